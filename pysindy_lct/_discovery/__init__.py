@@ -1,0 +1,1 @@
+"""The untuned fit: screen, refine, select, and say how sure it is."""

@@ -1,0 +1,1 @@
+"""A finished model: simulation, stability, symbolic forms and storage."""

@@ -1,0 +1,1 @@
+"""Kernels, and the delayed signals that they make."""

@@ -1,0 +1,1 @@
+"""What plugs into PySINDy: libraries, an optimizer and a derivative."""

@@ -1,0 +1,1 @@
+"""Sparse regression of derivatives on terms, at given delays."""

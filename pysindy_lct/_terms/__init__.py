@@ -1,0 +1,1 @@
+"""Library terms as expression trees, which can be evaluated, compiled and exported."""
