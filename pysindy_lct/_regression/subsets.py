@@ -1,0 +1,239 @@
+"""The best subsets of terms of each size, by a beam search on the Gram matrix."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numba import njit
+from scipy.optimize import lsq_linear
+
+from .._typing import Bools, Floats, Ints
+
+_BEAM = 10
+# A term that others explain to this share of its square adds nothing but rounding error.
+_COLLINEAR = 1e-10
+# A regression on estimated derivatives cannot be trusted below this share of their square.
+LEAST_MISFIT = 1e-5
+
+
+def required(lower: Floats, upper: Floats) -> Bools:
+    """Where the bounds do not let a coefficient be zero."""
+    return (lower > 0) | (upper < 0)
+
+
+@njit(cache=True)
+def best_subsets(
+    gram: Floats, moments: Floats, lower: Floats, upper: Floats, largest: int, keep: int
+) -> tuple[Floats, Ints]:
+    """Maximise the explained sum of squares over subsets of 0 to ``largest`` optional terms.
+
+    Terms whose bounds exclude zero are always in, and are not counted in the size. Terms with
+    equal bounds, or with a column that is not finite, are never chosen. A subset whose optional
+    coefficients have a forbidden sign is not reported.
+
+    Returns the gains, (largest + 1, keep), best first and -inf where there is no such subset,
+    and the optional terms of each, (largest + 1, keep, largest), padded with -1.
+    """
+    n = len(moments)
+    gains = np.full((largest + 1, keep), -np.inf)
+    chosen = np.full((largest + 1, keep, largest), -1)
+    usable = np.zeros(n, np.bool_)
+    forced = np.empty(n, np.int64)
+    n_forced = 0
+    for j in range(n):
+        usable[j] = lower[j] < upper[j] and 0 < gram[j, j] < np.inf
+        if usable[j] and (lower[j] > 0 or upper[j] < 0):
+            forced[n_forced] = j
+            n_forced += 1
+
+    # Each subset carries its rows of the Cholesky factor, and what they leave of every term.
+    width = max(n, _BEAM)
+    rows = np.empty((2, width, n_forced + largest, n))
+    norms = np.empty((2, width, n))
+    cross = np.empty((2, width, n))
+    members = np.empty((2, width, n_forced + largest), np.int64)
+    explained = np.zeros((2, width))
+    for j in range(n):
+        norms[0, 0, j], cross[0, 0, j] = gram[j, j], moments[j]
+    depth = 0
+    for j in forced[:n_forced]:
+        if norms[0, 0, j] > _COLLINEAR * gram[j, j]:
+            explained[0, 0] += _include(gram, rows[0, 0], norms[0, 0], cross[0, 0], depth, j)
+            members[0, 0, depth] = j
+            depth += 1
+    n_forced = depth
+    gains[0, 0] = explained[0, 0]
+
+    keys = np.zeros((2, width), np.uint64)
+    parents, terms = np.empty(width, np.int64), np.empty(width, np.int64)
+    count, old = 1, 0
+    for size in range(1, largest + 1):
+        new = 1 - old
+        # Every single term is kept, so that pairs which only work together are found.
+        room, found = (width if size == 1 else _BEAM), 0
+        for parent in range(count):
+            for j in range(n):
+                if not (usable[j] and norms[old, parent, j] > _COLLINEAR * gram[j, j]):
+                    continue
+                gain = explained[old, parent] + cross[old, parent, j] ** 2 / norms[old, parent, j]
+                if not gain >= 0 or (found == room and gain <= explained[new, room - 1]):
+                    continue
+                key = keys[old, parent] + _scramble(j)
+                repeated = False
+                for other in range(found):
+                    repeated |= keys[new, other] == key
+                if repeated:
+                    continue
+                found = min(found + 1, room)
+                slot = found - 1
+                while slot > 0 and explained[new, slot - 1] < gain:
+                    explained[new, slot], keys[new, slot] = (
+                        explained[new, slot - 1],
+                        keys[new, slot - 1],
+                    )
+                    parents[slot], terms[slot] = parents[slot - 1], terms[slot - 1]
+                    slot -= 1
+                explained[new, slot], keys[new, slot] = gain, key
+                parents[slot], terms[slot] = parent, j
+
+        reported = 0
+        for slot in range(found):
+            parent = parents[slot]
+            for j in range(n):
+                norms[new, slot, j], cross[new, slot, j] = (
+                    norms[old, parent, j],
+                    cross[old, parent, j],
+                )
+            for level in range(depth):
+                members[new, slot, level] = members[old, parent, level]
+                for j in range(n):
+                    rows[new, slot, level, j] = rows[old, parent, level, j]
+            members[new, slot, depth] = terms[slot]
+            _include(gram, rows[new, slot], norms[new, slot], cross[new, slot], depth, terms[slot])
+            subset = members[new, slot, : depth + 1]
+            if reported < keep and _signs_allowed(rows[new, slot], subset, moments, lower, upper):
+                gains[size, reported] = explained[new, slot]
+                for level in range(size):
+                    chosen[size, reported, level] = subset[n_forced + level]
+                reported += 1
+        count, old, depth = found, new, depth + 1
+    return gains, chosen
+
+
+@njit(cache=True)
+def _scramble(term: int) -> np.uint64:
+    """A hash whose sum over a subset identifies it, whatever the order."""
+    value = np.uint64(term + 1) * np.uint64(0x9E3779B97F4A7C15)
+    return (value ^ (value >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+
+
+@njit(cache=True)
+def _include(gram: Floats, rows: Floats, norms: Floats, cross: Floats, depth: int, j: int) -> float:
+    """Project term ``j`` out of all the others, in place, and return what it explains."""
+    pivot = math.sqrt(norms[j])
+    share = cross[j] / pivot
+    row = rows[depth]
+    for k in range(len(row)):
+        row[k] = gram[j, k]
+    for level in range(depth):
+        factor = rows[level, j]
+        for k in range(len(row)):
+            row[k] -= factor * rows[level, k]
+    for k in range(len(row)):
+        row[k] /= pivot
+        norms[k] -= row[k] ** 2
+        cross[k] -= row[k] * share
+    norms[j] = 0.0
+    return share**2
+
+
+@njit(cache=True)
+def _signs_allowed(
+    rows: Floats, subset: Ints, moments: Floats, lower: Floats, upper: Floats
+) -> bool:
+    signed = False
+    for j in subset:
+        signed |= lower[j] == 0 or upper[j] == 0
+    if not signed:
+        return True
+    size = len(subset)
+    solution = np.empty(size)
+    for i in range(size):
+        total = moments[subset[i]]
+        for k in range(i):
+            total -= rows[k, subset[i]] * solution[k]
+        solution[i] = total / rows[i, subset[i]]
+    for i in range(size - 1, -1, -1):
+        for k in range(i + 1, size):
+            solution[i] -= rows[i, subset[k]] * solution[k]
+        solution[i] /= rows[i, subset[i]]
+        j = subset[i]
+        if (lower[j] == 0 and solution[i] < 0) or (upper[j] == 0 and solution[i] > 0):
+            return False
+    return True
+
+
+def fit_support(
+    theta: Floats, target: Floats, support: Bools, lower: Floats, upper: Floats
+) -> Floats:
+    """Least squares on the chosen terms, within the bounds."""
+    fixed = lower == upper
+    coefficients = np.where(fixed, lower, 0.0)
+    given = coefficients != 0
+    rest = target - theta[:, given] @ coefficients[given]
+    free = support & ~fixed
+    if not free.any():
+        return coefficients
+    columns = theta[:, free]
+    norms = np.linalg.norm(columns, axis=0)
+    norms[norms == 0] = 1.0
+    low, high = lower[free] * norms, upper[free] * norms
+    solution = np.linalg.lstsq(columns / norms, rest, rcond=1e-10)[0]
+    if np.any(solution < low) or np.any(solution > high):
+        size = np.linalg.norm(rest) or 1.0
+        bounds = (low / size, high / size)
+        solution = size * lsq_linear(columns / norms, rest / size, bounds, method="bvls").x
+    coefficients[free] = np.clip(solution / norms, lower[free], upper[free])
+    return coefficients
+
+
+def select_terms(theta: Floats, targets: Floats, lower: Floats, upper: Floats) -> Floats:
+    """Sparse regression with no threshold: the subset with the least extended BIC.
+
+    Errors of estimated derivatives are correlated, so the rows are counted as the number of
+    independent ones that the residual's autocorrelation leaves.
+    """
+    theta = np.where(np.isfinite(theta).all(axis=0), theta, 0.0)
+    gram = theta.T @ theta
+    equations = zip(targets.T, lower, upper, strict=True)
+    return np.array([_select(theta, gram, *equation) for equation in equations])
+
+
+def _select(theta: Floats, gram: Floats, target: Floats, lower: Floats, upper: Floats) -> Floats:
+    n_rows, n_terms = theta.shape
+    largest = max(min(n_terms, n_rows // 3, 16), 1)
+    rest = target - theta @ np.where(lower == upper, lower, 0.0)
+    gains, chosen = best_subsets(gram, theta.T @ rest, lower.copy(), upper.copy(), largest, 1)
+    total = float(rest @ rest)
+    misfit = np.maximum(total - gains[:, 0], 0) + LEAST_MISFIT * total + 1e-300
+
+    def solve(size: np.integer) -> Floats:
+        support = required(lower, upper)
+        support[chosen[size, 0, :size]] = True
+        return fit_support(theta, target, support, lower, upper)
+
+    independent = _independent_rows(target - theta @ solve(np.argmin(misfit)))
+    price = math.log(independent) + 2 * math.log(n_terms + 1)
+    return solve(np.argmin(independent * np.log(misfit) + price * np.arange(largest + 1)))
+
+
+def _independent_rows(residual: Floats) -> float:
+    n = len(residual)
+    power = np.abs(np.fft.rfft(residual, 2 * n)) ** 2
+    covariance = np.fft.irfft(power)[: max(n // 4, 2)]
+    if covariance[0] <= 0:
+        return float(n)
+    # Bartlett's formula, which also counts a residual that oscillates as correlated.
+    length = 1 + 2 * np.sum((covariance[1:] / covariance[0]) ** 2)
+    return max(n / length, min(n, 20))
