@@ -1,0 +1,129 @@
+"""Read a user's formula into an expression tree. The text is parsed, and never run."""
+
+from __future__ import annotations
+
+import ast
+import math
+import re
+from collections.abc import Iterable, Mapping
+
+from .expression import OPERATIONS, Expression
+
+MAX_CHARACTERS = 5000
+MAX_DEPTH = 100
+
+_OPERATORS = {
+    ast.Add: "add",
+    ast.Sub: "subtract",
+    ast.Mult: "multiply",
+    ast.Div: "divide",
+    ast.Pow: "power",
+}
+_ALIASES = {"atan": "arctan", "max": "maximum", "min": "minimum", "ln": "log", "pow": "power"}
+_FUNCTIONS = sorted(set(OPERATIONS) - {"add", "subtract", "multiply", "divide", "negative"})
+_NUMBERS = {"pi": math.pi}
+_TOKEN = r"`(?P<quoted>[^`]+)`|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)|(?P<name>\w+)"
+
+
+def parse_expression(text: str, names: Mapping[str, Expression]) -> Expression:
+    """The tree of ``text``, in which each of ``names`` stands for its expression.
+
+    Both ``**`` and ``^`` are powers. A name that is not a plain word goes in backticks.
+    """
+    return _Formula(text).expression(names)
+
+
+def free_names(text: str) -> list[str]:
+    """The names in ``text`` other than functions and ``pi``, in order of appearance."""
+    formula = _Formula(text)
+    called = {node.func for node in ast.walk(formula.root) if isinstance(node, ast.Call)}
+    used = {n.id for n in ast.walk(formula.root) if isinstance(n, ast.Name) and n not in called}
+    names = [word for alias, word in formula.words.items() if alias in used]
+    formula.expression(dict.fromkeys(names, Expression("number", value=1.0)))
+    return [name for name in dict.fromkeys(names) if name not in _NUMBERS]
+
+
+class _Formula:
+    """Parsed text. Words are swapped for aliases first, so that ``lambda`` is a name like any."""
+
+    def __init__(self, text: str) -> None:
+        if not isinstance(text, str):
+            raise TypeError(f"An expression must be text, such as 'z * exp(-z)', but got {text!r}.")
+        if len(text) > MAX_CHARACTERS:
+            raise ValueError(
+                f"An expression may have {MAX_CHARACTERS} characters, but this has {len(text)}."
+            )
+        self.text = text
+        self.words: dict[str, str] = {}
+        source = " ".join(re.sub(_TOKEN, self._alias, text).replace("^", "**").split())
+        stray = re.search(r"[^\w +\-*/().,]", source)
+        if stray:
+            raise self._error(f"{stray.group()!r} is not allowed")
+        try:
+            self.root = ast.parse(source, mode="eval").body
+        except SyntaxError:
+            raise self._error("it is not a formula (write a product with *)") from None
+        except (RecursionError, MemoryError):
+            raise self._error("it is nested too deeply") from None
+
+    def _alias(self, token: re.Match[str]) -> str:
+        if token["number"]:
+            if math.isinf(float(token["number"])):
+                raise self._error("a number in it is too large")
+            return f" {float(token['number'])!r} "
+        alias = f"w{len(self.words)}"
+        self.words[alias] = token["quoted"] or token["name"]
+        return f" {alias} "
+
+    def _error(self, cause: str) -> ValueError:
+        shown = self.text if len(self.text) <= 80 else self.text[:77] + "..."
+        return ValueError(
+            f"Cannot read the expression {shown!r}: {cause}. Use numbers, names, + - * / ** and "
+            f"the functions {_listed(_FUNCTIONS)}. Put a name with spaces or signs in backticks."
+        )
+
+    def expression(self, names: Mapping[str, Expression]) -> Expression:
+        return self._convert(self.root, names, 0)
+
+    def _convert(self, node: ast.expr, names: Mapping[str, Expression], depth: int) -> Expression:
+        if depth > MAX_DEPTH:
+            raise self._error(f"it is nested more than {MAX_DEPTH} deep")
+
+        def apply(op: str, *args: ast.expr) -> Expression:
+            return Expression(op, tuple(self._convert(arg, names, depth + 1) for arg in args))
+
+        match node:
+            case ast.Constant(value=float(value)):
+                return Expression("number", value=value)
+            case ast.Name(id=alias):
+                return self._look_up(self.words[alias], names)
+            case ast.UnaryOp(op=ast.UAdd(), operand=operand):
+                return self._convert(operand, names, depth + 1)
+            case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=float(value))):
+                return Expression("number", value=-value)
+            case ast.UnaryOp(op=ast.USub(), operand=operand):
+                return apply("negative", operand)
+            case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+                return apply(_OPERATORS[type(op)], left, right)
+            case ast.Call(func=ast.Name(id=alias), args=args, keywords=[]):
+                return apply(self._function(self.words[alias], len(args)), *args)
+        raise self._error("it holds something other than arithmetic")
+
+    def _look_up(self, name: str, names: Mapping[str, Expression]) -> Expression:
+        if name in names:
+            return names[name]
+        if name in _NUMBERS:
+            return Expression("number", value=_NUMBERS[name])
+        raise self._error(f"{name!r} is not one of the known names ({_listed(names)})")
+
+    def _function(self, name: str, n_args: int) -> str:
+        op = _ALIASES.get(name, name)
+        if op not in _FUNCTIONS:
+            raise self._error(f"{name!r} is not a known function")
+        if n_args != OPERATIONS[op].nin:
+            raise self._error(f"{name} takes {OPERATIONS[op].nin} argument(s), but got {n_args}")
+        return op
+
+
+def _listed(names: Iterable[str]) -> str:
+    return ", ".join(names)
