@@ -1,0 +1,11 @@
+"""The largest inputs that a fit accepts. Past them it refuses at once, before allocating."""
+
+MAX_VARIABLES = 100
+MAX_DELAYED_COPIES = 100
+MAX_CHAIN_LENGTH = 1_000_000
+# Rows times terms: the library evaluated on the data, which takes 4 GB at this size.
+MAX_LIBRARY_VALUES = 500_000_000
+# Least squares on a quadratic library takes fourth powers, which must not overflow.
+MAX_MAGNITUDE = 1e60
+# Distinct times at which each state must be measured, in each record.
+MIN_SAMPLES = 6

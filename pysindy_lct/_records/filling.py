@@ -1,0 +1,45 @@
+"""Values where a record has none."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._memory.signal import Signal
+from .._typing import Floats
+from .._warn import warn
+
+
+def measured(t: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """The distinct times at which one state was measured, and the mean of the replicates."""
+    known = np.isfinite(values)
+    t, values = t[known], values[known]
+    firsts = np.flatnonzero(np.diff(t, prepend=-np.inf) > 0)
+    if len(firsts) == len(t):
+        return t, values
+    return t[firsts], np.add.reduceat(values, firsts) / np.diff(firsts, append=len(t))
+
+
+def states_at(t: Floats, x: Floats, times: Floats) -> Floats:
+    """The states interpolated through their measurements, and held beyond them."""
+    columns = []
+    for column in x.T:
+        known_at, values = measured(t, column)
+        columns.append(Signal(known_at, values[:, np.newaxis])(times))
+    return np.hstack(columns)
+
+
+def fill_controls(t: Floats, u: Floats, names: Sequence[str]) -> None:
+    """Interpolate missing values in place, with a warning that counts them."""
+    counts = {}
+    for name, column in zip(names, u.T, strict=True):
+        missing = np.isnan(column)
+        if missing.all():
+            raise ValueError(f"The control {name!r} has only missing values. Drop its column.")
+        if missing.any():
+            column[missing] = np.interp(t[missing], t[~missing], column[~missing])
+            counts[name] = int(missing.sum())
+    if counts:
+        each = ", ".join(f"{count} of {name!r}" for name, count in counts.items())
+        warn(f"Interpolated {sum(counts.values())} missing control values: {each}.")

@@ -1,0 +1,169 @@
+"""Every form of ``history``, as the past of a record."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._memory.signal import Signal
+from .._typing import Floats
+from .._warn import warn
+from .clock import is_step, read_stamps
+from .filling import measured
+from .functions import TimeFunction
+from .layout import Layout
+from .record import Past, Record
+from .splitting import one_each
+from .tables import Table, is_pandas, is_sequence, read_row, read_table
+
+# A gap before the record of more than this many of the history's own steps is suspect.
+_LONGEST_GAP = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Times, and (rows, states + controls) values that are NaN where unknown."""
+
+    t: Floats
+    values: Floats
+
+
+class SampledPast:
+    """A past interpolated through samples, and held before the first."""
+
+    def __init__(self, samples: Samples, record: Record) -> None:
+        self._signals: list[Signal | None] = []
+        n_states = record.x.shape[1]
+        for variable, present in enumerate([*record.x.T, *record.u.T]):
+            is_state = variable < n_states
+            start = record.t[record.start if is_state else 0]
+            column = samples.values[:, variable]
+            keep = np.isfinite(column) & (samples.t <= start)
+            t, values = samples.t[keep], column[keep]
+            if len(t) == 0:
+                self._signals.append(None)
+                continue
+            if t[-1] < start:
+                first = int(np.argmax(np.isfinite(present)))
+                t, values = np.append(t, record.t[first]), np.append(values, present[first])
+            if is_state:
+                t, values = measured(t, values)
+            self._signals.append(Signal(t, values[:, np.newaxis]))
+
+    def __call__(self, times: Floats) -> Floats:
+        values = np.full((len(times), len(self._signals)), np.nan)
+        for variable, signal in enumerate(self._signals):
+            if signal is not None:
+                values[:, variable] = signal(times)[:, 0]
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class _FunctionPast:
+    function: TimeFunction
+    columns: dict[int, int]
+    n_variables: int
+
+    def __call__(self, times: Floats) -> Floats:
+        values = np.full((len(times), self.n_variables), np.nan)
+        values[:, list(self.columns)] = self.function(times)[:, list(self.columns.values())]
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class _ConstantPast:
+    row: Floats
+
+    def __call__(self, times: Floats) -> Floats:
+        return np.repeat(self.row, len(times), axis=0)
+
+
+def history_of_each(history: Any, count: int, several: bool) -> list[Any]:
+    """Each record's history. With several records a list gives one each, and a tuple is a pair."""
+    if several and isinstance(history, list):
+        return one_each(history, count, "history")
+    return [history] * count
+
+
+def read_past(history: Any, layout: Layout, record: Record) -> Past:
+    """What ``history`` says of the time before ``record``."""
+    if history is None:
+        return None
+    if isinstance(history, str) and history == "first":
+        return "first"
+    start = float(record.t[record.start])
+    if callable(history):
+        step = (record.t[-1] - record.t[0]) / max(len(record.t) - 1, 1)
+        function = TimeFunction(history, layout.clock, start - step, start, "history")
+        shape = Table("history(t)", (None,) * function.width, None, None)
+        return _FunctionPast(function, layout.locate(shape, layout.states), len(layout.names))
+    samples = read_samples(history, layout)
+    if samples is None:
+        return _ConstantPast(_spread(read_row(history, "history"), layout))
+    _check_leads_up_to(samples, start, layout)
+    return SampledPast(samples, record)
+
+
+def read_samples(history: Any, layout: Layout) -> Samples | None:
+    """The samples of a pair or a pandas object; None if ``history`` has another form."""
+    if isinstance(history, str) and history != "first":
+        raise ValueError(
+            "history must be 'first', None, a function of time, a (t, x) pair or a pandas object, "
+            f"but got {history!r}."
+        )
+    if _is_pair(history):
+        table = read_table(history[1], "history's x")
+        stamps = read_stamps(history[0], "history's t")
+        if len(stamps) != len(table):
+            raise ValueError(
+                f"history has {len(stamps)} times, but {len(table)} rows. "
+                "Pass a (t, x) pair with one time for each row."
+            )
+    elif is_pandas(history) and not _is_row(history):
+        table = read_table(history, "history")
+        stamps = read_stamps(history.index, "The index of history")
+        if not layout.accepts_index(stamps):
+            raise ValueError(
+                "history's index does not hold times like those that the model was fitted on. "
+                "Pass the pair (t, x)."
+            )
+    elif is_sequence(history) and np.size(history) > len(layout.names):
+        raise ValueError("history holds samples but not their times. Pass the pair (t, x).")
+    else:
+        return None
+    return Samples(layout.clock.to_floats(stamps, "history"), _spread(table, layout))
+
+
+def _is_pair(history: Any) -> bool:
+    if not (isinstance(history, tuple | list) and len(history) == 2 and is_sequence(history[1])):
+        return False
+    if is_step(history[0]):
+        raise ValueError("The t of a history must be the times themselves, not a step.")
+    return True
+
+
+def _is_row(history: Any) -> bool:
+    return history.ndim == 1 and len(history) > 0 and isinstance(history.index[0], str)
+
+
+def _spread(table: Table, layout: Layout) -> Floats:
+    """The table as (rows, states + controls), with NaN for the variables that it lacks."""
+    columns = layout.locate(table, layout.states, partly=True)
+    values = np.full((len(table), len(layout.names)), np.nan)
+    values[:, list(columns)] = table.floats(list(columns.values()))
+    if np.isnan(values).all():
+        raise ValueError(f"{table.what} has only missing values. Leave history out if unknown.")
+    return values
+
+
+def _check_leads_up_to(samples: Samples, start: float, layout: Layout) -> None:
+    first, last, begins = layout.clock.to_stamps(np.array([samples.t[0], samples.t[-1], start]))
+    if samples.t[0] > start or samples.t[0] == start < samples.t[-1]:
+        raise ValueError(
+            f"history must come before the start at {begins}, but runs from {first} to {last}. "
+            "Put both on one time axis."
+        )
+    if len(samples.t) > 1 and start - samples.t[-1] > _LONGEST_GAP * np.diff(samples.t).max():
+        warn(f"history ends at {last}, long before the start at {begins}. The gap is interpolated.")

@@ -1,0 +1,153 @@
+"""Which variables a model has, and how to find them in the user's tables."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from .clock import Clock, is_dated
+from .tables import Table, check_distinct, counts_rows, is_sequence
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The form of the data that a model was fitted on. Variables count states, then controls.
+
+    Attributes
+    ----------
+    names : each variable's name in the equations.
+    labels : each variable's column label, or None if its column had none.
+    order : the variable in each column as given: those of ``x``, then those of ``u``.
+    n_columns : how many of those columns were in ``x``.
+    framed : whether ``x`` was a pandas object.
+    timed_by_index : whether the times were its index.
+    """
+
+    names: tuple[str, ...]
+    labels: tuple[str | None, ...]
+    order: tuple[int, ...]
+    n_states: int
+    n_columns: int
+    clock: Clock
+    framed: bool
+    timed_by_index: bool
+
+    @property
+    def states(self) -> range:
+        return range(self.n_states)
+
+    @property
+    def controls(self) -> range:
+        return range(self.n_states, len(self.names))
+
+    def variable(self, key: Any, what: str) -> int:
+        """The variable with this name, or in this column of the data as given."""
+        names = [self.names[variable] for variable in self.order]
+        labels = [self.labels[variable] for variable in self.order]
+        return self.order[_find_column(key, names, labels, what)]
+
+    def accepts_index(self, index: Any) -> bool:
+        """Whether a pandas index holds times on the model's clock, and not mere row labels."""
+        if index is None or is_dated(index) != self.clock.dated:
+            return False
+        return self.clock.dated or self.timed_by_index or not counts_rows(index)
+
+    def locate(
+        self, table: Table, needed: Sequence[int], *, partly: bool = False
+    ) -> dict[int, int]:
+        """The column of each variable in a table, which must hold the ``needed`` ones.
+
+        Columns are matched by name where they have names, and otherwise by position. With
+        ``partly``, a table with named columns need hold only one variable of any kind.
+        """
+        if table.labels is not None:
+            found = self._by_name(table.labels)
+            missing = [variable for variable in needed if variable not in found]
+            if not missing or (partly and found):
+                return found
+            if found or any(self.labels[variable] is not None for variable in needed):
+                name = self.labels[missing[0]] or self.names[missing[0]]
+                raise ValueError(
+                    f"{table.what} has no column {name!r}; it has {list(table.labels)}. "
+                    "Columns are matched by name, so name them as they were in fit."
+                )
+        arrangements: list[Sequence[int]] = [needed]
+        if 0 in needed:
+            arrangements += [self.order[: self.n_columns], self.order]
+        for variables in arrangements:
+            if len(variables) == table.width:
+                return {variable: column for column, variable in enumerate(variables)}
+        raise ValueError(
+            f"{table.what} has {table.width} columns, but the model expects {len(needed)}: "
+            f"{[self.names[variable] for variable in needed]}."
+        )
+
+    def _by_name(self, labels: Sequence[str]) -> dict[int, int]:
+        def match(keys: Sequence[str | None]) -> dict[int, int]:
+            return {at: labels.index(key) for at, key in enumerate(keys) if key in labels}
+
+        # Results carry the names and the user's frames the labels; feature_names can part them.
+        return max(match(self.labels), match(self.names), key=len)
+
+
+def as_keys(keys: Any) -> list[Any]:
+    """Names or indices as a list, given one or several."""
+    return list(keys) if is_sequence(keys) else [keys]
+
+
+def name_variables(
+    x: Table, u: Table | None, controls: Any, feature_names: Any
+) -> tuple[tuple[str, ...], tuple[str | None, ...], tuple[int, ...], int]:
+    """The ``names``, ``labels``, ``order`` and ``n_states`` of a layout, from the first record."""
+    labels: list[str | None] = []
+    for table in (x,) if u is None else (x, u):
+        labels += table.labels or [None] * table.width
+    given = _given_names(labels, x.width, feature_names)
+
+    keys = [] if controls is None else as_keys(controls)
+    inputs = [_find_column(key, given[: x.width], labels[: x.width], "controls") for key in keys]
+    if len(set(inputs)) < len(inputs):
+        raise ValueError(f"controls names a column twice: {keys}. List each once.")
+    states = [column for column in range(x.width) if column not in inputs]
+    if not states:
+        raise ValueError("controls takes every column of x. Leave at least one as a state.")
+    columns = [*states, *inputs, *range(x.width, len(labels))]
+
+    defaults = [f"x{i}" for i in range(len(states))]
+    defaults += [f"u{i}" for i in range(len(columns) - len(states))]
+    names = tuple(given[at] or default for at, default in zip(columns, defaults, strict=True))
+    check_distinct(names, "The states and controls")
+    order = tuple(columns.index(column) for column in range(len(columns)))
+    return names, tuple(labels[column] for column in columns), order, len(states)
+
+
+def _given_names(labels: list[str | None], n_columns: int, feature_names: Any) -> list[str | None]:
+    if feature_names is None:
+        return labels
+    names = as_keys(feature_names)
+    if len(names) not in (n_columns, len(labels)):
+        raise ValueError(
+            f"feature_names has {len(names)} names, but there are {len(labels)} variables. "
+            "Name each column of x, then each column of u."
+        )
+    return [*map(str, names), *labels[len(names) :]]
+
+
+def _find_column(
+    key: Any, names: Sequence[str | None], labels: Sequence[str | None], what: str
+) -> int:
+    if isinstance(key, str):
+        for known in (names, labels):
+            if key in known:
+                return known.index(key)
+    is_index = isinstance(key, Integral) and not isinstance(key, bool)
+    if is_index and -len(names) <= key < len(names):
+        return int(key) % len(names)
+    named = [name for name in names if name is not None]
+    choices = f"one of {named}, or " if named else ""
+    raise ValueError(
+        f"{what} names the unknown variable {key!r}. "
+        f"Use {choices}a column index from 0 to {len(names) - 1}."
+    )

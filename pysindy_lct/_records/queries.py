@@ -1,0 +1,124 @@
+"""New data for a fitted model: its times, and the past that goes with it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._typing import Floats
+from .clock import is_duration, is_step
+from .dataset import Dataset, read_record
+from .history import SampledPast, Samples, history_of_each, read_past
+from .record import Past, Record
+from .splitting import Source, split_records
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """One record to predict or score. ``index`` is that of the user's frame, if it was one."""
+
+    record: Record
+    index: Any
+
+
+def read_queries(
+    dataset: Dataset, x: Any, t: Any, x_dot: Any, u: Any, history: Any, *, needs_times: bool
+) -> tuple[list[Query], bool]:
+    """Each record with its past, and whether they came as a list."""
+    sources, several = split_records(x, t, x_dot, u)
+    layout = dataset.layout
+    queries = []
+    for source, past in zip(sources, history_of_each(history, len(sources), several), strict=True):
+        if source.t is None and not _index_gives_times(source, dataset):
+            times, on_clock = _assumed_times(source, dataset, needs_times), False
+        else:
+            times = layout.clock.to_floats(_stamps(source, dataset), f"t{source.suffix}")
+            on_clock = not is_step(source.t)
+        record = read_record(source, times, layout)
+        if past is None:
+            past = _past_from_training(record, dataset, on_clock)
+        else:
+            past = read_past(past, layout, record)
+        queries.append(Query(replace(record, past=past), source.x.index))
+    return queries, several
+
+
+def _index_gives_times(source: Source, dataset: Dataset) -> bool:
+    layout = dataset.layout
+    return (layout.timed_by_index or layout.clock.dated) and layout.accepts_index(source.x.index)
+
+
+def _stamps(source: Source, dataset: Dataset) -> Any:
+    clock = dataset.layout.clock
+    if clock.dated and is_duration(source.t):
+        source = replace(source, t=clock.length(source.t, "t"))
+    return source.stamps()
+
+
+def _assumed_times(source: Source, dataset: Dataset, needs_times: bool) -> Floats:
+    """Times for rows that came without, as PySINDy's ``predict`` and a ``Pipeline`` send them."""
+    n_rows = len(source.x)
+    columns = dataset.layout.locate(source.x, dataset.layout.states)
+    x = source.x.floats([columns[state] for state in dataset.layout.states])
+    for record in dataset.whole:
+        if np.array_equal(record.x, x, equal_nan=True):
+            return record.t
+    first = dataset.whole[0].t
+    step = (first[-1] - first[0]) / (len(first) - 1)
+    even = all(np.allclose(np.diff(record.t), step, 1e-3, 0) for record in dataset.whole)
+    if needs_times and not even:
+        raise ValueError(
+            "t is required, because the model was not fitted at one even step. "
+            "Pass the step or the sample times."
+        )
+    return first[0] + step * np.arange(n_rows)
+
+
+def _past_from_training(record: Record, dataset: Dataset, on_clock: bool) -> Past:
+    """What the training data know of the time before a record; else it is held at its start."""
+    for trained in dataset.whole:
+        if trained.t[0] == record.t[0] and _repeats(record, trained, 0):
+            return trained.past or "first"
+    if on_clock:
+        earlier = [trained for trained in dataset.whole if _continues(record, trained)]
+        # Records that all end at one time give no clue to which of them goes on.
+        if len(earlier) == 1:
+            return _Continued(earlier[0], record)
+    return "first"
+
+
+def _repeats(record: Record, trained: Record, row: int) -> bool:
+    """Whether the record's rows are those of the training record from ``row`` on."""
+    shared = min(len(record.t), len(trained.t) - row)
+    return np.array_equal(record.x[:shared], trained.x[row : row + shared], equal_nan=True)
+
+
+def _continues(record: Record, trained: Record) -> bool:
+    begins = record.t[0]
+    if begins >= trained.t[-1]:
+        # Uneven sampling can put a fold's edge in a longer gap than any before it.
+        return bool(begins - trained.t[-1] <= 3 * np.diff(trained.t).max())
+    rows = range(np.searchsorted(trained.t, begins), np.searchsorted(trained.t, begins, "right"))
+    return any(_repeats(record, trained, row) for row in rows)
+
+
+class _Continued:
+    """A training record as the past of another, with its own past before it."""
+
+    def __init__(self, trained: Record, record: Record) -> None:
+        self._recorded = SampledPast(Samples(trained.t, np.hstack([trained.x, trained.u])), record)
+        self._earlier = trained.past
+        self._starts = np.repeat(
+            [trained.t[trained.start], trained.t[0]], [trained.x.shape[1], trained.u.shape[1]]
+        )
+
+    def __call__(self, times: Floats) -> Floats:
+        values = self._recorded(times)
+        early = times < self._starts.max()
+        if callable(self._earlier) and early.any():
+            earlier = self._earlier(times[early])
+            known = np.isfinite(earlier) & (times[early, np.newaxis] < self._starts)
+            values[early] = np.where(known, earlier, values[early])
+        return values
