@@ -81,7 +81,7 @@ def fill_weights(weights: Floats, density: Density, gap: float, width: float) ->
     table = density.components
     for q in range(N_NODES):
         weights[q] = 0.0
-    if width <= gap and width <= density.smooth:
+    if 0 < width <= min(gap, density.smooth):
         for c in range(len(table)):
             for q in range(N_NODES):
                 s = (gap + width * (1 - NODES[q])) / table[c, 1]

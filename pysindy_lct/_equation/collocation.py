@@ -1,0 +1,240 @@
+"""One step of Radau collocation: the polynomial that obeys the equation at the step's nodes.
+
+The method is implicit, so a delay shorter than the step and a stiff equation need nothing special.
+Functions that evaluate the model are ``register_jitable``: they are compiled along with their
+caller, or run as they stand when the model is a Python function.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+from numba.extending import register_jitable
+from numpy.polynomial import Legendre, legendre
+
+from .._memory.quadrature import N_NODES
+from .._typing import Floats, Ints
+from .program import Model, fill_rates
+from .recall import REGISTER, SMOOTH, SOURCE, STEP_NODES
+
+_STAGES = N_NODES - 1
+_MAX_ITERATIONS = 20
+_CONVERGED = 0.03
+
+
+def _tableau() -> tuple[Floats, Floats, float]:
+    """The integration matrix, the weights of the starting slope, and the error per unit defect."""
+    points = 2 * STEP_NODES - 1
+    stage_basis = np.linalg.inv(legendre.legvander(points[1:], _STAGES - 1))
+    integration = np.zeros((N_NODES, N_NODES))
+    integration[1:, 1:] = legendre.legval(points[1:], legendre.legint(stage_basis, lbnd=-1)) / 2
+    node_basis = np.linalg.inv(legendre.legvander(points, _STAGES))
+    slope = 2 * legendre.legval(-1.0, legendre.legder(node_basis))
+    defect = Legendre.fromroots(points[1:])
+    error = np.abs(defect.integ(lbnd=-1)(points)).max() / abs(2 * defect(-1.0))
+    return integration, slope, float(error)
+
+
+_INTEGRATION, _START_SLOPE, _ERROR_PER_DEFECT = _tableau()
+
+
+class Work(NamedTuple):
+    """The arrays of a step. Their last axis runs over its nodes.
+
+    The first ``registers`` are the states. ``known`` and ``own`` give the delayed copies. ``change``
+    is the last correction to the states. ``noise`` is the rounding error in each state's rate,
+    and ``peaks`` the largest magnitude so far of each state and control.
+    """
+
+    registers: Floats
+    rates: Floats
+    change: Floats
+    known: Floats
+    own: Floats
+    noise: Floats
+    peaks: Floats
+
+
+@register_jitable(error_model="numpy")
+def collocate(
+    model: Model, links: Ints, work: Work, step: float, rtol: float, newton: bool
+) -> float:
+    """Solve for the states at the nodes, given the first. Return the error over that allowed.
+
+    The result is infinite if the iteration does not settle.
+    """
+    registers, change = work.registers, work.change
+    size = len(change) * _STAGES if newton else 0
+    inverse = np.empty((size, size))
+    hold_states(registers, len(change))
+    previous = math.inf
+    for iteration in range(_MAX_ITERATIONS):
+        _fill_change(model, links, work, step)
+        if newton:
+            if iteration % 3 == 0:
+                _fill_jacobian(model, links, work, step, inverse)
+                _invert(inverse)
+            _multiply(inverse, change)
+        correction, error = _correct(work, step, rtol)
+        if correction <= _CONVERGED:
+            return error
+        if correction == math.inf or (iteration > 5 and correction > previous):
+            break
+        previous = correction
+    return math.inf
+
+
+@njit(cache=True, forceinline=True)
+def hold_states(registers: Floats, n_states: int) -> None:
+    """Give each state its starting value at every node."""
+    for state in range(n_states):
+        for i in range(1, N_NODES):
+            registers[state, i] = registers[state, 0]
+
+
+@register_jitable(error_model="numpy")
+def _fill_change(model: Model, links: Ints, work: Work, step: float) -> None:
+    _fill_copies(links, work.known, work.own, work.registers)
+    fill_rates(model, work.registers, work.rates)
+    _integrate(work.registers, work.rates, step, work.change)
+
+
+@njit(cache=True, forceinline=True)
+def _fill_copies(links: Ints, known: Floats, own: Floats, registers: Floats) -> None:
+    for tap in range(len(links)):
+        copy, source = links[tap, REGISTER], links[tap, SOURCE]
+        for i in range(N_NODES):
+            total = known[tap, i]
+            for k in range(N_NODES):
+                total += own[tap, k, i] * registers[source, k]
+            registers[copy, i] = total
+
+
+@njit(cache=True, forceinline=True)
+def _integrate(registers: Floats, rates: Floats, step: float, change: Floats) -> None:
+    for state in range(len(rates)):
+        for i in range(1, N_NODES):
+            total = 0.0
+            for k in range(1, N_NODES):
+                total += _INTEGRATION[k, i] * rates[state, k]
+            change[state, i] = step * total + (registers[state, 0] - registers[state, i])
+
+
+@njit(cache=True, error_model="numpy", forceinline=True)
+def _correct(work: Work, step: float, rtol: float) -> tuple[float, float]:
+    """Apply the change. Return its size and the step's error, both over what is allowed."""
+    registers, rates, change, _, _, noise, peaks = work
+    correction = error = 0.0
+    for state in range(len(rates)):
+        start = registers[state, 0]
+        size = max(abs(start), 1e-30 * peaks[state], 1e-280)
+        largest = 0.0
+        # The equation is not imposed at the start, so the defect there measures the error.
+        defect = step * rates[state, 0]
+        for i in range(1, N_NODES):
+            registers[state, i] += change[state, i]
+            size = max(size, abs(registers[state, i]))
+            largest = max(largest, abs(change[state, i]))
+            defect -= _START_SLOPE[i] * (registers[state, i] - start)
+        if not math.isfinite(defect):
+            return math.inf, math.inf
+        allowed = rtol * size + step * noise[state]
+        correction = max(correction, largest / allowed)
+        error = max(error, _ERROR_PER_DEFECT * abs(defect) / allowed)
+    return correction, error
+
+
+@register_jitable(error_model="numpy")
+def measure_noise(model: Model, links: Ints, lags: Floats, work: Work) -> None:
+    """Estimate how well the rates can be known, so that a state near 0 does not stall the run.
+
+    A second difference shows the rounding in a term such as 1 - exp(x). A fixed absolute
+    tolerance would instead lose a population that recovers from 1e-15 of its peak.
+    """
+    registers, rates, total, _, _, noise, peaks = work
+    n_states = len(rates)
+    hold_states(registers, n_states)
+    _fill_copies(links, work.known, work.own, registers)
+    base = registers.copy()
+    for state in range(n_states):
+        noise[state] = 0.0
+        for i in range(N_NODES):
+            total[state, i] = 0.0
+    for shift in range(3):
+        for i in range(N_NODES):
+            amount = 1e-12 * shift * (0.3 + STEP_NODES[i])
+            for state in range(n_states):
+                base[state, i] = registers[state, i] + amount * peaks[state]
+            for tap in range(len(links)):
+                copy = links[tap, REGISTER]
+                base[copy, i] = registers[copy, i] + amount * peaks[links[tap, SOURCE]]
+                # The kernel's tails are cut, which is a first-order error in the copy.
+                if shift == 0 and lags[tap, SMOOTH] > 0:
+                    base[copy, i] += 1e-13 * peaks[links[tap, SOURCE]]
+        fill_rates(model, base, rates)
+        for state in range(n_states):
+            for i in range(N_NODES):
+                total[state, i] += (-2 if shift == 1 else 1) * rates[state, i]
+    for state in range(n_states):
+        for i in range(N_NODES):
+            if math.isfinite(total[state, i]):
+                noise[state] = max(noise[state], 50 * abs(total[state, i]))
+
+
+@register_jitable(error_model="numpy")
+def _fill_jacobian(model: Model, links: Ints, work: Work, step: float, matrix: Floats) -> None:
+    """Minus the derivative of the change with respect to the states, by finite differences."""
+    registers, change = work.registers, work.change
+    base = change.copy()
+    for column in range(len(matrix)):
+        state, node = column // _STAGES, 1 + column % _STAGES
+        value = registers[state, node]
+        scale = max(abs(value), 1e-6 * work.peaks[state])
+        delta = 1e-7 * (scale if scale > 0 else max(abs(base[state, node]), 1e-280))
+        registers[state, node] = value + delta
+        _fill_change(model, links, work, step)
+        registers[state, node] = value
+        for row in range(len(matrix)):
+            other, i = row // _STAGES, 1 + row % _STAGES
+            matrix[row, column] = (base[other, i] - change[other, i]) / delta
+    _fill_change(model, links, work, step)
+
+
+@njit(cache=True, error_model="numpy")
+def _invert(matrix: Floats) -> None:
+    """Gauss-Jordan in place. numba's own inverse takes longer to compile than all the rest."""
+    size = len(matrix)
+    pivots = np.empty(size, np.int64)
+    for k in range(size):
+        pivot = k
+        for row in range(k + 1, size):
+            if abs(matrix[row, k]) > abs(matrix[pivot, k]):
+                pivot = row
+        pivots[k] = pivot
+        for j in range(size):
+            matrix[k, j], matrix[pivot, j] = matrix[pivot, j], matrix[k, j]
+        scale, matrix[k, k] = 1 / matrix[k, k], 1.0
+        for j in range(size):
+            matrix[k, j] *= scale
+        for row in range(size):
+            if row != k:
+                factor, matrix[row, k] = matrix[row, k], 0.0
+                for j in range(size):
+                    matrix[row, j] -= factor * matrix[k, j]
+    for k in range(size - 1, -1, -1):
+        for row in range(size):
+            matrix[row, k], matrix[row, pivots[k]] = matrix[row, pivots[k]], matrix[row, k]
+
+
+@njit(cache=True, error_model="numpy")
+def _multiply(matrix: Floats, change: Floats) -> None:
+    base = change.copy()
+    for row in range(len(matrix)):
+        total = 0.0
+        for state in range(len(change)):
+            for i in range(_STAGES):
+                total += matrix[row, state * _STAGES + i] * base[state, 1 + i]
+        change[row // _STAGES, 1 + row % _STAGES] = total

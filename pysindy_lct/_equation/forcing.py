@@ -1,0 +1,130 @@
+"""What a simulation is given, the past and the controls, as pieces that the stepper can read."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._memory.kernels import Kernel
+from .._memory.pieces import (
+    Pieces,
+    TimeFunction,
+    interpolation_matrix,
+    make_pieces,
+    sample_function,
+    sample_past,
+    sample_signal,
+)
+from .._memory.quadrature import N_NODES, NODES, density_of
+from .._memory.signal import Signal
+from .._typing import Floats
+
+NO_CONTROLS = Pieces(np.zeros(1), np.zeros((0, 0, N_NODES)))
+
+# A kernel with a longer chain than this passes on the sharp features of its source.
+_SHARP_CHAIN = 64
+# The kink at the start comes back after each discrete delay, one derivative smoother.
+_ECHOES = np.arange(1.0, 4.0)
+_MIN_CONTROL_PIECES = 64
+
+Sampled = tuple[Floats, Floats]
+
+
+class Forcing(NamedTuple):
+    """The past of the states and controls together, the controls from then on, and the breaks."""
+
+    past: Pieces
+    controls: Pieces
+    breaks: Floats
+
+
+def prepare_forcing(
+    copies: Sequence[tuple[int, int, Kernel]],
+    x0: Floats,
+    origin: float,
+    times: Floats,
+    controls: TimeFunction | None,
+    past: TimeFunction | None,
+) -> Forcing:
+    """Sample what a run over ``origin + times`` needs, for (register, source, kernel) copies."""
+    n_states, span = len(x0), times[-1]
+    reaches = [(source, density_of(kernel).far) for _, source, kernel in copies]
+    length = max((reach for _, reach in reaches), default=span)
+    of_states = {source: reach for source, reach in sorted(reaches) if source < n_states}
+    before = _constant(x0, length)
+    if past is not None and of_states:
+        known = _only_columns(past, list(of_states), n_states)
+        before = sample_past(known, origin, max(of_states.values()), "history")
+
+    state_edges, control_edges, pieces = before[0][1:], np.zeros(1), NO_CONTROLS
+    if controls is not None:
+        edges, values = _sample_controls(controls, origin, times)
+        pieces = make_pieces(edges, values, widest=0.0)
+        reach = max((reach for source, reach in reaches if source >= n_states), default=0.0)
+        earlier = _constant(values[0, :, 0], length)
+        if reach:
+            earlier = sample_past(controls, origin, reach, "u")
+        control_edges = np.r_[earlier[0][1:], edges[1:]]
+        before = _side_by_side(before, earlier)
+
+    breaks = [pieces.edges]
+    for _, source, kernel in copies:
+        breaks += _delayed_edges(state_edges if source < n_states else control_edges, kernel)
+    inner = np.concatenate(breaks)
+    inner = np.unique(inner[(inner > 0) & (inner < span)])
+    return Forcing(make_pieces(*before), pieces, np.append(inner, span))
+
+
+def has_sharp_echo(kernel: Kernel) -> bool:
+    """Whether steps must end where the kernel repeats the start of the run."""
+    return any(shape > _SHARP_CHAIN for _, _, shape in kernel.components)
+
+
+def _constant(values: Floats, length: float) -> Sampled:
+    return np.array([-length, 0.0]), np.repeat(values[None, :, None], N_NODES, axis=2)
+
+
+def _only_columns(past: TimeFunction, columns: list[int], n_states: int) -> TimeFunction:
+    """A past need not be known for the states that are not delayed."""
+    if isinstance(past, Signal):
+        return past
+    wanted = np.isin(np.arange(n_states), columns)
+    return lambda times: np.where(wanted, np.reshape(past(times), (len(times), n_states)), 0.0)
+
+
+def _sample_controls(controls: TimeFunction, origin: float, times: Floats) -> Sampled:
+    span = times[-1]
+    if isinstance(controls, Signal):
+        return sample_signal(controls, origin, 0.0, span)
+    # Fine enough to see any pulse that the output times could show.
+    width = 2.0 ** np.floor(np.log2(span / max(_MIN_CONTROL_PIECES, len(times) / 4)))
+    edges = np.append(np.arange(0.0, span - width / 4, width), span)
+    return sample_function(controls, origin, edges, "u")
+
+
+def _side_by_side(first: Sampled, second: Sampled) -> Sampled:
+    """The columns of both on their joint edges. Where one has no piece, it is never read."""
+    edges = np.union1d(first[0], second[0])
+    return edges, np.concatenate([_split(*first, edges), _split(*second, edges)], axis=1)
+
+
+def _split(edges: Floats, values: Floats, finer: Floats) -> Floats:
+    piece = np.maximum(np.searchsorted(edges, finer[:-1], side="right") - 1, 0)
+    offsets = (finer[:-1] - edges[piece])[:, None] + np.diff(finer)[:, None] * NODES
+    positions = np.clip(offsets / np.diff(edges)[piece, None], 0, 1)
+    return values[piece] @ interpolation_matrix(NODES, positions).transpose(0, 2, 1)
+
+
+def _delayed_edges(edges: Floats, kernel: Kernel) -> list[Floats]:
+    """Where a narrow kernel repeats the edges of its source. A step could leap over them."""
+    if density_of(kernel).smooth == 0:
+        return [edges + kernel.mean, _ECHOES * kernel.mean]
+    repeats = []
+    for _, mean, shape in kernel.components:
+        if shape > _SHARP_CHAIN:
+            # The kernel blurs edges that are closer than its spread, so one of those will do.
+            spread = 2.0 ** np.ceil(np.log2(mean / np.sqrt(shape)))
+            repeats.append(np.unique(np.round((edges + mean) / spread)) * spread)
+    return repeats

@@ -1,0 +1,162 @@
+"""A right-hand side as a list of instructions, which one compiled interpreter runs.
+
+Every model shares the interpreter, so nothing is compiled per model and no source is generated.
+Each register holds one quantity at all the nodes of a step.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit, types
+from numba.extending import overload
+
+from .._memory.quadrature import N_NODES
+from .._terms.expression import OPERATIONS, Expression
+from .._terms.term_set import TermSet
+from .._typing import Floats, Ints
+
+_CODES = {name: code for code, name in enumerate(OPERATIONS)}
+_ADD, _SUBTRACT, _MULTIPLY = _CODES["add"], _CODES["subtract"], _CODES["multiply"]
+_DIVIDE, _POWER, _NEGATIVE = _CODES["divide"], _CODES["power"], _CODES["negative"]
+_MAXIMUM, _MINIMUM, _ABS = _CODES["maximum"], _CODES["minimum"], _CODES["abs"]
+_SIGN, _SQRT, _EXP, _LOG = _CODES["sign"], _CODES["sqrt"], _CODES["exp"], _CODES["log"]
+_SIN, _COS, _TAN, _ARCTAN = _CODES["sin"], _CODES["cos"], _CODES["tan"], _CODES["arctan"]
+_SINH, _COSH, _TANH = _CODES["sinh"], _CODES["cosh"], _CODES["tanh"]
+
+
+class Compiled(NamedTuple):
+    """Rows of (operation, result, left, right), each term's register, and their coefficients."""
+
+    instructions: Ints
+    terms: Ints
+    coefficients: Floats
+
+
+# With a term that has no symbolic form, the model is a Python function of the registers instead.
+Model = Compiled | Callable[[Floats], Floats]
+
+
+class Program:
+    """The chosen terms of a library. The first registers are the inputs, then the constants."""
+
+    def __init__(self, terms: TermSet, chosen: Sequence[int]) -> None:
+        self._terms = terms
+        self._chosen = np.array(chosen, dtype=np.int64)
+        self._n_inputs = len(terms.input_names)
+        self._start_values = [0.0] * (self._n_inputs + len(terms.constants))
+        self._rows: list[tuple[int, int, int, int]] = []
+        self._register_of: dict[Expression, int] = {}
+
+        expressions = [terms.expressions[term] for term in chosen]
+        self.inputs = frozenset(i for e in expressions for i in e.indices("input"))
+        self.is_compiled = all(node.op != "opaque" for e in expressions for node in e.walk())
+        results = [self._emit(e) for e in expressions] if self.is_compiled else []
+        self._results = np.array(results, dtype=np.int64)
+        self._instructions = np.array(self._rows, dtype=np.int64).reshape(-1, 4)
+        self._registers = np.repeat(np.array(self._start_values)[:, None], N_NODES, axis=1)
+
+    def _emit(self, node: Expression) -> int:
+        if node.op == "input":
+            return node.value
+        if node.op == "constant":
+            return self._n_inputs + node.value
+        if node not in self._register_of:
+            operands = [self._emit(arg) for arg in node.args]
+            register = self._register_of[node] = len(self._start_values)
+            self._start_values.append(0.0 if operands else float(node.value))
+            if operands:
+                self._rows.append((_CODES[node.op], register, operands[0], operands[-1]))
+        return self._register_of[node]
+
+    def load(self, coefficients: Floats, constants: Floats) -> tuple[Model, Floats]:
+        """The model with these numbers, and fresh registers for it."""
+        weights = np.ascontiguousarray(coefficients.take(self._chosen, axis=1), dtype=float)
+        registers = self._registers.copy()
+        registers.T[:, self._n_inputs : self._n_inputs + len(constants)] = constants
+        if self.is_compiled:
+            return Compiled(self._instructions, self._results, weights), registers
+
+        def model(registers: Floats) -> Floats:
+            inputs = registers[: self._n_inputs].T.copy()
+            return weights @ self._terms.evaluate(inputs, constants, self._chosen.tolist()).T
+
+        return model, registers
+
+
+def fill_rates(model: Any, registers: Floats, rates: Floats) -> None:
+    """Set the (states, nodes) ``rates`` from the inputs in ``registers``."""
+    rates[:] = model(registers)
+
+
+@overload(fill_rates, jit_options={"error_model": "numpy"})
+def _compiled_fill_rates(model, registers, rates):  # type: ignore[no-untyped-def]
+    return _interpret if isinstance(model, types.BaseNamedTuple) else None
+
+
+def _interpret(model, registers, rates):  # type: ignore[no-untyped-def]
+    instructions, terms, coefficients = model
+    for row in range(len(instructions)):
+        operation, result = instructions[row, 0], instructions[row, 1]
+        left, right = instructions[row, 2], instructions[row, 3]
+        for i in range(N_NODES):
+            registers[result, i] = _apply(operation, registers[left, i], registers[right, i])
+    for state in range(len(rates)):
+        for i in range(N_NODES):
+            rates[state, i] = 0.0
+        for term in range(len(terms)):
+            coefficient, register = coefficients[state, term], terms[term]
+            if coefficient != 0:
+                for i in range(N_NODES):
+                    rates[state, i] += coefficient * registers[register, i]
+
+
+@njit(cache=True, error_model="numpy", forceinline=True)
+def _apply(operation: int, a: float, b: float) -> float:
+    if operation == _MULTIPLY:
+        return a * b
+    if operation == _ADD:
+        return a + b
+    if operation == _SUBTRACT:
+        return a - b
+    if operation == _DIVIDE:
+        return a / b
+    if operation == _POWER:
+        if 1 <= b <= 10 and b == int(b):
+            product = a
+            for _ in range(1, int(b)):
+                product *= a
+            return product
+        return a**b
+    if operation == _NEGATIVE:
+        return -a
+    if operation == _MAXIMUM:
+        return a if a > b or a != a else b
+    if operation == _MINIMUM:
+        return a if a < b or a != a else b
+    if operation == _ABS:
+        return abs(a)
+    if operation == _SIGN:
+        return 1.0 if a > 0 else -1.0 if a < 0 else a
+    if operation == _SQRT:
+        return math.sqrt(a)
+    if operation == _EXP:
+        return math.exp(a)
+    if operation == _LOG:
+        return math.log(a)
+    if operation == _SIN:
+        return math.sin(a)
+    if operation == _COS:
+        return math.cos(a)
+    if operation == _TAN:
+        return math.tan(a)
+    if operation == _ARCTAN:
+        return math.atan(a)
+    if operation == _SINH:
+        return math.sinh(a)
+    if operation == _COSH:
+        return math.cosh(a)
+    return math.tanh(a) if operation == _TANH else math.nan

@@ -1,0 +1,221 @@
+"""The one simulator, for every kernel and any terms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._memory.kernels import Kernel
+from .._memory.pieces import Pieces, TimeFunction
+from .._memory.quadrature import N_NODES
+from .._results import Parameters
+from .._terms.term_set import TermSet
+from .._typing import Floats
+from .forcing import NO_CONTROLS, Forcing, has_sharp_echo, prepare_forcing
+from .program import Model, Program
+from .recall import Taps, taps_for
+from .stepper import FINISHED, STALLED, TOO_LARGE, Position, Task, advance, compiled_advance
+
+DEFAULT_RTOL = 1e-9
+LARGEST_STATE = 1e100
+
+# Steps allowed beyond those that the outputs and the controls account for.
+_COMPILED_BUDGET = 500_000
+_PYTHON_BUDGET = 20_000
+# Compiled code is deaf to Ctrl-C, so it returns after this many steps.
+_FIRST_BATCH, _LARGEST_BATCH = 256, 4096
+
+
+class BlowUpError(ArithmeticError):
+    """A simulation could not go on: it blew up, left a term's domain, or ran out of steps.
+
+    Attributes
+    ----------
+    time : float
+        The time that it reached.
+
+    Examples
+    --------
+    >>> from pysindy_lct import BlowUpError, DelayEquation
+    >>> try:
+    ...     DelayEquation({"x": "x**2"}).simulate([1], [0, 2])
+    ... except BlowUpError as error:
+    ...     print(round(error.time, 6))
+    1.0
+    """
+
+    def __init__(self, message: str, time: float = math.nan) -> None:
+        super().__init__(message)
+        self.time = time
+
+
+def integrate(
+    terms: TermSet,
+    parameters: Parameters,
+    sources: Sequence[int],
+    x0: ArrayLike,
+    t: ArrayLike,
+    *,
+    controls: TimeFunction | None = None,
+    past: TimeFunction | None = None,
+    rtol: float = DEFAULT_RTOL,
+    limit: ArrayLike | None = None,
+) -> Floats:
+    """The (len(t), states) solution from ``x0`` at ``t[0]``. See `Simulator.run`."""
+    simulator = Simulator(terms, sources)
+    return simulator.run(parameters, x0, t, controls=controls, past=past, rtol=rtol, limit=limit)
+
+
+class Simulator:
+    """Simulates many models over the same terms. Copy j delays the input ``sources[j]``."""
+
+    def __init__(self, terms: TermSet, sources: Sequence[int]) -> None:
+        self._terms = terms
+        self._sources = tuple(int(source) for source in sources)
+        self._n_present = len(terms.input_names) - len(self._sources)
+        self._programs: dict[bytes, Program] = {}
+
+    def run(
+        self,
+        parameters: Parameters,
+        x0: ArrayLike,
+        t: ArrayLike,
+        *,
+        controls: TimeFunction | None = None,
+        past: TimeFunction | None = None,
+        rtol: float = DEFAULT_RTOL,
+        limit: ArrayLike | None = None,
+    ) -> Floats:
+        """The (len(t), states) solution from ``x0`` at ``t[0]``. The times must not decrease.
+
+        ``controls`` maps times, also those before ``t[0]``, to (k, controls). ``past`` maps
+        earlier times to (k, states); None holds them at ``x0``. Either is quickest as a `Signal`.
+        A state whose magnitude passes its ``limit`` raises `BlowUpError`.
+        """
+        start, times = np.asarray(x0, dtype=float), np.asarray(t, dtype=float)
+        origin = float(times[0])
+        times = times - origin
+        span = float(times[-1])
+        if not (span >= 0 and math.isfinite(span)):
+            raise ValueError("The times of a simulation must be finite, and must not decrease.")
+        outputs = np.empty((len(times), len(start)))
+        n_given = int(times.searchsorted(0.0, side="right"))
+        outputs[:n_given] = start
+        if span == 0:
+            return outputs
+
+        program = self._program(parameters.coefficients)
+        model, registers = program.load(parameters.coefficients, parameters.constants)
+        registers[: len(start), 0] = start
+        copies = tuple(
+            (register, source, parameters.kernels[register - self._n_present])
+            for register, source in enumerate(self._sources, self._n_present)
+            if register in program.inputs
+        )
+        taps = taps_for(copies)
+        read = program.inputs.union(source for _, source, _ in copies)
+        if read.isdisjoint(range(len(start), self._n_present)):
+            controls = None
+        elif controls is None:
+            raise ValueError("This model is driven by controls. Pass them as u.")
+
+        kernels = [kernel for _, _, kernel in copies]
+        _, reaches, widths = taps.lags.T.tolist()
+        if controls is None and past is None and not any(map(has_sharp_echo, kernels)):
+            forcing = _at_rest(start, max(reaches, default=span), span)
+        else:
+            forcing = prepare_forcing(copies, start, origin, times, controls, past)
+        limits = np.empty(len(start))
+        limits[:] = LARGEST_STATE if limit is None else limit
+        first_step = _first_step(kernels, span)
+        task = Task(
+            times, forcing.breaks, limits, float(rtol), first_step, max(widths, default=0.0)
+        )
+        position = Position(len(forcing.past.edges) - 1, n_given, 0, first_step)
+        self._complete(model, registers, taps, forcing, task, position, outputs, origin)
+        return outputs
+
+    def _program(self, coefficients: Floats) -> Program:
+        active = coefficients.any(axis=0)
+        key = active.tobytes()
+        if key not in self._programs:
+            self._programs[key] = Program(self._terms, np.flatnonzero(active).tolist())
+        return self._programs[key]
+
+    def _complete(
+        self,
+        model: Model,
+        registers: Floats,
+        taps: Taps,
+        forcing: Forcing,
+        task: Task,
+        position: Position,
+        outputs: Floats,
+        origin: float,
+    ) -> None:
+        """Advance in batches until the outputs are full, or raise."""
+        stepper = advance if callable(model) else compiled_advance
+        budget = _PYTHON_BUDGET if callable(model) else _COMPILED_BUDGET
+        budget += 20 * (len(task.times) + len(task.breaks))
+        history, controls = forcing.past, forcing.controls
+        peaks = np.abs(history.values[-2]).max(axis=1)
+        batch, used, now = _FIRST_BATCH, 0, 0.0
+        while True:
+            history = _with_room(history, position.n_pieces + batch)
+            with np.errstate(all="ignore"):
+                status, *fields = stepper(
+                    model, registers, peaks, taps, controls, history, task, position, outputs, batch
+                )
+            if status == FINISHED:
+                return
+            position = Position(*fields)  # type: ignore[arg-type]
+            before, now = now, float(history.edges[position.n_pieces])
+            used += batch
+            # At a pace that would take a thousand budgets, there is no need to use up this one.
+            hopeless = (now - before) * 1000 * budget < batch * (task.times[-1] - now)
+            if status in (TOO_LARGE, STALLED) or used > budget or (hopeless and used > budget / 20):
+                raise self._failure(status, origin + now, registers[: len(task.limits), 0], used)
+            batch = min(2 * batch, _LARGEST_BATCH)
+
+    def _failure(self, status: int, time: float, state: Floats, n_steps: int) -> BlowUpError:
+        largest = int(np.argmax(np.abs(state)))
+        where = (
+            f"at t = {time:.10g}, where {self._terms.input_names[largest]} = {state[largest]:.3g}"
+        )
+        if status == TOO_LARGE:
+            cause = f"The simulation blew up {where}."
+        elif status == STALLED:
+            cause = f"The simulation blew up, or left the domain of one of its terms, {where}."
+        else:
+            cause = (
+                f"The simulation gave up after {n_steps} steps {where}. The solution changes too "
+                "fast for so long a run, as it does when it blows up or chatters at a switch."
+            )
+        remedy = "Check the model's signs and the starting state, or simulate a shorter time."
+        return BlowUpError(f"{cause} {remedy}", time)
+
+
+def _at_rest(x0: Floats, length: float, span: float) -> Forcing:
+    """The commonest case, built directly because a search runs it thousands of times."""
+    values = np.empty((2, len(x0), N_NODES))
+    values[:] = x0[:, None]
+    return Forcing(Pieces(np.array([-length, 0.0]), values), NO_CONTROLS, np.array([span]))
+
+
+def _first_step(kernels: Sequence[Kernel], span: float) -> float:
+    shortest = min([span / 16, *(kernel.mean / 4 for kernel in kernels)])
+    return 2.0 ** math.floor(math.log2(max(shortest, 1e-9 * span)))
+
+
+def _with_room(history: Pieces, n_pieces: int) -> Pieces:
+    edges, values = history
+    if n_pieces < len(edges):
+        return history
+    n_pieces = max(n_pieces, 2 * len(edges))
+    larger = Pieces(np.empty(n_pieces + 1), np.empty((2 * n_pieces, *values.shape[1:])))
+    larger.edges[: len(edges)] = edges
+    larger.values[: len(values)] = values
+    return larger
