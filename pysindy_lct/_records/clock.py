@@ -34,7 +34,7 @@ def is_dated(index: Any) -> bool:
     """Whether an index holds dates or durations, as opposed to bare numbers."""
     if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
         return True
-    return index.dtype == object and isinstance(index[0], datetime.date)
+    return index.dtype == object and all(isinstance(each, datetime.date) for each in index)
 
 
 def stamps_from_step(step: Any, n_rows: int, what: str) -> Any:
@@ -141,13 +141,16 @@ class Clock:
                 f"{what} holds {kind}, but the model's times are {self.kind}. "
                 "Give all times in the same form."
             )
-        return np.array((_instants(stamps) - self.origin) / self.unit, dtype=float)
+        return _in_units(_instants(stamps) - self.origin, self.unit)
 
     def to_stamps(self, times: Floats) -> Any:
         """Floats as the user's kind of time."""
         if not self.dated:
             return times
-        return self.origin + pd.to_timedelta(times * self.unit.total_seconds(), unit="s")
+        seconds = times * (self.unit / pd.Timedelta(1, "s"))
+        # Nanoseconds run out after 292 years.
+        unit, per_second = ("ns", 1e9) if np.abs(seconds).max(initial=0) < 1e6 else ("us", 1e6)
+        return self.origin + pd.TimedeltaIndex(np.rint(seconds * per_second).astype(f"m8[{unit}]"))
 
     def length(self, duration: Any, what: str) -> float:
         """A duration in the clock's unit."""
@@ -178,9 +181,14 @@ def choose_clock(all_stamps: Sequence[Any], time_unit: Any) -> Clock:
     return Clock(kinds[0], str(time_unit), _read_unit(time_unit), origin)
 
 
+def _in_units(durations: Any, unit: Any) -> Floats:
+    """Dividing directly would convert to the finer resolution, in which centuries overflow."""
+    return durations.to_numpy().astype(np.int64) / (unit / pd.Timedelta(1, durations.unit))
+
+
 def _default_unit(instants: Sequence[Any]) -> str:
     second = pd.Timedelta(1, "s")
-    steps = np.concatenate([np.asarray((each[1:] - each[:-1]) / second) for each in instants])
+    steps = np.concatenate([_in_units(each[1:] - each[:-1], second) for each in instants])
     steps = steps[steps > 0]
     median = np.median(steps) if len(steps) else 0.0
     return next((name for name in _DEFAULT_UNITS if _read_unit(name) / second <= median), "s")

@@ -10,7 +10,7 @@ import numpy as np
 from .._limits import MAX_VARIABLES, MIN_SAMPLES
 from .._typing import Floats
 from .._warn import warn
-from .clock import Clock, choose_clock, is_step
+from .clock import Clock, choose_clock
 from .filling import fill_controls, measured
 from .functions import TimeFunction
 from .history import history_of_each, read_past
@@ -64,7 +64,7 @@ def read_dataset(
     clock = choose_clock(all_stamps, time_unit)
     times = [clock.to_floats(stamps, "t") for stamps in all_stamps]
     inputs = [_control_table(*pair, clock) for pair in zip(sources, times, strict=True)]
-    layout = _layout_of(sources[0], inputs[0], clock, controls, feature_names)
+    layout = _layout_of(sources[0], all_stamps[0], inputs[0], clock, controls, feature_names)
 
     whole = []
     histories = history_of_each(history, len(sources), several)
@@ -105,7 +105,7 @@ def _control_table(source: Source, t: Floats, clock: Clock) -> Table | None:
 
 
 def _layout_of(
-    source: Source, u: Table | None, clock: Clock, controls: Any, feature_names: Any
+    source: Source, stamps: Any, u: Table | None, clock: Clock, controls: Any, feature_names: Any
 ) -> Layout:
     names, labels, order, n_states = name_variables(source.x, u, controls, feature_names)
     if len(names) > MAX_VARIABLES:
@@ -114,9 +114,7 @@ def _layout_of(
             "Keep fewer columns."
         )
     framed = source.x.index is not None
-    by_index = source.t is None or (
-        framed and not is_step(source.t) and np.array_equal(source.x.index, source.t)
-    )
+    by_index = source.t is None or (framed and source.x.index.equals(stamps))
     return Layout(names, labels, order, n_states, source.x.width, clock, framed, by_index)
 
 

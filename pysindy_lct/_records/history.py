@@ -59,6 +59,11 @@ class SampledPast:
                 values[:, variable] = signal(times)[:, 0]
         return values
 
+    def knots(self, n_states: int) -> Floats:
+        """The times at which a state was sampled."""
+        each = [signal.knots for signal in self._signals[:n_states] if signal is not None]
+        return np.unique(np.concatenate([[], *each]))
+
 
 @dataclass(frozen=True, eq=False)
 class _FunctionPast:
@@ -129,7 +134,7 @@ def read_samples(history: Any, layout: Layout) -> Samples | None:
                 "history's index does not hold times like those that the model was fitted on. "
                 "Pass the pair (t, x)."
             )
-    elif is_sequence(history) and np.size(history) > len(layout.names):
+    elif is_sequence(history) and len(history) > len(layout.names):
         raise ValueError("history holds samples but not their times. Pass the pair (t, x).")
     else:
         return None

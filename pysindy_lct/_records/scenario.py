@@ -14,7 +14,7 @@ from .clock import is_step, read_stamps
 from .dataset import Dataset, missing_controls, warn_of_unused_controls
 from .filling import fill_controls, states_at
 from .functions import TimeFunction
-from .history import Samples, read_past, read_samples
+from .history import SampledPast, Samples, read_past, read_samples
 from .layout import Layout
 from .record import Past, Record
 from .tables import counts_rows, read_row, read_table
@@ -138,6 +138,10 @@ def _states_before(past: Past, state: Floats) -> Function | None:
         known = past(times)[:, : len(state)]
         return np.where(np.isnan(known), state, known)
 
+    if isinstance(past, SampledPast):
+        # The simulator reads a signal piece by piece, where it would have to probe a function.
+        knots = past.knots(len(state))
+        return Signal(knots, states(knots)) if len(knots) else None
     return states
 
 
