@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 from .expression import OPERATIONS, Expression
 
@@ -22,13 +22,15 @@ _OPERATORS = {
 _ALIASES = {"atan": "arctan", "max": "maximum", "min": "minimum", "ln": "log", "pow": "power"}
 _FUNCTIONS = sorted(set(OPERATIONS) - {"add", "subtract", "multiply", "divide", "negative"})
 _NUMBERS = {"pi": math.pi}
-_TOKEN = r"`(?P<quoted>[^`]+)`|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)|(?P<name>\w+)"
+QUOTED_NAME = r"`(?:[^`]|``)*`"
+_TOKEN = rf"(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)|(?P<name>\w+)|{QUOTED_NAME}"
 
 
 def parse_expression(text: str, names: Mapping[str, Expression]) -> Expression:
     """The tree of ``text``, in which each of ``names`` stands for its expression.
 
-    Both ``**`` and ``^`` are powers. A name that is not a plain word goes in backticks.
+    Both ``**`` and ``^`` are powers. A name that is not a plain word goes in backticks, and a
+    backtick inside it is doubled.
     """
     return _Formula(text).expression(names)
 
@@ -72,14 +74,14 @@ class _Formula:
                 raise self._error("a number in it is too large")
             return f" {float(token['number'])!r} "
         alias = f"w{len(self.words)}"
-        self.words[alias] = token["quoted"] or token["name"]
+        self.words[alias] = token["name"] or token[0][1:-1].replace("``", "`")
         return f" {alias} "
 
     def _error(self, cause: str) -> ValueError:
         shown = self.text if len(self.text) <= 80 else self.text[:77] + "..."
         return ValueError(
             f"Cannot read the expression {shown!r}: {cause}. Use numbers, names, + - * / ** and "
-            f"the functions {_listed(_FUNCTIONS)}. Put a name with spaces or signs in backticks."
+            f"the functions {', '.join(_FUNCTIONS)}. Put a name with spaces or signs in backticks."
         )
 
     def expression(self, names: Mapping[str, Expression]) -> Expression:
@@ -114,7 +116,7 @@ class _Formula:
             return names[name]
         if name in _NUMBERS:
             return Expression("number", value=_NUMBERS[name])
-        raise self._error(f"{name!r} is not one of the known names ({_listed(names)})")
+        raise self._error(f"{name!r} is not one of the known names ({', '.join(names)})")
 
     def _function(self, name: str, n_args: int) -> str:
         op = _ALIASES.get(name, name)
@@ -123,7 +125,3 @@ class _Formula:
         if n_args != OPERATIONS[op].nin:
             raise self._error(f"{name} takes {OPERATIONS[op].nin} argument(s), but got {n_args}")
         return op
-
-
-def _listed(names: Iterable[str]) -> str:
-    return ", ".join(names)

@@ -1,0 +1,215 @@
+"""The arguments of a `DelayEquation`'s methods, as arrays and functions of time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._memory.pieces import TimeFunction
+from .._memory.signal import Signal
+from .._records import functions
+from .._records.clock import Clock
+from .._typing import Floats
+from .system import System
+
+
+def _numbers(values: Any, what: str) -> Floats:
+    try:
+        array = np.asarray(values)
+        numbers = array.astype(float) if array.dtype.kind in "biufO" else None
+    except (TypeError, ValueError):
+        numbers = None
+    if numbers is None:
+        raise ValueError(f"{what} must be an array of real numbers, but got {values!r:.60}.")
+    if not np.isfinite(numbers).all():
+        raise ValueError(f"{what} holds NaN or infinity. Fill or drop those values.")
+    return numbers
+
+
+def read_columns(values: Any, names: Sequence[str], what: str) -> Floats:
+    """A (..., names) array. A dict, a frame or a labelled row is matched by name."""
+    labels = list(values.keys()) if hasattr(values, "keys") else []
+    if any(isinstance(label, str) for label in labels):
+        missing = [name for name in names if name not in labels]
+        if missing:
+            raise ValueError(f"{what} lacks {missing}. It needs {list(names)}.")
+        return np.stack(np.broadcast_arrays(*(_numbers(values[n], what) for n in names)), axis=-1)
+    array = _numbers(values, what)
+    if len(names) == 1 and (array.ndim == 0 or (array.ndim == 1 and len(array) != 1)):
+        array = array[..., None]
+    if array.shape[-1:] != (len(names),):
+        raise ValueError(
+            f"{what} needs a value for each of {list(names)}, but has shape {array.shape}."
+        )
+    return array
+
+
+def read_vector(values: Any, names: Sequence[str], what: str) -> Floats:
+    """One value for each name."""
+    array = read_columns(values, names, what)
+    if array.size != len(names):
+        raise ValueError(
+            f"{what} needs one value for each of {list(names)}, but has {array.size} values."
+        )
+    return array.ravel()
+
+
+def read_times(t: Any, what: str = "t") -> Floats:
+    """Times in order."""
+    if np.asarray(t).dtype.kind in "mMO":
+        raise ValueError(
+            f"{what} must hold plain numbers, in the equation's time_unit. To simulate at dates, "
+            "use the fitted DistributedDelaySINDy."
+        )
+    times = _numbers(t, what)
+    if times.ndim != 1 or not len(times):
+        raise ValueError(f"{what} must be a flat array of times, but has shape {times.shape}.")
+    backward = np.flatnonzero(times[1:] < times[:-1])
+    if len(backward):
+        row = backward[0] + 1
+        raise ValueError(
+            f"{what} must increase, but t[{row}] = {times[row]:g} follows t[{row - 1}] = "
+            f"{times[row - 1]:g}. A model with memory runs only forward."
+        )
+    return times
+
+
+def needs_controls(system: System, u: Any) -> bool:
+    """Whether ``u`` is to be read. Raise if it is missing, or has no meaning."""
+    if u is None and system.is_driven:
+        raise ValueError(f"This equation is driven by {list(system.controls)}. Pass them as u.")
+    if u is not None and not system.controls:
+        raise ValueError("This equation has no controls, so u must be None.")
+    return u is not None
+
+
+def steady_controls(system: System, u: Any) -> Floats:
+    """One value for each control."""
+    if needs_controls(system, u):
+        return read_vector(u, system.controls, "u")
+    return np.zeros(len(system.controls))
+
+
+def controls_at_a_time(system: System, u: Any) -> Callable[[float], Floats]:
+    """From constants, a function or a ``(t, u)`` pair."""
+    if needs_controls(system, u) and callable(u):
+        return lambda time: read_vector(u(time), system.controls, "u(t)")
+    if _is_pair(u):
+        signal = Signal(*_samples(u, system.controls, "u"))
+        return lambda time: signal(time)[0]
+    values = steady_controls(system, u)
+    return lambda time: values
+
+
+def read_run(
+    system: System, x0: Any, times: Floats, u: Any, history: Any
+) -> tuple[Floats, TimeFunction | None, TimeFunction | None]:
+    """The starting state, the controls at any time, and the states before the start."""
+    n_states, start = len(system.states), times[:1]
+    controls = _controls(system, u, times) if needs_controls(system, u) else None
+    state = None if x0 is None else read_vector(x0, system.states, "x0")
+    if history is None or (isinstance(history, str) and history == "first"):
+        if state is None:
+            raise ValueError("x0 is required, unless history gives it.")
+        return state, controls, None
+
+    past: TimeFunction
+    if callable(history):
+        # The trial stays within the shortest delay, where any history must be defined.
+        recent = min((delay.mean for delay in system.delays), default=0.0)
+        past = _vectorised(history, start[0] - recent, start[0], "history")
+        width = past(start).shape[1]
+        if width not in (n_states, system.n_present):
+            raise ValueError(
+                f"history must give a value for each of {list(system.states)}, but gave {width}."
+            )
+        states = past if width == n_states else lambda when: past(when)[:, :n_states]
+    else:
+        t, values = _history_samples(system, history, start)
+        past, width = Signal(t, values), values.shape[1]
+        states = Signal(*_reaching(t, values[:, :n_states], start, state))
+    if controls is not None and width > n_states:
+        controls = _switch(start[0], lambda when: past(when)[:, n_states:], controls)
+    return states(start)[0] if state is None else state, controls, states
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, tuple) and len(value) == 2 and np.ndim(value[0]) == 1
+
+
+def _samples(pair: Any, names: Sequence[str], what: str) -> tuple[Floats, Floats]:
+    t = read_times(pair[0], f"The times of {what}")
+    values = np.atleast_2d(read_columns(pair[1], names, what))
+    if values.shape[:-1] != t.shape:
+        raise ValueError(
+            f"{what} has {len(values)} rows for {len(t)} times. Give one row for each."
+        )
+    return t, values
+
+
+def _vectorised(function: Any, first: float, last: float, what: str) -> TimeFunction:
+    return functions.TimeFunction(function, Clock("numbers", None), first, last, what)
+
+
+def _controls(system: System, u: Any, times: Floats) -> TimeFunction:
+    first, last = times[0], times[-1]
+    if callable(u):
+        function = _vectorised(u, first, last, "u")
+        read_vector(function(times[:1]), system.controls, "u(t)")
+        return lambda when: function(np.clip(when, first, last))
+    if not _is_pair(u):
+        values = read_columns(u, system.controls, "u")
+        if values.ndim == 1:
+            return Signal(times[:1], values[None])
+        u = times, values
+    t, values = _samples(u, system.controls, "u")
+    slack = 1e-9 * (last - first)
+    if t[0] > first + slack or t[-1] < last - slack:
+        raise ValueError(
+            f"u runs from {t[0]:g} to {t[-1]:g}, but t from {first:g} to {last:g}. "
+            "Give the controls for the whole simulation."
+        )
+    return Signal(t, values)
+
+
+def _history_samples(system: System, history: Any, start: Floats) -> tuple[Floats, Floats]:
+    if hasattr(history, "to_numpy") and not isinstance(history.index[0], str):
+        history = history.index, history
+    if not _is_pair(history):
+        return start, read_vector(history, system.states, "history, if not a (t, x) pair,")[None]
+    present = system.input_names[: system.n_present]
+    rows = history[1]
+    has_controls = np.shape(rows)[1:] == (len(present),)
+    if hasattr(rows, "keys"):
+        has_controls = all(name in rows for name in present)
+    t, values = _samples(history, present if has_controls else system.states, "history")
+    if t[0] > start[0]:
+        raise ValueError(
+            f"history starts at {t[0]:g}, after the simulation does, at {start[0]:g}. "
+            "It must give the times before t[0]."
+        )
+    return t, values
+
+
+def _reaching(
+    t: Floats, states: Floats, start: Floats, state: Floats | None
+) -> tuple[Floats, Floats]:
+    """Samples that end before the start are joined to the starting state."""
+    if start[0] - t[-1] <= 1e-9 * (start[0] - t[0]):
+        return t, states
+    if state is None:
+        raise ValueError(
+            f"history ends at {t[-1]:g}, before t starts at {start[0]:g}, so x0 is required."
+        )
+    return np.r_[t, start], np.vstack([states, state])
+
+
+def _switch(when: float, before: TimeFunction, after: TimeFunction) -> TimeFunction:
+    def both(times: Floats) -> Floats:
+        values, early = after(times), times < when
+        values[early] = before(times[early])
+        return values
+
+    return both

@@ -1,0 +1,219 @@
+"""The two ways to a system: written by hand, or taken from a fit."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .._memory.kernels import GammaKernel, Kernel
+from .._problem import Problem
+from .._results import Delay, Parameters
+from .._terms.expression import Expression
+from .._terms.parsing import QUOTED_NAME, parse_expression
+from .system import System, Term, leaves_by_name
+from .text import formula_text
+
+_ONE = Expression("number", value=1.0)
+# The space in PySINDy's "x x_tau". Quoted names are matched too, so that they are passed over.
+_PRODUCT = re.compile(rf"({QUOTED_NAME})|(?<=[\w)`]) +(?=[\w(`])")
+
+
+def written_system(
+    equations: Any, delays: Any, controls: Any, constants: Any, time_unit: Any, data_range: Any
+) -> System:
+    """The system for the arguments of `DelayEquation`."""
+    states = list(_mapping(equations, "equations", "{'x': '-x_tau'}"))
+    if not states:
+        raise ValueError("equations is empty. Give one entry for each state.")
+    controls = [controls] if isinstance(controls, str) else [] if controls is None else [*controls]
+    present = [*states, *controls]
+    copies = tuple(_written_delays(_mapping(delays, "delays", "{'x': GammaKernel(4, 10)}")))
+    check_sources(copies, present)
+    values = _mapping(constants, "constants", "{'K': 100}")
+    inputs = [*present, *(copy.name for copy in copies)]
+    leaves = leaves_by_name(inputs, list(values))
+
+    columns: dict[Expression, list[float]] = {}
+    for row, state in enumerate(states):
+        for coefficient, expression in _written_terms(state, equations[state], leaves):
+            columns.setdefault(expression, [0.0] * len(states))[row] += coefficient
+    terms = [
+        Term(formula_text(expression, inputs, list(values), product=" "), expression, (*column,))
+        for expression, column in columns.items()
+    ]
+    for term in terms:
+        finite_number(sum(term.coefficients), f"The coefficient of {term.name}")
+    return System(
+        tuple(states),
+        tuple(controls),
+        copies,
+        tuple((name, finite_number(v, f"The constant {name!r}")) for name, v in values.items()),
+        tuple(term for term in terms if any(term.coefficients)),
+        read_time_unit(time_unit),
+        read_ranges(_mapping(data_range, "data_range", "{'x': (0, 100)}"), present, "data_range"),
+    )
+
+
+def fitted_system(problem: Problem, parameters: Parameters, time_unit: str | None) -> System:
+    """The system with only those terms, delayed copies and constants that the fit uses."""
+    terms, n_present = problem.terms, problem.n_present
+    names = terms.input_names
+    active = np.flatnonzero(parameters.coefficients.any(axis=0))
+    copies = np.flatnonzero(terms.uses_input[active, n_present:].any(axis=0)).tolist()
+    constants = np.flatnonzero(terms.uses_constant[active].any(axis=0)).tolist()
+    kept = {"input": [*range(n_present), *(n_present + j for j in copies)], "constant": constants}
+
+    def renumber(leaf: Expression) -> Expression:
+        if leaf.op not in kept:
+            return leaf
+        return Expression(leaf.op, value=kept[leaf.op].index(leaf.value))
+
+    samples = np.vstack([np.hstack([record.x, record.u]) for record in problem.records])
+    lows, highs = np.nanmin(samples, axis=0).tolist(), np.nanmax(samples, axis=0).tolist()
+    return System(
+        names[: problem.n_states],
+        names[problem.n_states : n_present],
+        tuple(
+            Delay(names[problem.copies[j].source], names[n_present + j], parameters.kernels[j])
+            for j in copies
+        ),
+        tuple(
+            (
+                f"{terms.constants[k].owner}.{terms.constants[k].name}",
+                float(parameters.constants[k]),
+            )
+            for k in constants
+        ),
+        tuple(
+            Term(
+                terms.names[term],
+                terms.expressions[term].map_leaves(renumber),
+                tuple(parameters.coefficients[:, term].tolist()),
+            )
+            for term in active
+        ),
+        time_unit,
+        tuple(zip(names[:n_present], lows, highs, strict=True)),
+    )
+
+
+def finite_number(value: Any, what: str) -> float:
+    """The value as a float."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise ValueError(f"{what} must be a finite number, but got {value!r:.40}.")
+    return float(value)
+
+
+def read_time_unit(time_unit: Any) -> str | None:
+    """The unit, which is only a label."""
+    if not (time_unit is None or isinstance(time_unit, str)):
+        raise TypeError(f"time_unit must be text, such as 'min', but got {time_unit!r:.40}.")
+    return time_unit
+
+
+def read_ranges(
+    ranges: Mapping[str, Any], names: Sequence[str], what: str
+) -> tuple[tuple[str, float, float], ...]:
+    """The name, low and high of each entry."""
+    rows = []
+    for name, pair in ranges.items():
+        if name not in names:
+            raise ValueError(f"{what} names {name!r:.40}, which is not one of {list(names)}.")
+        ends = list(pair) if isinstance(pair, Sequence | np.ndarray) else []
+        ends = [finite_number(end, f"Each end in {what}") for end in ends]
+        if len(ends) != 2 or ends[0] > ends[1]:
+            raise ValueError(f"{what} needs (low, high) for {name!r}, but got {pair!r:.40}.")
+        rows.append((name, ends[0], ends[1]))
+    return tuple(rows)
+
+
+def check_sources(delays: Sequence[Delay], present: Sequence[str]) -> None:
+    """Raise unless each delay is of a state or a control."""
+    for delay in delays:
+        if delay.variable not in present:
+            raise ValueError(
+                f"There is a delay of {delay.variable!r:.40}, but the states and controls are "
+                f"{list(present)}. To name a copy yourself, write {{'z': ('x', kernel)}}."
+            )
+
+
+def _mapping(value: Any, what: str, example: str) -> Mapping[Any, Any]:
+    if not (value is None or isinstance(value, Mapping)):
+        raise TypeError(f"{what} must be a dict such as {example}, but got {value!r:.40}.")
+    return value or {}
+
+
+def _written_delays(delays: Mapping[str, Any]) -> Iterator[Delay]:
+    for key, value in delays.items():
+        entries = list(value) if isinstance(value, list | tuple) else [value]
+        if len(entries) == 2 and isinstance(entries[0], str):
+            yield Delay(entries[0], key, _kernel(entries[1]))
+            continue
+        if isinstance(value, tuple) and all(isinstance(entry, Real) for entry in entries):
+            raise TypeError(
+                f"The delay {value!r:.40} is ambiguous. Write GammaKernel(mean, chain_length) for "
+                "one delay, or a list for several."
+            )
+        for count, entry in enumerate(entries, 1):
+            yield Delay(key, f"{key}_tau{count if count > 1 else ''}", _kernel(entry))
+
+
+def _kernel(value: Any) -> Kernel:
+    if isinstance(value, Real):
+        return GammaKernel(value, math.inf)  # type: ignore[arg-type]
+    if not isinstance(value, Kernel):
+        raise TypeError(
+            "A delay must be a GammaKernel, a MixtureKernel, or a number for a discrete delay, "
+            f"but got {value!r:.40}."
+        )
+    return value
+
+
+def _written_terms(
+    state: str, right_side: Any, leaves: Mapping[str, Expression]
+) -> Iterator[tuple[float, Expression]]:
+    if isinstance(right_side, str):
+        yield from _summands(parse_expression(right_side, leaves), 1.0)
+        return
+    table = _mapping(right_side, f"The equation of {state!r}, if not text,", "{'x': 0.5}")
+    for term, coefficient in table.items():
+        value = finite_number(coefficient, f"The coefficient of {term!r}")
+        if term in leaves:
+            yield value, leaves[term]
+        else:
+            formula = _PRODUCT.sub(lambda match: match[1] or "*", str(term))
+            yield value, parse_expression(formula, leaves)
+
+
+def _summands(node: Expression, sign: float) -> Iterator[tuple[float, Expression]]:
+    if node.op in ("add", "subtract"):
+        yield from _summands(node.args[0], sign)
+        yield from _summands(node.args[1], sign if node.op == "add" else -sign)
+    else:
+        coefficient, rest = _factor(node)
+        yield sign * coefficient, rest
+
+
+def _factor(node: Expression) -> tuple[float, Expression]:
+    """A product as its numbers, and the rest."""
+    if node.op == "number":
+        return node.value, _ONE
+    if node.op == "negative":
+        coefficient, rest = _factor(node.args[0])
+        return -coefficient, rest
+    if node.op not in ("multiply", "divide"):
+        return 1.0, node
+    (a, left), (b, right) = map(_factor, node.args)
+    if node.op == "divide" and b == 0:
+        raise ValueError("An equation divides by zero.")
+    coefficient = a * b if node.op == "multiply" else a / b
+    if right == _ONE:
+        return coefficient, left
+    if left == _ONE and node.op == "multiply":
+        return coefficient, right
+    return coefficient, Expression(node.op, (left, right))

@@ -1,0 +1,322 @@
+"""`DelayEquation`: a model with memory, to simulate, analyse and take elsewhere."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._memory.kernels import GammaKernel
+from .._problem import Problem
+from .._results import Delay, Parameters
+from .._typing import Floats
+from . import arguments, symbolic
+from .boundary import DEFAULT_CHAIN_LENGTHS, StabilityBoundary, choose_feedback, find_boundary
+from .building import finite_number, fitted_system, written_system
+from .chains import MAX_STAGES, ChainedSystem, approximate_chain, exact_chain
+from .equilibria import find_equilibria, read_box
+from .latex import system_latex
+from .simulation import DEFAULT_RTOL, Simulator
+from .spectrum import Complexes, Linearisation, linearise, rightmost_roots
+from .storage import load_system, save_system
+from .system import System
+from .text import equation_text, system_lines
+
+_MAX_ROOTS = 1000
+
+
+class DelayEquation:
+    """An immutable system x' = f(x, u, z), in which each z is a delayed copy of an x or a u.
+
+    A fitted model has one as ``equation_``. Write one yourself to simulate a known model.
+
+    Parameters
+    ----------
+    equations : dict
+        For each state, its derivative: a formula such as ``"0.5 * x * (1 - x_tau / 50)"``, or
+        terms with their coefficients, such as ``{"x": 0.5, "x x_tau": -0.01}``. Formulas may use
+        ``+ - * / **``, ``pi``, and abs, sign, sqrt, exp, log, sin, cos, tan, arctan, sinh, cosh,
+        tanh, minimum and maximum. A name that is not a plain word goes in backticks.
+    delays : dict, optional
+        For each delayed variable, a `GammaKernel`, a `MixtureKernel`, a number for a discrete
+        delay, or a list of these. The copies of ``x`` are named ``x_tau``, ``x_tau2`` and so on.
+        An entry ``"z": ("x", kernel)`` names the copy ``z``.
+    controls : list of str, optional
+        The names of the inputs.
+    constants : dict, optional
+        Numbers that the formulas use by name.
+    time_unit : str, optional
+        The unit of the delays and rates, as a label.
+    data_range : dict, optional
+        ``(low, high)`` for each variable: where `equilibria` looks unless given a box.
+
+    Examples
+    --------
+    >>> from pysindy_lct import DelayEquation, GammaKernel
+    >>> logistic = DelayEquation({"x": "0.5 * x - 0.01 * x * x_tau"}, {"x": GammaKernel(4, 2)})
+    >>> print(logistic)
+    (x)' = 0.500 x + -0.0100 x x_tau
+    x_tau: mean delay 4, chain length 2
+    >>> logistic.simulate([10], [0, 500]).round(3)
+    array([[10.], [50.]])
+    >>> logistic.equilibria(box=(0, 100))
+    array([[ 0.], [50.]])
+    >>> bool(logistic.roots([50])[0].real < 0)  # stable
+    True
+    >>> logistic.stability_boundary([50], chain_length=2).mean_delay.round(6)
+    array([8.])
+    >>> logistic.to_sympy()
+    {x: -0.01*x*x_tau + 0.5*x}
+    """
+
+    __slots__ = ("_simulator", "_system")
+    _simulator: Simulator
+    _system: System
+
+    def __init__(
+        self,
+        equations: Mapping[str, str | Mapping[str, float]],
+        delays: Mapping[str, Any] | None = None,
+        *,
+        controls: Sequence[str] | None = None,
+        constants: Mapping[str, float] | None = None,
+        time_unit: str | None = None,
+        data_range: Mapping[str, tuple[float, float]] | None = None,
+    ) -> None:
+        self._hold(written_system(equations, delays, controls, constants, time_unit, data_range))
+
+    def _hold(self, system: System) -> None:
+        object.__setattr__(self, "_system", system)
+        object.__setattr__(self, "_simulator", Simulator(system.term_set, system.sources))
+
+    @classmethod
+    def _of(cls, system: System) -> DelayEquation:
+        equation = cls.__new__(cls)
+        equation._hold(system)
+        return equation
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """The states, in the order of ``x0`` and of the simulated columns."""
+        return self._system.states
+
+    @property
+    def control_names(self) -> tuple[str, ...]:
+        """The controls, in the order of the columns of ``u``."""
+        return self._system.controls
+
+    @property
+    def delays(self) -> tuple[Delay, ...]:
+        """Each delayed copy, with its name and kernel."""
+        return self._system.delays
+
+    @property
+    def constants(self) -> dict[str, float]:
+        """The named numbers inside terms. Fitted ones have names such as ``hill(P_tau).K``."""
+        return dict(self._system.constants)
+
+    @property
+    def time_unit(self) -> str | None:
+        """The unit of the delays and rates, if it is known."""
+        return self._system.time_unit
+
+    @property
+    def data_range(self) -> dict[str, tuple[float, float]]:
+        """The least and greatest value of each variable in the fitted data."""
+        return {name: (low, high) for name, low, high in self._system.data_range}
+
+    def get_feature_names(self) -> list[str]:
+        """The terms. Only those with a coefficient are kept."""
+        return list(self._system.term_set.names)
+
+    def coefficients(self) -> Floats:
+        """The (states, terms) coefficients."""
+        return self._system.parameters.coefficients.copy()
+
+    def equations(self, precision: int = 3) -> list[str]:
+        """Each right-hand side as text, with at least ``precision`` significant digits."""
+        names = self.get_feature_names()
+        return [equation_text(row, names, precision) for row in self.coefficients()]
+
+    def rhs(self, x: Any, z: Any = None, u: Any = None) -> Floats:
+        """The (..., states) derivatives at states ``x``, delayed copies ``z`` and controls ``u``.
+
+        ``z`` has a column for each of `delays`. Without it, each copy equals its source.
+        """
+        system = self._system
+        parts = [arguments.read_columns(x, system.states, "x"), np.zeros(len(system.controls))]
+        if arguments.needs_controls(system, u):
+            parts[1] = arguments.read_columns(u, system.controls, "u")
+        if z is not None:
+            parts.append(arguments.read_columns(z, system.input_names[system.n_present :], "z"))
+        rows = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        inputs = np.concatenate([np.broadcast_to(p, (*rows, p.shape[-1])) for p in parts], axis=-1)
+        return system.rates(system.at_rest(inputs) if z is None else inputs)
+
+    def simulate(
+        self,
+        x0: Any,
+        t: ArrayLike,
+        u: Any = None,
+        history: Any = None,
+        *,
+        rtol: float = DEFAULT_RTOL,
+    ) -> Floats:
+        """Solve the equations, and return the (len(t), states) solution.
+
+        Parameters
+        ----------
+        x0 : array-like, dict or None
+            The states at ``t[0]``. None takes them from ``history``.
+        t : array-like
+            The times to report, as numbers. The accuracy does not depend on them.
+        u : array-like, callable or (t, u) pair, optional
+            The controls: a row for each time, constants, a function of time, or samples at their
+            own times. Before its first row, or before ``t[0]`` for a function, each is held.
+        history : callable, (t, x) pair or array-like, optional
+            The states before ``t[0]``, and optionally the controls after them. By default they
+            are constant at ``x0``.
+        rtol : float
+            The relative error allowed in each step.
+
+        Raises
+        ------
+        BlowUpError
+            If the solution cannot be continued. The message gives the time.
+        """
+        if not 1e-13 <= finite_number(rtol, "rtol") <= 0.1:
+            raise ValueError(f"rtol must lie between 1e-13 and 0.1, but got {rtol!r}.")
+        times = arguments.read_times(t)
+        state, controls, past = arguments.read_run(self._system, x0, times, u, history)
+        parameters = self._system.parameters
+        return self._simulator.run(
+            parameters, state, times, controls=controls, past=past, rtol=rtol
+        )
+
+    def equilibria(self, box: Any = None, *, u: Any = None) -> Floats:
+        """The (k, states) steady states, at the constant controls ``u``. No kernel affects them.
+
+        ``box`` is ``(low, high)``, one such pair for each state, or a dict of them by name. By
+        default it is the range of the data, with a margin of 5% that does not cross 0.
+        """
+        controls = arguments.steady_controls(self._system, u)
+        return find_equilibria(self._system, controls, read_box(self._system, box))
+
+    def roots(self, equilibrium: Any, n: int = 6, *, u: Any = None) -> Complexes:
+        """The ``n`` rightmost characteristic roots at an equilibrium, the rightmost first.
+
+        It is stable if they all have a negative real part. No kernel is approximated. There is one
+        more root if that keeps a conjugate pair whole, and there are fewer if no more exist.
+        """
+        return rightmost_roots(self._linearise(equilibrium, u), _count(n, "n", _MAX_ROOTS))
+
+    def stability_boundary(
+        self,
+        equilibrium: Any,
+        chain_length: ArrayLike | None = None,
+        *,
+        delay: str | None = None,
+        u: Any = None,
+    ) -> StabilityBoundary:
+        """The mean delays at which an equilibrium gains or loses stability, by chain length.
+
+        One delay is replaced by a gamma kernel of each ``chain_length``: by default from 0.5 to
+        1024, and infinity. If several states are delayed, ``delay`` names the copy to vary.
+        """
+        lengths = DEFAULT_CHAIN_LENGTHS if chain_length is None else np.ravel(chain_length)
+        shapes = np.array([GammaKernel(1, length).chain_length for length in lengths.tolist()])
+        if not len(shapes):
+            raise ValueError("chain_length is empty. Pass at least one.")
+        linear = self._linearise(equilibrium, u)
+        return find_boundary(linear, choose_feedback(linear, delay), shapes)
+
+    def _linearise(self, equilibrium: Any, u: Any) -> Linearisation:
+        state = arguments.read_vector(equilibrium, self.state_names, "equilibrium")
+        return linearise(self._system, state, arguments.steady_controls(self._system, u))
+
+    def to_sympy(self, *, integrals: bool = False) -> Any:
+        """A dict from each state's ``Symbol`` to its derivative, ready for ``sympy.lambdify``.
+
+        Controls and delayed copies are symbols too, under their own names. With ``integrals``,
+        the result is instead a list of ``Eq`` in functions of ``t``, which also defines each copy.
+        A term with no symbolic form raises ValueError.
+        """
+        return (symbolic.integral_equations if integrals else symbolic.right_sides)(self._system)
+
+    def to_latex(self, precision: int = 4) -> str:
+        """The equations and kernels, to ``precision`` significant digits, for use in math mode."""
+        return system_latex(self._system, precision)
+
+    def to_ode(
+        self, u: Any = None, *, max_stages: int = 1000
+    ) -> tuple[Callable[[float, ArrayLike], Floats], Callable[..., Floats]]:
+        """``(rhs, initial)`` for ``solve_ivp(rhs, span, initial(x0))``: states, then chains.
+
+        ``u`` gives the controls as constants, a function of time or a ``(t, u)`` pair. The past is
+        constant, with the controls as at ``t0`` in ``initial(x0, t0=0)``. A fractional chain length
+        or a discrete delay has no exact chain. It gets one of at most ``max_stages`` stages, and a
+        warning says how that differs.
+        """
+        longest, chains = _count(max_stages, "max_stages", MAX_STAGES), []
+        controls = arguments.controls_at_a_time(self._system, u)
+        for delay in self.delays:
+            chain = exact_chain(delay.kernel)
+            if chain is None:
+                chain, change = approximate_chain(delay.kernel, longest)
+                warnings.warn(
+                    f"The ODE is only approximate: for {delay.name}, {change}. simulate makes no "
+                    "such change, and a fit with kernel='erlang' prefers whole chains.",
+                    stacklevel=2,
+                )
+            chains.append(chain)
+        chained = ChainedSystem(self._system, chains, controls)
+        return chained.rhs, chained.initial
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write readable JSON, atomically. A term with no symbolic form raises ValueError."""
+        save_system(self._system, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> DelayEquation:
+        """Read what `save` wrote. No code is run. A damaged or newer file raises ValueError."""
+        return cls._of(load_system(path))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A DelayEquation is immutable. Write a new one instead.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._of, (self._system,)
+
+    def __eq__(self, other: object) -> bool:
+        return self._system == other._system if isinstance(other, DelayEquation) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash((self._system.input_names, self._system.delays))
+
+    def __str__(self) -> str:
+        return "\n".join(system_lines(self._system, 3))
+
+    def __repr__(self) -> str:
+        return f"<DelayEquation {'; '.join(system_lines(self._system, 3))}>"
+
+    def _repr_latex_(self) -> str:
+        return f"$$\n{self.to_latex()}\n$$"
+
+
+def from_fit(problem: Problem, parameters: Parameters, time_unit: str | None) -> DelayEquation:
+    """The equation that a fit found."""
+    return DelayEquation._of(fitted_system(problem, parameters, time_unit))
+
+
+def _count(value: Any, name: str, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) <= most:
+        raise ValueError(f"{name} must be a whole number from 1 to {most:,}, but got {value!r}.")
+    return int(value)

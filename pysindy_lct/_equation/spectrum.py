@@ -1,0 +1,179 @@
+"""Characteristic roots: the zeros of det(s I - A - Σ B K(s)), with each kernel's exact transform."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from .._memory.kernels import Kernel
+from .._typing import Floats
+from .system import System
+
+Complexes = NDArray[np.complex128]
+
+_ITERATIONS = 120
+_MAX_FREQUENCIES = 500
+# Relative to a root's own scale. Rounding blurs a double root by about 1e-8.
+_SAME_ROOT = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Feedback:
+    """A delayed copy of the state ``source``, which adds ``gains`` times itself to the rates."""
+
+    name: str
+    source: int
+    gains: Floats
+    kernel: Kernel
+
+
+@dataclass(frozen=True, eq=False)
+class Linearisation:
+    """The equation of a small disturbance: x' = ``present`` x, plus the feedbacks."""
+
+    present: Floats
+    feedbacks: tuple[Feedback, ...]
+
+    def matrix(self, s: Complexes) -> Complexes:
+        """The characteristic matrix at each of ``s``."""
+        matrix = s[..., None, None] * np.eye(len(self.present)) - self.present
+        for loop in self.feedbacks:
+            matrix[..., loop.source] -= loop.kernel.laplace(s)[..., None] * loop.gains
+        return matrix
+
+    def undelayed(self, *, absolute: bool = False) -> Floats:
+        """The Jacobian if every delay were 0, or the same sum of the parts' magnitudes."""
+        matrix = np.abs(self.present) if absolute else self.present.copy()
+        for loop in self.feedbacks:
+            matrix[:, loop.source] += np.abs(loop.gains) if absolute else loop.gains
+        return matrix
+
+    def radius(self) -> float:
+        """No root on or right of the imaginary axis is larger than this."""
+        return float(np.abs(np.linalg.eigvals(self.undelayed(absolute=True))).max())
+
+
+def linearise(system: System, state: Floats, controls: Floats) -> Linearisation:
+    """The linearisation at a steady state."""
+    inputs = system.at_rest(np.concatenate([state, controls]))
+    n_states = len(state)
+    jacobian, rates = system.jacobian(inputs[None])[0], system.rates(inputs[None])[0]
+    copies = enumerate(zip(system.delays, system.sources, strict=True), system.n_present)
+    linear = Linearisation(
+        jacobian[:, :n_states],
+        tuple(
+            Feedback(delay.name, source, jacobian[:, column], delay.kernel)
+            for column, (delay, source) in copies
+            if source < n_states
+        ),
+    )
+    sensitivity = linear.undelayed(absolute=True)
+    if not (np.isfinite(sensitivity).all() and np.isfinite(rates).all()):
+        raise ValueError(f"The equation has no finite derivative at {state}, so it has no roots.")
+    # Leave room for an equilibrium that was typed in with three digits.
+    terms = np.abs(system.term_set.evaluate(inputs[None], system.parameters.constants)[0])
+    scale = np.abs(system.parameters.coefficients) @ terms + sensitivity @ np.abs(state)
+    if (np.abs(rates) > 0.01 * scale + 1e-12 * sensitivity.sum(axis=1)).any():
+        raise ValueError(
+            f"{state} is not an equilibrium: the rates there are {rates}. "
+            "Pass a row of equilibria()."
+        )
+    return linear
+
+
+def rightmost_roots(linear: Linearisation, count: int) -> Complexes:
+    """At most ``count`` roots, or one more to keep a pair whole, and the rightmost first."""
+    linear = Linearisation(linear.present, tuple(f for f in linear.feedbacks if f.gains.any()))
+    if linear.feedbacks:
+        upper = _upper_roots(linear, count)
+    else:
+        eigenvalues = np.linalg.eigvals(linear.present).astype(complex)
+        upper = eigenvalues[eigenvalues.imag >= 0]
+    roots: list[complex] = []
+    for root in upper[np.argsort(-upper.real, kind="stable")]:
+        if len(roots) < count:
+            roots += [root, root.conjugate()] if root.imag else [root]
+    return np.array(roots, dtype=complex)
+
+
+def _upper_roots(linear: Linearisation, count: int) -> Complexes:
+    """Roots on or above the real axis, each as often as its multiplicity."""
+    longest = max(mean for loop in linear.feedbacks for _, mean, _ in loop.kernel.components)
+    unit = min(1 / longest, linear.radius() or math.inf)
+    s, settled = _starts(linear, count, longest), []
+    for iteration in range(_ITERATIONS):
+        step = _newton_step(linear, s)
+        s, step = s[np.isfinite(step)], step[np.isfinite(step)]
+        size, reach = np.abs(step), 2 / longest + np.abs(s) / 2
+        s = s - step * (reach / np.maximum(size, reach))
+        tolerance = 1e-13 if iteration < _ITERATIONS - 1 else _SAME_ROOT / 10
+        done = size <= tolerance * (np.abs(s) + unit)
+        settled.append(s[done])
+        s = s[~done]
+
+    found = np.concatenate(settled)
+    found = found.real + 1j * np.abs(found.imag)
+    roots: list[complex] = []
+    while len(found) and len(roots) < count:
+        root = found[np.argmax(found.real)]
+        blur = _SAME_ROOT * (abs(root) + unit)
+        found = found[np.abs(found - root) > blur]
+        # The winding number counts multiple roots, and is negative at a kernel's pole.
+        circle = blur * np.exp(2j * np.pi * (np.arange(16) + 0.5) / 16)
+        with np.errstate(all="ignore"):
+            winding = np.nan_to_num(np.mean(circle / _newton_step(linear, root + circle)).real)
+        roots += [root if root.imag > blur else complex(root.real)] * min(round(winding), count)
+    return np.array(roots, dtype=complex)
+
+
+def _newton_step(linear: Linearisation, s: Complexes) -> Complexes:
+    """The determinant over its derivative, which is 1 / trace(M⁻¹ M')."""
+    with np.errstate(all="ignore"):
+        matrix = linear.matrix(s)
+        slope = np.zeros_like(matrix) + np.eye(len(linear.present))
+        for loop in linear.feedbacks:
+            slope[..., loop.source] -= _laplace_slope(loop.kernel, s)[:, None] * loop.gains
+        finite = np.isfinite(matrix + slope).all(axis=(1, 2))
+        step = np.where(finite, 0j, np.nan)
+        regular = finite.copy()
+        regular[finite] = np.linalg.slogdet(matrix[finite])[0] != 0
+        ratio = np.linalg.solve(matrix[regular], slope[regular])
+        step[regular] = 1 / np.trace(ratio, axis1=1, axis2=2)
+    return step
+
+
+def _laplace_slope(kernel: Kernel, s: Complexes) -> Complexes:
+    slope = np.zeros_like(s)
+    for weight, mean, shape in kernel.components:
+        exponent = s * mean if math.isinf(shape) else (shape + 1) * special.log1p(s * mean / shape)
+        slope -= weight * mean * np.exp(-exponent)
+    return slope
+
+
+def _starts(linear: Linearisation, count: int, longest: float) -> Complexes:
+    """Points in the basin of every root that could be among the rightmost.
+
+    A delay puts roots about 2 π / mean apart, on a curve that leans left as the frequency grows.
+    A gamma kernel bends that curve into a ring about its pole.
+    """
+    radius = linear.radius() or 1 / longest
+    modes = np.r_[np.linalg.eigvals(linear.present), np.linalg.eigvals(linear.undelayed())]
+    scales = np.geomspace(1e-4 * min(radius, 1 / longest), 2 * radius, 40)
+    starts = [modes, modes + 1e-3j * radius, np.outer(scales, np.exp(1j * np.linspace(0, 3.1, 7)))]
+    for loop in linear.feedbacks:
+        kernel = loop.kernel
+        for mean in {kernel.mean, max(mean for _, mean, _ in kernel.components)}:
+            reach = max(min(radius * mean, _MAX_FREQUENCIES), math.pi * (count + 4))
+            near_modes = np.unique(np.abs(modes.imag))[:, None] * mean + np.arange(-15, 16)
+            frequencies = np.r_[np.arange(0.1, reach), near_modes[near_modes > reach]]
+            starts.append((np.array([[-40], [-10], [-3], [0], [3]]) + 1j * frequencies) / mean)
+        _, mean, shape = kernel.components[-1]
+        if math.isfinite(shape):
+            angles = np.linspace(0, 3.1, int(min(4 * shape + 8, 100)))
+            ring = np.outer([1e-9, 1e-6, 1e-3, 0.03, 0.2, 0.5, 0.8, 1.5, 5], np.exp(1j * angles))
+            starts.append((ring - 1) * shape / mean)
+    return np.concatenate([np.ravel(points) for points in starts]).astype(complex)

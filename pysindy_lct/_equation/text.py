@@ -1,0 +1,99 @@
+"""Equations as plain text."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from numbers import Integral
+
+from .._memory.kernels import Kernel, MixtureKernel
+from .._terms.expression import Expression
+from .._typing import Floats
+from .system import System
+
+# How tightly each form binds.
+SUM, PRODUCT, SIGNED, POWER, ATOM = range(5)
+_INFIX = {"add": (" + ", SUM), "subtract": (" - ", SUM), "divide": ("/", PRODUCT)}
+
+
+def check_precision(precision: int) -> None:
+    """Raise unless this is a number of digits."""
+    if not isinstance(precision, Integral) or precision < 0:
+        raise ValueError(f"precision must be a whole number of digits, but got {precision!r}.")
+
+
+def number_text(value: float, precision: int = 3) -> str:
+    """PySINDy's ``precision`` decimals, or as many more as keep that many significant digits."""
+    if value == 0 or not math.isfinite(value):
+        return f"{value + 0.0:.{precision}f}"
+    digits = max(precision, 1)
+    scientific = f"{value:.{digits - 1}e}"
+    exponent = int(scientific.partition("e")[2])
+    if not -5 < exponent < 6:
+        return scientific
+    return f"{value:.{max(precision, digits - 1 - exponent)}f}"
+
+
+def equation_text(coefficients: Floats, names: Sequence[str], precision: int) -> str:
+    """A right-hand side in PySINDy's form, in which no term that is present prints as zero."""
+    check_precision(precision)
+    terms = [
+        f"{number_text(value, precision)} {name}"
+        for value, name in zip(coefficients.tolist(), names, strict=True)
+        if value != 0
+    ]
+    return " + ".join(terms) or number_text(0.0, precision)
+
+
+def system_lines(system: System, precision: int) -> Iterator[str]:
+    """Each equation, then each delay and constant."""
+    for state, row in zip(system.states, system.parameters.coefficients, strict=True):
+        yield f"({state})' = {equation_text(row, system.term_set.names, precision)}"
+    unit = f" {system.time_unit}" if system.time_unit else ""
+    for delay in system.delays:
+        mean, shape = f"{delay.mean:.{precision + 1}g}{unit}", _shape(delay.kernel, precision)
+        yield f"{delay.name}: mean delay {mean}, {shape}"
+    for name, value in system.constants:
+        yield f"{name} = {value:.{precision + 1}g}"
+
+
+def _shape(kernel: Kernel, precision: int) -> str:
+    if isinstance(kernel, MixtureKernel):
+        return f"a mixture with spread {kernel.spread:.{precision + 1}g}"
+    if math.isinf(kernel.chain_length):
+        return "discrete"
+    return f"chain length {kernel.chain_length:.{precision + 1}g}"
+
+
+def formula_text(
+    expression: Expression, inputs: Sequence[str], constants: Sequence[str], product: str = "*"
+) -> str:
+    """The formula. With the default ``product``, `parse_expression` reads it back exactly."""
+    infix = _INFIX | {"multiply": (product, PRODUCT)}
+
+    def write(node: Expression, needed: int) -> str:
+        text, binding = form(node)
+        return text if binding >= needed else f"({text})"
+
+    def form(node: Expression) -> tuple[str, int]:
+        if node.op == "number":
+            text = repr(float(node.value)).removesuffix(".0")
+            return text, SIGNED if text.startswith("-") else ATOM
+        if node.op in ("input", "constant"):
+            return _quoted((inputs if node.op == "input" else constants)[node.value]), ATOM
+        if node.op == "negative":
+            return "-" + write(node.args[0], POWER), SIGNED
+        if node.op == "power":
+            return f"{write(node.args[0], ATOM)}^{write(node.args[1], ATOM)}", POWER
+        if node.op in infix:
+            sign, binding = infix[node.op]
+            right = write(node.args[1], PRODUCT if binding == SUM else POWER)
+            return write(node.args[0], binding) + sign + right, binding
+        return f"{node.op}({', '.join(write(arg, SUM) for arg in node.args)})", ATOM
+
+    return write(expression, SUM)
+
+
+def _quoted(name: str) -> str:
+    return name if re.fullmatch(r"(?!\d)\w+", name) else "`" + name.replace("`", "``") + "`"
