@@ -1,0 +1,1 @@
+"""Studies that measure the package. Run each as ``python -m benchmarks.<name>``."""
