@@ -109,7 +109,8 @@ class _Response:
             self._log_gain = np.log(np.abs(gain)) + 1j * np.unwrap(np.angle(gain))
 
     def _gain(self, frequency: Floats) -> Complexes:
-        matrix = self._rest.matrix(1j * frequency)
+        # A hair off the axis, because an undamped mode makes the matrix singular on it.
+        matrix = self._rest.matrix((1e-14 + 1j) * frequency)
         gains = np.broadcast_to(self._loop.gains[:, None], (*matrix.shape[:-1], 1))
         return np.linalg.solve(matrix, gains)[:, self._loop.source, 0]
 

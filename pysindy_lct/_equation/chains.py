@@ -30,7 +30,7 @@ def exact_chain(kernel: Kernel) -> Chain | None:
     weights, means, shapes = zip(*kernel.components, strict=True)
     if not all(shape <= MAX_STAGES and shape.is_integer() for shape in shapes):
         return None
-    taps = np.bincount([int(shape) - 1 for shape in shapes], weights)
+    taps = np.bincount([int(shape) - 1 for shape in shapes], weights).astype(float)
     return Chain(np.full(len(taps), shapes[0] / means[0]), taps)
 
 
@@ -92,7 +92,7 @@ class ChainedSystem:
         return rates
 
     def initial(self, x0: ArrayLike, t0: float = 0.0) -> Floats:
-        """The states and stages for a past that is constant at ``x0`` and the controls at ``t0``."""
+        """The states and stages for a constant past: ``x0``, and the controls at ``t0``."""
         state = read_vector(x0, self._system.states, "x0")
         present = np.concatenate([state, self._controls(t0)])
         lengths = [len(chain.rates) for chain in self._chains]

@@ -44,9 +44,9 @@ _INTEGRATION, _START_SLOPE, _ERROR_PER_DEFECT = _tableau()
 class Work(NamedTuple):
     """The arrays of a step. Their last axis runs over its nodes.
 
-    The first ``registers`` are the states. ``known`` and ``own`` give the delayed copies. ``change``
-    is the last correction to the states. ``noise`` is the rounding error in each state's rate,
-    and ``peaks`` the largest magnitude so far of each state and control.
+    The first ``registers`` are the states. ``known`` and ``own`` give the delayed copies.
+    ``change`` is the last correction to the states. ``noise`` is the rounding error in each state's
+    rate, and ``peaks`` the largest magnitude so far of each state and control.
     """
 
     registers: Floats

@@ -1,9 +1,10 @@
-"""Characteristic roots: the zeros of det(s I - A - Σ B K(s)), with each kernel's exact transform."""
+"""Characteristic roots: the zeros of det(s I - A - Σ B K(s)), with K a kernel's transform."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +14,7 @@ from .._memory.kernels import Kernel
 from .._typing import Floats
 from .system import System
 
-Complexes = NDArray[np.complex128]
+Complexes = NDArray[np.complexfloating[Any, Any]]
 
 _ITERATIONS = 120
 _MAX_FREQUENCIES = 500
@@ -139,7 +140,7 @@ def _newton_step(linear: Linearisation, s: Complexes) -> Complexes:
             slope[..., loop.source] -= _laplace_slope(loop.kernel, s)[:, None] * loop.gains
         finite = np.isfinite(matrix + slope).all(axis=(1, 2))
         step = np.where(finite, 0j, np.nan)
-        regular = finite.copy()
+        regular = np.array(finite)
         regular[finite] = np.linalg.slogdet(matrix[finite])[0] != 0
         ratio = np.linalg.solve(matrix[regular], slope[regular])
         step[regular] = 1 / np.trace(ratio, axis1=1, axis2=2)

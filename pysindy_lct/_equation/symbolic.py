@@ -13,7 +13,7 @@ from .._memory.kernels import Kernel
 from .._terms.expression import Expression
 from .system import System
 
-_OPERATORS = {
+_OPERATORS: dict[str, Any] = {
     "add": operator.add,
     "subtract": operator.sub,
     "multiply": operator.mul,
