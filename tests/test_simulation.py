@@ -198,7 +198,7 @@ def test_each_operation_is_the_same_compiled_and_opaque(op):
     [("x^2", 1), ("exp(x)", math.exp(-1)), ("-1 / x", 0.5), ("-1 + 0.000000001 * log(x)", 1)],
 )
 def test_a_blow_up_gives_its_time(rate, time):
-    with pytest.raises(BlowUpError, match="blew up.* at t = ") as caught:
+    with pytest.raises(BlowUpError, match=r"blew up.* at t = ") as caught:
         DelayEquation({"x": rate}).simulate([1], [10, 20])
     assert pickle.loads(pickle.dumps(caught.value)).time == pytest.approx(10 + time, abs=1e-6)
 

@@ -25,6 +25,7 @@ from .._memory.quadrature import (
     fill_basis,
     fill_weights,
     longest_run,
+    smooth_width,
 )
 from .._typing import Floats, Ints
 
@@ -35,9 +36,7 @@ STEP_TO_PIECE = interpolation_matrix(STEP_NODES, NODES)
 _STEP_TO_PART = np.array([interpolation_matrix(STEP_NODES, end * NODES) for end in STEP_NODES])
 
 REGISTER, SOURCE, _FIRST, _LAST = range(4)
-NEAR, FAR, SMOOTH = range(3)
-_SLOT_BITS = 11
-_SLOTS = 2**_SLOT_BITS
+NEAR, FAR, SMOOTH, TAIL = range(4)
 _OWN_STEP = -1.0
 
 
@@ -55,19 +54,27 @@ class Taps(NamedTuple):
     blocks: Floats
 
 
-@lru_cache(maxsize=32)
-def taps_for(copies: tuple[tuple[int, int, Kernel], ...]) -> Taps:
+@lru_cache(maxsize=16)
+def taps_for(copies: tuple[tuple[int, int, Kernel], ...], many_breaks: bool) -> Taps:
     """The taps for each (register, source, kernel). Runs with the same kernels share them."""
+    # Breaks force short steps, which meet far more lengths. A large table is slow to set up.
+    n_slots = 2**14 if many_breaks else 2**11
     densities = [density_of(kernel) for _, _, kernel in copies]
     rows = np.cumsum([0, *(len(density.components) for density in densities)])
     links = [(*copy[:2], rows[tap], rows[tap + 1]) for tap, copy in enumerate(copies)]
     return Taps(
         np.array(links, dtype=np.int64).reshape(-1, 4),
-        np.array([density[1:] for density in densities], dtype=float).reshape(-1, 3),
+        np.array([density[1:] for density in densities], dtype=float).reshape(-1, 4),
         np.concatenate([np.empty((0, 4)), *(density.components for density in densities)]),
-        np.zeros((len(copies), _SLOTS, 3)),
-        np.empty((len(copies), _SLOTS, N_NODES, N_NODES)),
+        np.zeros((len(copies), n_slots, 3)),
+        np.empty((len(copies), n_slots, N_NODES, N_NODES)),
     )
+
+
+def widest_run(taps: Taps) -> float:
+    """The width up to which `recall` may ask for runs of pieces as one."""
+    rows = taps.lags.tolist()
+    return max((smooth_width(far, smooth, tail) for _, far, smooth, tail in rows), default=0.0)
 
 
 @njit(cache=True, error_model="numpy")
@@ -87,20 +94,25 @@ def recall(
         if lags[tap, SMOOTH] == 0:
             _recall_one_lag(history, n_pieces, source, lags[tap, NEAR], step, known[tap], own[tap])
             continue
+        # A kernel that is narrow beside its mean would feel the rounding of the lengths.
+        exact = lags[tap, TAIL] > 16 * lags[tap, SMOOTH]
+        length = _key(step, exact)
         if step > lags[tap, NEAR]:
-            slot = _find(keys, tap, step, step, _OWN_STEP)
+            slot = _find(keys, tap, length, length, _OWN_STEP)
             if slot < 0:
-                slot = _store(taps, tap, ~slot, step, step, _OWN_STEP)
+                slot = _store(taps, tap, ~slot, length, length, _OWN_STEP)
             for k in range(N_NODES):
                 for i in range(N_NODES):
                     own[tap, k, i] = blocks[tap, slot, k, i]
         end = count_before(edges, n_pieces, now + step - lags[tap, NEAR])
         while end > 0 and now - edges[end] < lags[tap, FAR]:
-            start = end - longest_run(edges, end, now, lags[tap, SMOOTH])
-            width, gap = edges[end] - edges[start], now - edges[end]
-            slot = _find(keys, tap, step, width, gap)
+            gap = now - edges[end]
+            widest = smooth_width(gap, lags[tap, SMOOTH], lags[tap, TAIL])
+            start = end - longest_run(edges, end, widest)
+            width, gap = _key(edges[end] - edges[start], exact), _key(gap, exact)
+            slot = _find(keys, tap, length, width, gap)
             if slot < 0:
-                slot = _store(taps, tap, ~slot, step, width, gap)
+                slot = _store(taps, tap, ~slot, length, width, gap)
             for i in range(N_NODES):
                 total = 0.0
                 for q in range(N_NODES):
@@ -135,17 +147,25 @@ def _recall_one_lag(
 
 
 @njit(cache=True, forceinline=True)
+def _key(length: float, exact: bool) -> float:
+    """Ten digits of a length, so that the gaps between times such as 0.1 k all look alike."""
+    scaled = length * (2**19 + 1)
+    return length if exact else scaled - (scaled - length)
+
+
+@njit(cache=True, forceinline=True)
 def _find(keys: Floats, tap: int, step: float, width: float, gap: float) -> int:
     """The slot that holds these lengths, or the complement of the slot to put them in."""
     mixed = np.float64(step * 0.7548776662466927 + width * 0.5698402909980532 + gap * np.pi)
-    home = (mixed.view(np.int64) * 0x2545F4914F6CDD1D) >> (64 - _SLOT_BITS)
+    home = (mixed.view(np.int64) * 0x2545F4914F6CDD1D) >> 48
+    mask = keys.shape[1] - 1
     for probe in range(4):
-        slot = (home + probe) & (_SLOTS - 1)
+        slot = (home + probe) & mask
         if keys[tap, slot, 0] == step and keys[tap, slot, 1] == width and keys[tap, slot, 2] == gap:
             return slot
         if keys[tap, slot, 0] == 0:
             return ~slot
-    return ~(home & (_SLOTS - 1))
+    return ~(home & mask)
 
 
 @njit(cache=True, error_model="numpy")
@@ -153,7 +173,7 @@ def _store(taps: Taps, tap: int, slot: int, step: float, width: float, gap: floa
     """Compute the weights of a piece that ended ``gap`` before the step, or of the step itself."""
     links, lags, components, keys, blocks = taps
     table = components[links[tap, _FIRST] : links[tap, _LAST]]
-    density = Density(table, lags[tap, NEAR], lags[tap, FAR], lags[tap, SMOOTH])
+    density = Density(table, lags[tap, NEAR], lags[tap, FAR], lags[tap, SMOOTH], lags[tap, TAIL])
     weights = np.empty(N_NODES)
     keys[tap, slot, 0] = 0.0
     for i in range(N_NODES):

@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 
 from .._memory.kernels import Kernel
 from .._memory.pieces import Pieces, TimeFunction
-from .._memory.quadrature import N_NODES
+from .._memory.quadrature import N_NODES, density_of
 from .._results import Parameters
 from .._terms.term_set import TermSet
 from .._typing import Floats
 from .forcing import NO_CONTROLS, Forcing, has_sharp_echo, prepare_forcing
 from .program import Model, Program
-from .recall import Taps, taps_for
+from .recall import Taps, taps_for, widest_run
 from .stepper import FINISHED, STALLED, TOO_LARGE, Position, Task, advance, compiled_advance
 
 DEFAULT_RTOL = 1e-9
@@ -26,7 +26,7 @@ LARGEST_STATE = 1e100
 _COMPILED_BUDGET = 500_000
 _PYTHON_BUDGET = 20_000
 # Compiled code is deaf to Ctrl-C, so it returns after this many steps.
-_FIRST_BATCH, _LARGEST_BATCH = 256, 4096
+_FIRST_BATCH, _LARGEST_BATCH = 256, 1024
 
 
 class BlowUpError(ArithmeticError):
@@ -115,7 +115,6 @@ class Simulator:
             for register, source in enumerate(self._sources, self._n_present)
             if register in program.inputs
         )
-        taps = taps_for(copies)
         read = program.inputs.union(source for _, source, _ in copies)
         if read.isdisjoint(range(len(start), self._n_present)):
             controls = None
@@ -123,17 +122,16 @@ class Simulator:
             raise ValueError("This model is driven by controls. Pass them as u.")
 
         kernels = [kernel for _, _, kernel in copies]
-        _, reaches, widths = taps.lags.T.tolist()
         if controls is None and past is None and not any(map(has_sharp_echo, kernels)):
-            forcing = _at_rest(start, max(reaches, default=span), span)
+            length = max((density_of(kernel).far for kernel in kernels), default=span)
+            forcing = _at_rest(start, length, span)
         else:
             forcing = prepare_forcing(copies, start, origin, times, controls, past)
+        taps = taps_for(copies, many_breaks=len(forcing.breaks) > _FIRST_BATCH)
         limits = np.empty(len(start))
         limits[:] = LARGEST_STATE if limit is None else limit
         first_step = _first_step(kernels, span)
-        task = Task(
-            times, forcing.breaks, limits, float(rtol), first_step, max(widths, default=0.0)
-        )
+        task = Task(times, forcing.breaks, limits, float(rtol), first_step, widest_run(taps))
         position = Position(len(forcing.past.edges) - 1, n_given, 0, first_step)
         self._complete(model, registers, taps, forcing, task, position, outputs, origin)
         return outputs

@@ -131,6 +131,7 @@ def advance(
     return status, n_pieces, n_outputs, n_breaks, nominal
 
 
+# numba's cache notices edits to this file only: after changing what it calls, touch this file.
 compiled_advance = njit(cache=True, error_model="numpy")(advance)
 
 

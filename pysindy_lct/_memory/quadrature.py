@@ -37,20 +37,22 @@ class Density(NamedTuple):
 
     ``components`` has rows of weight, mean, shape and log height. All but a negligible weight lies
     between the lags ``near`` and ``far``. Away from lag 0, the density is close to a polynomial
-    over any stretch of width ``smooth``, which is 0 for a discrete delay.
+    over any stretch of width ``smooth``, which is 0 for a discrete delay. Past the lag ``tail``
+    it only decays.
     """
 
     components: Floats
     near: float
     far: float
     smooth: float
+    tail: float
 
 
 @lru_cache(maxsize=1024)
 def density_of(kernel: Kernel) -> Density:
     """The kernel's table."""
     if kernel.chain_length > _DISCRETE_SHAPE:
-        return Density(np.empty((0, 4)), kernel.mean, kernel.mean, 0.0)
+        return Density(np.empty((0, 4)), kernel.mean, kernel.mean, 0.0, kernel.mean)
     weight, mean, shape = np.array(kernel.components).T
     shape = np.minimum(shape, _DISCRETE_SHAPE)
     height = np.log(weight / mean) + [_log_peak(value) for value in shape]
@@ -59,7 +61,17 @@ def density_of(kernel: Kernel) -> Density:
         float(np.min(special.gammaincinv(shape, NEGLIGIBLE_WEIGHT) * mean / shape)),
         max(reach(kernel, NEGLIGIBLE_WEIGHT), kernel.mean),
         float(np.min(mean / np.sqrt(shape))),
+        float(np.max(mean)),
     )
+
+
+@njit(cache=True)
+def smooth_width(gap: float, smooth: float, tail: float) -> float:
+    """The widest stretch from the lag ``gap`` on over which a polynomial can stand for a density.
+
+    It grows in the tail, where a poorer fit is multiplied by a smaller weight.
+    """
+    return min(gap, max(smooth, (gap - tail) / 4))
 
 
 @njit(cache=True)
@@ -81,7 +93,7 @@ def fill_weights(weights: Floats, density: Density, gap: float, width: float) ->
     table = density.components
     for q in range(N_NODES):
         weights[q] = 0.0
-    if 0 < width <= min(gap, density.smooth):
+    if 0 < width <= smooth_width(gap, density.smooth, density.tail):
         for c in range(len(table)):
             for q in range(N_NODES):
                 s = (gap + width * (1 - NODES[q])) / table[c, 1]
@@ -111,12 +123,11 @@ def count_before(edges: Floats, n_pieces: int, time: float) -> int:
 
 
 @njit(cache=True)
-def longest_run(edges: Floats, end: int, time: float, smooth: float) -> int:
-    """How many pieces just before the edge ``end`` can be taken as one, when seen from ``time``.
+def longest_run(edges: Floats, end: int, widest: float) -> int:
+    """How many pieces just before the edge ``end`` are stored as one, no wider than ``widest``.
 
     The run of pieces from ``start`` up to ``end`` is stored in the row ``start + end - 1``.
     """
-    widest = min(smooth, time - edges[end])
     run = 1
     while end & (2 * run - 1) == 0 and edges[end] - edges[end - 2 * run] <= widest:
         run *= 2
@@ -157,8 +168,9 @@ def add_integrals(
         time = times[i]
         end = count_before(edges, len(edges) - 1, time - density.near)
         while end > 0 and time - edges[end] < density.far:
-            start = end - longest_run(edges, end, time, density.smooth)
-            fill_weights(weights, density, time - edges[end], edges[end] - edges[start])
+            gap = time - edges[end]
+            start = end - longest_run(edges, end, smooth_width(gap, density.smooth, density.tail))
+            fill_weights(weights, density, gap, edges[end] - edges[start])
             for q in range(N_NODES):
                 totals[i] += weights[q] * values[start + end - 1, 0, q]
             end = start
