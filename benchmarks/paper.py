@@ -154,7 +154,7 @@ def noisy(folder, draws):
             error = np.median([worst_error(s, truth) if s else np.inf for s in searches])
             counts = [f"{len(found)}/{draws}" for found in (right, exact)]
             rows.append([title, "found, in 1 draw", label, *counts, f"{error:.1%}"])
-            if start is not None:
+            if start is not None and searches[0]:
                 method = searches[0].estimator.differentiation_method
                 draw_data(pair[0], records[0], method, searches[0].validation_fraction, title)
                 fit = simulate(searches[0], records[0])

@@ -115,6 +115,14 @@ def test_other_optimizers_and_the_automatic_smoother_work(optimizer):
     assert search(model).fit(X, T).best_params_ == BEST
 
 
+@pytest.mark.parametrize("unit", [1e-50, 1e50])
+def test_the_winner_does_not_depend_on_units(unit):
+    model = estimator(feature_library=ps.PolynomialLibrary(4), optimizer=STRidge(0.5, 1e-6))
+    found = search(model, refit=False).fit(X * unit, T + 1.7e9)
+    assert found.best_params_ == BEST
+    assert_allclose(found.best_estimator_.coefficients()[0, [1, 4]], [0.5, -0.01 / unit], rtol=2e-3)
+
+
 def test_each_chain_is_computed_once(monkeypatch):
     kernels, convolve = [], Convolver.__call__
     monkeypatch.setattr(

@@ -88,6 +88,11 @@ def test_a_smoothed_trajectory_is_recognised_and_a_stranger_is_refused():
         model.predict(xs[1] + 1)
 
 
+def test_each_trajectory_may_have_its_own_step():
+    model = ps.SINDy(STRidge(), library(t=[0.1, 0.2])).fit([X, X[::2]], [0.1, 0.2])
+    assert_allclose(model.coefficients(), TRUTH, rtol=3e-3)
+
+
 def test_given_derivatives_and_delayed_controls_work():
     u = np.sin(T)[:, None]
     lct = library(ps.IdentityLibrary(), chain_length=math.inf, delayed=[1], t=0.1)

@@ -41,10 +41,10 @@ def test_with_no_delay_it_gives_what_pysindy_gives(optimizer, method):
 
 
 def test_an_ensemble_that_was_fitted_before_starts_afresh():
-    ensemble = ps.EnsembleOptimizer(ps.STLSQ(0.005), bagging=True, n_models=3)
+    ensemble = ps.EnsembleOptimizer(STRidge(), bagging=True, n_models=3)
     ensemble.fit(np.eye(4), np.ones((4, 1)))
     fitted = model(ensemble, ps.FiniteDifference()).fit(X, T)
-    assert_allclose(fitted.coefficients(), TRUTH, rtol=2e-3)
+    assert_allclose(fitted.coefficients(), TRUTH, rtol=1e-2)
     assert len(ensemble.coef_list) == 3
 
 

@@ -41,7 +41,7 @@ def test_it_follows_the_recipe(alpha):
 
 def test_units_do_not_matter():
     x, y = problem(0)
-    units = np.logspace(-12, 12, 6)
+    units = np.logspace(-200, 200, 6)
     scaled = STRidge().fit(x * units, y * 1e-9).coef_
     assert_allclose(scaled * units * 1e9, STRidge().fit(x, y).coef_, rtol=1e-6)
 

@@ -28,7 +28,8 @@ def fit_candidates(family: Family, inputs: Floats, targets: Floats) -> Iterator[
         if on_gram:
             with np.errstate(all="ignore"):
                 gram = columns @ columns.T
-            if np.isfinite(gram).all():
+            # The plain path takes undefined terms, and squares that overflow or vanish.
+            if np.isfinite(gram).all() and not columns[np.diag(gram) < 1e-280].any():
                 moments, energy = columns @ targets, np.sum(targets**2, axis=0)
                 yield from solve_normal_equations(
                     family.optimizer, gram, moments, energy, libraries

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Set
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -120,6 +120,8 @@ def _read_param_grid(param_grid: Any) -> list[dict[str, Any]]:
 
 
 def _values(name: str, grid: Any) -> list[Any]:
+    if isinstance(grid, Iterator | Set):
+        raise TypeError(f"The grid of {name} must be a list, range or array. Wrap it in sorted().")
     if not is_sequence(grid):
         return [grid]
     if len(grid) == 0:

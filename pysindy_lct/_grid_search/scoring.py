@@ -139,7 +139,7 @@ def prepare(
     longest: dict[int, Kernel] = {}
     for family in families:
         for index, copy in enumerate(family.problem.copies):
-            kernels = {delay.kernels[index] for delay in family.delays}
+            kernels: set[Kernel] = {delay.kernels[index] for delay in family.delays}
             kernels |= {longest[copy.source]} if copy.source in longest else set()
             longest[copy.source] = max(kernels, key=lambda kernel: reach(kernel, UNKNOWN_SHARE))
 
