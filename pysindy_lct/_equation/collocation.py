@@ -11,10 +11,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numba.extending import register_jitable
 from numpy.polynomial import Legendre, legendre
 
+from .._memory.compilation import compiled, inlined
 from .._memory.quadrature import N_NODES
 from .._typing import Floats, Ints
 from .program import Model, fill_rates
@@ -87,7 +87,7 @@ def collocate(
     return math.inf
 
 
-@njit(cache=True, forceinline=True)
+@inlined
 def hold_states(registers: Floats, n_states: int) -> None:
     """Give each state its starting value at every node."""
     for state in range(n_states):
@@ -102,7 +102,7 @@ def _fill_change(model: Model, links: Ints, work: Work, step: float) -> None:
     _integrate(work.registers, work.rates, step, work.change)
 
 
-@njit(cache=True, forceinline=True)
+@inlined
 def _fill_copies(links: Ints, known: Floats, own: Floats, registers: Floats) -> None:
     for tap in range(len(links)):
         copy, source = links[tap, REGISTER], links[tap, SOURCE]
@@ -113,7 +113,7 @@ def _fill_copies(links: Ints, known: Floats, own: Floats, registers: Floats) -> 
             registers[copy, i] = total
 
 
-@njit(cache=True, forceinline=True)
+@inlined
 def _integrate(registers: Floats, rates: Floats, step: float, change: Floats) -> None:
     for state in range(len(rates)):
         for i in range(1, N_NODES):
@@ -123,7 +123,7 @@ def _integrate(registers: Floats, rates: Floats, step: float, change: Floats) ->
             change[state, i] = step * total + (registers[state, 0] - registers[state, i])
 
 
-@njit(cache=True, error_model="numpy", forceinline=True)
+@inlined
 def _correct(work: Work, step: float, rtol: float) -> tuple[float, float]:
     """Apply the change. Return its size and the step's error, both over what is allowed."""
     registers, rates, change, _, _, noise, peaks = work
@@ -203,7 +203,7 @@ def _fill_jacobian(model: Model, links: Ints, work: Work, step: float, matrix: F
     _fill_change(model, links, work, step)
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _invert(matrix: Floats) -> None:
     """Gauss-Jordan in place. numba's own inverse takes longer to compile than all the rest."""
     size = len(matrix)
@@ -229,7 +229,7 @@ def _invert(matrix: Floats) -> None:
             matrix[row, k], matrix[row, pivots[k]] = matrix[row, pivots[k]], matrix[row, k]
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _multiply(matrix: Floats, change: Floats) -> None:
     base = change.copy()
     for row in range(len(matrix)):

@@ -11,9 +11,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit, types
+from numba import types
 from numba.extending import overload
 
+from .._memory.compilation import inlined
 from .._memory.quadrature import N_NODES
 from .._terms.expression import OPERATIONS, Expression
 from .._terms.term_set import TermSet
@@ -114,7 +115,7 @@ def _interpret(model, registers, rates):  # type: ignore[no-untyped-def]
                     rates[state, i] += coefficient * registers[register, i]
 
 
-@njit(cache=True, error_model="numpy", forceinline=True)
+@inlined
 def _apply(operation: int, a: float, b: float) -> float:
     if operation == _MULTIPLY:
         return a * b

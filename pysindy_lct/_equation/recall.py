@@ -11,9 +11,9 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy import special
 
+from .._memory.compilation import compiled, inlined
 from .._memory.kernels import Kernel
 from .._memory.pieces import Pieces, interpolation_matrix
 from .._memory.quadrature import (
@@ -77,7 +77,7 @@ def widest_run(taps: Taps) -> float:
     return max((smooth_width(far, smooth, tail) for _, far, smooth, tail in rows), default=0.0)
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def recall(
     taps: Taps, history: Pieces, n_pieces: int, step: float, known: Floats, own: Floats
 ) -> None:
@@ -121,7 +121,7 @@ def recall(
             end = start
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _recall_one_lag(
     history: Pieces, n_pieces: int, source: int, lag: float, step: float, known: Floats, own: Floats
 ) -> None:
@@ -146,14 +146,14 @@ def _recall_one_lag(
                 known[i] += basis[q] * values[2 * piece, source, q]
 
 
-@njit(cache=True, forceinline=True)
+@inlined
 def _key(length: float, exact: bool) -> float:
     """Ten digits of a length, so that the gaps between times such as 0.1 k all look alike."""
     scaled = length * (2**19 + 1)
     return length if exact else scaled - (scaled - length)
 
 
-@njit(cache=True, forceinline=True)
+@inlined
 def _find(keys: Floats, tap: int, step: float, width: float, gap: float) -> int:
     """The slot that holds these lengths, or the complement of the slot to put them in."""
     mixed = np.float64(step * 0.7548776662466927 + width * 0.5698402909980532 + gap * np.pi)
@@ -168,7 +168,7 @@ def _find(keys: Floats, tap: int, step: float, width: float, gap: float) -> int:
     return ~(home & mask)
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _store(taps: Taps, tap: int, slot: int, step: float, width: float, gap: float) -> int:
     """Compute the weights of a piece that ended ``gap`` before the step, or of the step itself."""
     links, lags, components, keys, blocks = taps

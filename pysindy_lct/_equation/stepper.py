@@ -6,8 +6,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from .._memory.compilation import compiled, inlined
 from .._memory.pieces import Pieces
 from .._memory.quadrature import N_NODES, count_before, fill_basis, merge_runs
 from .._typing import Floats
@@ -131,11 +131,10 @@ def advance(
     return status, n_pieces, n_outputs, n_breaks, nominal
 
 
-# numba's cache notices edits to this file only: after changing what it calls, touch this file.
-compiled_advance = njit(cache=True, error_model="numpy")(advance)
+compiled_advance = compiled(advance)
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _fill_controls(
     controls: Pieces, now: float, step: float, registers: Floats, n_states: int, basis: Floats
 ) -> None:
@@ -151,7 +150,7 @@ def _fill_controls(
             registers[n_states + column, i] = _value(basis, values, piece, column)
 
 
-@njit(cache=True, forceinline=True)
+@inlined
 def _value(basis: Floats, values: Floats, piece: int, column: int) -> float:
     """Counted from the first node, so that a constant is exact."""
     first = values[2 * piece, column, 0]
@@ -161,7 +160,7 @@ def _value(basis: Floats, values: Floats, piece: int, column: int) -> float:
     return first + total
 
 
-@njit(cache=True)
+@compiled
 def _keep(registers: Floats, peaks: Floats, limits: Floats, values: Floats, piece: int) -> bool:
     """Store the step and move the states to its end. Return whether they are within limits."""
     for column in range(len(peaks)):
@@ -179,7 +178,7 @@ def _keep(registers: Floats, peaks: Floats, limits: Floats, values: Floats, piec
     return within_limits
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def _fill_outputs(
     history: Pieces, piece: int, times: Floats, outputs: Floats, row: int, basis: Floats
 ) -> int:

@@ -12,10 +12,10 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy import special
 
 from .._typing import Floats
+from .compilation import compiled
 from .gamma_moments import _log_peak, add_gamma_moments
 from .kernels import _DISCRETE_SHAPE, Kernel, reach
 
@@ -65,7 +65,7 @@ def density_of(kernel: Kernel) -> Density:
     )
 
 
-@njit(cache=True)
+@compiled
 def smooth_width(gap: float, smooth: float, tail: float) -> float:
     """The widest stretch from the lag ``gap`` on over which a polynomial can stand for a density.
 
@@ -74,7 +74,7 @@ def smooth_width(gap: float, smooth: float, tail: float) -> float:
     return min(gap, max(smooth, (gap - tail) / 4))
 
 
-@njit(cache=True)
+@compiled
 def fill_basis(basis: Floats, position: float) -> None:
     """The weight of each node in a piece's value at ``position``, from 0 to 1."""
     product = 1.0
@@ -87,7 +87,7 @@ def fill_basis(basis: Floats, position: float) -> None:
         product *= position - NODES[q]
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def fill_weights(weights: Floats, density: Density, gap: float, width: float) -> None:
     """The weight of each node of a piece that lies between the lags gap and gap + width."""
     table = density.components
@@ -109,7 +109,7 @@ def fill_weights(weights: Floats, density: Density, gap: float, width: float) ->
                 weights[q] += _FROM_MOMENTS[q, k] * moments[k]
 
 
-@njit(cache=True)
+@compiled
 def count_before(edges: Floats, n_pieces: int, time: float) -> int:
     """How many of the first ``n_pieces`` pieces start before ``time``."""
     low, high = 0, n_pieces
@@ -122,7 +122,7 @@ def count_before(edges: Floats, n_pieces: int, time: float) -> int:
     return low
 
 
-@njit(cache=True)
+@compiled
 def longest_run(edges: Floats, end: int, widest: float) -> int:
     """How many pieces just before the edge ``end`` are stored as one, no wider than ``widest``.
 
@@ -134,7 +134,7 @@ def longest_run(edges: Floats, end: int, widest: float) -> int:
     return run
 
 
-@njit(cache=True, error_model="numpy")
+@compiled
 def merge_runs(edges: Floats, values: Floats, first: int, last: int, widest: float) -> None:
     """Store each run no wider than ``widest`` that the pieces ``first`` to ``last`` complete."""
     basis = np.empty(N_NODES)
@@ -158,7 +158,7 @@ def merge_runs(edges: Floats, values: Floats, first: int, last: int, widest: flo
             run *= 2
 
 
-@njit(cache=True)
+@compiled
 def add_integrals(
     totals: Floats, times: Floats, edges: Floats, values: Floats, density: Density
 ) -> None:
