@@ -160,7 +160,7 @@ def missing_controls(layout: Layout) -> TypeError:
 
 def warn_of_unused_controls() -> None:
     """Warn, as PySINDy does, of controls that the model has no use for."""
-    warn("u is ignored, because the model was fitted without controls.")
+    warn("u is ignored, because the model was fitted without controls. Pass any times as t=.")
 
 
 def _derivatives(source: Source, layout: Layout) -> Floats:

@@ -8,7 +8,7 @@ from numbers import Integral
 from typing import Any
 
 from .clock import Clock, is_dated
-from .tables import Table, check_distinct, counts_rows, is_sequence
+from .tables import Table, check_distinct, is_range, is_sequence
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,12 @@ class Layout:
         """Whether a pandas index holds times on the model's clock, and not mere row labels."""
         if index is None or is_dated(index) != self.clock.dated:
             return False
-        return self.clock.dated or self.timed_by_index or not counts_rows(index)
+        if self.clock.dated or self.timed_by_index:
+            return True
+        if index.name is not None or index.dtype.kind not in "iu" or index[0] < 0:
+            return True
+        # Slicing and filtering a frame leave row numbers that look like times.
+        return not (self.framed or is_range(index))
 
     def locate(
         self, table: Table, needed: Sequence[int], *, partly: bool = False

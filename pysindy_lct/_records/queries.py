@@ -24,15 +24,28 @@ class Query:
 
 
 def read_queries(
-    dataset: Dataset, x: Any, t: Any, x_dot: Any, u: Any, history: Any, *, needs_times: bool
+    dataset: Dataset,
+    x: Any,
+    t: Any,
+    x_dot: Any,
+    u: Any,
+    history: Any,
+    *,
+    needs_times: bool,
+    may_be_fold: bool = False,
 ) -> tuple[list[Query], bool]:
-    """Each record with its past, and whether they came as a list."""
+    """Each record with its past, and whether they came as a list.
+
+    Cross-validation with ``t`` as a fit parameter scores a fold without its times. With
+    ``may_be_fold``, such rows are taken to follow the training record if their values do.
+    """
     sources, several = split_records(x, t, x_dot, u)
     layout = dataset.layout
     queries = []
     for source, past in zip(sources, history_of_each(history, len(sources), several), strict=True):
         if source.t is None and not _index_gives_times(source, dataset):
-            times, on_clock = _assumed_times(source, dataset, needs_times), False
+            times = _assumed_times(source, dataset, needs_times, may_be_fold)
+            on_clock = bool(times[0] > dataset.whole[0].t[-1])
         else:
             times = layout.clock.to_floats(_stamps(source, dataset), f"t{source.suffix}")
             on_clock = not is_step(source.t)
@@ -57,7 +70,9 @@ def _stamps(source: Source, dataset: Dataset) -> Any:
     return source.stamps()
 
 
-def _assumed_times(source: Source, dataset: Dataset, needs_times: bool) -> Floats:
+def _assumed_times(
+    source: Source, dataset: Dataset, needs_times: bool, may_be_fold: bool
+) -> Floats:
     """Times for rows that came without, as PySINDy's ``predict`` and a ``Pipeline`` send them."""
     n_rows = len(source.x)
     columns = dataset.layout.locate(source.x, dataset.layout.states)
@@ -73,7 +88,18 @@ def _assumed_times(source: Source, dataset: Dataset, needs_times: bool) -> Float
             "t is required, because the model was not fitted at one even step. "
             "Pass the step or the sample times."
         )
-    return first[0] + step * np.arange(n_rows)
+    follows = may_be_fold and len(dataset.whole) == 1 and _joins(dataset.whole[0].x, x)
+    return (first[-1] + step if follows else first[0]) + step * np.arange(n_rows)
+
+
+def _joins(before: Floats, after: Floats) -> bool:
+    """Whether the jump from one block of rows to the next is like those beside it."""
+    for earlier, later in zip(before.T, after.T, strict=True):
+        earlier, later = earlier[np.isfinite(earlier)][-20:], later[np.isfinite(later)][:20]
+        usual = np.abs(np.r_[np.diff(earlier), np.diff(later)]).max()
+        if len(later) and abs(later[0] - earlier[-1]) > 2 * usual:
+            return False
+    return True
 
 
 def _past_from_training(record: Record, dataset: Dataset, on_clock: bool) -> Past:
@@ -98,8 +124,9 @@ def _repeats(record: Record, trained: Record, row: int) -> bool:
 def _continues(record: Record, trained: Record) -> bool:
     begins = record.t[0]
     if begins >= trained.t[-1]:
-        # Uneven sampling can put a fold's edge in a longer gap than any before it.
-        return bool(begins - trained.t[-1] <= 3 * np.diff(trained.t).max())
+        # Uneven sampling, or a splitter's gap, can leave more than a step before a fold.
+        longest = max(3 * np.diff(trained.t).max(), 0.2 * (trained.t[-1] - trained.t[0]))
+        return bool(begins - trained.t[-1] <= longest)
     rows = range(np.searchsorted(trained.t, begins), np.searchsorted(trained.t, begins, "right"))
     return any(_repeats(record, trained, row) for row in rows)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -170,6 +171,8 @@ def _control_function(u: Any, times: Floats, layout: Layout) -> Function:
 
 
 def _control_samples(u: Any, times: Floats, layout: Layout) -> tuple[Floats, Floats]:
+    if isinstance(u, Real):
+        u = np.full(len(times), u)
     table = read_table(u, "u")
     has_times = layout.clock.dated or layout.timed_by_index
     by_position = len(table) == len(times) and (counts_rows(table.index) or not has_times)

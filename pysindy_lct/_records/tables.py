@@ -59,13 +59,14 @@ def is_sequence(data: Any) -> bool:
     return isinstance(data, list | tuple | range) or getattr(data, "ndim", 0) > 0
 
 
+def is_range(index: Any) -> bool:
+    """Whether an index is a run of whole numbers that pandas may have made up."""
+    return isinstance(index, pd.RangeIndex)
+
+
 def counts_rows(index: Any) -> bool:
     """Whether an index is just the numbering that pandas makes up."""
-    return (
-        isinstance(index, pd.RangeIndex)
-        and index.name is None
-        and (index.start, index.step) == (0, 1)
-    )
+    return is_range(index) and index.name is None and (index.start, index.step) == (0, 1)
 
 
 def read_table(data: Any, what: str) -> Table:
@@ -90,7 +91,8 @@ def read_table(data: Any, what: str) -> Table:
 def read_row(data: Any, what: str) -> Table:
     """One value for each variable, by name if the values have names."""
     if isinstance(data, pd.Series):
-        data = data.to_dict() if not counts_rows(data.index) else data.to_numpy()
+        over_time = data.index.dtype.kind in "fMm" or isinstance(data.index, pd.PeriodIndex)
+        data = data.to_numpy() if over_time or counts_rows(data.index) else data.to_dict()
     if isinstance(data, Mapping):
         data = {name: [value] for name, value in data.items()}
     elif not isinstance(data, pd.DataFrame):

@@ -1,0 +1,346 @@
+"""The estimator: settings and data in, results out. The numerics are elsewhere."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
+
+from ._discovery.discover import discover
+from ._equation.equation import from_fit
+from ._model import forecast
+from ._model.fitted import Fitted
+from ._model.prediction import predict_record, score_records
+from ._model.report import delay_lines
+from ._model.summary import Summary, summarize
+from ._nested import unnest
+from ._parts.copying import HoldsParts
+from ._problem import Problem
+from ._records.dataset import Dataset
+from ._records.frames import states_like_input
+from ._records.queries import read_queries
+from ._records.scenario import Scenario, read_scenario
+from ._regression.fit import fit_regression
+from ._results import Fit
+from ._settings import build_problem, has_unknowns, read_data
+from ._typing import Floats
+from ._warn import warn
+
+
+class DistributedDelaySINDy(HoldsParts):
+    """Find sparse equations with memory: their terms, delays and inner constants.
+
+    For every unknown, a number fixes it, None estimates it, and ``Between(low, high)`` estimates
+    it within bounds. The delayed copy of ``P`` is named ``P_tau``, and a second one ``P_tau2``.
+
+    Parameters
+    ----------
+    optimizer : PySINDy optimizer, optional
+        It chooses the terms. By default they are chosen with no threshold.
+    feature_library : PySINDy library of pointwise terms, optional
+        It sees the states, the controls and the delayed copies. By default, quadratic polynomials.
+    differentiation_method : PySINDy method, optional
+        By default an automatic smoother serves wherever a derivative is needed.
+    delayed : list of str or int, optional
+        The states and controls that may be delayed, by name or by column (those of ``x``, then
+        those of ``u``). By default, all. Repeat one for two delays; ``[]`` allows none.
+    delayed_library : PySINDy library, optional
+        If given, it sees the delayed copies, and ``feature_library`` only the present values.
+    mean_delay, chain_length : float, Between or None
+        The kernel's mean and shape; or a list with one for each entry of ``delayed``; or a dict by
+        name. ``chain_length=math.inf`` is a discrete delay. A mean may be a ``Timedelta``.
+    kernel : {"gamma", "erlang", "mixture"}
+        Any real shape, a whole number of stages, or a free shape.
+    history : None, "first", callable, (t, x), pandas object or constant state
+        The past before the record: unknown, held at the first value, or given. With several
+        records, a list gives one for each.
+    controls : list of str or int, optional
+        The columns of ``x`` that are inputs. Unlike ``u``, cross-validation splits them.
+    constraints : dict, optional
+        Prior knowledge by state and term: ``{"N": {"N": Between(-inf, 0), "1": 0}}``.
+    refine : bool
+        Whether to fit the chosen equations to the raw samples, which gives the intervals.
+    time_unit : str, optional
+        For dates, the unit of delays and rates; by default the largest of "s", "min", "h" and "D"
+        that is not above the median step. For numeric times it is a label.
+    n_jobs : int, optional
+        The number of joblib workers.
+    verbose : bool
+        Whether work that lasts more than a moment shows a progress bar.
+
+    Attributes
+    ----------
+    delays_ : list of Delay
+        One for each delayed copy that the equations use.
+    constants_, constant_intervals_ : dict
+        The constants of the terms in use, as ``{"hill(P_tau)": {"K": 100.2, "n": 4.98}}``, and
+        their 95% intervals. Like all intervals and noise levels, those are None without ``refine``.
+    coefficient_intervals_ : ndarray of shape (n_states, n_terms, 2)
+        95% intervals.
+    candidates_ : list of Candidate
+        The models that were compared, best first.
+    checks_ : list of Check
+        Reasons to doubt the fit. The serious ones also raise a `FitWarning`.
+    outliers_ : ndarray of shape (n_outliers, 2), or a list with one for each record
+        The row and state of each sample that was set aside.
+    noise_, process_noise_ : ndarray of shape (n_states,)
+        The standard deviation of the measurements, and that of the dynamics per root unit time.
+    equation_ : DelayEquation
+        The model alone, to analyse, export or save.
+    state_names_, control_names_ : list of str
+        The variables' names.
+    time_unit_ : str or None
+        The unit of delays and rates.
+    n_features_in_ : int
+        The number of columns of ``x``.
+
+    Examples
+    --------
+    >>> from pysindy_lct import DistributedDelaySINDy, datasets
+    >>> data = datasets.logistic(noise=0.1)
+    >>> model = DistributedDelaySINDy().fit(data.x, data.t, feature_names=["x"])
+    >>> model.equations(precision=1)
+    ['0.5 x + -0.01 x x_tau']
+    >>> round(model.delays_[0].mean, 1)
+    4.0
+    """
+
+    def __init__(
+        self,
+        optimizer: Any = None,
+        feature_library: Any = None,
+        differentiation_method: Any = None,
+        *,
+        delayed: Any = None,
+        delayed_library: Any = None,
+        mean_delay: Any = None,
+        chain_length: Any = None,
+        kernel: str = "gamma",
+        history: Any = None,
+        controls: Any = None,
+        constraints: Any = None,
+        refine: bool = True,
+        time_unit: Any = None,
+        n_jobs: int | None = None,
+        verbose: bool = True,
+    ) -> None:
+        self.optimizer = optimizer
+        self.feature_library = feature_library
+        self.differentiation_method = differentiation_method
+        self.delayed = delayed
+        self.delayed_library = delayed_library
+        self.mean_delay = mean_delay
+        self.chain_length = chain_length
+        self.kernel = kernel
+        self.history = history
+        self.controls = controls
+        self.constraints = constraints
+        self.refine = refine
+        self.time_unit = time_unit
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def set_params(self, **params: Any) -> DistributedDelaySINDy:
+        """Change settings. A nested one, such as ``optimizer__threshold``, goes to a copy."""
+        for name, value in unnest(self.get_params(deep=False), params).items():
+            setattr(self, name, value)
+        return self
+
+    def fit(
+        self, x: Any, t: Any = None, x_dot: Any = None, u: Any = None, feature_names: Any = None
+    ) -> DistributedDelaySINDy:
+        """Find the equations, and return the estimator.
+
+        Parameters
+        ----------
+        x : array, DataFrame or Series, or a list of them for several records
+            One row for each time. NaN marks a value that was not measured.
+        t : float or array, or a list of them
+            The step, or each row's time or date. By default, the index of ``x``.
+        x_dot : like ``x``, optional
+            The states' derivatives.
+        u : like ``x``, or a function of time, optional
+            The controls.
+        feature_names : list of str, optional
+            A name for each column of ``x``, then of ``u``.
+        """
+        dataset = read_data(self, x, t, x_dot, u, feature_names)
+        problem = build_problem(self, dataset)
+        if self.refine or has_unknowns(problem):
+            fit = discover(
+                problem,
+                optimizer=self.optimizer,
+                differentiation=self.differentiation_method,
+                refine=self.refine,
+                n_jobs=self.n_jobs,
+                verbose=self.verbose,
+            )
+        else:
+            fit = fit_regression(problem, self.optimizer, self.differentiation_method)
+        self._adopt(dataset, problem, fit)
+        return self
+
+    def _adopt(self, dataset: Dataset, problem: Problem, fit: Fit) -> None:
+        """Take a fit as this estimator's own. All that can fail comes first."""
+        fitted = Fitted(dataset, problem, fit)
+        equation = from_fit(problem, fit.parameters, dataset.time_unit)
+        delays, candidates = fitted.delays(), fitted.candidates()
+        for check in fit.checks:
+            if check.serious:
+                warn(str(check))
+        self._result = fitted
+        self.equation_, self.delays_, self.candidates_ = equation, delays, candidates
+        self.constants_ = fitted.constants()
+        self.constant_intervals_ = fitted.constant_intervals()
+        self.checks_ = list(fit.checks)
+        self.outliers_ = fitted.outliers()
+        known = fit.uncertainty
+        self.coefficient_intervals_ = None if known is None else known.coefficients.copy()
+        self.noise_ = None if known is None else known.noise.copy()
+        self.process_noise_ = None if known is None else known.process_noise.copy()
+        self.state_names_ = list(dataset.state_names)
+        self.control_names_ = list(dataset.control_names)
+        self.time_unit_ = dataset.time_unit
+        self.n_features_in_ = dataset.layout.n_columns
+
+    def _fitted(self) -> Fitted:
+        check_is_fitted(self)
+        return self._result
+
+    def predict(self, x: Any, u: Any = None, t: Any = None, *, history: Any = None) -> Any:
+        """The derivatives that the model gives at each row: a frame for a frame, else an array.
+
+        ``x``, ``u`` and ``t`` are as in `fit`; with no times, the rows are taken to have the step
+        of the fitted data. Missing states are interpolated. Unless ``history`` gives the past, a
+        record that continues the fitted one has that as its past, and any other is held at its
+        first row.
+        """
+        fitted = self._fitted()
+        queries, several = read_queries(
+            fitted.dataset, x, t, None, u, history, needs_times=bool(self.delays_) or callable(u)
+        )
+        results = [
+            states_like_input(
+                predict_record(fitted, each.record), each.index, fitted.dataset.layout
+            )
+            for each in queries
+        ]
+        return results if several else results[0]
+
+    def score(
+        self,
+        x: Any,
+        t: Any = None,
+        x_dot: Any = None,
+        u: Any = None,
+        metric: Callable[..., Any] = r2_score,
+        *,
+        history: Any = None,
+        **metric_kws: Any,
+    ) -> Any:
+        """How well `predict` matches the derivatives, by ``metric(x_dot, predicted)``.
+
+        Without ``x_dot``, the derivatives come from ``differentiation_method``. If that is None
+        too, an automatic smoother gives both them and the states. The rows that are scored do not
+        depend on the delays, so scores can be compared.
+        """
+        fitted = self._fitted()
+        queries, _ = read_queries(
+            fitted.dataset, x, t, x_dot, u, history, needs_times=True, may_be_fold=True
+        )
+        records = [query.record for query in queries]
+        return score_records(fitted, records, self.differentiation_method, metric, metric_kws)
+
+    def simulate(self, x0: Any, t: Any, u: Any = None, history: Any = None) -> Any:
+        """Solve the equations: one row for each time, as a frame if the model was fitted on one.
+
+        Parameters
+        ----------
+        x0 : array of shape (n_states,), Series or None
+            The states at ``t[0]``. None starts from the end of ``history`` if there is one, and
+            otherwise from the fitted start of the first record.
+        t : array
+            The times or dates.
+        u : array, pandas object or function of time, optional
+            The controls. Those with a time index may have their own times and start earlier.
+        history : callable, (t, x) or pandas object, optional
+            The past. By default the states are held at ``x0``, and the controls at their first row.
+
+        Raises
+        ------
+        BlowUpError
+            If the solution leaves every bound.
+        """
+        fitted, scenario = self._fitted(), self._scenario(x0, t, u, history)
+        states = forecast.simulate(fitted, scenario)
+        return states_like_input(states, scenario.index, fitted.dataset.layout)
+
+    def simulate_band(
+        self, x0: Any, t: Any, u: Any = None, history: Any = None, level: float = 0.95
+    ) -> forecast.Band:
+        """`simulate`, with limits from the uncertainty of the fit, as a `Band`.
+
+        At each time the limits hold the share ``level`` of the plausible models. With ``x0=None``
+        and no history they include the uncertainty of the start. They cover the solution of the
+        equations, and not the noise in future measurements or dynamics.
+        """
+        fitted, scenario = self._fitted(), self._scenario(x0, t, u, history)
+        band = forecast.simulate_band(fitted, scenario, level)
+        layout = fitted.dataset.layout
+        return forecast.Band(*(states_like_input(part, scenario.index, layout) for part in band))
+
+    def _scenario(self, x0: Any, t: Any, u: Any, history: Any) -> Scenario:
+        return read_scenario(self._result.dataset, self._result.start, x0, t, u, history)
+
+    def coefficients(self) -> Floats:
+        """The coefficients, as (n_states, n_terms)."""
+        return self._fitted().fit.parameters.coefficients.copy()
+
+    def get_feature_names(self) -> list[str]:
+        """The name of each term, in the order of `coefficients`."""
+        return list(self._fitted().problem.terms.names)
+
+    @property
+    def complexity(self) -> int:
+        """The number of coefficients that are not zero."""
+        return int((self.coefficients() != 0).sum())
+
+    def equations(self, precision: int = 3) -> list[str]:
+        """The right-hand sides, with at least ``precision`` decimals and significant digits."""
+        return self._fitted().right_sides(precision)
+
+    def print(self, lhs: Sequence[str] | None = None, precision: int = 3, **kwargs: Any) -> None:
+        """Print the equations, then the delays and the constants.
+
+        ``lhs`` replaces the left-hand sides, and ``kwargs`` go to the built-in ``print``.
+        """
+        fitted = self._fitted()
+        lefts = fitted.left_sides() if lhs is None else lhs
+        if len(lefts) < len(self.state_names_):
+            raise ValueError(f"lhs needs one entry for each of the states {self.state_names_}.")
+        for left, right in zip(lefts, self.equations(precision), strict=False):
+            print(f"{left} = {right}", **kwargs)
+        for line in delay_lines(fitted, precision):
+            print(line, **kwargs)
+
+    def summary(self) -> Summary:
+        """A report of the equations, intervals, noise, rivals and checks, as a `Summary`."""
+        return summarize(self._fitted())
+
+    def plot(self, record: int = 0) -> Any:
+        """A matplotlib figure of the fit, forecast, residuals, kernels, scores and stability.
+
+        ``record`` chooses among several records. `pysindy_lct.plotting` draws each chart alone.
+        """
+        from .plotting import plot_overview
+
+        return plot_overview(self, record=record)
+
+    def _repr_html_(self) -> str | None:
+        return self.summary()._repr_html_() if hasattr(self, "_result") else None
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        html = self._repr_html_()
+        return {"text/plain": repr(self)} | ({} if html is None else {"text/html": html})

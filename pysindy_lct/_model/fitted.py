@@ -1,0 +1,151 @@
+"""A finished fit together with its data, read in the user's terms."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._equation.text import equation_text
+from .._problem import Problem
+from .._records.dataset import Dataset
+from .._results import Delay, Fit, Parameters, Uncertainty
+from .._typing import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """One of the models that a fit compared, as listed in ``candidates_``.
+
+    Attributes
+    ----------
+    score : float
+        Its BIC, so lower is better. A rival within about 2 of the best fits as well.
+    equations : tuple of str
+        Its equations, as ``print`` shows them.
+    delays : tuple of Delay
+        The delays that it uses, without intervals.
+    constants : dict
+        The constants inside its terms, as in ``constants_``.
+    coefficients : ndarray of shape (n_states, n_terms)
+        Its coefficients, as in ``coefficients()``.
+
+    Examples
+    --------
+    >>> from pysindy_lct import DistributedDelaySINDy, datasets
+    >>> data = datasets.logistic()
+    >>> model = DistributedDelaySINDy(mean_delay=4, chain_length=10, refine=False)
+    >>> model.fit(data.x, data.t).candidates_[0].delays[0].mean
+    4.0
+    """
+
+    score: float
+    equations: tuple[str, ...]
+    delays: tuple[Delay, ...]
+    constants: dict[str, dict[str, float]]
+    coefficients: Floats = field(repr=False)
+
+    def __str__(self) -> str:
+        delays = [
+            f"{delay.name}: mean {delay.mean:.4g}, chain length {delay.chain_length:.3g}"
+            for delay in self.delays
+        ]
+        return "; ".join([f"score {self.score:.1f}", *self.equations, *(delays or ["no delay"])])
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """All that an estimator keeps of a fit."""
+
+    dataset: Dataset
+    problem: Problem
+    fit: Fit
+
+    @property
+    def sources(self) -> list[int]:
+        """The input that each delayed copy delays."""
+        return [copy.source for copy in self.problem.copies]
+
+    @property
+    def start(self) -> Floats:
+        """The fitted state at the start of the first record."""
+        return self.fit.trajectories[0][self.problem.records[0].start]
+
+    def used_copies(self, parameters: Parameters | None = None) -> list[int]:
+        """The delayed copies that the equations read."""
+        active = (parameters or self.fit.parameters).coefficients.any(axis=0)
+        reads = self.problem.terms.uses_input[active, self.problem.n_present :]
+        return np.flatnonzero(reads.any(axis=0)).tolist()
+
+    def delays(self) -> list[Delay]:
+        """The delays in use, with their intervals."""
+        return self._delays(self.fit.parameters, self.fit.uncertainty)
+
+    def constants(self) -> dict[str, dict[str, float]]:
+        """The constants of the terms in use, by term and name."""
+        return self._by_term(self.fit.parameters, self.fit.parameters.constants.tolist())
+
+    def constant_intervals(self) -> dict[str, dict[str, tuple[float, float]]] | None:
+        """Their intervals, if the fit has any."""
+        if self.fit.uncertainty is None:
+            return None
+        intervals = [_pair(row) for row in self.fit.uncertainty.constants]
+        return self._by_term(self.fit.parameters, intervals)
+
+    def right_sides(self, precision: int, parameters: Parameters | None = None) -> list[str]:
+        """Each equation's right-hand side as text."""
+        rows = (parameters or self.fit.parameters).coefficients
+        return [equation_text(row, self.problem.terms.names, precision) for row in rows]
+
+    def left_sides(self) -> list[str]:
+        """Each equation's left-hand side, as PySINDy writes it."""
+        return [f"({name})'" for name in self.dataset.state_names]
+
+    def candidates(self) -> list[Candidate]:
+        """The winner and its rivals."""
+        candidates = []
+        for score, rival in self.fit.rivals:
+            sides = zip(self.left_sides(), self.right_sides(3, rival), strict=True)
+            candidates.append(
+                Candidate(
+                    float(score),
+                    tuple(f"{left} = {right}" for left, right in sides),
+                    tuple(self._delays(rival, None)),
+                    self._by_term(rival, rival.constants.tolist()),
+                    rival.coefficients.copy(),
+                )
+            )
+        return candidates
+
+    def outliers(self) -> Any:
+        """The (row, state) pairs that were set aside: an array, or a list of one per record."""
+        found = self.fit.outliers or [()] * len(self.problem.records)
+        pairs = [np.array(each, dtype=int).reshape(-1, 2) for each in found]
+        return pairs if self.dataset.several else pairs[0]
+
+    def _delays(self, parameters: Parameters, uncertainty: Uncertainty | None) -> list[Delay]:
+        names = self.problem.terms.input_names
+        return [
+            Delay(
+                names[self.sources[copy]],
+                names[self.problem.n_present + copy],
+                parameters.kernels[copy],
+                None if uncertainty is None else _pair(uncertainty.means[copy]),
+                None if uncertainty is None else _pair(uncertainty.chain_lengths[copy]),
+            )
+            for copy in self.used_copies(parameters)
+        ]
+
+    def _by_term(self, parameters: Parameters, values: list[Any]) -> dict[str, dict[str, Any]]:
+        terms = self.problem.terms
+        used = terms.uses_constant[parameters.coefficients.any(axis=0)].any(axis=0)
+        by_term: dict[str, dict[str, Any]] = {}
+        for index in np.flatnonzero(used):
+            constant = terms.constants[index]
+            by_term.setdefault(constant.owner, {})[constant.name] = values[index]
+        return by_term
+
+
+def _pair(interval: Floats) -> tuple[float, float]:
+    return float(interval[0]), float(interval[1])

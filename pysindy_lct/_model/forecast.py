@@ -1,0 +1,124 @@
+"""Simulations of a fitted model, and bands from the uncertainty of its parameters."""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._equation.simulation import BlowUpError, Simulator
+from .._records.scenario import Scenario
+from .._results import Parameters
+from .._typing import Floats
+from .._warn import warn
+from .fitted import Fitted
+
+# A replay that misses the fitted states by more than this share of their spread has lost them.
+_LOST = 0.5
+
+
+class Band(NamedTuple):
+    """A simulation between the limits of its uncertainty, as from ``simulate_band``.
+
+    Attributes
+    ----------
+    estimate, lower, upper : ndarray or DataFrame of shape (n_times, n_states)
+        The fitted model's simulation, and the limits at each time. A limit is infinite once too
+        many of the plausible models have blown up.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pysindy_lct import Band
+    >>> band = Band(np.array([[2.0]]), np.array([[1.5]]), np.array([[3.0]]))
+    >>> band.upper - band.lower
+    array([[1.5]])
+    """
+
+    estimate: Any
+    lower: Any
+    upper: Any
+
+
+def simulate(fitted: Fitted, scenario: Scenario) -> Floats:
+    """The fitted model's states at the scenario's times."""
+    simulator = Simulator(fitted.problem.terms, fitted.sources)
+    try:
+        states = _run(simulator, fitted.fit.parameters, scenario.x0, scenario, scenario.t)
+    except BlowUpError as error:
+        clock = fitted.dataset.layout.clock
+        if clock.dated:
+            when = clock.to_stamps(np.array([error.time]))[0]
+            error.args = (f"{error} That time is {when}.",)
+        raise
+    if scenario.from_fitted_start:
+        _check_replay(fitted, scenario.t, states)
+    return states
+
+
+def simulate_band(fitted: Fitted, scenario: Scenario, level: float) -> Band:
+    """Pointwise quantiles of the simulations of the fit's parameter draws."""
+    uncertainty = fitted.fit.uncertainty
+    if uncertainty is None or not uncertainty.draws:
+        raise ValueError("A band needs the uncertainty of a refined fit. Fit with refine=True.")
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but got {level!r}.")
+    estimate = simulate(fitted, scenario)
+    simulator = Simulator(fitted.problem.terms, fitted.sources)
+    paths = np.empty((len(uncertainty.draws), *estimate.shape))
+    for path, draw, start in zip(paths, uncertainty.draws, uncertainty.start_draws, strict=True):
+        x0 = start if scenario.from_fitted_start else scenario.x0
+        path[:] = _until_blow_up(simulator, draw, x0, scenario)
+
+    lost = np.isnan(paths)
+    if lost.any():
+        warn(
+            f"{lost.any(axis=(1, 2)).sum()} of {len(paths)} plausible models blow up in this "
+            "simulation. From then on each counts as lying beyond both limits of the band."
+        )
+    tail = (1 - level) / 2
+    lower = np.quantile(np.where(lost, -np.inf, paths), tail, axis=0, method="lower")
+    upper = np.quantile(np.where(lost, np.inf, paths), 1 - tail, axis=0, method="higher")
+    return Band(estimate, np.minimum(lower, estimate), np.maximum(upper, estimate))
+
+
+def _run(
+    simulator: Simulator, parameters: Parameters, x0: Floats, scenario: Scenario, t: Floats
+) -> Floats:
+    times = np.append(scenario.start, t)
+    return simulator.run(parameters, x0, times, controls=scenario.controls, past=scenario.past)[1:]
+
+
+def _until_blow_up(
+    simulator: Simulator, parameters: Parameters, x0: Floats, scenario: Scenario
+) -> Floats:
+    """The states, with NaN from the time of a blow-up on."""
+    states = np.full((len(scenario.t), len(x0)), np.nan)
+    count = len(states)
+    while count > 0:
+        try:
+            states[:count] = _run(simulator, parameters, x0, scenario, scenario.t[:count])
+        except BlowUpError as error:
+            # Backing off by a share as well bounds the number of tries.
+            count = min(int(np.searchsorted(scenario.t, error.time)), int(0.98 * count))
+        else:
+            break
+    return states
+
+
+def _check_replay(fitted: Fitted, t: Floats, states: Floats) -> None:
+    """Warn if a simulation from the fitted start strays from the record that it should retrace."""
+    record, trajectory = fitted.problem.records[0], fitted.fit.trajectories[0]
+    known = np.isfinite(trajectory).all(axis=1)
+    inside = t <= record.t[-1]
+    if record.u.size or not inside.any():
+        return
+    expected = [np.interp(t[inside], record.t[known], column) for column in trajectory[known].T]
+    errors = np.sqrt(np.mean((states[inside] - np.transpose(expected)) ** 2, axis=0))
+    spreads = trajectory[known].std(axis=0) + 1e-6 * np.abs(trajectory[known]).max(axis=0)
+    if np.any(errors > _LOST * spreads):
+        warn(
+            "The simulation from the fitted start strays from the record, as it will with an "
+            "unknown past, chaos or noise in the dynamics. To forecast, pass the record as history."
+        )
