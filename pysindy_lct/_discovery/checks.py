@@ -1,0 +1,219 @@
+"""Reasons to doubt a fit, each with its remedy."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.optimize import nnls
+
+from .._memory.kernels import GammaKernel
+from .._results import Check, Uncertainty
+from .._typing import Ints
+from .candidate import Candidate
+from .families import Gamma
+from .intervals import Posterior
+from .mesh import Mesh
+from .search import is_set_aside
+from .space import used_constants, used_copies
+from .stencils import lag_weights
+
+# A difference in BIC below this is not strong evidence.
+_CLOSE_RIVAL = 6.0
+
+
+def model_checks(mesh: Mesh, model: Candidate) -> Iterator[Check]:
+    """What can be seen from the model alone, refined or not."""
+    if model.blows_up:
+        yield Check(
+            "blows_up",
+            "The model blows up when simulated over its own record.",
+            "Constrain the signs of its terms or bound the delay; if the system is itself "
+            "unstable, trust only short forecasts.",
+            serious=True,
+        )
+    if not model.support.any():
+        yield Check(
+            "no_dynamics",
+            "No term of the library explains the record better than none.",
+            "Use a longer or less noisy record, or a library with other terms.",
+            serious=True,
+        )
+    yield from _bounds(mesh, model)
+    longest = max(stretch.end - stretch.start for stretch in mesh.stretches)
+    for copy, name in _copies(mesh, model):
+        kernel = model.space.kernel(model.point, copy)
+        followed = min(longest / 2, mesh.step * mesh.lag_cells(copy, kernel))
+        if kernel.cdf(followed) < 0.95 or kernel.mean > 0.3 * longest:
+            yield Check(
+                "long_memory",
+                f"The memory of {name} (mean {kernel.mean:.3g}, spread {kernel.spread:.3g}) is too "
+                f"long for a record of length {longest:.3g} at this resolution.",
+                "Use a longer record, give its past as history, or bound mean_delay.",
+                serious=True,
+            )
+
+
+def _copies(mesh: Mesh, model: Candidate) -> list[tuple[int, str]]:
+    problem = mesh.problem
+    used = np.flatnonzero(used_copies(problem, model.support)).tolist()
+    return [(copy, problem.terms.input_names[problem.n_present + copy]) for copy in used]
+
+
+def _bounds(mesh: Mesh, model: Candidate) -> Iterator[Check]:
+    problem, parameters = mesh.problem, model.parameters
+    values: list[tuple[str, float, tuple[float, float], str]] = []
+    for copy, name in _copies(mesh, model):
+        family, kernel = model.space.families[copy], parameters.kernels[copy]
+        values.append((f"The mean delay of {name}", kernel.mean, family.means, "mean_delay"))
+        # One stage and a discrete delay are natural ends, not walls.
+        if isinstance(family, Gamma) and kernel.chain_length not in (1.0, math.inf):
+            values.append(
+                (
+                    f"The chain length of {name}",
+                    kernel.chain_length,
+                    family.chain_lengths,
+                    "chain_length",
+                )
+            )
+    for index in np.flatnonzero(used_constants(problem, model.support)):
+        constant, scalar = problem.terms.constants[index], model.space.scalars[index]
+        label = f"{constant.name} of {constant.owner}"
+        values.append(
+            (label, parameters.constants[index], (scalar.low, scalar.high), constant.name)
+        )
+    for state, term in np.argwhere(model.support):
+        label = (
+            f"The coefficient of {problem.terms.names[term]} for {problem.terms.input_names[state]}"
+        )
+        ends = (problem.lower[state, term], problem.upper[state, term])
+        values.append((label, model.coefficients[state, term], ends, "its constraint"))
+    for label, value, (low, high), setting in values:
+        for side, end in (("lower", low), ("upper", high)):
+            if low < high and math.isclose(value, end, rel_tol=1e-4):
+                yield Check(
+                    "on_bound",
+                    f"{label} is on its {side} bound, {end:.4g}, so the best value may lie beyond.",
+                    f"Give {setting} a wider range with Between, or fix it if you know it.",
+                    serious=True,
+                )
+
+
+def rival_checks(ranked: list[tuple[float, Candidate]]) -> Iterator[Check]:
+    """What the other models, with their scores, say about the first."""
+    best, winner = ranked[0]
+    close = [
+        score - best
+        for score, model in ranked[1:]
+        if score < best + _CLOSE_RIVAL and not is_set_aside(model)
+    ]
+    if close:
+        yield Check(
+            "rival",
+            f"{len(close)} other model(s) fit about as well: the nearest is {min(close):.1f} behind in BIC.",
+            "Compare them in candidates_, and rule out what you can with constraints or delayed.",
+            serious=min(close) < 2,
+        )
+    if not is_set_aside(winner) and any(
+        is_set_aside(model) and score < best for score, model in ranked
+    ):
+        yield Check(
+            "unstable_rival",
+            "A model that fits the record more closely was set aside, because it blows up when simulated.",
+            "If the system really is unstable, require its terms with constraints.",
+        )
+
+
+def residual_checks(posterior: Posterior, outliers: tuple[Ints, ...]) -> Iterator[Check]:
+    """What the residuals say."""
+    mesh, at = posterior.mesh, posterior.linear.at
+    names = mesh.problem.terms.input_names
+    loose = [names[state] for state in np.flatnonzero(posterior.disturbed)]
+    if loose:
+        yield Check(
+            "residual_structure",
+            f"The equation of {', '.join(loose)} holds only up to a disturbance: there is structure "
+            "left in the residuals, from noise in the dynamics or from a missing term or input.",
+            "The intervals allow for it. If the system should be deterministic, widen the library.",
+        )
+    trajectory = at.path[posterior.linear.layout.position] - mesh.centre
+    correlated = posterior.inflation > 1
+    for state, seen in enumerate(mesh.observations):
+        residual = seen.y - seen.matrix @ trajectory[:, state]
+        size = residual @ residual
+        if size > len(residual) * mesh.least_noise[state]:
+            correlated |= residual[1:] @ residual[:-1] > size * (0.1 + 3 / math.sqrt(len(residual)))
+    if correlated:
+        yield Check(
+            "correlated_residuals",
+            "The residuals are correlated or uneven in size, so the record holds less evidence than its length suggests.",
+            "The intervals are widened to match. A missing input or a change of regime is a common cause.",
+        )
+    count = sum(map(len, outliers))
+    if count:
+        yield Check(
+            "outliers",
+            f"{count} sample(s) lie too far from the fit to be noise, and were set aside.",
+            "See outliers_. If they are real events, add their cause as a control.",
+            serious=count > 0.05 * mesh.n_samples.sum(),
+        )
+
+
+def kernel_checks(posterior: Posterior, uncertainty: Uncertainty, temper: float) -> Iterator[Check]:
+    """How well the data pin each kernel down, and whether its family suits them."""
+    mesh, model = posterior.mesh, posterior.model
+    for copy, name in _copies(mesh, model):
+        family = model.space.families[copy]
+        low, high = uncertainty.means[copy]
+        if high > 3 * low:
+            yield Check(
+                "vague_delay",
+                f"The data hardly determine the mean delay of {name}: {low:.3g} to {high:.3g}.",
+                "Use a longer record or a stronger excitation, or fix what you know.",
+                serious=True,
+            )
+        if not isinstance(family, Gamma) or family.chain_lengths[0] == family.chain_lengths[1]:
+            continue
+        if mesh.problem.kernel == "mixture":
+            yield Check(
+                "single_gamma",
+                f"One gamma kernel fits {name} as well as any mixture.",
+                'It is the one reported; kernel="gamma" finds it sooner.',
+            )
+        elif (
+            _mixture_gain(posterior, copy) / temper
+            > 2 * math.log(mesh.n_samples.sum()) + _CLOSE_RIVAL
+        ):
+            yield Check(
+                "kernel_shape",
+                f"A mixture would fit the memory of {name} clearly better than one gamma kernel.",
+                'Refit with kernel="mixture".',
+            )
+
+
+def _mixture_gain(posterior: Posterior, copy: int) -> float:
+    """The deviance that moving weight to narrow bumps would save, to first order."""
+    linear, mesh = posterior.linear, posterior.mesh
+    kernel = posterior.model.space.kernel(posterior.model.point, copy)
+    bumps = [GammaKernel(mean, 25) for mean in kernel.mean * np.geomspace(0.15, 5, 13)]
+    n_cells = max(mesh.lag_cells(copy, one) for one in (kernel, bumps[-1]))
+    own = lag_weights(kernel, mesh.step, n_cells)
+    extra = [
+        linear.equations.kernel_column(
+            linear.at, linear.slopes, copy, lag_weights(bump, mesh.step, n_cells) - own
+        )
+        for bump in bumps
+    ]
+    information, gradient, _ = linear.eliminate(np.dstack([linear.columns[0], *extra]))
+    n = len(posterior.vector)
+    link = information[n:, :n] @ posterior.root
+    left = information[n:, n:] - link @ link.T
+    pull = gradient[n:] - link @ (posterior.root.T @ gradient[:n])
+    values, axes = np.linalg.eigh(left)
+    # The ridge says that a bump's weight is a fraction, so the first order is not trusted beyond it.
+    root = np.sqrt(np.maximum(values, 0) + 10.0)
+    target = -(axes.T @ pull) / root
+    if not np.isfinite(target).all():
+        return 0.0
+    return float(target @ target - nnls(root[:, None] * axes.T, target, maxiter=1000)[1] ** 2)

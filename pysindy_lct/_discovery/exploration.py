@@ -1,0 +1,108 @@
+"""The strategy of the search: which candidates are tried, and in what order."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .candidate import Candidate
+from .families import Mixture
+from .intervals import Posterior
+from .ranges import split_grid
+from .screen import Screen
+from .search import Search, is_set_aside
+from .space import used_copies
+from .weak_form import WeakForm
+
+_SHORTLIST = 10
+# Models this close to the best are walked from too: their neighbours may be better still.
+_WORTH_A_WALK = 30.0
+_MOST_COMPONENTS = 5
+
+
+def explore(search: Search, screen: Screen) -> None:
+    """Fill ``search`` with the screen's shortlist and everything worth trying from there."""
+    search.refine_all(screen.shortlist(_SHORTLIST))
+    _walk_leaders(search, 3)
+    best = search.best()
+    if best.stochastic and len(best.point) and best.trajectory is not None:
+        # A missing term or a wrong delay looks like a disturbance. Look again, from the better path.
+        again = Screen(WeakForm(search.mesh, best.trajectory), best.space)
+        again.run(best.point)
+        fresh = [replace(c, trajectory=best.trajectory) for c in again.shortlist(_SHORTLIST)]
+        search.refine_all(filter(search.is_new, fresh))
+        _walk_leaders(search, 2)
+    search.test_past()
+    _walk_leaders(search, 2)
+    if search.problem.kernel == "mixture":
+        _grow_mixtures(search, screen.weak)
+    temper(search)
+
+
+def _walk_leaders(search: Search, count: int) -> None:
+    for _ in range(count):
+        best = search.score(search.best())
+        starts = [
+            model
+            for model in search.ranked()
+            if search.score(model) < best + _WORTH_A_WALK and not is_set_aside(model)
+        ]
+        # A model that only adds terms to a better one leads straight back to it.
+        starts = [
+            model
+            for rank, model in enumerate(starts)
+            if not search.was_walked(model)
+            and not any(
+                other.support.any() and np.all(model.support >= other.support)
+                for other in starts[:rank]
+            )
+        ]
+        if starts:
+            search.walk(starts[0])
+
+
+def temper(search: Search) -> None:
+    """If the residuals are correlated, weigh the evidence down to match and choose again."""
+    inflation = Posterior(search.mesh, search.best()).inflation
+    if inflation > 1:
+        search.temper = inflation
+        search.walk(search.best())
+
+
+def _grow_mixtures(search: Search, weak: WeakForm) -> None:
+    """Split one component after another, for as long as the score improves."""
+    for size in range(2, _MOST_COMPONENTS + 1):
+        before = search.score(search.best())
+        seeds = search.ranked()[: 3 if size == 2 else 1]
+        done = set()
+        for seed in seeds:
+            for copy in np.flatnonzero(used_copies(search.problem, seed.support)).tolist():
+                if copy not in done:
+                    done.add(copy)
+                    search.refine_all(_splits(weak, search.best() if size > 2 else seed, copy))
+        _walk_leaders(search, 2)
+        if search.score(search.best()) >= before:
+            break
+    search.test_past()
+
+
+def _splits(weak: WeakForm, seed: Candidate, copy: int) -> list[Candidate]:
+    """The most promising models in which one copy's kernel has one more component."""
+    kernel = seed.space.kernel(seed.point, copy)
+    family = Mixture(seed.space.families[copy].means, len(kernel.components) + 1)
+    grid = split_grid(family, kernel)
+    space, point = seed.space.with_family(seed.point, copy, family, grid[0])
+    screen = Screen(weak, space)
+    on = used_copies(weak.problem, seed.support)
+    on[copy] = True
+    point = screen.sweep(point, on, copy, grid, [])
+    found = [
+        screen.candidate(seed.support, weak.polish(space, point, seed.support)),
+        *screen.shortlist(4),
+    ]
+    return [
+        replace(c, hold_unknown=seed.hold_unknown, trajectory=seed.trajectory, noise=seed.noise)
+        for c in found
+        if used_copies(weak.problem, c.support)[copy]
+    ]

@@ -1,0 +1,150 @@
+"""How sure a refined model is: its parameters' covariance, intervals and draws."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import signal
+
+from .._results import Parameters, Uncertainty
+from .._typing import Floats
+from . import banded
+from .candidate import Candidate
+from .families import Gamma
+from .mesh import Mesh
+from .refine import LOOSE, bounded_step, least_disturbance, linearise
+
+_Z95 = 1.959963984540054
+_DRAWS = 200
+# The sandwich is itself noisy: only beyond this factor is it taken as a sign of correlation.
+_CLEAR_INFLATION = 2.0
+
+
+class Posterior:
+    """The Gaussian approximation of a refined model's parameters."""
+
+    def __init__(self, mesh: Mesh, model: Candidate) -> None:
+        self.mesh, self.model = mesh, model
+        with np.errstate(all="ignore"):
+            self.linear = linearise(mesh, model)
+            self.information, _, moves = self.linear.eliminate(self.linear.columns[0])
+        self.equations, self.moves = self.linear.equations, moves[:, :-1]
+        self.vector = self.equations.vector(self.linear.at)
+        # What the data say nothing of is as uncertain as its bounds are wide.
+        nonlinear = np.arange(self.equations.n_linear, len(self.vector))
+        self.information[nonlinear, nonlinear] += (self.equations.upper - self.equations.lower)[
+            nonlinear
+        ] ** -2.0
+        size = np.sqrt(np.maximum(np.diag(self.information), 1e-200))
+        values, axes = np.linalg.eigh(self.information / size / size[:, None])
+        self.root = axes / np.sqrt(np.maximum(values, 1e-12)) / size[:, None]
+        self.covariance = self.root @ self.root.T
+
+    @cached_property
+    def widening(self) -> Floats:
+        """For each parameter, its variance under correlated, uneven residuals over the plain one.
+
+        This is the sandwich estimate: the scatter, over long windows, of each node's pull.
+        """
+        linear, mesh, at = self.linear, self.mesh, self.linear.at
+        if len(self.vector) == 0:
+            return np.ones(0)
+        felt = linear.columns[0] + banded.times(linear.rows, linear.offsets, self.moves)
+        followed = self.moves.reshape(*at.path.shape, -1)[linear.layout.position]
+        pulls = np.einsum("nak,na->nk", followed, linear.sample_misfit(at.path)[1] / linear.noise)
+        pulls[mesh.cells[:, 0]] += np.einsum("cak,ca->ck", felt, linear.precision * at.residual)
+        influence = (pulls - pulls.mean(axis=0)) @ self.covariance
+        width = round(math.sqrt(mesh.n_nodes))
+        sums = signal.oaconvolve(influence, np.ones((width, 1)), axes=0)
+        return np.maximum(np.sum(sums**2, axis=0) / width / np.diag(self.covariance), 1.0)
+
+    @property
+    def inflation(self) -> float:
+        """By how much correlated residuals overstate the evidence; 1 unless they clearly do."""
+        typical = float(np.median(self.widening)) if len(self.widening) else 1.0
+        return typical if typical > _CLEAR_INFLATION else 1.0
+
+    def _parameters(self, vector: Floats) -> Parameters:
+        coefficients, point = self.equations.unpack(self.linear.at, vector)
+        return replace(self.model, coefficients=coefficients, point=point).parameters
+
+    def uncertainty(self) -> Uncertainty:
+        equations, mesh, model = self.equations, self.mesh, self.model
+        half = _Z95 * np.sqrt(np.diag(self.covariance) * self.widening)
+        low, high = (
+            self._parameters(np.clip(self.vector + sign * half, equations.lower, equations.upper))
+            for sign in (-1, 1)
+        )
+        draws, starts = self._draws()
+        means, lengths = np.empty((2, len(low.kernels), 2))
+        for copy, family in enumerate(model.space.families):
+            means[copy] = low.kernels[copy].mean, high.kernels[copy].mean
+            lengths[copy] = high.kernels[copy].chain_length, low.kernels[copy].chain_length
+            if not isinstance(family, Gamma):
+                lengths[copy] = np.quantile(
+                    [d.kernels[copy].chain_length for d in draws], [0.025, 0.975]
+                )
+        squares = self.linear.sample_misfit(self.linear.at.path)[0]
+        freedom = np.maximum(mesh.n_samples - self.linear.leverages()[0], 1.0)
+        assert model.disturbance is not None
+        return Uncertainty(
+            coefficients=np.stack([low.coefficients, high.coefficients], axis=-1),
+            means=means,
+            chain_lengths=lengths,
+            constants=np.stack([low.constants, high.constants], axis=-1),
+            draws=draws,
+            start_draws=starts,
+            noise=np.sqrt(squares / freedom),
+            process_noise=np.sqrt(model.disturbance / mesh.step) * self.disturbed,
+        )
+
+    @property
+    def disturbed(self) -> Floats:
+        """1 for each state whose equation does not hold exactly, else 0."""
+        assert self.model.disturbance is not None
+        return (self.model.disturbance > LOOSE * least_disturbance(self.mesh)).astype(float)
+
+    def _draws(self) -> tuple[tuple[Parameters, ...], Floats]:
+        """Parameter sets and the starts that go with them, the same on every run."""
+        equations, linear, n_states = self.equations, self.linear, self.mesh.n_states
+        chance = np.random.default_rng(0)
+        stretch = math.sqrt(np.median(self.widening)) if len(self.vector) else 1.0
+        changes = stretch * chance.standard_normal((_DRAWS, len(self.vector))) @ self.root.T
+        room = (equations.lower - self.vector, equations.upper - self.vector)
+        for change in changes:
+            if np.any(change < room[0]) or np.any(change > room[1]):
+                # Clipping one parameter alone would break its balance with the others.
+                change[:] = bounded_step(self.information, -self.information @ change, *room)
+        first = linear.starts[0] * n_states + np.arange(n_states)
+        unit = np.zeros((linear.at.path.size, n_states))
+        unit[first, np.arange(n_states)] = 1.0
+        scatter = (
+            chance.standard_normal((_DRAWS, n_states))
+            @ np.linalg.cholesky(linear.solve(unit)[first]).T
+        )
+        starts = linear.at.path.ravel()[first] + changes @ self.moves[first].T + scatter
+        vectors = np.clip(self.vector + changes, equations.lower, equations.upper)
+        return tuple(map(self._parameters, vectors)), starts
+
+
+def covering(uncertainty: Uncertainty, parameters: Parameters, whole: bool) -> Uncertainty:
+    """The intervals, widened to hold a model whose chain lengths have been rounded."""
+
+    def hull(intervals: Floats, values: Floats | list[float]) -> Floats:
+        return np.stack(
+            [np.minimum(intervals[..., 0], values), np.maximum(intervals[..., 1], values)], axis=-1
+        )
+
+    lengths = uncertainty.chain_lengths
+    if whole:
+        lengths = np.stack([np.ceil(lengths[:, 0] - 1e-9), np.floor(lengths[:, 1] + 1e-9)], axis=-1)
+    return replace(
+        uncertainty,
+        coefficients=hull(uncertainty.coefficients, parameters.coefficients),
+        means=hull(uncertainty.means, [kernel.mean for kernel in parameters.kernels]),
+        chain_lengths=hull(lengths, [kernel.chain_length for kernel in parameters.kernels]),
+        constants=hull(uncertainty.constants, parameters.constants),
+    )

@@ -1,0 +1,60 @@
+"""Whole numbers of stages, so that the model is a plain ODE."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._problem import Problem
+from .._typing import Floats
+from .candidate import Candidate
+from .families import Family, Gamma, WholeMixture
+from .space import used_copies
+
+# Longer chains than this cannot be told from a discrete delay.
+_LONGEST_CHAIN = 100_000
+
+
+def round_orders(
+    problem: Problem, model: Candidate, fit: Callable[[Candidate], Candidate]
+) -> Candidate:
+    """Round each kernel in turn to the whole orders that have the least deviance after ``fit``."""
+    for copy in np.flatnonzero(used_copies(problem, model.support)).tolist():
+        options = []
+        for family, part in _whole_neighbours(problem, model, copy):
+            space, point = model.space.with_family(model.point, copy, family, part)
+            options.append(fit(replace(model, space=space, point=point)))
+        model = min(options, key=lambda option: option.deviance, default=model)
+    return model
+
+
+def _whole_neighbours(problem: Problem, model: Candidate, copy: int) -> list[tuple[Family, Floats]]:
+    family, kernel = model.space.families[copy], model.space.kernel(model.point, copy)
+    if isinstance(family, Gamma):
+        shortest, longest = family.chain_lengths
+        if problem.kernel != "erlang" or shortest == longest:
+            return []
+        length = kernel.chain_length
+        near = (
+            [math.floor(length), math.ceil(length)]
+            if length < _LONGEST_CHAIN
+            else [np.floor(longest)]
+        )
+        wholes = [float(p) for p in dict.fromkeys(near) if max(shortest, 1) <= p <= longest]
+        fixed = [Gamma(family.means, (p, p)) for p in wholes]
+        return [(one, one.point(kernel.mean, one.chain_lengths[0])) for one in fixed]
+    weights, _, orders = np.array(kernel.components).T
+    # The rate is free to change, so the orders are rounded at several scales.
+    choices = dict.fromkeys(
+        tuple(np.maximum(np.round(scale * orders), 1.0).tolist()) for scale in (1, 0.85, 1.15)
+    )
+    found: list[tuple[Family, Floats]] = []
+    for choice in choices:
+        whole = WholeMixture(family.means, choice)
+        found.append(
+            (whole, np.clip(np.log(np.r_[kernel.mean, weights[1:] / weights[0]]), *whole.box()))
+        )
+    return found

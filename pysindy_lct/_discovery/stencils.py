@@ -1,0 +1,97 @@
+"""How values on evenly spaced nodes are interpolated, integrated and delayed."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from numba import njit
+from numpy.polynomial import polynomial
+from scipy import sparse
+
+from .._memory.kernels import Kernel, cell_moments
+from .._typing import Floats, Ints
+
+POINTS = 6
+QUADRATURE_POINTS = 5
+
+
+def _lagrange(points: int) -> Floats:
+    """Entry [cell, node, k]: the coefficient of r^k in a node's polynomial, r from the cell's start."""
+    table = np.empty((points - 1, points, points))
+    for cell, node in np.ndindex(points - 1, points):
+        others = np.delete(np.arange(points), node)
+        table[cell, node] = polynomial.polyfromroots(others - cell) / np.prod(node - others)
+    return table
+
+
+_INTERPOLATION = _lagrange(POINTS)
+# Row c integrates over cell c of five nodes. The last row is the Adams-Moulton rule.
+QUADRATURE = _lagrange(QUADRATURE_POINTS) @ (1 / np.arange(1, QUADRATURE_POINTS + 1))
+
+
+def interpolation(positions: Floats, n_nodes: int) -> sparse.csr_array:
+    """The matrix that takes node values to values at positions measured in steps."""
+    cell = np.clip(np.floor(positions).astype(int), 0, n_nodes - 2)
+    first = np.clip(cell - 2, 0, n_nodes - POINTS)
+    weights = _interpolation_weights(_INTERPOLATION, cell - first, positions - cell)
+    columns = first[:, None] + np.arange(POINTS)
+    rows = np.arange(len(positions) + 1) * POINTS
+    return sparse.csr_array((weights.ravel(), columns.ravel(), rows), (len(positions), n_nodes))
+
+
+@njit(cache=True)
+def _interpolation_weights(table: Floats, cells: Ints, within: Floats) -> Floats:
+    weights = np.zeros((len(cells), POINTS))
+    for i in range(len(cells)):
+        for node in range(POINTS):
+            for k in range(POINTS - 1, -1, -1):
+                weights[i, node] = weights[i, node] * within[i] + table[cells[i], node, k]
+    return weights
+
+
+@lru_cache(maxsize=256)
+def lag_weights(kernel: Kernel, step: float, n_cells: int) -> Floats:
+    """The weight of each earlier node in a delayed value. The kernel's tail falls on the last cell."""
+    moments = cell_moments(kernel, step, n_cells, POINTS - 1)
+    moments[-1] += 1 - moments[:, 0].sum()
+    weights = _spread(_INTERPOLATION, moments)
+    weights.flags.writeable = False
+    return weights
+
+
+@njit(cache=True)
+def _spread(table: Floats, moments: Floats) -> Floats:
+    weights = np.zeros(max(len(moments) + 3, POINTS))
+    for cell in range(len(moments)):
+        # The first cells lean backward, so that no delayed value reads the future.
+        first = max(cell - 2, 0)
+        for node in range(POINTS):
+            for k in range(POINTS):
+                weights[first + node] += table[cell - first, node, k] * moments[cell, k]
+    return weights
+
+
+@njit(cache=True, fastmath=True)
+def convolve(values: Floats, weights: Floats, position: Ints, earliest: Ints) -> Floats:
+    """Weighted sums of ``values`` back from each ``position``, held before ``earliest``."""
+    n_lags = len(weights)
+    backward = np.empty(n_lags)
+    beyond = np.zeros(n_lags + 1)
+    for lag in range(n_lags - 1, -1, -1):
+        backward[n_lags - 1 - lag] = weights[lag]
+        beyond[lag] = beyond[lag + 1] + weights[lag]
+    skip = 0
+    while skip < n_lags - 1 and weights[skip] == 0.0:
+        skip += 1
+    result = np.empty(len(position))
+    for i in range(len(position)):
+        known = min(n_lags, position[i] - earliest[i] + 1)
+        total = beyond[known] * values[earliest[i]]
+        if known > skip:
+            recent = values[position[i] - known + 1 : position[i] + 1 - skip]
+            part = backward[n_lags - known : n_lags - skip]
+            for k in range(len(recent)):
+                total += part[k] * recent[k]
+        result[i] = total
+    return result

@@ -1,0 +1,41 @@
+"""The score over mean delay and chain length, for plots."""
+
+from __future__ import annotations
+
+
+import numpy as np
+
+from .._memory.kernels import GammaKernel
+from .._problem import Problem
+from .._results import Parameters
+from .._typing import Floats
+from .mesh import search_mesh
+from .samples import read_samples
+from .weak_form import WeakForm
+
+
+def score_surface(
+    problem: Problem, parameters: Parameters, copy: int
+) -> tuple[Floats, Floats, Floats]:
+    """The means, the chain lengths, and the screen's deviance above its least at each pair.
+
+    The model's terms are refitted at each point; its other kernels and its constants stay.
+    """
+    mesh = search_mesh(problem, read_samples(problem))
+    weak = WeakForm(mesh, mesh.smoothed)
+    centre = parameters.kernels[copy]
+    means = centre.mean * np.geomspace(1 / 3, 3, 41)
+    lengths = np.geomspace(min(0.5, centre.chain_length), 200, 19)
+    kernels = list(parameters.kernels)
+    support = parameters.coefficients != 0
+    inputs = np.column_stack(
+        [weak.present, *(weak.delayed(j, kernel) for j, kernel in enumerate(kernels))]
+    )
+    scores = np.empty((len(lengths), len(means)))
+    for row, column in np.ndindex(scores.shape):
+        inputs[:, problem.n_present + copy] = weak.delayed(
+            copy, GammaKernel(means[column], lengths[row])
+        )
+        residuals = weak.regress(inputs, parameters.constants, support)[1]
+        scores[row, column] = weak.deviance(np.sum(residuals**2, axis=0)).sum()
+    return means, lengths, scores - scores.min()
