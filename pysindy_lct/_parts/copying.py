@@ -26,6 +26,10 @@ def _forget_fit(part: Any) -> None:
     """Undo the changes that PySINDy's ``fit`` methods make to their own settings."""
     if isinstance(part, ps.EnsembleOptimizer):
         part.coef_list = []
+        # Fit replaces None by a number that suits only the rows which it then saw.
+        n_rows = len(getattr(part, "Theta_", ()))
+        if part.n_subset == (n_rows if part.replace else int(0.6 * n_rows)):
+            part.n_subset = None
     elif isinstance(part, ps.CustomLibrary):
         # The default names are lambdas, which do not pickle.
         namers = part.function_names
@@ -70,6 +74,12 @@ class HoldsParts(BaseEstimator):
             return super().__repr__(N_CHAR_MAX)
         except AttributeError:
             return f"{type(self).__name__}(...)"
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        try:
+            return super()._repr_mimebundle_(**options)
+        except AttributeError:
+            return {"text/plain": repr(self)}
 
 
 def _clone(value: Any) -> Any:

@@ -39,20 +39,31 @@ def read_leaf(library: Any, names: list[str], sample: Floats) -> list[tuple[str,
     check_size(_foreseen_size(library, len(names)))
     fitted = _Fitted(fresh_copy(library), sample)
     check_size(fitted.library.n_output_features_)
+    guesses = _guesses(fitted.library, len(names))
+    if type(library) is ps.PolynomialLibrary:
+        # Its powers define it, and running it is slow.
+        forms = [form for (form,) in guesses]
+    else:
+        forms = _verified(guesses, fitted)
+    return list(zip(map(str, fitted.library.get_feature_names(names)), forms, strict=True))
+
+
+def _verified(guesses: list[list[Expression]], fitted: _Fitted) -> list[Expression]:
+    """For each column the first guess that gives the library's own numbers."""
+    sample = fitted.sample
     values = fitted(sample)
     half = len(sample) // 2
     if half and not _agree(fitted(sample[half:][::-1]), values[half:][::-1]):
         raise ValueError(
-            f"The terms of this {type(library).__name__} depend on other rows than their own, so "
-            "they cannot be simulated. Use terms that are functions of one sample."
+            f"The terms of this {type(fitted.library).__name__} depend on other rows than their "
+            "own, so they cannot be simulated. Use terms that are functions of one sample."
         )
     forms = []
-    guesses = _guesses(fitted.library, len(names))
     for column, expected in enumerate(values.T):
         options = guesses[column] if column < len(guesses) else []
         form = next((form for form in options if _reproduces(form, sample, expected)), None)
         forms.append(form or fitted.opaque_column(column))
-    return list(zip(map(str, fitted.library.get_feature_names(names)), forms, strict=True))
+    return forms
 
 
 def _foreseen_size(library: Any, n_inputs: int) -> int:
@@ -65,6 +76,10 @@ def _foreseen_size(library: Any, n_inputs: int) -> int:
             return sum(math.comb(n_inputs, k) for k in range(1, min(degree, n_inputs) + 1))
         return math.comb(n_inputs + degree, degree) - (not library.include_bias)
     if isinstance(library, ps.CustomLibrary):
+        if not all(hasattr(function, "__code__") for function in library.functions):
+            raise TypeError(
+                "CustomLibrary takes only Python functions. Write lambda x: np.sin(x), not np.sin."
+            )
         arities = [function.__code__.co_argcount for function in library.functions]
         repeats = not library.interaction_only
         return sum(math.comb(n_inputs + repeats * (k - 1), k) for k in arities)

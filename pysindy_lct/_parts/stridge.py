@@ -55,8 +55,10 @@ class STRidge(BaseOptimizer):
         return self
 
     def _reduce(self, x: Floats, y: Floats) -> None:
-        x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
-        self.coef_ = solve_normal_equations(self, x.T @ x, x.T @ y, np.sum(y * y, axis=0))[0]
+        # Squares of high powers could overflow or vanish in the user's units.
+        (x, x_sizes), (y, y_sizes) = _within_one(x), _within_one(y)
+        scaled = solve_normal_equations(self, x.T @ x, x.T @ y, np.sum(y * y, axis=0))[0]
+        self.coef_ = scaled * y_sizes[:, None] / x_sizes
         self.history_.append(self.coef_)
 
 
@@ -86,6 +88,13 @@ def solve_normal_equations(
         weights,
     )
     return scaled * target_norms[:, None] / norms[libraries][:, None, :]
+
+
+def _within_one(columns: Floats) -> tuple[Floats, Floats]:
+    values = np.asarray(columns, dtype=float)
+    sizes = np.abs(values).max(axis=0)
+    sizes[sizes == 0] = 1
+    return values / sizes, sizes
 
 
 def _not_negative(name: str, value: Any) -> float:

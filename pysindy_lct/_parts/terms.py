@@ -122,7 +122,7 @@ def _check_pointwise(library: Any) -> None:
     methods = ("fit", "transform", "get_feature_names")
     if isinstance(library, type) or not all(hasattr(library, method) for method in methods):
         raise TypeError(
-            f"Expected a PySINDy feature library, such as PolynomialLibrary(2), but got {library!r}."
+            f"Expected a PySINDy library, such as PolynomialLibrary(2), but got {library!r}."
         )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._limits import MIN_SAMPLES
 from .._memory.signal import Signal
 from .._records.clock import Clock, is_dated, is_step, read_stamps, stamps_from_step
 from .._records.functions import TimeFunction
@@ -28,7 +29,10 @@ class Timeline:
     """
 
     def __init__(self, t: Any, history: Any) -> None:
-        several = isinstance(t, list | tuple) and len(t) > 0 and all(map(is_sequence, t))
+        # A list of numbers too short to be a record holds one step for each trajectory.
+        several = isinstance(t, list | tuple) and (
+            0 < len(t) < MIN_SAMPLES or any(map(is_sequence, t))
+        )
         times = [_read_times(each) for each in (t if several else [t])]
         pasts = history if isinstance(history, list) else [history]
         if len(times) != len(pasts) and min(len(times), len(pasts)) != 1:

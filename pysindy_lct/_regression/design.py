@@ -13,11 +13,11 @@ from .._typing import Bools, Floats
 from .derivatives import Smoothed
 
 # The share of a row's memory that may fall on an unknown past.
-_UNKNOWN_SHARE = 0.01
+UNKNOWN_SHARE = 0.01
 
 
 class Memory:
-    """The delayed copies of one record, under any kernels. A source counts states, then controls."""
+    """One record's delayed copies, under any kernels. A source counts states, then controls."""
 
     def __init__(self, record: Record, smoothed: Smoothed) -> None:
         self.record = record
@@ -55,16 +55,18 @@ class Memory:
 
         return column
 
-    def informed(self, sources: Sequence[int], kernels: Sequence[Kernel]) -> Bools:
+    def informed(
+        self, sources: Sequence[int], kernels: Sequence[Kernel], n_rows: int | None = None
+    ) -> Bools:
         """The rows whose memory does not reach into an unknown past.
 
-        However long the memory, the later half of the rows is kept.
+        However long the memory, the later half of the rows, or of the first ``n_rows``, is kept.
         """
         t = self.smoothed.t
         first = t[0]
         for source, kernel in zip(sources, kernels, strict=True):
-            first = max(first, self.known_since(source) + reach(kernel, _UNKNOWN_SHARE))
-        return t >= min(first, t[len(t) // 2])
+            first = max(first, self.known_since(source) + reach(kernel, UNKNOWN_SHARE))
+        return t >= min(first, t[(n_rows or len(t)) // 2])
 
     def known_since(self, source: int) -> float:
         """The time before which nothing is known of a source."""
