@@ -1,0 +1,19 @@
+"""Figures of a fitted model.
+
+Each function takes a fitted `DistributedDelaySINDy`, or a `DelayGridSearch` whose winner it
+draws. Those that draw one chart take an ``ax`` and return it. None calls ``show``.
+"""
+
+from ._data import plot_fit, plot_residuals
+from ._kernel import plot_kernel
+from ._overview import plot_overview
+from ._plane import plot_scores, plot_stability
+
+__all__ = [
+    "plot_fit",
+    "plot_kernel",
+    "plot_overview",
+    "plot_residuals",
+    "plot_scores",
+    "plot_stability",
+]

@@ -1,0 +1,216 @@
+"""Figures over time: the data with the fit and its forecast, and the residuals."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import matplotlib.dates
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._equation.simulation import BlowUpError
+from .._model.fitted import Fitted
+from .._model.forecast import Band
+from .._model.outlook import outlook
+from .._typing import Floats
+from ._common import (
+    BLUE,
+    CYCLE,
+    GREY,
+    ORANGE,
+    VERMILION,
+    axes_or_new,
+    fitted_of,
+    label,
+    legend,
+    position_of,
+    with_unit,
+)
+
+# More points than this only hide each other, and make the figure slow.
+_MOST_POINTS = 20_000
+
+Outlook = tuple[Floats, Band] | BlowUpError | None
+
+
+def plot_fit(
+    model: Any,
+    state: int | str = 0,
+    *,
+    record: int = 0,
+    forecast: float = 0.25,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw one state's samples, its fitted trajectory, and a forecast with its 95% band.
+
+    The forecast continues the record. The future of controls is unknown, so a driven model
+    forecasts the last part of the record instead.
+
+    Parameters
+    ----------
+    model : DistributedDelaySINDy or DelayGridSearch
+        A fitted model.
+    state : int or str
+        The state's index or name.
+    record : int
+        Which record to draw.
+    forecast : float
+        The length of the forecast, as a share of the record's. 0 leaves it out.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from pysindy_lct import DistributedDelaySINDy, datasets, plotting
+    >>> data = datasets.logistic()
+    >>> model = DistributedDelaySINDy(mean_delay=4, chain_length=10, refine=False)
+    >>> plotting.plot_fit(model.fit(data.x, data.t, feature_names=["N"])).get_ylabel()
+    'N'
+    """
+    fitted = fitted_of(model)
+    column = position_of(state, list(fitted.dataset.state_names), "state")
+    record = checked_record(fitted, record)
+    if not 0 <= forecast < np.inf:
+        raise ValueError(f"forecast must be a share of the record, such as 0.25; got {forecast!r}.")
+    ahead = outlook_or_error(fitted, record, forecast)
+    return draw_fit(axes_or_new(ax), fitted, record, column, ahead)
+
+
+def outlook_or_error(fitted: Fitted, record: int, share: float) -> Outlook:
+    """A forecast; or the error, for the figure to mention, if the model blows up."""
+    try:
+        return outlook(fitted, record, share) if share else None
+    except BlowUpError as error:
+        return error
+
+
+def draw_fit(ax: Axes, fitted: Fitted, record: int, state: int, ahead: Outlook) -> Axes:
+    """`plot_fit`, for a forecast that is already made."""
+    data = fitted.problem.records[record]
+    rows = _thinned(np.arange(data.start, len(data.t)))
+    t = _axis_times(fitted, data.t[rows])
+    size = 2.5 if len(rows) > 300 else 5
+    entries: dict[str, Any] = {}
+    (entries["data"],) = ax.plot(t, data.x[rows, state], ".", color=GREY, ms=size, alpha=0.6)
+    name = "smoothed" if fitted.fit.uncertainty is None else "fit"
+    (entries[name],) = ax.plot(t, fitted.fit.trajectories[record][rows, state], color=BLUE)
+    wild = _outlying_rows(fitted, record, state)
+    if len(wild):
+        when = _axis_times(fitted, data.t[wild])
+        (entries["outliers"],) = ax.plot(when, data.x[wild, state], "x", color=VERMILION)
+
+    title = "Data and fit"
+    if isinstance(ahead, BlowUpError):
+        title += " (the forecast blows up)"
+    elif ahead is not None:
+        entries |= _draw_forecast(ax, _axis_times(fitted, ahead[0]), ahead[1], state)
+    _label_time(ax, fitted, fitted.dataset.state_names[state], title)
+    _legend_above(ax, entries)
+    return ax
+
+
+def _draw_forecast(ax: Axes, t: Any, band: Band, state: int) -> dict[str, Any]:
+    bottom, top = ax.get_ylim()
+    # A band may be infinite, and must not squeeze the data into a line.
+    room = top - bottom
+    estimate, lower, upper = (np.clip(each[:, state], bottom - room, top + room) for each in band)
+    shown = np.where(estimate == band.estimate[:, state], estimate, np.nan)
+    entries: dict[str, Any] = {"forecast": ax.plot(t, shown, "--", color=VERMILION)[0]}
+    if band.lower is not band.estimate:
+        entries["95% band"] = ax.fill_between(t, lower, upper, color=ORANGE, alpha=0.45, lw=0)
+    return entries
+
+
+def plot_residuals(model: Any, *, record: int = 0, ax: Axes | None = None) -> Axes:
+    """Draw the samples minus the fitted trajectory, which should look like plain noise.
+
+    With several states, each is divided by its own standard deviation. Outliers are left out.
+
+    Parameters
+    ----------
+    model : DistributedDelaySINDy or DelayGridSearch
+        A fitted model.
+    record : int
+        Which record to draw.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from pysindy_lct import DistributedDelaySINDy, datasets, plotting
+    >>> data = datasets.logistic(noise=0.05)
+    >>> model = DistributedDelaySINDy(mean_delay=4, chain_length=10, refine=False)
+    >>> plotting.plot_residuals(model.fit(data.x, data.t, feature_names=["N"])).get_ylabel()
+    'residual of N'
+    """
+    fitted = fitted_of(model)
+    record = checked_record(fitted, record)
+    data, names = fitted.problem.records[record], fitted.dataset.state_names
+    residuals = data.x - fitted.fit.trajectories[record]
+    ax = axes_or_new(ax)
+    entries = {}
+    for state, name in enumerate(names):
+        residuals[_outlying_rows(fitted, record, state), state] = np.nan
+        rows = _thinned(np.flatnonzero(np.isfinite(residuals[:, state])))
+        values = residuals[rows, state]
+        if len(names) > 1:
+            values = values / (values.std() or 1)
+        style: dict[str, Any] = {"marker": ".x+1"[state % 4], "color": CYCLE[state % len(CYCLE)]}
+        times = _axis_times(fitted, data.t[rows])
+        (entries[name],) = ax.plot(times, values, ls="", ms=3, alpha=0.6, **style)
+    ax.axhline(0, color="black", lw=0.8)
+    what = f"residual of {names[0]}" if len(names) == 1 else "scaled residual"
+    _label_time(ax, fitted, what, "Residuals")
+    if len(names) > 1:
+        _legend_above(ax, entries, markerscale=2.5)
+    return ax
+
+
+def checked_record(fitted: Fitted, record: Any) -> int:
+    """A valid index of a record."""
+    count = len(fitted.problem.records)
+    if record not in range(-count, count):
+        raise ValueError(f"record must be an index from 0 to {count - 1}, but got {record!r}.")
+    return int(record) % count
+
+
+def _outlying_rows(fitted: Fitted, record: int, state: int) -> Any:
+    pairs = fitted.outliers()[record] if fitted.dataset.several else fitted.outliers()
+    return pairs[pairs[:, 1] == state, 0]
+
+
+def _thinned(rows: Any) -> Any:
+    return rows[:: 1 + len(rows) // _MOST_POINTS]
+
+
+def _shows_dates(fitted: Fitted) -> bool:
+    return fitted.dataset.layout.clock.kind.startswith("dates")
+
+
+def _axis_times(fitted: Fitted, t: Floats) -> Any:
+    if not _shows_dates(fitted):
+        return t
+    return fitted.dataset.layout.clock.to_stamps(t).tz_localize(None).to_numpy()
+
+
+def _label_time(ax: Axes, fitted: Fitted, y: str, title: str) -> None:
+    if _shows_dates(fitted):
+        locator = ax.xaxis.get_major_locator()
+        ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
+    x = "date" if _shows_dates(fitted) else with_unit("time", fitted.dataset.time_unit)
+    label(ax, x, y, title)
+
+
+def _legend_above(ax: Axes, entries: dict[str, Any], **options: Any) -> None:
+    """One row in headroom of its own, since a time series fills its axes."""
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(bottom, top + 0.16 * (top - bottom))
+    legend(ax, entries, loc="upper right", ncols=min(len(entries), 6), frameon=False, **options)

@@ -1,0 +1,72 @@
+"""All the figures of a fit on one page."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import Any
+
+import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ._common import LITERAL, fitted_of
+from ._data import checked_record, draw_fit, outlook_or_error, plot_residuals
+from ._kernel import plot_kernel
+from ._plane import plot_scores, plot_stability
+
+_WIDTH, _ROW_HEIGHT = 11.0, 2.5
+_FORECAST = 0.25
+
+
+def plot_overview(model: Any, *, record: int = 0) -> Figure:
+    """Draw each state's fit and forecast, the residuals, and three charts of each delay.
+
+    This is what ``model.plot()`` draws.
+
+    Parameters
+    ----------
+    model : DistributedDelaySINDy or DelayGridSearch
+        A fitted model.
+    record : int
+        Which record to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> from pysindy_lct import DistributedDelaySINDy, datasets, plotting
+    >>> data = datasets.logistic()
+    >>> model = DistributedDelaySINDy(delayed=[], refine=False).fit(data.x, data.t)
+    >>> len(plotting.plot_overview(model).axes)
+    2
+    """
+    fitted = fitted_of(model)
+    record = checked_record(fitted, record)
+    n_states, n_delays = fitted.problem.n_states, len(fitted.used_copies())
+    over_time = [1.0] * n_states + [0.7]
+    heights = [sum(over_time)] + [1.2] * n_delays
+    ahead = outlook_or_error(fitted, record, _FORECAST)
+    figure = plt.figure(figsize=(_WIDTH, _ROW_HEIGHT * sum(heights)), layout="constrained")
+    top, *rows = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
+
+    axes = top.subplots(len(over_time), sharex=True, height_ratios=over_time)
+    for state in range(n_states):
+        draw_fit(axes[state], fitted, record, state, ahead).set_xlabel("")
+    plot_residuals(model, record=record, ax=axes[-1])
+    for delay, row in enumerate(rows):
+        axes = row.subplots(1, 3)
+        plot_kernel(model, delay, ax=axes[0])
+        plot_scores(model, delay, ax=axes[1])
+        try:
+            plot_stability(model, delay, ax=axes[2])
+        except ValueError as error:
+            _explain_absence(axes[2], str(error))
+    return figure
+
+
+def _explain_absence(ax: Axes, reason: str) -> None:
+    text = textwrap.fill(f"No stability chart. {reason}", 38)
+    ax.text(0.5, 0.5, text, ha="center", va="center", fontsize="small", **LITERAL)
+    ax.set_axis_off()
