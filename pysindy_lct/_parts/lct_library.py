@@ -106,7 +106,7 @@ class LCTFeatureLibrary(HoldsParts, LibraryWithMemory):
         kernels = list(map(GammaKernel, means, shapes))
         timeline = Timeline(self.t, self.history)
         timeline.remember(xs)
-        for index, values in vars(self).pop("_unsmoothed", {}).items():
+        for index, values in self.__dict__.pop("_unsmoothed", {}).items():
             timeline.remember_one(values, index)
         timeline.place(xs)
         rows = np.linspace(0, len(xs[0]) - 1, _SAMPLE_ROWS).astype(int)

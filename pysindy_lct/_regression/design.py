@@ -76,10 +76,3 @@ class Memory:
 
     def _is_control(self, source: int) -> bool:
         return source >= self.record.x.shape[1]
-
-
-def library_inputs(
-    record: Record, smoothed: Smoothed, sources: Sequence[int], kernels: Sequence[Kernel]
-) -> Floats:
-    """(rows, inputs) at the smoothed rows. An unknown past is held at the first value."""
-    return Memory(record, smoothed).inputs(sources, kernels)

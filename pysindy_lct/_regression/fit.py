@@ -23,15 +23,11 @@ def fit_regression(
     problem: Problem, optimizer: Any, differentiation: Any, parameters: Parameters | None = None
 ) -> Fit:
     """Fit the coefficients, at the kernels and constants of ``parameters`` or of ``problem``."""
-    kernels, constants = (
-        given_values(problem)
-        if parameters is None
-        else (
-            parameters.kernels,
-            parameters.constants,
-        )
-    )
-    memories = smooth_records(problem, differentiation)
+    if parameters is None:
+        kernels, constants = _given_values(problem)
+    else:
+        kernels, constants = parameters.kernels, parameters.constants
+    memories = _smooth_records(problem, differentiation)
     sources = [copy.source for copy in problem.copies]
     blocks, derivatives = [], []
     for memory in memories:
@@ -47,7 +43,7 @@ def fit_regression(
     return Fit(fitted, ((score, fitted),), smoothed_states(memories), checks=checks)
 
 
-def given_values(problem: Problem) -> tuple[tuple[Kernel, ...], Floats]:
+def _given_values(problem: Problem) -> tuple[tuple[Kernel, ...], Floats]:
     """The kernels and constants of a problem that fixes them all."""
     kernels = tuple(
         GammaKernel(cast(float, copy.mean), cast(float, copy.chain_length))
@@ -56,7 +52,7 @@ def given_values(problem: Problem) -> tuple[tuple[Kernel, ...], Floats]:
     return kernels, np.array([entry.unknown for entry in problem.terms.constants], dtype=float)
 
 
-def smooth_records(problem: Problem, differentiation: Any) -> list[Memory]:
+def _smooth_records(problem: Problem, differentiation: Any) -> list[Memory]:
     """Each record with its derivatives. With no delay, every row that PySINDy uses is kept."""
     return [
         Memory(record, differentiate(record, differentiation, drop_edges=bool(problem.copies)))
@@ -74,7 +70,7 @@ def smoothed_states(memories: Sequence[Memory]) -> tuple[Floats, ...]:
 
 def usable_rows(theta: Floats, terms: TermSet) -> Bools:
     """The rows in which every term has a value. Too few of them is an error."""
-    rows = np.isfinite(theta).all(axis=1)
+    rows = np.asarray(np.isfinite(theta).all(axis=1))
     if len(theta) < _FEWEST_ROWS:
         raise ValueError(
             "Too few rows are left to fit, once gaps and the ends of the smoothing window are set "
@@ -114,7 +110,7 @@ def _check_domain(theta: Floats, terms: TermSet) -> Iterator[Check]:
 def _check_memory(
     problem: Problem, memories: Sequence[Memory], fitted: Parameters
 ) -> Iterator[Check]:
-    used = problem.terms.uses_input[fitted.coefficients.any(axis=0)].any(axis=0)
+    used = fitted.coefficients.any(axis=0) @ problem.terms.uses_input
     for index, (copy, kernel) in enumerate(zip(problem.copies, fitted.kernels, strict=True)):
         known = max(np.median(m.smoothed.t) - m.known_since(copy.source) for m in memories)
         if used[problem.n_present + index] and kernel.cdf(known) < 0.9:
