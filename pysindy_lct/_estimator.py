@@ -282,9 +282,10 @@ class DistributedDelaySINDy(HoldsParts):
     ) -> forecast.Band:
         """`simulate`, with limits from the uncertainty of the fit, as a `Band`.
 
-        At each time the limits hold the share ``level`` of the plausible models. With ``x0=None``
-        and no history they include the uncertainty of the start. They cover the solution of the
-        equations, and not the noise in future measurements or dynamics.
+        At each time the limits hold the share ``level`` of the plausible models. A given ``x0``
+        is taken as exact. With ``x0=None`` they include the uncertainty of the start: that of the
+        fitted start, or the noise in the last sample of ``history``. They cover the solution of
+        the equations, and not the noise in future measurements or dynamics.
         """
         fitted, scenario = self._fitted(), self._scenario(x0, t, u, history)
         band = forecast.simulate_band(fitted, scenario, level)

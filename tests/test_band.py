@@ -15,7 +15,7 @@ from tests import reference
 T = np.linspace(0, 2, 41)
 
 
-def with_draws(power, coefficients, starts):
+def with_draws(power, coefficients, starts, noise=0):
     """The model x' = -x^power with x(0) = 1, made uncertain in a way whose band is known."""
     x = np.exp(-T) if power == 1 else 1 / (1 + T)
     library = ps.CustomLibrary([lambda x: x**power])
@@ -23,7 +23,9 @@ def with_draws(power, coefficients, starts):
     known = model.fit(pd.Series(x, T, name="x"), x_dot=-(x**power))._result
     draws = tuple(replace(known.fit.parameters, coefficients=np.array([[c]])) for c in coefficients)
     none, zero = np.empty((0, 2)), np.zeros(1)
-    spread = Uncertainty(np.zeros((1, 1, 2)), none, none, none, draws, starts[:, None], zero, zero)
+    spread = Uncertainty(
+        np.zeros((1, 1, 2)), none, none, none, draws, starts[:, None], zero + noise, zero
+    )
     model._adopt(known.dataset, known.problem, replace(known.fit, uncertainty=spread))
     return model
 
@@ -41,6 +43,13 @@ def test_the_fitted_start_brings_its_own_uncertainty():
     _, lower, upper = model.simulate_band(None, T[10:], level=0.5)
     assert_allclose(lower["x"], 0.9 * np.exp(-T[10:]), rtol=1e-6)
     assert_allclose(upper["x"], 1.1 * np.exp(-T[10:]), rtol=1e-6)
+
+
+def test_a_start_read_from_a_history_has_the_measurement_noise():
+    model = with_draws(1, -np.ones(400), np.ones(400), noise=0.1)
+    _, lower, upper = model.simulate_band(None, T, history=([-1, 0], [3, 2]), level=0.683)
+    assert_allclose(lower["x"], 1.9 * np.exp(-T), rtol=0.01)
+    assert_allclose(upper["x"], 2.1 * np.exp(-T), rtol=0.01)
 
 
 def test_models_that_blow_up_widen_the_band_from_then_on():

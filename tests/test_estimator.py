@@ -136,8 +136,9 @@ def test_a_history_function_is_followed():
 
 def test_a_replay_that_strays_from_the_record_warns():
     model = at_true_delay(history=None).fit(X[130:], T[130:])
-    with pytest.warns(FitWarning, match="strays from the record"):
-        model.simulate(None, T[130:])
+    for t in (T[130:], T + 100):
+        with pytest.warns(FitWarning, match="strays from the record"):
+            model.simulate(None, t)
 
 
 def test_a_blow_up_gives_its_time():

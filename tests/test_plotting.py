@@ -95,6 +95,7 @@ def test_a_dated_driven_model_with_hostile_names_renders():
         feature_library=ps.PolynomialLibrary(1),
         controls=[rain],
         delayed=[rain],
+        constraints={level: {rain: 0}},
         mean_delay=3,
         chain_length=math.inf,
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -9,13 +10,14 @@ import numpy as np
 
 from .._equation.simulation import BlowUpError, Simulator
 from .._records.scenario import Scenario
-from .._results import Parameters
+from .._results import Parameters, Uncertainty
 from .._typing import Floats
 from .._warn import warn
 from .fitted import Fitted
 
 # A replay that misses the fitted states by more than this share of their spread has lost them.
 _LOST = 0.5
+_REPLAY_ROWS = 500
 
 
 class Band(NamedTuple):
@@ -52,8 +54,11 @@ def simulate(fitted: Fitted, scenario: Scenario) -> Floats:
             when = clock.to_stamps(np.array([error.time]))[0]
             error.args = (f"{error} That time is {when}.",)
         raise
-    if scenario.from_fitted_start:
-        _check_replay(fitted, scenario.t, states)
+    if scenario.x0_is == "fitted" and replay_error(fitted, scenario) > _LOST:
+        warn(
+            "The simulation from the fitted start strays from the record, as it will with an "
+            "unknown past, chaos or noise in the dynamics. To forecast, pass the record as history."
+        )
     return states
 
 
@@ -67,8 +72,9 @@ def simulate_band(fitted: Fitted, scenario: Scenario, level: float) -> Band:
     estimate = simulate(fitted, scenario)
     simulator = Simulator(fitted.problem.terms, fitted.sources)
     paths = np.empty((len(uncertainty.draws), *estimate.shape))
-    for path, draw, start in zip(paths, uncertainty.draws, uncertainty.start_draws, strict=True):
-        x0 = start if scenario.from_fitted_start else scenario.x0
+    for path, draw, x0 in zip(
+        paths, uncertainty.draws, _starts(scenario, uncertainty), strict=True
+    ):
         path[:] = _until_blow_up(simulator, draw, x0, scenario)
 
     lost = np.isnan(paths)
@@ -81,6 +87,14 @@ def simulate_band(fitted: Fitted, scenario: Scenario, level: float) -> Band:
     lower = np.quantile(np.where(lost, -np.inf, paths), tail, axis=0, method="lower")
     upper = np.quantile(np.where(lost, np.inf, paths), 1 - tail, axis=0, method="higher")
     return Band(estimate, np.minimum(lower, estimate), np.maximum(upper, estimate))
+
+
+def _starts(scenario: Scenario, uncertainty: Uncertainty) -> Floats:
+    """The start that goes with each draw."""
+    if scenario.x0_is == "fitted":
+        return uncertainty.start_draws
+    errors = np.random.default_rng(0).standard_normal(uncertainty.start_draws.shape)
+    return scenario.x0 + (scenario.x0_is == "measured") * uncertainty.noise * errors
 
 
 def _run(
@@ -107,18 +121,17 @@ def _until_blow_up(
     return states
 
 
-def _check_replay(fitted: Fitted, t: Floats, states: Floats) -> None:
-    """Warn if a simulation from the fitted start strays from the record that it should retrace."""
+def replay_error(fitted: Fitted, scenario: Scenario) -> float:
+    """How far a run from the fitted start strays from the fitted states, over their spread."""
     record, trajectory = fitted.problem.records[0], fitted.fit.trajectories[0]
     known = np.isfinite(trajectory).all(axis=1)
-    inside = t <= record.t[-1]
-    if record.u.size or not inside.any():
-        return
-    expected = [np.interp(t[inside], record.t[known], column) for column in trajectory[known].T]
-    errors = np.sqrt(np.mean((states[inside] - np.transpose(expected)) ** 2, axis=0))
+    rows = np.flatnonzero(known & (record.t <= scenario.t[-1]))
+    rows = rows[:: 1 + len(rows) // _REPLAY_ROWS]
+    t = record.t[rows]
+    if scenario.controls and not np.allclose(scenario.controls(t), record.u[rows], atol=0):
+        return 0.0  # Other controls rightly give other states.
+    simulator = Simulator(fitted.problem.terms, fitted.sources)
+    states = _until_blow_up(simulator, fitted.fit.parameters, scenario.x0, replace(scenario, t=t))
+    errors = np.sqrt(np.mean((states - trajectory[rows]) ** 2, axis=0))
     spreads = trajectory[known].std(axis=0) + 1e-6 * np.abs(trajectory[known]).max(axis=0)
-    if np.any(errors > _LOST * spreads):
-        warn(
-            "The simulation from the fitted start strays from the record, as it will with an "
-            "unknown past, chaos or noise in the dynamics. To forecast, pass the record as history."
-        )
+    return float(np.nan_to_num(errors / np.where(spreads > 0, spreads, 1), nan=np.inf).max())

@@ -5,12 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from .._memory.signal import Signal
-from .._records.scenario import Scenario
+from .._records.scenario import Scenario, read_scenario
 from .._typing import Floats
 from .fitted import Fitted
-from .forecast import Band, simulate, simulate_band
+from .forecast import Band, replay_error, simulate, simulate_band
 
 _N_TIMES = 400
+_LONGEST_REPLAY = 10_000
+_CLOSE = 0.02
 
 
 def outlook(fitted: Fitted, record: int, share: float) -> tuple[Floats, Band]:
@@ -31,6 +33,11 @@ def outlook(fitted: Fitted, record: int, share: float) -> tuple[Floats, Band]:
     else:
         t = np.linspace(last, last + length, _N_TIMES)
     scenario = Scenario(float(t[0]), past(t[:1])[0], t, controls, past)
+    if record == 0 and controls is None and len(data.t) <= _LONGEST_REPLAY:
+        # Only a run from the start carries the uncertainty of the states into the forecast.
+        replay = read_scenario(fitted.dataset, fitted.start, None, t, None, None)
+        if replay_error(fitted, replay) < _CLOSE:
+            scenario = replay
     if fitted.fit.uncertainty is None or not fitted.fit.uncertainty.draws:
         states = simulate(fitted, scenario)
         return t, Band(states, states, states)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class Scenario:
     """One simulation, which runs from ``x0`` at ``start`` and reports at the times ``t``.
 
     ``past`` gives the states before the start, and ``controls`` the controls at any time.
-    ``index`` labels the result, if that is to be a frame.
+    ``index`` labels the result, if that is to be a frame. ``x0_is`` tells how sure the start is.
     """
 
     start: float
@@ -37,7 +37,7 @@ class Scenario:
     controls: Function | None
     past: Function | None
     index: Any = None
-    from_fitted_start: bool = False
+    x0_is: Literal["exact", "measured", "fitted"] = "exact"
 
 
 def read_scenario(
@@ -74,7 +74,8 @@ def read_scenario(
     if np.isnan(state).any():
         raise ValueError("history does not give every state, so x0 is required.")
     controls = None if u is None else _controls(u, times, samples, past, layout)
-    return Scenario(start, state, times, controls, _states_before(past, state), index)
+    x0_is: Any = "measured" if x0 is None and samples is not None else "exact"
+    return Scenario(start, state, times, controls, _states_before(past, state), index, x0_is)
 
 
 def _replay(dataset: Dataset, state: Floats, times: Floats, u: Any, index: Any) -> Scenario:
@@ -98,7 +99,7 @@ def _replay(dataset: Dataset, state: Floats, times: Floats, u: Any, index: Any) 
     if controls is not None and callable(record.past):
         controls = _with_past(controls, float(record.t[0]), record.past, layout)
     past = _states_before(record.past, state)
-    return Scenario(start, state, times, controls, past, index, from_fitted_start=True)
+    return Scenario(start, state, times, controls, past, index, x0_is="fitted")
 
 
 def _read_state(x0: Any, layout: Layout) -> Floats:
