@@ -30,16 +30,26 @@ def parallel_map(
     rounding, and so the result, the same for any number of workers.
     """
     items = list(items)
-    with _thread_pools().limit(limits=1):
+    with one_blas_thread():
         if count_workers(n_jobs) == 1 or len(items) < 2:
             results: Iterable[Result] = map(function, items)
         else:
             results = _in_workers(function, items, n_jobs)
         if verbose:
-            from tqdm import tqdm
-
-            results = tqdm(results, label, len(items), leave=False, delay=_SECONDS_BEFORE_BAR)
+            results = progress_bar(results, label, len(items))
         return list(results)
+
+
+def progress_bar(items: Iterable[Any] | None, label: str, total: int | None) -> Any:
+    """A bar that appears only if the work turns out to be long, and leaves no trace."""
+    from tqdm import tqdm
+
+    return tqdm(items, label, total, leave=False, delay=_SECONDS_BEFORE_BAR)
+
+
+def one_blas_thread() -> Any:
+    """A context in which BLAS has one thread."""
+    return _thread_pools().limit(limits=1)
 
 
 def count_workers(n_jobs: int | None) -> int:
@@ -65,7 +75,7 @@ def _in_workers(
 
 
 def _on_one_thread(function: Callable[[Item], Result], item: Item) -> Result:
-    with _thread_pools().limit(limits=1):
+    with one_blas_thread():
         return function(item)
 
 

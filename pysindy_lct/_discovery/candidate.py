@@ -27,7 +27,8 @@ class Candidate:
     noise, disturbance : for each state, the variance of a sample and of the equation over a cell.
     deviance : -2 log likelihood, with the trajectory integrated out.
     stochastic : whether the equations were found to hold only up to a disturbance.
-    blows_up : whether it does when simulated; None until that has been tried.
+    blows_up : whether it does when simulated; None until the candidate has been vetted.
+    echoes : whether a delayed copy serves only to take the difference of a state.
     """
 
     support: Bools
@@ -42,6 +43,12 @@ class Candidate:
     deviance: float = math.inf
     stochastic: bool = False
     blows_up: bool | None = None
+    echoes: bool = False
+
+    @property
+    def set_aside(self) -> bool:
+        """Whether the model is a known kind of false winner. One that holds exactly never is."""
+        return self.stochastic and (self.echoes or bool(self.blows_up))
 
     @property
     def parameters(self) -> Parameters:

@@ -15,7 +15,6 @@ from .candidate import Candidate
 from .families import Gamma
 from .intervals import Posterior
 from .mesh import Mesh
-from .search import is_set_aside
 from .space import used_constants, used_copies
 from .stencils import lag_weights
 
@@ -106,7 +105,7 @@ def rival_checks(ranked: list[tuple[float, Candidate]]) -> Iterator[Check]:
     close = [
         score - best
         for score, model in ranked[1:]
-        if score < best + _CLOSE_RIVAL and not is_set_aside(model)
+        if score < best + _CLOSE_RIVAL and not model.set_aside
     ]
     if close:
         yield Check(
@@ -115,8 +114,8 @@ def rival_checks(ranked: list[tuple[float, Candidate]]) -> Iterator[Check]:
             "Compare them in candidates_, and rule out what you can with constraints or delayed.",
             serious=min(close) < 2,
         )
-    if not is_set_aside(winner) and any(
-        is_set_aside(model) and score < best for score, model in ranked
+    if not winner.set_aside and any(
+        model.set_aside and model.blows_up and score < best for score, model in ranked
     ):
         yield Check(
             "unstable_rival",
@@ -160,7 +159,7 @@ def residual_checks(posterior: Posterior, outliers: tuple[Ints, ...]) -> Iterato
         )
 
 
-def kernel_checks(posterior: Posterior, uncertainty: Uncertainty, temper: float) -> Iterator[Check]:
+def kernel_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[Check]:
     """How well the data pin each kernel down, and whether its family suits them."""
     mesh, model = posterior.mesh, posterior.model
     for copy, name in _copies(mesh, model):
@@ -182,7 +181,7 @@ def kernel_checks(posterior: Posterior, uncertainty: Uncertainty, temper: float)
                 'It is the one reported; kernel="gamma" finds it sooner.',
             )
         elif (
-            _mixture_gain(posterior, copy) / temper
+            _mixture_gain(posterior, copy) / posterior.inflation
             > 2 * math.log(mesh.n_samples.sum()) + _CLOSE_RIVAL
         ):
             yield Check(

@@ -5,19 +5,16 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from .._results import Check, Fit
 from .candidate import Candidate, same_model
 from .checks import kernel_checks, model_checks, residual_checks, rival_checks
 from .intervals import Posterior, covering
 from .mesh import Mesh
 from .outliers import reconsider, set_aside
-from .refine import refine
+from .refine import band_width, refine
 from .rounding import round_orders
 from .samples import Samples
-from .search import Search, is_set_aside
-from .space import used_copies
+from .search import Search
 
 # Bounds on the last mesh: the entries of one band, and the work of one factorisation.
 _MOST_BAND_ENTRIES = 2.5e7
@@ -31,6 +28,7 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
     problem = search.problem
     last = _carry_over(search, _last_mesh(search.mesh, samples, search.best()))
     if choose_terms and last is not search:
+        last.test_past(_CARRIED_WITHIN)
         last.walk(last.best(), slack=0.0)
     mesh, model = last.mesh, last.best()
     ranked = _merged_ranking(search, last)
@@ -49,7 +47,7 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
     checks = [
         *model_checks(mesh, model),
         *rival_checks(ranked),
-        *kernel_checks(posterior, uncertainty, last.temper),
+        *kernel_checks(posterior, uncertainty),
         *residual_checks(posterior, outliers),
     ]
     if mesh.samples.duration < 0.99 * samples.duration:
@@ -58,7 +56,7 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
         checks.append(
             Check("partial_record", message, "Fit the rest apart and compare the results.")
         )
-    rivals = [(math.inf if is_set_aside(m) else score, m.parameters) for score, m in ranked[1:]]
+    rivals = [(math.inf if m.set_aside else score, m.parameters) for score, m in ranked[1:]]
     assert final.trajectory is not None
     return Fit(
         parameters=final.parameters,
@@ -72,17 +70,12 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
 
 def _refit(mesh: Mesh, model: Candidate) -> Candidate:
     fitted = refine(mesh, model, tolerance=0.01)
-    return replace(fitted, blows_up=model.blows_up)
+    return replace(fitted, blows_up=model.blows_up, echoes=model.echoes)
 
 
 def _last_mesh(mesh: Mesh, samples: Samples, model: Candidate) -> Mesh:
     """A mesh over all the samples that fit in memory, twice as fine where that is cheap and useful."""
-    lags = [
-        mesh.lag_cells(copy, model.space.kernel(model.point, copy))
-        for copy in np.flatnonzero(used_copies(mesh.problem, model.support)).tolist()
-        if mesh.sources[copy] < mesh.n_states
-    ]
-    width = (max(lags, default=0) + 8) * mesh.n_states
+    width = band_width(mesh, model)
     entries = samples.duration / mesh.step * mesh.n_states * width
     # Between the samples of a disturbed system there is nothing more to resolve.
     resolved = (
@@ -104,9 +97,7 @@ def _carry_over(search: Search, mesh: Mesh) -> Search:
         return search
     best = search.score(search.best())
     close = [
-        m
-        for m in search.ranked()
-        if not is_set_aside(m) and search.score(m) < best + _CARRIED_WITHIN
+        m for m in search.ranked() if not m.set_aside and search.score(m) < best + _CARRIED_WITHIN
     ]
     moved = []
     for model in close[: 1 + _RIVALS_CARRIED] or [search.best()]:
@@ -115,7 +106,7 @@ def _carry_over(search: Search, mesh: Mesh) -> Search:
         disturbance = model.disturbance * mesh.step / search.mesh.step
         pasts = mesh.resample_pasts(search.mesh, model.pasts)
         moved.append(replace(model, trajectory=trajectory, pasts=pasts, disturbance=disturbance))
-    last = Search(mesh, search.n_jobs, search.verbose, search.temper)
+    last = Search(mesh, search.runner, search.inflation)
     last.refine_all(moved)
     return last if last.models else search
 
@@ -127,4 +118,4 @@ def _merged_ranking(search: Search, last: Search) -> list[tuple[float, Candidate
     for model in search.ranked():
         if not any(same_model(search.problem, model, other) for _, other in ranked):
             ranked.append((search.score(model) + shift, model))
-    return ranked[:1] + sorted(ranked[1:], key=lambda pair: (is_set_aside(pair[1]), pair[0]))
+    return ranked[:1] + sorted(ranked[1:], key=lambda pair: (pair[1].set_aside, pair[0]))

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from .running import one_blas_thread
 from .._problem import Problem
 from .._regression.derivatives import differentiate
 from .._regression.fit import fit_regression
@@ -22,11 +21,12 @@ from .conclusion import conclude
 from .exploration import explore
 from .mesh import Mesh, search_mesh
 from .ranges import default_space, point_of
-from .replay import blows_up
+from .running import Runner, running
 from .samples import read_samples
 from .screen import Screen
-from .search import Search, is_set_aside
+from .search import Search
 from .unrefined import rank_unrefined
+from .vetting import vetted
 from .weak_form import WeakForm
 
 
@@ -42,34 +42,34 @@ def discover(
     """Find the terms, the kernels and the constants."""
     if problem.kernel == "mixture" and not refine:
         raise ValueError('kernel="mixture" is fitted to the raw samples, so it needs refine=True.')
-    with one_blas_thread():
+    with running(n_jobs, verbose) as runner:
         samples = read_samples(problem)
         mesh = search_mesh(problem, samples)
         screen = Screen(_weak_form(mesh, differentiation), default_space(mesh))
-        screen.run(verbose=verbose)
+        screen.run(runner)
         if not refine:
             return _unrefined(screen, optimizer, differentiation)
-        search = Search(mesh, n_jobs, verbose)
+        search = Search(mesh, runner)
         explore(search, screen)
         if optimizer is None:
             return conclude(search, samples, choose_terms=True)
         start = _ask_optimizer(mesh, search.best(), optimizer, differentiation)
-        return conclude(_search_from(mesh, start, n_jobs, verbose), samples, choose_terms=False)
+        return conclude(_search_from(mesh, start, runner), samples, choose_terms=False)
 
 
 def polish(problem: Problem, parameters: Parameters, *, n_jobs: int | None, verbose: bool) -> Fit:
     """Refine the terms that ``parameters`` has. Whatever ``problem`` does not fix may move."""
-    with one_blas_thread():
+    with running(n_jobs, verbose) as runner:
         samples = read_samples(problem)
         mesh = search_mesh(problem, samples)
         space = default_space(mesh)
         support = (parameters.coefficients != 0) | forced_support(problem)
         start = Candidate(support, parameters.coefficients, space, point_of(space, parameters))
-        return conclude(_search_from(mesh, start, n_jobs, verbose), samples, choose_terms=False)
+        return conclude(_search_from(mesh, start, runner), samples, choose_terms=False)
 
 
-def _search_from(mesh: Mesh, start: Candidate, n_jobs: int | None, verbose: bool) -> Search:
-    search = Search(mesh, n_jobs, verbose)
+def _search_from(mesh: Mesh, start: Candidate, runner: Runner) -> Search:
+    search = Search(mesh, runner)
     search.refine_all([start])
     search.best()
     search.test_past()
@@ -137,13 +137,13 @@ def _ask_optimizer(mesh: Mesh, found: Candidate, optimizer: Any, differentiation
 
 
 def _unrefined(screen: Screen, optimizer: Any, differentiation: Any) -> Fit:
-    mesh, problem = screen.mesh, screen.problem
+    mesh = screen.mesh
     ranked = rank_unrefined(screen)
     model, checks = ranked[0][1], list(rival_checks(ranked))
     if optimizer is not None:
         model, checks = _ask_optimizer(mesh, model, optimizer, differentiation), []
-        model = replace(model, blows_up=blows_up(mesh, model))
-    rivals = [(math.inf if is_set_aside(m) else score, m.parameters) for score, m in ranked[1:]]
+        model = vetted(mesh, replace(model, blows_up=None))
+    rivals = [(math.inf if m.set_aside else score, m.parameters) for score, m in ranked[1:]]
     return Fit(
         parameters=model.parameters,
         rivals=((ranked[0][0], model.parameters), *sorted(rivals, key=lambda pair: pair[0])),

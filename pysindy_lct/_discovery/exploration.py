@@ -9,9 +9,11 @@ import numpy as np
 from .candidate import Candidate
 from .families import Mixture
 from .intervals import Posterior
+from .mesh import Mesh
 from .ranges import split_grid
+from .refine import band_width
 from .screen import Screen
-from .search import Search, is_set_aside
+from .search import Search
 from .space import used_copies
 from .weak_form import WeakForm
 
@@ -19,25 +21,59 @@ _SHORTLIST = 10
 # Models this close to the best are walked from too: their neighbours may be better still.
 _WORTH_A_WALK = 30.0
 _MOST_COMPONENTS = 5
+# The arithmetic of one factorisation, below which a candidate is simply tried.
+_CHEAP = 1e7
+_PATIENCE = 1e8
 
 
 def explore(search: Search, screen: Screen) -> None:
     """Fill ``search`` with the screen's shortlist and everything worth trying from there."""
-    search.refine_all(screen.shortlist(_SHORTLIST))
+    _try_shortlist(search, screen.weak, [screen.without_delay(), *screen.shortlist(_SHORTLIST)])
     _walk_leaders(search, 3)
     best = search.best()
     if best.stochastic and len(best.point) and best.trajectory is not None:
         # A missing term or a wrong delay looks like a disturbance. Look again, from the better path.
         again = Screen(WeakForm(search.mesh, best.trajectory), best.space)
-        again.run(best.point)
+        again.run(search.runner, best.point)
         fresh = [replace(c, trajectory=best.trajectory) for c in again.shortlist(_SHORTLIST)]
-        search.refine_all(filter(search.is_new, fresh))
+        _try_shortlist(search, screen.weak, list(filter(search.is_new, fresh)))
         _walk_leaders(search, 2)
     search.test_past()
     _walk_leaders(search, 2)
     if search.problem.kernel == "mixture":
         _grow_mixtures(search, screen.weak)
-    temper(search)
+    _allow_for_correlation(search)
+
+
+def _try_shortlist(search: Search, weak: WeakForm, candidates: list[Candidate]) -> None:
+    """Refine every cheap candidate, and those with a long memory while they stand a chance."""
+
+    def price(model: Candidate) -> float:
+        return search.price(model.space, model.support)
+
+    def regression_score(model: Candidate) -> float:
+        return weak.assess(model.space, model.point, model.support)[1] + price(model)
+
+    costly = [c for c in candidates if _work(search.mesh, c) > _CHEAP]
+    search.refine_all(c for c in candidates if c not in costly)
+    if costly and search.models:
+        _walk_leaders(search, 1)
+    failures = 0
+    for candidate in sorted(costly, key=regression_score):
+        best = search.best() if search.models else None
+        if best is not None:
+            # Once the equations hold exactly, only a model as plain can do better.
+            needless = not best.stochastic and price(candidate) > price(best) + weak.price
+            behind = regression_score(candidate) > regression_score(best) + weak.price
+            if needless or behind or failures * _work(search.mesh, candidate) > _PATIENCE:
+                continue
+        search.refine_all([candidate])
+        _walk_leaders(search, 1)
+        failures += search.best() is best
+
+
+def _work(mesh: Mesh, model: Candidate) -> float:
+    return mesh.n_nodes * mesh.n_states * band_width(mesh, model) ** 2
 
 
 def _walk_leaders(search: Search, count: int) -> None:
@@ -46,7 +82,7 @@ def _walk_leaders(search: Search, count: int) -> None:
         starts = [
             model
             for model in search.ranked()
-            if search.score(model) < best + _WORTH_A_WALK and not is_set_aside(model)
+            if search.score(model) < best + _WORTH_A_WALK and not model.set_aside
         ]
         # A model that only adds terms to a better one leads straight back to it.
         starts = [
@@ -62,11 +98,10 @@ def _walk_leaders(search: Search, count: int) -> None:
             search.walk(starts[0])
 
 
-def temper(search: Search) -> None:
-    """If the residuals are correlated, weigh the evidence down to match and choose again."""
-    inflation = Posterior(search.mesh, search.best()).inflation
-    if inflation > 1:
-        search.temper = inflation
+def _allow_for_correlation(search: Search) -> None:
+    """If the residuals are correlated, raise the price of each parameter and choose again."""
+    search.inflation = Posterior(search.mesh, search.best()).inflation
+    if search.inflation > 1:
         search.walk(search.best())
 
 

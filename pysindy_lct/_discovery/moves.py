@@ -20,11 +20,11 @@ _MOST_COLUMNS = 600
 
 
 def propose(
-    mesh: Mesh, current: Candidate, price: Callable[[Bools], float], temper: float
+    mesh: Mesh, current: Candidate, price: Callable[[Bools], float]
 ) -> list[tuple[float, Candidate]]:
     """Changes to one equation, and the best of them together, each with its foreseen change of score.
 
-    ``price`` is the penalty of a set of terms, and the deviance counts 1 / ``temper``.
+    ``price`` is the penalty of a set of terms.
     """
     problem = mesh.problem
     try:
@@ -96,7 +96,7 @@ def propose(
                 continue
             support[state, terms[list(members)]] = True
             if not np.array_equal(support, current.support):
-                foreseen = (now - gain) / temper + price(support) - base
+                foreseen = now - gain + price(support) - base
                 found.append((foreseen, support))
                 if foreseen < best:
                     best, leaders[state] = foreseen, support[state]

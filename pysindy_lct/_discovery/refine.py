@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from .._memory.kernels import reach
+from .._memory.kernels import Kernel, reach
 from .._typing import Bools, Floats
 from .candidate import Candidate
 from .linearisation import Linearisation
@@ -44,7 +44,7 @@ def refine(
 def linearise(mesh: Mesh, candidate: Candidate, varied: Bools | None = None) -> Linearisation:
     """The Gaussian approximation at a refined candidate."""
     assert candidate.noise is not None and candidate.disturbance is not None
-    equations, at = _set_up(mesh, candidate, varied)
+    equations, at = set_up(mesh, candidate, varied)
     return Linearisation(equations, at, candidate.noise, candidate.disturbance)
 
 
@@ -55,20 +55,34 @@ def least_disturbance(mesh: Mesh) -> Floats:
     return per_node * max(0.1 / mesh.counts.max() ** 2, 1e-7)
 
 
+def band_width(mesh: Mesh, candidate: Candidate) -> int:
+    """About how wide the candidate's normal equations are. Their cost grows with its square."""
+    lags = [mesh.lag_cells(*pair) for pair in _state_kernels(mesh, candidate)]
+    return (max(lags, default=0) + 8) * mesh.n_states
+
+
+def _state_kernels(mesh: Mesh, candidate: Candidate) -> list[tuple[int, Kernel]]:
+    used = np.flatnonzero(used_copies(mesh.problem, candidate.support)).tolist()
+    return [
+        (j, candidate.space.kernel(candidate.point, j))
+        for j in used
+        if mesh.sources[j] < mesh.n_states
+    ]
+
+
 def _lead(mesh: Mesh, candidate: Candidate) -> int:
     """How many nodes of the past the candidate's delayed states reach, with room to grow."""
-    lead = 0
-    for copy in np.flatnonzero(used_copies(mesh.problem, candidate.support)):
-        if mesh.sources[copy] < mesh.n_states:
-            kernel = candidate.space.kernel(candidate.point, copy)
-            cells = min(reach(kernel, 3 * mesh.tail) / mesh.step, mesh.lag_cells(copy, kernel))
-            lead = max(lead, int(1.3 * cells) + 4)
-    return lead
+    cells = [
+        min(reach(kernel, 10 * mesh.tail) / mesh.step, mesh.lag_cells(copy, kernel))
+        for copy, kernel in _state_kernels(mesh, candidate)
+    ]
+    return int(1.3 * max(cells)) + 4 if cells else 0
 
 
-def _set_up(
+def set_up(
     mesh: Mesh, candidate: Candidate, varied: Bools | None = None
 ) -> tuple[Equations, Evaluation]:
+    """A candidate's equations, and their values on its trajectory or else on the smoother's."""
     layout = Layout(mesh, _lead(mesh, candidate), candidate.hold_unknown)
     equations = Equations(layout, candidate, varied)
     trajectory = mesh.smoothed if candidate.trajectory is None else candidate.trajectory
@@ -77,7 +91,7 @@ def _set_up(
 
 
 def _descend(mesh: Mesh, candidate: Candidate, give_up_above: float, tolerance: float) -> Candidate:
-    equations, at = _set_up(mesh, candidate)
+    equations, at = set_up(mesh, candidate)
     noise = mesh.samples.noise**2 if candidate.noise is None else candidate.noise
     noise = np.maximum(noise, mesh.least_noise)
     # The residuals of a smooth start are correlated, so they weigh more than their variance.
@@ -85,7 +99,7 @@ def _descend(mesh: Mesh, candidate: Candidate, give_up_above: float, tolerance: 
     if candidate.disturbance is not None:
         disturbance = np.maximum(disturbance / 3, candidate.disturbance)
     variances = _Variances(mesh, noise, disturbance)
-    candidate = replace(candidate, deviance=math.inf, blows_up=None)
+    candidate = replace(candidate, deviance=math.inf, blows_up=None, echoes=False)
     best, history = candidate, []
     damping = 0.0
     for _ in range(_MOST_STEPS):

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
-from .running import progress
 from .._regression.subsets import best_subsets
 from .._typing import Bools, Floats, Ints
 from .candidate import Candidate, forced_support
 from .families import Gamma
 from .ranges import gamma_grid
+from .running import Runner
 from .space import Space, used_copies
 from .weak_form import WeakForm
 
@@ -94,13 +94,14 @@ class Screen:
         self.largest = max(min(len(self.terms), _LARGEST_SUBSET, len(weak.targets) // 3), 1)
         self.reads = self.terms.uses_input[:, self.problem.n_present :]
         self.pool: list[Entry] = []
+        self.point = self._centre()
 
-    def run(self, point: Floats | None = None, verbose: bool = False) -> Floats:
-        """Sweep every unknown until none moves, from ``point`` if given. Returns the best point."""
+    def run(self, runner: Runner, point: Floats | None = None) -> None:
+        """Sweep every unknown until none moves, from ``point`` if given."""
         n_copies = len(self.space.families)
         # A copy joins the library only once it has had its own sweep.
         on = np.full(n_copies, point is not None)
-        point = self._centre() if point is None else point
+        point = self.point if point is None else point
         tied = [self._constants_of(copy) for copy in range(n_copies)]
         loose = [c for c in self._unknown_constants() if not any(c in group for group in tied)]
         groups = [
@@ -110,7 +111,8 @@ class Screen:
         jobs: list[tuple[int | None, list[int]]] = [*groups, *enumerate(tied)]
         self.assess(point, on)
         settled = 0
-        for copy, constants in progress(jobs * 3, "Screening", 3 * len(jobs), verbose):
+        for copy, constants in jobs * 3:
+            runner.tick("Screening")
             if copy is not None:
                 on[copy] = True
             before = min(entry.score for entry in self.pool)
@@ -120,7 +122,7 @@ class Screen:
             settled = 1 if gained else settled + 1
             if settled >= len(jobs) and on.all():
                 break
-        return point
+        self.point = point
 
     def _gamma(self, copy: int) -> Gamma:
         family = self.space.families[copy]
@@ -327,6 +329,12 @@ class Screen:
         return [
             self.candidate(entry.support, entry.point) for entry in self._distinct(merged, count)
         ]
+
+    def without_delay(self) -> Candidate:
+        """The best model that reads no delayed copy. A walk from it adds them at their best kernels."""
+        entries = self.assess(self.point, np.zeros(len(self.space.families), dtype=bool))
+        best = min(entries, key=lambda entry: entry.score + self.weak.price * entry.support.sum())
+        return self.candidate(best.support, self.point)
 
     def candidate(self, support: Bools, point: Floats) -> Candidate:
         return Candidate(support, self.weak.fit(self.space, point, support)[0], self.space, point)

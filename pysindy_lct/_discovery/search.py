@@ -9,20 +9,24 @@ from functools import partial
 
 import numpy as np
 
-from .._parallel import parallel_map
 from .._typing import Bools
 from .candidate import Candidate, same_model
 from .mesh import Mesh
 from .moves import propose
 from .past import has_choice
 from .refine import refine
-from .replay import blows_up
-from .space import Space
+from .running import Runner
+from .space import Space, used_copies
+from .vetting import vetted
 
 # Candidates are refined in batches of a fixed size, so that the number of workers cannot matter.
 _BATCH = 4
 # A candidate that will end this far behind the best is not refined to the end.
 _HOPELESS = 25.0
+_MOVES_TRIED = 2
+_LONGEST_WALK = 15
+# What a term and a nonlinear unknown cost for each unit of inflation. The second is Takeuchi's.
+_TERM_SURCHARGE, _SHAPE_SURCHARGE = 5.0, 2.0
 
 
 def _refine_job(mesh: Mesh, job: tuple[Candidate, float]) -> Candidate:
@@ -32,32 +36,42 @@ def _refine_job(mesh: Mesh, job: tuple[Candidate, float]) -> Candidate:
 class Search:
     """The models refined on one mesh. The score is an extended BIC: lower is better.
 
-    ``temper`` divides the deviance when residuals are correlated, so that a term must earn its
-    place against the independent evidence only.
+    ``inflation`` is the factor by which correlated residuals overstate the evidence. A useless
+    parameter gains that much more by chance, so it is charged more.
     """
 
-    def __init__(self, mesh: Mesh, n_jobs: int | None, verbose: bool, temper: float = 1.0) -> None:
-        self.mesh, self.problem = mesh, mesh.problem
-        self.n_jobs, self.verbose, self.temper = n_jobs, verbose, temper
+    def __init__(self, mesh: Mesh, runner: Runner, inflation: float = 1.0) -> None:
+        self.mesh, self.problem, self.runner, self.inflation = mesh, mesh.problem, runner, inflation
         self.models: list[Candidate] = []
         self._started: list[Candidate] = []
         self._walked: list[Candidate] = []
-        self._parameter_price = math.log(max(mesh.n_samples.sum(), 8))
+        self._log_size = math.log(max(mesh.n_samples.sum(), 8))
+
+    @property
+    def _term_price(self) -> float:
         # Picking the luckiest of many terms costs more than estimating a given one.
-        self._term_price = self._parameter_price + 2 * math.log(len(self.problem.terms))
+        choice = 2 * math.log(len(self.problem.terms))
+        return self._log_size + choice + _TERM_SURCHARGE * (self.inflation - 1)
 
     def price(self, space: Space, support: Bools) -> float:
-        optional = np.count_nonzero(support & (self.problem.lower < self.problem.upper))
-        return (
-            optional * self._term_price
-            + len(space.free(self.problem, support)) * self._parameter_price
-        )
+        """The penalty for a set of terms and for the unknowns inside them."""
+        terms = np.count_nonzero(support & (self.problem.lower < self.problem.upper))
+        shape_price = self._log_size + _SHAPE_SURCHARGE * (self.inflation - 1)
+        return terms * self._term_price + len(space.free(self.problem, support)) * shape_price
 
     def score(self, model: Candidate) -> float:
-        return model.deviance / self.temper + self.price(model.space, model.support)
+        total = model.deviance + self.price(model.space, model.support)
+        for copy in np.flatnonzero(used_copies(self.problem, model.support)).tolist():
+            # A delay of many periods is one of many that fit alike, and pays for the choice.
+            low, high = model.space.families[copy].means
+            mean = model.space.kernel(model.point, copy).mean
+            total += (
+                2 * math.log(1 + (mean - low) / (2 * math.pi * self.mesh.timescale)) * (low < high)
+            )
+        return total
 
     def _rank(self, model: Candidate) -> tuple[bool, float]:
-        return is_set_aside(model), self.score(model)
+        return model.set_aside, self.score(model)
 
     def ranked(self) -> list[Candidate]:
         """The distinct models, best first."""
@@ -68,18 +82,20 @@ class Search:
         return kept
 
     def best(self) -> Candidate:
-        """The leader, which has been simulated to see that it does not blow up."""
+        """The leader, vetted."""
         if not self.models:
             raise ValueError(
                 "No model could be fitted: the library's terms overflow or are undefined on these "
                 "data. Check the library and the constraints against the range of the data."
             )
-        while True:
-            index = min(range(len(self.models)), key=lambda i: self._rank(self.models[i]))
-            leader = self.models[index]
-            if leader.blows_up is not None:
-                return leader
-            self.models[index] = replace(leader, blows_up=blows_up(self.mesh, leader))
+        while (leader := min(self.models, key=self._rank)).blows_up is None:
+            self._vet(leader)
+        return leader
+
+    def _vet(self, model: Candidate) -> Candidate:
+        verdict = vetted(self.mesh, model)
+        self.models = [verdict if other is model else other for other in self.models]
+        return verdict
 
     def refine_all(
         self, candidates: Iterable[Candidate], bar: float | None = None
@@ -89,18 +105,10 @@ class Search:
         while waiting:
             size = _BATCH if self.models else 2
             batch, waiting = waiting[:size], waiting[size:]
-            best = self._bar() if bar is None else bar
-            jobs = [
-                (c, (best + _HOPELESS - self.price(c.space, c.support)) * self.temper)
-                for c in batch
-            ]
-            done = parallel_map(
-                partial(_refine_job, self.mesh),
-                jobs,
-                n_jobs=self.n_jobs,
-                verbose=self.verbose,
-                label="Refining",
-            )
+            limit = (self._bar() if bar is None else bar) + _HOPELESS
+            jobs = [(c, limit - self.price(c.space, c.support)) for c in batch]
+            done = self.runner.map(partial(_refine_job, self.mesh), jobs)
+            self.runner.tick("Refining", len(batch))
             self._started += batch
             done = [model for model in done if math.isfinite(model.deviance)]
             self.models += done
@@ -109,7 +117,7 @@ class Search:
 
     def _bar(self) -> float:
         leader = self.best() if self.models else None
-        return math.inf if leader is None or is_set_aside(leader) else self.score(leader)
+        return math.inf if leader is None or leader.set_aside else self.score(leader)
 
     def is_new(self, candidate: Candidate) -> bool:
         return not self._among(candidate, self.models + self._started)
@@ -123,47 +131,43 @@ class Search:
             for other in others
         )
 
-    def walk(
-        self, start: Candidate, breadth: int = 2, slack: float = 6.0, most_steps: int = 12
-    ) -> Candidate:
-        """Add, drop and swap terms for as long as that lowers the score."""
-        current = start
-        for _ in range(most_steps):
-            self._walked.append(current)
-            moves = propose(self.mesh, current, partial(self.price, current.space), self.temper)
-            # Where the equations are loose, a right term gains far more than is foreseen.
-            limit = slack + (self._term_price if current.stochastic else 0.0)
-            fresh = [move for foreseen, move in moves if foreseen < limit and self.is_new(move)]
-            if len(fresh) > 1 and moves[0][0] < -slack and fresh[0] is moves[0][1]:
-                fresh_rounds = [fresh[:1], fresh[1 : breadth + 1]]
-            else:
-                fresh_rounds = [fresh[:breadth]]
-            for batch in fresh_rounds:
-                better = min(
-                    self.refine_all(batch, self.score(current)), key=self.score, default=current
-                )
-                if self.score(better) < self.score(current):
-                    current = better
-                    break
-            else:
+    def walk(self, start: Candidate, slack: float = 6.0) -> None:
+        """Add, drop and swap terms for as long as that lowers the score.
+
+        A move is tried if it is foreseen to lose less than ``slack``.
+        """
+        current: Candidate | None = start
+        for _ in range(_LONGEST_WALK):
+            if current is None:
                 break
-        return current
+            self._walked.append(current)
+            current = self._better_neighbour(current, slack)
+
+    def _better_neighbour(self, current: Candidate, slack: float) -> Candidate | None:
+        bar = self.score(current)
+        # Where the equations are loose, a right term gains far more than is foreseen.
+        limit = slack + (self._term_price if current.stochastic else 0.0)
+        moves = propose(self.mesh, current, partial(self.price, current.space))
+        fresh = [(change, move) for change, move in moves if change < limit and self.is_new(move)]
+        # A clear gain is tried alone, and the runners-up only if it fails.
+        alone = int(bool(fresh) and fresh[0][0] < -slack)
+        for batch in (fresh[:alone], fresh[alone : alone + _MOVES_TRIED]):
+            for model in sorted(self.refine_all((move for _, move in batch), bar), key=self.score):
+                if self.score(model) < bar and not (model := self._vet(model)).echoes:
+                    return model
+        return None
 
     def test_past(self, margin: float = 30.0) -> None:
         """Try the leading models with the other view of an unknown past."""
         if not has_choice(self.mesh):
             return
-        ranked = self.ranked()
-        close = [m for m in ranked if self.score(m) < self.score(ranked[0]) + margin][:6]
-        flipped = [replace(model, hold_unknown=not model.hold_unknown) for model in close]
+        leader = self.best()
+        flipped = [
+            replace(model, hold_unknown=not model.hold_unknown)
+            for model in self.ranked()[:6]
+            if self.score(model) < self.score(leader) + margin
+            and used_copies(self.problem, model.support).any()
+        ]
         self.refine_all(filter(self.is_new, flipped[:2]))
-        if self.best().hold_unknown or ranked[0].hold_unknown:
+        if self.best().hold_unknown or leader.hold_unknown:
             self.refine_all(filter(self.is_new, flipped[2:]))
-
-
-def is_set_aside(model: Candidate) -> bool:
-    """Whether a model only fits because a disturbance keeps it from blowing up.
-
-    On an oscillating record, a delay half a period too long fits so, with flipped signs.
-    """
-    return bool(model.blows_up) and model.stochastic

@@ -7,10 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from .candidate import Candidate, same_model
-from .replay import blows_up
 from .rounding import round_orders
 from .screen import Screen
-from .space import used_copies
+from .vetting import vetted
 from .weak_form import WeakForm
 
 # The regression's errors are far from independent, so a term must earn several times the BIC's price.
@@ -36,8 +35,8 @@ def rank_unrefined(screen: Screen) -> list[tuple[float, Candidate]]:
             # With no fitted path, any of these may lean on a disturbance.
             ranked.append(replace(model, stochastic=True))
     for index, model in enumerate(ranked):
-        ranked[index] = replace(model, blows_up=blows_up(weak.mesh, model))
-        if not ranked[index].blows_up:
+        ranked[index] = vetted(weak.mesh, model)
+        if not ranked[index].set_aside:
             ranked.insert(0, ranked.pop(index))
             break
     scored = [(score(model), model) for model in ranked]
@@ -49,16 +48,6 @@ def rank_unrefined(screen: Screen) -> list[tuple[float, Candidate]]:
 
 
 def _regress(weak: WeakForm, candidate: Candidate) -> Candidate:
-    space, support = candidate.space, candidate.support
-    point = weak.polish(space, candidate.point, support, 20)
-    coefficients, residuals = weak.fit(space, point, support)
-    deviance = float(weak.deviance(np.sum(residuals**2, axis=0)).sum())
-    uses = weak.terms.uses_input
-    for copy in np.flatnonzero(used_copies(weak.problem, support)).tolist():
-        state = weak.mesh.sources[copy]
-        if state < len(support) and support[state].sum() > 1:
-            read = uses[support[state]].any(axis=0)
-            if read[state] and read[weak.problem.n_present + copy]:
-                kernel = space.kernel(point, copy)
-                deviance += weak.echo(copy, kernel.mean, weak.delayed(copy, kernel))
+    point = weak.polish(candidate.space, candidate.point, candidate.support, 20)
+    coefficients, deviance = weak.assess(candidate.space, point, candidate.support)
     return replace(candidate, coefficients=coefficients, point=point, deviance=deviance)

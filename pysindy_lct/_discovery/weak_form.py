@@ -107,6 +107,18 @@ class WeakForm:
         floor = self.floor[state]
         return max(self.count * math.log((target @ target + floor) / (left @ left + floor)), 0.0)
 
+    def assess(self, space: Space, point: Floats, support: Bools) -> tuple[Floats, float]:
+        """The coefficients of the chosen terms, and the deviance with echoes taken back."""
+        coefficients, residuals = self.fit(space, point, support)
+        deviance = float(self.deviance(np.sum(residuals**2, axis=0)).sum())
+        for copy, state in enumerate(self.mesh.sources):
+            if state < len(support) and support[state].sum() > 1:
+                read = self.terms.uses_input[support[state]].any(axis=0)
+                if read[state] and read[self.problem.n_present + copy]:
+                    kernel = space.kernel(point, copy)
+                    deviance += self.echo(copy, kernel.mean, self.delayed(copy, kernel))
+        return coefficients, deviance
+
     def polish(self, space: Space, point: Floats, support: Bools, steps: int = 6) -> Floats:
         """Move the kernels and constants that the chosen terms use, off the grid."""
         free = space.free(self.problem, support)

@@ -1,6 +1,13 @@
-"""Simulate a candidate over its own record, to see whether it stays finite."""
+"""Guards against the two models that fit a disturbed record well for the wrong reason.
+
+On an oscillating record, a delay half a period too long fits with flipped signs, and blows up
+when simulated. And for a very short delay, (x - z) / τ is the recent slope of x, which predicts
+the next one whatever the system is.
+"""
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,13 +15,46 @@ from .._equation.simulation import BlowUpError, integrate
 from .._memory.signal import Signal
 from .candidate import Candidate
 from .mesh import Mesh
+from .refine import set_up
+from .space import used_copies
 
 # This many spreads from the record's mean counts as blown up.
 _FAR = 100.0
 _MOST_NODES = 3000
 
 
-def blows_up(mesh: Mesh, model: Candidate) -> bool:
+def vetted(mesh: Mesh, model: Candidate) -> Candidate:
+    """The model, with its verdicts."""
+    if model.blows_up is not None:
+        return model
+    return replace(model, blows_up=_blows_up(mesh, model), echoes=_echoes(mesh, model))
+
+
+def _echoes(mesh: Mesh, model: Candidate) -> bool:
+    """Whether a state and its nearly equal copy enter its equation with slopes that nearly cancel."""
+    own = [
+        j
+        for j in np.flatnonzero(used_copies(mesh.problem, model.support))
+        if mesh.sources[j] < mesh.n_states
+    ]
+    if not (own and model.stochastic):
+        return False
+    with np.errstate(all="ignore"):
+        equations, at = set_up(mesh, model)
+        slopes = equations.slopes(at, equations.term_slopes(at.inputs, at.constants)).mean(axis=0)
+    for copy in own:
+        state, index = mesh.sources[copy], mesh.problem.n_present + copy
+        x, z, left = at.inputs[:, state], at.inputs[:, index], mesh.cells[:, 0]
+        mean = model.space.kernel(model.point, copy).mean
+        # A delay of one whole period also gives a nearly equal copy, but is not short.
+        short = mean * np.std(x[left + 1] - x[left]) < 0.5 * mesh.step * np.std(x)
+        cancel = abs(slopes[state, state] + slopes[state, index]) < 0.2 * abs(slopes[state, index])
+        if short and cancel and np.var(x - z) < 0.15 * np.var(x):
+            return True
+    return False
+
+
+def _blows_up(mesh: Mesh, model: Candidate) -> bool:
     """Whether most simulations, from the start and from two typical states, run away.
 
     One start is not enough: noise can put it just across a boundary that the true state never crosses.
