@@ -52,34 +52,77 @@ def fill_rows(
     return rows, offsets
 
 
+@njit(cache=True)
+def _dense_block(rows: Floats, offsets: Ints, first: int) -> tuple[Floats, int]:
+    """The rows of a few cells from ``first`` as one matrix, for BLAS, and the cell after them."""
+    n_states, width = rows.shape[1], rows.shape[2]
+    most = _block_size(width)
+    last = first + 1
+    while (
+        last < len(rows)
+        and (last - first) * n_states < most
+        and offsets[last] - offsets[first] <= most
+    ):
+        last += 1
+    block = np.zeros(((last - first) * n_states, width + offsets[last - 1] - offsets[first]))
+    for c in range(first, last):
+        for a in range(n_states):
+            target = block[(c - first) * n_states + a, offsets[c] - offsets[first] :]
+            for p in range(width):
+                target[p] = rows[c, a, p]
+    return block, last
+
+
+@njit(cache=True)
+def _block_size(width: int) -> int:
+    return min(max(width // 3, 16), 96)
+
+
+@njit(cache=True)
+def _window(inverse: Floats, start: int, size: int) -> Floats:
+    """A square on the diagonal of a `banded_inverse`, zero outside its band."""
+    centre = inverse.shape[1] // 2
+    window = np.zeros((size, size))
+    for i in range(min(size, len(inverse) - start)):
+        low, high = max(i - centre, 0), min(i + centre + 1, size)
+        target, source = window[i, low:high], inverse[start + i, centre - i + low :]
+        for j in range(high - low):
+            target[j] = source[j]
+    return window
+
+
 @njit(cache=True, fastmath=True)
 def add_normal_matrix(band: Floats, rows: Floats, offsets: Ints, precision: Floats) -> None:
     """Add AᵀWA to a symmetric band."""
-    width = rows.shape[2]
-    for c in range(len(rows)):
-        for a in range(rows.shape[1]):
-            row = rows[c, a]
-            for p in range(width):
-                if row[p] != 0.0:
-                    factor = precision[c, a] * row[p]
-                    target, tail = band[offsets[c] + p], row[p:]
-                    for k in range(width - p):
-                        target[k] += factor * tail[k]
+    first, n_states = 0, rows.shape[1]
+    while first < len(rows):
+        block, last = _dense_block(rows, offsets, first)
+        for r in range(len(block)):
+            root = np.sqrt(precision[first + r // n_states, r % n_states])
+            for p in range(block.shape[1]):
+                block[r, p] *= root
+        product = block.T @ block
+        for p in range(min(len(product), len(band) - offsets[first])):
+            target, source = band[offsets[first] + p], product[p, p:]
+            for k in range(min(len(target), len(source))):
+                target[k] += source[k]
+        first = last
 
 
 @njit(cache=True, fastmath=True)
 def transpose_times(rows: Floats, offsets: Ints, values: Floats, size: int) -> Floats:
     """AᵀV for ``values[c, a, column]``, as (size, columns)."""
-    result = np.zeros((size, values.shape[2]))
+    result = np.zeros((values.shape[2], size))
     for c in range(len(rows)):
+        count = min(rows.shape[2], size - offsets[c])
         for a in range(rows.shape[1]):
-            row, value = rows[c, a], values[c, a]
-            for p in range(len(row)):
-                if row[p] != 0.0:
-                    target = result[offsets[c] + p]
-                    for k in range(len(value)):
-                        target[k] += row[p] * value[k]
-    return result
+            for k in range(values.shape[2]):
+                value = values[c, a, k]
+                if value != 0.0:
+                    row, target = rows[c, a], result[k, offsets[c] :]
+                    for p in range(count):
+                        target[p] += value * row[p]
+    return result.T
 
 
 @njit(cache=True, fastmath=True)
@@ -96,6 +139,28 @@ def times(rows: Floats, offsets: Ints, values: Floats) -> Floats:
 
 
 @njit(cache=True, fastmath=True)
+def solve_in_place(factor: Floats, right: Floats) -> None:
+    """Solve for each row of ``right``. LAPACK would read the whole factor anew for each."""
+    size, width = factor.shape
+    for group in range(0, len(right), 16):
+        sides = right[group : group + 16]
+        for i in range(size):
+            below = factor[i, 1 : min(width, size - i)]
+            for side in sides:
+                side[i] /= factor[i, 0]
+                value, later = side[i], side[i + 1 :]
+                for k in range(len(below)):
+                    later[k] -= value * below[k]
+        for i in range(size - 1, -1, -1):
+            below = factor[i, 1 : min(width, size - i)]
+            for side in sides:
+                total, later = 0.0, side[i + 1 :]
+                for k in range(len(below)):
+                    total += below[k] * later[k]
+                side[i] = (side[i] - total) / factor[i, 0]
+
+
+@njit(cache=True, fastmath=True)
 def banded_inverse(factor: Floats) -> Floats:
     """The inverse's entries within the band, from the Cholesky factor (Takahashi's recursion).
 
@@ -103,40 +168,47 @@ def banded_inverse(factor: Floats) -> Floats:
     """
     size, width = factor.shape
     inverse = np.zeros((size, 2 * width - 1))
-    for i in range(size - 1, -1, -1):
-        count = min(width - 1, size - 1 - i)
-        below = factor[i, 1 : count + 1]
-        reciprocal = 1.0 / factor[i, 0]
-        diagonal = reciprocal
-        for j in range(count):
-            other = inverse[i + 1 + j, width - 1 - j : width - 1 - j + count]
-            total = 0.0
-            for k in range(count):
-                total += below[k] * other[k]
-            total *= -reciprocal
-            inverse[i, width + j] = total
-            inverse[i + 1 + j, width - 2 - j] = total
-            diagonal -= below[j] * total
-        inverse[i, width - 1] = diagonal * reciprocal
+    end = size
+    while end > 0:
+        start = max(end - _block_size(width) // 2, 0)
+        n, later = end - start, max(min(width - 1, size - end), 1)
+        # With the panel's rows of the factor as [U V], these become U⁻¹ and V.
+        own, rest = np.zeros((n, n)), np.zeros((n, later))
+        for i in range(n - 1, -1, -1):
+            row, inside = factor[start + i], min(width, n - i)
+            own[i, i] = 1.0
+            for k in range(1, inside):
+                for j in range(i + k, n):
+                    own[i, j] -= row[k] * own[i + k, j]
+            for j in range(i, n):
+                own[i, j] /= row[0]
+            for k in range(inside, min(width, size - start - i)):
+                rest[i, i + k - n] = row[k]
+        link = own @ rest
+        cross = link @ _window(inverse, end, later)
+        square = own @ own.T + cross @ link.T
+        for i in range(n):
+            for k in range(min(width, size - start - i)):
+                value = square[i, i + k] if i + k < n else -cross[i, i + k - n]
+                inverse[start + i, width - 1 + k] = inverse[start + i + k, width - 1 - k] = value
+        end = start
     return inverse
 
 
 @njit(cache=True, fastmath=True)
-def row_covariances(rows: Floats, offsets: Ints, inverse: Floats, newest: Ints) -> Floats:
-    """The entries of AΣ where A is not zero, and around each cell's ``newest`` column."""
-    n_states, width = rows.shape[1], rows.shape[2]
-    centre = (inverse.shape[1] - 1) // 2
-    result = np.zeros(rows.shape)
-    for c in range(len(rows)):
-        for a in range(n_states):
-            row = rows[c, a]
-            for p in range(min(width, len(inverse) - offsets[c])):
-                if row[p] != 0.0 or -3 * n_states <= p - newest[c] - 1 + n_states < 2 * n_states:
-                    line = inverse[offsets[c] + p, centre - p : centre - p + width]
-                    total = 0.0
-                    for k in range(width):
-                        total += row[k] * line[k]
-                    result[c, a, p] = total
+def row_covariances(rows: Floats, offsets: Ints, inverse: Floats) -> Floats:
+    """The entries of AΣ within each row's span."""
+    first, n_states = 0, rows.shape[1]
+    result = np.empty(rows.shape)
+    while first < len(rows):
+        block, last = _dense_block(rows, offsets, first)
+        product = block @ _window(inverse, offsets[first], block.shape[1])
+        for c in range(first, last):
+            for a in range(n_states):
+                source = product[(c - first) * n_states + a, offsets[c] - offsets[first] :]
+                for p in range(rows.shape[2]):
+                    result[c, a, p] = source[p]
+        first = last
     return result
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,7 @@ class Candidate:
     support, coefficients : (states, terms).
     space, point : the kernels and constants.
     hold_unknown : whether an unknown past is taken to be constant.
+    growth : the power of a state with which the size of its disturbance grows.
     trajectory, pasts : the states on the mesh, and before each stretch.
     noise, disturbance : for each state, the variance of a sample and of the equation over a cell.
     deviance : -2 log likelihood, with the trajectory integrated out.
@@ -36,6 +38,7 @@ class Candidate:
     space: Space
     point: Floats
     hold_unknown: bool = False
+    growth: float = 0.0
     trajectory: Floats | None = None
     pasts: tuple[Floats, ...] | None = None
     noise: Floats | None = None
@@ -72,3 +75,12 @@ def same_model(problem: Problem, one: Candidate, other: Candidate) -> bool:
         if abs(math.log(first.mean / second.mean)) > 0.15:
             return False
     return True
+
+
+def distinct(problem: Problem, models: Iterable[Candidate]) -> list[Candidate]:
+    """The first of each set of `same_model` candidates."""
+    kept: list[Candidate] = []
+    for model in models:
+        if not any(same_model(problem, model, other) for other in kept):
+            kept.append(model)
+    return kept

@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from .._results import Check, Fit
 from .candidate import Candidate, same_model
 from .checks import kernel_checks, model_checks, residual_checks, rival_checks
 from .intervals import Posterior, covering
 from .mesh import Mesh
 from .outliers import reconsider, set_aside
+from .profile import profile_shapes
 from .refine import band_width, refine
 from .rounding import round_orders
 from .samples import Samples
@@ -26,6 +29,7 @@ _CARRIED_WITHIN = 10.0
 def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
     """Finish the best model of ``search``; its terms stay as they are unless ``choose_terms``."""
     problem = search.problem
+    plausible = profile_shapes(search)
     last = _carry_over(search, _last_mesh(search.mesh, samples, search.best()))
     if choose_terms and last is not search:
         last.test_past(_CARRIED_WITHIN)
@@ -42,7 +46,15 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
 
     posterior = Posterior(mesh, model)
     final = round_orders(problem, model, lambda candidate: _refit(mesh, candidate))
-    uncertainty = covering(posterior.uncertainty(), final.parameters, problem.kernel == "erlang")
+    same_terms = [
+        other.parameters for other in plausible if np.array_equal(other.support, model.support)
+    ]
+    uncertainty = covering(posterior.uncertainty(), same_terms)
+    if problem.kernel == "erlang":
+        low, high = uncertainty.chain_lengths.T
+        whole = np.column_stack([np.ceil(low - 1e-9), np.floor(high + 1e-9)])
+        uncertainty = replace(uncertainty, chain_lengths=whole)
+    uncertainty = covering(uncertainty, [final.parameters])
     outliers = set_aside(mesh)
     checks = [
         *model_checks(mesh, model),

@@ -18,7 +18,7 @@ from .._typing import Floats
 from .candidate import Candidate, forced_support
 from .checks import model_checks, rival_checks
 from .conclusion import conclude
-from .exploration import explore
+from .exploration import explore, try_growth
 from .mesh import Mesh, search_mesh
 from .ranges import default_space, point_of
 from .running import Runner, running
@@ -71,7 +71,7 @@ def polish(problem: Problem, parameters: Parameters, *, n_jobs: int | None, verb
 def _search_from(mesh: Mesh, start: Candidate, runner: Runner) -> Search:
     search = Search(mesh, runner)
     search.refine_all([start])
-    search.best()
+    try_growth(search)
     search.test_past()
     return search
 

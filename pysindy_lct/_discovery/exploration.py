@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from .candidate import Candidate
+from .candidate import Candidate, distinct
 from .families import Mixture
 from .intervals import Posterior
-from .mesh import Mesh
 from .ranges import split_grid
-from .refine import band_width
+from .refine import work
 from .screen import Screen
 from .search import Search
 from .space import used_copies
@@ -30,12 +30,16 @@ def explore(search: Search, screen: Screen) -> None:
     """Fill ``search`` with the screen's shortlist and everything worth trying from there."""
     _try_shortlist(search, screen.weak, [screen.without_delay(), *screen.shortlist(_SHORTLIST)])
     _walk_leaders(search, 3)
+    _test_growth(search)
     best = search.best()
     if best.stochastic and len(best.point) and best.trajectory is not None:
         # A missing term or a wrong delay looks like a disturbance. Look again, from the better path.
         again = Screen(WeakForm(search.mesh, best.trajectory), best.space)
         again.run(search.runner, best.point)
-        fresh = [replace(c, trajectory=best.trajectory) for c in again.shortlist(_SHORTLIST)]
+        fresh = [
+            replace(c, trajectory=best.trajectory, growth=best.growth)
+            for c in again.shortlist(_SHORTLIST)
+        ]
         _try_shortlist(search, screen.weak, list(filter(search.is_new, fresh)))
         _walk_leaders(search, 2)
     search.test_past()
@@ -51,29 +55,29 @@ def _try_shortlist(search: Search, weak: WeakForm, candidates: list[Candidate]) 
     def price(model: Candidate) -> float:
         return search.price(model.space, model.support)
 
-    def regression_score(model: Candidate) -> float:
-        return weak.assess(model.space, model.point, model.support)[1] + price(model)
-
-    costly = [c for c in candidates if _work(search.mesh, c) > _CHEAP]
+    foreseen = partial(regression_score, search, weak)
+    costly = [c for c in candidates if work(search.mesh, c) > _CHEAP]
     search.refine_all(c for c in candidates if c not in costly)
     if costly and search.models:
         _walk_leaders(search, 1)
     failures = 0
-    for candidate in sorted(costly, key=regression_score):
+    for candidate in sorted(costly, key=foreseen):
         best = search.best() if search.models else None
         if best is not None:
             # Once the equations hold exactly, only a model as plain can do better.
             needless = not best.stochastic and price(candidate) > price(best) + weak.price
-            behind = regression_score(candidate) > regression_score(best) + weak.price
-            if needless or behind or failures * _work(search.mesh, candidate) > _PATIENCE:
+            behind = foreseen(candidate) > foreseen(best) + weak.price
+            if needless or behind or failures * work(search.mesh, candidate) > _PATIENCE:
                 continue
         search.refine_all([candidate])
         _walk_leaders(search, 1)
         failures += search.best() is best
 
 
-def _work(mesh: Mesh, model: Candidate) -> float:
-    return mesh.n_nodes * mesh.n_states * band_width(mesh, model) ** 2
+def regression_score(search: Search, weak: WeakForm, model: Candidate) -> float:
+    """A cheap stand-in for the score that refining would give."""
+    deviance = weak.assess(model.space, model.point, model.support)[1]
+    return deviance + search.price(model.space, model.support)
 
 
 def _walk_leaders(search: Search, count: int) -> None:
@@ -98,6 +102,23 @@ def _walk_leaders(search: Search, count: int) -> None:
             search.walk(starts[0])
 
 
+def _test_growth(search: Search) -> None:
+    """See whether the disturbance grows with the state, as that of a population does."""
+    if try_growth(search):
+        growth = search.best().growth
+        search.refine_all(replace(model, growth=growth) for model in search.ranked()[1:8])
+        _walk_leaders(search, 2)
+
+
+def try_growth(search: Search) -> bool:
+    """Refit the best model with a disturbance that grows, and say whether that is better."""
+    best = search.best()
+    if best.stochastic:
+        # Chance births and deaths grow as the root of a population; a changing rate, as all of it.
+        search.refine_all(replace(best, growth=growth) for growth in (0.5, 1.0))
+    return search.best().growth > 0
+
+
 def _allow_for_correlation(search: Search) -> None:
     """If the residuals are correlated, raise the price of each parameter and choose again."""
     search.inflation = Posterior(search.mesh, search.best()).inflation
@@ -109,17 +130,29 @@ def _grow_mixtures(search: Search, weak: WeakForm) -> None:
     """Split one component after another, for as long as the score improves."""
     for size in range(2, _MOST_COMPONENTS + 1):
         before = search.score(search.best())
-        seeds = search.ranked()[: 3 if size == 2 else 1]
-        done = set()
-        for seed in seeds:
-            for copy in np.flatnonzero(used_copies(search.problem, seed.support)).tolist():
-                if copy not in done:
-                    done.add(copy)
-                    search.refine_all(_splits(weak, search.best() if size > 2 else seed, copy))
-        _walk_leaders(search, 2)
+        for copy in range(len(search.problem.copies)):
+            best = search.best()
+            if used_copies(search.problem, best.support)[copy] or (size == 2 and best.stochastic):
+                # The best single gamma may sit on one peak, between two, or on neither.
+                seeds = _unlike(search, copy)[:3] if size == 2 else [best]
+                splits = [split for seed in seeds for split in _splits(weak, seed, copy)]
+                splits.sort(key=partial(regression_score, search, weak))
+                search.refine_all(distinct(search.problem, splits)[:2])
+                _walk_leaders(search, 1)
         if search.score(search.best()) >= before:
             break
-    search.test_past()
+    search.test_past(margin=15.0)
+
+
+def _unlike(search: Search, copy: int) -> list[Candidate]:
+    """The best models that use a copy, no two with its mean within half as much again."""
+    found: dict[float, Candidate] = {}
+    for model in search.ranked():
+        if used_copies(search.problem, model.support)[copy]:
+            mean = model.space.kernel(model.point, copy).mean
+            if all(not 1 / 1.5 < mean / other < 1.5 for other in found):
+                found[mean] = model
+    return list(found.values())
 
 
 def _splits(weak: WeakForm, seed: Candidate, copy: int) -> list[Candidate]:
@@ -133,11 +166,17 @@ def _splits(weak: WeakForm, seed: Candidate, copy: int) -> list[Candidate]:
     on[copy] = True
     point = screen.sweep(point, on, copy, grid, [])
     found = [
-        screen.candidate(seed.support, weak.polish(space, point, seed.support)),
+        screen.candidate(seed.support, weak.polish(space, point, seed.support, 12)),
         *screen.shortlist(4),
     ]
     return [
-        replace(c, hold_unknown=seed.hold_unknown, trajectory=seed.trajectory, noise=seed.noise)
+        replace(
+            c,
+            hold_unknown=seed.hold_unknown,
+            growth=seed.growth,
+            trajectory=seed.trajectory,
+            noise=seed.noise,
+        )
         for c in found
         if used_copies(weak.problem, c.support)[copy]
     ]

@@ -17,7 +17,7 @@ from .families import Gamma
 from .mesh import Mesh
 from .refine import LOOSE, bounded_step, least_disturbance, linearise
 
-_Z95 = 1.959963984540054
+Z95 = 1.959963984540054
 _DRAWS = 200
 # The sandwich is itself noisy: only beyond this factor is it taken as a sign of correlation.
 _CLEAR_INFLATION = 2.0
@@ -67,13 +67,18 @@ class Posterior:
         typical = float(np.median(self.widening)) if len(self.widening) else 1.0
         return typical if typical > _CLEAR_INFLATION else 1.0
 
+    def standard_error(self, coordinate: int) -> float:
+        """That of one free coordinate of the model's point."""
+        place = self.equations.n_linear + int(np.searchsorted(self.equations.free, coordinate))
+        return math.sqrt(self.covariance[place, place])
+
     def _parameters(self, vector: Floats) -> Parameters:
         coefficients, point = self.equations.unpack(self.linear.at, vector)
         return replace(self.model, coefficients=coefficients, point=point).parameters
 
     def uncertainty(self) -> Uncertainty:
         equations, mesh, model = self.equations, self.mesh, self.model
-        half = _Z95 * np.sqrt(np.diag(self.covariance) * self.widening)
+        half = Z95 * np.sqrt(np.diag(self.covariance) * self.widening)
         low, high = (
             self._parameters(np.clip(self.vector + sign * half, equations.lower, equations.upper))
             for sign in (-1, 1)
@@ -130,21 +135,19 @@ class Posterior:
         return tuple(map(self._parameters, vectors)), starts
 
 
-def covering(uncertainty: Uncertainty, parameters: Parameters, whole: bool) -> Uncertainty:
-    """The intervals, widened to hold a model whose chain lengths have been rounded."""
+def covering(uncertainty: Uncertainty, others: list[Parameters]) -> Uncertainty:
+    """The intervals, widened to hold some other values of the same model's parameters."""
 
     def hull(intervals: Floats, values: Floats | list[float]) -> Floats:
-        return np.stack(
-            [np.minimum(intervals[..., 0], values), np.maximum(intervals[..., 1], values)], axis=-1
-        )
+        low, high = np.minimum(intervals[..., 0], values), np.maximum(intervals[..., 1], values)
+        return np.stack([low, high], axis=-1)
 
-    lengths = uncertainty.chain_lengths
-    if whole:
-        lengths = np.stack([np.ceil(lengths[:, 0] - 1e-9), np.floor(lengths[:, 1] + 1e-9)], axis=-1)
-    return replace(
-        uncertainty,
-        coefficients=hull(uncertainty.coefficients, parameters.coefficients),
-        means=hull(uncertainty.means, [kernel.mean for kernel in parameters.kernels]),
-        chain_lengths=hull(lengths, [kernel.chain_length for kernel in parameters.kernels]),
-        constants=hull(uncertainty.constants, parameters.constants),
-    )
+    for other in others:
+        uncertainty = replace(
+            uncertainty,
+            coefficients=hull(uncertainty.coefficients, other.coefficients),
+            means=hull(uncertainty.means, [kernel.mean for kernel in other.kernels]),
+            chain_lengths=hull(uncertainty.chain_lengths, [k.chain_length for k in other.kernels]),
+            constants=hull(uncertainty.constants, other.constants),
+        )
+    return uncertainty

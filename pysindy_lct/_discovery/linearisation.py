@@ -47,16 +47,16 @@ class Linearisation:
             self.links,
             self.weights,
         )
-        self.precision = 1 / (
-            disturbance + (mesh.truncation @ at.rates) ** 2 + self._unseen_controls()
-        )
+        self.disturbance = disturbance * equations.unevenness(at)
+        other_errors = (mesh.truncation @ at.rates) ** 2 + self._unseen_controls()
+        self.precision = 1 / (self.disturbance + other_errors)
         self.starts = layout.position[mesh.firsts]
         self.start_precision = (_START_RANGE * mesh.scale[: mesh.n_states]) ** -2.0
         self.factor = self._factorise()
 
         # A is block triangular, so its determinant is that of the blocks on each cell's new node.
-        self.newest = (layout.position[mesh.cells[:, 0]] + 1) * mesh.n_states - self.offsets
-        self.diagonal = (self.newest[:, None] + np.arange(mesh.n_states))[:, None, :]
+        newest = (layout.position[mesh.cells[:, 0]] + 1) * mesh.n_states - self.offsets
+        self.diagonal = (newest[:, None] + np.arange(mesh.n_states))[:, None, :]
         self.blocks = np.take_along_axis(self.rows, self.diagonal, axis=2)
         self.normaliser = float(
             2 * np.log(self.factor[:, 0]).sum()
@@ -81,6 +81,7 @@ class Linearisation:
             source = mesh.sources[j]
             held = mesh.control_values[source - mesh.n_states, mesh.control_earliest[left]]
             doubt = mesh.scale[source] ** 2 + (held - mesh.samples.centre[source]) ** 2
+            doubt *= ~mesh.starts_at_rest[mesh.owner[left], source - mesh.n_states]
             beyond = np.r_[np.cumsum(self.at.weights[j][::-1])[::-1], 0.0]
             share = beyond[np.clip(seen - 2, 0, len(beyond) - 1)] * unknown[mesh.owner[left]]
             # The error lasts for several cells, so it weighs more than white noise of its size.
@@ -109,7 +110,9 @@ class Linearisation:
 
     def solve(self, right: Floats) -> Floats:
         """H⁻¹ times (unknowns, columns)."""
-        return lapack.dpbtrs(self.factor.T, right, lower=1)[0] if right.size else right
+        sides = right.T.copy()
+        banded.solve_in_place(self.factor, sides)
+        return sides.T
 
     def sample_misfit(self, path: Floats) -> tuple[Floats, Floats]:
         """Each state's sum of squared residuals, and half its gradient on the mesh's nodes."""
@@ -169,7 +172,7 @@ class Linearisation:
 
     @cached_property
     def _row_covariances(self) -> Floats:
-        return banded.row_covariances(self.rows, self.offsets, self.covariance, self.newest)
+        return banded.row_covariances(self.rows, self.offsets, self.covariance)
 
     def path_variance(self) -> Floats:
         """The variance of each state at each node of the mesh."""

@@ -12,7 +12,7 @@ from scipy import signal, sparse
 from .._memory.kernels import Kernel, reach
 from .._memory.signal import Signal
 from .._problem import Problem
-from .._typing import Floats, Ints
+from .._typing import Bools, Floats, Ints
 from .samples import LEAST_NOISE, Samples, Stretch
 from .stencils import POINTS, QUADRATURE, QUADRATURE_POINTS, interpolation
 
@@ -20,6 +20,7 @@ from .stencils import POINTS, QUADRATURE, QUADRATURE_POINTS, interpolation
 _STATE_LAGS = 500
 _CONTROL_LAGS = 5000
 _SEARCH_NODES = 5000
+_RESTING_ROWS = 8
 
 
 def search_mesh(problem: Problem, samples: Samples) -> Mesh:
@@ -170,6 +171,12 @@ class Mesh:
         self.control_values = np.ascontiguousarray(np.concatenate(parts).T)
         self.control_position, self.control_earliest = self.with_lead(lead)
         self.controls = self.control_values.T[self.control_position]
+
+    @cached_property
+    def starts_at_rest(self) -> Bools:
+        """(stretches, controls): whether a control keeps its first value for a while, as in a step test."""
+        heads = [stretch.record.u[:_RESTING_ROWS] for stretch in self.stretches]
+        return np.array([np.all(head == head[0], axis=0) for head in heads])
 
     def with_lead(self, lead: Ints) -> tuple[Ints, Ints]:
         """Where each node, and its stretch's first, land once ``lead`` nodes precede each stretch."""

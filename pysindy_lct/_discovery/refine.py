@@ -61,6 +61,11 @@ def band_width(mesh: Mesh, candidate: Candidate) -> int:
     return (max(lags, default=0) + 8) * mesh.n_states
 
 
+def work(mesh: Mesh, candidate: Candidate) -> float:
+    """About the arithmetic of one factorisation."""
+    return mesh.n_nodes * mesh.n_states * band_width(mesh, candidate) ** 2
+
+
 def _state_kernels(mesh: Mesh, candidate: Candidate) -> list[tuple[int, Kernel]]:
     used = np.flatnonzero(used_copies(mesh.problem, candidate.support)).tolist()
     return [
@@ -240,7 +245,7 @@ class _Variances:
     def update(self, linear: Linearisation, at: Evaluation, exact: bool) -> float:
         """Move both, and return about how much deviance that gains."""
         mesh = self.mesh
-        share = linear.precision * self.disturbance
+        share = linear.precision * linear.disturbance
         if exact:
             taken, leverage = np.full(mesh.n_states, float(len(mesh.counts))), np.ones_like(share)
         else:

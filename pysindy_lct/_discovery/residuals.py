@@ -41,7 +41,7 @@ class Equations:
 
     def __init__(self, layout: Layout, candidate: Candidate, varied: Bools | None = None) -> None:
         self.layout, self.mesh, self.space = layout, layout.mesh, candidate.space
-        problem = self.mesh.problem
+        problem, self.growth = self.mesh.problem, candidate.growth
         self.terms, self.n_present = problem.terms, problem.n_present
         self.varied = (candidate.support if varied is None else varied) & (
             problem.lower < problem.upper
@@ -91,6 +91,12 @@ class Equations:
         return Evaluation(
             path, coefficients, point, constants, lag_cells, weights, inputs, theta, rates, residual
         )
+
+    def unevenness(self, at: Evaluation) -> Floats:
+        """The relative variance of the disturbance in each cell, (cells, states)."""
+        squares = at.inputs[self.mesh.cells[:, 0], : self.mesh.n_states] ** 2
+        # A state that touches zero is still disturbed a little.
+        return (squares / (squares.mean(axis=0) + 1e-300) + 1e-3) ** self.growth
 
     def _theta(self, inputs: Floats, constants: Floats) -> Floats:
         # Noise can push a state just outside a term's domain, as under a square root.

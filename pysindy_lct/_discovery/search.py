@@ -10,7 +10,8 @@ from functools import partial
 import numpy as np
 
 from .._typing import Bools
-from .candidate import Candidate, same_model
+from .candidate import Candidate, distinct, same_model
+from .families import Gamma
 from .mesh import Mesh
 from .moves import propose
 from .past import has_choice
@@ -23,6 +24,11 @@ from .vetting import vetted
 _BATCH = 4
 # A candidate that will end this far behind the best is not refined to the end.
 _HOPELESS = 25.0
+# A free past must beat a constant one by this much, for it costs most of the precision.
+_FREE_PAST_PRICE = 3.0
+# Of two terms that fit alike, such as u and u² for a switch, the one of lower degree wins.
+_DEGREE_PRICE = 2.5
+_SINGULAR_PRICE = 5.0
 _MOVES_TRIED = 2
 _LONGEST_WALK = 15
 # What a term and a nonlinear unknown cost for each unit of inflation. The second is Takeuchi's.
@@ -46,6 +52,8 @@ class Search:
         self._started: list[Candidate] = []
         self._walked: list[Candidate] = []
         self._log_size = math.log(max(mesh.n_samples.sum(), 8))
+        degrees = np.array([expression.degree for expression in self.problem.terms.expressions])
+        self._degree_prices = _DEGREE_PRICE * np.clip(degrees - 1, 0, 3)
 
     @property
     def _term_price(self) -> float:
@@ -55,31 +63,42 @@ class Search:
 
     def price(self, space: Space, support: Bools) -> float:
         """The penalty for a set of terms and for the unknowns inside them."""
-        terms = np.count_nonzero(support & (self.problem.lower < self.problem.upper))
+        terms = np.sum(support & (self.problem.lower < self.problem.upper), axis=0)
         shape_price = self._log_size + _SHAPE_SURCHARGE * (self.inflation - 1)
-        return terms * self._term_price + len(space.free(self.problem, support)) * shape_price
+        unknowns = len(space.free(self.problem, support))
+        return float(terms @ (self._term_price + self._degree_prices)) + unknowns * shape_price
 
     def score(self, model: Candidate) -> float:
-        total = model.deviance + self.price(model.space, model.support)
-        for copy in np.flatnonzero(used_copies(self.problem, model.support)).tolist():
-            # A delay of many periods is one of many that fit alike, and pays for the choice.
-            low, high = model.space.families[copy].means
-            mean = model.space.kernel(model.point, copy).mean
-            total += (
-                2 * math.log(1 + (mean - low) / (2 * math.pi * self.mesh.timescale)) * (low < high)
-            )
-        return total
+        copies = np.flatnonzero(used_copies(self.problem, model.support)).tolist()
+        free_past = bool(copies) and not model.hold_unknown and has_choice(self.mesh)
+        return (
+            model.deviance
+            + self.price(model.space, model.support)
+            + sum(self._kernel_price(model, copy) for copy in copies)
+            + free_past * _FREE_PAST_PRICE
+            + (model.growth > 0) * self._log_size
+        )
+
+    def _kernel_price(self, model: Candidate, copy: int) -> float:
+        """What a kernel pays for lying where it could imitate another model."""
+        family, kernel = model.space.families[copy], model.space.kernel(model.point, copy)
+        lower, upper = family.box()
+        price = 0.0
+        if lower[0] < upper[0]:
+            # A delay of many periods is one of many that fit alike.
+            period = 2 * math.pi * self.mesh.timescale
+            price += 2 * math.log(1 + (kernel.mean - family.means[0]) / period)
+        if isinstance(family, Gamma) and lower[1] < upper[1]:
+            # Below one stage the density is infinite at lag 0: the copy is in part the present.
+            price += _SINGULAR_PRICE * math.log(1 / min(kernel.chain_length, 1.0))
+        return price
 
     def _rank(self, model: Candidate) -> tuple[bool, float]:
         return model.set_aside, self.score(model)
 
     def ranked(self) -> list[Candidate]:
         """The distinct models, best first."""
-        kept: list[Candidate] = []
-        for model in sorted(self.models, key=self._rank):
-            if not any(same_model(self.problem, model, other) for other in kept):
-                kept.append(model)
-        return kept
+        return distinct(self.problem, sorted(self.models, key=self._rank))
 
     def best(self) -> Candidate:
         """The leader, vetted."""
@@ -127,7 +146,8 @@ class Search:
 
     def _among(self, model: Candidate, others: list[Candidate]) -> bool:
         return any(
-            other.hold_unknown == model.hold_unknown and same_model(self.problem, model, other)
+            (other.hold_unknown, other.growth) == (model.hold_unknown, model.growth)
+            and same_model(self.problem, model, other)
             for other in others
         )
 
@@ -157,7 +177,7 @@ class Search:
                     return model
         return None
 
-    def test_past(self, margin: float = 30.0) -> None:
+    def test_past(self, margin: float = 60.0) -> None:
         """Try the leading models with the other view of an unknown past."""
         if not has_choice(self.mesh):
             return

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .candidate import Candidate, same_model
+from .candidate import Candidate, distinct
 from .rounding import round_orders
 from .screen import Screen
 from .vetting import vetted
@@ -27,13 +27,9 @@ def rank_unrefined(screen: Screen) -> list[tuple[float, Candidate]]:
         size = model.support.sum() + len(model.space.free(problem, model.support))
         return model.deviance + _STRICTNESS * weak.price * float(size)
 
-    ranked: list[Candidate] = []
-    for model in sorted(
-        (_regress(weak, candidate) for candidate in screen.shortlist(12)), key=score
-    ):
-        if not any(same_model(problem, model, other) for other in ranked):
-            # With no fitted path, any of these may lean on a disturbance.
-            ranked.append(replace(model, stochastic=True))
+    polished = sorted((_regress(weak, candidate) for candidate in screen.shortlist(12)), key=score)
+    # With no fitted path, any of these may lean on a disturbance.
+    ranked = [replace(model, stochastic=True) for model in distinct(problem, polished)]
     for index, model in enumerate(ranked):
         ranked[index] = vetted(weak.mesh, model)
         if not ranked[index].set_aside:

@@ -71,6 +71,16 @@ class Expression:
         """The sorted indices of the ``"input"`` or ``"constant"`` leaves."""
         return tuple(sorted({node.value for node in self.walk() if node.op == kind}))
 
+    @property
+    def degree(self) -> float:
+        """The degree in the inputs, if a polynomial; any other function has that of its argument."""
+        degrees = [arg.degree for arg in self.args]
+        if self.op == "multiply":
+            return sum(degrees)
+        if self.op == "power" and self.args[1].op == "number":
+            return degrees[0] * abs(self.args[1].value)
+        return max(degrees, default=float(self.op == "input"))
+
     def map_leaves(self, change: Callable[[Expression], Expression]) -> Expression:
         """The same tree with each leaf replaced."""
         if not self.args:

@@ -1,0 +1,76 @@
+"""The likelihood along each kernel's shape, which is often lopsided and may have two peaks."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .candidate import Candidate
+from .families import Gamma
+from .intervals import Z95, Posterior
+from .refine import refine, work
+from .search import Search
+from .space import used_copies
+
+# Values of 1/p that are tried, unless they lie more standard errors away than this.
+_RUNGS = (0.0, 0.07, 0.17, 0.33, 0.55, 1.0, 2.0)
+_OUT_OF_REACH = 12.0
+# The walk along the rungs ends this far above the least deviance.
+_GIVE_UP = 25.0
+_MOST_WORK = 2e7
+
+
+def profile_shapes(search: Search) -> list[Candidate]:
+    """Refit the best model at other shapes. A better peak joins ``search``.
+
+    Returns the refits that the data do not reject at the 5% level. The standard errors, which
+    only see the curvature at the peak, can miss them.
+    """
+    model, mesh = search.best(), search.mesh
+    if work(mesh, model) > _MOST_WORK:
+        return []
+    posterior = Posterior(mesh, model)
+    tried: list[Candidate] = []
+    for copy in np.flatnonzero(used_copies(mesh.problem, model.support)).tolist():
+        family = model.space.families[copy]
+        if isinstance(family, Gamma) and family.chain_lengths[0] < family.chain_lengths[1]:
+            for direction in (-1, 1):
+                tried += _ladder(posterior, copy, family, direction)
+    lowest = min(tried, key=lambda other: other.deviance, default=model)
+    if lowest.deviance < model.deviance - 0.5:
+        search.refine_all([lowest])
+    limit = search.best().deviance + Z95**2 * posterior.inflation + 0.5
+    return [other for other in [model, *tried] if other.deviance <= limit]
+
+
+def _ladder(posterior: Posterior, copy: int, family: Gamma, direction: int) -> list[Candidate]:
+    model, mesh = posterior.model, posterior.mesh
+    coordinate = int(np.flatnonzero(model.space.owners == copy)[1])
+    centre, error = model.point[coordinate], posterior.standard_error(coordinate)
+    low, high = family.box()[:, 1]
+    near = [centre + direction * factor * Z95 * error for factor in (1.25, 1.6)]
+    rungs = [
+        rung
+        for rung in _RUNGS
+        if 2 * Z95 * error < direction * (rung - centre) < _OUT_OF_REACH * error
+    ]
+    found: list[Candidate] = []
+    current = model
+    for value in dict.fromkeys(np.clip([*near, *sorted(rungs, reverse=direction < 0)], low, high)):
+        rejected = current.deviance > model.deviance + Z95**2
+        if value == centre or (value == near[1] and rejected) or error < 1e-3 * centre:
+            continue
+        length = math.inf if value == 0 else 1 / value
+        held = Gamma(family.means, (length, length))
+        mean = current.space.kernel(current.point, copy).mean
+        space, point = model.space.with_family(current.point, copy, held, held.point(mean, length))
+        start = replace(current, space=space, point=point)
+        if work(mesh, start) > 4 * _MOST_WORK:
+            break
+        current = refine(mesh, start, give_up_above=model.deviance + _GIVE_UP)
+        if current.deviance > model.deviance + _GIVE_UP:
+            break
+        found.append(replace(current, space=model.space))
+    return found
