@@ -118,3 +118,10 @@ def test_what_cannot_be_drawn_is_named(model):
         model.plot(record=1)
     with pytest.raises(ValueError, match="uses no delay"):
         plotting.plot_kernel(unrefined(delayed=[]).fit(X, T))
+
+
+def test_a_new_legend_keeps_the_entries_of_the_figure(model):
+    ax = plotting.plot_kernel(model)
+    ax.plot([0, 1], [0, 0], label="truth")
+    shown = {text.get_text() for text in ax.legend().get_texts()}
+    assert shown == {"kernel", "mean", "95% band", "truth"}

@@ -80,3 +80,6 @@ def legend(ax: Axes, entries: dict[str, Any], **options: Any) -> None:
     box = ax.legend(list(entries.values()), ["-"] * len(entries), fontsize="small", **options)
     for text, name in zip(box.get_texts(), entries, strict=True):
         text.set(text=name, **LITERAL)
+    # Users add their own curves and call ax.legend(), which would drop unlabelled entries.
+    for name, artist in entries.items():
+        artist.set_label(name.replace("$", r"\$"))
