@@ -93,6 +93,10 @@ class Check:
     remedy: str
     serious: bool = False
 
+    def __post_init__(self) -> None:
+        # A comparison of NumPy numbers gives a NumPy bool, which JSON cannot hold.
+        object.__setattr__(self, "serious", bool(self.serious))
+
     def __str__(self) -> str:
         return f"{self.message} {self.remedy}"
 

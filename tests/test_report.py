@@ -1,7 +1,8 @@
 """Printed equations, the summary, and their HTML."""
 
+import json
 import math
-from dataclasses import replace
+from dataclasses import asdict, replace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -96,3 +97,8 @@ def test_a_notebook_shows_typeset_equations_with_names_as_text(name):
 def test_an_unfitted_model_shows_its_settings():
     bundle = DistributedDelaySINDy(mean_delay=4)._repr_mimebundle_()
     assert bundle == {"text/plain": "DistributedDelaySINDy(mean_delay=4)"}
+
+
+def test_a_check_can_be_written_as_json():
+    check = Check("rival", "Seen.", "Do.", serious=np.float64(1.5) < 2)
+    assert json.loads(json.dumps(asdict(check)))["serious"] is True
