@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import PchipInterpolator
 
 from pysindy_lct import BlowUpError, DelayEquation, GammaKernel, MixtureKernel
-from pysindy_lct._equation.simulation import integrate
+from pysindy_lct._equation.simulation import Course, Simulator, integrate
 from pysindy_lct._results import Parameters
 from pysindy_lct._terms.expression import OPERATIONS, Expression
 from pysindy_lct._terms.term_set import TermSet
@@ -151,6 +151,34 @@ def test_a_discrete_delay_agrees_with_jitcdde():
     expected = [0.5, *(solver.integrate(time)[0] for time in t[1:])]
     equation = DelayEquation({"x": "0.25 * x_tau / (1 + x_tau^10) - 0.1 * x"}, {"x": 15})
     assert_close(equation.simulate([0.5], t), expected, 1e-6)
+
+
+def test_many_rough_samples_of_a_control_are_followed_closely_by_default():
+    t = np.arange(300.0)
+    rain = np.random.default_rng(0).exponential(size=len(t)) ** 2
+    source = PchipInterpolator(t, rain)
+
+    def rhs(time, y):
+        return [y[1] - 0.1 * y[0], (source(time) - y[1]) / 5]
+
+    expected = [[1, rain[0]]]
+    for day in t[:-1]:
+        expected.append(solve_ivp(rhs, (day, day + 1), expected[-1], "DOP853", rtol=1e-10).y[:, -1])
+    well = DelayEquation({"h": "u_tau - 0.1 * h"}, {"u": GammaKernel(5, 1)}, controls=["u"])
+    assert_close(well.simulate([1], t, rain), np.array(expected)[:, 0], 1e-6)
+
+
+def test_runs_that_share_a_course_do_not_affect_each_other():
+    x, z = Expression("input", value=0), Expression("input", value=1)
+    simulator = Simulator(TermSet(("x", "z"), ("x", "z"), (x, z), ()), [0])
+    t, w = np.linspace(0, 20, 101), math.sqrt(29) / 10
+    course = Course(simulator, [GammaKernel(1, 1)], [1], t, limit=1e6)
+    for _ in range(2):
+        with pytest.raises(BlowUpError):
+            course.run(np.array([[5.0, 1.0]]), np.zeros(0))
+        assert_close(course.run(np.array([[-0.3, 0.0]]), np.zeros(0)), np.exp(-0.3 * t))
+        found = course.run(np.array([[0.8, -1.1]]), np.zeros(0))
+        assert_close(found, np.exp(-t / 10) * (np.cos(w * t) - 2 / math.sqrt(29) * np.sin(w * t)))
 
 
 def test_a_stiff_model_agrees_with_a_stiff_solver():

@@ -59,32 +59,49 @@ class Work(NamedTuple):
 
 
 @register_jitable(error_model="numpy")
-def collocate(
-    model: Model, links: Ints, work: Work, step: float, rtol: float, newton: bool
-) -> float:
+def collocate(model: Model, links: Ints, work: Work, step: float, rtol: float) -> float:
     """Solve for the states at the nodes, given the first. Return the error over that allowed.
 
-    The result is infinite if the iteration does not settle.
+    The result is infinite if the iteration does not settle, as in a stiff equation.
     """
-    registers, change = work.registers, work.change
-    size = len(change) * _STAGES if newton else 0
-    inverse = np.empty((size, size))
-    hold_states(registers, len(change))
+    hold_states(work.registers, len(work.change))
     previous = math.inf
     for iteration in range(_MAX_ITERATIONS):
         _fill_change(model, links, work, step)
-        if newton:
-            if iteration % 3 == 0:
-                _fill_jacobian(model, links, work, step, inverse)
-                _invert(inverse)
-            _multiply(inverse, change)
         correction, error = _correct(work, step, rtol)
         if correction <= _CONVERGED:
             return error
-        if correction == math.inf or (iteration > 5 and correction > previous):
+        if _diverges(iteration, correction, previous):
             break
         previous = correction
     return math.inf
+
+
+@register_jitable(error_model="numpy")
+def collocate_stiff(model: Model, links: Ints, work: Work, step: float, rtol: float) -> float:
+    """The same by Newton's method. It stands apart because its matrix slows the plain loop."""
+    size = len(work.change) * _STAGES
+    inverse = np.empty((size, size))
+    hold_states(work.registers, len(work.change))
+    previous = math.inf
+    for iteration in range(_MAX_ITERATIONS):
+        if iteration % 3 == 0:
+            _fill_jacobian(model, links, work, step, inverse)
+            _invert(inverse)
+        _fill_change(model, links, work, step)
+        _multiply(inverse, work.change)
+        correction, error = _correct(work, step, rtol)
+        if correction <= _CONVERGED:
+            return error
+        if _diverges(iteration, correction, previous):
+            break
+        previous = correction
+    return math.inf
+
+
+@inlined
+def _diverges(iteration: int, correction: float, previous: float) -> bool:
+    return correction == math.inf or (iteration > 5 and correction > previous)
 
 
 @inlined
@@ -95,7 +112,7 @@ def hold_states(registers: Floats, n_states: int) -> None:
             registers[state, i] = registers[state, 0]
 
 
-@register_jitable(error_model="numpy")
+@register_jitable(error_model="numpy", forceinline=True)
 def _fill_change(model: Model, links: Ints, work: Work, step: float) -> None:
     _fill_copies(links, work.known, work.own, work.registers)
     fill_rates(model, work.registers, work.rates)
@@ -188,6 +205,7 @@ def measure_noise(model: Model, links: Ints, lags: Floats, work: Work) -> None:
 def _fill_jacobian(model: Model, links: Ints, work: Work, step: float, matrix: Floats) -> None:
     """Minus the derivative of the change with respect to the states, by finite differences."""
     registers, change = work.registers, work.change
+    _fill_change(model, links, work, step)
     base = change.copy()
     for column in range(len(matrix)):
         state, node = column // _STAGES, 1 + column % _STAGES
@@ -200,7 +218,6 @@ def _fill_jacobian(model: Model, links: Ints, work: Work, step: float, matrix: F
         for row in range(len(matrix)):
             other, i = row // _STAGES, 1 + row % _STAGES
             matrix[row, column] = (base[other, i] - change[other, i]) / delta
-    _fill_change(model, links, work, step)
 
 
 @compiled

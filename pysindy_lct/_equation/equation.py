@@ -21,7 +21,7 @@ from .building import finite_number, fitted_system, written_system
 from .chains import MAX_STAGES, ChainedSystem, approximate_chain, exact_chain
 from .equilibria import find_equilibria, read_box
 from .latex import system_latex
-from .simulation import DEFAULT_RTOL, Simulator
+from .simulation import Simulator
 from .spectrum import Complexes, Linearisation, linearise, rightmost_roots
 from .storage import load_system, save_system
 from .system import System
@@ -165,7 +165,7 @@ class DelayEquation:
         u: Any = None,
         history: Any = None,
         *,
-        rtol: float = DEFAULT_RTOL,
+        rtol: float | None = None,
     ) -> Floats:
         """Solve the equations, and return the (len(t), states) solution.
 
@@ -181,15 +181,16 @@ class DelayEquation:
         history : callable, (t, x) pair or array-like, optional
             The states before ``t[0]``, and optionally the controls after them. By default they
             are constant at ``x0``.
-        rtol : float
-            The relative error allowed in each step.
+        rtol : float, optional
+            The relative error allowed in each step. By default 1e-9, or 1e-6 when ``u`` is more
+            than 256 samples, whose interpolant is far less sure than that.
 
         Raises
         ------
         BlowUpError
             If the solution cannot be continued. The message gives the time.
         """
-        if not 1e-13 <= finite_number(rtol, "rtol") <= 0.1:
+        if rtol is not None and not 1e-13 <= finite_number(rtol, "rtol") <= 0.1:
             raise ValueError(f"rtol must lie between 1e-13 and 0.1, but got {rtol!r}.")
         times = arguments.read_times(t)
         state, controls, past = arguments.read_run(self._system, x0, times, u, history)

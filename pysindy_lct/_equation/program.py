@@ -90,10 +90,13 @@ class Program:
 
 def fill_rates(model: Any, registers: Floats, rates: Floats) -> None:
     """Set the (states, nodes) ``rates`` from the inputs in ``registers``."""
-    rates[:] = model(registers)
+    if callable(model):
+        rates[:] = model(registers)
+    else:  # numba is switched off, as it is for a debugger.
+        _interpret(model, registers, rates)
 
 
-@overload(fill_rates, jit_options={"error_model": "numpy"})
+@overload(fill_rates, jit_options={"error_model": "numpy", "forceinline": True})
 def _compiled_fill_rates(model, registers, rates):  # type: ignore[no-untyped-def]
     return _interpret if isinstance(model, types.BaseNamedTuple) else None
 
@@ -103,8 +106,17 @@ def _interpret(model, registers, rates):  # type: ignore[no-untyped-def]
     for row in range(len(instructions)):
         operation, result = instructions[row, 0], instructions[row, 1]
         left, right = instructions[row, 2], instructions[row, 3]
-        for i in range(N_NODES):
-            registers[result, i] = _apply(operation, registers[left, i], registers[right, i])
+        # Choosing the operation at each node would cost more than the cheap ones themselves.
+        if operation == _MULTIPLY:
+            _apply_at_nodes(_MULTIPLY, registers, result, left, right)
+        elif operation == _ADD:
+            _apply_at_nodes(_ADD, registers, result, left, right)
+        elif operation == _DIVIDE:
+            _apply_at_nodes(_DIVIDE, registers, result, left, right)
+        elif operation == _ABS:
+            _apply_at_nodes(_ABS, registers, result, left, right)
+        else:
+            _apply_at_nodes(operation, registers, result, left, right)
     for state in range(len(rates)):
         for i in range(N_NODES):
             rates[state, i] = 0.0
@@ -113,6 +125,12 @@ def _interpret(model, registers, rates):  # type: ignore[no-untyped-def]
             if coefficient != 0:
                 for i in range(N_NODES):
                     rates[state, i] += coefficient * registers[register, i]
+
+
+@inlined
+def _apply_at_nodes(operation: int, registers: Floats, result: int, left: int, right: int) -> None:
+    for i in range(N_NODES):
+        registers[result, i] = _apply(operation, registers[left, i], registers[right, i])
 
 
 @inlined
@@ -126,11 +144,8 @@ def _apply(operation: int, a: float, b: float) -> float:
     if operation == _DIVIDE:
         return a / b
     if operation == _POWER:
-        if 1 <= b <= 10 and b == int(b):
-            product = a
-            for _ in range(1, int(b)):
-                product *= a
-            return product
+        if 1 <= b < 16 and b == int(b):
+            return _small_power(a, int(b))
         return a**b
     if operation == _NEGATIVE:
         return -a
@@ -161,3 +176,14 @@ def _apply(operation: int, a: float, b: float) -> float:
     if operation == _COSH:
         return math.cosh(a)
     return math.tanh(a) if operation == _TANH else math.nan
+
+
+@inlined
+def _small_power(base: float, exponent: int) -> float:
+    """By repeated squaring, for exponents below 16."""
+    product = 1.0
+    for bit in range(4):
+        if exponent >> bit & 1:
+            product *= base
+        base *= base
+    return product

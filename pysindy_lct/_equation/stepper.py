@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._memory.compilation import compiled, inlined
 from .._memory.pieces import Pieces
-from .._memory.quadrature import N_NODES, count_before, fill_basis, merge_runs
+from .._memory.quadrature import N_NODES, NODES, count_before, fill_basis, merge_runs
 from .._typing import Floats
-from .collocation import Work, collocate, measure_noise
+from .collocation import Work, collocate, collocate_stiff, measure_noise
 from .program import Model
 from .recall import STEP_NODES, STEP_TO_PIECE, Taps, recall
 
@@ -22,6 +22,8 @@ _ROOM_TO_DOUBLE = 1 / 300
 _STIFF_STEPS = 16
 # A step this short, relative to the time, is taken whatever its error. That crosses a jump.
 _SHORTEST = 2.0**-40
+# Maps a piece's values to its coefficients, in a variable that runs from -1 to 1.
+_TO_POWERS = np.linalg.inv(np.vander(2 * NODES - 1))
 
 
 class Task(NamedTuple):
@@ -95,9 +97,12 @@ def advance(
         # Newton's method could jump across a pole, so it never gets a step that must be kept.
         forced = nominal <= shortest
         newton = stiff_steps > 0 and not forced
-        error = collocate(model, links, work, step, rtol, newton)
+        if newton:
+            error = collocate_stiff(model, links, work, step, rtol)
+        else:
+            error = collocate(model, links, work, step, rtol)
         if error == math.inf and not (newton or forced):
-            error = collocate(model, links, work, step, rtol, not newton)
+            error = collocate_stiff(model, links, work, step, rtol)
             if error <= 1:
                 stiff_steps = _STIFF_STEPS
         stiff_steps -= 1
@@ -132,6 +137,12 @@ def advance(
 
 
 compiled_advance = compiled(advance)
+
+
+def advance_in_python(*arguments: Any) -> Any:
+    """`advance` for a model that cannot be compiled. It is as quiet about overflow."""
+    with np.errstate(all="ignore"):
+        return advance(*arguments)
 
 
 @compiled
@@ -180,14 +191,26 @@ def _keep(registers: Floats, peaks: Floats, limits: Floats, values: Floats, piec
 
 @compiled
 def _fill_outputs(
-    history: Pieces, piece: int, times: Floats, outputs: Floats, row: int, basis: Floats
+    history: Pieces, piece: int, times: Floats, outputs: Floats, first: int, powers: Floats
 ) -> int:
-    """Fill the rows that the piece covers, from ``row`` on. Return the next row."""
+    """Fill the rows that the piece covers, from ``first`` on. Return the next row."""
     edges, values = history
     start, end = edges[piece], edges[piece + 1]
-    while row < len(times) and times[row] <= end:
-        fill_basis(basis, (times[row] - start) / (end - start))
-        for state in range(outputs.shape[1]):
-            outputs[row, state] = _value(basis, values, piece, state)
-        row += 1
-    return row
+    last = first
+    while last < len(times) and times[last] <= end:
+        last += 1
+    for state in range(outputs.shape[1] if last > first else 0):
+        # Counted from the first node, so that a constant is exact.
+        base = values[2 * piece, state, 0]
+        for k in range(N_NODES):
+            total = 0.0
+            for q in range(1, N_NODES):
+                total += _TO_POWERS[k, q] * (values[2 * piece, state, q] - base)
+            powers[k] = total
+        for row in range(first, last):
+            position = (times[row] - start) / (end - start) * 2 - 1
+            total = powers[0]
+            for k in range(1, N_NODES):
+                total = total * position + powers[k]
+            outputs[row, state] = base + total
+    return last

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._equation.simulation import BlowUpError, Simulator
+from .._equation.simulation import BlowUpError, Course, Simulator
 from .._memory.kernels import GammaKernel, Kernel, reach
 from .._parallel import count_workers, parallel_map
 from .._records.dataset import Dataset
 from .._regression.derivatives import differentiate
 from .._regression.design import UNKNOWN_SHARE
 from .._results import Parameters
+from .._terms.term_set import TermSet
 from .._typing import Floats
 from .fitting import fit_candidates
 from .grid import Family
@@ -28,6 +29,9 @@ _BLOWN_UP = 1e3
 _RTOL = 1e-5
 _SERIAL_BLOCKS = 100
 _BLOCKS_PER_WORKER = 8
+
+# Maps coefficients and constants to what a model predicts for the scored rows of one record.
+Predictor = Callable[[Floats, Floats], Floats]
 
 
 class Score(NamedTuple):
@@ -67,12 +71,15 @@ class Block:
         """Whether a model fails the simulation that the trajectory criterion would give it."""
         try:
             for split in self.splits:
-                self._trajectory(split, parameters)
+                predict = self._trajectory(split, parameters.kernels)
+                predict(parameters.coefficients, parameters.constants)
         except BlowUpError:
             return True
         return False
 
     def _scores_at(self, kernels: tuple[GammaKernel, ...]) -> list[Score]:
+        predictor = self._trajectory if self.criterion == "trajectory" else self._derivative
+        predictors = [predictor(split, kernels) for split in self.splits]
         scores = []
         # Settings whose fits drop every term with a constant give one model, which is scored once.
         has_constant = self.family.problem.terms.uses_constant.any(axis=1)
@@ -84,19 +91,18 @@ class Block:
             key = coefficients.tobytes()
             score = without_constants.get(key)
             if score is None:
-                score = self._score(Parameters(coefficients, kernels, constants))
+                score = self._score(predictors, coefficients, constants)
                 if not np.count_nonzero(coefficients[:, has_constant]):
                     without_constants[key] = score
             scores.append(score)
         return scores
 
-    def _score(self, parameters: Parameters) -> Score:
-        n_terms = int(np.count_nonzero(parameters.coefficients))
-        predict = self._trajectory if self.criterion == "trajectory" else self._derivative
+    def _score(self, predictors: list[Predictor], coefficients: Floats, constants: Floats) -> Score:
+        n_terms = int(np.count_nonzero(coefficients))
         total, count = 0.0, 0
         try:
-            for split in self.splits:
-                errors = predict(split, parameters) - split.truth
+            for split, predict in zip(self.splits, predictors, strict=True):
+                errors = predict(coefficients, constants) - split.truth
                 total, count = total + float(np.vdot(errors, errors)), count + errors.size
         except BlowUpError as error:
             return Score(math.inf, n_terms, f"It blows up when simulated, at t = {error.time:g}.")
@@ -104,19 +110,15 @@ class Block:
             return Score(math.inf, n_terms, "Its terms are not finite on the scored rows.")
         return Score(total / count, n_terms)
 
-    def _trajectory(self, split: Split, parameters: Parameters) -> Floats:
+    def _trajectory(self, split: Split, kernels: Sequence[Kernel]) -> Predictor:
         x0 = split.memory.smoothed.x[split.start]
-        states = self._simulator.run(
-            parameters, x0, split.times, limit=self._limit, rtol=_RTOL, **split.surroundings
-        )
-        return states[split.time_of_row]
+        options = {"limit": self._limit, "rtol": _RTOL, **split.surroundings}
+        course = Course(self._simulator, kernels, x0, split.times, **options)
+        return lambda *numbers: course.run(*numbers)[split.time_of_row]
 
-    def _derivative(self, split: Split, parameters: Parameters) -> Floats:
-        active = np.flatnonzero(parameters.coefficients.any(axis=0))
-        inputs = split.memory.inputs(self._sources, parameters.kernels)[split.scored]
-        theta = self.family.problem.terms.evaluate(inputs, parameters.constants, active.tolist())
-        with np.errstate(all="ignore"):
-            return theta @ parameters.coefficients[:, active].T
+    def _derivative(self, split: Split, kernels: Sequence[Kernel]) -> Predictor:
+        inputs = split.memory.inputs(self._sources, kernels)[split.scored]
+        return partial(_rates, self.family.problem.terms, inputs)
 
     @cached_property
     def _sources(self) -> list[int]:
@@ -130,6 +132,13 @@ class Block:
     def _limit(self) -> Floats:
         sizes = np.max([np.abs(split.memory.smoothed.x).max(axis=0) for split in self.splits], 0)
         return _BLOWN_UP * np.where(sizes > 0, sizes, np.inf)
+
+
+def _rates(terms: TermSet, inputs: Floats, coefficients: Floats, constants: Floats) -> Floats:
+    active = np.flatnonzero(coefficients.any(axis=0))
+    theta = terms.evaluate(inputs, constants, active.tolist())
+    with np.errstate(all="ignore"):
+        return theta @ coefficients[:, active].T
 
 
 def prepare(

@@ -14,6 +14,7 @@ from .._typing import Floats
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _NEAR_ORIGIN = 1e-10
+_ROUNDING = 1e-16
 
 
 @njit(cache=True)
@@ -38,8 +39,9 @@ def add_gamma_moments(
         return
     peak = _log_peak(shape)
     if left <= 0.0:
-        # The density may be singular at 0, but there it is a pure power.
-        left = _NEAR_ORIGIN * min(right, 1 / shape)
+        # The density may be singular at 0, but there it is a pure power. The higher that power,
+        # the less weight lies there, and the further it can be trusted.
+        left = max(_NEAR_ORIGIN, _ROUNDING ** (1 / (shape + 1))) * min(right, 1 / shape)
         moments[0] += weight * math.exp(peak + shape + shape * math.log(left)) / shape
         longest_ratio = 1.5
     else:

@@ -18,6 +18,8 @@ from .fitted import Fitted
 # A replay that misses the fitted states by more than this share of their spread has lost them.
 _LOST = 0.5
 _REPLAY_ROWS = 500
+# Enough for a run that is one of many draws, or that is only checked against the record.
+_ROUGH_RTOL = 1e-6
 
 
 class Band(NamedTuple):
@@ -47,7 +49,7 @@ def simulate(fitted: Fitted, scenario: Scenario) -> Floats:
     """The fitted model's states at the scenario's times."""
     simulator = Simulator(fitted.problem.terms, fitted.sources)
     try:
-        states = _run(simulator, fitted.fit.parameters, scenario.x0, scenario, scenario.t)
+        states = _run(simulator, fitted.fit.parameters, scenario.x0, scenario)
     except BlowUpError as error:
         clock = fitted.dataset.layout.clock
         if clock.dated:
@@ -98,10 +100,15 @@ def _starts(scenario: Scenario, uncertainty: Uncertainty) -> Floats:
 
 
 def _run(
-    simulator: Simulator, parameters: Parameters, x0: Floats, scenario: Scenario, t: Floats
+    simulator: Simulator,
+    parameters: Parameters,
+    x0: Floats,
+    scenario: Scenario,
+    rtol: float | None = None,
 ) -> Floats:
-    times = np.append(scenario.start, t)
-    return simulator.run(parameters, x0, times, controls=scenario.controls, past=scenario.past)[1:]
+    times = np.append(scenario.start, scenario.t)
+    controls, past = scenario.controls, scenario.past
+    return simulator.run(parameters, x0, times, controls=controls, past=past, rtol=rtol)[1:]
 
 
 def _until_blow_up(
@@ -111,8 +118,9 @@ def _until_blow_up(
     states = np.full((len(scenario.t), len(x0)), np.nan)
     count = len(states)
     while count > 0:
+        early = replace(scenario, t=scenario.t[:count])
         try:
-            states[:count] = _run(simulator, parameters, x0, scenario, scenario.t[:count])
+            states[:count] = _run(simulator, parameters, x0, early, _ROUGH_RTOL)
         except BlowUpError as error:
             # Backing off by a share as well bounds the number of tries.
             count = min(int(np.searchsorted(scenario.t, error.time)), int(0.98 * count))
