@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._discovery.discover import discover
 from ._equation.equation import from_fit
+from ._memory.compilation import plain_interrupts
 from ._model import forecast
 from ._model.fitted import Fitted
 from ._model.prediction import predict_record, score_records
@@ -168,17 +169,18 @@ class DistributedDelaySINDy(HoldsParts):
         """
         dataset = read_data(self, x, t, x_dot, u, feature_names)
         problem = build_problem(self, dataset)
-        if self.refine or has_unknowns(problem):
-            fit = discover(
-                problem,
-                optimizer=self.optimizer,
-                differentiation=self.differentiation_method,
-                refine=self.refine,
-                n_jobs=self.n_jobs,
-                verbose=self.verbose,
-            )
-        else:
-            fit = fit_regression(problem, self.optimizer, self.differentiation_method)
+        with plain_interrupts():
+            if self.refine or has_unknowns(problem):
+                fit = discover(
+                    problem,
+                    optimizer=self.optimizer,
+                    differentiation=self.differentiation_method,
+                    refine=self.refine,
+                    n_jobs=self.n_jobs,
+                    verbose=self.verbose,
+                )
+            else:
+                fit = fit_regression(problem, self.optimizer, self.differentiation_method)
         self._adopt(dataset, problem, fit)
         return self
 

@@ -13,6 +13,7 @@ from scipy.stats import rankdata
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimator import DistributedDelaySINDy
+from .._memory.compilation import plain_interrupts
 from .._parts.copying import HoldsParts
 from .._settings import read_data
 from .grid import list_families
@@ -116,15 +117,21 @@ class DelayGridSearch(HoldsParts):
         grids = self.mean_delay, self.chain_length, self.param_grid
         families = list_families(estimator, dataset, *grids)
         method = estimator.differentiation_method
-        blocks = prepare(families, dataset, method, self.criterion, self.validation_fraction)
-        scores = score_all(blocks, self.n_jobs, self.verbose)
-        _check_some_survive(scores)
-        results = _tabulate(blocks, scores, self.chain_penalty)
-        best = int(np.argmin(results["bic"]))
-        winner = find_winner(blocks, best, float(results["bic"][best]))
-        self.best_estimator_ = fit_winner(
-            winner, estimator, dataset, refit=self.refit, n_jobs=self.n_jobs, verbose=self.verbose
-        )
+        with plain_interrupts():
+            blocks = prepare(families, dataset, method, self.criterion, self.validation_fraction)
+            scores = score_all(blocks, self.n_jobs, self.verbose)
+            _check_some_survive(scores)
+            results = _tabulate(blocks, scores, self.chain_penalty)
+            best = int(np.argmin(results["bic"]))
+            winner = find_winner(blocks, best, float(results["bic"][best]))
+            self.best_estimator_ = fit_winner(
+                winner,
+                estimator,
+                dataset,
+                refit=self.refit,
+                n_jobs=self.n_jobs,
+                verbose=self.verbose,
+            )
         self.cv_results_, self.best_index_ = results, best
         self.best_params_, self.best_score_ = winner.params, winner.bic
         self.n_failed_ = sum(bool(score.failure) for score in scores)

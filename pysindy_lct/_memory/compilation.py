@@ -7,7 +7,8 @@ it would load old machine code and run it on the new arrays.
 from __future__ import annotations
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -36,3 +37,17 @@ def compiled(function: Callable[..., Any], *, inline: bool = False) -> Any:
 def inlined(function: Callable[..., Any]) -> Any:
     """The same, for a function so small that calling it would cost more than running it."""
     return compiled(function, inline=True)
+
+
+@contextmanager
+def plain_interrupts() -> Iterator[None]:
+    """Undo the SystemError that numba makes of a Ctrl-C in a function that returns arrays."""
+    try:
+        yield
+    except SystemError as error:
+        cause = error.__cause__
+        while isinstance(cause, SystemError):
+            cause = cause.__cause__
+        if isinstance(cause, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
