@@ -1,14 +1,27 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST := $(VENV)-oldest
+BENCH := $(VENV)-bench
+PYTEST := -m pytest -n 2 -q
 
-.PHONY: demo test lint notebooks bench
+# The variable lets pyenv's shim find an installed 3.10 that is not selected.
+OLDEST_PYTHON ?= $(shell PYENV_VERSION=3.10 python3.10 -c 'import sys; print(sys.executable)' \
+	2>/dev/null || command -v $(PYTHON))
+
+.PHONY: demo test test-oldest test-install lint notebooks bench
 
 demo: $(VENV)/.base
 	$(BIN)/python -m pysindy_lct
 
 test: $(VENV)/.dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 -q
+	OMP_NUM_THREADS=1 $(BIN)/python $(PYTEST)
+
+test-oldest: $(OLDEST)/.test
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/python $(PYTEST)
+
+test-install: $(VENV)/.dev
+	.ci/check-install $(BIN)/python
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -18,16 +31,31 @@ lint: $(VENV)/.dev
 notebooks: $(VENV)/.dev
 	$(BIN)/jupyter execute notebooks/*.ipynb
 
-bench: $(VENV)/.bench
-	$(BIN)/python -m benchmarks.speed
+# make bench SECTIONS="grid simulation" runs a part of it.
+bench: $(BENCH)/.bench
+	$(BENCH)/bin/python -m benchmarks.speed $(SECTIONS)
 
-$(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+$(BIN)/python $(BENCH)/bin/python: %/bin/python:
+	$(PYTHON) -m venv $*
 
 $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[$*]"
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[dev]"
+	touch $@
+
+# An environment of its own, because modpods brings type stubs that change what mypy reports.
+$(BENCH)/.bench: pyproject.toml | $(BENCH)/bin/python
+	$(BENCH)/bin/python -m pip install -q -e ".[bench]"
+	touch $@
+
+# Made afresh, because uv keeps an installed version that is above the lower bound.
+$(OLDEST)/.test: pyproject.toml
+	rm -rf $(OLDEST)
+	$(OLDEST_PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python -m pip install -q uv
+	$(OLDEST)/bin/uv pip install -q --python $(OLDEST) --resolution lowest-direct -e ".[test]"
+	$(OLDEST)/bin/python --version
 	touch $@
