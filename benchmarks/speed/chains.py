@@ -1,5 +1,7 @@
 """The cost of a delayed copy, by the length of its chain and of its record."""
 
+from functools import partial
+
 import numpy as np
 
 from benchmarks.speed.measuring import COLUMNS, goal, isolated, section, time_calls, times
@@ -14,9 +16,9 @@ _FEW, _MANY = 100_000, 1_000_000
 def report():
     cases = [("even", _MANY), ("uneven", _FEW), ("uneven", _MANY)]
     timings = {
-        (spacing, size, length): isolated(_time_chain, spacing, size, length)
-        for spacing, size in cases
-        for length in (_SHORT, _LONG)
+        (*case, length): timing
+        for case in cases
+        for length, timing in isolated(_time_chains, *case).items()
     }
     notes = []
     for spacing in ("even", "uneven"):
@@ -30,19 +32,24 @@ def report():
     return section(
         "Long chains",
         f"One delayed copy of a noisy signal, with a mean delay of {_MEAN / _STEP:.0f} samples.",
-        ["times", "samples", "stages", *COLUMNS],
+        ["times", "samples", "stages", *COLUMNS[1:]],
         [
-            [spacing, f"{size:,}", f"{length:,}", *timing.cells()]
+            [spacing, f"{size:,}", f"{length:,}", *timing.cells()[1:]]
             for (spacing, size, length), timing in timings.items()
         ],
         *notes,
     )
 
 
-def _time_chain(spacing, size, length):
+def _time_chains(spacing, size):
     chance = np.random.default_rng(0)
     jitter = chance.uniform(-0.45, 0.45, size) if spacing == "uneven" else 0
     t = _STEP * (np.arange(size) + jitter)
     values = np.sin(t / 10) + 0.1 * chance.normal(size=size)
-    repeats = 1 if (spacing, size) == ("uneven", _MANY) else 3
-    return time_calls(lambda: delayed_signal(t, values, GammaKernel(_MEAN, length)), repeats)
+    timings = {}
+    for length in (_SHORT, _LONG):
+        kernel = GammaKernel(_MEAN, length)
+        warm_up = partial(delayed_signal, t[:1000], values[:1000], kernel)
+        call = partial(delayed_signal, t, values, kernel)
+        timings[length] = time_calls(call, 1 if spacing == "uneven" else 5, warm_up=warm_up)
+    return timings

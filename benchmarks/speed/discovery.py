@@ -11,15 +11,12 @@ from benchmarks.six_variables import SIX
 from benchmarks.speed.baseline import HES1, NOISE, baseline, noisy_record
 from benchmarks.speed.measuring import (
     COLUMNS,
-    Timing,
     Unfinished,
     goal,
     isolated,
     megabytes,
-    peak_memory,
     section,
     time_calls,
-    time_once,
     times,
 )
 from benchmarks.speed.simulation import hes1_equation
@@ -122,10 +119,8 @@ def _time_samples(size, step):
 
 
 def _time_one_fit(system, x):
-    """For fits that are too long to repeat. A small one warms the process up."""
-    first = time_once(partial(_fit, HES1, noisy_record()))[0]
-    clock, cpu, model = time_once(partial(_fit, system, x))
-    return Timing(first, clock, cpu, peak_memory(), _judge(system, model))
+    warm_up = partial(_fit, HES1, noisy_record())
+    return time_calls(partial(_fit, system, x), 1, partial(_judge, system), warm_up)
 
 
 def _fit(system, x):

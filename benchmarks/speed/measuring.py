@@ -62,12 +62,18 @@ def time_once(call):
     return time.perf_counter() - clock, time.process_time() - cpu, result
 
 
-def time_calls(call, repeats, judge=lambda result: None):
-    """Time a first call and then ``repeats`` warm ones. ``judge`` sums up the first result."""
-    first, _, result = time_once(call)
-    clock, cpu = zip(*(time_once(call)[:2] for _ in range(repeats)), strict=True)
-    peak = peak_memory()
-    return Timing(first, statistics.median(clock), statistics.median(cpu), peak, judge(result))
+def time_calls(call, repeats, judge=lambda result: None, warm_up=None):
+    """Time a first call, then ``repeats`` warm ones. ``judge`` sums up the last result.
+
+    A call that is too long to repeat can have a smaller one as its first, in ``warm_up``.
+    """
+    first = time_once(warm_up or call)[0]
+    durations = []
+    for _ in range(repeats):
+        *duration, result = time_once(call)
+        durations.append(duration)
+    clock, cpu = map(statistics.median, zip(*durations, strict=True))
+    return Timing(first, clock, cpu, peak_memory(), judge(result))
 
 
 def peak_memory():

@@ -92,8 +92,8 @@ def report_modpods():
     require("modpods")
     ours = isolated(_time_fit)
     cases = {
-        "modpods, Bayesian search (its default)": isolated(_time_modpods, "bayesian"),
-        "modpods, DIRECT search": isolated(_time_modpods, "direct"),
+        "modpods, its default search": isolated(_time_modpods, "bayesian"),
+        "modpods, differential evolution": isolated(_time_modpods, "differential_evolution"),
         "DistributedDelaySINDy": ours,
     }
     return section(

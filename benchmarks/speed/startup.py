@@ -5,6 +5,7 @@ The imports are what is timed here, so they wait inside the functions.
 
 import importlib
 import os
+import sys
 import tempfile
 from functools import partial
 
@@ -48,6 +49,8 @@ def report():
 
 def _time_start(cache):
     os.environ["NUMBA_CACHE_DIR"] = cache
+    # modpods brings cvxpy, which would slow the import of pysindy and flatter the ratio.
+    sys.modules["cvxpy"] = None
     theirs = time_once(partial(importlib.import_module, "pysindy"))[0]
     ours = time_once(partial(importlib.import_module, "pysindy_lct"))[0]
     from benchmarks.speed.baseline import HES1, noisy_record

@@ -10,6 +10,7 @@ from functools import partial
 
 import joblib
 import numpy as np
+from joblib.externals.loky import get_reusable_executor
 
 from benchmarks.procedures import noisy_hes1_search
 from benchmarks.speed.baseline import HES1, noisy_record
@@ -26,7 +27,7 @@ from benchmarks.speed.measuring import (
 
 def report():
     require("distributed")
-    runs = {"serial": isolated(_time_searches, 1), "n_jobs=2": isolated(_time_searches, 2)}
+    runs = {"serial": isolated(_time_searches, 1), "n_jobs=2": isolated(_time_on_joblib)}
     runs["Dask, 2 workers"], (elapsed, scores, was_lost) = isolated(_time_on_dask)
     serial_grid, serial_fit = runs["serial"]
     same = all(
@@ -65,6 +66,13 @@ def _time_searches(n_jobs):
         time_calls(partial(search, x, n_jobs), repeats, judge=np.asarray)
         for search, repeats in ((_grid_scores, 3), (_fitted_numbers, 1))
     ]
+
+
+def _time_on_joblib():
+    timings = _time_searches(2)
+    # Idle workers would keep this process alive for minutes.
+    get_reusable_executor(reuse=True).shutdown()
+    return timings
 
 
 def _time_on_dask():
