@@ -120,6 +120,13 @@ def test_a_record_may_span_many_centuries():
     assert_array_equal(dataset.layout.clock.to_stamps(dataset.records[0].t), dates)
 
 
+@pytest.mark.parametrize("zone", [None, datetime.timezone.utc])
+@pytest.mark.parametrize("year", [1500, 2500])
+def test_plain_dates_may_lie_in_any_century(year, zone):
+    dates = [datetime.datetime(year, 1, 1 + 2 * row, tzinfo=zone) for row in range(10)]
+    assert_array_equal(one_record(X, dates).t, 2 * np.arange(10))
+
+
 def test_months_keep_their_lengths():
     record = one_record(pd.DataFrame(X, pd.period_range("2021-01", periods=10, freq="M")))
     assert_array_equal(np.diff(record.t)[:4], [31, 28, 31, 30])

@@ -74,8 +74,7 @@ def read_stamps(t: Any, what: str) -> Any:
         values = as_floats(stamps, what)
         stamps = stamps if stamps.dtype.kind in "iu" else pd.Index(values, name=stamps.name)
     elif stamps.dtype == object:
-        # Plain dates, or times whose offset from UTC changes with the season.
-        stamps = pd.to_datetime(stamps, utc=getattr(stamps[0], "tzinfo", None) is not None)
+        stamps = _from_objects(stamps)
     if not stamps.is_monotonic_increasing:
         row = int(np.argmax(stamps[1:] < stamps[:-1])) + 1
         raise ValueError(
@@ -83,6 +82,16 @@ def read_stamps(t: Any, what: str) -> Any:
             f"{stamps[row - 1]}. Sort the rows by time, or pass separate records as a list."
         )
     return stamps
+
+
+def _from_objects(stamps: Any) -> Any:
+    """Plain dates, or times whose offset from UTC changes with the season."""
+    zoned = getattr(stamps[0], "tzinfo", None) is not None
+    try:
+        return pd.to_datetime(stamps, utc=zoned)
+    except pd.errors.OutOfBoundsDatetime:
+        # pandas 2 chooses nanoseconds, which reach only from the year 1677 to 2262.
+        return pd.DatetimeIndex(stamps, dtype="datetime64[us, UTC]" if zoned else "datetime64[us]")
 
 
 def _as_index(t: Any, what: str) -> Any:
