@@ -56,6 +56,7 @@ $(OLDEST)/.test: pyproject.toml
 	rm -rf $(OLDEST)
 	$(OLDEST_PYTHON) -m venv $(OLDEST)
 	$(OLDEST)/bin/python -m pip install -q uv
-	$(OLDEST)/bin/uv pip install -q --python $(OLDEST) --resolution lowest-direct -e ".[test]"
+	$(OLDEST)/bin/uv pip install -q --python $(OLDEST) --compile-bytecode \
+		--resolution lowest-direct -e ".[test]"
 	$(OLDEST)/bin/python --version
 	touch $@
