@@ -143,21 +143,21 @@ def solve_in_place(factor: Floats, right: Floats) -> None:
     """Solve for each row of ``right``. LAPACK would read the whole factor anew for each."""
     size, width = factor.shape
     for group in range(0, len(right), 16):
-        sides = right[group : group + 16]
+        last = min(group + 16, len(right))
         for i in range(size):
             below = factor[i, 1 : min(width, size - i)]
-            for side in sides:
-                side[i] /= factor[i, 0]
-                value, later = side[i], side[i + 1 :]
+            for side in range(group, last):
+                right[side, i] /= factor[i, 0]
+                value, later = right[side, i], right[side, i + 1 :]
                 for k in range(len(below)):
                     later[k] -= value * below[k]
         for i in range(size - 1, -1, -1):
             below = factor[i, 1 : min(width, size - i)]
-            for side in sides:
-                total, later = 0.0, side[i + 1 :]
+            for side in range(group, last):
+                total, later = 0.0, right[side, i + 1 :]
                 for k in range(len(below)):
                     total += below[k] * later[k]
-                side[i] = (side[i] - total) / factor[i, 0]
+                right[side, i] = (right[side, i] - total) / factor[i, 0]
 
 
 @njit(cache=True, fastmath=True)

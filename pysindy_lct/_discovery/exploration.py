@@ -5,22 +5,15 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
-from .candidate import Candidate, distinct
-from .families import Mixture
+from .candidate import Candidate
 from .intervals import Posterior
-from .ranges import split_grid
+from .mixtures import grow_mixtures
 from .refine import work
 from .screen import Screen
 from .search import Search
-from .space import used_copies
 from .weak_form import WeakForm
 
 _SHORTLIST = 10
-# Models this close to the best are walked from too: their neighbours may be better still.
-_WORTH_A_WALK = 30.0
-_MOST_COMPONENTS = 5
 # The arithmetic of one factorisation, below which a candidate is simply tried.
 _CHEAP = 1e7
 _PATIENCE = 1e8
@@ -29,24 +22,34 @@ _PATIENCE = 1e8
 def explore(search: Search, screen: Screen) -> None:
     """Fill ``search`` with the screen's shortlist and everything worth trying from there."""
     _try_shortlist(search, screen.weak, [screen.without_delay(), *screen.shortlist(_SHORTLIST)])
-    _walk_leaders(search, 3)
+    search.walk_leaders(3)
     _test_growth(search)
-    best = search.best()
-    if best.stochastic and len(best.point) and best.trajectory is not None:
-        # A missing term or a wrong delay looks like a disturbance. Look again, from the better path.
-        again = Screen(WeakForm(search.mesh, best.trajectory), best.space)
-        again.run(search.runner, best.point)
-        fresh = [
-            replace(c, trajectory=best.trajectory, growth=best.growth)
-            for c in again.shortlist(_SHORTLIST)
-        ]
-        _try_shortlist(search, screen.weak, list(filter(search.is_new, fresh)))
-        _walk_leaders(search, 2)
+    _look_again(search, screen.weak)
     search.test_past()
-    _walk_leaders(search, 2)
+    search.walk_leaders(2)
     if search.problem.kernel == "mixture":
-        _grow_mixtures(search, screen.weak)
+        grow_mixtures(search, screen.weak)
     _allow_for_correlation(search)
+
+
+def _look_again(search: Search, weak: WeakForm) -> None:
+    """Screen the best model's path, which is far smoother than the record.
+
+    If its equations are loose, that finds a missing term or a better delay. If they are exact,
+    it finds the other models of its size that trace the same path, which are its true rivals.
+    """
+    best = search.best()
+    if len(best.point) == 0 or best.trajectory is None:
+        return
+    if not best.stochastic and work(search.mesh, best) > _PATIENCE:
+        return
+    again = Screen(WeakForm(search.mesh, best.trajectory, pasts=best.pasts), best.space)
+    again.run(search.runner, best.point)
+    largest = None if best.stochastic else int(best.support.sum())
+    found = again.shortlist(_SHORTLIST if best.stochastic else _SHORTLIST // 2, largest)
+    fresh = [replace(c, trajectory=best.trajectory, growth=best.growth) for c in found]
+    _try_shortlist(search, weak, list(filter(search.is_new, fresh)))
+    search.walk_leaders(2)
 
 
 def _try_shortlist(search: Search, weak: WeakForm, candidates: list[Candidate]) -> None:
@@ -55,11 +58,11 @@ def _try_shortlist(search: Search, weak: WeakForm, candidates: list[Candidate]) 
     def price(model: Candidate) -> float:
         return search.price(model.space, model.support)
 
-    foreseen = partial(regression_score, search, weak)
+    foreseen = partial(search.regression_score, weak)
     costly = [c for c in candidates if work(search.mesh, c) > _CHEAP]
     search.refine_all(c for c in candidates if c not in costly)
     if costly and search.models:
-        _walk_leaders(search, 1)
+        search.walk_leaders(1)
     failures = 0
     for candidate in sorted(costly, key=foreseen):
         best = search.best() if search.models else None
@@ -70,36 +73,8 @@ def _try_shortlist(search: Search, weak: WeakForm, candidates: list[Candidate]) 
             if needless or behind or failures * work(search.mesh, candidate) > _PATIENCE:
                 continue
         search.refine_all([candidate])
-        _walk_leaders(search, 1)
+        search.walk_leaders(1)
         failures += search.best() is best
-
-
-def regression_score(search: Search, weak: WeakForm, model: Candidate) -> float:
-    """A cheap stand-in for the score that refining would give."""
-    deviance = weak.assess(model.space, model.point, model.support)[1]
-    return deviance + search.price(model.space, model.support)
-
-
-def _walk_leaders(search: Search, count: int) -> None:
-    for _ in range(count):
-        best = search.score(search.best())
-        starts = [
-            model
-            for model in search.ranked()
-            if search.score(model) < best + _WORTH_A_WALK and not model.set_aside
-        ]
-        # A model that only adds terms to a better one leads straight back to it.
-        starts = [
-            model
-            for rank, model in enumerate(starts)
-            if not search.was_walked(model)
-            and not any(
-                other.support.any() and np.all(model.support >= other.support)
-                for other in starts[:rank]
-            )
-        ]
-        if starts:
-            search.walk(starts[0])
 
 
 def _test_growth(search: Search) -> None:
@@ -107,7 +82,7 @@ def _test_growth(search: Search) -> None:
     if try_growth(search):
         growth = search.best().growth
         search.refine_all(replace(model, growth=growth) for model in search.ranked()[1:8])
-        _walk_leaders(search, 2)
+        search.walk_leaders(2)
 
 
 def try_growth(search: Search) -> bool:
@@ -124,59 +99,3 @@ def _allow_for_correlation(search: Search) -> None:
     search.inflation = Posterior(search.mesh, search.best()).inflation
     if search.inflation > 1:
         search.walk(search.best())
-
-
-def _grow_mixtures(search: Search, weak: WeakForm) -> None:
-    """Split one component after another, for as long as the score improves."""
-    for size in range(2, _MOST_COMPONENTS + 1):
-        before = search.score(search.best())
-        for copy in range(len(search.problem.copies)):
-            best = search.best()
-            if used_copies(search.problem, best.support)[copy] or (size == 2 and best.stochastic):
-                # The best single gamma may sit on one peak, between two, or on neither.
-                seeds = _unlike(search, copy)[:3] if size == 2 else [best]
-                splits = [split for seed in seeds for split in _splits(weak, seed, copy)]
-                splits.sort(key=partial(regression_score, search, weak))
-                search.refine_all(distinct(search.problem, splits)[:2])
-                _walk_leaders(search, 1)
-        if search.score(search.best()) >= before:
-            break
-    search.test_past(margin=15.0)
-
-
-def _unlike(search: Search, copy: int) -> list[Candidate]:
-    """The best models that use a copy, no two with its mean within half as much again."""
-    found: dict[float, Candidate] = {}
-    for model in search.ranked():
-        if used_copies(search.problem, model.support)[copy]:
-            mean = model.space.kernel(model.point, copy).mean
-            if all(not 1 / 1.5 < mean / other < 1.5 for other in found):
-                found[mean] = model
-    return list(found.values())
-
-
-def _splits(weak: WeakForm, seed: Candidate, copy: int) -> list[Candidate]:
-    """The most promising models in which one copy's kernel has one more component."""
-    kernel = seed.space.kernel(seed.point, copy)
-    family = Mixture(seed.space.families[copy].means, len(kernel.components) + 1)
-    grid = split_grid(family, kernel)
-    space, point = seed.space.with_family(seed.point, copy, family, grid[0])
-    screen = Screen(weak, space)
-    on = used_copies(weak.problem, seed.support)
-    on[copy] = True
-    point = screen.sweep(point, on, copy, grid, [])
-    found = [
-        screen.candidate(seed.support, weak.polish(space, point, seed.support, 12)),
-        *screen.shortlist(4),
-    ]
-    return [
-        replace(
-            c,
-            hold_unknown=seed.hold_unknown,
-            growth=seed.growth,
-            trajectory=seed.trajectory,
-            noise=seed.noise,
-        )
-        for c in found
-        if used_copies(weak.problem, c.support)[copy]
-    ]

@@ -15,7 +15,9 @@ from . import banded
 from .candidate import Candidate
 from .families import Gamma
 from .mesh import Mesh
-from .refine import LOOSE, bounded_step, least_disturbance, linearise
+from .newton import bounded_step
+from .refine import linearise
+from .variances import LOOSE, least_disturbance
 
 Z95 = 1.959963984540054
 _DRAWS = 200

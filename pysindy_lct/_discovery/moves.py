@@ -54,7 +54,11 @@ def propose(
         change[keep] = -_solve(information[np.ix_(keep, keep)], pull[keep, None])[:, 0]
         target = np.where(keep, np.clip(vector + change, equations.lower, equations.upper), 0.0)
         coefficients, point = equations.unpack(linear.at, target)
-        return replace(current, support=support, coefficients=coefficients, point=point)
+        # A wrong model can pass the noise off as disturbance; its neighbours must not inherit that.
+        noise = np.maximum(linear.noise, mesh.samples.noise**2)
+        return replace(
+            current, support=support, coefficients=coefficients, point=point, noise=noise
+        )
 
     base, found, leaders = price(current.support), [], current.support.copy()
     for state in range(mesh.n_states):

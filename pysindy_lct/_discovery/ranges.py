@@ -134,6 +134,19 @@ def gamma_grid(family: Gamma, timescale: float) -> Floats:
     return np.array(points)
 
 
+def pair_grid(family: Mixture, timescale: float) -> Floats:
+    """Two-component mixtures across the whole range of means."""
+    low, high = family.means
+    low = min(max(low, timescale), high)
+    means = np.geomspace(low, high, 2 + int(4 * math.log(high / low)))
+    options = itertools.product(means, (2.0, 3.0, 4.5), (0.3, 0.55, 0.85), (4.0, 25.0))
+    points = []
+    for mean, ratio, share, order in options:
+        places, shares = np.array([1.0, ratio]), np.array([share, 1 - share])
+        points.append(family.point(places * mean / (places @ shares), shares, order / mean))
+    return np.array(points)
+
+
 def split_grid(family: Mixture, kernel: Kernel) -> Floats:
     """Points of a mixture with one more component than ``kernel``: each of its own, split in two."""
     weights, positions, shapes = np.array(kernel.components).T

@@ -297,13 +297,15 @@ class Screen:
                 kept.append(entry)
         return kept
 
-    def shortlist(self, count: int) -> list[Candidate]:
-        """Models worth refining, likeliest first.
+    def shortlist(self, count: int, largest: int | None = None) -> list[Candidate]:
+        """Models worth refining, likeliest first; with ``largest``, only those of so many terms or one less.
 
         The regression's errors are not independent and it favours large models, so the list is
         drawn up under several prices for a term, in turn.
         """
-        pool = self.pool
+        pool = [
+            e for e in self.pool if largest is None or largest - 1 <= e.support.sum() <= largest
+        ]
         sizes = np.array(
             [
                 entry.support.sum() + 2 * used_copies(self.problem, entry.support).sum()

@@ -15,10 +15,11 @@ from .families import Gamma
 from .mesh import Mesh
 from .moves import propose
 from .past import has_choice
-from .refine import refine
+from .refine import refine, work
 from .running import Runner
 from .space import Space, used_copies
 from .vetting import vetted
+from .weak_form import WeakForm
 
 # Candidates are refined in batches of a fixed size, so that the number of workers cannot matter.
 _BATCH = 4
@@ -29,6 +30,9 @@ _FREE_PAST_PRICE = 3.0
 # Of two terms that fit alike, such as u and u² for a switch, the one of lower degree wins.
 _DEGREE_PRICE = 2.5
 _SINGULAR_PRICE = 5.0
+# Models this close to the best are walked from too: their neighbours may be better still.
+_WORTH_A_WALK = 30.0
+_COSTLY = 1e8
 _MOVES_TRIED = 2
 _LONGEST_WALK = 15
 # What a term and a nonlinear unknown cost for each unit of inflation. The second is Takeuchi's.
@@ -65,8 +69,11 @@ class Search:
         """The penalty for a set of terms and for the unknowns inside them."""
         terms = np.sum(support & (self.problem.lower < self.problem.upper), axis=0)
         shape_price = self._log_size + _SHAPE_SURCHARGE * (self.inflation - 1)
-        unknowns = len(space.free(self.problem, support))
-        return float(terms @ (self._term_price + self._degree_prices)) + unknowns * shape_price
+        owners = space.owners[space.free(self.problem, support)]
+        # Past two components, a mixture only draws its curve more finely: Akaike's price serves.
+        fine = int(np.maximum(np.bincount(owners) - 4, 0).sum())
+        inner = (len(owners) - fine) * shape_price + fine * _SHAPE_SURCHARGE * self.inflation
+        return float(terms @ (self._term_price + self._degree_prices)) + inner
 
     def score(self, model: Candidate) -> float:
         copies = np.flatnonzero(used_copies(self.problem, model.support)).tolist()
@@ -78,6 +85,11 @@ class Search:
             + free_past * _FREE_PAST_PRICE
             + (model.growth > 0) * self._log_size
         )
+
+    def regression_score(self, weak: WeakForm, model: Candidate) -> float:
+        """A cheap stand-in for the score that refining would give."""
+        deviance = weak.assess(model.space, model.point, model.support)[1]
+        return deviance + self.price(model.space, model.support)
 
     def _kernel_price(self, model: Candidate, copy: int) -> float:
         """What a kernel pays for lying where it could imitate another model."""
@@ -91,6 +103,9 @@ class Search:
         if isinstance(family, Gamma) and lower[1] < upper[1]:
             # Below one stage the density is infinite at lag 0: the copy is in part the present.
             price += _SINGULAR_PRICE * math.log(1 / min(kernel.chain_length, 1.0))
+        if not isinstance(family, Gamma):
+            # So it is with a mixture's spike at the shortest lags.
+            price += 5 * _SINGULAR_PRICE * kernel.cdf(self.mesh.timescale / 2)
         return price
 
     def _rank(self, model: Candidate) -> tuple[bool, float]:
@@ -141,9 +156,6 @@ class Search:
     def is_new(self, candidate: Candidate) -> bool:
         return not self._among(candidate, self.models + self._started)
 
-    def was_walked(self, model: Candidate) -> bool:
-        return self._among(model, self._walked)
-
     def _among(self, model: Candidate, others: list[Candidate]) -> bool:
         return any(
             (other.hold_unknown, other.growth) == (model.hold_unknown, model.growth)
@@ -162,6 +174,23 @@ class Search:
                 break
             self._walked.append(current)
             current = self._better_neighbour(current, slack)
+
+    def walk_leaders(self, count: int) -> None:
+        """Walk from up to ``count`` of the leading models that have not been walked from."""
+        for _ in range(count):
+            bar = self.score(self.best()) + _WORTH_A_WALK
+            leaders = [m for m in self.ranked() if self.score(m) < bar and not m.set_aside]
+            for rank, model in enumerate(leaders):
+                # A model that only adds terms to a better one leads straight back to it.
+                inside = (
+                    o.support.any() and np.all(model.support >= o.support) for o in leaders[:rank]
+                )
+                # The other view of the past rarely changes which terms help; ask only if it is cheap.
+                views = [model, replace(model, hold_unknown=not model.hold_unknown)]
+                views = views[: 1 + (work(self.mesh, model) > _COSTLY)]
+                if not any(self._among(view, self._walked) for view in views) and not any(inside):
+                    self.walk(model)
+                    break
 
     def _better_neighbour(self, current: Candidate, slack: float) -> Candidate | None:
         bar = self.score(current)
