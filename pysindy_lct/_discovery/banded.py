@@ -20,6 +20,7 @@ def fill_rows(
     earliest: Ints,
     links: Ints,
     weights: Floats,
+    least_span: int,
 ) -> tuple[Floats, Ints]:
     """Build the Jacobian from ``slopes[node, state, input]``.
 
@@ -27,7 +28,7 @@ def fill_rows(
     input index, source state and number of lags of the delayed state with ``weights[k]``.
     """
     n_states, points = slopes.shape[1], quadrature.shape[1]
-    span = max(weights.shape[1], 2) + points - 1
+    span = max(max(weights.shape[1], 2) + points - 1, least_span)
     rows = np.zeros((len(cells), n_states, span * n_states))
     offsets = np.empty(len(cells), np.int64)
     for c in range(len(cells)):

@@ -17,6 +17,7 @@ from .intervals import Posterior
 from .mesh import Mesh
 from .space import used_constants, used_copies
 from .stencils import lag_weights
+from .variances import is_loose
 
 # A difference in BIC below this is not strong evidence.
 _CLOSE_RIVAL = 6.0
@@ -128,7 +129,7 @@ def residual_checks(posterior: Posterior, outliers: tuple[Ints, ...]) -> Iterato
     """What the residuals say."""
     mesh, at = posterior.mesh, posterior.linear.at
     names = mesh.problem.terms.input_names
-    loose = [names[state] for state in np.flatnonzero(posterior.disturbed)]
+    loose = [names[state] for state in np.flatnonzero(is_loose(mesh, posterior.model.disturbance))]
     if loose:
         yield Check(
             "residual_structure",
@@ -137,7 +138,7 @@ def residual_checks(posterior: Posterior, outliers: tuple[Ints, ...]) -> Iterato
             "The intervals allow for it. If the system should be deterministic, widen the library.",
         )
     trajectory = at.path[posterior.linear.layout.position] - mesh.centre
-    correlated = posterior.inflation > 1
+    correlated = posterior.inflation > 1 or mesh.samples.noise_time > 0
     for state, seen in enumerate(mesh.observations):
         residual = seen.y - seen.matrix @ trajectory[:, state]
         size = residual @ residual
@@ -165,7 +166,7 @@ def kernel_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[Ch
     for copy, name in _copies(mesh, model):
         family = model.space.families[copy]
         low, high = uncertainty.means[copy]
-        if high > 3 * low:
+        if high > 2.5 * low:
             yield Check(
                 "vague_delay",
                 f"The data hardly determine the mean delay of {name}: {low:.3g} to {high:.3g}.",
@@ -180,7 +181,7 @@ def kernel_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[Ch
                 f"One gamma kernel fits {name} as well as any mixture.",
                 'It is the one reported; kernel="gamma" finds it sooner.',
             )
-        elif (
+        elif _is_noisy(posterior) and (
             _mixture_gain(posterior, copy) / posterior.inflation
             > 2 * math.log(mesh.n_samples.sum()) + _CLOSE_RIVAL
         ):
@@ -189,6 +190,13 @@ def kernel_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[Ch
                 f"A mixture would fit the memory of {name} clearly better than one gamma kernel.",
                 'Refit with kernel="mixture".',
             )
+
+
+def _is_noisy(posterior: Posterior) -> bool:
+    """False for records so exact that what is left over is only the error of the mesh."""
+    return posterior.model.stochastic or bool(
+        np.any(posterior.linear.noise > posterior.mesh.least_noise)
+    )
 
 
 def _mixture_gain(posterior: Posterior, copy: int) -> float:

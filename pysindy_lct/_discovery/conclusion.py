@@ -28,7 +28,11 @@ _CARRIED_WITHIN = 10.0
 
 def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
     """Finish the best model of ``search``; its terms stay as they are unless ``choose_terms``."""
-    problem = search.problem
+    problem, searched = search.problem, search.mesh.samples
+    if searched.duration >= samples.duration:
+        samples = searched
+    else:
+        samples = replace(samples, noise=searched.noise, noise_time=searched.noise_time)
     plausible = profile_shapes(search)
     last = _carry_over(search, _last_mesh(search.mesh, samples, search.best()))
     if choose_terms and last is not search:
@@ -54,6 +58,12 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
         low, high = uncertainty.chain_lengths.T
         whole = np.column_stack([np.ceil(low - 1e-9), np.floor(high + 1e-9)])
         uncertainty = replace(uncertainty, chain_lengths=whole)
+    if problem.kernel == "mixture":
+        # Rounding the orders moves the mean, and its interval must go along.
+        pairs = zip(final.parameters.kernels, model.parameters.kernels, strict=True)
+        ratios = np.array([[whole.mean / real.mean] for whole, real in pairs]).reshape(-1, 1)
+        stretch = np.hstack([np.minimum(ratios, 1), np.maximum(ratios, 1)])
+        uncertainty = replace(uncertainty, means=uncertainty.means * stretch)
     uncertainty = covering(uncertainty, [final.parameters])
     outliers = set_aside(mesh)
     checks = [

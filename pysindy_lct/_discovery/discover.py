@@ -20,6 +20,7 @@ from .checks import model_checks, rival_checks
 from .conclusion import conclude
 from .exploration import explore, try_growth
 from .mesh import Mesh, search_mesh
+from .noise_memory import tune_noise_time
 from .ranges import default_space, point_of
 from .running import Runner, running
 from .samples import read_samples
@@ -46,11 +47,11 @@ def discover(
         samples = read_samples(problem)
         mesh = search_mesh(problem, samples)
         screen = Screen(_weak_form(mesh, differentiation), default_space(mesh))
-        screen.run(runner)
         if not refine:
+            screen.run(runner)
             return _unrefined(screen, optimizer, differentiation)
-        search = Search(mesh, runner)
-        explore(search, screen)
+        search = explore(runner, screen)
+        mesh = search.mesh
         if optimizer is None:
             return conclude(search, samples, choose_terms=True)
         start = _ask_optimizer(mesh, search.best(), optimizer, differentiation)
@@ -72,6 +73,7 @@ def _search_from(mesh: Mesh, start: Candidate, runner: Runner) -> Search:
     search = Search(mesh, runner)
     search.refine_all([start])
     try_growth(search)
+    search = tune_noise_time(search) or search
     search.test_past()
     return search
 

@@ -5,31 +5,100 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from .candidate import Candidate
 from .intervals import Posterior
+from .mesh import search_mesh
 from .mixtures import grow_mixtures
+from .noise_memory import as_correlated, tune_noise_time
+from .ranges import default_space
 from .refine import work
+from .running import Runner
 from .screen import Screen
 from .search import Search
+from .variances import is_loose
 from .weak_form import WeakForm
 
 _SHORTLIST = 10
 # The arithmetic of one factorisation, below which a candidate is simply tried.
 _CHEAP = 1e7
 _PATIENCE = 1e8
+# Nodes times states cubed, above which any candidate with a delayed state is dear.
+_LARGE_SYSTEM = 3e4
 
 
-def explore(search: Search, screen: Screen) -> None:
-    """Fill ``search`` with the screen's shortlist and everything worth trying from there."""
-    _try_shortlist(search, screen.weak, [screen.without_delay(), *screen.shortlist(_SHORTLIST)])
-    search.walk_leaders(3)
-    _test_growth(search)
-    _look_again(search, screen.weak)
+def explore(runner: Runner, screen: Screen) -> Search:
+    """Try the screen's shortlist and everything worth trying from there."""
+    search, weak = _first_pass(runner, screen), screen.weak
+    if search.best().stochastic:
+        search, weak = _or_correlated(search, weak)
+    if search.mesh is screen.mesh and (tuned := tune_noise_time(search)) is not None:
+        rivals = [replace(model, noise=None) for model in search.ranked()[1:4]]
+        search = tuned
+        _try_shortlist(search, weak, list(filter(search.is_new, rivals)))
+        search.walk_leaders(2)
     search.test_past()
     search.walk_leaders(2)
     if search.problem.kernel == "mixture":
-        grow_mixtures(search, screen.weak)
+        grow_mixtures(search, weak)
     _allow_for_correlation(search)
+    return search
+
+
+def _first_pass(runner: Runner, screen: Screen) -> Search:
+    search, mesh = Search(screen.mesh, runner), screen.mesh
+    large = mesh.n_nodes * mesh.n_states**3 > _LARGE_SYSTEM and mesh.n_states > 1
+    shortlist = _loose_equations_only(search, screen) if large else None
+    if shortlist is None:
+        screen.run(runner)
+        shortlist = [screen.without_delay(), *screen.shortlist(_SHORTLIST)]
+    _try_shortlist(search, screen.weak, list(filter(search.is_new, shortlist)))
+    search.walk_leaders(3)
+    _test_growth(search)
+    if search.best().stochastic or not large:
+        _look_again(search, screen.weak)
+    return search
+
+
+def _loose_equations_only(search: Search, screen: Screen) -> list[Candidate] | None:
+    """Settle the equations that need no delay, which is cheap, and screen only the others.
+
+    Otherwise the smoother's errors in a settled equation can outweigh a weak delay in another.
+    """
+    if not search.refine_all([screen.without_delay()]):
+        return None
+    search.walk(search.best(), new_delays=False)
+    plain = search.best()
+    loose = is_loose(search.mesh, plain.disturbance)
+    if not loose.any():
+        return None
+    focused = Screen(screen.weak.only(loose), screen.space)
+    focused.run(search.runner)
+    return [
+        replace(
+            found,
+            support=np.where(loose[:, None], found.support, plain.support),
+            coefficients=np.where(loose[:, None], found.coefficients, plain.coefficients),
+            trajectory=plain.trajectory,
+        )
+        for found in focused.shortlist(_SHORTLIST)
+    ]
+
+
+def _or_correlated(search: Search, weak: WeakForm) -> tuple[Search, WeakForm]:
+    """Start afresh with the disturbance taken for correlated noise, and keep the better outcome."""
+    samples = as_correlated(search.mesh.samples)
+    if samples is None:
+        return search, weak
+    mesh = search_mesh(search.problem, samples)
+    screen = Screen(WeakForm(mesh, mesh.smoothed), default_space(mesh))
+    other = _first_pass(search.runner, screen)
+    other = tune_noise_time(other) or other
+    # A coarser mesh also smooths a disturbance, and would win on that alone.
+    if not other.best().stochastic and other.score(other.best()) < search.score(search.best()):
+        return other, screen.weak
+    return search, weak
 
 
 def _look_again(search: Search, weak: WeakForm) -> None:
@@ -40,8 +109,6 @@ def _look_again(search: Search, weak: WeakForm) -> None:
     """
     best = search.best()
     if len(best.point) == 0 or best.trajectory is None:
-        return
-    if not best.stochastic and work(search.mesh, best) > _PATIENCE:
         return
     again = Screen(WeakForm(search.mesh, best.trajectory, pasts=best.pasts), best.space)
     again.run(search.runner, best.point)

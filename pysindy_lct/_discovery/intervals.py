@@ -17,7 +17,7 @@ from .families import Gamma
 from .mesh import Mesh
 from .newton import bounded_step
 from .refine import linearise
-from .variances import LOOSE, least_disturbance
+from .variances import is_loose
 
 Z95 = 1.959963984540054
 _DRAWS = 200
@@ -105,14 +105,9 @@ class Posterior:
             draws=draws,
             start_draws=starts,
             noise=np.sqrt(squares / freedom),
-            process_noise=np.sqrt(model.disturbance / mesh.step) * self.disturbed,
+            process_noise=np.sqrt(model.disturbance / mesh.step)
+            * is_loose(mesh, model.disturbance),
         )
-
-    @property
-    def disturbed(self) -> Floats:
-        """1 for each state whose equation does not hold exactly, else 0."""
-        assert self.model.disturbance is not None
-        return (self.model.disturbance > LOOSE * least_disturbance(self.mesh)).astype(float)
 
     def _draws(self) -> tuple[tuple[Parameters, ...], Floats]:
         """Parameter sets and the starts that go with them, the same on every run."""

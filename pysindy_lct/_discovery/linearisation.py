@@ -46,6 +46,7 @@ class Linearisation:
             layout.earliest,
             self.links,
             self.weights,
+            max(seen.bands.shape[1] for seen in mesh.observations),
         )
         self.disturbance = disturbance * equations.unevenness(at)
         other_errors = (mesh.truncation @ at.rates) ** 2 + self._unseen_controls()
@@ -64,6 +65,7 @@ class Linearisation:
             - np.log(self.precision).sum()
             - np.log(layout.precision).sum()
             + mesh.n_samples @ np.log(noise)
+            + sum(seen.log_determinant for seen in mesh.observations)
         )
 
     def _unseen_controls(self) -> Floats | float:
@@ -96,9 +98,8 @@ class Linearisation:
         banded.add_normal_matrix(band, self.rows, self.offsets, self.precision)
         by_node = band.reshape(layout.n_nodes, n_states, -1)
         for state, seen in enumerate(mesh.observations):
-            by_node[layout.position, state, : POINTS * n_states : n_states] += (
-                seen.bands / self.noise[state]
-            )
+            own = slice(0, seen.bands.shape[1] * n_states, n_states)
+            by_node[layout.position, state, own] += seen.bands / self.noise[state]
         by_node[self.starts, :, 0] += self.start_precision
         by_node[layout.past, :, 0] += layout.precision
         by_node[layout.past + 1, :, 0] += layout.precision * layout.memory**2
@@ -182,12 +183,11 @@ class Linearisation:
     def leverages(self) -> tuple[Floats, Floats]:
         """The degrees of freedom that the path takes from each state's samples, and from each residual."""
         n_states, centre = self.mesh.n_states, self.rows.shape[2] - 1
-        near = self.covariance[:, centre : centre + POINTS * n_states : n_states]
-        near = near.reshape(-1, n_states, POINTS)[self.layout.position]
-        twice = np.r_[1.0, np.full(POINTS - 1, 2.0)]
-        taken = [
-            np.sum(near[:, a] * seen.bands * twice) for a, seen in enumerate(self.mesh.observations)
-        ]
+        near = self.covariance[:, centre::n_states].reshape(*self.at.path.shape, -1)
+        taken = []
+        for state, seen in enumerate(self.mesh.observations):
+            products = near[self.layout.position, state, : seen.bands.shape[1]] * seen.bands
+            taken.append(2 * products.sum() - products[:, 0].sum())
         explained = np.einsum("cak,cak->ca", self.rows, self._row_covariances)
         return np.array(taken) / self.noise, np.clip(self.precision * explained, 0.0, 1.0)
 

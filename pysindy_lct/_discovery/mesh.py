@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +12,7 @@ from .._memory.kernels import Kernel, reach
 from .._memory.signal import Signal
 from .._problem import Problem
 from .._typing import Bools, Floats, Ints
+from .observations import Observations
 from .samples import LEAST_NOISE, Samples, Stretch
 from .stencils import POINTS, QUADRATURE, QUADRATURE_POINTS, interpolation
 
@@ -48,38 +48,6 @@ def _is_rough(stretch: Stretch, step: float) -> bool:
     t, u = stretch.record.t, stretch.record.u
     later = np.minimum(np.searchsorted(t, t + step), len(t) - 1)
     return bool(np.any(np.var(u[later] - u, axis=0) > 0.5 * np.var(u, axis=0)))
-
-
-@dataclass(frozen=True, eq=False)
-class Observations:
-    """One state's trusted samples, as deviations from its centre.
-
-    ``bands`` and ``moments`` are SᵀS and Sᵀy for the interpolation S, so the cost of a fit does
-    not grow with the number of samples between two nodes.
-    """
-
-    matrix: sparse.csr_array
-    y: Floats
-
-    @cached_property
-    def gram(self) -> sparse.csr_array:
-        return sparse.csr_array(self.matrix.T @ self.matrix)
-
-    @cached_property
-    def bands(self) -> Floats:
-        n_nodes = self.matrix.shape[1]
-        bands = np.zeros((n_nodes, POINTS))
-        for offset in range(POINTS):
-            bands[: n_nodes - offset, offset] = self.gram.diagonal(offset)
-        return bands
-
-    @cached_property
-    def moments(self) -> Floats:
-        return self.matrix.T @ self.y
-
-    @cached_property
-    def square(self) -> float:
-        return float(self.y @ self.y)
 
 
 class Mesh:
@@ -143,7 +111,8 @@ class Mesh:
         blocks = [self.reader(k, one.t[one.trusted]) for k, one in enumerate(series)]
         y = np.concatenate([one.y[one.trusted] for one in series]) - self.centre[state]
         matrix = blocks[0] if len(blocks) == 1 else sparse.block_diag(blocks, format="csr")
-        return Observations(sparse.csr_array(matrix), y)
+        gaps = np.concatenate([np.diff(one.t[one.trusted], prepend=-np.inf) for one in series])
+        return Observations(sparse.csr_array(matrix), y, gaps, self.samples.noise_time, self.step)
 
     @cached_property
     def smoothed(self) -> Floats:

@@ -19,7 +19,7 @@ from .weak_form import WeakForm
 
 _MOST_COMPONENTS = 5
 # A mixture this far behind the best may yet overtake it with one more component.
-_WITHIN_REACH = 40.0
+_WITHIN_REACH = 100.0
 _SETS_OF_TERMS = 3
 
 

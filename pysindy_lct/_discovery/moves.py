@@ -13,6 +13,7 @@ from .._typing import Bools, Floats
 from .candidate import Candidate, forced_support
 from .mesh import Mesh
 from .refine import linearise
+from .space import used_copies
 
 _KEPT_OF_EACH_SIZE = 4
 # Beyond this many coefficients in all, only the likeliest newcomers are linearised.
@@ -20,16 +21,16 @@ _MOST_COLUMNS = 600
 
 
 def propose(
-    mesh: Mesh, current: Candidate, price: Callable[[Bools], float]
+    mesh: Mesh, current: Candidate, price: Callable[[Bools], float], new_delays: bool
 ) -> list[tuple[float, Candidate]]:
     """Changes to one equation, and the best of them together, each with its foreseen change of score.
 
-    ``price`` is the penalty of a set of terms.
+    ``price`` is the penalty of a set of terms. Without ``new_delays``, no unused copy comes in.
     """
     problem = mesh.problem
     try:
         with np.errstate(all="ignore"):
-            linear = linearise(mesh, current, _worth_trying(mesh, current))
+            linear = linearise(mesh, current, _worth_trying(mesh, current, new_delays))
             information, gradient, _ = linear.eliminate(linear.columns[0])
             if current.stochastic:
                 gradient = gradient + linear.determinant_gradient()
@@ -110,9 +111,13 @@ def propose(
     return [(foreseen, moved(support)) for foreseen, support in found[:24]]
 
 
-def _worth_trying(mesh: Mesh, current: Candidate) -> Bools:
+def _worth_trying(mesh: Mesh, current: Candidate, new_delays: bool) -> Bools:
     """Every allowed term or, in a huge library, those most aligned with the residuals."""
-    allowed = mesh.problem.lower < mesh.problem.upper
+    problem = mesh.problem
+    allowed = problem.lower < problem.upper
+    if not new_delays:
+        unused = problem.n_present + np.flatnonzero(~used_copies(problem, current.support))
+        allowed &= ~problem.terms.uses_input[:, unused].any(axis=1)
     if allowed.sum() <= _MOST_COLUMNS:
         return allowed
     at = linearise(mesh, current, allowed).at

@@ -17,7 +17,7 @@ from .newton import newton_step
 from .past import Layout
 from .residuals import Equations, Evaluation
 from .space import used_copies
-from .variances import LOOSE, Variances
+from .variances import Variances, is_loose
 
 _MOST_STEPS = 60
 
@@ -125,7 +125,7 @@ def _descend(mesh: Mesh, candidate: Candidate, give_up_above: float, tolerance: 
                 noise=variances.noise,
                 disturbance=variances.disturbance,
                 deviance=deviance,
-                stochastic=not variances.at_floor(LOOSE),
+                stochastic=bool(is_loose(mesh, variances.disturbance).any()),
             )
         history.append(min([deviance, *history[-1:]]))
         promised += variances.update(linear, at)

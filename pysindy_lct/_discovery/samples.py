@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -57,6 +58,7 @@ class Samples:
 
     ``centre`` and ``scale`` cover states and controls. ``interval`` is the usual time between
     samples, and ``detail`` the shortest time over which a smoothed state holds one degree of freedom.
+    ``noise_time`` is the time over which measurement errors are correlated.
     """
 
     stretches: tuple[Stretch, ...]
@@ -65,6 +67,7 @@ class Samples:
     noise: Floats
     interval: float
     detail: float
+    noise_time: float = 0.0
 
     @property
     def duration(self) -> float:
@@ -106,17 +109,22 @@ def read_samples(problem: Problem) -> Samples:
                 series = tuple(_read_series(record, a, part, scale[a]) for a in range(n_states))
                 stretches.append(Stretch(index, record, part[0], part[-1], part[0] == t[0], series))
 
-    noise, detail = scale[:n_states].copy(), math.inf
-    for a in range(n_states):
-        fits = [(s.series[a].smooth, len(s.series[a].t)) for s in stretches]
-        curves = [(curve, count) for curve, count in fits if curve is not None]
-        if curves:
-            noise[a] = math.sqrt(
-                np.average([c.noise**2 for c, _ in curves], weights=[n for _, n in curves])
-            )
-            detail = min(detail, sum(c.span for c, _ in curves) / sum(c.freedom for c, _ in curves))
-    noise = np.maximum(noise, LEAST_NOISE * scale[:n_states])
+    noise, detail = summarise(stretches, scale)
     return Samples(tuple(stretches), centre, scale, noise, interval, detail)
+
+
+def summarise(stretches: Sequence[Stretch], scale: Floats) -> tuple[Floats, float]:
+    """Each state's noise and the finest detail, by the smoothers of all stretches together."""
+    n_states = len(stretches[0].series)
+    noise, detail = scale[:n_states].copy(), math.inf
+    for state in range(n_states):
+        series = [stretch.series[state] for stretch in stretches]
+        curves = [one.smooth for one in series if one.smooth is not None]
+        if curves:
+            counts = [len(one.t) for one in series if one.smooth is not None]
+            noise[state] = math.sqrt(np.average([c.noise**2 for c in curves], weights=counts))
+            detail = min(detail, sum(c.span for c in curves) / sum(c.freedom for c in curves))
+    return np.maximum(noise, LEAST_NOISE * scale[:n_states]), detail
 
 
 def _breaks(t: Floats, interval: float) -> Ints:

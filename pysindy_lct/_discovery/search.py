@@ -83,7 +83,7 @@ class Search:
             + self.price(model.space, model.support)
             + sum(self._kernel_price(model, copy) for copy in copies)
             + free_past * _FREE_PAST_PRICE
-            + (model.growth > 0) * self._log_size
+            + ((model.growth > 0) + (self.mesh.samples.noise_time > 0)) * self._log_size
         )
 
     def regression_score(self, weak: WeakForm, model: Candidate) -> float:
@@ -163,7 +163,7 @@ class Search:
             for other in others
         )
 
-    def walk(self, start: Candidate, slack: float = 6.0) -> None:
+    def walk(self, start: Candidate, slack: float = 6.0, new_delays: bool = True) -> None:
         """Add, drop and swap terms for as long as that lowers the score.
 
         A move is tried if it is foreseen to lose less than ``slack``.
@@ -173,7 +173,7 @@ class Search:
             if current is None:
                 break
             self._walked.append(current)
-            current = self._better_neighbour(current, slack)
+            current = self._better_neighbour(current, slack, new_delays)
 
     def walk_leaders(self, count: int) -> None:
         """Walk from up to ``count`` of the leading models that have not been walked from."""
@@ -192,11 +192,13 @@ class Search:
                     self.walk(model)
                     break
 
-    def _better_neighbour(self, current: Candidate, slack: float) -> Candidate | None:
+    def _better_neighbour(
+        self, current: Candidate, slack: float, new_delays: bool
+    ) -> Candidate | None:
         bar = self.score(current)
         # Where the equations are loose, a right term gains far more than is foreseen.
         limit = slack + (self._term_price if current.stochastic else 0.0)
-        moves = propose(self.mesh, current, partial(self.price, current.space))
+        moves = propose(self.mesh, current, partial(self.price, current.space), new_delays)
         fresh = [(change, move) for change, move in moves if change < limit and self.is_new(move)]
         # A clear gain is tried alone, and the runners-up only if it fails.
         alone = int(bool(fresh) and fresh[0][0] < -slack)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._typing import Floats
+from .._typing import Bools, Floats
 from .linearisation import Linearisation
 from .mesh import Mesh
 from .residuals import Evaluation
@@ -13,7 +13,7 @@ from .residuals import Evaluation
 # equation that holds exactly come out as exact.
 _DISTURBANCE_PRICE = 1.0
 # An equation is loose when its disturbance is this many times its floor.
-LOOSE = 30.0
+_LOOSE = 30.0
 
 
 def least_disturbance(mesh: Mesh) -> Floats:
@@ -21,6 +21,12 @@ def least_disturbance(mesh: Mesh) -> Floats:
     noise = np.maximum(mesh.samples.noise**2, mesh.least_noise)
     per_node = noise * mesh.n_nodes / np.maximum(mesh.n_samples, 1)
     return per_node * max(0.1 / mesh.counts.max() ** 2, 1e-7)
+
+
+def is_loose(mesh: Mesh, disturbance: Floats | None) -> Bools:
+    """For each state, whether its equation holds only up to a disturbance."""
+    assert disturbance is not None
+    return disturbance > _LOOSE * least_disturbance(mesh)
 
 
 class Variances:
@@ -34,8 +40,8 @@ class Variances:
         self._boost, self._last = np.ones((2, mesh.n_states)), np.zeros((2, mesh.n_states))
         self._drift = np.inf
 
-    def at_floor(self, factor: float = 1.0) -> bool:
-        return bool(np.all(self.disturbance <= factor * self.floor))
+    def _at_floor(self) -> bool:
+        return bool(np.all(self.disturbance <= self.floor))
 
     def price(self) -> float:
         return _DISTURBANCE_PRICE * float(np.log(self.disturbance / self.floor).sum())
@@ -46,7 +52,7 @@ class Variances:
         Both need the path's covariance, the costliest part of a step, so they are kept for as
         long as the variances hardly move.
         """
-        if self.at_floor() and np.sum(linear.precision * linear.at.residual**2) < 1.0:
+        if self._at_floor() and np.sum(linear.precision * linear.at.residual**2) < 1.0:
             # With exact equations the path is free only at its start, and the determinants cancel.
             self._taken = np.full(self.mesh.n_states, float(len(self.mesh.counts)))
             self._leverage = np.ones_like(linear.precision)
@@ -72,5 +78,5 @@ class Variances:
         self.noise = np.maximum(new[0], self.mesh.least_noise)
         self.disturbance = np.clip(new[1], self.floor, self.ceiling)
         moved = np.log(np.array([self.noise, self.disturbance]) / old)
-        self._drift += np.abs(moved).max() + (0.03 if self.at_floor() else 0.1)
+        self._drift += np.abs(moved).max() + (0.03 if self._at_floor() else 0.1)
         return float(np.sum((squares - freedom) * moved))

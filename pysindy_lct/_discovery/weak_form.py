@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from copy import copy as shallow_copy
 
 import numpy as np
 from scipy import sparse
@@ -47,6 +48,12 @@ class WeakForm:
         tiny = (1e-6 * mesh.scale[: mesh.n_states]) ** 2
         self.floor = LEAST_MISFIT * np.sum(self.targets**2, axis=0) + tiny
         self.price = math.log(self.count) + math.log(len(self.terms) + 1)
+
+    def only(self, states: Bools) -> WeakForm:
+        """The same regression, blind to the equations of the other states."""
+        focused = shallow_copy(self)
+        focused.targets = self.targets * states
+        return focused
 
     def delayed(self, copy: int, kernel: Kernel) -> Floats:
         weights = lag_weights(kernel, self.mesh.step, self.mesh.lag_cells(copy, kernel))
