@@ -1,5 +1,6 @@
-"""Array aliases."""
+"""Type aliases."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,3 +9,4 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
+TimeFunction = Callable[[Floats], Floats]

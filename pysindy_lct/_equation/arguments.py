@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._memory.pieces import TimeFunction
-from .._memory.signal import Signal
-from .._records import functions
+from .._memory.signal import Signal, switch
 from .._records.clock import Clock
-from .._typing import Floats
+from .._records.functions import UserFunction
+from .._typing import Floats, TimeFunction
 from .system import System
 
 
@@ -131,7 +130,7 @@ def read_run(
         past, width = Signal(t, values), values.shape[1]
         states = Signal(*_reaching(t, values[:, :n_states], start, state))
     if controls is not None and width > n_states:
-        controls = _switch(start[0], lambda when: past(when)[:, n_states:], controls)
+        controls = switch(start[0], lambda when: past(when)[:, n_states:], controls)
     return states(start)[0] if state is None else state, controls, states
 
 
@@ -150,7 +149,7 @@ def _samples(pair: Any, names: Sequence[str], what: str) -> tuple[Floats, Floats
 
 
 def _vectorised(function: Any, first: float, last: float, what: str) -> TimeFunction:
-    return functions.TimeFunction(function, Clock("numbers", None), first, last, what)
+    return UserFunction(function, Clock("numbers", None), first, last, what)
 
 
 def _controls(system: System, u: Any, times: Floats) -> TimeFunction:
@@ -204,12 +203,3 @@ def _reaching(
             f"history ends at {t[-1]:g}, before t starts at {start[0]:g}, so x0 is required."
         )
     return np.r_[t, start], np.vstack([states, state])
-
-
-def _switch(when: float, before: TimeFunction, after: TimeFunction) -> TimeFunction:
-    def both(times: Floats) -> Floats:
-        values, early = after(times), times < when
-        values[early] = before(times[early])
-        return values
-
-    return both

@@ -10,7 +10,6 @@ import numpy as np
 from .._memory.kernels import Kernel
 from .._memory.pieces import (
     Pieces,
-    TimeFunction,
     interpolation_matrix,
     make_pieces,
     sample_function,
@@ -19,7 +18,7 @@ from .._memory.pieces import (
 )
 from .._memory.quadrature import N_NODES, NODES, density_of
 from .._memory.signal import Signal
-from .._typing import Floats
+from .._typing import Floats, TimeFunction
 
 NO_CONTROLS = Pieces(np.zeros(1), np.zeros((0, 0, N_NODES)))
 

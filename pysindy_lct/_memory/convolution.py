@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import fft
 
-from .._typing import Floats
+from .._typing import Floats, TimeFunction
 from .kernels import Kernel, cell_moments
-from .pieces import Pieces, TimeFunction, make_pieces, sample_past, sample_signal
+from .pieces import Pieces, make_pieces, sample_past, sample_signal
 from .quadrature import Density, add_integrals, density_of
 from .signal import Signal
 

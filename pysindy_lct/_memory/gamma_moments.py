@@ -18,7 +18,7 @@ _ROUNDING = 1e-16
 
 
 @njit(cache=True)
-def _log_peak(shape: float) -> float:
+def log_peak(shape: float) -> float:
     """Log density at its mean of the gamma with mean 1."""
     if shape < 100.0:
         return shape * math.log(shape) - shape - math.lgamma(shape)
@@ -37,7 +37,7 @@ def add_gamma_moments(
     right = min(high / mean, 1 + 9 * spread + 36 / shape)
     if left >= right:
         return
-    peak = _log_peak(shape)
+    peak = log_peak(shape)
     if left <= 0.0:
         # The density may be singular at 0, but there it is a pure power. The higher that power,
         # the less weight lies there, and the further it can be trusted.

@@ -16,7 +16,7 @@ from .._typing import Floats
 from .gamma_moments import add_gamma_cell_moments
 
 # Beyond this the spread is under a millionth of the mean, and rounding error would exceed it.
-_DISCRETE_SHAPE = 1e12
+DISCRETE_SHAPE = 1e12
 
 
 class Kernel(ABC):
@@ -50,7 +50,7 @@ class Kernel(ABC):
         lags = np.asarray(lag, dtype=float)
         total = np.zeros(lags.shape)
         for weight, mean, shape in self.components:
-            if shape > _DISCRETE_SHAPE:
+            if shape > DISCRETE_SHAPE:
                 total += np.where(lags == mean, np.inf, 0.0)
                 continue
             scaled = np.clip(lags * (shape / mean), 0, 1e300)
@@ -63,7 +63,7 @@ class Kernel(ABC):
         lags = np.asarray(lag, dtype=float)
         total = np.zeros(lags.shape)
         for weight, mean, shape in self.components:
-            if shape > _DISCRETE_SHAPE:
+            if shape > DISCRETE_SHAPE:
                 total += weight * (lags >= mean)
             else:
                 total += weight * special.gammainc(shape, np.maximum(lags, 0) * (shape / mean))
@@ -74,7 +74,7 @@ class Kernel(ABC):
         points = np.asarray(s, dtype=complex)
         total = np.zeros(points.shape, dtype=complex)
         for weight, mean, shape in self.components:
-            if shape > _DISCRETE_SHAPE:
+            if shape > DISCRETE_SHAPE:
                 total += weight * np.exp(-points * mean)
             else:
                 total += weight * np.exp(-shape * special.log1p(points * (mean / shape)))
@@ -85,7 +85,7 @@ def reach(kernel: Kernel, tail: float) -> float:
     """A lag beyond which each component has at most the weight ``tail``."""
     return max(
         mean
-        if shape > _DISCRETE_SHAPE
+        if shape > DISCRETE_SHAPE
         else float(special.gammainccinv(shape, min(tail / weight, 0.5))) * mean / shape
         for weight, mean, shape in kernel.components
     )
@@ -100,7 +100,7 @@ def cell_moments(
     """
     moments = np.zeros((n_cells, degree + 1))
     for weight, mean, shape in kernel.components:
-        if shape <= _DISCRETE_SHAPE:
+        if shape <= DISCRETE_SHAPE:
             add_gamma_cell_moments(moments, float(step), float(offset), mean, shape, weight)
             continue
         cell, within = divmod((mean - offset) / step, 1.0)

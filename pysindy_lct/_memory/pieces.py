@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 
-from .._typing import Floats
+from .._typing import Floats, TimeFunction
 from .quadrature import N_NODES, NODES, merge_runs
 from .signal import Signal
-
-TimeFunction = Callable[[Floats], Floats]
 
 _TOLERANCE = 1e-9
 _MAX_HALVINGS = 36

@@ -16,8 +16,8 @@ from scipy import special
 
 from .._typing import Floats
 from .compilation import compiled
-from .gamma_moments import _log_peak, add_gamma_moments
-from .kernels import _DISCRETE_SHAPE, Kernel, reach
+from .gamma_moments import add_gamma_moments, log_peak
+from .kernels import DISCRETE_SHAPE, Kernel, reach
 
 N_NODES = 8
 NEGLIGIBLE_WEIGHT = 1e-12
@@ -51,11 +51,11 @@ class Density(NamedTuple):
 @lru_cache(maxsize=1024)
 def density_of(kernel: Kernel) -> Density:
     """The kernel's table."""
-    if kernel.chain_length > _DISCRETE_SHAPE:
+    if kernel.chain_length > DISCRETE_SHAPE:
         return Density(np.empty((0, 4)), kernel.mean, kernel.mean, 0.0, kernel.mean)
     weight, mean, shape = np.array(kernel.components).T
-    shape = np.minimum(shape, _DISCRETE_SHAPE)
-    height = np.log(weight / mean) + [_log_peak(value) for value in shape]
+    shape = np.minimum(shape, DISCRETE_SHAPE)
+    height = np.log(weight / mean) + [log_peak(value) for value in shape]
     return Density(
         np.column_stack([weight, mean, shape, height]),
         float(np.min(special.gammaincinv(shape, NEGLIGIBLE_WEIGHT) * mean / shape)),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._typing import Bools, Floats
+from .._typing import Bools, Floats, TimeFunction
 
 
 class Signal:
@@ -72,6 +72,17 @@ def _check_samples(times: Floats, samples: Floats) -> None:
             f"Times must not decrease, but t[{row}] = {times[row]:g} follows "
             f"t[{row - 1}] = {times[row - 1]:g}. Sort the rows by time."
         )
+
+
+def switch(when: float, before: TimeFunction, after: TimeFunction) -> TimeFunction:
+    """The function that is ``before`` until the time ``when``, and ``after`` from then on."""
+
+    def both(times: Floats) -> Floats:
+        values, early = after(times), times < when
+        values[early] = before(times[early])
+        return values
+
+    return both
 
 
 def _start_slopes(widths: Floats, secants: Floats, smooth: Bools) -> Floats:

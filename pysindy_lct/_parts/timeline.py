@@ -11,7 +11,7 @@ import numpy as np
 from .._limits import MIN_SAMPLES
 from .._memory.signal import Signal
 from .._records.clock import Clock, is_dated, is_step, read_stamps, stamps_from_step
-from .._records.functions import TimeFunction
+from .._records.functions import UserFunction
 from .._records.tables import is_pandas, is_sequence, read_table
 from .._typing import Floats
 
@@ -136,7 +136,7 @@ def _read_past(history: Any, t: Floats) -> Past:
     if isinstance(history, str) and history == "first":
         return None
     if callable(history):
-        return TimeFunction(history, Clock("numbers", None), 2 * t[0] - t[1], t[0], "history")
+        return UserFunction(history, Clock("numbers", None), 2 * t[0] - t[1], t[0], "history")
     if is_pandas(history):
         history = (history.index, history)
     if not (isinstance(history, tuple) and len(history) == 2):

@@ -12,7 +12,7 @@ from .._typing import Floats
 from .._warn import warn
 from .clock import Clock, choose_clock
 from .filling import fill_controls, measured
-from .functions import TimeFunction
+from .functions import UserFunction
 from .history import history_of_each, read_past
 from .layout import Layout, name_variables
 from .record import Record
@@ -100,7 +100,7 @@ def _control_table(source: Source, t: Floats, clock: Clock) -> Table | None:
     if source.u is None:
         return None
     if callable(source.u):
-        return read_table(TimeFunction(source.u, clock, t[0], t[-1], "u")(t), "u(t)")
+        return read_table(UserFunction(source.u, clock, t[0], t[-1], "u")(t), "u(t)")
     return source.beside_x(source.u, "u")
 
 

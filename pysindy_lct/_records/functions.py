@@ -11,7 +11,7 @@ from .._typing import Floats
 from .clock import Clock
 
 
-class TimeFunction:
+class UserFunction:
     """Maps (k,) times to a finite (k, width) array.
 
     As in PySINDy, the user's function takes one time, here a date if the data had dates. It is

@@ -12,7 +12,7 @@ from .._typing import Floats
 from .._warn import warn
 from .clock import is_step, read_stamps
 from .filling import measured
-from .functions import TimeFunction
+from .functions import UserFunction
 from .layout import Layout
 from .record import Past, Record
 from .splitting import one_each
@@ -67,7 +67,7 @@ class SampledPast:
 
 @dataclass(frozen=True, eq=False)
 class _FunctionPast:
-    function: TimeFunction
+    function: UserFunction
     columns: dict[int, int]
     n_variables: int
 
@@ -101,7 +101,7 @@ def read_past(history: Any, layout: Layout, record: Record) -> Past:
     start = float(record.t[record.start])
     if callable(history):
         step = (record.t[-1] - record.t[0]) / max(len(record.t) - 1, 1)
-        function = TimeFunction(history, layout.clock, start - step, start, "history")
+        function = UserFunction(history, layout.clock, start - step, start, "history")
         shape = Table("history(t)", (None,) * function.width, None, None)
         return _FunctionPast(function, layout.locate(shape, layout.states), len(layout.names))
     samples = read_samples(history, layout)

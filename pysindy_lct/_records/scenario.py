@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
 
-from .._memory.signal import Signal
-from .._typing import Floats
+from .._memory.signal import Signal, switch
+from .._typing import Floats, TimeFunction
 from .clock import is_step, read_stamps
 from .dataset import Dataset, missing_controls, warn_of_unused_controls
 from .filling import fill_controls, states_at
-from .functions import TimeFunction
+from .functions import UserFunction
 from .history import SampledPast, Samples, read_past, read_samples
 from .layout import Layout
 from .record import Past, Record
 from .tables import counts_rows, read_row, read_table
-
-Function = Callable[[Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +31,8 @@ class Scenario:
     start: float
     x0: Floats
     t: Floats
-    controls: Function | None
-    past: Function | None
+    controls: TimeFunction | None
+    past: TimeFunction | None
     index: Any = None
     x0_is: Literal["exact", "measured", "fitted"] = "exact"
 
@@ -88,7 +85,7 @@ def _replay(dataset: Dataset, state: Floats, times: Floats, u: Any, index: Any) 
             f"With x0=None the simulation starts where the fitted states do, at {begins}, but t "
             f"starts at {first}. Leave out the earlier times, or pass x0."
         )
-    controls: Function | None = None
+    controls: TimeFunction | None = None
     if u is not None:
         samples = Samples(record.t, np.hstack([record.x, record.u]))
         controls = _controls(u, times, samples, None, layout)
@@ -132,7 +129,7 @@ def _last_state(samples: Samples, until: float, layout: Layout) -> tuple[float, 
     return float(start[0]), states_at(t, x, start)[0]
 
 
-def _states_before(past: Past, state: Floats) -> Function | None:
+def _states_before(past: Past, state: Floats) -> TimeFunction | None:
     if not callable(past):
         return None
 
@@ -149,14 +146,14 @@ def _states_before(past: Past, state: Floats) -> Function | None:
 
 def _controls(
     u: Any, times: Floats, earlier: Samples | None, past: Past, layout: Layout
-) -> Function:
+) -> TimeFunction:
     """The controls at any time: ``u``, and before it what the history knows, else held."""
-    controls: Function
+    controls: TimeFunction
     if callable(u):
         first, controls = float(times[0]), _control_function(u, times, layout)
         if earlier is not None:
             before = _joined(earlier, times[:1], controls(times[:1]), layout)
-            return _switch(first, before, controls)
+            return switch(first, before, controls)
     else:
         t, values = _control_samples(u, times, layout)
         if earlier is not None:
@@ -165,8 +162,8 @@ def _controls(
     return _with_past(controls, first, past, layout) if callable(past) else controls
 
 
-def _control_function(u: Any, times: Floats, layout: Layout) -> Function:
-    function = TimeFunction(u, layout.clock, times[0], times[-1], "u")
+def _control_function(u: Any, times: Floats, layout: Layout) -> TimeFunction:
+    function = UserFunction(u, layout.clock, times[0], times[-1], "u")
     layout.locate(read_table(function(times[:1]), "u(t)"), layout.controls)
     return lambda when: function(np.clip(when, times[0], times[-1]))
 
@@ -209,7 +206,9 @@ def _joined(earlier: Samples, t: Floats, values: Floats, layout: Layout) -> Sign
     return Signal(t, values)
 
 
-def _with_past(controls: Function, first: float, past: Function, layout: Layout) -> Function:
+def _with_past(
+    controls: TimeFunction, first: float, past: TimeFunction, layout: Layout
+) -> TimeFunction:
     if np.isnan(past(np.array([first]))[0, layout.n_states :]).all():
         return controls
 
@@ -217,13 +216,4 @@ def _with_past(controls: Function, first: float, past: Function, layout: Layout)
         known = past(times)[:, layout.n_states :]
         return np.where(np.isnan(known), controls(times), known)
 
-    return _switch(first, before, controls)
-
-
-def _switch(when: float, before: Function, after: Function) -> Function:
-    def both(times: Floats) -> Floats:
-        values, early = after(times), times < when
-        values[early] = before(times[early])
-        return values
-
-    return both
+    return switch(first, before, controls)
