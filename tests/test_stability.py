@@ -157,3 +157,11 @@ def test_the_boundary_separates_stable_from_unstable(equations, shape):
     for mean in np.r_[0.999 * points, 1.001 * points, np.geomspace(0.05, 100, 8)]:
         flipped = bool((points < mean).sum() % 2)
         assert (at(mean).roots([0, 0])[0].real < 0) == (boundary.stable_at_short_delays != flipped)
+
+
+@pytest.mark.parametrize("rate", [0.499, 0.4997, 0.5003, 0.501])
+def test_a_rounded_equilibrium_has_the_boundary_of_the_exact_one(rate):
+    equation = DelayEquation({"x": f"{rate} * x - 0.01 * x * x_tau"}, {"x": 4.0})
+    boundary = equation.stability_boundary([50], [0.5, 1, 2, math.inf])
+    assert boundary.chain_length.tolist() == [2, math.inf]
+    assert rate * boundary.mean_delay == pytest.approx([4, np.pi / 2], rel=1e-8)

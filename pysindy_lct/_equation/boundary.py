@@ -19,6 +19,8 @@ from .spectrum import Complexes, Feedback, Linearisation, rightmost_roots
 DEFAULT_CHAIN_LENGTHS = np.r_[np.geomspace(0.5, 1024, 45), math.inf]
 _TURNS = 30
 _BISECTIONS = 50
+# In units of the fastest time scale. A crossing beyond this comes from rounding in the slopes.
+_LONGEST_DELAY = 1e13
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +99,7 @@ class _Response:
     """log G along the imaginary axis, with a continuous phase."""
 
     def __init__(self, rest: Linearisation, loop: Feedback, radius: float) -> None:
-        self._rest, self._loop = rest, loop
+        self._rest, self._loop, self._longest = rest, loop, _LONGEST_DELAY / radius
         # A lightly damped mode makes a peak that an even grid would miss.
         modes = np.linalg.eigvals(rest.present).imag
         offsets = np.geomspace(1e-7, 0.1, 60)
@@ -144,7 +146,7 @@ class _Response:
         # A sign also changes across a pole of G, where there is no root.
         real = (value.imag > 1e-9) & (np.abs(_excess(value, shape)) < 1e-6)
         # Beyond the last turn's first crossing, some are missing.
-        complete = delay <= delay[real & (turn == len(turns) - 1)].min(initial=math.inf)
+        complete = delay <= delay[real & (turn == len(turns) - 1)].min(initial=self._longest)
         rows = np.column_stack([delay, frequency, direction])[real & complete]
         return rows[np.argsort(rows[:, 0])]
 

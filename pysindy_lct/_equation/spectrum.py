@@ -16,6 +16,7 @@ from .system import System
 
 Complexes = NDArray[np.complexfloating[Any, Any]]
 
+_POLISHING_STEPS, _LARGEST_POLISH = 4, 0.05
 _ITERATIONS = 120
 _MAX_FREQUENCIES = 500
 # Relative to a root's own scale. Rounding blurs a double root by about 1e-8.
@@ -59,7 +60,32 @@ class Linearisation:
 
 
 def linearise(system: System, state: Floats, controls: Floats) -> Linearisation:
-    """The linearisation at a steady state."""
+    """The linearisation at a steady state, which may be given to a few digits only.
+
+    Newton's method supplies the other digits. Without them, a slope that should be 0 is not, and
+    that invents a change of stability at a very long delay.
+    """
+    linear, rates, scale = _linearise_at(system, state, controls)
+    for _ in range(_POLISHING_STEPS):
+        # Relative changes and relative rates, so that units do not matter and 0 stays 0.
+        weights = 1 / np.where(scale > 0, scale, 1)
+        slopes = weights[:, None] * linear.undelayed() * state
+        change = np.linalg.lstsq(slopes, -weights * rates, rcond=1e-9)[0]
+        if not 1e-15 < np.abs(change).max() < _LARGEST_POLISH:
+            break
+        state = state * (1 + change)
+        try:
+            linear, rates, scale = _linearise_at(system, state, controls)
+        except ValueError:
+            # The step crossed a kink or left a term's domain, so the last point stands.
+            break
+    return linear
+
+
+def _linearise_at(
+    system: System, state: Floats, controls: Floats
+) -> tuple[Linearisation, Floats, Floats]:
+    """The linearisation, the rates that remain, and the size against which they are small."""
     inputs = system.at_rest(np.concatenate([state, controls]))
     n_states = len(state)
     jacobian, rates = system.jacobian(inputs[None])[0], system.rates(inputs[None])[0]
@@ -83,7 +109,7 @@ def linearise(system: System, state: Floats, controls: Floats) -> Linearisation:
             f"{state} is not an equilibrium: the rates there are {rates}. "
             "Pass a row of equilibria()."
         )
-    return linear
+    return linear, rates, scale
 
 
 def rightmost_roots(linear: Linearisation, count: int) -> Complexes:
