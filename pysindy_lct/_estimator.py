@@ -265,8 +265,9 @@ class DistributedDelaySINDy(HoldsParts):
             otherwise from the fitted start of the first record.
         t : array
             The times or dates.
-        u : array, pandas object or function of time, optional
-            The controls. Those with a time index may have their own times and start earlier.
+        u : array, pandas object, (t, u) pair, constants or function of time, optional
+            The controls. A pair, or an object with a time index, has its own times and may start
+            earlier.
         history : callable, (t, x) or pandas object, optional
             The past. By default the states are held at ``x0``, and the controls at their first row.
 

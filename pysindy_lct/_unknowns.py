@@ -30,7 +30,10 @@ class Between:
         for name in ("low", "high"):
             value = getattr(self, name)
             if not isinstance(value, Real) or math.isnan(value):
-                raise ValueError(f"Between needs two numbers, but {name} is {value!r}.")
+                raise ValueError(
+                    f"Between needs two numbers, but {name} is {value!r}. "
+                    "Bound a delay on dated records by numbers in the estimator's time_unit."
+                )
             object.__setattr__(self, name, float(value))
         if self.low >= self.high:
             raise ValueError(

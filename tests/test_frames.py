@@ -141,3 +141,24 @@ def test_mismatches_after_fitting_are_named(model):
         model.simulate(0, FRAME.index, LATE)
     with pytest.raises(ValueError, match="time zone"):
         model.simulate(0, LATE.index.tz_localize(None), LATE)
+
+
+@pytest.mark.parametrize("u", [3.0, [3.0], np.array([3]), {RAIN: 3}])
+def test_a_constant_control_can_be_given_once(u):
+    model = estimator(controls=[RAIN]).fit(FRAME)
+    assert model.simulate([0], FRAME.index, u=u)[LEVEL].iloc[-1] == pytest.approx(12, rel=0.02)
+
+
+def test_controls_at_their_own_times_drive_the_model_and_its_equation_alike():
+    model = estimator(controls=[RAIN]).fit(FRAME)
+    expected = FRAME[LEVEL][:201:4]
+    by_pair = model.simulate([0], expected.index, u=(FRAME.index, rain(DAYS)))
+    assert_allclose(by_pair[LEVEL], expected, atol=0.05)
+
+    # As many times as the controls have rows, which must not pair them off.
+    days, series = DAYS / 2, pd.Series(rain(DAYS), DAYS)
+    by_index = model.equation_.simulate([0], days, u=series)
+    assert_allclose(by_index[::2, 0], FRAME[LEVEL][:240], atol=0.05)
+    rhs, initial = model.equation_.to_ode(u=series)
+    solved = solve_ivp(rhs, (0, 10), initial([0]), rtol=1e-6)
+    assert solved.y[0, -1] == pytest.approx(FRAME[LEVEL].iloc[40], abs=0.05)

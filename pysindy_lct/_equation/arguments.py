@@ -92,7 +92,8 @@ def steady_controls(system: System, u: Any) -> Floats:
 
 
 def controls_at_a_time(system: System, u: Any) -> Callable[[float], Floats]:
-    """From constants, a function or a ``(t, u)`` pair."""
+    """From constants, a function or samples at their own times."""
+    u = _with_own_times(u)
     if needs_controls(system, u) and callable(u):
         return lambda time: read_vector(u(time), system.controls, "u(t)")
     if _is_pair(u):
@@ -138,6 +139,12 @@ def _is_pair(value: Any) -> bool:
     return isinstance(value, tuple) and len(value) == 2 and np.ndim(value[0]) == 1
 
 
+def _with_own_times(u: Any) -> Any:
+    """A pandas object on real times as a pair. Whole numbers in an index may only count rows."""
+    is_timed = hasattr(u, "to_numpy") and hasattr(u, "index") and u.index.dtype.kind == "f"
+    return (u.index, u) if is_timed else u
+
+
 def _samples(pair: Any, names: Sequence[str], what: str) -> tuple[Floats, Floats]:
     t = read_times(pair[0], f"The times of {what}")
     values = np.atleast_2d(read_columns(pair[1], names, what))
@@ -158,6 +165,7 @@ def _controls(system: System, u: Any, times: Floats) -> TimeFunction:
         function = _vectorised(u, first, last, "u")
         read_vector(function(times[:1]), system.controls, "u(t)")
         return lambda when: function(np.clip(when, first, last))
+    u = _with_own_times(u)
     if not _is_pair(u):
         values = read_columns(u, system.controls, "u")
         if values.ndim == 1:

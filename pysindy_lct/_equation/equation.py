@@ -177,7 +177,8 @@ class DelayEquation:
             The times to report, as numbers. The accuracy does not depend on them.
         u : array-like, callable or (t, u) pair, optional
             The controls: a row for each time, constants, a function of time, or samples at their
-            own times. Before its first row, or before ``t[0]`` for a function, each is held.
+            own times, as a pair or a pandas object with an index of floats. Before its first row,
+            or before ``t[0]`` for a function, each is held.
         history : callable, (t, x) pair or array-like, optional
             The states before ``t[0]``, and optionally the controls after them. By default they
             are constant at ``x0``.

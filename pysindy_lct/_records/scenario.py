@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal
@@ -17,7 +18,7 @@ from .functions import UserFunction
 from .history import SampledPast, Samples, read_past, read_samples
 from .layout import Layout
 from .record import Past, Record
-from .tables import counts_rows, read_row, read_table
+from .tables import Table, counts_rows, is_sequence, read_row, read_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,14 +170,7 @@ def _control_function(u: Any, times: Floats, layout: Layout) -> TimeFunction:
 
 
 def _control_samples(u: Any, times: Floats, layout: Layout) -> tuple[Floats, Floats]:
-    if isinstance(u, Real):
-        u = np.full(len(times), u)
-    table = read_table(u, "u")
-    has_times = layout.clock.dated or layout.timed_by_index
-    by_position = len(table) == len(times) and (counts_rows(table.index) or not has_times)
-    t = times
-    if layout.accepts_index(table.index) and not by_position:
-        t = layout.clock.to_floats(read_stamps(table.index, "The index of u"), "u")
+    t, table = _control_table(u, times, layout)
     slack = 1e-9 * (times[-1] - times[0])
     if t[0] > times[0] + slack or t[-1] < times[-1] - slack:
         ends = layout.clock.to_stamps(np.array([t[0], t[-1], times[0], times[-1]]))
@@ -186,13 +180,35 @@ def _control_samples(u: Any, times: Floats, layout: Layout) -> tuple[Floats, Flo
         )
     if len(t) != len(table):
         raise ValueError(
-            f"u has {len(table)} rows, but t has {len(times)} times. "
+            f"u has {len(table)} rows, but t has {len(t)} times. "
             "Pass one row for each time, or a function of time."
         )
     columns = layout.locate(table, layout.controls)
     values = table.floats([columns[control] for control in layout.controls])
     fill_controls(t, values, layout.names[layout.n_states :])
     return t, values
+
+
+def _control_table(u: Any, times: Floats, layout: Layout) -> tuple[Floats, Table]:
+    """The rows of ``u`` in any of its forms, and the times that they belong to."""
+    n_controls = len(layout.controls)
+    if isinstance(u, Real):
+        return times, read_table(np.full(len(times), u), "u")
+    if isinstance(u, Mapping) and all(isinstance(value, Real) for value in u.values()):
+        return times, read_table({name: np.full(len(times), u[name]) for name in u}, "u")
+    is_row = isinstance(u, list | tuple | np.ndarray) and is_sequence(u) and len(u) == n_controls
+    if is_row and all(isinstance(value, Real) for value in u):
+        return times, read_table(np.tile(u, (len(times), 1)), "u")
+    is_pair = isinstance(u, tuple) and len(u) == 2 and all(map(is_sequence, u))
+    if is_pair and (len(times), len(u[0])) != (2, n_controls):
+        t = layout.clock.to_floats(read_stamps(u[0], "u's t"), "u")
+        return t, read_table(u[1], "u")
+    table = read_table(u, "u")
+    has_times = layout.clock.dated or layout.timed_by_index
+    by_position = len(table) == len(times) and (counts_rows(table.index) or not has_times)
+    if by_position or not layout.accepts_index(table.index):
+        return times, table
+    return layout.clock.to_floats(read_stamps(table.index, "The index of u"), "u"), table
 
 
 def _joined(earlier: Samples, t: Floats, values: Floats, layout: Layout) -> Signal:
