@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pysindy as ps
-from scipy import stats
+from scipy import optimize, signal, stats
 
 from pysindy_lct import DistributedDelaySINDy
 
@@ -76,11 +76,24 @@ def fit_driven(kernel, seed, family):
     return model.fit(noisy(x, 0.05, seed), t, u=u, feature_names=["x", "u"])
 
 
+def _distance(kernel, cdf):
+    lags = np.linspace(0, 200, 20_001)
+    true = KERNELS[kernel](lags)
+    return np.abs(cdf(lags) - true).sum() / (1 - true).sum()
+
+
 def wasserstein(kernel, model):
     """The distance between a fitted kernel and one of `KERNELS`, over the true mean."""
-    lags = np.linspace(0, 200, 40_001)
-    true = KERNELS[kernel](lags)
-    return np.abs(model.delays_[0].kernel.cdf(lags) - true).sum() / (1 - true).sum()
+    return _distance(kernel, model.delays_[0].kernel.cdf)
+
+
+def nearest_gamma(kernel):
+    """The least such distance that any gamma kernel has, fitted or not."""
+
+    def distance(logs):
+        return _distance(kernel, stats.gamma(np.exp(logs[0]), scale=np.exp(logs[1])).cdf)
+
+    return optimize.minimize(distance, [1.0, 0.5], method="Nelder-Mead").fun
 
 
 TWO_DELAYS = System(
@@ -137,6 +150,13 @@ RECORD_FORMS = (
     "dates",
     "epoch seconds",
 )
+
+
+def correlated_logistic(seed):
+    """t and x of the logistic case, with 20% noise whose successive values correlate at 0.8."""
+    shocks = np.random.default_rng(seed).normal(size=len(_LOGISTIC.t))
+    noise = signal.lfilter([0.6], [1, -0.8], shocks)
+    return _LOGISTIC.t, _LOGISTIC.clean[:, 0] + 0.2 * _LOGISTIC.clean.std() * noise
 
 
 def record_form(form, seed):

@@ -68,7 +68,7 @@ def same_model(problem: Problem, one: Candidate, other: Candidate) -> bool:
     """Whether two candidates have the same terms, kinds of kernel and, roughly, delays."""
     if not np.array_equal(one.support, other.support):
         return False
-    for copy in np.flatnonzero(used_copies(problem, one.support)):
+    for copy in np.flatnonzero(used_copies(problem, one.support)).tolist():
         first, second = (c.space.kernel(c.point, copy) for c in (one, other))
         if len(first.components) != len(second.components):
             return False

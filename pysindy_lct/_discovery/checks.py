@@ -111,7 +111,8 @@ def rival_checks(ranked: list[tuple[float, Candidate]]) -> Iterator[Check]:
     if close:
         yield Check(
             "rival",
-            f"{len(close)} other model(s) fit about as well: the nearest is {min(close):.1f} behind in BIC.",
+            f"{len(close)} other model(s) fit about as well: the nearest is "
+            f"{min(close):.1f} behind in BIC.",
             "Compare them in candidates_, and rule out what you can with constraints or delayed.",
             serious=min(close) < 2,
         )
@@ -120,7 +121,8 @@ def rival_checks(ranked: list[tuple[float, Candidate]]) -> Iterator[Check]:
     ):
         yield Check(
             "unstable_rival",
-            "A model that fits the record more closely was set aside, because it blows up when simulated.",
+            "A model that fits the record more closely was set aside, because it blows up "
+            "when simulated.",
             "If the system really is unstable, require its terms with constraints.",
         )
 
@@ -133,8 +135,9 @@ def residual_checks(posterior: Posterior, outliers: tuple[Ints, ...]) -> Iterato
     if loose:
         yield Check(
             "residual_structure",
-            f"The equation of {', '.join(loose)} holds only up to a disturbance: there is structure "
-            "left in the residuals, from noise in the dynamics or from a missing term or input.",
+            f"The equation of {', '.join(loose)} holds only up to a disturbance: there is "
+            "structure left in the residuals, from noise in the dynamics or from a missing "
+            "term or input.",
             "The intervals allow for it. If the system should be deterministic, widen the library.",
         )
     trajectory = at.path[posterior.linear.layout.position] - mesh.centre
@@ -147,8 +150,10 @@ def residual_checks(posterior: Posterior, outliers: tuple[Ints, ...]) -> Iterato
     if correlated:
         yield Check(
             "correlated_residuals",
-            "The residuals are correlated or uneven in size, so the record holds less evidence than its length suggests.",
-            "The intervals are widened to match. A missing input or a change of regime is a common cause.",
+            "The residuals are correlated or uneven in size, so the record holds less evidence "
+            "than its length suggests.",
+            "The intervals are widened to match. A missing input or a change of regime is a "
+            "common cause.",
         )
     count = sum(map(len, outliers))
     if count:
@@ -218,7 +223,7 @@ def _mixture_gain(posterior: Posterior, copy: int) -> float:
     left = information[n:, n:] - link @ link.T
     pull = gradient[n:] - link @ (posterior.root.T @ gradient[:n])
     values, axes = np.linalg.eigh(left)
-    # The ridge says that a bump's weight is a fraction, so the first order is not trusted beyond it.
+    # The ridge keeps a bump's weight a fraction: beyond that, the first order means nothing.
     root = np.sqrt(np.maximum(values, 0) + 10.0)
     target = -(axes.T @ pull) / root
     if not np.isfinite(target).all():

@@ -96,7 +96,7 @@ def _refit(mesh: Mesh, model: Candidate) -> Candidate:
 
 
 def _last_mesh(mesh: Mesh, samples: Samples, model: Candidate) -> Mesh:
-    """A mesh over all the samples that fit in memory, twice as fine where that is cheap and useful."""
+    """A mesh over all the samples that fit in memory, twice as fine where that pays."""
     width = band_width(mesh, model)
     entries = samples.duration / mesh.step * mesh.n_states * width
     # Between the samples of a disturbed system there is nothing more to resolve.
@@ -134,7 +134,7 @@ def _carry_over(search: Search, mesh: Mesh) -> Search:
 
 
 def _merged_ranking(search: Search, last: Search) -> list[tuple[float, Candidate]]:
-    """Every model with its score, the winner first. Earlier scores are shifted to the last mesh's."""
+    """Every model with its score, the winner first. Earlier scores are shifted to match."""
     ranked = [(last.score(model), model) for model in last.ranked()]
     shift = ranked[0][0] - search.score(search.best())
     for model in search.ranked():

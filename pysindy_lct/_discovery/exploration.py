@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from .candidate import Candidate
+from .candidate import Candidate, distinct
 from .intervals import Posterior
 from .mesh import search_mesh
 from .mixtures import grow_mixtures
@@ -72,18 +72,22 @@ def _loose_equations_only(search: Search, screen: Screen) -> list[Candidate] | N
     plain = search.best()
     loose = is_loose(search.mesh, plain.disturbance)
     if not loose.any():
-        return None
+        loose[:] = True  # A weak delay can hide within the noise.
     focused = Screen(screen.weak.only(loose), screen.space)
     focused.run(search.runner)
-    return [
-        replace(
-            found,
-            support=np.where(loose[:, None], found.support, plain.support),
-            coefficients=np.where(loose[:, None], found.coefficients, plain.coefficients),
-            trajectory=plain.trajectory,
+    # A walk from these would add delayed copies, which should have their best kernels.
+    search.models = [replace(model, point=focused.point) for model in search.models]
+    shortlist = []
+    for found in focused.shortlist(_SHORTLIST):
+        # A needless term with a long memory is dear to refine, and a missing one is cheap to add.
+        kept = focused.weak.pruned(found.space, found.point, found.support)
+        found = focused.candidate(kept, found.point)
+        support = np.where(loose[:, None], found.support, plain.support)
+        coefficients = np.where(loose[:, None], found.coefficients, plain.coefficients)
+        shortlist.append(
+            replace(found, support=support, coefficients=coefficients, trajectory=plain.trajectory)
         )
-        for found in focused.shortlist(_SHORTLIST)
-    ]
+    return distinct(search.problem, shortlist)
 
 
 def _or_correlated(search: Search, weak: WeakForm) -> tuple[Search, WeakForm]:
@@ -127,8 +131,7 @@ def _try_shortlist(search: Search, weak: WeakForm, candidates: list[Candidate]) 
 
     foreseen = partial(search.regression_score, weak)
     costly = [c for c in candidates if work(search.mesh, c) > _CHEAP]
-    search.refine_all(c for c in candidates if c not in costly)
-    if costly and search.models:
+    if search.refine_all(c for c in candidates if c not in costly) and costly:
         search.walk_leaders(1)
     failures = 0
     for candidate in sorted(costly, key=foreseen):

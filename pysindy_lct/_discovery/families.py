@@ -110,7 +110,7 @@ class WholeMixture(Family):
 
     def kernel(self, point: Floats) -> Kernel:
         weights = _shares(point[1:])
-        return MixtureKernel(weights @ self.orders / self.mean(point), self.orders, weights)
+        return MixtureKernel(float(weights @ self.orders) / self.mean(point), self.orders, weights)
 
     def box(self) -> Floats:
         rest = np.full(len(self.orders) - 1, 8.0)

@@ -181,7 +181,7 @@ class Linearisation:
         return diagonal.reshape(self.at.path.shape)[self.layout.position]
 
     def leverages(self) -> tuple[Floats, Floats]:
-        """The degrees of freedom that the path takes from each state's samples, and from each residual."""
+        """The degrees of freedom that the path takes from each state's samples and each cell."""
         n_states, centre = self.mesh.n_states, self.rows.shape[2] - 1
         near = self.covariance[:, centre::n_states].reshape(*self.at.path.shape, -1)
         taken = []

@@ -143,12 +143,12 @@ class Mesh:
 
     @cached_property
     def starts_at_rest(self) -> Bools:
-        """(stretches, controls): whether a control keeps its first value for a while, as in a step test."""
+        """(stretches, controls): whether a control starts out constant, as in a step test."""
         heads = [stretch.record.u[:_RESTING_ROWS] for stretch in self.stretches]
         return np.array([np.all(head == head[0], axis=0) for head in heads])
 
     def with_lead(self, lead: Ints) -> tuple[Ints, Ints]:
-        """Where each node, and its stretch's first, land once ``lead`` nodes precede each stretch."""
+        """The places of each node and of its stretch's first, with ``lead`` nodes put before."""
         position = np.arange(self.n_nodes) + np.cumsum(lead)[self.owner]
         return position, position - self.age - lead[self.owner]
 

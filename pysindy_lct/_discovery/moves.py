@@ -23,7 +23,7 @@ _MOST_COLUMNS = 600
 def propose(
     mesh: Mesh, current: Candidate, price: Callable[[Bools], float], new_delays: bool
 ) -> list[tuple[float, Candidate]]:
-    """Changes to one equation, and the best of them together, each with its foreseen change of score.
+    """Changes to one equation, and the best together, each with its foreseen change of score.
 
     ``price`` is the penalty of a set of terms. Without ``new_delays``, no unused copy comes in.
     """

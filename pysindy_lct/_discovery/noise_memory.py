@@ -62,7 +62,7 @@ def _smooth_blocks(series: Series, block: int) -> Series:
 
 
 def tune_noise_time(search: Search) -> Search | None:
-    """A search that holds the best model under a likelier correlation of the noise, if there is one."""
+    """A search that holds the best model under a likelier correlation of the noise, if any."""
     mesh, best = search.mesh, search.best()
     white = mesh.samples.noise_time == 0
     if white and not best.stochastic:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -107,7 +108,7 @@ def _dimension(mesh: Mesh, constant: Constant) -> int | None:
     probe = np.array([0.6, 0.9, 1.3, 1.7])
 
     def term(factor: float, powers: tuple[int, ...]) -> Floats:
-        values = np.ones(len(terms.constants))
+        values: Any = np.ones(len(terms.constants))
         values[list(indices)] = (1.1 + 0.13 * np.arange(len(indices))) * factor ** np.array(powers)
         return constant.expression.evaluate([factor * probe] * len(terms.input_names), values)
 
@@ -148,7 +149,7 @@ def pair_grid(family: Mixture, timescale: float) -> Floats:
 
 
 def split_grid(family: Mixture, kernel: Kernel) -> Floats:
-    """Points of a mixture with one more component than ``kernel``: each of its own, split in two."""
+    """Mixtures with one more component than ``kernel``: each of its own, split in two."""
     weights, positions, shapes = np.array(kernel.components).T
     rate = min(shapes[0], 30.0) / positions[0] if len(shapes) == 1 else shapes[0] / positions[0]
     points = []

@@ -103,7 +103,8 @@ def _descend(mesh: Mesh, candidate: Candidate, give_up_above: float, tolerance: 
     equations, at = set_up(mesh, candidate)
     variances = _first_variances(mesh, candidate, at)
     candidate = replace(candidate, deviance=math.inf, blows_up=None, echoes=False)
-    best, history = candidate, []
+    best = candidate
+    history: list[float] = []
     damping = 0.0
     for _ in range(_MOST_STEPS):
         try:

@@ -113,7 +113,7 @@ class Equations:
             nudge = 1e-5 * self.mesh.scale[index]
             moved = columns.copy()
             moved[index] = columns[index] + np.array([[nudge], [-nudge]])
-            for slot in slots:
+            for slot in slots.tolist():
                 above, below = self.terms.expressions[self.chosen[slot]].evaluate(moved, constants)
                 slopes.append((slot, index, _finite((above - below) / (2 * nudge))))
         return slopes
@@ -157,7 +157,7 @@ class Equations:
         return -(self.mesh.integral @ (slopes[:, :, self.n_present + copy] * moved[:, None]))
 
     def links(self, at: Evaluation) -> tuple[list[int], Ints, Floats]:
-        """The delayed states in use, and their table and weights as the compiled steps take them."""
+        """The delayed states in use, with their table and weights for the compiled steps."""
         copies = [j for j in self.active if self.mesh.sources[j] < self.mesh.n_states]
         table = np.zeros((len(copies), 3), dtype=np.int64)
         weights = np.zeros((len(copies), max((len(at.weights[j]) for j in copies), default=1)))

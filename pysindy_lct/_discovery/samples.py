@@ -57,8 +57,8 @@ class Samples:
     """All stretches, with the scales that make the search free of units.
 
     ``centre`` and ``scale`` cover states and controls. ``interval`` is the usual time between
-    samples, and ``detail`` the shortest time over which a smoothed state holds one degree of freedom.
-    ``noise_time`` is the time over which measurement errors are correlated.
+    samples, and ``detail`` the shortest time over which a smoothed state holds one degree of
+    freedom. ``noise_time`` is the time over which measurement errors are correlated.
     """
 
     stretches: tuple[Stretch, ...]

@@ -45,7 +45,7 @@ def _scan(
     upper: Floats,
     largest: int,
 ) -> tuple[Floats, Ints]:
-    """Misfits and terms of the best subsets, for each version ``moving[g]`` of the terms ``which``."""
+    """Misfits and terms of the best subsets, for each version in ``moving`` of some terms."""
     n_states, n_terms = lower.shape
     misfits = np.empty((len(moving), n_states, largest + 1, _KEPT_OF_EACH_SIZE))
     chosen = np.empty((len(moving), n_states, largest + 1, _KEPT_OF_EACH_SIZE, largest), np.int64)
@@ -85,7 +85,7 @@ def _scan(
 
 
 class Screen:
-    """Sweeps one kernel at a time, with the others at their best so far, and pools what it finds."""
+    """Sweeps one kernel at a time, with the others at their best, and pools what it finds."""
 
     def __init__(self, weak: WeakForm, space: Space) -> None:
         self.weak, self.space = weak, space
@@ -161,7 +161,7 @@ class Screen:
         space, guesses = self.space, self._guesses(constants)
         points = np.tile(point, (1 if grid is None else len(grid), len(guesses), 1))
         points[:, :, len(point) - len(space.scalars) + np.array(constants, dtype=int)] = guesses
-        moving = self.terms.uses_constant[:, constants].any(axis=1)
+        moving = np.asarray(self.terms.uses_constant[:, constants].any(axis=1))
         if copy is not None and grid is not None:
             points[:, :, space.owners == copy] = grid[:, None, :]
             moving = moving | self.reads[:, copy]
@@ -178,7 +178,7 @@ class Screen:
 
     def _concerned(self, support: Bools, moving: Bools) -> Bools:
         """The equations that hold a moving term, and those that share a copy with them."""
-        direct = support[:, moving].any(axis=1)
+        direct = np.asarray(support[:, moving].any(axis=1))
         shared = self.reads[:, used_copies(self.problem, support & direct[:, None])].any(axis=1)
         return support & (direct | support[:, shared].any(axis=1))[:, None]
 
@@ -207,7 +207,7 @@ class Screen:
         targets = np.ascontiguousarray(weak.targets.T)
         batch = max(_BATCH_VALUES // (len(inputs) * points.shape[1] * max(len(which), 1)), 1)
         echoes = np.zeros((*points.shape[:2], len(space.families)))
-        for other in np.flatnonzero(on):
+        for other in np.flatnonzero(on).tolist():
             echoes[:, :, other] = weak.echo(
                 other, space.kernel(base, other).mean, inputs[:, self.problem.n_present + other]
             )
@@ -298,7 +298,7 @@ class Screen:
         return kept
 
     def shortlist(self, count: int, largest: int | None = None) -> list[Candidate]:
-        """Models worth refining, likeliest first; with ``largest``, only those of so many terms or one less.
+        """Models worth refining, likeliest first: if given, of ``largest`` terms or one less.
 
         The regression's errors are not independent and it favours large models, so the list is
         drawn up under several prices for a term, in turn.
@@ -333,7 +333,7 @@ class Screen:
         ]
 
     def without_delay(self) -> Candidate:
-        """The best model that reads no delayed copy. A walk from it adds them at their best kernels."""
+        """The best model with no delay. A walk from it adds copies at their best kernels."""
         entries = self.assess(self.point, np.zeros(len(self.space.families), dtype=bool))
         best = min(entries, key=lambda entry: entry.score + self.weak.price * entry.support.sum())
         return self.candidate(best.support, self.point)

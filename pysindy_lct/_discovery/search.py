@@ -185,7 +185,7 @@ class Search:
                 inside = (
                     o.support.any() and np.all(model.support >= o.support) for o in leaders[:rank]
                 )
-                # The other view of the past rarely changes which terms help; ask only if it is cheap.
+                # The other view of the past rarely changes which terms help: ask only if cheap.
                 views = [model, replace(model, hold_unknown=not model.hold_unknown)]
                 views = views[: 1 + (work(self.mesh, model) > _COSTLY)]
                 if not any(self._among(view, self._walked) for view in views) and not any(inside):

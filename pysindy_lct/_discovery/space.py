@@ -72,9 +72,9 @@ class Space:
 
 def used_copies(problem: Problem, support: Bools) -> Bools:
     """Which delayed copies the terms chosen in ``support``, (states, terms), read."""
-    return problem.terms.uses_input[support.any(axis=0), problem.n_present :].any(axis=0)
+    return support.any(axis=0) @ problem.terms.uses_input[:, problem.n_present :]
 
 
 def used_constants(problem: Problem, support: Bools) -> Bools:
     """Which constants those terms hold."""
-    return problem.terms.uses_constant[support.any(axis=0)].any(axis=0)
+    return support.any(axis=0) @ problem.terms.uses_constant

@@ -17,7 +17,7 @@ QUADRATURE_POINTS = 5
 
 
 def _lagrange(points: int) -> Floats:
-    """Entry [cell, node, k]: the coefficient of r^k in a node's polynomial, r from the cell's start."""
+    """Entry [cell, node, k]: the coefficient of r^k in a node's polynomial, for r in the cell."""
     table = np.empty((points - 1, points, points))
     for cell, node in np.ndindex(points - 1, points):
         others = np.delete(np.arange(points), node)
@@ -52,7 +52,7 @@ def _interpolation_weights(table: Floats, cells: Ints, within: Floats) -> Floats
 
 @lru_cache(maxsize=256)
 def lag_weights(kernel: Kernel, step: float, n_cells: int) -> Floats:
-    """The weight of each earlier node in a delayed value. The kernel's tail falls on the last cell."""
+    """The weight of each earlier node in a delayed value. The tail falls on the last cell."""
     moments = cell_moments(kernel, step, n_cells, POINTS - 1)
     moments[-1] += 1 - moments[:, 0].sum()
     weights = _spread(_INTERPOLATION, moments)

@@ -24,7 +24,7 @@ def score_surface(
     weak = WeakForm(mesh, mesh.smoothed)
     centre = parameters.kernels[copy]
     means = centre.mean * np.geomspace(1 / 3, 3, 41)
-    lengths = np.geomspace(min(0.5, centre.chain_length), 200, 19)
+    lengths = np.append(np.geomspace(min(0.5, centre.chain_length), 200, 19), np.inf)
     kernels = list(parameters.kernels)
     support = parameters.coefficients != 0
     inputs = np.column_stack(
@@ -33,7 +33,7 @@ def score_surface(
     scores = np.empty((len(lengths), len(means)))
     for row, column in np.ndindex(scores.shape):
         inputs[:, problem.n_present + copy] = weak.delayed(
-            copy, GammaKernel(means[column], lengths[row])
+            copy, GammaKernel(float(means[column]), float(lengths[row]))
         )
         residuals = weak.regress(inputs, parameters.constants, support)[1]
         scores[row, column] = weak.deviance(np.sum(residuals**2, axis=0)).sum()

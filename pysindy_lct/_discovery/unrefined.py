@@ -12,7 +12,7 @@ from .screen import Screen
 from .vetting import vetted
 from .weak_form import WeakForm
 
-# The regression's errors are far from independent, so a term must earn several times the BIC's price.
+# The regression's errors are far from independent, so a term pays several times its price.
 _STRICTNESS = 4.0
 
 

@@ -39,6 +39,9 @@ class Variances:
         self.disturbance = np.clip(np.nan_to_num(disturbance, nan=np.inf), self.floor, self.ceiling)
         self._boost, self._last = np.ones((2, mesh.n_states)), np.zeros((2, mesh.n_states))
         self._drift = np.inf
+        self._taken: Floats
+        self._leverage: Floats
+        self._tilt: Floats
 
     def _at_floor(self) -> bool:
         return bool(np.all(self.disturbance <= self.floor))
@@ -74,7 +77,8 @@ class Variances:
         self._boost = np.where(move * self._last > 0, np.minimum(1.6 * self._boost, 8.0), 1.0)
         self._last = move
         old = np.array([self.noise, self.disturbance])
-        new = old * np.exp(np.clip(self._boost * move, -2.5, 2.5))
+        furthest = np.clip(self._boost, 2.5, 4.5)
+        new = old * np.exp(np.clip(self._boost * move, -furthest, furthest))
         self.noise = np.maximum(new[0], self.mesh.least_noise)
         self.disturbance = np.clip(new[1], self.floor, self.ceiling)
         moved = np.log(np.array([self.noise, self.disturbance]) / old)

@@ -31,10 +31,10 @@ def vetted(mesh: Mesh, model: Candidate) -> Candidate:
 
 
 def _echoes(mesh: Mesh, model: Candidate) -> bool:
-    """Whether a state and its nearly equal copy enter its equation with slopes that nearly cancel."""
+    """Whether a state and its nearly equal copy enter its equation with slopes that cancel."""
     own = [
         j
-        for j in np.flatnonzero(used_copies(mesh.problem, model.support))
+        for j in np.flatnonzero(used_copies(mesh.problem, model.support)).tolist()
         if mesh.sources[j] < mesh.n_states
     ]
     if not (own and model.stochastic):
@@ -57,7 +57,7 @@ def _echoes(mesh: Mesh, model: Candidate) -> bool:
 def _blows_up(mesh: Mesh, model: Candidate) -> bool:
     """Whether most simulations, from the start and from two typical states, run away.
 
-    One start is not enough: noise can put it just across a boundary that the true state never crosses.
+    One start is not enough: noise can put it across a line that the true state never crosses.
     """
     k = int(np.argmax(mesh.counts))
     record, t = mesh.stretches[k].record, mesh.times(k)[:_MOST_NODES]

@@ -1,4 +1,4 @@
-"""Cheap regression of the smoothed record, averaged over windows so that no derivative is needed."""
+"""Cheap regression of the smoothed record, on window averages that need no derivative."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.optimize import least_squares
 
 from .._memory.kernels import Kernel
-from .._regression.subsets import LEAST_MISFIT, fit_support
+from .._regression.subsets import LEAST_MISFIT, fit_support, required
 from .._typing import Bools, Floats
 from .mesh import Mesh
 from .past import Layout
@@ -18,6 +18,7 @@ from .space import Space, used_copies
 from .stencils import lag_weights
 
 _MOST_WINDOWS = 600
+_SLIGHT = 0.2
 
 
 class WeakForm:
@@ -89,7 +90,7 @@ class WeakForm:
 
     def regress(self, inputs: Floats, constants: Floats, support: Bools) -> tuple[Floats, Floats]:
         """`fit`, for inputs that are already at hand."""
-        which = support.any(axis=0)
+        which = np.asarray(support.any(axis=0))
         theta = self.columns(inputs, constants, which)
         lower, upper = self.problem.lower[:, which], self.problem.upper[:, which]
         coefficients = np.zeros(support.shape)
@@ -105,7 +106,7 @@ class WeakForm:
         return self.count * np.log(np.maximum(misfit, 0) / self.floor + 1)
 
     def echo(self, copy: int, mean: float, delayed: Floats) -> float:
-        """The deviance that (x - z) / τ removes from a state's slope by being a finite difference."""
+        """The deviance that (x - z) / τ explains merely by being a finite difference."""
         state = self.mesh.sources[copy]
         if state >= self.mesh.n_states:
             return 0.0
@@ -125,6 +126,24 @@ class WeakForm:
                     kernel = space.kernel(point, copy)
                     deviance += self.echo(copy, kernel.mean, self.delayed(copy, kernel))
         return coefficients, deviance
+
+    def pruned(self, space: Space, point: Floats, support: Bools) -> Bools:
+        """The terms, without those whose loss adds little to their equation's misfit."""
+        problem, support = self.problem, support.copy()
+        which = np.asarray(support.any(axis=0))
+        theta = np.zeros((len(self.targets), len(which)))
+        inputs = self.inputs(space, point, used_copies(problem, support))
+        theta[:, which] = self.columns(inputs, space.constants(point), which)
+        rows = zip(support, self.targets.T, problem.lower, problem.upper, strict=True)
+        for chosen, target, lower, upper in rows:
+            while len(optional := np.flatnonzero(chosen & ~required(lower, upper))):
+                trials = [chosen, *(chosen & (np.arange(len(chosen)) != k) for k in optional)]
+                fits = (theta @ fit_support(theta, target, one, lower, upper) for one in trials)
+                now, *without = (np.sum((target - fit) ** 2) for fit in fits)
+                if min(without) > (1 + _SLIGHT) * now:
+                    break
+                chosen[optional[np.argmin(without)]] = False
+        return support
 
     def polish(self, space: Space, point: Floats, support: Bools, steps: int = 6) -> Floats:
         """Move the kernels and constants that the chosen terms use, off the grid."""

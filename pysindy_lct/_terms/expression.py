@@ -73,7 +73,7 @@ class Expression:
 
     @property
     def degree(self) -> float:
-        """The degree in the inputs, if a polynomial; any other function has that of its argument."""
+        """The degree in the inputs. A function other than a power has its argument's degree."""
         degrees = [arg.degree for arg in self.args]
         if self.op == "multiply":
             return sum(degrees)

@@ -1,0 +1,65 @@
+"""The untuned fit on real records: ``python -m benchmarks.real_records FOLDER``.
+
+The blowfly counts are A. J. Nicholson's (1957). The Kingstown series were compiled for the
+pastas paper (Collenteur et al., 2019).
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+
+import pandas as pd
+import pysindy as ps
+from sklearn.metrics import r2_score
+
+from pysindy_lct import DistributedDelaySINDy, FitWarning, ParametricLibrary
+
+WEATHER = ["Rain", "Evap"]
+
+
+def fit_blowflies(folder, culture):
+    """N' = a z exp(-z / N0) - d N, with no bound on the delay and no sign constraint."""
+    table = pd.read_csv(Path(folder) / "blowflies.csv", sep=";")
+    counts = table[(table["set"] == culture) & (table["day"] <= 398)].set_index("day")["count"]
+    model = DistributedDelaySINDy(
+        feature_library=ps.PolynomialLibrary(1, include_bias=False),
+        delayed_library=ParametricLibrary("ricker", "z * exp(-z / N0)", {"N0": None}),
+        verbose=False,
+    )
+    return model.fit(counts.rename("N"))
+
+
+def fit_well(folder):
+    """The model trained before 2014, its mean response time to rain, and its R² from 2014 on."""
+    files = (Path(folder) / f"kingstown_{name}.csv" for name in ("head", "rain", "evaporation"))
+    series = [pd.read_csv(file, index_col=0, parse_dates=True) for file in files]
+    frame = pd.concat(series, axis=1, sort=True)
+    early, late = frame.loc[:"2013"], frame.loc["2014":]
+    model = DistributedDelaySINDy(
+        feature_library=ps.PolynomialLibrary(1), controls=WEATHER, delayed=WEATHER, verbose=False
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*interpolat", FitWarning)
+        model.fit(early)
+        forecast = model.simulate(None, late.index, u=late[WEATHER], history=early)["Head"]
+    seen = late["Head"].notna()
+    terms = dict(zip(model.get_feature_names(), model.coefficients()[0], strict=True))
+    delay = {delay.variable: delay.mean for delay in model.delays_}.get("Rain", 0.0)
+    return model, delay - 1 / terms["Head"], r2_score(late["Head"][seen], forecast[seen])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="the folder of the CSV files")
+    folder = parser.parse_args().folder
+    for culture in (4, 1):
+        print(f"\nBlowflies, set {culture}")
+        fit_blowflies(folder, culture).print()
+    model, response, r2 = fit_well(folder)
+    print("\nKingstown well")
+    model.print()
+    print(f"Mean response to rain: {response:.0f} days. R² from 2014 on: {r2:.3f}")
+
+
+if __name__ == "__main__":
+    main()
