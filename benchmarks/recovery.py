@@ -18,7 +18,7 @@ from . import procedures, scenarios, systems
 from .bound import mean_delay_bound
 
 # Seeds below this one are left to the tests and to development.
-FIRST_SEED = 500
+FIRST_SEED = 2000
 
 
 def over_draws(function, count, *arguments):

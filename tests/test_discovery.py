@@ -9,7 +9,14 @@ import pytest
 
 from benchmarks import scenarios, systems
 from benchmarks.bound import mean_delay_bound
-from pysindy_lct import Between, DistributedDelaySINDy, FitWarning, SavitzkyGolay, STRidge
+from pysindy_lct import (
+    Between,
+    DelayGridSearch,
+    DistributedDelaySINDy,
+    FitWarning,
+    SavitzkyGolay,
+    STRidge,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysindy_lct.FitWarning")
 
@@ -182,3 +189,21 @@ def test_a_sound_fit_raises_no_warning():
 def test_workers_do_not_change_the_result():
     serial, parallel = LOGISTIC.fit(X), LOGISTIC.fit(X, n_jobs=2)
     np.testing.assert_array_equal(serial.coefficient_intervals_, parallel.coefficient_intervals_)
+
+
+def test_polishing_drops_a_term_that_only_made_up_for_a_coarse_grid():
+    grid = {"mean_delay": [3, 3.7, 5], "chain_length": [5, 20]}
+    found = [
+        DelayGridSearch(DistributedDelaySINDy(refine=refine), **grid)
+        .fit(X, LOGISTIC.t, feature_names=["x"])
+        .best_estimator_
+        for refine in (False, True)
+    ]
+    assert [LOGISTIC.has_true_terms(model) for model in found] == [False, True]
+    assert found[1].delays_[0].mean == pytest.approx(4, rel=0.005)
+
+
+def test_a_spread_fitted_to_noise_is_reported_as_a_discrete_delay():
+    for seed in range(3):
+        [delay] = systems.IKEDA.fit(systems.IKEDA.draw(0.2, seed)).delays_
+        assert delay.chain_length == math.inf > delay.chain_length_interval[0]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from .mesh import Mesh
 from .outliers import reconsider, set_aside
 from .profile import profile_shapes
 from .refine import band_width, refine
-from .rounding import round_orders
+from .rounding import round_orders, sharpen
 from .samples import Samples
 from .search import Search
 
@@ -49,7 +50,8 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
     model = _refit(mesh, model)
 
     posterior = Posterior(mesh, model)
-    final = round_orders(problem, model, lambda candidate: _refit(mesh, candidate))
+    refit = partial(_refit, mesh)
+    final = round_orders(problem, sharpen(mesh, model, refit), refit)
     same_terms = [
         other.parameters for other in plausible if np.array_equal(other.support, model.support)
     ]

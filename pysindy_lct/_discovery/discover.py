@@ -58,15 +58,26 @@ def discover(
         return conclude(_search_from(mesh, start, runner), samples, choose_terms=False)
 
 
-def polish(problem: Problem, parameters: Parameters, *, n_jobs: int | None, verbose: bool) -> Fit:
-    """Refine the terms that ``parameters`` has. Whatever ``problem`` does not fix may move."""
+def polish(
+    problem: Problem,
+    parameters: Parameters,
+    *,
+    choose_terms: bool,
+    n_jobs: int | None,
+    verbose: bool,
+) -> Fit:
+    """Refine from ``parameters``. What ``problem`` does not fix may move; terms only if asked."""
     with running(n_jobs, verbose) as runner:
         samples = read_samples(problem)
         mesh = search_mesh(problem, samples)
         space = default_space(mesh)
         support = (parameters.coefficients != 0) | forced_support(problem)
         start = Candidate(support, parameters.coefficients, space, point_of(space, parameters))
-        return conclude(_search_from(mesh, start, runner), samples, choose_terms=False)
+        search = _search_from(mesh, start, runner)
+        if choose_terms:
+            # Terms that only made up for the coarseness of a grid are no longer needed.
+            search.walk(search.best(), new_delays=False)
+        return conclude(search, samples, choose_terms=choose_terms)
 
 
 def _search_from(mesh: Mesh, start: Candidate, runner: Runner) -> Search:

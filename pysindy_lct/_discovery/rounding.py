@@ -1,4 +1,4 @@
-"""Whole numbers of stages, so that the model is a plain ODE."""
+"""Round shapes: to whole numbers of stages, for a plain ODE, or up to a discrete delay."""
 
 from __future__ import annotations
 
@@ -12,10 +12,13 @@ from .._problem import Problem
 from .._typing import Floats
 from .candidate import Candidate
 from .families import Family, Gamma, WholeMixture
+from .mesh import Mesh
 from .space import used_copies
 
 # Longer chains than this cannot be told from a discrete delay.
 _LONGEST_CHAIN = 100_000
+# A spread below this share of the mean, and of the time in which the record changes, is slight.
+_SLIGHT_SPREAD = 0.1
 
 
 def round_orders(
@@ -28,6 +31,24 @@ def round_orders(
             space, point = model.space.with_family(model.point, copy, family, part)
             options.append(fit(replace(model, space=space, point=point)))
         model = min(options, key=lambda option: option.deviance, default=model)
+    return model
+
+
+def sharpen(mesh: Mesh, model: Candidate, fit: Callable[[Candidate], Candidate]) -> Candidate:
+    """Make a discrete delay of each kernel whose spread is slight and does not earn its place.
+
+    A spread fitted to noise also pulls the mean with it.
+    """
+    for copy in np.flatnonzero(used_copies(mesh.problem, model.support)).tolist():
+        family, kernel = model.space.families[copy], model.space.kernel(model.point, copy)
+        allowed = isinstance(family, Gamma) and family.chain_lengths[1] == math.inf
+        if allowed and 0 < kernel.spread < _SLIGHT_SPREAD * min(mesh.timescale, kernel.mean):
+            sharp = Gamma(family.means, (math.inf, math.inf))
+            part = sharp.point(kernel.mean, math.inf)
+            space, point = model.space.with_family(model.point, copy, sharp, part)
+            option = fit(replace(model, space=space, point=point))
+            if option.deviance < model.deviance + math.log(mesh.n_samples.sum()):
+                model = option
     return model
 
 

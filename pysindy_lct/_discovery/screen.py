@@ -169,12 +169,20 @@ class Screen:
         # Polish the best of each neighbourhood, for a grid's error hides the smallest model.
         users = [entry for entry in found if entry.support[:, moving].any()]
         polished = []
-        for entry in self._distinct(users, 4 if len(space.families) <= 2 else 2, by_terms=False):
+        for entry in self._worth_polishing(users):
             better = self.weak.polish(space, entry.point, self._concerned(entry.support, moving))
             polished += self.assess(better, on)
         self.pool += found
         users += [entry for entry in polished if entry.support[:, moving].any()]
         return min(users, key=lambda entry: entry.score).point if users else point
+
+    def _worth_polishing(self, entries: list[Entry]) -> list[Entry]:
+        """The best few neighbourhoods, and the smallest models, which a grid hurts most."""
+        few = len(self.space.families) <= 2
+        chosen = self._distinct(entries, 3 if few else 2, by_terms=False)
+        for size in sorted({entry.support.sum() for entry in entries})[: 3 if few else 0]:
+            chosen += self._distinct([entry for entry in entries if entry.support.sum() == size], 2)
+        return list(dict.fromkeys(chosen))
 
     def _concerned(self, support: Bools, moving: Bools) -> Bools:
         """The equations that hold a moving term, and those that share a copy with them."""

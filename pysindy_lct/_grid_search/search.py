@@ -49,8 +49,8 @@ class DelayGridSearch(HoldsParts):
     refit : bool
         Whether to fit the winner again, to all rows. If the estimator has ``refine=True``, that is
         a fit of the winner's terms to the raw samples, in which a delay or constant leaves the grid
-        unless the estimator fixes it or its grid has one value. With False, ``best_estimator_`` is
-        the winner as it was scored.
+        unless the estimator fixes it or its grid has one value. With no optimizer, the terms are
+        then chosen again. With False, ``best_estimator_`` is the winner as it was scored.
     n_jobs : int, optional
         The number of joblib workers. The result does not depend on it.
     verbose : bool

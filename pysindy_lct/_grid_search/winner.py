@@ -61,7 +61,9 @@ def fit_winner(
         fit = Fit(scored, ((winner.bic, scored),), smoothed_states(memories))
     elif model.refine:
         problem = _released(problem, estimator, winner, dataset)
-        fit = polish(problem, scored, n_jobs=n_jobs, verbose=verbose)
+        fit = polish(
+            problem, scored, choose_terms=model.optimizer is None, n_jobs=n_jobs, verbose=verbose
+        )
     else:
         fit = fit_regression(problem, model.optimizer, model.differentiation_method)
     if not (refit and model.refine):
