@@ -207,3 +207,8 @@ def test_a_spread_fitted_to_noise_is_reported_as_a_discrete_delay():
     for seed in range(3):
         [delay] = systems.IKEDA.fit(systems.IKEDA.draw(0.2, seed)).delays_
         assert delay.chain_length == math.inf > delay.chain_length_interval[0]
+
+
+def test_a_start_that_only_resembles_the_cycle_does_not_hide_the_truth():
+    system = systems.OTHER_FIELDS["two neurons"]
+    assert system.has_true_terms(system.fit(system.draw(0.1, 503)))

@@ -12,6 +12,7 @@ from .intervals import Posterior
 from .mesh import search_mesh
 from .mixtures import grow_mixtures
 from .noise_memory import as_correlated, tune_noise_time
+from .past import has_choice
 from .ranges import default_space
 from .refine import work
 from .running import Runner
@@ -54,6 +55,12 @@ def _first_pass(runner: Runner, screen: Screen) -> Search:
         screen.run(runner)
         shortlist = [screen.without_delay(), *screen.shortlist(_SHORTLIST)]
     _try_shortlist(search, screen.weak, list(filter(search.is_new, shortlist)))
+    if not large and has_choice(mesh) and (held := screen.weak.with_held_past()) is not None:
+        # The start resembles a later passage, so the screen borrowed its past. That may be chance.
+        other = Screen(held, screen.space)
+        other.run(runner)
+        found = [replace(c, hold_unknown=True) for c in other.shortlist(_SHORTLIST // 2)]
+        _try_shortlist(search, held, list(filter(search.is_new, found)))
     search.walk_leaders(3)
     _test_growth(search)
     if search.best().stochastic or not large:

@@ -50,6 +50,14 @@ class WeakForm:
         self.floor = LEAST_MISFIT * np.sum(self.targets**2, axis=0) + tiny
         self.price = math.log(self.count) + math.log(len(self.terms) + 1)
 
+    def with_held_past(self) -> WeakForm | None:
+        """The same regression with an unknown past held constant; None if it already is."""
+        held = shallow_copy(self)
+        held.path = self.layout.extend(
+            self.trajectory, (self.trajectory[:0],) * len(self.mesh.counts)
+        )
+        return None if np.array_equal(held.path, self.path) else held
+
     def only(self, states: Bools) -> WeakForm:
         """The same regression, blind to the equations of the other states."""
         focused = shallow_copy(self)
