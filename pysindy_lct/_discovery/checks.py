@@ -217,11 +217,13 @@ def _mixture_gain(posterior: Posterior, copy: int) -> float:
         )
         for bump in bumps
     ]
-    information, gradient, _ = linear.eliminate(np.dstack([linear.columns[0], *extra]))
-    n = len(posterior.vector)
-    link = information[n:, :n] @ posterior.root
-    left = information[n:, n:] - link @ link.T
-    pull = gradient[n:] - link @ (posterior.root.T @ gradient[:n])
+    columns = np.dstack(extra)
+    information, gradient, _ = linear.eliminate(columns)
+    # Let the model's own parameters follow the bumps.
+    weighted = columns * linear.precision[:, :, None]
+    link = np.tensordot(weighted, posterior.felt, axes=([0, 1], [0, 1])) @ posterior.root
+    left = information - link @ link.T
+    pull = gradient - link @ (posterior.root.T @ posterior.gradient)
     values, axes = np.linalg.eigh(left)
     # The ridge keeps a bump's weight a fraction: beyond that, the first order means nothing.
     root = np.sqrt(np.maximum(values, 0) + 10.0)

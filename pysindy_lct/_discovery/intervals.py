@@ -32,7 +32,7 @@ class Posterior:
         self.mesh, self.model = mesh, model
         with np.errstate(all="ignore"):
             self.linear = linearise(mesh, model)
-            self.information, _, moves = self.linear.eliminate(self.linear.columns[0])
+            self.information, self.gradient, moves = self.linear.eliminate(self.linear.columns[0])
         self.equations, self.moves = self.linear.equations, moves[:, :-1]
         self.vector = self.equations.vector(self.linear.at)
         # What the data say nothing of is as uncertain as its bounds are wide.
@@ -46,6 +46,12 @@ class Posterior:
         self.covariance = self.root @ self.root.T
 
     @cached_property
+    def felt(self) -> Floats:
+        """The residuals' derivative in each parameter, with the path following it."""
+        linear = self.linear
+        return linear.columns[0] + banded.times(linear.rows, linear.offsets, self.moves)
+
+    @cached_property
     def widening(self) -> Floats:
         """For each parameter, its variance under correlated, uneven residuals over the plain one.
 
@@ -54,10 +60,11 @@ class Posterior:
         linear, mesh, at = self.linear, self.mesh, self.linear.at
         if len(self.vector) == 0:
             return np.ones(0)
-        felt = linear.columns[0] + banded.times(linear.rows, linear.offsets, self.moves)
         followed = self.moves.reshape(*at.path.shape, -1)[linear.layout.position]
         pulls = np.einsum("nak,na->nk", followed, linear.sample_misfit(at.path)[1] / linear.noise)
-        pulls[mesh.cells[:, 0]] += np.einsum("cak,ca->ck", felt, linear.precision * at.residual)
+        pulls[mesh.cells[:, 0]] += np.einsum(
+            "cak,ca->ck", self.felt, linear.precision * at.residual
+        )
         influence = (pulls - pulls.mean(axis=0)) @ self.covariance
         width = round(math.sqrt(mesh.n_nodes))
         sums = signal.oaconvolve(influence, np.ones((width, 1)), axes=0)
@@ -95,7 +102,7 @@ class Posterior:
                     [d.kernels[copy].chain_length for d in draws], [0.025, 0.975]
                 )
         squares = self.linear.sample_misfit(self.linear.at.path)[0]
-        freedom = np.maximum(mesh.n_samples - self.linear.leverages()[0], 1.0)
+        freedom = np.maximum(mesh.n_samples - self.linear.sample_leverages(), 1.0)
         assert model.disturbance is not None
         return Uncertainty(
             coefficients=np.stack([low.coefficients, high.coefficients], axis=-1),

@@ -180,16 +180,20 @@ class Linearisation:
         diagonal = self.covariance[:, self.rows.shape[2] - 1]
         return diagonal.reshape(self.at.path.shape)[self.layout.position]
 
-    def leverages(self) -> tuple[Floats, Floats]:
-        """The degrees of freedom that the path takes from each state's samples and each cell."""
+    def sample_leverages(self) -> Floats:
+        """The degrees of freedom that the path takes from each state's samples."""
         n_states, centre = self.mesh.n_states, self.rows.shape[2] - 1
         near = self.covariance[:, centre::n_states].reshape(*self.at.path.shape, -1)
         taken = []
         for state, seen in enumerate(self.mesh.observations):
             products = near[self.layout.position, state, : seen.bands.shape[1]] * seen.bands
             taken.append(2 * products.sum() - products[:, 0].sum())
+        return np.array(taken) / self.noise
+
+    def cell_leverages(self) -> Floats:
+        """Those that it takes from each equation in each cell."""
         explained = np.einsum("cak,cak->ca", self.rows, self._row_covariances)
-        return np.array(taken) / self.noise, np.clip(self.precision * explained, 0.0, 1.0)
+        return np.clip(self.precision * explained, 0.0, 1.0)
 
     def determinant_gradient(self) -> Floats:
         """Half the gradient of the two determinants in the parameters, at a fixed path."""

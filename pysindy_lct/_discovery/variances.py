@@ -61,7 +61,7 @@ class Variances:
             self._leverage = np.ones_like(linear.precision)
             self._tilt, self._drift = np.zeros(len(linear.equations.lower)), np.inf
         elif self._drift > 0.1:
-            self._taken, self._leverage = linear.leverages()
+            self._taken, self._leverage = linear.sample_leverages(), linear.cell_leverages()
             self._tilt, self._drift = linear.determinant_gradient(), 0.0
         return self._tilt
 
