@@ -140,7 +140,9 @@ def test_frames_and_dicts_are_matched_by_name():
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_a_discrete_delay_agrees_with_jitcdde():
+def test_a_discrete_delay_agrees_with_jitcdde(tmp_path, monkeypatch):
+    # JiTCDDE compiles through setuptools, which would try to package the working folder.
+    monkeypatch.chdir(tmp_path)
     jitcdde = pytest.importorskip("jitcdde")
     z = jitcdde.y(0, jitcdde.t - 15)
     solver = jitcdde.jitcdde([0.25 * z / (1 + z**10) - 0.1 * jitcdde.y(0)], verbose=False)
