@@ -6,7 +6,7 @@ import pytest
 from scipy import signal
 
 from benchmarks import real_records, scenarios, systems
-from pysindy_lct import DistributedDelaySINDy, MixtureKernel
+from pysindy_lct import Between, DistributedDelaySINDy, MixtureKernel
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysindy_lct.FitWarning")
 
@@ -126,3 +126,18 @@ def test_kingstown_well(data_folder):
     assert sum(value for name, value in terms.items() if "Evap" in name) < 0
     assert 60 <= response <= 110
     assert r2 >= 0.87
+
+
+def test_a_second_peak_is_not_taken_for_correlated_noise():
+    t = np.arange(0, 100, 0.25)
+    phases = np.random.default_rng(0).uniform(0, 2 * np.pi, 12)
+
+    def control(times):
+        return np.sin(np.outer(times, np.geomspace(0.1, 2.5, 12)) + phases).sum(axis=1)
+
+    weights = scenarios.weights_of(scenarios.KERNELS["two peaks"], 0.01, 15)
+    x = scenarios.march(lambda x, z, u: -x - 0.8 * z + u, 0, weights, 0.01, 9975, control)[::25]
+    decays = {"x0": {"x0": Between(-np.inf, -0.1)}}
+    model = DistributedDelaySINDy(None, LINEAR, delayed=[0], kernel="mixture", constraints=decays)
+    model.fit(scenarios.noisy(x, 0.05, 0), t, u=control(t))
+    assert scenarios.wasserstein("two peaks", model) < 0.1

@@ -41,8 +41,6 @@ def explore(runner: Runner, screen: Screen) -> Search:
         search.walk_leaders(2)
     search.test_past()
     search.walk_leaders(2)
-    if search.problem.kernel == "mixture":
-        grow_mixtures(search, weak)
     _allow_for_correlation(search)
     return search
 
@@ -65,6 +63,9 @@ def _first_pass(runner: Runner, screen: Screen) -> Search:
     _test_growth(search)
     if search.best().stochastic or not large:
         _look_again(search, screen.weak)
+    # Before any thought of correlated noise, which a missing peak of the kernel resembles.
+    if search.problem.kernel == "mixture":
+        grow_mixtures(search, screen.weak)
     return search
 
 
