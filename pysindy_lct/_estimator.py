@@ -8,7 +8,7 @@ from typing import Any
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from ._discovery.discover import discover
+from ._discovery import discover
 from ._equation.equation import from_fit
 from ._memory.compilation import plain_interrupts
 from ._model import forecast

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.linalg import cholesky_banded
 
-from pysindy_lct._discovery import banded
+from pysindy_lct._likelihood import banded
 
 
 @pytest.fixture(params=[(1, 6, 40), (2, 9, 50), (3, 60, 130), (1, 30, 12)], ids=str)

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .._discovery.discover import polish
+from .._discovery import polish
 from .._problem import DelayedCopy, Problem
 from .._records.dataset import Dataset
 from .._regression.fit import fit_regression, smoothed_states

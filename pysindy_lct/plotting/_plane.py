@@ -12,12 +12,12 @@ from matplotlib.colors import SymLogNorm
 from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from .._discovery.surface import score_surface
 from .._equation.arguments import read_vector
 from .._equation.boundary import StabilityBoundary
 from .._equation.equation import DelayEquation
 from .._results import Delay
 from .._typing import Floats
+from .._verdict.surface import score_surface
 from ._common import (
     VERMILION,
     axes_or_new,

@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._likelihood.candidate import Candidate
+from .._likelihood.mesh import Mesh
+from .._likelihood.refine import refine
+from .._likelihood.samples import LEAST_NOISE, Samples, Series, summarise
 from .._regression.smoother import fit_smooth
-from .candidate import Candidate
-from .mesh import Mesh
-from .refine import refine
-from .samples import LEAST_NOISE, Samples, Series, summarise
 from .search import Search
 
 # Correlations between successive samples, tried in turn for as long as the fit improves.

@@ -8,17 +8,17 @@ from functools import partial
 
 import numpy as np
 
+from .._likelihood.candidate import Candidate, same_model
+from .._likelihood.intervals import Posterior, covering
+from .._likelihood.mesh import Mesh
+from .._likelihood.outliers import reconsider, set_aside
+from .._likelihood.refine import band_width, refine
+from .._likelihood.samples import Samples
 from .._results import Check, Fit
-from .candidate import Candidate, same_model
+from .._search.rounding import round_orders, sharpen
+from .._search.search import Search
 from .checks import kernel_checks, model_checks, residual_checks, rival_checks
-from .intervals import Posterior, covering
-from .mesh import Mesh
-from .outliers import reconsider, set_aside
 from .profile import profile_shapes
-from .refine import band_width, refine
-from .rounding import round_orders, sharpen
-from .samples import Samples
-from .search import Search
 
 # Bounds on the last mesh: the entries of one band, and the work of one factorisation.
 _MOST_BAND_ENTRIES = 2.5e7

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
+from .._likelihood.candidate import Candidate, forced_support
+from .._likelihood.families import Gamma
+from .._likelihood.space import Space, used_copies
 from .._regression.subsets import best_subsets
 from .._typing import Bools, Floats, Ints
-from .candidate import Candidate, forced_support
-from .families import Gamma
 from .ranges import gamma_grid
 from .running import Runner
-from .space import Space, used_copies
 from .weak_form import WeakForm
 
 _LARGEST_SUBSET = 8

@@ -9,26 +9,26 @@ from typing import Any
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from .._problem import Problem
-from .._regression.derivatives import differentiate
-from .._regression.fit import fit_regression
-from .._regression.solve import regress
-from .._results import Fit, Parameters
-from .._typing import Floats
-from .candidate import Candidate, forced_support
-from .checks import model_checks, rival_checks
-from .conclusion import conclude
-from .exploration import explore, try_growth
-from .mesh import Mesh, search_mesh
-from .noise_memory import tune_noise_time
-from .ranges import default_space, point_of
-from .running import Runner, running
-from .samples import read_samples
-from .screen import Screen
-from .search import Search
-from .unrefined import rank_unrefined
-from .vetting import vetted
-from .weak_form import WeakForm
+from ._likelihood.candidate import Candidate, forced_support
+from ._likelihood.mesh import Mesh, search_mesh
+from ._likelihood.samples import read_samples
+from ._problem import Problem
+from ._regression.derivatives import differentiate
+from ._regression.fit import fit_regression
+from ._regression.solve import regress
+from ._results import Fit, Parameters
+from ._search.exploration import explore, try_growth
+from ._search.noise_memory import tune_noise_time
+from ._search.ranges import default_space, point_of
+from ._search.running import Runner, running
+from ._search.screen import Screen
+from ._search.search import Search
+from ._search.unrefined import rank_unrefined
+from ._search.vetting import vetted
+from ._search.weak_form import WeakForm
+from ._typing import Floats
+from ._verdict.checks import model_checks, rival_checks
+from ._verdict.conclusion import conclude
 
 
 def discover(

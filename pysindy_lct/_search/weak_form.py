@@ -9,13 +9,13 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import least_squares
 
+from .._likelihood.mesh import Mesh
+from .._likelihood.past import Layout
+from .._likelihood.space import Space, used_copies
+from .._likelihood.stencils import lag_weights
 from .._memory.kernels import Kernel
 from .._regression.subsets import LEAST_MISFIT, fit_support, required
 from .._typing import Bools, Floats
-from .mesh import Mesh
-from .past import Layout
-from .space import Space, used_copies
-from .stencils import lag_weights
 
 _MOST_WINDOWS = 600
 _SLIGHT = 0.2

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from .candidate import Candidate
-from .families import Gamma
-from .intervals import Z95, Posterior
-from .refine import refine, work
-from .search import Search
-from .space import used_copies
+from .._likelihood.candidate import Candidate
+from .._likelihood.families import Gamma
+from .._likelihood.intervals import Z95, Posterior
+from .._likelihood.refine import refine, work
+from .._likelihood.space import used_copies
+from .._search.search import Search
 
 # Values of 1/p that are tried, unless they lie more standard errors away than this.
 _RUNGS = (0.0, 0.07, 0.17, 0.33, 0.55, 1.0, 2.0)

@@ -12,11 +12,11 @@ from dataclasses import replace
 import numpy as np
 
 from .._equation.simulation import BlowUpError, integrate
+from .._likelihood.candidate import Candidate
+from .._likelihood.mesh import Mesh
+from .._likelihood.refine import set_up
+from .._likelihood.space import used_copies
 from .._memory.signal import Signal
-from .candidate import Candidate
-from .mesh import Mesh
-from .refine import set_up
-from .space import used_copies
 
 # This many spreads from the record's mean counts as blown up.
 _FAR = 100.0

@@ -9,15 +9,15 @@ from functools import partial
 
 import numpy as np
 
+from .._likelihood.candidate import Candidate, distinct, same_model
+from .._likelihood.families import Gamma
+from .._likelihood.mesh import Mesh
+from .._likelihood.past import has_choice
+from .._likelihood.refine import refine, work
+from .._likelihood.space import Space, used_copies
 from .._typing import Bools
-from .candidate import Candidate, distinct, same_model
-from .families import Gamma
-from .mesh import Mesh
 from .moves import propose
-from .past import has_choice
-from .refine import refine, work
 from .running import Runner
-from .space import Space, used_copies
 from .vetting import vetted
 from .weak_form import WeakForm
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from .._likelihood.mesh import search_mesh
+from .._likelihood.samples import read_samples
 from .._memory.kernels import GammaKernel
 from .._problem import Problem
 from .._results import Parameters
+from .._search.weak_form import WeakForm
 from .._typing import Floats
-from .mesh import search_mesh
-from .samples import read_samples
-from .weak_form import WeakForm
 
 
 def score_surface(

@@ -8,16 +8,16 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.optimize import nnls
 
+from .._likelihood.candidate import Candidate
+from .._likelihood.families import Gamma
+from .._likelihood.intervals import Posterior
+from .._likelihood.mesh import Mesh
+from .._likelihood.space import used_constants, used_copies
+from .._likelihood.stencils import lag_weights
+from .._likelihood.variances import is_loose
 from .._memory.kernels import GammaKernel
 from .._results import Check, Uncertainty
 from .._typing import Ints
-from .candidate import Candidate
-from .families import Gamma
-from .intervals import Posterior
-from .mesh import Mesh
-from .space import used_constants, used_copies
-from .stencils import lag_weights
-from .variances import is_loose
 
 # A difference in BIC below this is not strong evidence.
 _CLOSE_RIVAL = 6.0

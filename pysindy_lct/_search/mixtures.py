@@ -8,13 +8,13 @@ from functools import partial
 
 import numpy as np
 
+from .._likelihood.candidate import Candidate
+from .._likelihood.families import Mixture
+from .._likelihood.space import used_copies
 from .._typing import Bools, Floats
-from .candidate import Candidate
-from .families import Mixture
 from .ranges import pair_grid, split_grid
 from .screen import Screen
 from .search import Search
-from .space import used_copies
 from .weak_form import WeakForm
 
 _MOST_COMPONENTS = 5

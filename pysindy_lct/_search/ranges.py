@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from .._likelihood.families import Gamma, Mixture, Range, Scalar
+from .._likelihood.mesh import Mesh
+from .._likelihood.space import Space
 from .._memory.kernels import Kernel
 from .._results import Parameters
 from .._terms.term_set import Constant
 from .._typing import Floats
 from .._unknowns import Between, Unknown
-from .families import Gamma, Mixture, Range, Scalar
-from .mesh import Mesh
-from .space import Space
 
 _SHORTEST_CHAIN = 0.25
 # The longest mean delay that is sought unasked, in nodes.

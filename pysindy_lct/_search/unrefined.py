@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .candidate import Candidate, distinct
+from .._likelihood.candidate import Candidate, distinct
 from .rounding import round_orders
 from .screen import Screen
 from .vetting import vetted

@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._likelihood.candidate import Candidate
+from .._likelihood.families import Family, Gamma, WholeMixture
+from .._likelihood.mesh import Mesh
+from .._likelihood.space import used_copies
 from .._problem import Problem
 from .._typing import Floats
-from .candidate import Candidate
-from .families import Family, Gamma, WholeMixture
-from .mesh import Mesh
-from .space import used_copies
 
 # Longer chains than this cannot be told from a discrete delay.
 _LONGEST_CHAIN = 100_000

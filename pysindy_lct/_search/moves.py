@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import LinAlgError
 
+from .._likelihood.candidate import Candidate, forced_support
+from .._likelihood.mesh import Mesh
+from .._likelihood.refine import linearise
+from .._likelihood.space import used_copies
 from .._regression.subsets import best_subsets
 from .._typing import Bools, Floats
-from .candidate import Candidate, forced_support
-from .mesh import Mesh
-from .refine import linearise
-from .space import used_copies
 
 _KEPT_OF_EACH_SIZE = 4
 # Beyond this many coefficients in all, only the likeliest newcomers are linearised.

@@ -7,18 +7,18 @@ from functools import partial
 
 import numpy as np
 
-from .candidate import Candidate, distinct
-from .intervals import Posterior
-from .mesh import search_mesh
+from .._likelihood.candidate import Candidate, distinct
+from .._likelihood.intervals import Posterior
+from .._likelihood.mesh import search_mesh
+from .._likelihood.past import has_choice
+from .._likelihood.refine import work
+from .._likelihood.variances import is_loose
 from .mixtures import grow_mixtures
 from .noise_memory import as_correlated, tune_noise_time
-from .past import has_choice
 from .ranges import default_space
-from .refine import work
 from .running import Runner
 from .screen import Screen
 from .search import Search
-from .variances import is_loose
 from .weak_form import WeakForm
 
 _SHORTLIST = 10

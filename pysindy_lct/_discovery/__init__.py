@@ -1,1 +1,0 @@
-"""The untuned fit: screen, refine, select, and say how sure it is."""

@@ -1,0 +1,1 @@
+"""One model and the records: its best fit, and its evidence."""
