@@ -4,9 +4,9 @@ import importlib
 from types import ModuleType
 
 from . import datasets
-from ._equation.boundary import StabilityBoundary
 from ._equation.equation import DelayEquation
-from ._equation.simulation import BlowUpError
+from ._equation.simulation.simulator import BlowUpError
+from ._equation.stability.boundary import StabilityBoundary
 from ._estimator import DistributedDelaySINDy
 from ._grid_search.search import DelayGridSearch
 from ._memory.kernels import GammaKernel, Kernel, MixtureKernel

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import PchipInterpolator
 
 from pysindy_lct import BlowUpError, DelayEquation, GammaKernel, MixtureKernel
-from pysindy_lct._equation.simulation import Course, Simulator, integrate
+from pysindy_lct._equation.simulation.simulator import Course, Simulator, integrate
 from pysindy_lct._results import Parameters
 from pysindy_lct._terms.expression import OPERATIONS, Expression
 from pysindy_lct._terms.term_set import TermSet

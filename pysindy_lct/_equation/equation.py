@@ -15,15 +15,21 @@ from .._memory.kernels import GammaKernel
 from .._problem import Problem
 from .._results import Delay, Parameters
 from .._typing import Floats
-from . import arguments, symbolic
-from .boundary import DEFAULT_CHAIN_LENGTHS, StabilityBoundary, choose_feedback, find_boundary
+from . import arguments
 from .building import finite_number, fitted_system, written_system
-from .chains import MAX_STAGES, ChainedSystem, approximate_chain, exact_chain
-from .equilibria import find_equilibria, read_box
-from .latex import system_latex
-from .simulation import Simulator
-from .spectrum import Complexes, Linearisation, linearise, rightmost_roots
-from .storage import load_system, save_system
+from .export import symbolic
+from .export.chains import MAX_STAGES, ChainedSystem, approximate_chain, exact_chain
+from .export.latex import system_latex
+from .export.storage import load_system, save_system
+from .simulation.simulator import Simulator
+from .stability.boundary import (
+    DEFAULT_CHAIN_LENGTHS,
+    StabilityBoundary,
+    choose_feedback,
+    find_boundary,
+)
+from .stability.equilibria import find_equilibria, read_box
+from .stability.spectrum import Complexes, Linearisation, linearise, rightmost_roots
 from .system import System
 from .text import equation_text, system_lines
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._equation.simulation import BlowUpError, Course, Simulator
+from .._equation.simulation.simulator import BlowUpError, Course, Simulator
 from .._memory.kernels import GammaKernel, Kernel, reach
 from .._parallel import count_workers, parallel_map
 from .._records.dataset import Dataset

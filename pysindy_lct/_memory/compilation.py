@@ -19,10 +19,10 @@ _SOURCES = (
     "_memory/gamma_moments.py",
     "_memory/quadrature.py",
     "_memory/pieces.py",
-    "_equation/program.py",
-    "_equation/recall.py",
-    "_equation/collocation.py",
-    "_equation/stepper.py",
+    "_equation/simulation/program.py",
+    "_equation/simulation/recall.py",
+    "_equation/simulation/collocation.py",
+    "_equation/simulation/stepper.py",
 )
 _paths = [Path(__file__).parents[1] / source for source in _SOURCES]
 _FINGERPRINT = zlib.crc32(b"".join(path.read_bytes() for path in _paths if path.is_file()))

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._equation.simulation import BlowUpError, Simulator
+from .._equation.simulation.simulator import BlowUpError, Simulator
 from .._records.scenario import Scenario
 from .._results import Parameters, Uncertainty
 from .._typing import Floats

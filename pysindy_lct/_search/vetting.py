@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._equation.simulation import BlowUpError, integrate
+from .._equation.simulation.simulator import BlowUpError, integrate
 from .._likelihood.candidate import Candidate
 from .._likelihood.mesh import Mesh
 from .._likelihood.refine import set_up

@@ -8,7 +8,7 @@ import matplotlib.dates
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._equation.simulation import BlowUpError
+from .._equation.simulation.simulator import BlowUpError
 from .._model.fitted import Fitted
 from .._model.forecast import Band
 from .._model.outlook import outlook

@@ -13,8 +13,8 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from .._equation.arguments import read_vector
-from .._equation.boundary import StabilityBoundary
 from .._equation.equation import DelayEquation
+from .._equation.stability.boundary import StabilityBoundary
 from .._results import Delay
 from .._typing import Floats
 from .._verdict.surface import score_surface

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .._memory.kernels import Kernel
-from .._terms.expression import Expression
-from .system import System
+from ..._memory.kernels import Kernel
+from ..._terms.expression import Expression
+from ..system import System
 
 _OPERATORS: dict[str, Any] = {
     "add": operator.add,

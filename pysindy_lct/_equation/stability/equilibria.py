@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._typing import Bools, Floats
-from .building import read_ranges
-from .system import System
+from ..._typing import Bools, Floats
+from ..building import read_ranges
+from ..system import System
 
 _STARTS_PER_STATE = 500
 _MAX_STARTS = 4000

@@ -9,13 +9,13 @@ import uuid
 from pathlib import Path
 from typing import Any
 
-from .._memory.kernels import GammaKernel, Kernel, MixtureKernel
-from .._results import Delay
-from .._terms.expression import Expression
-from .._terms.parsing import parse_expression
-from .building import check_sources, finite_number, read_ranges, read_time_unit
-from .system import System, Term, leaves_by_name
-from .text import formula_text
+from ..._memory.kernels import GammaKernel, Kernel, MixtureKernel
+from ..._results import Delay
+from ..._terms.expression import Expression
+from ..._terms.parsing import parse_expression
+from ..building import check_sources, finite_number, read_ranges, read_time_unit
+from ..system import System, Term, leaves_by_name
+from ..text import formula_text
 
 FORMAT = "pysindy-lct DelayEquation"
 VERSION = 1

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._memory.kernels import Kernel
-from .._memory.pieces import (
+from ..._memory.kernels import Kernel
+from ..._memory.pieces import (
     Pieces,
     interpolation_matrix,
     make_pieces,
@@ -16,9 +16,9 @@ from .._memory.pieces import (
     sample_past,
     sample_signal,
 )
-from .._memory.quadrature import N_NODES, NODES, density_of
-from .._memory.signal import Signal
-from .._typing import Floats, TimeFunction
+from ..._memory.quadrature import N_NODES, NODES, density_of
+from ..._memory.signal import Signal
+from ..._typing import Floats, TimeFunction
 
 NO_CONTROLS = Pieces(np.zeros(1), np.zeros((0, 0, N_NODES)))
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 import re
 
-from .._memory.kernels import Kernel
-from .._terms.expression import Expression
-from .system import System, Term
-from .text import ATOM, POWER, PRODUCT, SIGNED, SUM, check_precision
+from ..._memory.kernels import Kernel
+from ..._terms.expression import Expression
+from ..system import System, Term
+from ..text import ATOM, POWER, PRODUCT, SIGNED, SUM, check_precision
 
 # These are set in math mode, because MathJax reads no commands inside \text.
 _ESCAPES = {character: "\\" + character for character in "_%$&#{}"} | {

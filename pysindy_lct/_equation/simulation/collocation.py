@@ -14,9 +14,9 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.polynomial import Legendre, legendre
 
-from .._memory.compilation import compiled, inlined
-from .._memory.quadrature import N_NODES
-from .._typing import Floats, Ints
+from ..._memory.compilation import compiled, inlined
+from ..._memory.quadrature import N_NODES
+from ..._typing import Floats, Ints
 from .program import Model, fill_rates
 from .recall import REGISTER, SMOOTH, SOURCE, STEP_NODES
 

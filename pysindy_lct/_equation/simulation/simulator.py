@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._memory.kernels import Kernel
-from .._memory.pieces import Pieces
-from .._memory.quadrature import N_NODES, density_of
-from .._memory.signal import Signal
-from .._results import Parameters
-from .._terms.term_set import TermSet
-from .._typing import Floats, TimeFunction
+from ..._memory.kernels import Kernel
+from ..._memory.pieces import Pieces
+from ..._memory.quadrature import N_NODES, density_of
+from ..._memory.signal import Signal
+from ..._results import Parameters
+from ..._terms.term_set import TermSet
+from ..._typing import Floats, TimeFunction
 from .forcing import NO_CONTROLS, Forcing, has_sharp_echo, prepare_forcing
 from .program import Model, Program
 from .recall import Taps, taps_for, widest_run

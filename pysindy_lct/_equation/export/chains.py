@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._memory.kernels import Kernel, MixtureKernel
-from .._typing import Floats
-from .arguments import read_vector
-from .system import System
+from ..._memory.kernels import Kernel, MixtureKernel
+from ..._typing import Floats
+from ..arguments import read_vector
+from ..system import System
 
 MAX_STAGES = 1_000_000
 

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from .._memory.kernels import Kernel
-from .._typing import Floats
-from .system import System
+from ..._memory.kernels import Kernel
+from ..._typing import Floats
+from ..system import System
 
 Complexes = NDArray[np.complexfloating[Any, Any]]
 

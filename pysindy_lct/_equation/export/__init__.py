@@ -1,0 +1,1 @@
+"""An equation in other forms: SymPy, LaTeX, JSON and ordinary differential equations."""

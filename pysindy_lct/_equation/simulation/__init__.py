@@ -1,0 +1,1 @@
+"""The one simulator: a compiled interpreter of expression trees, stepped by collocation."""

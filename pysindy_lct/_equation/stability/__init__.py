@@ -1,0 +1,1 @@
+"""Steady states, their characteristic roots, and where stability is lost."""
