@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import pysindy_lct
+from pysindy_lct._memory import compilation
 
 ROOT = Path(pysindy_lct.__file__).parent
 
@@ -92,3 +93,39 @@ def test_a_library_is_known_only_to_its_parts(library, parts):
 def test_no_module_imports_a_private_name():
     names = set().union(*IMPORTS.values()) - set(IMPORTS)
     assert {name for name in names if name.rpartition(".")[2].startswith("_")} == set()
+
+
+def links_within(part):
+    """Which files or folders of a part import which others."""
+    prefix = f"{ROOT.name}.{part}."
+    links = {
+        (user.split(".")[2], used.split(".")[2])
+        for user in GRAPH
+        for used in GRAPH[user]
+        if user.startswith(prefix) and used.startswith(prefix)
+    }
+    return {(user, used) for user, used in links if user != used}
+
+
+def members_of(part):
+    return {module.split(".")[2] for module in IMPORTS if part_of(module) == part} - {"__init__"}
+
+
+def test_simulation_stability_and_export_meet_only_in_the_equation():
+    rows = [
+        {"derivatives"},
+        {"system"},
+        {"arguments", "text"},
+        {"building"},
+        {"export", "simulation", "stability"},
+        {"equation"},
+    ]
+    level = {member: row for row, members in enumerate(rows) for member in members}
+    assert members_of("_equation") == set(level)
+    links = links_within("_equation")
+    assert ("equation", "simulation") in links
+    assert {(a, b) for a, b in links if level[a] <= level[b]} == set()
+
+
+def test_every_source_in_the_cache_fingerprint_exists():
+    assert [source for source in compilation._SOURCES if not (ROOT / source).is_file()] == []
