@@ -16,8 +16,8 @@ from ._parts.terms import library_terms
 from ._problem import DelayedCopy, Problem
 from ._records.clock import is_duration
 from ._records.dataset import Dataset, read_dataset
-from ._records.layout import Layout, as_keys
-from ._records.tables import is_sequence
+from ._records.layout import Layout
+from ._records.sequences import as_keys, is_sequence
 from ._typing import Floats
 from ._unknowns import Between, Unknown, is_fixed
 

@@ -16,7 +16,7 @@ from .._memory.kernels import GammaKernel
 from .._problem import Problem
 from .._records.dataset import Dataset
 from .._records.layout import Layout
-from .._records.tables import is_sequence
+from .._records.sequences import is_sequence
 from .._settings import build_problem, read_chain_length, read_mean
 from .._typing import Floats
 from .._unknowns import is_fixed

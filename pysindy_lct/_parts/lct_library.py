@@ -13,7 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._memory.convolution import delayed_signal
 from .._memory.kernels import GammaKernel
-from .._records.tables import is_sequence, read_table
+from .._records.sequences import is_sequence
+from .._records.tables import read_table
 from .._terms.term_set import TermSet
 from .._typing import Floats
 from .._unknowns import is_fixed

@@ -12,7 +12,8 @@ from .._limits import MIN_SAMPLES
 from .._memory.signal import Signal
 from .._records.clock import Clock, is_dated, is_step, read_stamps, stamps_from_step
 from .._records.functions import UserFunction
-from .._records.tables import is_pandas, is_sequence, read_table
+from .._records.sequences import is_sequence
+from .._records.tables import is_pandas, read_table
 from .._typing import Floats
 
 Past = Callable[[Floats], Floats] | None

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Floats
-from .tables import as_floats, is_sequence
+from .sequences import is_sequence
+from .tables import as_floats
 
 _DEFAULT_UNITS = ("D", "h", "min", "s")
 

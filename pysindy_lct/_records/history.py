@@ -15,8 +15,8 @@ from .filling import measured
 from .functions import UserFunction
 from .layout import Layout
 from .record import Past, Record
-from .splitting import one_each
-from .tables import Table, is_pandas, is_sequence, read_row, read_table
+from .sequences import is_sequence, one_each
+from .tables import Table, is_pandas, read_row, read_table
 
 # A gap before the record of more than this many of the history's own steps is suspect.
 _LONGEST_GAP = 10

@@ -8,7 +8,8 @@ from numbers import Integral
 from typing import Any
 
 from .clock import Clock, is_dated
-from .tables import Table, check_distinct, is_range, is_sequence
+from .sequences import as_keys
+from .tables import Table, check_distinct, is_range
 
 
 @dataclass(frozen=True)
@@ -95,11 +96,6 @@ class Layout:
 
         # Results carry the names and the user's frames the labels; feature_names can part them.
         return max(match(self.labels), match(self.names), key=len)
-
-
-def as_keys(keys: Any) -> list[Any]:
-    """Names or indices as a list, given one or several."""
-    return list(keys) if is_sequence(keys) else [keys]
 
 
 def name_variables(

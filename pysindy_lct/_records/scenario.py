@@ -18,7 +18,8 @@ from .functions import UserFunction
 from .history import SampledPast, Samples, read_past, read_samples
 from .layout import Layout
 from .record import Past, Record
-from .tables import Table, counts_rows, is_sequence, read_row, read_table
+from .sequences import is_sequence
+from .tables import Table, counts_rows, read_row, read_table
 
 
 @dataclass(frozen=True, eq=False)

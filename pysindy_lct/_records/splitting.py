@@ -7,7 +7,8 @@ from typing import Any
 
 from .._warn import warn
 from .clock import is_dated, is_step, read_stamps, stamps_from_step
-from .tables import Table, counts_rows, is_sequence, read_table
+from .sequences import is_sequence, one_each
+from .tables import Table, counts_rows, read_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,14 +113,3 @@ def split_records(x: Any, t: Any, x_dot: Any, u: Any) -> tuple[list[Source], boo
         for i in range(count)
     ]
     return sources, True
-
-
-def one_each(values: Any, count: int, what: str) -> list[Any]:
-    """A list that must have one entry for each record."""
-    if not isinstance(values, list | tuple) or len(values) != count:
-        found = f"{len(values)} entries" if isinstance(values, list | tuple) else "no list"
-        raise ValueError(
-            f"x holds {count} records, so {what} must be a list with one entry for each, "
-            f"but got {found}."
-        )
-    return list(values)

@@ -14,6 +14,7 @@ import pandas as pd
 
 from .._limits import MAX_MAGNITUDE, MAX_VARIABLES
 from .._typing import Floats
+from .sequences import is_sequence
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,11 +53,6 @@ class Table:
 def is_pandas(data: Any) -> bool:
     """Whether this is a frame or a series."""
     return isinstance(data, pd.DataFrame | pd.Series)
-
-
-def is_sequence(data: Any) -> bool:
-    """Whether this holds several values in order."""
-    return isinstance(data, list | tuple | range) or getattr(data, "ndim", 0) > 0
 
 
 def is_range(index: Any) -> bool:
