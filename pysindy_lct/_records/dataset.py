@@ -1,4 +1,9 @@
-"""The arguments of ``fit``, ``predict`` and ``score``, as validated records."""
+"""The arguments of ``fit``, as validated records.
+
+`read_dataset` takes the data once through each stage, and no stage calls another:
+
+    splitting → timing → controls → naming → assembly → derivatives → history
+"""
 
 from __future__ import annotations
 
@@ -7,17 +12,17 @@ from typing import Any
 
 import numpy as np
 
-from .._limits import MAX_VARIABLES, MIN_SAMPLES
-from .._typing import Floats
-from .._warn import warn
-from .clock import Clock, choose_clock
-from .filling import fill_controls, measured
-from .functions import UserFunction
+from .._limits import MIN_SAMPLES
+from .assembly import assemble_record
+from .controls import add_controls
+from .derivatives import add_derivatives
+from .filling import measured
 from .history import history_of_each, read_past
-from .layout import Layout, name_variables
+from .layout import Layout
+from .naming import check_same_variables, choose_layout
 from .record import Record
-from .splitting import Source, split_records
-from .tables import Table, read_table
+from .splitting import split_records
+from .timing import time_records
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,29 +64,19 @@ def read_dataset(
     time_unit: Any = None,
 ) -> Dataset:
     """Check and copy the data of a fit."""
-    sources, several = split_records(x, t, x_dot, u)
-    all_stamps = [source.stamps() for source in sources]
-    clock = choose_clock(all_stamps, time_unit)
-    times = [clock.to_floats(stamps, "t") for stamps in all_stamps]
-    inputs = [_control_table(*pair, clock) for pair in zip(sources, times, strict=True)]
-    layout = _layout_of(sources[0], all_stamps[0], inputs[0], clock, controls, feature_names)
+    given, several = split_records(x, t, x_dot, u)
+    timed = time_records(given, time_unit)
+    driven = [add_controls(each) for each in timed]
+    layout = choose_layout(driven[0], controls, feature_names)
 
     whole = []
-    histories = history_of_each(history, len(sources), several)
-    for source, rows, table, past in zip(sources, times, inputs, histories, strict=True):
-        _check_same_variables(source, table, layout)
-        record = _record(source, rows, table, layout)
-        check_enough_samples(record, source.x.what, layout)
+    for tables, past in zip(driven, history_of_each(history, len(driven), several), strict=True):
+        check_same_variables(tables, layout)
+        record = assemble_record(tables, layout)
+        record = add_derivatives(record, tables, layout)
+        check_enough_samples(record, tables.x.what, layout)
         whole.append(replace(record, past=read_past(past, layout, record)))
     return Dataset(tuple(map(_trimmed, whole)), tuple(whole), layout, several)
-
-
-def read_record(source: Source, t: Floats, layout: Layout) -> Record:
-    """New data for a fitted model, with no past yet."""
-    if source.u is not None and not layout.controls:
-        warn_of_unused_controls()
-        source = replace(source, u=None)
-    return _record(source, t, _control_table(source, t, layout.clock), layout)
 
 
 def check_enough_samples(record: Record, what: str, layout: Layout) -> None:
@@ -94,85 +89,6 @@ def check_enough_samples(record: Record, what: str, layout: Layout) -> None:
                 f"least {MIN_SAMPLES} are needed. Pass a longer record, with one row for each "
                 "time; a list of arrays counts as several records."
             )
-
-
-def _control_table(source: Source, t: Floats, clock: Clock) -> Table | None:
-    if source.u is None:
-        return None
-    if callable(source.u):
-        return read_table(UserFunction(source.u, clock, t[0], t[-1], "u")(t), "u(t)")
-    return source.beside_x(source.u, "u")
-
-
-def _layout_of(
-    source: Source, stamps: Any, u: Table | None, clock: Clock, controls: Any, feature_names: Any
-) -> Layout:
-    names, labels, order, n_states = name_variables(source.x, u, controls, feature_names)
-    if len(names) > MAX_VARIABLES:
-        raise ValueError(
-            f"There are {len(names)} states and controls, past the limit of {MAX_VARIABLES}. "
-            "Keep fewer columns."
-        )
-    framed = source.x.index is not None
-    by_index = source.t is None or (framed and source.x.index.equals(stamps))
-    return Layout(names, labels, order, n_states, source.x.width, clock, framed, by_index)
-
-
-def _check_same_variables(source: Source, u: Table | None, layout: Layout) -> None:
-    found = source.x.width, 0 if u is None else u.width
-    expected = layout.n_columns, len(layout.names) - layout.n_columns
-    for name, width, first in zip("xu", found, expected, strict=True):
-        if width != first:
-            raise ValueError(
-                f"{name}{source.suffix} has {width} columns, but {name}[0] has {first}. "
-                "Every record must hold the same variables."
-            )
-
-
-def _record(source: Source, t: Floats, u_table: Table | None, layout: Layout) -> Record:
-    in_x = layout.locate(source.x, layout.states)
-    x = source.x.floats([in_x[state] for state in layout.states])
-    for name, column in zip(layout.names, x.T, strict=False):
-        if np.isnan(column).all():
-            raise ValueError(
-                f"Column {name!r} of {source.x.what} has only missing values. Drop the column."
-            )
-
-    u = np.empty((len(t), len(layout.controls)))
-    lacking = [control for control in layout.controls if control not in in_x]
-    in_u: dict[int, int] = {}
-    if u_table is not None:
-        in_u = layout.locate(u_table, lacking or layout.controls)
-    elif lacking:
-        raise missing_controls(layout)
-    for slot, control in enumerate(layout.controls):
-        table, at = (u_table, in_u) if u_table and control in in_u else (source.x, in_x)
-        u[:, slot] = table.floats([at[control]])[:, 0]
-    fill_controls(t, u, layout.names[layout.n_states :])
-    return Record(t, x, u, None if source.x_dot is None else _derivatives(source, layout))
-
-
-def missing_controls(layout: Layout) -> TypeError:
-    """The error for a call without controls, of the type that PySINDy raises."""
-    names = list(layout.names[layout.n_states :])
-    return TypeError(f"The model was fitted with the controls {names}, so u is required.")
-
-
-def warn_of_unused_controls() -> None:
-    """Warn, as PySINDy does, of controls that the model has no use for."""
-    warn("u is ignored, because the model was fitted without controls. Pass any times as t=.")
-
-
-def _derivatives(source: Source, layout: Layout) -> Floats:
-    table = source.beside_x(source.x_dot, "x_dot")
-    if not {*layout.labels, *layout.names} & set(table.labels or ()):
-        # Derivatives often go by names of their own, such as dN.
-        table = replace(table, labels=None)
-    columns = layout.locate(table, layout.states)
-    x_dot = table.floats([columns[state] for state in layout.states])
-    if not np.isfinite(x_dot).all(axis=1).any():
-        raise ValueError(f"{table.what} has no complete row. Leave it out to have it estimated.")
-    return x_dot
 
 
 def _trimmed(record: Record) -> Record:

@@ -8,8 +8,7 @@ from numbers import Integral
 from typing import Any
 
 from .clock import Clock, is_dated
-from .sequences import as_keys
-from .tables import Table, check_distinct, is_range
+from .tables import Table, is_range
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,7 @@ class Layout:
         """The variable with this name, or in this column of the data as given."""
         names = [self.names[variable] for variable in self.order]
         labels = [self.labels[variable] for variable in self.order]
-        return self.order[_find_column(key, names, labels, what)]
+        return self.order[find_column(key, names, labels, what)]
 
     def accepts_index(self, index: Any) -> bool:
         """Whether a pandas index holds times on the model's clock, and not mere row labels."""
@@ -98,47 +97,10 @@ class Layout:
         return max(match(self.labels), match(self.names), key=len)
 
 
-def name_variables(
-    x: Table, u: Table | None, controls: Any, feature_names: Any
-) -> tuple[tuple[str, ...], tuple[str | None, ...], tuple[int, ...], int]:
-    """The ``names``, ``labels``, ``order`` and ``n_states`` of a layout, from the first record."""
-    labels: list[str | None] = []
-    for table in (x,) if u is None else (x, u):
-        labels += table.labels or [None] * table.width
-    given = _given_names(labels, x.width, feature_names)
-
-    keys = [] if controls is None else as_keys(controls)
-    inputs = [_find_column(key, given[: x.width], labels[: x.width], "controls") for key in keys]
-    if len(set(inputs)) < len(inputs):
-        raise ValueError(f"controls names a column twice: {keys}. List each once.")
-    states = [column for column in range(x.width) if column not in inputs]
-    if not states:
-        raise ValueError("controls takes every column of x. Leave at least one as a state.")
-    columns = [*states, *inputs, *range(x.width, len(labels))]
-
-    defaults = [f"x{i}" for i in range(len(states))]
-    defaults += [f"u{i}" for i in range(len(columns) - len(states))]
-    names = tuple(given[at] or default for at, default in zip(columns, defaults, strict=True))
-    check_distinct(names, "The states and controls")
-    order = tuple(columns.index(column) for column in range(len(columns)))
-    return names, tuple(labels[column] for column in columns), order, len(states)
-
-
-def _given_names(labels: list[str | None], n_columns: int, feature_names: Any) -> list[str | None]:
-    if feature_names is None:
-        return labels
-    names = as_keys(feature_names)
-    if len(names) not in (n_columns, len(labels)):
-        raise ValueError(
-            f"feature_names has {len(names)} names, but there are {len(labels)} variables. "
-            "Name each column of x, then each column of u."
-        )
-    return [*map(str, names), *labels[len(names) :]]
-
-
-def _find_column(
+def find_column(
     key: Any, names: Sequence[str | None], labels: Sequence[str | None], what: str
 ) -> int:
+    """The position that a name, a label or an index stands for."""
     if isinstance(key, str):
         for known in (names, labels):
             if key in known:

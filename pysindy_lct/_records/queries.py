@@ -8,11 +8,16 @@ from typing import Any
 import numpy as np
 
 from .._typing import Floats
+from .assembly import assemble_record, warn_of_unused_controls
 from .clock import is_duration, is_step
-from .dataset import Dataset, read_record
+from .controls import add_controls
+from .dataset import Dataset
+from .derivatives import add_derivatives
 from .history import SampledPast, Samples, history_of_each, read_past
 from .record import Past, Record
-from .splitting import Source, split_records
+from .splitting import Given, split_records
+from .tables import Table
+from .timing import Timed, read_x, stamps_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,44 +44,49 @@ def read_queries(
     Cross-validation with ``t`` as a fit parameter scores a fold without its times. With
     ``may_be_fold``, such rows are taken to follow the training record if their values do.
     """
-    sources, several = split_records(x, t, x_dot, u)
+    records, several = split_records(x, t, x_dot, u)
+    tables = [read_x(given) for given in records]
+    histories = history_of_each(history, len(records), several)
     layout = dataset.layout
     queries = []
-    for source, past in zip(sources, history_of_each(history, len(sources), several), strict=True):
-        if source.t is None and not _index_gives_times(source, dataset):
-            times = _assumed_times(source, dataset, needs_times, may_be_fold)
+    for given, table, past in zip(records, tables, histories, strict=True):
+        by_index = given.t is None and _index_gives_times(table, dataset)
+        if given.t is None and not by_index:
+            times = _assumed_times(table, dataset, needs_times, may_be_fold)
             on_clock = bool(times[0] > dataset.whole[0].t[-1])
         else:
-            times = layout.clock.to_floats(_stamps(source, dataset), f"t{source.suffix}")
-            on_clock = not is_step(source.t)
-        record = read_record(source, times, layout)
+            times = layout.clock.to_floats(_stamps(given, table, dataset), f"t{given.suffix}")
+            on_clock = not is_step(given.t)
+        if given.u is not None and not layout.controls:
+            warn_of_unused_controls()
+            given = replace(given, u=None)
+        driven = add_controls(Timed(given, table, times, layout.clock, by_index))
+        record = add_derivatives(assemble_record(driven, layout), driven, layout)
         if past is None:
             past = _past_from_training(record, dataset, on_clock)
         else:
             past = read_past(past, layout, record)
-        queries.append(Query(replace(record, past=past), source.x.index))
+        queries.append(Query(replace(record, past=past), table.index))
     return queries, several
 
 
-def _index_gives_times(source: Source, dataset: Dataset) -> bool:
+def _index_gives_times(table: Table, dataset: Dataset) -> bool:
     layout = dataset.layout
-    return (layout.timed_by_index or layout.clock.dated) and layout.accepts_index(source.x.index)
+    return (layout.timed_by_index or layout.clock.dated) and layout.accepts_index(table.index)
 
 
-def _stamps(source: Source, dataset: Dataset) -> Any:
+def _stamps(given: Given, table: Table, dataset: Dataset) -> Any:
     clock = dataset.layout.clock
-    if clock.dated and is_duration(source.t):
-        source = replace(source, t=clock.length(source.t, "t"))
-    return source.stamps()
+    if clock.dated and is_duration(given.t):
+        given = replace(given, t=clock.length(given.t, "t"))
+    return stamps_of(given, table)
 
 
-def _assumed_times(
-    source: Source, dataset: Dataset, needs_times: bool, may_be_fold: bool
-) -> Floats:
+def _assumed_times(table: Table, dataset: Dataset, needs_times: bool, may_be_fold: bool) -> Floats:
     """Times for rows that came without, as PySINDy's ``predict`` and a ``Pipeline`` send them."""
-    n_rows = len(source.x)
-    columns = dataset.layout.locate(source.x, dataset.layout.states)
-    x = source.x.floats([columns[state] for state in dataset.layout.states])
+    n_rows = len(table)
+    columns = dataset.layout.locate(table, dataset.layout.states)
+    x = table.floats([columns[state] for state in dataset.layout.states])
     for record in dataset.whole:
         if np.array_equal(record.x, x, equal_nan=True):
             return record.t
