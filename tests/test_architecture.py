@@ -129,3 +129,63 @@ def test_simulation_stability_and_export_meet_only_in_the_equation():
 
 def test_every_source_in_the_cache_fingerprint_exists():
     assert [source for source in compilation._SOURCES if not (ROOT / source).is_file()] == []
+
+
+# The stages of reading data, in order, each with the function that runs it.
+STAGES = {
+    "splitting": "split_records",
+    "timing": "time_records",
+    "controls": "add_controls",
+    "naming": "choose_layout",
+    "assembly": "assemble_record",
+    "derivatives": "add_derivatives",
+    "history": "read_past",
+}
+READERS = {"dataset", "queries", "scenario"}
+RECORDS = f"{ROOT.name}._records"
+
+
+def taken_by(member, sources):
+    """The names that a file of `_records` imports from these others."""
+    pairs = (name.rsplit(".", 1) for name in IMPORTS[f"{RECORDS}.{member}"] if "." in name)
+    return {name for home, name in pairs if home.removeprefix(f"{RECORDS}.") in sources}
+
+
+def test_a_stage_takes_from_the_others_only_an_earlier_result():
+    assert {stage: taken_by(stage, {*STAGES, *READERS}) for stage in STAGES} == {
+        "splitting": set(),
+        "timing": {"Given"},
+        "controls": {"Timed"},
+        "naming": {"Driven"},
+        "assembly": {"Driven"},
+        "derivatives": {"Timed"},
+        "history": set(),
+    }
+
+
+def test_what_the_stages_share_knows_nothing_of_them():
+    users = {*STAGES, *READERS}
+    links = links_within("_records")
+    assert ("dataset", "splitting") in links
+    assert {(a, b) for a, b in links if a not in users and b in users} == set()
+
+
+def test_read_dataset_runs_each_stage_once_and_in_order():
+    tree = ast.parse((ROOT / "_records" / "dataset.py").read_text(encoding="utf-8"))
+    (reader,) = (node for node in tree.body if getattr(node, "name", None) == "read_dataset")
+    calls = sorted(
+        (node.lineno, node.col_offset, node.func.id)
+        for node in ast.walk(reader)
+        if isinstance(node, ast.Call) and getattr(node.func, "id", None) in STAGES.values()
+    )
+    assert [name for *_, name in calls] == list(STAGES.values())
+
+
+def test_pandas_is_known_to_no_stage():
+    users = {
+        member
+        for member in members_of("_records")
+        if any(name.split(".")[0] == "pandas" for name in IMPORTS[f"{RECORDS}.{member}"])
+    }
+    # `tables` opens frames, `clock` reads dates, and `frames` hands results back.
+    assert users == {"tables", "clock", "frames"}
