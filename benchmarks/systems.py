@@ -12,7 +12,7 @@ import numpy as np
 import pysindy as ps
 from scipy.integrate import solve_ivp
 
-from pysindy_lct import DistributedDelaySINDy, HillLibrary, ParametricLibrary
+from pysindy_lct import Between, DistributedDelaySINDy, HillLibrary, ParametricLibrary
 
 TOLERANCES = {"method": "DOP853", "rtol": 1e-9, "atol": 1e-11}
 
@@ -23,6 +23,7 @@ class System:
 
     ``delays`` has the source, mean and whole or infinite chain length of each z. ``terms`` maps
     each state's name to its true coefficients, and ``settings`` is all that a fit is told.
+    ``solution`` holds the states at the rows, if another solver has already found them.
     """
 
     rhs: Callable
@@ -33,6 +34,7 @@ class System:
     terms: dict
     settings: dict = field(default_factory=dict)
     control: Callable | None = None
+    solution: np.ndarray | None = None
 
     @cached_property
     def t(self):
@@ -44,6 +46,8 @@ class System:
 
     @cached_property
     def clean(self):
+        if self.solution is not None:
+            return self.solution
         return solve(self.rhs, self.start, self.delays, self.t, self.control)
 
     def draw(self, noise, seed):
@@ -55,6 +59,17 @@ class System:
         names = [*self.terms, *([] if self.control is None else ["u"])]
         model = DistributedDelaySINDy(**{"verbose": False, **self.settings, **settings})
         return model.fit(x, self.t if t is None else t, u=self.u, feature_names=names)
+
+    def fit_true_terms(self, x, names, t=None):
+        """The fit with the true terms imposed, among ``names``, and each mean delay bounded."""
+        constraints = {
+            state: dict.fromkeys(names, 0)
+            | {name: _same_sign(value) for name, value in equation.items()}
+            for state, equation in self.terms.items()
+        }
+        variables = [*self.terms]
+        means = {variables[at]: Between(0.7 * mean, 1.4 * mean) for at, mean, _ in self.delays}
+        return self.fit(x, t, constraints=constraints, mean_delay=means or None)
 
     def has_true_terms(self, model):
         names = np.array(model.get_feature_names())
@@ -69,6 +84,11 @@ class System:
             for row, equation in zip(rows, self.terms.values(), strict=True)
             for name, value in equation.items()
         )
+
+
+def _same_sign(value):
+    """Bounds that require a term, and leave its size free."""
+    return Between(*sorted([1e-3 * value, math.copysign(math.inf, value)]))
 
 
 def solve(rhs, start, delays, t, control=None):

@@ -4,31 +4,39 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from ._likelihood.candidate import Candidate, forced_support
-from ._likelihood.mesh import Mesh, search_mesh
+from ._likelihood.mesh import Mesh
+from ._likelihood.resolution import search_mesh
 from ._likelihood.samples import read_samples
+from ._parallel import count_workers, one_blas_thread, progress_bar
 from ._problem import Problem
 from ._regression.derivatives import differentiate
 from ._regression.fit import fit_regression
 from ._regression.solve import regress
 from ._results import Fit, Parameters
-from ._search.exploration import explore, try_growth
-from ._search.noise_memory import tune_noise_time
+from ._search import moves
+from ._search.budget import Budget
+from ._search.mixtures import grow_kernel
 from ._search.ranges import default_space, point_of
-from ._search.running import Runner, running
 from ._search.screen import Screen
 from ._search.search import Search
+from ._search.starts import starts
+from ._search.tasks import Task
 from ._search.unrefined import rank_unrefined
 from ._search.vetting import vetted
 from ._search.weak_form import WeakForm
 from ._typing import Floats
 from ._verdict.checks import model_checks, rival_checks
 from ._verdict.conclusion import conclude
+
+_SAME_TERMS = (moves.change_assumptions, moves.change_mesh)
+_ALL_MOVES = (moves.change_terms, moves.change_delays, grow_kernel, *_SAME_TERMS)
 
 
 def discover(
@@ -43,19 +51,22 @@ def discover(
     """Find the terms, the kernels and the constants."""
     if problem.kernel == "mixture" and not refine:
         raise ValueError('kernel="mixture" is fitted to the raw samples, so it needs refine=True.')
-    with running(n_jobs, verbose) as runner:
+    with one_blas_thread():
         samples = read_samples(problem)
         mesh = search_mesh(problem, samples)
-        screen = Screen(_weak_form(mesh, differentiation), default_space(mesh))
+        space, weak = default_space(mesh), _weak_form(mesh, differentiation)
         if not refine:
-            screen.run(runner)
+            screen = Screen(weak, space)
+            screen.run()
             return _unrefined(screen, optimizer, differentiation)
-        search = explore(runner, screen)
-        mesh = search.mesh
-        if optimizer is None:
-            return conclude(search, samples, choose_terms=True)
-        start = _ask_optimizer(mesh, search.best(), optimizer, differentiation)
-        return conclude(_search_from(mesh, start, runner), samples, choose_terms=False)
+        budget = Budget(mesh, 1.0)
+        search = Search(mesh, space, budget, _ALL_MOVES)
+        search.run(starts(search, space, weak))
+        if optimizer is not None:
+            start = _ask_optimizer(search.mesh, search.best, optimizer, differentiation)
+            search = Search(search.mesh, space, budget, _SAME_TERMS)
+            search.run([Task(replace(start, disturbance=None))])
+        return conclude(search, samples, choose_terms=optimizer is None)
 
 
 def polish(
@@ -67,26 +78,17 @@ def polish(
     verbose: bool,
 ) -> Fit:
     """Refine from ``parameters``. What ``problem`` does not fix may move; terms only if asked."""
-    with running(n_jobs, verbose) as runner:
+    with one_blas_thread():
         samples = read_samples(problem)
         mesh = search_mesh(problem, samples)
         space = default_space(mesh)
         support = (parameters.coefficients != 0) | forced_support(problem)
         start = Candidate(support, parameters.coefficients, space, point_of(space, parameters))
-        search = _search_from(mesh, start, runner)
-        if choose_terms:
-            # Terms that only made up for the coarseness of a grid are no longer needed.
-            search.walk(search.best(), new_delays=False)
+        # Terms that only made up for the coarseness of a grid are no longer needed.
+        pruning = [partial(moves.change_terms, new_delays=False)] * choose_terms
+        search = Search(mesh, space, Budget(mesh, 1.0), [*pruning, *_SAME_TERMS])
+        search.run([Task(start)])
         return conclude(search, samples, choose_terms=choose_terms)
-
-
-def _search_from(mesh: Mesh, start: Candidate, runner: Runner) -> Search:
-    search = Search(mesh, runner)
-    search.refine_all([start])
-    try_growth(search)
-    search = tune_noise_time(search) or search
-    search.test_past()
-    return search
 
 
 def _has_derivative(problem: Problem, differentiation: Any) -> bool:

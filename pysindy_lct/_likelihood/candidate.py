@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,10 @@ from .._problem import Problem
 from .._regression.subsets import required
 from .._results import Parameters
 from .._typing import Bools, Floats
-from .space import Space, used_copies
+from .space import Space, copies_in_use
+
+# Mean delays whose logarithms differ by less than this lie on one peak of the likelihood.
+_SAME_MEAN = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,40 +26,63 @@ class Candidate:
     ----------
     support, coefficients : (states, terms).
     space, point : the kernels and constants.
-    hold_unknown : whether an unknown past is taken to be constant.
+    held_past : whether an unknown past is taken to be constant.
     growth : the power of a state with which the size of its disturbance grows.
+    noise_time : the time over which the errors of measurement are correlated.
     trajectory, pasts : the states on the mesh, and before each stretch.
     noise, disturbance : for each state, the variance of a sample and of the equation over a cell.
     deviance : -2 log likelihood, with the trajectory integrated out.
-    stochastic : whether the equations were found to hold only up to a disturbance.
+    mesh_error : the part of the deviance that the error of the quadrature takes up.
+    correlation : that of successive whitened residuals, in standard errors.
+    work : the multiplications that its fit took.
+    disturbed : for each state, whether its equation holds only up to a disturbance.
     blows_up : whether it does when simulated; None until the candidate has been vetted.
-    echoes : whether a delayed copy serves only to take the difference of a state.
+    mimics_slope : whether a delayed copy serves only to take a finite difference of its state.
     """
 
     support: Bools
     coefficients: Floats
     space: Space
     point: Floats
-    hold_unknown: bool = False
+    held_past: bool = False
     growth: float = 0.0
+    noise_time: float = 0.0
     trajectory: Floats | None = None
     pasts: tuple[Floats, ...] | None = None
     noise: Floats | None = None
     disturbance: Floats | None = None
     deviance: float = math.inf
-    stochastic: bool = False
+    mesh_error: float = 0.0
+    correlation: float = 0.0
+    work: float = 0.0
+    disturbed: tuple[bool, ...] = ()
     blows_up: bool | None = None
-    echoes: bool = False
+    mimics_slope: bool = False
+
+    @property
+    def stochastic(self) -> bool:
+        return any(self.disturbed)
 
     @property
     def set_aside(self) -> bool:
         """Whether the model is a known kind of false winner. One that holds exactly never is."""
-        return self.stochastic and (self.echoes or bool(self.blows_up))
+        return self.stochastic and (self.mimics_slope or bool(self.blows_up))
 
     @property
     def parameters(self) -> Parameters:
         space, point = self.space, self.point
         return Parameters(self.coefficients, space.kernels(point), space.constants(point))
+
+    def with_terms_of(self, other: Candidate) -> Candidate:
+        """A start for another model's equations, with this one's path and assumptions."""
+        return replace(
+            self,
+            support=other.support,
+            coefficients=other.coefficients,
+            space=other.space,
+            point=other.point,
+            disturbance=None,
+        )
 
 
 def forced_support(problem: Problem) -> Bools:
@@ -68,11 +94,11 @@ def same_model(problem: Problem, one: Candidate, other: Candidate) -> bool:
     """Whether two candidates have the same terms, kinds of kernel and, roughly, delays."""
     if not np.array_equal(one.support, other.support):
         return False
-    for copy in np.flatnonzero(used_copies(problem, one.support)).tolist():
+    for copy in copies_in_use(problem, one.support):
         first, second = (c.space.kernel(c.point, copy) for c in (one, other))
         if len(first.components) != len(second.components):
             return False
-        if abs(math.log(first.mean / second.mean)) > 0.15:
+        if abs(math.log(first.mean / second.mean)) > _SAME_MEAN:
             return False
     return True
 

@@ -1,239 +1,244 @@
 """The Gaussian approximation of a model's likelihood around one path.
 
 The samples are the path plus noise, and the equations hold up to a disturbance in each cell.
-Integrating the path out gives the deviance
+With the equations linearised, the Kalman filter integrates the path out, and gives the deviance
 
-    misfit + log det H - 2 log det A + the logs of all the variances,
+    Σ innovation² / its variance + Σ log of that variance.
 
-where A is the equations' Jacobian in the path and H the misfit's Hessian. As the disturbance
-vanishes this is least squares on a simulation. As the noise vanishes it is Itô regression,
-which is why det A matters: without it, decay rates are biased toward zero.
+As the disturbance vanishes this is least squares on a simulation. As the noise vanishes it is Itô
+regression, which is why the second sum matters: without it, decay rates are biased toward zero.
 """
 
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgError, lapack
+from scipy.linalg import LinAlgError
 
 from .._typing import Floats
-from . import banded
-from .past import is_held
+from . import kalman
+from .dynamics import Dynamics
+from .past import Start
 from .residuals import Equations, Evaluation
-from .stencils import POINTS
 
-# A start is believed to lie within this many spreads of the record's mean.
-_START_RANGE = 10.0
+# What a linearisation costs besides the filter's arithmetic, in multiplications: a part that is
+# always there, and a part for each node and parameter.
+_SET_UP_WORK, _COLUMN_WORK = 5e6, 150.0
+_NOT_WANTED = np.empty((0, 0, 0))
+
+
+class Smoothed(NamedTuple):
+    """The likeliest path for some change of the parameters.
+
+    ``squares`` is (2, states): the samples' squared residuals over their variance, and the same
+    for the disturbances. ``mesh_error`` is that sum for the errors allowed to the quadrature.
+    """
+
+    path: Floats
+    squares: Floats
+    mesh_error: float
 
 
 class Linearisation:
-    """The factored normal equations at ``at``, for given variances of noise and disturbance."""
+    """The filter at ``at``, for given variances of noise and disturbance.
+
+    Attributes
+    ----------
+    residual, columns : the whitened residuals, and their derivative in each parameter, with the
+        path following. The deviance is a constant plus the squares of the residuals.
+    work : the multiplications spent so far.
+    """
 
     def __init__(
         self, equations: Equations, at: Evaluation, noise: Floats, disturbance: Floats
     ) -> None:
         self.equations, self.at, self.noise = equations, at, noise
-        self.layout, self.mesh = layout, mesh = equations.layout, equations.mesh
+        self.mesh, self.observations = mesh, seen = equations.mesh, equations.observations
         self.term_slopes = equations.term_slopes(at.inputs, at.constants)
         self.slopes = equations.slopes(at, self.term_slopes)
-        self.linked, self.links, self.weights = equations.links(at)
-        self.rows, self.offsets = banded.fill_rows(
-            self.slopes,
-            mesh.cells,
-            mesh.quadrature,
-            layout.position,
-            layout.earliest,
-            self.links,
-            self.weights,
-            max(seen.bands.shape[1] for seen in mesh.observations),
-        )
+        sources, chains = equations.chains(at)
+        slots = equations.slots(sources, chains)
+        self.dynamics = Dynamics(mesh, slots, sources, chains, self.slopes[:, :, equations.moved])
+        self.start = Start(equations.layout, self.dynamics, at.path)
+
         self.disturbance = disturbance * equations.unevenness(at)
-        other_errors = (mesh.truncation @ at.rates) ** 2 + self._unseen_controls()
-        self.precision = 1 / (self.disturbance + other_errors)
-        self.starts = layout.position[mesh.firsts]
-        self.start_precision = (_START_RANGE * mesh.scale[: mesh.n_states]) ** -2.0
-        self.factor = self._factorise()
+        self.mesh_variance = (mesh.truncation @ at.rates) ** 2
+        other = self.mesh_variance + equations.unseen_controls(at, self.slopes)
+        self.tape = self.dynamics.tape(seen, noise, self.disturbance + other)
+        self.work = _SET_UP_WORK
+        self.gains, self.spreads = np.empty((len(seen.y), slots.size)), np.empty(len(seen.y))
+        self.cross = np.empty((mesh.n_nodes, mesh.n_states, slots.size))
+        self._filter_covariance(_NOT_WANTED)
 
-        # A is block triangular, so its determinant is that of the blocks on each cell's new node.
-        newest = (layout.position[mesh.cells[:, 0]] + 1) * mesh.n_states - self.offsets
-        self.diagonal = (newest[:, None] + np.arange(mesh.n_states))[:, None, :]
-        self.blocks = np.take_along_axis(self.rows, self.diagonal, axis=2)
-        self.normaliser = float(
-            2 * np.log(self.factor[:, 0]).sum()
-            - 2 * np.linalg.slogdet(self.blocks)[1].sum()
-            - np.log(self.precision).sum()
-            - np.log(layout.precision).sum()
-            + mesh.n_samples @ np.log(noise)
-            + sum(seen.log_determinant for seen in mesh.observations)
+        forcing, self.weight_slopes = equations.forcing(at, self.slopes)
+        trajectory = at.path[equations.layout.position]
+        misses = seen.y - seen.matrix @ (trajectory - mesh.centre).ravel()
+        self._values = np.empty(forcing.shape)
+        whitened = self._whiten(forcing, self._values, misses)
+        self.columns, self.residual = whitened[:, :-1], whitened[:, -1]
+        pooled = mesh.n_samples - seen.by_state(np.ones(len(seen.y)))
+        self.deviance = float(
+            self.residual @ self.residual
+            + np.log(self.spreads).sum()
+            + np.sum(seen.leftover / noise + (pooled + mesh.n_outliers) * np.log(noise))
+            + seen.log_determinant
+            + mesh.outlier_price
         )
+        if not np.isfinite(self.deviance):
+            raise LinAlgError("The model overflows.")
 
-    def _unseen_controls(self) -> Floats | float:
-        """The variance of each residual that comes from controls before their first row."""
-        mesh, equations = self.mesh, self.equations
-        copies = [j for j in equations.active if mesh.sources[j] >= mesh.n_states]
-        hold = self.layout.hold_unknown
-        unknown = np.array([s.record.past is None and not is_held(s, hold) for s in mesh.stretches])
-        if not copies or not unknown.any():
-            return 0.0
-        left = mesh.cells[:, 0]
-        seen = (mesh.control_position - mesh.control_earliest)[left] - POINTS
-        variance = np.zeros((len(left), mesh.n_states))
-        for j in copies:
-            source = mesh.sources[j]
-            held = mesh.control_values[source - mesh.n_states, mesh.control_earliest[left]]
-            doubt = mesh.scale[source] ** 2 + (held - mesh.samples.centre[source]) ** 2
-            doubt *= ~mesh.starts_at_rest[mesh.owner[left], source - mesh.n_states]
-            beyond = np.r_[np.cumsum(self.at.weights[j][::-1])[::-1], 0.0]
-            share = beyond[np.clip(seen - 2, 0, len(beyond) - 1)] * unknown[mesh.owner[left]]
-            # The error lasts for several cells, so it weighs more than white noise of its size.
-            lasting = 2 * mesh.timescale * mesh.step
-            slope = self.slopes[left, :, equations.n_present + j]
-            variance += lasting * (share**2 * doubt)[:, None] * slope**2
-        return variance
+    @property
+    def entries(self) -> int:
+        """How many numbers the filter keeps, if it is asked for every gradient."""
+        tape = self.tape
+        kept = self.gains.size + self.cross.size + tape.targets.size * self.gains.shape[1]
+        return kept + 3 * tape.coefficients.size + 4 * self._values.size
 
-    def _factorise(self) -> Floats:
-        layout, mesh, n_states = self.layout, self.mesh, self.mesh.n_states
-        band = np.zeros((layout.n_nodes * n_states, self.rows.shape[2]))
-        banded.add_normal_matrix(band, self.rows, self.offsets, self.precision)
-        by_node = band.reshape(layout.n_nodes, n_states, -1)
-        for state, seen in enumerate(mesh.observations):
-            own = slice(0, seen.bands.shape[1] * n_states, n_states)
-            by_node[layout.position, state, own] += seen.bands / self.noise[state]
-        by_node[self.starts, :, 0] += self.start_precision
-        by_node[layout.past, :, 0] += layout.precision
-        by_node[layout.past + 1, :, 0] += layout.precision * layout.memory**2
-        by_node[layout.past, :, n_states] -= layout.precision * layout.memory
-        factor, failed = lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)
-        if failed or not np.isfinite(factor[0]).all():
-            raise LinAlgError("The normal equations of the trajectory are singular.")
-        return factor.T
+    @property
+    def _pass_work(self) -> float:
+        return self.dynamics.work + self.gains.size * self.gains.shape[1]
 
-    def solve(self, right: Floats) -> Floats:
-        """H⁻¹ times (unknowns, columns)."""
-        sides = right.T.copy()
-        banded.solve_in_place(self.factor, sides)
-        return sides.T
-
-    def sample_misfit(self, path: Floats) -> tuple[Floats, Floats]:
-        """Each state's sum of squared residuals, and half its gradient on the mesh's nodes."""
-        deviation = path[self.layout.position] - self.mesh.centre
-        squares, gradient = np.empty(self.mesh.n_states), np.empty_like(deviation)
-        for state, seen in enumerate(self.mesh.observations):
-            gradient[:, state] = seen.gram @ deviation[:, state] - seen.moments
-            squares[state] = deviation[:, state] @ (gradient[:, state] - seen.moments) + seen.square
-        return np.maximum(squares, 0.0), gradient
-
-    def misfit(self, at: Evaluation) -> float:
-        """The weighted sum of all squared residuals, with this linearisation's weights."""
-        total = (
-            np.sum(self.sample_misfit(at.path)[0] / self.noise)
-            + np.sum(self.precision * at.residual**2)
-            + np.sum(self.layout.precision * self.layout.residual(at.path) ** 2)
-            + np.sum(self.start_precision * (at.path[self.starts] - self.mesh.centre) ** 2)
+    def _filter_covariance(self, erased: Floats) -> Floats:
+        covariances = self.start.covariances.copy()
+        kalman.filter_covariance(
+            self.tape, covariances, self.gains, self.spreads, self.cross, erased
         )
-        return float(total) if np.isfinite(total) else np.inf
+        self.work += self._pass_work
+        return covariances
 
-    def path_gradient(self, at: Evaluation) -> Floats:
-        """Half the misfit's gradient in the path, as one column."""
-        layout = self.layout
-        weighted = (self.precision * at.residual)[:, :, None]
-        column = banded.transpose_times(self.rows, self.offsets, weighted, at.path.size)
-        gradient = column.reshape(at.path.shape)
-        gradient[layout.position] += self.sample_misfit(at.path)[1] / self.noise
-        gradient[self.starts] += self.start_precision * (at.path[self.starts] - self.mesh.centre)
-        pull = layout.precision * layout.residual(at.path)
-        gradient[layout.past] += pull
-        gradient[layout.past + 1] -= layout.memory * pull
-        return column
+    def _whiten(self, forcing: Floats, values: Floats, misses: Floats | None = None) -> Floats:
+        """With ``misses``, the last column is the path's own; the others are derivatives."""
+        width, size = forcing.shape[2], self.gains.shape[1]
+        means = np.zeros((len(self.mesh.counts), size, width))
+        innovations = np.zeros((len(self.spreads), width))
+        if misses is not None:
+            means[:, :, -1], innovations[:, -1] = self.start.means, misses
+        kalman.filter_means(self.tape, self.gains, means, forcing, innovations, values)
+        self.work += width * (self._pass_work / size + _COLUMN_WORK * self.mesh.n_nodes)
+        innovations /= np.sqrt(self.spreads)[:, None]
+        return innovations
 
-    @cached_property
-    def columns(self) -> tuple[Floats, dict[int, Floats]]:
-        return self.equations.parameter_columns(self.at, self.slopes)
+    def whiten(self, forcing: Floats) -> Floats:
+        """The `columns` of other parameters, from what each adds to each cell's change of state."""
+        return self._whiten(np.ascontiguousarray(forcing), _NOT_WANTED)
 
-    def eliminate(self, columns: Floats) -> tuple[Floats, Floats, Floats]:
-        """The quadratic model in some parameters, with the path following them at its best.
+    def _smooth(self, weights: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """The path's move, the two kinds of pull, and the start's, for a blend of the columns."""
+        pulls = (self.columns @ weights[:-1] + self.residual * weights[-1]) / np.sqrt(self.spreads)
+        move = (self._values.reshape(-1, len(weights)) @ weights).reshape(self.mesh.n_nodes, -1)
+        pushes, adjoints = np.empty(move.shape), np.zeros(self.start.means.shape)
+        kalman.smooth_means(self.tape, self.gains, self.cross, pulls, move, pushes, adjoints)
+        return move, pulls, pushes, adjoints
 
-        Returns the information matrix, half the gradient, and the path's moves: one column for
-        each parameter, and a last one for no change in any.
-        """
-        weighted = columns * self.precision[:, :, None]
-        cross = banded.transpose_times(self.rows, self.offsets, weighted, self.at.path.size)
-        moves = -self.solve(np.hstack([cross, self.path_gradient(self.at)]))
-        shape = (self.precision.size, columns.shape[2])
-        flat, weighted = columns.reshape(shape), weighted.reshape(shape)
-        information = weighted.T @ flat + cross.T @ moves[:, :-1]
-        gradient = weighted.T @ self.at.residual.ravel() + cross.T @ moves[:, -1]
-        return (information + information.T) / 2, gradient, moves
+    def smoothed(self, change: Floats) -> Smoothed:
+        move, pulls, pushes, adjoints = self._smooth(np.append(change, 1.0))
+        path = self.start.moved_past(adjoints)
+        path[self.equations.layout.position] += move
+        seen = self.observations
+        in_samples = seen.by_state(pulls**2) * self.noise + seen.leftover / self.noise
+        squares = np.array([in_samples, np.sum(self.disturbance * pushes**2, axis=0)])
+        return Smoothed(path, squares, float(np.sum(self.mesh_variance * pushes**2)))
 
-    @cached_property
-    def covariance(self) -> Floats:
-        """The band of the path's covariance."""
-        return banded.banded_inverse(self.factor)
+    def pushes(self) -> Floats:
+        """(nodes, states): minus half the gradient of the deviance in each cell's forcing."""
+        return self._smooth(np.append(np.zeros(self.columns.shape[1]), 1.0))[2]
 
-    @cached_property
-    def _row_covariances(self) -> Floats:
-        return banded.row_covariances(self.rows, self.offsets, self.covariance)
+    def start_slopes(self) -> Floats:
+        """(parameters, states): how the very first state follows each parameter."""
+        units = np.eye(self.columns.shape[1] + 1)[:-1]
+        return np.array([self._smooth(unit)[0][0] for unit in units]).reshape(-1, self.mesh.n_states)
 
-    def path_variance(self) -> Floats:
-        """The variance of each state at each node of the mesh."""
-        diagonal = self.covariance[:, self.rows.shape[2] - 1]
-        return diagonal.reshape(self.at.path.shape)[self.layout.position]
+    def start_covariance(self) -> Floats:
+        """That of the very first state, at fixed parameters."""
+        n, size = self.mesh.n_states, self.gains.shape[1]
+        prior = self.start.covariances[0][:, self.dynamics.slots.firsts[:n]]
+        means, innovations = np.zeros((len(self.mesh.counts), size, n)), np.zeros((len(self.gains), n))
+        means[0] = prior
+        forcing = np.zeros((self.mesh.n_nodes, n, n))
+        kalman.filter_means(self.tape, self.gains, means, forcing, innovations, _NOT_WANTED)
+        explained = innovations.T @ (innovations / self.spreads[:, None])
+        return prior[self.dynamics.slots.firsts[:n]] - explained
 
-    def sample_leverages(self) -> Floats:
-        """The degrees of freedom that the path takes from each state's samples."""
-        n_states, centre = self.mesh.n_states, self.rows.shape[2] - 1
-        near = self.covariance[:, centre::n_states].reshape(*self.at.path.shape, -1)
-        taken = []
-        for state, seen in enumerate(self.mesh.observations):
-            products = near[self.layout.position, state, : seen.bands.shape[1]] * seen.bands
-            taken.append(2 * products.sum() - products[:, 0].sum())
-        return np.array(taken) / self.noise
-
-    def cell_leverages(self) -> Floats:
-        """Those that it takes from each equation in each cell."""
-        explained = np.einsum("cak,cak->ca", self.rows, self._row_covariances)
-        return np.clip(self.precision * explained, 0.0, 1.0)
-
-    def determinant_gradient(self) -> Floats:
-        """Half the gradient of the two determinants in the parameters, at a fixed path."""
-        equations, mesh, at = self.equations, self.mesh, self.at
-        by_row = self._row_covariances * self.precision[:, :, None]
-        own = np.take_along_axis(by_row, self.diagonal, axis=2)
-        np.put_along_axis(
-            by_row, self.diagonal, own - np.linalg.inv(self.blocks).swapaxes(1, 2), axis=2
-        )
-        by_slope, by_weight = banded.pull_back(
+    def _smooth_covariance(self, slopes: bool, path: bool) -> tuple[Floats, Floats, Floats]:
+        """The degrees of freedom, the gradient in the tape if ``slopes``, and variances if ``path``."""
+        tape, seen = self.tape, self.observations
+        erased = np.empty((*tape.targets.shape, self.gains.shape[1])) if slopes else _NOT_WANTED
+        covariances = self._filter_covariance(erased) if slopes else self.start.covariances
+        by_row, by_variance = np.empty(len(seen.y)), np.empty(tape.variances.shape)
+        by_coefficient = np.zeros(tape.coefficients.shape if slopes else (0, 0))
+        variances = np.empty(tape.variances.shape if path else (0, 0))
+        kalman.smooth_covariance(
+            tape,
+            self.gains,
+            self.spreads,
+            self.cross,
+            covariances,
+            erased,
             by_row,
-            self.offsets,
-            self.slopes,
-            mesh.cells,
-            mesh.quadrature,
-            self.layout.position,
-            self.links,
-            self.weights,
+            by_variance,
+            by_coefficient,
+            variances,
         )
+        self.work += 3 * self._pass_work
+        taken = seen.by_state(1 - by_row * tape.row_variances)
+        freedom = [self.mesh.n_samples - taken, np.sum(self.disturbance * by_variance, axis=0)]
+        return np.array(freedom), by_coefficient, variances
 
-        def by_term(term_slopes: list[tuple[int, int, Floats]]) -> Floats:
-            table = np.zeros((mesh.n_states, len(equations.chosen)))
-            for slot, index, values in term_slopes:
-                table[:, slot] += values @ by_slope[:, :, index]
-            return table
+    @cached_property
+    def posterior(self) -> tuple[Floats, Floats]:
+        """`freedom`, and the variance of each state at each node."""
+        freedom, _, variances = self._smooth_covariance(slopes=False, path=True)
+        return freedom, np.maximum(variances, 0.0)
 
-        table = by_term(self.term_slopes)
-        gradient = np.r_[table[equations.states, equations.slots], np.zeros(len(equations.free))]
-        space, weight_slopes = equations.space, self.columns[1]
+    @cached_property
+    def _adjoint(self) -> tuple[Floats, Floats, list[Floats]]:
+        freedom, by_coefficient, _ = self._smooth_covariance(slopes=True, path=False)
+        by_slope = np.zeros(self.slopes.shape)
+        by_slope[:, :, self.equations.moved], by_weight = self.dynamics.pull_back(by_coefficient)
+        return freedom, by_slope, by_weight
+
+    @property
+    def freedom(self) -> Floats:
+        """The degrees of freedom that go with `Smoothed.squares`."""
+        return self._adjoint[0]
+
+    def term_gradient(self, term_slopes: list[tuple[int, int, Floats]], n_terms: int) -> Floats:
+        """(states, terms): half the gradient of the logs in the coefficients of any terms."""
+        table = np.zeros((self.mesh.n_states, n_terms))
+        for place, index, values in term_slopes:
+            table[:, place] += values @ self._adjoint[1][:, :, index]
+        return table / 2
+
+    def log_gradient(self) -> Floats:
+        """Half the gradient of the logs in the parameters, at a fixed path."""
+        equations, at, by_weight = self.equations, self.at, self._adjoint[2]
+        table = self.term_gradient(self.term_slopes, len(equations.chosen))
+        gradient = np.r_[table[equations.states, equations.places], np.zeros(len(equations.free))]
+        space = equations.space
         for place, coordinate in enumerate(equations.free, start=equations.n_linear):
             owner = space.owners[coordinate]
-            if owner in self.linked:
-                change = weight_slopes[place]
-                gradient[place] = by_weight[self.linked.index(owner), : len(change)] @ change
+            if owner in equations.delayed_states:
+                k = equations.delayed_states.index(owner)
+                change = self.dynamics.chains[k].express(self.weight_slopes[place])
+                gradient[place] = by_weight[k] @ change / 2
             elif owner >= len(space.families):
-                point = at.point.copy()
-                nudge = 1e-3 if point[coordinate] + 1e-3 < space.box[1, coordinate] else -1e-3
-                point[coordinate] += nudge
-                moved = by_term(equations.term_slopes(at.inputs, space.constants(point)))
-                gradient[place] = (
-                    np.sum((moved - table) * at.coefficients[:, equations.chosen]) / nudge
-                )
+                # Slopes are differences already, so this step must be far above their rounding.
+                nudge = 1e-3 if at.point[coordinate] + 1e-3 < space.box[1, coordinate] else -1e-3
+                point = at.point + nudge * (np.arange(len(at.point)) == coordinate)
+                slopes = equations.term_slopes(at.inputs, space.constants(point))
+                moved = self.term_gradient(slopes, len(equations.chosen))
+                change = (moved - table) * at.coefficients[:, equations.chosen]
+                gradient[place] = change.sum() / nudge
         return gradient
+
+    def correlation(self) -> float:
+        """That of successive whitened residuals, in standard errors, where it is largest."""
+        scores = [0.0]
+        for state in np.flatnonzero(self.noise > self.mesh.least_noise):
+            own = self.residual[self.observations.states == state]
+            # A cycle of about four samples shows only at the second lag.
+            products = max(own[1:] @ own[:-1], abs(own[2:] @ own[:-2]))
+            scores.append(np.sqrt(len(own)) * products / (own @ own + 1e-300))
+        return float(max(scores))

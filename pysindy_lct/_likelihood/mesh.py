@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -12,42 +13,19 @@ from .._memory.kernels import Kernel, reach
 from .._memory.signal import Signal
 from .._problem import Problem
 from .._typing import Bools, Floats, Ints
-from .observations import Observations
-from .samples import LEAST_NOISE, Samples, Stretch
-from .stencils import POINTS, QUADRATURE, QUADRATURE_POINTS, interpolation
+from .observations import Column, Observations
+from .samples import LEAST_NOISE, Samples, Series, wild_limit
+from .stencils import POINTS, QUADRATURE, QUADRATURE_ERROR, QUADRATURE_POINTS, interpolation
 
-# How many nodes back a kernel's tail is followed. States cost more: they widen the band.
-_STATE_LAGS = 500
-_CONTROL_LAGS = 5000
-_SEARCH_NODES = 5000
+# How many nodes back a kernel's tail is followed.
+_MOST_LAGS = 5000
+# A control that keeps its first value for this many rows is taken to have been at rest before.
 _RESTING_ROWS = 8
-
-
-def search_mesh(problem: Problem, samples: Samples) -> Mesh:
-    """The mesh on which models are compared. It covers only the first part of a long record."""
-    step = _choose_step(samples, problem)
-    return Mesh(problem, samples.leading(_SEARCH_NODES * step), step)
-
-
-def _choose_step(samples: Samples, problem: Problem) -> float:
-    """A node spacing that resolves all that the samples can show."""
-    duration, interval = samples.duration, samples.interval
-    step = min(samples.detail / 4, duration / 150)
-    if any(_is_rough(stretch, step) for stretch in samples.stretches):
-        step = max(step / 3, min(step, interval))
-    # Nodes between the samples help sparse records, and only slow long ones.
-    step = max(step, min(interval, duration * problem.n_states / 900))
-    # Keep nodes on evenly spaced samples. The offset stops rounding error from deciding.
-    if step >= 0.999 * interval:
-        return interval * math.floor(step / interval + 0.01)
-    return interval / math.floor(interval / step + 0.51)
-
-
-def _is_rough(stretch: Stretch, step: float) -> bool:
-    """Whether a control changes much from one node to the next."""
-    t, u = stretch.record.t, stretch.record.u
-    later = np.minimum(np.searchsorted(t, t + step), len(t) - 1)
-    return bool(np.any(np.var(u[later] - u, axis=0) > 0.5 * np.var(u, axis=0)))
+# An equation is exact if, over the horizon, its disturbance adds up to this share of the variance
+# of the samples' mean. The horizon is the record, or this many timescales of a longer one.
+_UNSEEN_SHARE, _HORIZON = 0.1, 300.0
+# The Jacobian may put the phase out by this many radians over the record, within these bounds.
+_PHASE_ERROR, _CHAIN_TOLERANCES = 0.3, (3e-4, 5e-3)
 
 
 class Mesh:
@@ -71,29 +49,48 @@ class Mesh:
         self.owner = np.repeat(np.arange(len(self.counts)), self.counts)
         self.age = np.arange(self.n_nodes) - self.firsts[self.owner]
 
-        left = np.flatnonzero(self.age < self.counts[self.owner] - 1)
-        within = np.minimum(self.age[left], QUADRATURE_POINTS - 2)
-        self.cells = np.column_stack([left, left - within])
-        self.quadrature = step * QUADRATURE[within]
-        self.integral = self._over_cells(self.quadrature)
-        # The gap to the rule of one order less: a bound on the error of the quadrature.
-        gap = step * 19 / 720 * np.array([1.0, -4.0, 6.0, -4.0, 1.0])
-        self.truncation = self._over_cells(np.tile(gap, (len(left), 1)))
+        # Row j of these integrates over the cell that ends at node j.
+        rule = np.minimum(self.age, QUADRATURE_POINTS - 1)
+        self.integral = self._over_cells(step * QUADRATURE[rule])
+        self.truncation = self._over_cells(step * QUADRATURE_ERROR[rule])
+        # The same weights by lag, the newest node first.
+        by_lag = [np.roll(row[::-1], k + 1) for k, row in enumerate(QUADRATURE)]
+        self.quadrature = step * np.array(by_lag)[rule]
 
-        self.observations = [self._observe(state) for state in range(self.n_states)]
-        self.n_samples = np.array([len(seen.y) for seen in self.observations])
+        trusted = [[one.trusted for one in stretch.series] for stretch in self.stretches]
+        self.n_samples = np.sum([[np.sum(one) for one in row] for row in trusted], axis=0)
+        self.n_outliers = np.sum([[np.sum(~one) for one in row] for row in trusted], axis=0)
+        # A sample that is set aside counts as lying at the limit, so that scores stay comparable.
+        limits = [wild_limit(count) for count in self.n_samples + self.n_outliers]
+        self.outlier_price = float(self.n_outliers @ np.square(limits))
         per_node = np.maximum(self.n_samples / self.n_nodes, 1.0)
         self.least_noise = (LEAST_NOISE * self.scale[: self.n_states]) ** 2 * per_node
-        relative_noise = samples.noise / self.scale[: self.n_states] / np.sqrt(per_node)
-        self.tail = float(np.clip(0.02 * relative_noise.min(), 1e-6, 2e-3))
+        self._observations: dict[float, Observations] = {}
         self._place_controls()
 
-    def _over_cells(self, weights: Floats) -> sparse.csr_array:
-        columns = self.cells[:, 1:] + np.arange(QUADRATURE_POINTS)
-        rows = np.arange(len(weights) + 1) * QUADRATURE_POINTS
-        return sparse.csr_array(
-            (weights.ravel(), columns.ravel(), rows), (len(weights), self.n_nodes)
+        horizon = min(self.counts.max(), _HORIZON * self.timescale / step)
+        # The variance in one cell, for a unit of noise, below which a disturbance does not show.
+        self.least_disturbance = (
+            _UNSEEN_SHARE * self.n_nodes / np.maximum(self.n_samples, 1) / horizon**2
         )
+        tolerance = _PHASE_ERROR * self.timescale / samples.longest
+        self.chain_tolerance = float(np.clip(tolerance, *_CHAIN_TOLERANCES))
+        # The weight of a kernel that is left out: too little for the chain or the samples to feel.
+        relative_noise = samples.noise / self.scale[: self.n_states] / np.sqrt(per_node)
+        self.tail = float(np.clip(relative_noise.min() / 50, 1e-6, self.chain_tolerance / 20))
+
+    def _over_cells(self, weights: Floats) -> sparse.csr_array:
+        first = np.arange(self.n_nodes) - np.minimum(self.age, QUADRATURE_POINTS - 1)
+        columns = first[:, None] + np.arange(QUADRATURE_POINTS)
+        rows = np.arange(self.n_nodes + 1) * QUADRATURE_POINTS
+        return sparse.csr_array((weights.ravel(), columns.ravel(), rows), (self.n_nodes,) * 2)
+
+    def change(self, values: Floats) -> Floats:
+        """The change of some values over the cell that ends at each node."""
+        change = np.empty(values.shape)
+        np.subtract(values[1:], values[:-1], out=change[1:])
+        change[self.firsts] = 0.0
+        return change
 
     def nodes(self, stretch: int) -> slice:
         return slice(self.firsts[stretch], self.firsts[stretch] + self.counts[stretch])
@@ -106,39 +103,53 @@ class Mesh:
         positions = (t - self.stretches[stretch].start) / self.step
         return interpolation(positions, self.counts[stretch])
 
-    def _observe(self, state: int) -> Observations:
+    def observations(self, noise_time: float) -> Observations:
+        """The trusted samples, if their errors are correlated over ``noise_time``."""
+        if noise_time not in self._observations:
+            self._observations[noise_time] = Observations(self.columns, noise_time / self.step)
+        return self._observations[noise_time]
+
+    @cached_property
+    def columns(self) -> list[Column]:
+        """Each state's trusted samples, less its centre."""
+        return [self._column(state) for state in range(self.n_states)]
+
+    def _column(self, state: int) -> Column:
         series = [stretch.series[state] for stretch in self.stretches]
         blocks = [self.reader(k, one.t[one.trusted]) for k, one in enumerate(series)]
         y = np.concatenate([one.y[one.trusted] for one in series]) - self.centre[state]
         matrix = blocks[0] if len(blocks) == 1 else sparse.block_diag(blocks, format="csr")
         gaps = np.concatenate([np.diff(one.t[one.trusted], prepend=-np.inf) for one in series])
-        return Observations(sparse.csr_array(matrix), y, gaps, self.samples.noise_time, self.step)
+        return Column(sparse.csr_array(matrix), y, gaps / self.step)
 
-    @cached_property
-    def smoothed(self) -> Floats:
-        """The automatic smoother's states, (nodes, states)."""
+    def on_nodes(self, curve_of: Callable[[Series], Callable[[Floats], Floats] | None]) -> Floats:
+        """(nodes, states): a curve through each series, or the state's mean where there is none."""
         values = np.tile(self.centre, (self.n_nodes, 1))
         for k, stretch in enumerate(self.stretches):
             for state, series in enumerate(stretch.series):
-                if series.smooth is not None:
-                    values[self.nodes(k), state] = series.smooth(self.times(k))
+                if (curve := curve_of(series)) is not None:
+                    values[self.nodes(k), state] = curve(self.times(k))
         return values
+
+    @cached_property
+    def smoothed(self) -> Floats:
+        """The automatic smoother's states."""
+        return self.on_nodes(lambda series: series.smooth)
 
     @cached_property
     def timescale(self) -> float:
         """The time in which the fastest variable moves by its own spread."""
         present = np.hstack([self.smoothed, self.controls])
-        left = self.cells[:, 0]
-        change = np.sqrt(np.mean((present[left + 1] - present[left]) ** 2, axis=0))
+        change = np.sqrt(np.mean(self.change(present) ** 2, axis=0))
         fastest = max(float(np.max(change / self.samples.scale)), 10 / self.counts.max())
         return self.step / min(fastest, 1.0)
 
     def _place_controls(self) -> None:
         """Put the controls on the nodes, and on earlier ones as far as their past is known."""
         parts = [self._controls_of(k) for k in range(len(self.stretches))]
-        lead = np.array([len(part) for part in parts]) - self.counts
+        n_past = np.array([len(part) for part in parts]) - self.counts
         self.control_values = np.ascontiguousarray(np.concatenate(parts).T)
-        self.control_position, self.control_earliest = self.with_lead(lead)
+        self.control_position, self.control_earliest = self.with_past(n_past)
         self.controls = self.control_values.T[self.control_position]
 
     @cached_property
@@ -147,10 +158,10 @@ class Mesh:
         heads = [stretch.record.u[:_RESTING_ROWS] for stretch in self.stretches]
         return np.array([np.all(head == head[0], axis=0) for head in heads])
 
-    def with_lead(self, lead: Ints) -> tuple[Ints, Ints]:
-        """The places of each node and of its stretch's first, with ``lead`` nodes put before."""
-        position = np.arange(self.n_nodes) + np.cumsum(lead)[self.owner]
-        return position, position - self.age - lead[self.owner]
+    def with_past(self, n_past: Ints) -> tuple[Ints, Ints]:
+        """The places of each node and of its stretch's first, with ``n_past`` nodes put before."""
+        position = np.arange(self.n_nodes) + np.cumsum(n_past)[self.owner]
+        return position, position - self.age - n_past[self.owner]
 
     def _controls_of(self, k: int) -> Floats:
         stretch, count = self.stretches[k], self.counts[k]
@@ -158,7 +169,7 @@ class Mesh:
         if record.u.shape[1] == 0:
             return np.empty((count, 0))
         earlier = math.ceil((stretch.start - record.t[0]) / self.step)
-        lead = min(_CONTROL_LAGS if callable(record.past) else earlier, _CONTROL_LAGS) + POINTS
+        n_past = min(_MOST_LAGS if callable(record.past) else earlier, _MOST_LAGS) + POINTS
         # Averaging with the interpolation's own weights keeps the area and the timing of steps
         # and spikes that fall between nodes, and leaves a smooth control as it is.
         finest = np.median(np.diff(np.unique(record.t)))
@@ -166,7 +177,7 @@ class Mesh:
         half = POINTS // 2
         offsets = (np.arange(POINTS * fine) + 0.5) / fine
         window = interpolation(offsets + half, 2 * POINTS + 1)[:, [POINTS]].toarray().ravel() / fine
-        positions = (np.arange((lead + count - 1 + POINTS) * fine) + 0.5) / fine - lead - half
+        positions = (np.arange((n_past + count - 1 + POINTS) * fine) + 0.5) / fine - n_past - half
         t = stretch.start + self.step * positions
         values = Signal(record.t, record.u)(t)
         before = t < record.t[0]
@@ -175,12 +186,11 @@ class Mesh:
             values[before] = np.where(np.isfinite(given), given, values[before])
         padded = np.vstack([values[:1], values])
         averaged = signal.upfirdn(window / window.sum(), padded, down=fine, axis=0)
-        return averaged[POINTS : POINTS + lead + count]
+        return averaged[POINTS : POINTS + n_past + count]
 
-    def lag_cells(self, copy: int, kernel: Kernel) -> int:
+    def lag_cells(self, kernel: Kernel) -> int:
         """How many cells of a kernel matter."""
-        is_state = self.sources[copy] < self.n_states
-        cap = max(_STATE_LAGS if is_state else _CONTROL_LAGS, 2 * kernel.mean / self.step)
+        cap = max(_MOST_LAGS, 2 * kernel.mean / self.step)
         return int(min(reach(kernel, self.tail) / self.step, cap)) + 2
 
     def resample(self, other: Mesh, values: Floats) -> Floats:

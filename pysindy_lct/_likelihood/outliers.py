@@ -16,7 +16,7 @@ from .samples import Samples, wild
 def reconsider(mesh: Mesh, model: Candidate) -> Samples:
     """The samples with their trust revised; the very same object if none changes."""
     assert model.trajectory is not None and model.noise is not None
-    variance = linearise(mesh, model).path_variance()
+    variance = linearise(mesh, model).posterior[1]
     stretches, changed = [], False
     for k, stretch in enumerate(mesh.stretches):
         nodes, revised = mesh.nodes(k), []

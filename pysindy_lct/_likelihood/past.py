@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import signal
 
-from .._typing import Floats
+from .._typing import Floats, Ints
+from .dynamics import Dynamics
 from .mesh import Mesh
 from .samples import Stretch
 from .stencils import convolve
@@ -15,12 +17,16 @@ from .stencils import convolve
 # A start that resembles a later part of the record to this share of the spread is taken to
 # have been reached in the same way.
 _RESEMBLANCE = 0.35
+# The passages compared are this many timescales long, which is most of a cycle.
+_PASSAGE = 4
+# A start is believed to lie within this many spreads of the record's mean.
+_START_RANGE = 10.0
 
 
-def is_held(stretch: Stretch, hold_unknown: bool) -> bool:
+def is_held(stretch: Stretch, held_past: bool) -> bool:
     """Whether the past of a stretch stays at its first value."""
     past = stretch.record.past
-    return stretch.opening and (isinstance(past, str) or (past is None and hold_unknown))
+    return stretch.opening and (isinstance(past, str) or (past is None and held_past))
 
 
 def has_choice(mesh: Mesh) -> bool:
@@ -29,39 +35,27 @@ def has_choice(mesh: Mesh) -> bool:
 
 
 class Layout:
-    """The nodes of a mesh, with ``lead`` more before each stretch whose past is not held.
+    """The nodes of a mesh, with ``n_past`` more before each stretch whose past is not held.
 
-    Each of those obeys x[j] = memory · x[j + 1] + level + noise. An unknown past thus relaxes
+    Each of those obeys x[j] = persistence · x[j + 1] + level + noise. An unknown past thus relaxes
     backward toward the record's mean with the record's spread, and a given one is pinned.
     """
 
-    def __init__(self, mesh: Mesh, lead: int, hold_unknown: bool) -> None:
-        self.mesh, self.hold_unknown = mesh, hold_unknown
-        self.lead = np.array([0 if is_held(s, hold_unknown) else lead for s in mesh.stretches])
-        self.position, self.earliest = mesh.with_lead(self.lead)
-        self.n_nodes = mesh.n_nodes + int(self.lead.sum())
-        is_past = np.ones(self.n_nodes, dtype=bool)
-        is_past[self.position] = False
-        self.past = np.flatnonzero(is_past)
-
-        given = np.concatenate([self._given(k) for k in range(len(self.lead))])
-        self.known = np.isfinite(given)
-        memory = math.exp(-mesh.step / (2 * mesh.timescale))
-        variance = mesh.scale[: mesh.n_states] ** 2
-        self.memory = np.where(self.known, 0.0, memory)
-        self.level = np.where(self.known, given, (1 - memory) * mesh.centre)
-        self.precision = 1 / (variance * np.where(self.known, 1e-8, 1 - memory**2))
+    def __init__(self, mesh: Mesh, n_past: int, held_past: bool) -> None:
+        self.mesh, self.held_past = mesh, held_past
+        self.n_past = np.array([0 if is_held(s, held_past) else n_past for s in mesh.stretches])
+        self.position, self.earliest = mesh.with_past(self.n_past)
+        self.starts = self.position[mesh.firsts]
+        self.n_nodes = mesh.n_nodes + int(self.n_past.sum())
+        self.given = [self._given(k) for k in range(len(self.n_past))]
 
     def _given(self, k: int) -> Floats:
+        """The past that the user gave for a stretch, and NaN where there is none."""
         stretch, mesh = self.mesh.stretches[k], self.mesh
-        if stretch.opening and callable(stretch.record.past) and self.lead[k]:
-            t = stretch.start + mesh.step * np.arange(-self.lead[k], 0)
+        if stretch.opening and callable(stretch.record.past) and self.n_past[k]:
+            t = stretch.start + mesh.step * np.arange(-self.n_past[k], 0)
             return stretch.record.past(t)[:, : mesh.n_states]
-        return np.full((self.lead[k], mesh.n_states), np.nan)
-
-    def residual(self, path: Floats) -> Floats:
-        """How far the past nodes are from their prior."""
-        return path[self.past] - self.memory * path[self.past + 1] - self.level
+        return np.full((self.n_past[k], mesh.n_states), np.nan)
 
     def delayed(self, copy: int, path: Floats, weights: Floats) -> Floats:
         """A delayed copy of a state or a control, at the mesh's nodes."""
@@ -76,30 +70,25 @@ class Layout:
         """A path over all nodes, from a trajectory and the pasts of an earlier fit, or a guess."""
         path = np.empty((self.n_nodes, self.mesh.n_states))
         path[self.position] = trajectory
-        parts = []
-        for k, lead in enumerate(self.lead):
-            own = trajectory[self.mesh.nodes(k)]
-            if lead == 0:
-                continue
-            earlier = self._likely_past(own) if pasts is None else pasts[k]
-            joined = np.vstack([earlier, own[:1]])
-            parts.append(joined[np.maximum(np.arange(-lead, 0) + len(earlier), 0)])
-        if parts:
-            path[self.past] = np.where(self.known, self.level, np.concatenate(parts))
+        for k, (start, count) in enumerate(zip(self.starts, self.n_past, strict=True)):
+            if count:
+                own = trajectory[self.mesh.nodes(k)]
+                earlier = self._likely_past(own) if pasts is None else pasts[k]
+                joined = np.vstack([earlier, own[:1]])
+                guess = joined[np.maximum(np.arange(-count, 0) + len(earlier), 0)]
+                given = self.given[k]
+                path[start - count : start] = np.where(np.isfinite(given), given, guess)
         return path
 
     def split(self, path: Floats) -> tuple[Floats, tuple[Floats, ...]]:
         """The inverse of `extend`."""
-        starts = self.position[self.mesh.firsts]
-        pasts = tuple(
-            path[start - lead : start] for start, lead in zip(starts, self.lead, strict=True)
-        )
-        return path[self.position], pasts
+        ends = zip(self.starts - self.n_past, self.starts, strict=True)
+        return path[self.position], tuple(path[first:start] for first, start in ends)
 
     def _likely_past(self, own: Floats) -> Floats:
         """What preceded the later passage that best resembles the start; nothing if none does."""
         mesh = self.mesh
-        window = max(int(4 * mesh.timescale / mesh.step), 4)
+        window = max(int(_PASSAGE * mesh.timescale / mesh.step), 4)
         if len(own) < 4 * window:
             return own[:0]
         scaled = (own[:20_000] - mesh.centre) / mesh.scale[: mesh.n_states]
@@ -110,3 +99,69 @@ class Layout:
         if distance[match] > _RESEMBLANCE**2 * head.size:
             return own[:0]
         return own[:match] + (own[0] - own[match]) * np.exp(np.arange(-match, 0) / window)[:, None]
+
+
+class _Prior(NamedTuple):
+    """One state's first value and past in one stretch, latest first, as independent shocks."""
+
+    state: int
+    stretch: int
+    nodes: Ints
+    persistence: float
+    loading: Floats
+    means: Floats
+    variances: Floats
+
+
+class Start:
+    """The prior of the filter's slots at the start of each stretch, around a path."""
+
+    def __init__(self, layout: Layout, dynamics: Dynamics, path: Floats) -> None:
+        mesh, size = layout.mesh, dynamics.slots.size
+        self.path = path
+        self.means = np.zeros((len(layout.starts), size))
+        self.covariances = np.zeros((len(layout.starts), size, size))
+        self._priors: list[_Prior] = []
+        for state in range(mesh.n_states):
+            if state in dynamics.sources:
+                self._add_delayed(layout, dynamics, state)
+            else:
+                slot = dynamics.slots.firsts[state]
+                self.means[:, slot] = mesh.centre[state] - path[layout.starts, state]
+                self.covariances[:, slot, slot] = (_START_RANGE * mesh.scale[state]) ** 2
+
+    def _add_delayed(self, layout: Layout, dynamics: Dynamics, state: int) -> None:
+        mesh = layout.mesh
+        centre, scale = mesh.centre[state], mesh.scale[state]
+        loadings: dict[tuple[int, float], Floats] = {}
+        for k, (start, count) in enumerate(zip(layout.starts, layout.n_past, strict=True)):
+            nodes = start - np.arange(count + 1)
+            values = self.path[nodes, state]
+            means, variances = np.zeros((2, count + 1))
+            means[0], variances[0] = centre - values[0], (_START_RANGE * scale) ** 2
+            persistence = 0.0
+            if not np.isfinite(layout.given[k][:, state]).all():
+                persistence = math.exp(-mesh.step / (2 * mesh.timescale))
+                means[1:] = persistence * (values[:-1] - centre) - (values[1:] - centre)
+                variances[1:] = (1 - persistence**2) * scale**2
+            if (count, persistence) not in loadings:
+                loading = dynamics.loading(state, count)
+                loadings[count, persistence] = _persist(loading[:, ::-1], persistence)[:, ::-1]
+            loading = loadings[count, persistence]
+            self.means[k] += loading @ means
+            root = loading * np.sqrt(variances)
+            self.covariances[k] += root @ root.T
+            if persistence:
+                self._priors.append(_Prior(state, k, nodes, persistence, loading, means, variances))
+
+    def moved_past(self, adjoints: Floats) -> Floats:
+        """The path with its unknown pasts at their likeliest, given the pull on each start."""
+        path = self.path.copy()
+        for prior in self._priors:
+            shocks = prior.means + prior.variances * (adjoints[prior.stretch] @ prior.loading)
+            path[prior.nodes[1:], prior.state] += _persist(shocks, prior.persistence)[1:]
+        return path
+
+
+def _persist(shocks: Floats, persistence: float) -> Floats:
+    return signal.lfilter([1.0], [1.0, -persistence], shocks) if persistence else shocks

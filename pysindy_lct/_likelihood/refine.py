@@ -8,18 +8,27 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from .._memory.kernels import Kernel, reach
-from .._typing import Bools
+from .._typing import Floats
 from .candidate import Candidate
-from .linearisation import Linearisation
+from .linearisation import Linearisation, Smoothed
 from .mesh import Mesh
 from .newton import newton_step
 from .past import Layout
 from .residuals import Equations, Evaluation
-from .space import used_copies
-from .variances import Variances, is_loose
+from .space import copies_in_use
+from .variances import Variances
 
-_MOST_STEPS = 60
+_MOST_STEPS = 40
+# The shares of a step that are tried. The last is taken in any case, for it mostly mends the path.
+_SHARES = (1.0, 0.3, 0.05)
+# The damping after a step that failed, in deviance for one stride.
+_CAUTION = 4.0
+# A fit is given up when even this many times the gain of its next step would not save it.
+_OPTIMISM = 4.0
+# The residuals of a smoothed start are correlated, so they weigh more than their variance.
+_SMOOTH_START = 3.0
+# Nodes of the past for each lag of a kernel, so that the kernel has room to grow.
+_ROOM_TO_GROW = 1.5
 
 
 def refine(
@@ -27,112 +36,143 @@ def refine(
 ) -> Candidate:
     """The candidate at its best. Its deviance is infinite if it cannot be fitted.
 
-    The equations start loose, so that the path stays near the data however wrong the start is,
-    and tighten as far as the likelihood allows.
+    A candidate with no variances starts with a disturbance so large that the path stays near the
+    data however wrong the start is. The equations then tighten as far as the likelihood allows.
     """
     with np.errstate(all="ignore"):
-        fitted = _descend(mesh, candidate, give_up_above, tolerance)
-        outgrown = _lead(mesh, fitted) > 1.4 * _lead(mesh, candidate) and not fitted.hold_unknown
-        if outgrown and fitted.deviance < give_up_above:
-            return _descend(mesh, fitted, give_up_above, tolerance)
-        return fitted
+        descent = _Descent(mesh, candidate)
+        try:
+            descent.run(give_up_above, tolerance)
+        except LinAlgError:
+            pass
+        return descent.result()
 
 
-def linearise(mesh: Mesh, candidate: Candidate, varied: Bools | None = None) -> Linearisation:
+def linearise(mesh: Mesh, candidate: Candidate) -> Linearisation:
     """The Gaussian approximation at a refined candidate."""
     assert candidate.noise is not None and candidate.disturbance is not None
-    equations, at = set_up(mesh, candidate, varied)
-    return Linearisation(equations, at, candidate.noise, candidate.disturbance)
+    with np.errstate(all="ignore"):
+        return Linearisation(*set_up(mesh, candidate), candidate.noise, candidate.disturbance)
 
 
-def band_width(mesh: Mesh, candidate: Candidate) -> int:
-    """About how wide the candidate's normal equations are. Their cost grows with its square."""
-    lags = [mesh.lag_cells(*pair) for pair in _state_kernels(mesh, candidate)]
-    return (max(lags, default=0) + 8) * mesh.n_states
-
-
-def work(mesh: Mesh, candidate: Candidate) -> float:
-    """About the arithmetic of one factorisation."""
-    return mesh.n_nodes * mesh.n_states * band_width(mesh, candidate) ** 2
-
-
-def _state_kernels(mesh: Mesh, candidate: Candidate) -> list[tuple[int, Kernel]]:
-    used = np.flatnonzero(used_copies(mesh.problem, candidate.support)).tolist()
-    return [
-        (j, candidate.space.kernel(candidate.point, j))
-        for j in used
-        if mesh.sources[j] < mesh.n_states
-    ]
-
-
-def _lead(mesh: Mesh, candidate: Candidate) -> int:
-    """How many nodes of the past the candidate's delayed states reach, with room to grow."""
-    cells = [
-        min(reach(kernel, 10 * mesh.tail) / mesh.step, mesh.lag_cells(copy, kernel))
-        for copy, kernel in _state_kernels(mesh, candidate)
-    ]
-    return int(1.3 * max(cells)) + 4 if cells else 0
-
-
-def set_up(
-    mesh: Mesh, candidate: Candidate, varied: Bools | None = None
-) -> tuple[Equations, Evaluation]:
+def set_up(mesh: Mesh, candidate: Candidate) -> tuple[Equations, Evaluation]:
     """A candidate's equations, and their values on its trajectory or else on the smoother's."""
-    layout = Layout(mesh, _lead(mesh, candidate), candidate.hold_unknown)
-    equations = Equations(layout, candidate, varied)
+    lags = [
+        mesh.lag_cells(candidate.space.kernel(candidate.point, copy))
+        for copy in copies_in_use(mesh.problem, candidate.support)
+        if mesh.sources[copy] < mesh.n_states
+    ]
+    layout = Layout(mesh, int(_ROOM_TO_GROW * max(lags, default=0)), candidate.held_past)
+    equations = Equations(layout, candidate)
     trajectory = mesh.smoothed if candidate.trajectory is None else candidate.trajectory
     path = layout.extend(trajectory, candidate.pasts)
     return equations, equations.evaluate(path, candidate.coefficients, candidate.point)
 
 
-def _first_variances(mesh: Mesh, candidate: Candidate, at: Evaluation) -> Variances:
-    """Variances loose enough for the path to absorb all that is wrong with the start."""
-    if candidate.disturbance is None or candidate.noise is None:
-        # The residuals of a smooth start are correlated, so they weigh more than their variance.
-        return Variances(mesh, mesh.samples.noise**2, 3 * np.mean(at.residual**2, axis=0))
-    # A change of past upsets only the first cells, and is no reason to loosen the rest.
-    left = mesh.cells[:, 0]
-    settled = mesh.age[left] >= np.minimum(
-        _lead(mesh, candidate), mesh.counts[mesh.owner[left]] // 2
-    )
-    disturbance = np.mean(at.residual[settled] ** 2, axis=0)
-    return Variances(mesh, candidate.noise, np.maximum(disturbance, candidate.disturbance))
+class _Iterate:
+    """One point of the descent, and the step from it."""
+
+    def __init__(
+        self, equations: Equations, at: Evaluation, variances: Variances, damping: float
+    ) -> None:
+        self.variances, self.damping = variances, damping
+        self.linear = linear = Linearisation(equations, at, variances.noise, variances.disturbance)
+        self.deviance = linear.deviance + variances.price
+        mesh = equations.mesh
+        if variances.exact:
+            # The path is then free only at its start, and the logs hardly feel the parameters.
+            self.freedom = np.array([mesh.n_samples - len(mesh.counts), np.zeros(mesh.n_states)])
+            gradient = np.zeros(len(equations.lower))
+        else:
+            self.freedom, gradient = linear.freedom, linear.log_gradient()
+        self.change, self.promised = newton_step(linear, gradient, damping)
+        self.smoothed = linear.smoothed(self.change)
+        self.next_variances, gain = variances.update(self.smoothed.squares, self.freedom, 1.0)
+        self.prospect = self.promised + gain
+
+    def advance(self, share: float) -> _Iterate:
+        linear, equations = self.linear, self.linear.equations
+        smoothed, variances, damping = self.smoothed, self.next_variances, self.damping / 4
+        if share < 1:
+            smoothed, damping = linear.smoothed(share * self.change), max(10 * damping, _CAUTION)
+            variances = self.variances.update(self.smoothed.squares, self.freedom, share)[0]
+        vector = equations.vector(linear.at) + share * self.change
+        parameters = equations.unpack(linear.at, np.clip(vector, equations.lower, equations.upper))
+        return _Iterate(equations, equations.evaluate(smoothed.path, *parameters), variances, damping)
 
 
-def _descend(mesh: Mesh, candidate: Candidate, give_up_above: float, tolerance: float) -> Candidate:
-    equations, at = set_up(mesh, candidate)
-    variances = _first_variances(mesh, candidate, at)
-    candidate = replace(candidate, deviance=math.inf, blows_up=None, echoes=False)
-    best = candidate
-    history: list[float] = []
-    damping = 0.0
-    for _ in range(_MOST_STEPS):
-        try:
-            linear = Linearisation(equations, at, variances.noise, variances.disturbance)
-            at, promised, damping = newton_step(linear, variances.observe(linear), damping)
-        except LinAlgError:
-            break
-        deviance = linear.misfit(at) + linear.normaliser + variances.price()
-        if not math.isfinite(deviance):
-            break
-        if deviance < best.deviance + 1.0:
-            trajectory, pasts = equations.layout.split(at.path)
-            best = replace(
-                candidate,
-                coefficients=at.coefficients,
-                point=at.point,
-                trajectory=trajectory,
-                pasts=pasts,
-                noise=variances.noise,
-                disturbance=variances.disturbance,
-                deviance=deviance,
-                stochastic=bool(is_loose(mesh, variances.disturbance).any()),
-            )
-        history.append(min([deviance, *history[-1:]]))
-        promised += variances.update(linear, at)
-        progress = history[-4] - history[-1] if len(history) > 3 else math.inf
-        recent = history[-2] - history[-1] if len(history) > 1 else math.inf
-        hope = 4 * progress if len(history) > 3 else 40 * recent
-        if promised < tolerance or progress < tolerance / 2 or history[-1] - hope > give_up_above:
-            break
-    return best
+class _Descent:
+    """Gauss-Newton steps in the path and the parameters, and MacKay's in the variances.
+
+    A deviance is that of a linearisation, which flatters a path that has yet to obey the
+    equations. So a point's deviance counts only as far as the next point bears it out.
+    """
+
+    def __init__(self, mesh: Mesh, candidate: Candidate) -> None:
+        self.mesh, self.candidate, self.work = mesh, candidate, 0.0
+        self.best: _Iterate | None = None
+        self.deviance = math.inf
+
+    def run(self, give_up_above: float, tolerance: float) -> None:
+        equations, at = set_up(self.mesh, self.candidate)
+        current = _Iterate(equations, at, self._first_variances(at), 0.0)
+        self.work += current.linear.work
+        history: list[float] = []
+        for _ in range(_MOST_STEPS):
+            following = self._step(current, tolerance)
+            borne_out = max(following.deviance, current.deviance - current.prospect)
+            if following.deviance > current.deviance:
+                borne_out = following.deviance
+            if borne_out < self.deviance + tolerance:
+                self.best, self.deviance = following, borne_out
+            history.append(self.deviance)
+            surprise = abs(following.deviance - (current.deviance - current.promised))
+            settled = following.prospect < tolerance and surprise < 10 * tolerance + current.prospect
+            stalled = len(history) > 3 and history[-4] - history[-1] < tolerance
+            hopeless = following.deviance - _OPTIMISM * following.prospect > give_up_above
+            if settled or stalled or hopeless:
+                return
+            current = following
+
+    def _step(self, current: _Iterate, tolerance: float) -> _Iterate:
+        for share in _SHARES[:-1]:
+            try:
+                trial = current.advance(share)
+            except LinAlgError:
+                self.work += current.linear.work
+                continue
+            self.work += trial.linear.work
+            # In a curved valley a good step first climbs the wall, and the next one comes down.
+            if trial.deviance - trial.promised < current.deviance + tolerance:
+                return trial
+        self.work += current.linear.work
+        return current.advance(_SHARES[-1])
+
+    def _first_variances(self, at: Evaluation) -> Variances:
+        noise, disturbance = self.candidate.noise, self.candidate.disturbance
+        if disturbance is None:
+            disturbance = _SMOOTH_START * np.mean(at.residual**2, axis=0)
+        return Variances.near(
+            self.mesh, self.mesh.samples.noise**2 if noise is None else noise, disturbance
+        )
+
+    def result(self) -> Candidate:
+        fitted = replace(
+            self.candidate, deviance=self.deviance, work=self.work, blows_up=None, mimics_slope=False
+        )
+        if self.best is None:
+            return fitted
+        linear, variances = self.best.linear, self.best.variances
+        trajectory, pasts = linear.equations.layout.split(linear.at.path)
+        return replace(
+            fitted,
+            coefficients=linear.at.coefficients,
+            point=linear.at.point,
+            trajectory=trajectory,
+            pasts=pasts,
+            noise=variances.noise,
+            disturbance=variances.disturbance,
+            disturbed=tuple(variances.disturbed.tolist()),
+            mesh_error=self.best.smoothed.mesh_error,
+            correlation=linear.correlation(),
+        )

@@ -6,18 +6,24 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._typing import Bools, Floats, Ints
+from .._typing import Floats, Ints
 from .candidate import Candidate
-from .past import Layout
-from .space import used_copies
-from .stencils import lag_weights
+from .chains import Chain, as_chain
+from .dynamics import Slots
+from .past import Layout, is_held
+from .space import copies_in_use
+from .stencils import POINTS, lag_weights
+
+# A state that touches zero is still disturbed by this share of its mean square.
+_LEAST_SQUARE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
     """A model at one path and one set of parameters.
 
-    ``residual`` is the change of each state over each cell, less the integral of its equation.
+    ``residual`` is each state's change over the cell that ends at each node, less the integral of
+    its equation.
     """
 
     path: Floats
@@ -35,27 +41,28 @@ class Evaluation:
 class Equations:
     """A candidate's equations on a layout of nodes.
 
-    The parameters are the coefficients marked in ``varied``, row by row, then the free
-    coordinates. Terms that are varied but not in the support have a coefficient of zero.
+    The parameters are the coefficients that are in the support and not fixed, row by row, and
+    then the free coordinates.
     """
 
-    def __init__(self, layout: Layout, candidate: Candidate, varied: Bools | None = None) -> None:
+    def __init__(self, layout: Layout, candidate: Candidate) -> None:
         self.layout, self.mesh, self.space = layout, layout.mesh, candidate.space
-        problem, self.growth = self.mesh.problem, candidate.growth
+        mesh, problem, self.growth = self.mesh, self.mesh.problem, candidate.growth
+        self.observations = mesh.observations(candidate.noise_time)
         self.terms, self.n_present = problem.terms, problem.n_present
-        self.varied = (candidate.support if varied is None else varied) & (
-            problem.lower < problem.upper
-        )
-        needed = self.varied | candidate.support
-        self.chosen = np.flatnonzero(needed.any(axis=0))
-        self.copies = np.flatnonzero(used_copies(problem, needed)).tolist()
-        self.active = np.flatnonzero(used_copies(problem, candidate.support)).tolist()
+        self.varied = candidate.support & (problem.lower < problem.upper)
+        self.chosen = np.flatnonzero(candidate.support.any(axis=0))
+        self.copies = copies_in_use(problem, candidate.support)
+        self.delayed_states = [j for j in self.copies if mesh.sources[j] < mesh.n_states]
+        # The inputs that move with the path.
+        self.moved = [*range(mesh.n_states), *(self.n_present + j for j in self.delayed_states)]
         self.free = self.space.free(problem, candidate.support)
         # For each varied coefficient: its state, and its term's place among the chosen.
-        self.states, self.slots = np.nonzero(self.varied[:, self.chosen])
+        self.states, self.places = np.nonzero(self.varied[:, self.chosen])
         self.n_linear = len(self.states)
         self.lower = np.r_[problem.lower[self.varied], self.space.box[0, self.free]]
         self.upper = np.r_[problem.upper[self.varied], self.space.box[1, self.free]]
+        self._slots: dict[tuple[tuple[int, int, int], ...], Slots] = {}
 
     def vector(self, at: Evaluation) -> Floats:
         return np.concatenate([at.coefficients[self.varied], at.point[self.free]])
@@ -80,61 +87,63 @@ class Equations:
         lag_cells, weights = {}, {}
         for copy in self.copies:
             kernel = self.space.kernel(point, copy)
-            lag_cells[copy] = mesh.lag_cells(copy, kernel)
+            lag_cells[copy] = mesh.lag_cells(kernel)
             weights[copy] = lag_weights(kernel, mesh.step, lag_cells[copy])
             inputs[:, self.n_present + copy] = self.layout.delayed(copy, path, weights[copy])
         constants = self.space.constants(point)
         theta = self._theta(inputs, constants)
         rates = theta @ coefficients[:, self.chosen].T
-        left = mesh.cells[:, 0]
-        residual = states[left + 1] - states[left] - mesh.integral @ rates
+        residual = mesh.change(states) - mesh.integral @ rates
         return Evaluation(
             path, coefficients, point, constants, lag_cells, weights, inputs, theta, rates, residual
         )
 
     def unevenness(self, at: Evaluation) -> Floats:
-        """The relative variance of the disturbance in each cell, (cells, states)."""
-        squares = at.inputs[self.mesh.cells[:, 0], : self.mesh.n_states] ** 2
-        # A state that touches zero is still disturbed a little.
-        return (squares / (squares.mean(axis=0) + 1e-300) + 1e-3) ** self.growth
+        """The relative variance of the disturbance in each cell, which ends at each node."""
+        has_cell = (self.mesh.age > 0)[:, None].astype(float)
+        if self.growth == 0:
+            return has_cell
+        squares = np.roll(at.inputs[:, : self.mesh.n_states], 1, axis=0) ** 2
+        return has_cell * (squares / (squares.mean(axis=0) + 1e-300) + _LEAST_SQUARE) ** self.growth
 
     def _theta(self, inputs: Floats, constants: Floats) -> Floats:
         # Noise can push a state just outside a term's domain, as under a square root.
         return _finite(self.terms.evaluate(inputs, constants, self.chosen.tolist()))
 
-    def term_slopes(self, inputs: Floats, constants: Floats) -> list[tuple[int, int, Floats]]:
-        """For each chosen term and each input that the path moves: slot, input and derivative."""
-        columns = list(inputs.T)
+    def term_slopes(
+        self, inputs: Floats, constants: Floats, terms: Ints | None = None
+    ) -> list[tuple[int, int, Floats]]:
+        """For each of ``terms``, by default the chosen, and each state or copy in use that it
+        reads: the term's place, the input and the derivative."""
+        terms = self.chosen if terms is None else terms
+        columns, reads = list(inputs.T), self.terms.uses_input[terms]
         slopes = []
-        for index in range(len(columns)):
-            slots = np.flatnonzero(self.terms.uses_input[self.chosen, index])
-            if self.mesh.n_states <= index < self.n_present or len(slots) == 0:
-                continue
+        for index in (*range(self.mesh.n_states), *(self.n_present + j for j in self.copies)):
             nudge = 1e-5 * self.mesh.scale[index]
             moved = columns.copy()
             moved[index] = columns[index] + np.array([[nudge], [-nudge]])
-            for slot in slots.tolist():
-                above, below = self.terms.expressions[self.chosen[slot]].evaluate(moved, constants)
-                slopes.append((slot, index, _finite((above - below) / (2 * nudge))))
+            for place in np.flatnonzero(reads[:, index]).tolist():
+                above, below = self.terms.expressions[terms[place]].evaluate(moved, constants)
+                slopes.append((place, index, _finite((above - below) / (2 * nudge))))
         return slopes
 
     def slopes(self, at: Evaluation, term_slopes: list[tuple[int, int, Floats]]) -> Floats:
         """The derivative of each equation in each input, (nodes, states, inputs)."""
         slopes = np.zeros((self.mesh.n_nodes, self.mesh.n_states, at.inputs.shape[1]))
-        for slot, index, values in term_slopes:
-            slopes[:, :, index] += values[:, None] * at.coefficients[:, self.chosen[slot]]
+        for place, index, values in term_slopes:
+            slopes[:, :, index] += values[:, None] * at.coefficients[:, self.chosen[place]]
         return slopes
 
-    def parameter_columns(self, at: Evaluation, slopes: Floats) -> tuple[Floats, dict[int, Floats]]:
-        """The residual's derivative in each parameter, (cells, states, parameters).
+    def forcing(self, at: Evaluation, slopes: Floats) -> tuple[Floats, dict[int, Floats]]:
+        """What each parameter adds to each cell's change of state, and last what the path lacks.
 
         Also returns, for each free coordinate of a kernel, the derivative of its lag weights.
         """
         mesh, space = self.mesh, self.space
-        columns = np.zeros((len(mesh.cells), mesh.n_states, self.n_linear + len(self.free)))
-        columns[:, self.states, np.arange(self.n_linear)] = -(mesh.integral @ at.theta)[
-            :, self.slots
-        ]
+        forcing = np.zeros((mesh.n_nodes, mesh.n_states, len(self.lower) + 1))
+        integrals = mesh.integral @ at.theta
+        forcing[:, self.states, np.arange(self.n_linear)] = integrals[:, self.places]
+        forcing[:, :, -1] = -at.residual
         weight_slopes = {}
         nudges = space.nudges(at.point, mesh.step)
         for place, coordinate in enumerate(self.free, start=self.n_linear):
@@ -144,27 +153,51 @@ class Equations:
             if copy < len(space.families):
                 weights = lag_weights(space.kernel(point, copy), mesh.step, at.lag_cells[copy])
                 weight_slopes[place] = (weights - at.weights[copy]) / nudges[coordinate]
-                columns[:, :, place] = self.kernel_column(at, slopes, copy, weight_slopes[place])
+                forcing[:, :, place] = self.kernel_forcing(at, slopes, copy, weight_slopes[place])
             else:
                 change = self._theta(at.inputs, space.constants(point)) - at.theta
                 rates = change @ at.coefficients[:, self.chosen].T / nudges[coordinate]
-                columns[:, :, place] = -(mesh.integral @ rates)
-        return columns, weight_slopes
+                forcing[:, :, place] = mesh.integral @ rates
+        return forcing, weight_slopes
 
-    def kernel_column(self, at: Evaluation, slopes: Floats, copy: int, change: Floats) -> Floats:
-        """The residual's response to a change in a copy's lag weights, (cells, states)."""
+    def kernel_forcing(self, at: Evaluation, slopes: Floats, copy: int, change: Floats) -> Floats:
+        """What a change in a copy's lag weights adds to each cell's change of state."""
         moved = self.layout.delayed(copy, at.path, change)
-        return -(self.mesh.integral @ (slopes[:, :, self.n_present + copy] * moved[:, None]))
+        return self.mesh.integral @ (slopes[:, :, self.n_present + copy] * moved[:, None])
 
-    def links(self, at: Evaluation) -> tuple[list[int], Ints, Floats]:
-        """The delayed states in use, with their table and weights for the compiled steps."""
-        copies = [j for j in self.active if self.mesh.sources[j] < self.mesh.n_states]
-        table = np.zeros((len(copies), 3), dtype=np.int64)
-        weights = np.zeros((len(copies), max((len(at.weights[j]) for j in copies), default=1)))
-        for k, j in enumerate(copies):
-            table[k] = self.n_present + j, self.mesh.sources[j], len(at.weights[j])
-            weights[k, : len(at.weights[j])] = at.weights[j]
-        return copies, table, weights
+    def chains(self, at: Evaluation) -> tuple[list[int], list[Chain]]:
+        """The source of each delayed state in use, and its kernel as the filter carries it."""
+        copies, mesh = self.delayed_states, self.mesh
+        chains = [as_chain(at.weights[j], mesh.chain_tolerance) for j in copies]
+        return [mesh.sources[j] for j in copies], chains
+
+    def slots(self, sources: list[int], chains: list[Chain]) -> Slots:
+        """The filter's slots, which stay the same for as long as the chains keep their sizes."""
+        sizes = tuple((a, c.n_lags, c.n_stages) for a, c in zip(sources, chains, strict=True))
+        if sizes not in self._slots:
+            self._slots = {sizes: Slots(self.mesh, self.observations, sizes)}
+        return self._slots[sizes]
+
+    def unseen_controls(self, at: Evaluation, slopes: Floats) -> Floats | float:
+        """The variance of each cell's change that comes from controls before their first row."""
+        mesh, held_past = self.mesh, self.layout.held_past
+        copies = [j for j in self.copies if j not in self.delayed_states]
+        unknown = [s.record.past is None and not is_held(s, held_past) for s in mesh.stretches]
+        if not copies or not any(unknown):
+            return 0.0
+        seen = mesh.control_position - mesh.control_earliest - POINTS - POINTS // 2
+        variance = np.zeros((mesh.n_nodes, mesh.n_states))
+        for j in copies:
+            source = mesh.sources[j]
+            held = mesh.control_values[source - mesh.n_states, mesh.control_earliest]
+            doubt = mesh.scale[source] ** 2 + (held - mesh.samples.centre[source]) ** 2
+            doubt *= ~mesh.starts_at_rest[mesh.owner, source - mesh.n_states]
+            beyond = np.r_[np.cumsum(at.weights[j][::-1])[::-1], 0.0]
+            share = beyond[np.clip(seen, 0, len(beyond) - 1)] * np.array(unknown)[mesh.owner]
+            # The error lasts for several cells, so it weighs more than white noise of its size.
+            lasting = 2 * mesh.timescale * mesh.step * (mesh.age > 0)
+            variance += (lasting * share**2 * doubt)[:, None] * slopes[:, :, self.n_present + j] ** 2
+        return variance
 
 
 def _finite(values: Floats) -> Floats:

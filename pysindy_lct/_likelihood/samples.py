@@ -58,7 +58,7 @@ class Samples:
 
     ``centre`` and ``scale`` cover states and controls. ``interval`` is the usual time between
     samples, and ``detail`` the shortest time over which a smoothed state holds one degree of
-    freedom. ``noise_time`` is the time over which measurement errors are correlated.
+    freedom.
     """
 
     stretches: tuple[Stretch, ...]
@@ -67,11 +67,15 @@ class Samples:
     noise: Floats
     interval: float
     detail: float
-    noise_time: float = 0.0
 
     @property
     def duration(self) -> float:
         return sum(stretch.end - stretch.start for stretch in self.stretches)
+
+    @property
+    def longest(self) -> float:
+        """The duration of the longest stretch."""
+        return max(stretch.end - stretch.start for stretch in self.stretches)
 
     def leading(self, duration: float) -> Samples:
         """About ``duration`` of the samples, shared among the longest stretches."""
@@ -158,12 +162,17 @@ def _read_series(record: Record, state: int, times: Floats, scale: float) -> Ser
     return Series(rows, t, y, trusted, curve)
 
 
+def wild_limit(count: int) -> float:
+    """The standard deviations that the largest of so many samples passes once in a hundred times."""
+    return math.sqrt(2 * math.log(max(count, 2))) + 1.2
+
+
 def wild(residual: Floats, least: float) -> Bools:
     """Residuals too large for noise, even where the noise is larger than usual."""
     size = np.abs(residual)
     if len(size) < 20:
         return np.zeros(len(size), dtype=bool)
-    limit = math.sqrt(2 * math.log(len(size))) + 1.2
+    limit = wild_limit(len(size))
     to_deviation = 1.4826
     suspects = size > limit * max(to_deviation * np.median(size), least)
     if suspects.any():

@@ -75,6 +75,11 @@ def used_copies(problem: Problem, support: Bools) -> Bools:
     return support.any(axis=0) @ problem.terms.uses_input[:, problem.n_present :]
 
 
+def copies_in_use(problem: Problem, support: Bools) -> list[int]:
+    """The same, as a list."""
+    return np.flatnonzero(used_copies(problem, support)).tolist()
+
+
 def used_constants(problem: Problem, support: Bools) -> Bools:
     """Which constants those terms hold."""
     return support.any(axis=0) @ problem.terms.uses_constant

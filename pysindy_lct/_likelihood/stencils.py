@@ -26,8 +26,25 @@ def _lagrange(points: int) -> Floats:
 
 
 _INTERPOLATION = _lagrange(POINTS)
-# Row c integrates over cell c of five nodes. The last row is the Adams-Moulton rule.
-QUADRATURE = _lagrange(QUADRATURE_POINTS) @ (1 / np.arange(1, QUADRATURE_POINTS + 1))
+
+
+def _cell_rule(points: int, cell: int) -> Floats:
+    """The weights that integrate over one cell of the first few nodes, padded to the full rule."""
+    weights = _lagrange(points)[cell] @ (1 / np.arange(1, points + 1))
+    return np.pad(weights, (0, QUADRATURE_POINTS - points))
+
+
+# Row k integrates over the cell that ends at node k, from nodes 0 to k: the Adams–Moulton rules.
+# The filter cannot look ahead, so the first cells of a stretch have the lower orders.
+QUADRATURE = np.array(
+    [np.zeros(QUADRATURE_POINTS), *(_cell_rule(k + 1, k - 1) for k in range(1, QUADRATURE_POINTS))]
+)
+# The gap to another rule bounds each one's error: to the full order, and then to one less.
+QUADRATURE_ERROR = QUADRATURE - [
+    QUADRATURE[0],
+    *(_cell_rule(QUADRATURE_POINTS, k) for k in range(QUADRATURE_POINTS - 2)),
+    np.roll(QUADRATURE[-2], 1),
+]
 
 
 def interpolation(positions: Floats, n_nodes: int) -> sparse.csr_array:

@@ -19,6 +19,9 @@ _MOST_KNOTS = 2**18
 _LOG_STIFFNESS = np.arange(-12.0, 17.0, 2.0)
 # Keeps the likelihood finite on exact data, as a share of the standard deviation.
 _LEAST_NOISE = 1e-6
+# The likelihood takes a fast, clean cycle for noise. If the residuals show one, these are tried in
+# turn. The last passes a cycle of five samples within 2%.
+_LOG_STIFFNESS_FOR_CYCLES = (4.0, 1.0, -2.0, -4.0, -5.7)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,14 +69,30 @@ def fit_smooth(t: Floats, y: Floats, least_noise: float = 0.0) -> Smooth:
     values = (y - centre) / scale
     floor = max(least_noise / scale, _LEAST_NOISE)
     cells = min(round(1 / np.median(steps) + 0.01), 8 * len(steps), _MOST_KNOTS)
+    finest = system = _Spline(position, values, cells, floor)
     while True:
-        spline, noise, freedom = _Spline(position, values, cells, floor).best()
+        spline, noise, freedom = system.best()
         # A stiff fit on fine knots is ill-conditioned, and needs none so fine.
         if cells <= 32 or 12 * freedom > cells:
             break
         cells = max(cells // 4, 32)
+        system = _Spline(position, values, cells, floor)
+    for log_stiffness in _LOG_STIFFNESS_FOR_CYCLES:
+        if noise <= floor or _is_white(values - spline(position), freedom):
+            break
+        if (rougher := finest.at(log_stiffness))[2] > freedom:
+            spline, _, freedom = rougher
+            squares = np.sum((values - spline(position)) ** 2)
+            noise = max(math.sqrt(squares / max(len(values) - freedom, 1.0)), floor)
     spline = BSpline(spline.t, centre + scale * spline.c, _DEGREE)
     return Smooth(spline, t[0], span, noise * scale, freedom)
+
+
+def _is_white(residual: Floats, freedom: float) -> bool:
+    """Whether the first correlations are within three standard errors of what smoothing causes."""
+    limit = 3 / math.sqrt(len(residual)) + 1.5 * freedom / len(residual)
+    largest = max(abs(residual[lag:] @ residual[:-lag]) for lag in (1, 2, 3))
+    return bool(largest <= limit * (residual @ residual))
 
 
 def _bands(matrix: sparse.sparray) -> Floats:
@@ -127,7 +146,11 @@ class _Spline:
             left, middle, right = deviances[index - 1 : index + 2]
             if 0 < left - 2 * middle + right < math.inf:
                 chosen += (left - right) / (left - 2 * middle + right)
-        _, coefficients, variance, log_det = self.solve(chosen)
-        freedom = self.size - (self.solve(chosen + 0.01)[3] - log_det) / 0.01
+        return self.at(chosen)
+
+    def at(self, log_stiffness: float) -> tuple[BSpline, float, float]:
+        """The same for one stiffness."""
+        _, coefficients, variance, log_det = self.solve(log_stiffness)
+        freedom = self.size - (self.solve(log_stiffness + 0.01)[3] - log_det) / 0.01
         freedom = float(np.clip(freedom, _PENALTY_ORDER, len(self.values)))
         return BSpline(self.knots, coefficients, _DEGREE), math.sqrt(variance), freedom

@@ -10,7 +10,8 @@ from scipy.optimize import lsq_linear
 
 from .._typing import Bools, Floats, Ints
 
-_BEAM = 10
+# Enough subsets of each size for a regression that is run at many kernels.
+NARROW_BEAM = 10
 # A term that others explain to this share of its square adds nothing but rounding error.
 _COLLINEAR = 1e-10
 # A regression on estimated derivatives cannot be trusted below this share of their square.
@@ -24,10 +25,11 @@ def required(lower: Floats, upper: Floats) -> Bools:
 
 @njit(cache=True)
 def best_subsets(
-    gram: Floats, moments: Floats, lower: Floats, upper: Floats, largest: int, keep: int
+    gram: Floats, moments: Floats, lower: Floats, upper: Floats, largest: int, keep: int, beam: int
 ) -> tuple[Floats, Ints]:
     """Maximise the explained sum of squares over subsets of 0 to ``largest`` optional terms.
 
+    The best ``beam`` subsets of each size are grown into the next.
     Terms whose bounds exclude zero are always in, and are not counted in the size. Terms with
     equal bounds, or with a column that is not finite, are never chosen. A subset whose optional
     coefficients have a forbidden sign is not reported.
@@ -48,7 +50,7 @@ def best_subsets(
             n_forced += 1
 
     # Each subset carries its rows of the Cholesky factor, and what they leave of every term.
-    width = max(n, _BEAM)
+    width = max(n, beam)
     rows = np.empty((2, width, n_forced + largest, n))
     norms = np.empty((2, width, n))
     cross = np.empty((2, width, n))
@@ -71,7 +73,7 @@ def best_subsets(
     for size in range(1, largest + 1):
         new = 1 - old
         # Every single term is kept, so that pairs which only work together are found.
-        room, found = (width if size == 1 else _BEAM), 0
+        room, found = (width if size == 1 else beam), 0
         for parent in range(count):
             for j in range(n):
                 if not (usable[j] and norms[old, parent, j] > _COLLINEAR * gram[j, j]):
@@ -214,7 +216,7 @@ def _select(theta: Floats, gram: Floats, target: Floats, lower: Floats, upper: F
     n_rows, n_terms = theta.shape
     largest = max(min(n_terms, n_rows // 3, 16), 1)
     rest = target - theta @ np.where(lower == upper, lower, 0.0)
-    gains, chosen = best_subsets(gram, theta.T @ rest, lower.copy(), upper.copy(), largest, 1)
+    gains, chosen = best_subsets(gram, theta.T @ rest, lower.copy(), upper.copy(), largest, 1, NARROW_BEAM)
     total = float(rest @ rest)
     misfit = np.maximum(total - gains[:, 0], 0) + LEAST_MISFIT * total + 1e-300
 

@@ -12,16 +12,17 @@ from numba import njit
 from .._likelihood.candidate import Candidate, forced_support
 from .._likelihood.families import Gamma
 from .._likelihood.space import Space, used_copies
-from .._regression.subsets import best_subsets
+from .._regression.subsets import NARROW_BEAM, best_subsets
 from .._typing import Bools, Floats, Ints
 from .ranges import gamma_grid
-from .running import Runner
 from .weak_form import WeakForm
 
 _LARGEST_SUBSET = 8
 _KEPT_OF_EACH_SIZE = 3
 _MOST_CONSTANT_GUESSES = 40
 _BATCH_VALUES = 2_000_000
+# The multiplications of one search for subsets, for each term.
+_SUBSET_WORK = 5e3
 # Two means within this ratio are taken for the same optimum.
 _SAME_MEAN = 1.4
 
@@ -74,7 +75,7 @@ def _scan(
                     for i in range(n_terms):
                         moments[i] -= lower[a, j] * gram[j, i]
             gains, terms = best_subsets(
-                gram, moments, lower[a], upper[a], largest, _KEPT_OF_EACH_SIZE
+                gram, moments, lower[a], upper[a], largest, _KEPT_OF_EACH_SIZE, NARROW_BEAM
             )
             for size in range(largest + 1):
                 for rank in range(_KEPT_OF_EACH_SIZE):
@@ -96,7 +97,7 @@ class Screen:
         self.pool: list[Entry] = []
         self.point = self._centre()
 
-    def run(self, runner: Runner, point: Floats | None = None) -> None:
+    def run(self, point: Floats | None = None) -> None:
         """Sweep every unknown until none moves, from ``point`` if given."""
         n_copies = len(self.space.families)
         # A copy joins the library only once it has had its own sweep.
@@ -112,7 +113,6 @@ class Screen:
         self.assess(point, on)
         settled = 0
         for copy, constants in jobs * 3:
-            runner.tick("Screening")
             if copy is not None:
                 on[copy] = True
             before = min(entry.score for entry in self.pool)
@@ -214,9 +214,9 @@ class Screen:
         constants = np.array([space.constants(point) for point in points[0]]).T
         targets = np.ascontiguousarray(weak.targets.T)
         batch = max(_BATCH_VALUES // (len(inputs) * points.shape[1] * max(len(which), 1)), 1)
-        echoes = np.zeros((*points.shape[:2], len(space.families)))
+        credits = np.zeros((*points.shape[:2], len(space.families)))
         for other in np.flatnonzero(on).tolist():
-            echoes[:, :, other] = weak.echo(
+            credits[:, :, other] = weak.slope_credit(
                 other, space.kernel(base, other).mean, inputs[:, self.problem.n_present + other]
             )
         results, done = [], 0
@@ -226,7 +226,7 @@ class Screen:
                 delayed = [weak.delayed(copy, space.kernel(row[0], copy)) for row in part]
                 columns[self.problem.n_present + copy] = np.transpose(delayed)[:, :, None]
                 for row, signal in zip(part, delayed, strict=True):
-                    echoes[done, :, copy] = weak.echo(copy, space.kernel(row[0], copy).mean, signal)
+                    credits[done, :, copy] = weak.slope_credit(copy, space.kernel(row[0], copy).mean, signal)
                     done += 1
             values = np.empty((len(which), len(inputs), *part.shape[:2]))
             averages = np.empty((part.shape[0] * part.shape[1], len(which), fixed.shape[1]))
@@ -234,13 +234,15 @@ class Screen:
                 with np.errstate(all="ignore"):
                     values[slot] = self.terms.expressions[term].evaluate(columns, list(constants))
                 averages[:, slot] = weak.averaged(values[slot].reshape(len(inputs), -1)).T
+            pairs = len(fixed) * (len(which) * fixed.shape[1] + _SUBSET_WORK * len(targets))
+            weak.work += len(averages) * pairs + fixed.size * len(fixed)
             results.append(_scan(fixed, averages, which, targets, lower, upper, self.largest))
         misfits, chosen = (np.concatenate(arrays) for arrays in zip(*results, strict=True))
         scores = np.moveaxis(weak.deviance(np.moveaxis(misfits, 1, -1)), -1, 1)
-        self._discount_echoes(scores, chosen, echoes.reshape(len(scores), -1))
+        self._discount_slopes(scores, chosen, credits.reshape(len(scores), -1))
         return self._pick(points.reshape(len(scores), -1), copy, scores, chosen)
 
-    def _discount_echoes(self, scores: Floats, chosen: Ints, echoes: Floats) -> None:
+    def _discount_slopes(self, scores: Floats, chosen: Ints, credits: Floats) -> None:
         """Take back what a state and its own delayed copy would explain of any signal's slope."""
         for copy, state in enumerate(self.mesh.sources):
             if state < self.mesh.n_states:
@@ -248,7 +250,7 @@ class Screen:
                 delayed = np.r_[self.reads[:, copy], False][terms].any(axis=-1)
                 present = np.r_[self.terms.uses_input[:, state], False][terms].any(axis=-1)
                 several = np.arange(self.largest + 1)[:, None] > 1
-                scores[:, state] += (delayed & present & several) * echoes[:, copy, None, None]
+                scores[:, state] += (delayed & present & several) * credits[:, copy, None, None]
 
     def _pick(self, points: Floats, copy: int | None, scores: Floats, chosen: Ints) -> list[Entry]:
         """For each equation and size, its best few sets of terms, each at its own best point."""

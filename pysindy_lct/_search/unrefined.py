@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._likelihood.candidate import Candidate, distinct
-from .rounding import round_orders
+from .._likelihood.rounding import round_orders
 from .screen import Screen
 from .vetting import vetted
 from .weak_form import WeakForm
@@ -29,7 +29,7 @@ def rank_unrefined(screen: Screen) -> list[tuple[float, Candidate]]:
 
     polished = sorted((_regress(weak, candidate) for candidate in screen.shortlist(12)), key=score)
     # With no fitted path, any of these may lean on a disturbance.
-    ranked = [replace(model, stochastic=True) for model in distinct(problem, polished)]
+    ranked = [replace(model, disturbed=(True,) * problem.n_states) for model in distinct(problem, polished)]
     for index, model in enumerate(ranked):
         ranked[index] = vetted(weak.mesh, model)
         if not ranked[index].set_aside:

@@ -15,28 +15,27 @@ from .._equation.simulation.simulator import BlowUpError, integrate
 from .._likelihood.candidate import Candidate
 from .._likelihood.mesh import Mesh
 from .._likelihood.refine import set_up
-from .._likelihood.space import used_copies
+from .._likelihood.space import copies_in_use
 from .._memory.signal import Signal
 
 # This many spreads from the record's mean counts as blown up.
 _FAR = 100.0
+# Only this many nodes are simulated.
 _MOST_NODES = 3000
+# About the multiplications that vetting takes.
+VETTING_WORK = 5e7
 
 
 def vetted(mesh: Mesh, model: Candidate) -> Candidate:
     """The model, with its verdicts."""
     if model.blows_up is not None:
         return model
-    return replace(model, blows_up=_blows_up(mesh, model), echoes=_echoes(mesh, model))
+    return replace(model, blows_up=_blows_up(mesh, model), mimics_slope=_mimics_slope(mesh, model))
 
 
-def _echoes(mesh: Mesh, model: Candidate) -> bool:
+def _mimics_slope(mesh: Mesh, model: Candidate) -> bool:
     """Whether a state and its nearly equal copy enter its equation with slopes that cancel."""
-    own = [
-        j
-        for j in np.flatnonzero(used_copies(mesh.problem, model.support)).tolist()
-        if mesh.sources[j] < mesh.n_states
-    ]
+    own = [j for j in copies_in_use(mesh.problem, model.support) if mesh.sources[j] < mesh.n_states]
     if not (own and model.stochastic):
         return False
     with np.errstate(all="ignore"):
@@ -44,10 +43,10 @@ def _echoes(mesh: Mesh, model: Candidate) -> bool:
         slopes = equations.slopes(at, equations.term_slopes(at.inputs, at.constants)).mean(axis=0)
     for copy in own:
         state, index = mesh.sources[copy], mesh.problem.n_present + copy
-        x, z, left = at.inputs[:, state], at.inputs[:, index], mesh.cells[:, 0]
+        x, z = at.inputs[:, state], at.inputs[:, index]
         mean = model.space.kernel(model.point, copy).mean
         # A delay of one whole period also gives a nearly equal copy, but is not short.
-        short = mean * np.std(x[left + 1] - x[left]) < 0.5 * mesh.step * np.std(x)
+        short = mean * np.std(mesh.change(x)) < 0.5 * mesh.step * np.std(x)
         cancel = abs(slopes[state, state] + slopes[state, index]) < 0.2 * abs(slopes[state, index])
         if short and cancel and np.var(x - z) < 0.15 * np.var(x):
             return True

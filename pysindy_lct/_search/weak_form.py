@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from copy import copy as shallow_copy
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
@@ -14,11 +14,13 @@ from .._likelihood.past import Layout
 from .._likelihood.space import Space, used_copies
 from .._likelihood.stencils import lag_weights
 from .._memory.kernels import Kernel
-from .._regression.subsets import LEAST_MISFIT, fit_support, required
+from .._regression.subsets import LEAST_MISFIT, fit_support
 from .._typing import Bools, Floats
 
+# More windows than this only slow the screen.
 _MOST_WINDOWS = 600
-_SLIGHT = 0.2
+# In multiplications: the fixed cost of one regression or convolution, and that of a term's value.
+_REGRESSION_WORK, _VALUE_WORK = 5e5, 50.0
 
 
 class WeakForm:
@@ -32,17 +34,20 @@ class WeakForm:
         mesh: Mesh,
         trajectory: Floats,
         rates: Floats | None = None,
-        pasts: tuple[Floats, ...] | None = None,
+        pasts: tuple[Floats, ...] | Literal["held"] | None = "held",
+        detail: float | None = None,
     ) -> None:
         self.mesh, self.problem, self.terms = mesh, mesh.problem, mesh.problem.terms
-        self.trajectory = trajectory
-        self.layout = Layout(mesh, min(int(mesh.counts.max()), 1000), hold_unknown=False)
+        self.trajectory, self.work = trajectory, 0.0
+        self.layout = Layout(mesh, min(int(mesh.counts.max()), 1000), held_past=False)
+        if isinstance(pasts, str):
+            pasts = (trajectory[:0],) * len(mesh.counts)
         self.path = self.layout.extend(trajectory, pasts)
+        self.pasts = self.layout.split(self.path)[1]
         self.present = np.hstack([trajectory, mesh.controls])
-        windows = _windows(mesh)
-        left = mesh.cells[:, 0]
+        windows = _windows(mesh, detail or mesh.samples.detail)
         self.average = sparse.csr_array(windows @ mesh.integral)
-        change = windows @ (trajectory[left + 1] - trajectory[left])
+        change = windows @ mesh.change(trajectory)
         self.targets = change if rates is None else self.average @ rates
         # Neighbouring windows overlap by half.
         self.count = max(0.6 * len(self.targets), 8.0)
@@ -50,22 +55,9 @@ class WeakForm:
         self.floor = LEAST_MISFIT * np.sum(self.targets**2, axis=0) + tiny
         self.price = math.log(self.count) + math.log(len(self.terms) + 1)
 
-    def with_held_past(self) -> WeakForm | None:
-        """The same regression with an unknown past held constant; None if it already is."""
-        held = shallow_copy(self)
-        held.path = self.layout.extend(
-            self.trajectory, (self.trajectory[:0],) * len(self.mesh.counts)
-        )
-        return None if np.array_equal(held.path, self.path) else held
-
-    def only(self, states: Bools) -> WeakForm:
-        """The same regression, blind to the equations of the other states."""
-        focused = shallow_copy(self)
-        focused.targets = self.targets * states
-        return focused
-
     def delayed(self, copy: int, kernel: Kernel) -> Floats:
-        weights = lag_weights(kernel, self.mesh.step, self.mesh.lag_cells(copy, kernel))
+        weights = lag_weights(kernel, self.mesh.step, self.mesh.lag_cells(kernel))
+        self.work += _REGRESSION_WORK + len(weights) * self.mesh.n_nodes
         return self.layout.delayed(copy, self.path, weights)
 
     def inputs(self, space: Space, point: Floats, copies: Bools | None = None) -> Floats:
@@ -85,6 +77,7 @@ class WeakForm:
 
     def averaged(self, values: Floats) -> Floats:
         """Map (nodes, columns) to (windows, columns)."""
+        self.work += _VALUE_WORK * values.size
         with np.errstate(all="ignore"):
             valid = np.abs(values) < 1e140
         if not valid.all():
@@ -98,6 +91,7 @@ class WeakForm:
 
     def regress(self, inputs: Floats, constants: Floats, support: Bools) -> tuple[Floats, Floats]:
         """`fit`, for inputs that are already at hand."""
+        self.work += _REGRESSION_WORK * len(support) + _VALUE_WORK * len(inputs) * support.sum()
         which = np.asarray(support.any(axis=0))
         theta = self.columns(inputs, constants, which)
         lower, upper = self.problem.lower[:, which], self.problem.upper[:, which]
@@ -113,7 +107,7 @@ class WeakForm:
         """Each equation's part of the score, from its sum of squared residuals (last axis)."""
         return self.count * np.log(np.maximum(misfit, 0) / self.floor + 1)
 
-    def echo(self, copy: int, mean: float, delayed: Floats) -> float:
+    def slope_credit(self, copy: int, mean: float, delayed: Floats) -> float:
         """The deviance that (x - z) / τ explains merely by being a finite difference."""
         state = self.mesh.sources[copy]
         if state >= self.mesh.n_states:
@@ -124,7 +118,7 @@ class WeakForm:
         return max(self.count * math.log((target @ target + floor) / (left @ left + floor)), 0.0)
 
     def assess(self, space: Space, point: Floats, support: Bools) -> tuple[Floats, float]:
-        """The coefficients of the chosen terms, and the deviance with echoes taken back."""
+        """The coefficients of the chosen terms, and the deviance with that credit taken back."""
         coefficients, residuals = self.fit(space, point, support)
         deviance = float(self.deviance(np.sum(residuals**2, axis=0)).sum())
         for copy, state in enumerate(self.mesh.sources):
@@ -132,26 +126,8 @@ class WeakForm:
                 read = self.terms.uses_input[support[state]].any(axis=0)
                 if read[state] and read[self.problem.n_present + copy]:
                     kernel = space.kernel(point, copy)
-                    deviance += self.echo(copy, kernel.mean, self.delayed(copy, kernel))
+                    deviance += self.slope_credit(copy, kernel.mean, self.delayed(copy, kernel))
         return coefficients, deviance
-
-    def pruned(self, space: Space, point: Floats, support: Bools) -> Bools:
-        """The terms, without those whose loss adds little to their equation's misfit."""
-        problem, support = self.problem, support.copy()
-        which = np.asarray(support.any(axis=0))
-        theta = np.zeros((len(self.targets), len(which)))
-        inputs = self.inputs(space, point, used_copies(problem, support))
-        theta[:, which] = self.columns(inputs, space.constants(point), which)
-        rows = zip(support, self.targets.T, problem.lower, problem.upper, strict=True)
-        for chosen, target, lower, upper in rows:
-            while len(optional := np.flatnonzero(chosen & ~required(lower, upper))):
-                trials = [chosen, *(chosen & (np.arange(len(chosen)) != k) for k in optional)]
-                fits = (theta @ fit_support(theta, target, one, lower, upper) for one in trials)
-                now, *without = (np.sum((target - fit) ** 2) for fit in fits)
-                if min(without) > (1 + _SLIGHT) * now:
-                    break
-                chosen[optional[np.argmin(without)]] = False
-        return support
 
     def polish(self, space: Space, point: Floats, support: Bools, steps: int = 6) -> Floats:
         """Move the kernels and constants that the chosen terms use, off the grid."""
@@ -179,10 +155,9 @@ class WeakForm:
         return moved(found.x)
 
 
-def _windows(mesh: Mesh) -> sparse.csr_array:
+def _windows(mesh: Mesh, detail: float) -> sparse.csr_array:
     """Hats over the cells, each weighted by how well the samples cover it."""
-    detail = mesh.samples.detail / mesh.step
-    half = max(detail, len(mesh.cells) / _MOST_WINDOWS, 1.5)
+    half = max(detail / mesh.step, mesh.n_nodes / _MOST_WINDOWS, 1.5)
     blocks = []
     for k, stretch in enumerate(mesh.stretches):
         middles = mesh.times(k)[:-1] + mesh.step / 2
@@ -191,15 +166,15 @@ def _windows(mesh: Mesh) -> sparse.csr_array:
             edges = np.r_[-np.inf, series.t[series.trusted], np.inf]
             gaps = np.diff(edges)
             usual = np.median(gaps[gaps > 0])
-            bridgeable = max(3 * usual if np.isfinite(usual) else 0, 1.5 * mesh.samples.detail)
+            bridgeable = max(3 * usual if np.isfinite(usual) else 0, 1.5 * detail)
             covered *= gaps[np.searchsorted(edges, middles) - 1] <= bridgeable
         n_windows = max(int(len(middles) / half + 0.01) - 1, 1)
         width = len(middles) / (n_windows + 1)
         place = (np.arange(len(middles)) + 0.5) / width
         below = np.floor(place).astype(int)
-        rows, cells = np.r_[below, below + 1], np.tile(np.arange(len(middles)), 2)
+        rows, cells = np.r_[below, below + 1], np.tile(np.arange(len(middles)) + 1, 2)
         shares = np.r_[1 - (place - below), place - below]
-        hats = sparse.csr_array((shares, (rows, cells)), (n_windows + 2, len(middles)))[1:-1]
-        trust = np.maximum((hats @ covered / width) ** 4, 1e-3)
+        hats = sparse.csr_array((shares, (rows, cells)), (n_windows + 2, len(middles) + 1))[1:-1]
+        trust = np.maximum((hats[:, 1:] @ covered / width) ** 4, 1e-3)
         blocks.append(sparse.diags_array(trust) @ hats)
     return sparse.csr_array(sparse.block_diag(blocks))

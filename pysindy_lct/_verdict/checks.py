@@ -10,13 +10,13 @@ from scipy.optimize import nnls
 
 from .._likelihood.candidate import Candidate
 from .._likelihood.families import Gamma
-from .._likelihood.intervals import Posterior
+from .._likelihood.posterior import Posterior
 from .._likelihood.mesh import Mesh
-from .._likelihood.space import used_constants, used_copies
+from .._likelihood.space import copies_in_use, used_constants
 from .._likelihood.stencils import lag_weights
-from .._likelihood.variances import is_loose
 from .._memory.kernels import GammaKernel
 from .._results import Check, Uncertainty
+from .._search.search import CLEAR_CORRELATION
 from .._typing import Ints
 
 # A difference in BIC below this is not strong evidence.
@@ -41,10 +41,10 @@ def model_checks(mesh: Mesh, model: Candidate) -> Iterator[Check]:
             serious=True,
         )
     yield from _bounds(mesh, model)
-    longest = max(stretch.end - stretch.start for stretch in mesh.stretches)
+    longest = mesh.samples.longest
     for copy, name in _copies(mesh, model):
         kernel = model.space.kernel(model.point, copy)
-        followed = min(longest / 2, mesh.step * mesh.lag_cells(copy, kernel))
+        followed = min(longest / 2, mesh.step * mesh.lag_cells(kernel))
         if kernel.cdf(followed) < 0.95 or kernel.mean > 0.3 * longest:
             yield Check(
                 "long_memory",
@@ -57,7 +57,7 @@ def model_checks(mesh: Mesh, model: Candidate) -> Iterator[Check]:
 
 def _copies(mesh: Mesh, model: Candidate) -> list[tuple[int, str]]:
     problem = mesh.problem
-    used = np.flatnonzero(used_copies(problem, model.support)).tolist()
+    used = copies_in_use(problem, model.support)
     return [(copy, problem.terms.input_names[problem.n_present + copy]) for copy in used]
 
 
@@ -129,25 +129,18 @@ def rival_checks(ranked: list[tuple[float, Candidate]]) -> Iterator[Check]:
 
 def residual_checks(posterior: Posterior, outliers: tuple[Ints, ...]) -> Iterator[Check]:
     """What the residuals say."""
-    mesh, at = posterior.mesh, posterior.linear.at
+    mesh, model = posterior.mesh, posterior.model
     names = mesh.problem.terms.input_names
-    loose = [names[state] for state in np.flatnonzero(is_loose(mesh, posterior.model.disturbance))]
-    if loose:
+    disturbed = [names[state] for state in np.flatnonzero(model.disturbed)]
+    if disturbed:
         yield Check(
             "residual_structure",
-            f"The equation of {', '.join(loose)} holds only up to a disturbance: there is "
+            f"The equation of {', '.join(disturbed)} holds only up to a disturbance: there is "
             "structure left in the residuals, from noise in the dynamics or from a missing "
             "term or input.",
             "The intervals allow for it. If the system should be deterministic, widen the library.",
         )
-    trajectory = at.path[posterior.linear.layout.position] - mesh.centre
-    correlated = posterior.inflation > 1 or mesh.samples.noise_time > 0
-    for state, seen in enumerate(mesh.observations):
-        residual = seen.y - seen.matrix @ trajectory[:, state]
-        size = residual @ residual
-        if size > len(residual) * mesh.least_noise[state]:
-            correlated |= residual[1:] @ residual[:-1] > size * (0.1 + 3 / math.sqrt(len(residual)))
-    if correlated:
+    if posterior.inflation > 1 or model.noise_time > 0 or model.correlation > CLEAR_CORRELATION:
         yield Check(
             "correlated_residuals",
             "The residuals are correlated or uneven in size, so the record holds less evidence "
@@ -209,19 +202,18 @@ def _mixture_gain(posterior: Posterior, copy: int) -> float:
     linear, mesh = posterior.linear, posterior.mesh
     kernel = posterior.model.space.kernel(posterior.model.point, copy)
     bumps = [GammaKernel(mean, 25) for mean in kernel.mean * np.geomspace(0.15, 5, 13)]
-    n_cells = max(mesh.lag_cells(copy, one) for one in (kernel, bumps[-1]))
+    n_cells = max(mesh.lag_cells(one) for one in (kernel, bumps[-1]))
     own = lag_weights(kernel, mesh.step, n_cells)
     extra = [
-        linear.equations.kernel_column(
+        linear.equations.kernel_forcing(
             linear.at, linear.slopes, copy, lag_weights(bump, mesh.step, n_cells) - own
         )
         for bump in bumps
     ]
-    columns = np.dstack(extra)
-    information, gradient, _ = linear.eliminate(columns)
+    columns = linear.whiten(np.dstack(extra))
+    information, gradient = columns.T @ columns, columns.T @ linear.residual
     # Let the model's own parameters follow the bumps.
-    weighted = columns * linear.precision[:, :, None]
-    link = np.tensordot(weighted, posterior.felt, axes=([0, 1], [0, 1])) @ posterior.root
+    link = columns.T @ linear.columns @ posterior.root
     left = information - link @ link.T
     pull = gradient - link @ (posterior.root.T @ posterior.gradient)
     values, axes = np.linalg.eigh(left)

@@ -9,45 +9,46 @@ from functools import partial
 import numpy as np
 
 from .._likelihood.candidate import Candidate, same_model
-from .._likelihood.intervals import Posterior, covering
 from .._likelihood.mesh import Mesh
 from .._likelihood.outliers import reconsider, set_aside
-from .._likelihood.refine import band_width, refine
+from .._likelihood.posterior import Posterior, covering
+from .._likelihood.refine import linearise, refine
+from .._likelihood.resolution import SEARCH_NODES, carried, halved, is_resolved
+from .._likelihood.rounding import round_orders, sharpen
 from .._likelihood.samples import Samples
 from .._results import Check, Fit
-from .._search.rounding import round_orders, sharpen
-from .._search.search import Search
+from .._search.budget import Budget
+from .._search.moves import change_terms
+from .._search.search import REACH, Search
+from .._search.tasks import Task
+from .._search.vetting import vetted
 from .checks import kernel_checks, model_checks, residual_checks, rival_checks
 from .profile import profile_shapes
 
-# Bounds on the last mesh: the entries of one band, and the work of one factorisation.
-_MOST_BAND_ENTRIES = 2.5e7
-_MOST_WORK_TO_HALVE = 1e8
+# The most numbers that the filter may keep for a whole record.
+_MOST_ENTRIES = 1.2e8
 _RIVALS_CARRIED = 2
-_CARRIED_WITHIN = 10.0
 
 
 def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
     """Finish the best model of ``search``; its terms stay as they are unless ``choose_terms``."""
-    problem, searched = search.problem, search.mesh.samples
-    if searched.duration >= samples.duration:
-        samples = searched
-    else:
-        samples = replace(samples, noise=searched.noise, noise_time=searched.noise_time)
+    problem = search.problem
     plausible = profile_shapes(search)
-    last = _carry_over(search, _last_mesh(search.mesh, samples, search.best()))
-    if choose_terms and last is not search:
-        last.test_past(_CARRIED_WITHIN)
-        last.walk(last.best(), slack=0.0)
-    mesh, model = last.mesh, last.best()
-    ranked = _merged_ranking(search, last)
+    last = _on_whole_record(search, samples, choose_terms)
+    mesh, model = last.mesh, vetted(last.mesh, last.best)
+    if mesh.n_nodes < SEARCH_NODES and not is_resolved(mesh, model):
+        finer = halved(mesh)
+        if math.isfinite((refitted := _refit(finer, carried(model, mesh, finer))).deviance):
+            mesh, model = finer, refitted
     for _ in range(3):
         revised = reconsider(mesh, model)
         if revised is mesh.samples:
             break
         mesh = Mesh(problem, revised, mesh.step)
         model = _refit(mesh, model)
-    model = _refit(mesh, model)
+    if mesh is last.mesh:
+        model = _refit(mesh, model)
+    ranked = _merged_ranking(search, last, last.score(model))
 
     posterior = Posterior(mesh, model)
     refit = partial(_refit, mesh)
@@ -94,52 +95,31 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
 
 def _refit(mesh: Mesh, model: Candidate) -> Candidate:
     fitted = refine(mesh, model, tolerance=0.01)
-    return replace(fitted, blows_up=model.blows_up, echoes=model.echoes)
+    return replace(fitted, blows_up=model.blows_up, mimics_slope=model.mimics_slope)
 
 
-def _last_mesh(mesh: Mesh, samples: Samples, model: Candidate) -> Mesh:
-    """A mesh over all the samples that fit in memory, twice as fine where that pays."""
-    width = band_width(mesh, model)
-    entries = samples.duration / mesh.step * mesh.n_states * width
-    # Between the samples of a disturbed system there is nothing more to resolve.
-    resolved = (
-        model.stochastic
-        and mesh.step <= 1.001 * samples.interval
-        and samples.detail < 4 * samples.interval
-    )
-    if not resolved and 8 * entries * width < _MOST_WORK_TO_HALVE:
-        return Mesh(mesh.problem, samples, mesh.step / 2)
-    if mesh.samples is samples:
-        return mesh
-    affordable = samples.duration * min(_MOST_BAND_ENTRIES / entries, 1.0)
-    return Mesh(mesh.problem, samples.leading(max(affordable, mesh.samples.duration)), mesh.step)
-
-
-def _carry_over(search: Search, mesh: Mesh) -> Search:
-    """A search on another mesh, holding the winner and its closest rivals."""
-    if mesh is search.mesh:
+def _on_whole_record(search: Search, samples: Samples, choose_terms: bool) -> Search:
+    """If the search saw only the start of a long record, a short one on all that fits in memory."""
+    mesh, best = search.mesh, search.best
+    if mesh.samples.duration >= samples.duration:
         return search
-    best = search.score(search.best())
-    close = [
-        m for m in search.ranked() if not m.set_aside and search.score(m) < best + _CARRIED_WITHIN
-    ]
-    moved = []
-    for model in close[: 1 + _RIVALS_CARRIED] or [search.best()]:
-        assert model.trajectory is not None and model.disturbance is not None
-        trajectory = mesh.resample(search.mesh, model.trajectory)
-        disturbance = model.disturbance * mesh.step / search.mesh.step
-        pasts = mesh.resample_pasts(search.mesh, model.pasts)
-        moved.append(replace(model, trajectory=trajectory, pasts=pasts, disturbance=disturbance))
-    last = Search(mesh, search.runner, search.inflation)
-    last.refine_all(moved)
-    return last if last.models else search
+    share = _MOST_ENTRIES / linearise(mesh, best).entries
+    whole = Mesh(mesh.problem, samples.leading(max(share, 1.0) * mesh.samples.duration), mesh.step)
+    close = [m for score, m in search.ranked()[1:] if score < search.bar + REACH and not m.set_aside]
+    models = [best, *close[:_RIVALS_CARRIED]]
+    last = Search(whole, search.space, Budget(whole, 1.0), [change_terms] * choose_terms, reach=0.0)
+    last.run(Task(replace(carried(model, mesh, whole), disturbance=None)) for model in models)
+    return last
 
 
-def _merged_ranking(search: Search, last: Search) -> list[tuple[float, Candidate]]:
-    """Every model with its score, the winner first. Earlier scores are shifted to match."""
-    ranked = [(last.score(model), model) for model in last.ranked()]
-    shift = ranked[0][0] - search.score(search.best())
-    for model in search.ranked():
-        if not any(same_model(search.problem, model, other) for _, other in ranked):
-            ranked.append((search.score(model) + shift, model))
+def _merged_ranking(search: Search, last: Search, score: float) -> list[tuple[float, Candidate]]:
+    """Every model with its score, the winner first. The scores are shifted to its final one."""
+    ranked: list[tuple[float, Candidate]] = []
+    for each in dict.fromkeys([last, search]):
+        own = each.ranked()
+        ranked += [
+            (score + max(value - own[0][0], -math.inf if model.set_aside else 0.0), model)
+            for value, model in own
+            if not any(same_model(search.problem, model, other) for _, other in ranked)
+        ]
     return ranked[:1] + sorted(ranked[1:], key=lambda pair: (pair[1].set_aside, pair[0]))

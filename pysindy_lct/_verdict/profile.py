@@ -9,9 +9,9 @@ import numpy as np
 
 from .._likelihood.candidate import Candidate
 from .._likelihood.families import Gamma
-from .._likelihood.intervals import Z95, Posterior
-from .._likelihood.refine import refine, work
-from .._likelihood.space import used_copies
+from .._likelihood.posterior import Z95, Posterior
+from .._likelihood.refine import refine
+from .._likelihood.space import copies_in_use
 from .._search.search import Search
 
 # Values of 1/p that are tried, unless they lie more standard errors away than this.
@@ -19,7 +19,8 @@ _RUNGS = (0.0, 0.07, 0.17, 0.33, 0.55, 1.0, 2.0)
 _OUT_OF_REACH = 12.0
 # The walk along the rungs ends this far above the least deviance.
 _GIVE_UP = 25.0
-_MOST_WORK = 2e7
+# A model whose linearisation takes more multiplications than this is not profiled.
+_MOST_WORK = 1e8
 
 
 def profile_shapes(search: Search) -> list[Candidate]:
@@ -28,20 +29,20 @@ def profile_shapes(search: Search) -> list[Candidate]:
     Returns the refits that the data do not reject at the 5% level. The standard errors, which
     only see the curvature at the peak, can miss them.
     """
-    model, mesh = search.best(), search.mesh
-    if work(mesh, model) > _MOST_WORK:
-        return []
+    model, mesh = search.best, search.mesh
     posterior = Posterior(mesh, model)
+    if posterior.linear.work > _MOST_WORK:
+        return []
     tried: list[Candidate] = []
-    for copy in np.flatnonzero(used_copies(mesh.problem, model.support)).tolist():
+    for copy in copies_in_use(mesh.problem, model.support):
         family = model.space.families[copy]
         if isinstance(family, Gamma) and family.chain_lengths[0] < family.chain_lengths[1]:
             for direction in (-1, 1):
                 tried += _ladder(posterior, copy, family, direction)
     lowest = min(tried, key=lambda other: other.deviance, default=model)
     if lowest.deviance < model.deviance - 0.5:
-        search.refine_all([lowest])
-    limit = search.best().deviance + Z95**2 * posterior.inflation + 0.5
+        search.add(refine(mesh, lowest))
+    limit = search.best.deviance + Z95**2 * posterior.inflation + 0.5
     return [other for other in [model, *tried] if other.deviance <= limit]
 
 
@@ -67,8 +68,6 @@ def _ladder(posterior: Posterior, copy: int, family: Gamma, direction: int) -> l
         mean = current.space.kernel(current.point, copy).mean
         space, point = model.space.with_family(current.point, copy, held, held.point(mean, length))
         start = replace(current, space=space, point=point)
-        if work(mesh, start) > 4 * _MOST_WORK:
-            break
         current = refine(mesh, start, give_up_above=model.deviance + _GIVE_UP)
         if current.deviance > model.deviance + _GIVE_UP:
             break

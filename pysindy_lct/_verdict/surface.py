@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._likelihood.mesh import search_mesh
+from .._likelihood.resolution import search_mesh
 from .._likelihood.samples import read_samples
 from .._memory.kernels import GammaKernel
 from .._problem import Problem
@@ -21,7 +21,7 @@ def score_surface(
     The model's terms are refitted at each point; its other kernels and its constants stay.
     """
     mesh = search_mesh(problem, read_samples(problem))
-    weak = WeakForm(mesh, mesh.smoothed)
+    weak = WeakForm(mesh, mesh.smoothed, pasts=None)
     centre = parameters.kernels[copy]
     means = centre.mean * np.geomspace(1 / 3, 3, 41)
     lengths = np.append(np.geomspace(min(0.5, centre.chain_length), 200, 19), np.inf)

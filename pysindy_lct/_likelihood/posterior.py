@@ -11,13 +11,11 @@ from scipy import signal
 
 from .._results import Parameters, Uncertainty
 from .._typing import Floats
-from . import banded
 from .candidate import Candidate
 from .families import Gamma
 from .mesh import Mesh
 from .newton import bounded_step
 from .refine import linearise
-from .variances import is_loose
 
 Z95 = 1.959963984540054
 _DRAWS = 200
@@ -30,10 +28,9 @@ class Posterior:
 
     def __init__(self, mesh: Mesh, model: Candidate) -> None:
         self.mesh, self.model = mesh, model
-        with np.errstate(all="ignore"):
-            self.linear = linearise(mesh, model)
-            self.information, self.gradient, moves = self.linear.eliminate(self.linear.columns[0])
-        self.equations, self.moves = self.linear.equations, moves[:, :-1]
+        self.linear = linearise(mesh, model)
+        self.equations, columns = self.linear.equations, self.linear.columns
+        self.information, self.gradient = columns.T @ columns, columns.T @ self.linear.residual
         self.vector = self.equations.vector(self.linear.at)
         # What the data say nothing of is as uncertain as its bounds are wide.
         nonlinear = np.arange(self.equations.n_linear, len(self.vector))
@@ -46,25 +43,17 @@ class Posterior:
         self.covariance = self.root @ self.root.T
 
     @cached_property
-    def felt(self) -> Floats:
-        """The residuals' derivative in each parameter, with the path following it."""
-        linear = self.linear
-        return linear.columns[0] + banded.times(linear.rows, linear.offsets, self.moves)
-
-    @cached_property
     def widening(self) -> Floats:
         """For each parameter, its variance under correlated, uneven residuals over the plain one.
 
         This is the sandwich estimate: the scatter, over long windows, of each node's pull.
         """
-        linear, mesh, at = self.linear, self.mesh, self.linear.at
+        linear, mesh = self.linear, self.mesh
         if len(self.vector) == 0:
             return np.ones(0)
-        followed = self.moves.reshape(*at.path.shape, -1)[linear.layout.position]
-        pulls = np.einsum("nak,na->nk", followed, linear.sample_misfit(at.path)[1] / linear.noise)
-        pulls[mesh.cells[:, 0]] += np.einsum(
-            "cak,ca->ck", self.felt, linear.precision * at.residual
-        )
+        running = np.cumsum(linear.columns * linear.residual[:, None], axis=0)
+        running = np.vstack([np.zeros(len(self.vector)), running])
+        pulls = np.diff(running[linear.observations.row_ends], axis=0)
         influence = (pulls - pulls.mean(axis=0)) @ self.covariance
         width = round(math.sqrt(mesh.n_nodes))
         sums = signal.oaconvolve(influence, np.ones((width, 1)), axes=0)
@@ -101,8 +90,8 @@ class Posterior:
                 lengths[copy] = np.quantile(
                     [d.kernels[copy].chain_length for d in draws], [0.025, 0.975]
                 )
-        squares = self.linear.sample_misfit(self.linear.at.path)[0]
-        freedom = np.maximum(mesh.n_samples - self.linear.sample_leverages(), 1.0)
+        squares = self.linear.smoothed(np.zeros(len(self.vector))).squares[0] * self.linear.noise
+        freedom = np.maximum(self.linear.posterior[0][0], 1.0)
         assert model.disturbance is not None
         return Uncertainty(
             coefficients=np.stack([low.coefficients, high.coefficients], axis=-1),
@@ -113,7 +102,7 @@ class Posterior:
             start_draws=starts,
             noise=np.sqrt(squares / freedom),
             process_noise=np.sqrt(model.disturbance / mesh.step)
-            * is_loose(mesh, model.disturbance),
+            * model.disturbed,
         )
 
     def _draws(self) -> tuple[tuple[Parameters, ...], Floats]:
@@ -127,14 +116,10 @@ class Posterior:
             if np.any(change < room[0]) or np.any(change > room[1]):
                 # Clipping one parameter alone would break its balance with the others.
                 change[:] = bounded_step(self.information, -self.information @ change, *room)
-        first = linear.starts[0] * n_states + np.arange(n_states)
-        unit = np.zeros((linear.at.path.size, n_states))
-        unit[first, np.arange(n_states)] = 1.0
-        scatter = (
-            chance.standard_normal((_DRAWS, n_states))
-            @ np.linalg.cholesky(linear.solve(unit)[first]).T
-        )
-        starts = linear.at.path.ravel()[first] + changes @ self.moves[first].T + scatter
+        values, axes = np.linalg.eigh(linear.start_covariance())
+        scatter = (chance.standard_normal((_DRAWS, n_states)) * np.sqrt(np.abs(values))) @ axes.T
+        first = linear.at.path[equations.layout.starts[0]]
+        starts = first + changes @ linear.start_slopes() + scatter
         vectors = np.clip(self.vector + changes, equations.lower, equations.upper)
         return tuple(map(self._parameters, vectors)), starts
 

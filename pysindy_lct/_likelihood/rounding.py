@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._likelihood.candidate import Candidate
-from .._likelihood.families import Family, Gamma, WholeMixture
-from .._likelihood.mesh import Mesh
-from .._likelihood.space import used_copies
+from .candidate import Candidate
+from .families import Family, Gamma, WholeMixture
+from .mesh import Mesh
+from .space import copies_in_use
 from .._problem import Problem
 from .._typing import Floats
 
@@ -25,7 +25,7 @@ def round_orders(
     problem: Problem, model: Candidate, fit: Callable[[Candidate], Candidate]
 ) -> Candidate:
     """Round each kernel in turn to the whole orders that have the least deviance after ``fit``."""
-    for copy in np.flatnonzero(used_copies(problem, model.support)).tolist():
+    for copy in copies_in_use(problem, model.support):
         options = []
         for family, part in _whole_neighbours(problem, model, copy):
             space, point = model.space.with_family(model.point, copy, family, part)
@@ -39,7 +39,7 @@ def sharpen(mesh: Mesh, model: Candidate, fit: Callable[[Candidate], Candidate])
 
     A spread fitted to noise also pulls the mean with it.
     """
-    for copy in np.flatnonzero(used_copies(mesh.problem, model.support)).tolist():
+    for copy in copies_in_use(mesh.problem, model.support):
         family, kernel = model.space.families[copy], model.space.kernel(model.point, copy)
         allowed = isinstance(family, Gamma) and family.chain_lengths[1] == math.inf
         if allowed and 0 < kernel.spread < _SLIGHT_SPREAD * min(mesh.timescale, kernel.mean):

@@ -1,0 +1,143 @@
+"""Random delay systems, so that there is always a case that nobody has tuned the fit on."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import Counter
+from functools import cache
+
+import numpy as np
+import pysindy as ps
+from numba import njit
+from scipy.special import gammainc, gammainccinv
+
+from .systems import System
+
+NAMES = ("x", "y", "w")
+SHAPES = (1.5, 3, 6, 15, math.inf)
+ROWS, LENGTH = 300, 50.0
+_LARGEST = 10.0
+_TURNS = (6, 40)
+# Solver steps between two rows: few to sift the draws, and many for the one that is kept.
+_ROUGH, _FINE = 4, 40
+
+
+@cache
+def random_system(seed):
+    """One to three states with sparse polynomial equations, and one delayed variable.
+
+    The number of states is drawn first, so that each is as common as the others. Equations are
+    then drawn until their record is bounded, oscillates and still moves at the end.
+    """
+    chance = np.random.default_rng(seed)
+    n_states = int(chance.integers(1, 4))
+    while True:
+        equations, delay, start = _draw(chance, n_states)
+        if all(_is_lively(x := _solve(equations, delay, start, n)) for n in (_ROUGH, _FINE)):
+            return _as_system(equations, delay, start, x)
+
+
+def _draw(chance, n_states):
+    """Each equation maps a term to its coefficient. A term lists its factors; z is the last."""
+    inputs = range(n_states + 1)
+    terms = [t for k in range(3) for t in itertools.combinations_with_replacement(inputs, k)]
+    while True:
+        equations = [
+            {
+                terms[k]: chance.choice([-1, 1]) * chance.uniform(0.3, 1.5)
+                for k in chance.choice(len(terms), chance.integers(3, 6), replace=False)
+            }
+            for _ in range(n_states)
+        ]
+        if any(n_states in term for equation in equations for term in equation):
+            break
+    if n_states < 3:
+        damped = int(chance.integers(n_states))
+        equations[damped][(damped,) * 3] = -chance.uniform(0.3, 1.5)
+    delay = int(chance.integers(n_states)), chance.uniform(0.8, 4), float(chance.choice(SHAPES))
+    return equations, delay, chance.uniform(-1, 1, n_states)
+
+
+def _is_lively(x):
+    if not np.all(np.abs(x) < _LARGEST):
+        return False
+    change = np.diff(x, axis=0)
+    turns = np.sum(change[1:] * change[:-1] < 0, axis=0)
+    moving = x[-ROWS // 5 :].std(axis=0) > 0.1 * x.std(axis=0)
+    return bool(np.all((_TURNS[0] <= turns) & (turns <= _TURNS[1]) & moving))
+
+
+def _solve(equations, delay, start, substeps):
+    source, mean, shape = delay
+    step = LENGTH / (ROWS - 1) / substeps
+    terms = [(a, *term, -1, -1, -1)[:4] for a, each in enumerate(equations) for term in each]
+    coefficients = np.array([value for each in equations for value in each.values()])
+    weights = _lag_weights(mean / step, shape)
+    x = _heun(np.array(terms), coefficients, source, weights, start, step, (ROWS - 1) * substeps)
+    return x[::substeps]
+
+
+def _lag_weights(mean, shape):
+    """The weight of each whole lag, for a signal that is straight between the steps."""
+    if math.isinf(shape):
+        lags = np.arange(-1, math.ceil(mean) + 2)
+        area = np.maximum(lags - mean, 0)
+    else:
+        lags = np.arange(-1, gammainccinv(shape, 1e-7) * mean / shape + 2)
+        scaled = np.maximum(lags, 0) * shape / mean
+        area = lags * gammainc(shape, scaled) - mean * gammainc(shape + 1, scaled)
+    # The area under the kernel's distribution function has these as its second differences.
+    weights = np.diff(area, 2)
+    return weights / weights.sum()
+
+
+@njit(cache=True, fastmath={"reassoc", "contract"})
+def _heun(terms, coefficients, source, weights, start, step, n_steps):
+    """Heun's method from a constant past. The rows after a runaway are infinite."""
+    n, n_lags = len(start), len(weights)
+    x = np.full((n_steps + 1, n), np.inf)
+    past = np.full(n_lags + n_steps, start[source])
+    backward = weights[::-1].copy()
+    inputs, rates = np.ones(n + 2), np.zeros((2, n))
+    x[0] = start
+    for i in range(n_steps):
+        for stage in range(2):
+            inputs[:n] = x[i + stage]
+            window, total = past[i + stage : i + stage + n_lags], 0.0
+            for k in range(n_lags):
+                total += backward[k] * window[k]
+            inputs[n], rates[stage] = total, 0.0
+            for k in range(len(terms)):
+                factors = inputs[terms[k, 1]] * inputs[terms[k, 2]] * inputs[terms[k, 3]]
+                rates[stage, terms[k, 0]] += coefficients[k] * factors
+            for a in range(n):
+                x[i + 1, a] = x[i, a] + step * (rates[0, a] + rates[stage, a]) / 2
+            past[n_lags + i] = x[i + 1, source]
+        if not np.abs(x[i + 1]).max() < _LARGEST:
+            break
+    return x
+
+
+def _as_system(equations, delay, start, x):
+    names = NAMES[: len(equations)]
+    inputs = (*names, f"{names[delay[0]]}_tau")
+
+    def name(term):
+        powers = Counter(term).items()
+        return " ".join(inputs[i] + (f"^{k}" if k > 1 else "") for i, k in powers) or "1"
+
+    def rhs(x, z, _):
+        values = [*x, *z]
+        return [
+            sum(c * math.prod(values[i] for i in term) for term, c in equation.items())
+            for equation in equations
+        ]
+
+    terms = {
+        state: {name(term): value for term, value in equation.items()}
+        for state, equation in zip(names, equations, strict=True)
+    }
+    degree = max(2, *(len(term) for equation in equations for term in equation))
+    settings = {"feature_library": ps.PolynomialLibrary(degree)}
+    return System(rhs, tuple(start), (delay,), LENGTH, LENGTH / (ROWS - 1), terms, settings, None, x)

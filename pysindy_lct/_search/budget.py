@@ -1,0 +1,30 @@
+"""How much work a search may do. It is counted in multiplications, so every machine agrees."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._likelihood.mesh import Mesh
+
+# At an effort of 1, a small problem gets about ten times the work of an easy fit.
+_SMALL_BUDGET = 6e10
+# A problem with more values on its mesh than this gets more, in proportion, up to this many times.
+_SMALL_PROBLEM, _MOST_TIMES = 2000, 3.0
+
+
+class Budget:
+    """The work allowed and spent. A progress bar, if there is one, shows the share."""
+
+    def __init__(self, mesh: Mesh, effort: float, bar: Any = None) -> None:
+        size = mesh.n_nodes * mesh.n_states / _SMALL_PROBLEM
+        self.allowed = effort * _SMALL_BUDGET * min(max(size, 1.0), _MOST_TIMES)
+        self.spent, self._bar = 0.0, bar
+
+    @property
+    def left(self) -> float:
+        return max(self.allowed - self.spent, 0.0)
+
+    def spend(self, work: float) -> None:
+        if self._bar is not None:
+            self._bar.update(min(work, self.left) / self.allowed)
+        self.spent += work

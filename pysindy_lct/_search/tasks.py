@@ -1,0 +1,34 @@
+"""What waits in the search's queue: models to fit, and moves that propose more."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from .._likelihood.candidate import Candidate
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A candidate to fit, or a move that gives further tasks.
+
+    Attributes
+    ----------
+    foreseen : the score that it is foreseen to reach. None stands for the best score so far,
+        whatever that is, and suits a task of which nothing can be foreseen.
+    handicap : added to that, to say how soon it is worth its cost.
+    only_for : a model that must still be the best for the task to be worth anything.
+    fallback : whether it is wanted only while the best model leaves structure unexplained.
+    generous : whether the candidate has terms to spare, and is fitted in order to be pruned.
+    """
+
+    action: Candidate | Callable[[], Iterable[Task]]
+    foreseen: float | None = None
+    handicap: float = 0.0
+    only_for: Candidate | None = None
+    fallback: bool = False
+    generous: bool = False
+
+    def lag(self, best: float) -> float:
+        """How far behind the best score it stands. The least lag goes first."""
+        return self.handicap + (0.0 if self.foreseen is None else self.foreseen - best)
