@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,7 @@ from ._regression.solve import regress
 from ._results import Fit, Parameters
 from ._search import moves
 from ._search.budget import Budget
+from ._search.delays import change_delays
 from ._search.mixtures import grow_kernel
 from ._search.ranges import default_space, point_of
 from ._search.screen import Screen
@@ -36,7 +36,7 @@ from ._verdict.checks import model_checks, rival_checks
 from ._verdict.conclusion import conclude
 
 _SAME_TERMS = (moves.change_assumptions, moves.change_mesh)
-_ALL_MOVES = (moves.change_terms, moves.change_delays, grow_kernel, *_SAME_TERMS)
+_ALL_MOVES = (moves.change_terms, change_delays, grow_kernel, *_SAME_TERMS)
 
 
 def discover(
@@ -56,9 +56,7 @@ def discover(
         mesh = search_mesh(problem, samples)
         space, weak = default_space(mesh), _weak_form(mesh, differentiation)
         if not refine:
-            screen = Screen(weak, space)
-            screen.run()
-            return _unrefined(screen, optimizer, differentiation)
+            return _unrefined(Screen(weak, space), optimizer, differentiation)
         budget = Budget(mesh, 1.0)
         search = Search(mesh, space, budget, _ALL_MOVES)
         search.run(starts(search, space, weak))
@@ -85,7 +83,7 @@ def polish(
         support = (parameters.coefficients != 0) | forced_support(problem)
         start = Candidate(support, parameters.coefficients, space, point_of(space, parameters))
         # Terms that only made up for the coarseness of a grid are no longer needed.
-        pruning = [partial(moves.change_terms, new_delays=False)] * choose_terms
+        pruning = [moves.change_terms] * choose_terms
         search = Search(mesh, space, Budget(mesh, 1.0), [*pruning, *_SAME_TERMS])
         search.run([Task(start)])
         return conclude(search, samples, choose_terms=choose_terms)
@@ -162,6 +160,6 @@ def _unrefined(screen: Screen, optimizer: Any, differentiation: Any) -> Fit:
     return Fit(
         parameters=model.parameters,
         rivals=((ranked[0][0], model.parameters), *sorted(rivals, key=lambda pair: pair[0])),
-        trajectories=mesh.at_rows(screen.weak.trajectory),
+        trajectories=mesh.at_rows(screen.regression.trajectory),
         checks=(*model_checks(mesh, model), *checks),
     )

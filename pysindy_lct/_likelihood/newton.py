@@ -26,11 +26,11 @@ def newton_step(linear: Linearisation, other_gradient: Floats, damping: float) -
     vector = equations.vector(at)
     room = (equations.lower - vector, equations.upper - vector)
     strides = equations.space.strides(at.point)[equations.free]
-    change = _trusted_step(information, gradient, room, strides, damping)
+    change = trusted_step(information, gradient, room, strides, damping)
     return change, -float(change @ (2 * gradient + information @ change))
 
 
-def _trusted_step(
+def trusted_step(
     information: Floats,
     gradient: Floats,
     room: tuple[Floats, Floats],

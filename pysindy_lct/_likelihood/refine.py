@@ -23,8 +23,11 @@ _MOST_STEPS = 40
 _SHARES = (1.0, 0.3, 0.05)
 # The damping after a step that failed, in deviance for one stride.
 _CAUTION = 4.0
-# A fit is given up when even this many times the gain of its next step would not save it.
-_OPTIMISM = 4.0
+# A fit is given up when it would not be saved by these multiples of the gains that its next step
+# promises in the parameters and in the variances, nor by this much from larger variances.
+_CURVATURE, _OPTIMISM, _MOST_FROM_LOOSENING = 1.5, 5.0, 50.0
+# A disturbance that takes fewer degrees of freedom than this may be there by chance.
+_SLIGHT_FREEDOM = 6.0
 # The residuals of a smoothed start are correlated, so they weigh more than their variance.
 _SMOOTH_START = 3.0
 # Nodes of the past for each lag of a kernel, so that the kernel has room to grow.
@@ -87,8 +90,11 @@ class _Iterate:
             self.freedom, gradient = linear.freedom, linear.log_gradient()
         self.change, self.promised = newton_step(linear, gradient, damping)
         self.smoothed = linear.smoothed(self.change)
-        self.next_variances, gain = variances.update(self.smoothed.squares, self.freedom, 1.0)
-        self.prospect = self.promised + gain
+        self.next_variances, gains = variances.update(self.smoothed.squares, self.freedom, 1.0)
+        self.prospect = self.promised + gains.sum()
+        # Variances that shrink go on gaining. Those that grow only make up for a worse model.
+        at_best = _OPTIMISM * gains[0] + min(gains[1], _MOST_FROM_LOOSENING)
+        self.lower_bound = self.deviance - _CURVATURE * self.promised - at_best
 
     def advance(self, share: float) -> _Iterate:
         linear, equations = self.linear, self.linear.equations
@@ -117,6 +123,22 @@ class _Descent:
         equations, at = set_up(self.mesh, self.candidate)
         current = _Iterate(equations, at, self._first_variances(at), 0.0)
         self.work += current.linear.work
+        if current.lower_bound > give_up_above:
+            self.best, self.deviance = current, current.deviance
+            return
+        self._descend(current, give_up_above, tolerance)
+        # The price of a disturbance makes an exact equation a peak of its own.
+        assert self.best is not None
+        slight = self.best.variances.disturbed & (self.best.freedom[1] < _SLIGHT_FREEDOM)
+        if slight.any() and self.deviance < give_up_above:
+            noise, disturbance = self.best.variances.noise, self.best.variances.disturbance
+            variances = Variances.near(self.mesh, noise, disturbance * ~slight)
+            current = _Iterate(equations, self.best.linear.at, variances, 0.0)
+            self.work += current.linear.work
+            if current.lower_bound < self.deviance:
+                self._descend(current, self.deviance, tolerance)
+
+    def _descend(self, current: _Iterate, give_up_above: float, tolerance: float) -> None:
         history: list[float] = []
         for _ in range(_MOST_STEPS):
             following = self._step(current, tolerance)
@@ -125,12 +147,11 @@ class _Descent:
                 borne_out = following.deviance
             if borne_out < self.deviance + tolerance:
                 self.best, self.deviance = following, borne_out
-            history.append(self.deviance)
+            history.append(min([borne_out, *history[-1:]]))
             surprise = abs(following.deviance - (current.deviance - current.promised))
             settled = following.prospect < tolerance and surprise < 10 * tolerance + current.prospect
             stalled = len(history) > 3 and history[-4] - history[-1] < tolerance
-            hopeless = following.deviance - _OPTIMISM * following.prospect > give_up_above
-            if settled or stalled or hopeless:
+            if settled or stalled or following.lower_bound > give_up_above:
                 return
             current = following
 

@@ -67,7 +67,7 @@ def _interpolation_weights(table: Floats, cells: Ints, within: Floats) -> Floats
     return weights
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=1024)
 def lag_weights(kernel: Kernel, step: float, n_cells: int) -> Floats:
     """The weight of each earlier node in a delayed value. The tail falls on the last cell."""
     moments = cell_moments(kernel, step, n_cells, POINTS - 1)

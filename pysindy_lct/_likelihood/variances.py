@@ -70,8 +70,9 @@ class Variances:
         """Whether every disturbance is on its floor."""
         return bool(self.excess.max() < 1e-6)
 
-    def update(self, squares: Floats, freedom: Floats, share: float) -> tuple[Variances, float]:
-        """The next values, a ``share`` of the way, and about how much deviance they gain.
+    def update(self, squares: Floats, freedom: Floats, share: float) -> tuple[Variances, Floats]:
+        """The next values, a ``share`` of the way, and about how much deviance is gained
+        by those that shrink and by those that grow.
 
         ``squares`` and ``freedom`` are (2, states), for the samples and for the disturbances.
         """
@@ -87,5 +88,5 @@ class Variances:
         new = Variances.near(self.mesh, noise, np.where(stays, 0.0, disturbance))
         moved = np.log(np.array([new.noise, new.disturbance]) / old)
         moved[1, stays] = 0.0
-        gain = float(np.sum(np.abs((squares - freedom) * moved)))
-        return replace(new, speed=speed, last_move=move), gain
+        gains = np.abs((squares - freedom) * moved)
+        return replace(new, speed=speed, last_move=move), np.bincount((moved > 0).ravel(), gains.ravel(), 2)

@@ -10,8 +10,7 @@ from scipy.optimize import lsq_linear
 
 from .._typing import Bools, Floats, Ints
 
-# Enough subsets of each size for a regression that is run at many kernels.
-NARROW_BEAM = 10
+_BEAM = 10
 # A term that others explain to this share of its square adds nothing but rounding error.
 _COLLINEAR = 1e-10
 # A regression on estimated derivatives cannot be trusted below this share of their square.
@@ -216,7 +215,7 @@ def _select(theta: Floats, gram: Floats, target: Floats, lower: Floats, upper: F
     n_rows, n_terms = theta.shape
     largest = max(min(n_terms, n_rows // 3, 16), 1)
     rest = target - theta @ np.where(lower == upper, lower, 0.0)
-    gains, chosen = best_subsets(gram, theta.T @ rest, lower.copy(), upper.copy(), largest, 1, NARROW_BEAM)
+    gains, chosen = best_subsets(gram, theta.T @ rest, lower.copy(), upper.copy(), largest, 1, _BEAM)
     total = float(rest @ rest)
     misfit = np.maximum(total - gains[:, 0], 0) + LEAST_MISFIT * total + 1e-300
 

@@ -11,15 +11,15 @@ from .._likelihood.candidate import Candidate
 from .._likelihood.families import Mixture
 from .._likelihood.space import copies_in_use, used_copies
 from .._typing import Floats
+from .delays import foreseen, whitened
 from .ranges import pair_grid, split_grid
 from .screen import Screen
 from .search import REACH, Search
 from .tasks import Task
-from .weak_form import WeakForm
 
 _MOST_COMPONENTS = 5
-# The candidates taken from a screen of pairs, and the splits that are polished.
-_SHORTLIST, _POLISHED = 3, 3
+# The splits that are polished.
+_POLISHED = 3
 # Polishing a mixture takes more steps than a gamma kernel, for it has more coordinates.
 _POLISHING_STEPS = 12
 
@@ -43,24 +43,20 @@ def _pairs(search: Search, model: Candidate, copy: int) -> Iterator[Task]:
     The best single gamma is no guide: it may sit on one peak or between two, or lean on other
     terms to make up for its shape. So the other copies are tried both in and out.
     """
-    weak = WeakForm(search.mesh, model.trajectory, pasts=model.pasts)
+    weak = whitened(search, model)
     family = Mixture(model.space.families[copy].means, 2)
     grid = pair_grid(family, search.mesh.timescale)
     space, point = model.space.with_family(model.point, copy, family, grid[0])
-    alone = np.arange(len(search.problem.copies)) == copy
-    together = alone | used_copies(search.problem, model.support)
-    for on in [alone] if np.array_equal(alone, together) else [alone, together]:
-        screen = Screen(weak, space)
-        screen.sweep(point, on, copy, grid, [])
-        found = [c for c in screen.shortlist(2 * _SHORTLIST) if used_copies(search.problem, c.support)[copy]]
-        for one in found[:_SHORTLIST]:
-            yield Task(model.with_terms_of(one), generous=True)
-    search.budget.spend(weak.work)
+    screen, others = Screen(weak, space), used_copies(search.problem, model.support)
+    picks = screen.peaks(point, screen.required, copy, 2, grid)
+    if others.sum() > others[copy]:
+        picks += screen.peaks(point, others, copy, 2, grid)
+    return foreseen(search, model, weak, picks)
 
 
 def _split(search: Search, model: Candidate, copy: int) -> Iterator[Task]:
     """The same terms, with the component split whose splitting helps the regression most."""
-    weak = WeakForm(search.mesh, search.mesh.smoothed, pasts=model.pasts)
+    weak = whitened(search, model)
     kernel = model.space.kernel(model.point, copy)
     family = Mixture(model.space.families[copy].means, len(kernel.components) + 1)
     placed = [model.space.with_family(model.point, copy, family, part) for part in split_grid(family, kernel)]

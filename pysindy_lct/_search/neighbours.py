@@ -14,10 +14,10 @@ import numpy as np
 from .._likelihood.candidate import Candidate, forced_support
 from .._likelihood.linearisation import Linearisation
 from .._likelihood.space import used_copies
-from .._likelihood.stencils import lag_weights
 from .._regression.subsets import best_subsets
 from .._typing import Bools, Floats, Ints
 from .score import Score
+from .whitened import believed, disturbance_freedom
 
 # Terms that only work together are lost by a narrow beam. This one is run a few times a model.
 _BEAM, _KEPT_OF_EACH_SIZE = 150, 8
@@ -25,10 +25,6 @@ _BEAM, _KEPT_OF_EACH_SIZE = 150, 8
 _MOST_NEW_TERMS = 4
 # Beyond this many coefficients in all, only the likeliest newcomers are weighed.
 _MOST_COLUMNS = 600
-# A loss is foreseen with the Jacobian of the old terms, so only this share of it is believed.
-_BELIEVED_SHARE = 0.5
-# One move is foreseen to leave at least this share of a disturbance.
-_LEAST_SHARE_LEFT = 0.05
 # The price of a term in a generous model: a little more than it would gain by chance.
 _GENEROUS_PRICE = 3.0
 # The multiplications of the searches for one equation's subsets, for each term.
@@ -45,13 +41,16 @@ class Neighbour(NamedTuple):
 class Neighbourhood:
     """The quadratic model in every term's coefficient, and then in the free coordinates."""
 
-    def __init__(self, linear: Linearisation, model: Candidate, score: Score, offered: Bools) -> None:
+    def __init__(self, linear: Linearisation, model: Candidate, score: Score) -> None:
         self.linear, self.model, self.score = linear, model, score
         equations, mesh, at = linear.equations, linear.mesh, linear.at
         self.problem = problem = mesh.problem
-        inputs = self._all_inputs(offered)
+        unused = problem.n_present + np.flatnonzero(~used_copies(problem, model.support))
+        offered = (problem.lower < problem.upper) & ~problem.terms.uses_input[:, unused].any(axis=1)
+        terms = np.flatnonzero(offered.any(axis=0))
+        integrals = np.zeros((mesh.n_nodes, len(problem.terms)))
         with np.errstate(all="ignore"):
-            integrals = mesh.integral @ problem.terms.evaluate(inputs, at.constants)
+            integrals[:, terms] = mesh.integral @ problem.terms.evaluate(at.inputs, at.constants, terms.tolist())
             integrals[:, ~(np.abs(integrals).max(axis=0) < 1e100)] = 0.0
         self.offered = self._likeliest(offered, integrals) | equations.varied
         self.states, self.terms = np.nonzero(self.offered)
@@ -64,10 +63,9 @@ class Neighbourhood:
         whitened = np.hstack([*columns, linear.columns[:, equations.n_linear :]])
         self.information, self.gradient = whitened.T @ whitened, whitened.T @ linear.residual
         self.work = whitened.size * whitened.shape[1] / 4 + _SUBSET_WORK * len(self.terms)
-        self.freedom = np.zeros(mesh.n_states)
+        self.freedom = disturbance_freedom(linear, model)
         if model.stochastic:
-            self.freedom = linear.freedom[1] * model.disturbed
-            self.gradient += self._log_gradient(inputs)
+            self.gradient += self._log_gradient()
         # The linear model must not be trusted to move a kernel far.
         self.nonlinear = np.arange(len(self.terms), len(self.gradient))
         strides = model.space.strides(model.point)[equations.free]
@@ -75,17 +73,6 @@ class Neighbourhood:
         # About zero coefficients, the deviance is a constant - 2 moments · v + v · information · v.
         now = np.r_[model.coefficients[self.offered], np.zeros(len(self.nonlinear))]
         self.moments = self.information @ now - self.gradient
-
-    def _all_inputs(self, offered: Bools) -> Floats:
-        """The path's inputs, with the unused copies at the kernels where they were left."""
-        equations, mesh, at = self.linear.equations, self.linear.mesh, self.linear.at
-        inputs = at.inputs.copy(order="F")
-        for copy in np.flatnonzero(used_copies(self.problem, offered)).tolist():
-            if copy not in equations.copies:
-                kernel = self.model.space.kernel(self.model.point, copy)
-                weights = lag_weights(kernel, mesh.step, mesh.lag_cells(kernel))
-                inputs[:, equations.n_present + copy] = equations.layout.delayed(copy, at.path, weights)
-        return inputs
 
     def _likeliest(self, offered: Bools, integrals: Floats) -> Bools:
         """Every offered term or, in a huge library, those most aligned with the residuals."""
@@ -96,11 +83,11 @@ class Neighbourhood:
         ranks = np.argsort(np.argsort(-alignment, axis=1), axis=1)
         return offered & (ranks < _MOST_COLUMNS // len(offered))
 
-    def _log_gradient(self, inputs: Floats) -> Floats:
+    def _log_gradient(self) -> Floats:
         linear, terms = self.linear, np.flatnonzero(self.offered.any(axis=0))
         table = np.zeros(self.offered.shape)
         with np.errstate(all="ignore"):
-            slopes = linear.equations.term_slopes(inputs, linear.at.constants, terms)
+            slopes = linear.equations.term_slopes(linear.at.inputs, linear.at.constants, terms)
             table[:, terms] = np.nan_to_num(linear.term_gradient(slopes, len(terms)))
             return np.r_[table[self.offered], linear.log_gradient()[linear.equations.n_linear :]]
 
@@ -154,7 +141,7 @@ class Neighbourhood:
         lower, upper = self.problem.lower[state, terms], self.problem.upper[state, terms]
         largest = min(len(held) + _MOST_NEW_TERMS, len(own))
         rows, gains = [], []
-        for allowed in self._libraries(terms, support):
+        for allowed in self._libraries(state, terms):
             bounds = np.where(allowed, lower, 0.0), np.where(allowed, upper, 0.0)
             best, chosen = best_subsets(gram, moments, *bounds, largest, _KEPT_OF_EACH_SIZE, _BEAM)
             members = np.zeros((np.isfinite(best).sum(), len(own) + 1), dtype=bool)
@@ -171,20 +158,14 @@ class Neighbourhood:
         supports = np.repeat(support[None], len(members), axis=0)
         supports[:, state, terms] = members
         losses = gains[-1][0] - np.concatenate(gains)
-        return supports | forced_support(self.problem), self._believed(losses, state)
+        return supports | forced_support(self.problem), believed(losses, self.freedom[state])
 
-    def _libraries(self, terms: Ints, support: Bools) -> list[Bools]:
-        """All the terms, and those that need no further copy, whose price the beam cannot see."""
+    def _libraries(self, state: int, terms: Ints) -> list[Bools]:
+        """All the terms, and those without each copy in turn, whose price the beam cannot see."""
         reads = self.problem.terms.uses_input[terms, self.problem.n_present :]
-        required = forced_support(self.problem)[:, terms].any(axis=0)
-        further = reads[:, ~used_copies(self.problem, support)].any(axis=1) & ~required
-        return [np.ones(len(terms), dtype=bool), ~further][: 1 + further.any()]
-
-    def _believed(self, losses: Floats, state: int) -> Floats:
-        """Losses at fixed variances, as they will be once the disturbance has followed."""
-        if freedom := max(self.freedom[state], 0.0):
-            return np.minimum(losses, freedom * np.log(np.maximum(1 + losses / freedom, _LEAST_SHARE_LEFT)))
-        return np.where(losses > 0, _BELIEVED_SHARE * losses, losses)
+        optional = ~forced_support(self.problem)[state, terms]
+        own = used_copies(self.problem, self.model.support[[state]])
+        return [np.ones(len(terms), dtype=bool), *(~(reads[:, j] & optional) for j in np.flatnonzero(own))]
 
     def _solve(self, rows: Ints, right: Floats) -> Floats:
         return _solve(self.information[np.ix_(rows, rows)], right)

@@ -1,4 +1,4 @@
-"""Scan kernels and constants over a wide grid, and shortlist models of every size."""
+"""Sweep a kernel and its constants over a wide grid, and pick the terms at its peaks."""
 
 from __future__ import annotations
 
@@ -12,133 +12,236 @@ from numba import njit
 from .._likelihood.candidate import Candidate, forced_support
 from .._likelihood.families import Gamma
 from .._likelihood.space import Space, used_copies
-from .._regression.subsets import NARROW_BEAM, best_subsets
+from .._regression.subsets import best_subsets
 from .._typing import Bools, Floats, Ints
 from .ranges import gamma_grid
-from .weak_form import WeakForm
+from .regression import MIMICRY, Regression
 
-_LARGEST_SUBSET = 8
-_KEPT_OF_EACH_SIZE = 3
+# The most terms of an equation, and the subsets of each size that are grown into the next.
+_LARGEST_SUBSET, _BEAM = 8, 25
+# Polishing need only bring a kernel within the likelihood's easy reach.
+_POLISHING_STEPS = 3
 _MOST_CONSTANT_GUESSES = 40
+# Values of terms that are held in memory at once.
 _BATCH_VALUES = 2_000_000
 # The multiplications of one search for subsets, for each term.
-_SUBSET_WORK = 5e3
-# Two means within this ratio are taken for the same optimum.
-_SAME_MEAN = 1.4
+_SUBSET_WORK = 3e3
 
 
 @dataclass(frozen=True, eq=False)
-class Entry:
-    """A model that did well in the regression."""
+class Pick:
+    """The terms that the regression prefers at one point, at one ``price`` of a term.
 
-    score: float
-    support: Bools
-    point: Floats
+    ``mimics_slope`` says that a state and its copy may serve only as a finite difference.
+    """
+
+    candidate: Candidate
+    price: float
+    deviance: float
+    mimics_slope: bool
+
+    @property
+    def score(self) -> float:
+        return self.deviance + self.price * self.candidate.support.sum()
 
 
-@njit(cache=True)
-def _scan(
-    fixed: Floats,
-    moving: Floats,
-    which: Ints,
-    targets: Floats,
-    lower: Floats,
-    upper: Floats,
-    largest: int,
-) -> tuple[Floats, Ints]:
-    """Misfits and terms of the best subsets, for each version in ``moving`` of some terms."""
-    n_states, n_terms = lower.shape
-    misfits = np.empty((len(moving), n_states, largest + 1, _KEPT_OF_EACH_SIZE))
-    chosen = np.empty((len(moving), n_states, largest + 1, _KEPT_OF_EACH_SIZE, largest), np.int64)
-    columns = np.concatenate((fixed, targets))
-    full = columns @ columns.T
-    gram, moments = np.empty((n_terms, n_terms)), np.empty(n_terms)
-    for g in range(len(moving)):
-        for k in range(len(which)):
-            for i in range(columns.shape[1]):
-                columns[which[k], i] = moving[g, k, i]
-        if len(which):
-            products = moving[g] @ columns.T
-            for k in range(len(which)):
-                for j in range(len(columns)):
-                    full[which[k], j] = full[j, which[k]] = products[k, j]
-        for i in range(n_terms):
-            for j in range(n_terms):
-                gram[i, j] = full[i, j]
-        for a in range(n_states):
-            total = full[n_terms + a, n_terms + a]
-            for j in range(n_terms):
-                moments[j] = full[n_terms + a, j]
-            for j in range(n_terms):
-                if lower[a, j] == upper[a, j] and lower[a, j] != 0:
-                    total -= lower[a, j] * (2 * moments[j] - lower[a, j] * gram[j, j])
-                    for i in range(n_terms):
-                        moments[i] -= lower[a, j] * gram[j, i]
-            gains, terms = best_subsets(
-                gram, moments, lower[a], upper[a], largest, _KEPT_OF_EACH_SIZE, NARROW_BEAM
-            )
-            for size in range(largest + 1):
-                for rank in range(_KEPT_OF_EACH_SIZE):
-                    misfits[g, a, size, rank] = total - gains[size, rank]
-                    for slot in range(largest):
-                        chosen[g, a, size, rank, slot] = terms[size, rank, slot]
-    return misfits, chosen
+@dataclass(frozen=True, eq=False)
+class _Sweep:
+    """The best terms of each (point, state, size), their deviance, and whether they mimic."""
+
+    points: Floats
+    deviances: Floats
+    chosen: Ints
+    mimics: Bools
 
 
 class Screen:
-    """Sweeps one kernel at a time, with the others at their best, and pools what it finds."""
+    """Regressions on one path. ``on`` always marks the copies that are in the library.
 
-    def __init__(self, weak: WeakForm, space: Space) -> None:
-        self.weak, self.space = weak, space
-        self.mesh, self.problem, self.terms = weak.mesh, weak.problem, weak.terms
+    A peak is dropped if its score, at the lowest price, seems unable to get below ``limit``.
+    """
+
+    def __init__(self, regression: Regression, space: Space, limit: float = math.inf) -> None:
+        self.regression, self.space, self.limit = regression, space, limit
+        self.mesh, self.problem, self.terms = regression.mesh, regression.problem, regression.terms
         self.forced = forced_support(self.problem)
-        self.largest = max(min(len(self.terms), _LARGEST_SUBSET, len(weak.targets) // 3), 1)
+        self.largest = max(min(len(self.terms), _LARGEST_SUBSET, len(regression.targets) // 3), 1)
         self.reads = self.terms.uses_input[:, self.problem.n_present :]
-        self.pool: list[Entry] = []
-        self.point = self._centre()
+        self.required = used_copies(self.problem, self.forced)
 
-    def run(self, point: Floats | None = None) -> None:
-        """Sweep every unknown until none moves, from ``point`` if given."""
-        n_copies = len(self.space.families)
-        # A copy joins the library only once it has had its own sweep.
-        on = np.full(n_copies, point is not None)
-        point = self.point if point is None else point
-        tied = [self._constants_of(copy) for copy in range(n_copies)]
-        loose = [c for c in self._unknown_constants() if not any(c in group for group in tied)]
-        groups = [
-            (None, [c for c in loose if self._owner(c) == name])
-            for name in dict.fromkeys(map(self._owner, loose))
+    def unlike_copies(self, on: Bools) -> list[int]:
+        """The copies, without those that are off and only repeat an earlier one that is off."""
+        offered = self.problem.lower < self.problem.upper
+        kinds = [
+            (copy, on[j] and j + 1, offered[:, self.reads[:, j]].tobytes())
+            for j, copy in enumerate(self.problem.copies)
         ]
-        jobs: list[tuple[int | None, list[int]]] = [*groups, *enumerate(tied)]
-        self.assess(point, on)
-        settled = 0
-        for copy, constants in jobs * 3:
-            if copy is not None:
-                on[copy] = True
-            before = min(entry.score for entry in self.pool)
-            grid = None if copy is None else gamma_grid(self._gamma(copy), self.mesh.timescale)
-            point = self.sweep(point, on, copy, grid, constants)
-            gained = min(entry.score for entry in self.pool) < before - self.weak.price
-            settled = 1 if gained else settled + 1
-            if settled >= len(jobs) and on.all():
-                break
-        self.point = point
+        return [j for j, kind in enumerate(kinds) if kinds.index(kind) == j]
 
-    def _gamma(self, copy: int) -> Gamma:
-        family = self.space.families[copy]
-        assert isinstance(family, Gamma)
-        return family
-
-    def _centre(self) -> Floats:
+    def centre(self) -> Floats:
+        """A point in the middle of every range."""
         kernels = [family.box().mean(axis=0) for family in self.space.families]
         constants = [s.coordinate(s.guesses[len(s.guesses) // 2]) for s in self.space.scalars]
         return np.concatenate([*kernels, constants])
 
+    def at(self, point: Floats, on: Bools) -> list[Pick]:
+        """The picks at one point."""
+        sweep = self._sweep(point[None, None], on, None, np.zeros(len(self.terms), dtype=bool))
+        return [self._pick(sweep, 0, price) for price in self.regression.prices]
+
+    def with_constants(self, point: Floats, on: Bools) -> Floats:
+        """The point, with the constants of undelayed terms at their best, a term at a time."""
+        delayed = {c for copy in range(len(on)) for c in self._constants_of(copy)}
+        present = [c for c in self._unknown_constants() if c not in delayed]
+        for owner in dict.fromkeys(self.terms.constants[c].owner for c in present):
+            group = [c for c in present if self.terms.constants[c].owner == owner]
+            picks = self._peaks(point, on, None, None, group, 1)
+            point = picks[0].candidate.point if picks else point
+        return point
+
+    def peaks(
+        self, point: Floats, on: Bools, copy: int, count: int, grid: Floats | None = None
+    ) -> list[Pick]:
+        """The picks that use ``copy`` at its best ``count`` kernels for each price, best first."""
+        if grid is None:
+            family = self.space.families[copy]
+            assert isinstance(family, Gamma)
+            grid = gamma_grid(family, self.mesh.timescale)
+        on = on | (np.arange(len(on)) == copy)
+        return self._peaks(point, on, copy, grid, self._constants_of(copy), count)
+
+    def _peaks(
+        self,
+        point: Floats,
+        on: Bools,
+        copy: int | None,
+        grid: Floats | None,
+        constants: list[int],
+        count: int,
+    ) -> list[Pick]:
+        space, guesses = self.space, self._guesses(constants)
+        points = np.tile(point, (1 if grid is None else len(grid), len(guesses), 1))
+        points[:, :, len(point) - len(space.scalars) + np.array(constants, dtype=int)] = guesses
+        moving = np.asarray(self.terms.uses_constant[:, constants].any(axis=1))
+        if copy is not None and grid is not None:
+            points[:, :, space.owners == copy] = grid[:, None, :]
+            moving = moving | self.reads[:, copy]
+        if not (moving & self._allowed(on)).any():
+            return []
+        sweep = self._sweep(points, on, copy, moving)
+        rough = {}
+        for price in self.regression.prices:
+            for index in self._summits(sweep, len(points), moving, price, count):
+                pick = self._pick(sweep, index, price)
+                rough[index, pick.candidate.support.tobytes()] = pick
+        # A grid's error hides the smallest model, so each peak is polished and picked anew.
+        picks: list[Pick] = []
+        for pick in rough.values():
+            support = pick.candidate.support
+            # About half of the terms may be there only to make up for that error.
+            needed = pick.deviance + self.regression.prices[0] * support.sum() / 2 - self.limit
+            better = self.regression.polish(
+                space, pick.candidate.point, self._concerned(support, moving), _POLISHING_STEPS, needed
+            )
+            picks += [] if better is None else self.at(better, on)
+        picks = [pick for pick in picks if pick.candidate.support[:, moving].any()]
+        return sorted(picks, key=lambda pick: (pick.mimics_slope, pick.price, pick.score))
+
+    def _summits(
+        self, sweep: _Sweep, n_kernels: int, moving: Bools, price: float, count: int
+    ) -> list[int]:
+        """The best points whose terms move, and which their neighbours in the grid do not better.
+
+        A peak that mimics the slope is so often the best that it takes no other's place.
+        """
+        scores, sizes = self._priced(sweep.deviances, price)
+        terms = np.take_along_axis(sweep.chosen, sizes[:, :, None, None], axis=2)
+        moves = np.append(moving, False)[terms].any(axis=(1, 2, 3)) | self.forced[:, moving].any()
+        mimics = np.take_along_axis(sweep.mimics, sizes[:, :, None], axis=2).any(axis=(1, 2))
+        by_guess = np.where(moves, scores.sum(axis=1), np.inf).reshape(n_kernels, -1)
+        totals = by_guess.min(axis=1)
+        indices = np.arange(n_kernels) * by_guess.shape[1] + by_guess.argmin(axis=1)
+        around = np.r_[np.inf, totals, np.inf]
+        tops = np.flatnonzero((totals <= around[:-2]) & (totals <= around[2:]) & (totals < np.inf))
+        ranked = indices[tops[np.argsort(totals[tops], kind="stable")]]
+        return [*ranked[~mimics[ranked]][:count], *ranked[:1][mimics[ranked[:1]]]]
+
+    def _priced(self, deviances: Floats, price: float) -> tuple[Floats, Ints]:
+        """The least score over the sizes, which are the last axis, and the size that has it."""
+        scores = deviances + price * np.arange(self.largest + 1)
+        return scores.min(axis=-1), scores.argmin(axis=-1)
+
+    def _pick(self, sweep: _Sweep, index: int, price: float) -> Pick:
+        sizes = self._priced(sweep.deviances[index], price)[1]
+        best = index, np.arange(len(sizes)), sizes
+        support = np.zeros((len(sizes), len(self.terms) + 1), dtype=bool)
+        np.put_along_axis(support, sweep.chosen[best], True, axis=1)
+        coefficients = np.zeros(self.forced.shape)
+        candidate = Candidate(support[:, :-1] | self.forced, coefficients, self.space, sweep.points[index])
+        return Pick(candidate, price, sweep.deviances[best].sum(), sweep.mimics[best].any())
+
+    def _allowed(self, on: Bools) -> Bools:
+        """The terms that some equation may use."""
+        offered = (self.problem.lower < self.problem.upper) & ~self.reads[:, ~on].any(axis=1)
+        return np.asarray((offered | self.forced).any(axis=0))
+
+    def _sweep(self, points: Floats, on: Bools, copy: int | None, moving: Bools) -> _Sweep:
+        """Regress at ``points``, (kernels, guesses, coordinates), between which ``moving`` differ."""
+        regression, space, n_present = self.regression, self.space, self.problem.n_present
+        on = on | self.required
+        allowed, base = self._allowed(on), points[0, 0]
+        kept, inputs = np.flatnonzero(allowed), regression.inputs(space, base, on)
+        fixed = regression.columns(inputs, space.constants(base), allowed).T
+        which = np.flatnonzero(moving[kept])
+        constants = list(np.array([space.constants(point) for point in points[0]]).T)
+        ratios = np.ones((len(points), len(on)))
+        for other in np.flatnonzero(on).tolist():
+            mean = space.kernel(base, other).mean
+            ratios[:, other] = regression.slope_ratios(other, mean, inputs[:, n_present + other, None])
+
+        results = []
+        batch = max(_BATCH_VALUES // (len(inputs) * points.shape[1] * max(len(which), 1)), 1)
+        for first in range(0, len(points), batch):
+            part = points[first : first + batch]
+            columns = [column[:, None, None] for column in inputs.T]
+            if copy is not None:
+                kernels = [space.kernel(row[0], copy) for row in part]
+                delayed = np.column_stack([regression.delayed(copy, kernel) for kernel in kernels])
+                means = np.array([kernel.mean for kernel in kernels])
+                ratios[first : first + batch, copy] = regression.slope_ratios(copy, means, delayed)
+                columns[n_present + copy] = delayed[:, :, None]
+            values = np.empty((len(inputs), *part.shape[:2]))
+            averages = np.empty((values[0].size, len(which), fixed.shape[1]))
+            for slot, term in enumerate(kept[which]):
+                with np.errstate(all="ignore"):
+                    values[:] = self.terms.expressions[term].evaluate(columns, constants)
+                averages[:, slot] = regression.averaged(values.reshape(len(inputs), -1)).T
+            results.append(self._subsets(kept, fixed, which, averages))
+
+        misfits, chosen = (np.concatenate(arrays) for arrays in zip(*results, strict=True))
+        deviances = regression.deviance(misfits.swapaxes(1, 2)).swapaxes(1, 2)
+        ratios, mimics = np.repeat(ratios, points.shape[1], axis=0), np.zeros(misfits.shape, bool)
+        for other in np.flatnonzero(on).tolist():
+            if (state := self.mesh.sources[other]) < self.mesh.n_states:
+                may, ratio = regression.may_mimic_slope(other, chosen[:, state]), ratios[:, other, None]
+                deviances[:, state] += np.where(may, regression.slope_credit(ratio), 0.0)
+                mimics[:, state] |= may & (ratio > MIMICRY)
+        return _Sweep(points.reshape(len(misfits), -1), deviances, chosen, mimics)
+
+    def _subsets(self, kept: Ints, fixed: Floats, which: Ints, moving: Floats) -> tuple[Floats, Ints]:
+        """Each equation's misfits and terms, for each version of the terms ``kept[which]``."""
+        regression, problem, found = self.regression, self.problem, []
+        for state, target in enumerate(regression.targets.T):
+            columns = np.vstack([regression.weighted(state, fixed), target])
+            bounds = problem.lower[state, kept], problem.upper[state, kept]
+            versions = np.ascontiguousarray(regression.weighted(state, moving))
+            found.append(_scan(np.ascontiguousarray(columns), versions, which, *bounds, self.largest))
+            regression.work += len(kept) * ((moving.size + fixed.size) / 4 + _SUBSET_WORK * len(moving))
+        misfits, places = (np.stack(arrays, axis=1) for arrays in zip(*found, strict=True))
+        return misfits, np.append(kept, -1)[places]
+
     def _unknown_constants(self) -> list[int]:
         return [c for c, scalar in enumerate(self.space.scalars) if scalar.low < scalar.high]
-
-    def _owner(self, constant: int) -> str:
-        return self.terms.constants[constant].owner
 
     def _constants_of(self, copy: int) -> list[int]:
         index = self.problem.n_present + copy
@@ -154,204 +257,48 @@ class Screen:
         chance = np.random.default_rng(0)
         return np.column_stack([chance.choice(axis, _MOST_CONSTANT_GUESSES) for axis in axes])
 
-    def sweep(
-        self, point: Floats, on: Bools, copy: int | None, grid: Floats | None, constants: list[int]
-    ) -> Floats:
-        """Try each point of ``grid`` for one copy, with each guess of some constants."""
-        space, guesses = self.space, self._guesses(constants)
-        points = np.tile(point, (1 if grid is None else len(grid), len(guesses), 1))
-        points[:, :, len(point) - len(space.scalars) + np.array(constants, dtype=int)] = guesses
-        moving = np.asarray(self.terms.uses_constant[:, constants].any(axis=1))
-        if copy is not None and grid is not None:
-            points[:, :, space.owners == copy] = grid[:, None, :]
-            moving = moving | self.reads[:, copy]
-        found = self._entries(points, on, copy, moving, point)
-        # Polish the best of each neighbourhood, for a grid's error hides the smallest model.
-        users = [entry for entry in found if entry.support[:, moving].any()]
-        polished = []
-        for entry in self._worth_polishing(users):
-            better = self.weak.polish(space, entry.point, self._concerned(entry.support, moving))
-            polished += self.assess(better, on)
-        self.pool += found
-        users += [entry for entry in polished if entry.support[:, moving].any()]
-        return min(users, key=lambda entry: entry.score).point if users else point
-
-    def _worth_polishing(self, entries: list[Entry]) -> list[Entry]:
-        """The best few neighbourhoods, and the smallest models, which a grid hurts most."""
-        few = len(self.space.families) <= 2
-        chosen = self._distinct(entries, 3 if few else 2, by_terms=False)
-        for size in sorted({entry.support.sum() for entry in entries})[: 3 if few else 0]:
-            chosen += self._distinct([entry for entry in entries if entry.support.sum() == size], 2)
-        return list(dict.fromkeys(chosen))
-
     def _concerned(self, support: Bools, moving: Bools) -> Bools:
         """The equations that hold a moving term, and those that share a copy with them."""
         direct = np.asarray(support[:, moving].any(axis=1))
         shared = self.reads[:, used_copies(self.problem, support & direct[:, None])].any(axis=1)
         return support & (direct | support[:, shared].any(axis=1))[:, None]
 
-    def assess(self, point: Floats, on: Bools) -> list[Entry]:
-        """Pool and return the best models at one point."""
-        found = self._entries(point[None, None], on, None, np.zeros(len(self.terms), bool), point)
-        self.pool += found
-        return found
 
-    def _entries(
-        self, points: Floats, on: Bools, copy: int | None, moving: Bools, base: Floats
-    ) -> list[Entry]:
-        """The best models among ``points``, (kernels, guesses, coordinates)."""
-        weak, space = self.weak, self.space
-        allowed = ~self.reads[:, ~on].any(axis=1)
-        lower, upper = (
-            np.where(allowed | self.forced, end, 0.0)
-            for end in (self.problem.lower, self.problem.upper)
-        )
-        inputs = weak.inputs(space, base)
-        fixed = np.ascontiguousarray(
-            weak.columns(inputs, space.constants(base), np.ones_like(allowed)).T
-        )
-        which = np.flatnonzero(moving & (allowed | self.forced.any(axis=0)))
-        constants = np.array([space.constants(point) for point in points[0]]).T
-        targets = np.ascontiguousarray(weak.targets.T)
-        batch = max(_BATCH_VALUES // (len(inputs) * points.shape[1] * max(len(which), 1)), 1)
-        credits = np.zeros((*points.shape[:2], len(space.families)))
-        for other in np.flatnonzero(on).tolist():
-            credits[:, :, other] = weak.slope_credit(
-                other, space.kernel(base, other).mean, inputs[:, self.problem.n_present + other]
-            )
-        results, done = [], 0
-        for part in np.split(points, range(batch, len(points), batch)):
-            columns = [column[:, None, None] for column in inputs.T]
-            if copy is not None:
-                delayed = [weak.delayed(copy, space.kernel(row[0], copy)) for row in part]
-                columns[self.problem.n_present + copy] = np.transpose(delayed)[:, :, None]
-                for row, signal in zip(part, delayed, strict=True):
-                    credits[done, :, copy] = weak.slope_credit(copy, space.kernel(row[0], copy).mean, signal)
-                    done += 1
-            values = np.empty((len(which), len(inputs), *part.shape[:2]))
-            averages = np.empty((part.shape[0] * part.shape[1], len(which), fixed.shape[1]))
-            for slot, term in enumerate(which):
-                with np.errstate(all="ignore"):
-                    values[slot] = self.terms.expressions[term].evaluate(columns, list(constants))
-                averages[:, slot] = weak.averaged(values[slot].reshape(len(inputs), -1)).T
-            pairs = len(fixed) * (len(which) * fixed.shape[1] + _SUBSET_WORK * len(targets))
-            weak.work += len(averages) * pairs + fixed.size * len(fixed)
-            results.append(_scan(fixed, averages, which, targets, lower, upper, self.largest))
-        misfits, chosen = (np.concatenate(arrays) for arrays in zip(*results, strict=True))
-        scores = np.moveaxis(weak.deviance(np.moveaxis(misfits, 1, -1)), -1, 1)
-        self._discount_slopes(scores, chosen, credits.reshape(len(scores), -1))
-        return self._pick(points.reshape(len(scores), -1), copy, scores, chosen)
+@njit(cache=True)
+def _scan(
+    columns: Floats, moving: Floats, which: Ints, lower: Floats, upper: Floats, largest: int
+) -> tuple[Floats, Ints]:
+    """Misfits and terms of the best subsets, for each version in ``moving`` of some terms.
 
-    def _discount_slopes(self, scores: Floats, chosen: Ints, credits: Floats) -> None:
-        """Take back what a state and its own delayed copy would explain of any signal's slope."""
-        for copy, state in enumerate(self.mesh.sources):
-            if state < self.mesh.n_states:
-                terms = chosen[:, state]
-                delayed = np.r_[self.reads[:, copy], False][terms].any(axis=-1)
-                present = np.r_[self.terms.uses_input[:, state], False][terms].any(axis=-1)
-                several = np.arange(self.largest + 1)[:, None] > 1
-                scores[:, state] += (delayed & present & several) * credits[:, copy, None, None]
-
-    def _pick(self, points: Floats, copy: int | None, scores: Floats, chosen: Ints) -> list[Entry]:
-        """For each equation and size, its best few sets of terms, each at its own best point."""
-        weak = self.weak
-        sizes = np.arange(self.largest + 1)[:, None]
-        scores = scores + weak.price * sizes
-        # The regression overfits, so the other equations are held to a stricter price.
-        strict = (scores + 2 * weak.price * sizes).reshape(*scores.shape[:2], -1)
-        leaders = strict.argmin(axis=2)
-        leading = np.take_along_axis(scores.reshape(strict.shape), leaders[:, :, None], 2)[:, :, 0]
-        flat = chosen.reshape(*strict.shape, -1)
-        means = (
-            np.zeros(len(points)) if copy is None else points[:, self.space.owners == copy][:, 0]
-        )
-        varies = (
-            np.r_[self.reads[:, copy], False]
-            if copy is not None
-            else np.zeros(len(self.terms) + 1, bool)
-        )
-        entries = []
-        for state, size in np.ndindex(scores.shape[1:3]):
-            totals = scores[:, state, size] + (leading.sum(axis=1) - leading[:, state])[:, None]
-            subsets = np.sort(chosen[:, state, size], axis=-1)
-            for _ in range(_KEPT_OF_EACH_SIZE if size < 5 else 1):
-                g, rank = np.unravel_index(np.argmin(totals), totals.shape)
-                if not np.isfinite(totals[g, rank]):
-                    break
-                terms = flat[g, np.arange(flat.shape[1]), leaders[g]]
-                terms[state] = subsets[g, rank]
-                support = np.zeros((len(terms), len(self.terms) + 1), dtype=bool)
-                np.put_along_axis(support, terms, True, axis=1)
-                entries.append(
-                    Entry(float(totals[g, rank]), support[:, :-1] | self.forced, points[g])
-                )
-                near = (np.abs(means - means[g]) < math.log(_SAME_MEAN)) | ~varies[
-                    terms[state]
-                ].any()
-                totals[(subsets == subsets[g, rank]).all(axis=-1) & near[:, None]] = np.inf
-        return entries
-
-    def _distinct(self, entries: list[Entry], count: int, by_terms: bool = True) -> list[Entry]:
-        """The best entries that differ in a mean delay or, if ``by_terms``, in their terms."""
-        kept: list[Entry] = []
-        firsts = np.searchsorted(self.space.owners, np.arange(len(self.space.families)))
-        for entry in sorted(entries, key=lambda entry: entry.score):
-            if len(kept) == count:
-                break
-            means = firsts[used_copies(self.problem, entry.support)]
-            if not any(
-                (not by_terms or _adds_little(entry.support, other.support))
-                and np.all(np.abs(entry.point - other.point)[means] < math.log(_SAME_MEAN))
-                for other in kept
-            ):
-                kept.append(entry)
-        return kept
-
-    def shortlist(self, count: int, largest: int | None = None) -> list[Candidate]:
-        """Models worth refining, likeliest first: if given, of ``largest`` terms or one less.
-
-        The regression's errors are not independent and it favours large models, so the list is
-        drawn up under several prices for a term, in turn.
-        """
-        pool = [
-            e for e in self.pool if largest is None or largest - 1 <= e.support.sum() <= largest
-        ]
-        sizes = np.array(
-            [
-                entry.support.sum() + 2 * used_copies(self.problem, entry.support).sum()
-                for entry in pool
-            ]
-        )
-        scores = np.array([entry.score for entry in pool])
-        by_price = []
-        for price in np.array([1, 0, 4]) * self.weak.price:
-            order = np.argsort(scores + price * sizes, kind="stable")
-            by_price.append(
-                [Entry(rank, pool[i].support, pool[i].point) for rank, i in enumerate(order)]
-            )
-        rankings = [self._distinct(ranked, count) for ranked in by_price]
-        # Whatever the regression prefers, several different delays get a hearing.
-        delayed = [entry for entry in by_price[0] if self.reads[entry.support.any(axis=0)].any()]
-        rankings.append(self._distinct(delayed, count, by_terms=False))
-        merged = [
-            Entry(rank, e.support, e.point)
-            for ranking in rankings
-            for rank, e in enumerate(ranking)
-        ]
-        return [
-            self.candidate(entry.support, entry.point) for entry in self._distinct(merged, count)
-        ]
-
-    def without_delay(self) -> Candidate:
-        """The best model with no delay. A walk from it adds copies at their best kernels."""
-        entries = self.assess(self.point, np.zeros(len(self.space.families), dtype=bool))
-        best = min(entries, key=lambda entry: entry.score + self.weak.price * entry.support.sum())
-        return self.candidate(best.support, self.point)
-
-    def candidate(self, support: Bools, point: Floats) -> Candidate:
-        return Candidate(support, self.weak.fit(self.space, point, support)[0], self.space, point)
-
-
-def _adds_little(support: Bools, other: Bools) -> bool:
-    """Whether the terms are another model's and at most one more, which a later step would try."""
-    return not (other & ~support).any() and support.sum() <= other.sum() + (other.sum() > 1)
+    The last of ``columns`` is the target. They are overwritten.
+    """
+    n_terms = len(lower)
+    misfits = np.empty((len(moving), largest + 1))
+    chosen = np.empty((len(moving), largest + 1, largest), np.int64)
+    full = columns @ columns.T
+    gram, moments = np.empty((n_terms, n_terms)), np.empty(n_terms)
+    for g in range(len(moving)):
+        for k in range(len(which)):
+            for i in range(columns.shape[1]):
+                columns[which[k], i] = moving[g, k, i]
+        if len(which):
+            products = moving[g] @ columns.T
+            for k in range(len(which)):
+                for j in range(len(columns)):
+                    full[which[k], j] = full[j, which[k]] = products[k, j]
+        total = full[n_terms, n_terms]
+        for i in range(n_terms):
+            moments[i] = full[n_terms, i]
+            for j in range(n_terms):
+                gram[i, j] = full[i, j]
+        for j in range(n_terms):
+            if lower[j] == upper[j] and lower[j] != 0:
+                total -= lower[j] * (2 * moments[j] - lower[j] * gram[j, j])
+                for i in range(n_terms):
+                    moments[i] -= lower[j] * gram[j, i]
+        gains, terms = best_subsets(gram, moments, lower, upper, largest, 1, _BEAM)
+        for size in range(largest + 1):
+            misfits[g, size] = total - gains[size, 0]
+            for slot in range(largest):
+                chosen[g, size, slot] = terms[size, 0, slot]
+    return misfits, chosen

@@ -7,6 +7,9 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
+import numpy as np
+from scipy.linalg import LinAlgError
+
 from .._likelihood.candidate import Candidate, distinct, same_model
 from .._likelihood.mesh import Mesh
 from .._likelihood.refine import refine
@@ -36,7 +39,7 @@ class Search:
         self.mesh, self.problem, self.budget = mesh, mesh.problem, budget
         self.space, self.moves, self.score = space, tuple(moves), Score(mesh)
         self.queue: list[Task] = []
-        self.reach, self.cut_short = reach, False
+        self.reach, self.cut_short, self.swept_at = reach, False, math.inf
         self._scores: dict[Candidate, float] = {}
         self._tried: defaultdict[tuple[object, ...], list[Candidate]] = defaultdict(list)
         self._best: Candidate | None = None
@@ -50,7 +53,7 @@ class Search:
                 return
             self.queue.remove(task)
             if not isinstance(task.action, Candidate):
-                tasks = list(task.action())
+                tasks = _proposed(task.action)
             elif (model := self._fit(task.action, task.generous)) is not None:
                 tasks = [new for move in self.moves for new in move(self, model, task)]
             else:
@@ -146,6 +149,15 @@ class Search:
         model = self.add(best)
         assert model is not None
         return [new for move in self.moves for new in move(self, model, Task(best))]
+
+
+def _proposed(move: Callable[[], Iterable[Task]]) -> list[Task]:
+    """A move's tasks; none if the model that it starts from is too wild to be linearised."""
+    try:
+        with np.errstate(all="ignore"):
+            return list(move())
+    except LinAlgError:
+        return []
 
 
 def leaves_structure(model: Candidate) -> bool:

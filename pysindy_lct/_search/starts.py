@@ -6,23 +6,24 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from .._likelihood.candidate import Candidate
+from .._likelihood.candidate import distinct
 from .._likelihood.past import has_choice
 from .._likelihood.samples import Series
 from .._likelihood.space import Space
 from .._memory.signal import Signal
 from .._regression.smoother import fit_smooth
 from .._typing import Floats
-from .screen import Screen
+from .screen import Pick, Screen
 from .search import REACH, Search
 from .tasks import Task
 from .weak_form import WeakForm
 
 # The candidates taken from a screen. The later ones wait until the best model proves inadequate.
-_SHORTLIST, _ALWAYS_TRIED = 10, 4
+_SHORTLIST, _ALWAYS_TRIED = 6, 1
 # Means of this many samples hide correlated noise, if they leave this many means.
 _LARGEST_BLOCK, _FEWEST_BLOCKS = 10, 80
 # The correlation of successive errors from which a fit of correlated noise starts.
@@ -34,7 +35,7 @@ def starts(search: Search, space: Space, first: WeakForm | None = None) -> list[
     mesh = search.mesh
     tasks = [Task(partial(_likeliest, search, space, first), handicap=-math.inf)]
     tasks += [
-        Task(partial(start, search, space), handicap=REACH / 2, fallback=True)
+        Task(partial(start, search, space), handicap=0.8 * REACH, fallback=True)
         for start in (_borrowed_past, _interpolated, _block_means)
         if start is not _borrowed_past or (has_choice(mesh) and mesh.sources)
     ]
@@ -49,7 +50,7 @@ def _likeliest(search: Search, space: Space, first: WeakForm | None) -> Iterator
 def _borrowed_past(search: Search, space: Space) -> Iterator[Task]:
     """For a record that starts in mid-motion, with the past of a passage that resembles its start."""
     weak = WeakForm(search.mesh, search.mesh.smoothed, pasts=None)
-    return screened(search, weak, space, fallback=True, pasts=weak.pasts)
+    return screened(search, weak, space, fallback=True, pasts=weak.layout.split(weak.path)[1])
 
 
 def _interpolated(search: Search, space: Space) -> Iterator[Task]:
@@ -100,17 +101,27 @@ def _through_blocks(block: int, series: Series) -> Callable[[Floats], Floats] | 
 
 
 def screened(
-    search: Search, weak: WeakForm, space: Space, fallback: bool = False, **fields: object
+    search: Search, weak: WeakForm, space: Space, fallback: bool = False, **fields: Any
 ) -> Iterator[Task]:
-    """Screen one path. Each candidate of the shortlist gets ``fields``."""
+    """Screen one path for no delay and for each copy alone. Each candidate gets ``fields``."""
     screen = Screen(weak, space)
-    screen.run()
-    found: list[Candidate] = screen.shortlist(_SHORTLIST)
-    found.insert(1, screen.without_delay())
-    search.budget.spend(weak.work)
+    on = screen.required
+    point = screen.with_constants(screen.centre(), on)
+    plain = screen.at(point, on)
+    picks: list[Pick] = []
+    for copy in screen.unlike_copies(on):
+        picks += (peaks := screen.peaks(point, on, copy, 1))
+        if on[copy] and peaks:
+            point = peaks[0].candidate.point
+    picks.sort(key=lambda pick: (pick.mimics_slope, pick.score))
+    generous, lean = ([pick for pick in picks if pick.price == price] for price in weak.prices)
+    order = [*generous[:1], plain[1], *lean[:1], *generous[1:], plain[0], *lean[1:]]
+    found = distinct(search.problem, (pick.candidate for pick in order))[:_SHORTLIST]
     for rank, candidate in enumerate(found):
         yield Task(
-            replace(candidate, **fields),  # type: ignore[arg-type]
-            handicap=REACH * rank / len(found) - 100 * (rank < 2 and not fallback),
+            replace(weak.with_coefficients(candidate), **fields),
+            handicap=REACH * rank / len(found),
             fallback=fallback or rank >= _ALWAYS_TRIED,
+            generous=True,
         )
+    search.budget.spend(weak.work)

@@ -1,0 +1,96 @@
+"""The regression for a fitted model's path, weighted as that model's likelihood would weigh it.
+
+Plain least squares on such a path only finds the same model again, since it fits the path
+perfectly. Here the misfit is what the *samples* would charge for a change of one equation.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import cholesky, solve_triangular
+
+from .._likelihood.candidate import Candidate
+from .._likelihood.linearisation import Linearisation
+from .._likelihood.mesh import Mesh
+from .._likelihood.past import Layout
+from .._typing import Floats
+from .regression import MIMICRY, MOST_PAST_NODES, Regression
+
+# A change of an equation is taken as even within a block of this many timescales, which keeps
+# nine tenths of an oscillation. The blocks are at least and at most this many.
+_BLOCK, _FEWEST_BLOCKS, _MOST_BLOCKS = 0.7, 100, 300
+# Between the points of a grid a small model fits worse than it could, so terms are picked at
+# these multiples of their price.
+_STRICTNESS = (1.0, 4.0)
+# A loss is foreseen with the Jacobian of the old terms, so only this share of it is believed.
+_BELIEVED_SHARE = 0.5
+# One move is foreseen to leave at least this share of a disturbance.
+_LEAST_SHARE_LEFT = 0.05
+
+
+class Whitened(Regression):
+    """Its deviance is the change from that of ``model``, which ``linear`` linearises."""
+
+    def __init__(self, linear: Linearisation, model: Candidate, term_price: float) -> None:
+        mesh, equations = linear.mesh, linear.equations
+        assert model.trajectory is not None
+        layout = Layout(mesh, min(int(mesh.counts.max()), MOST_PAST_NODES), model.held_past)
+        blocks = _blocks(mesh)
+        super().__init__(layout, layout.extend(model.trajectory, model.pasts), blocks)
+        self.prices = tuple(strictness * term_price for strictness in _STRICTNESS)
+        self.freedom = disturbance_freedom(linear, model)
+
+        even = (blocks.T / blocks.sum(axis=1)).toarray()
+        own = self.average @ linear.at.rates
+        self.roots, self.targets, self.misfit = [], np.empty(own.shape), np.empty(mesh.n_states)
+        for state in range(mesh.n_states):
+            forcing = np.zeros((mesh.n_nodes, mesh.n_states, even.shape[1]))
+            forcing[:, state] = even
+            columns = linear.whiten(forcing)
+            # The other equations' coefficients are free to follow.
+            others = np.linalg.qr(linear.columns[:, np.flatnonzero(equations.states != state)])[0]
+            columns -= others @ (others.T @ columns)
+            gram = columns.T @ columns
+            root = cholesky(gram + (1e-11 * gram.max() + 1e-300) * np.eye(len(gram)), check_finite=False)
+            residual = solve_triangular(root, columns.T @ linear.residual, "T", check_finite=False)
+            self.roots.append(root)
+            self.targets[:, state] = root @ own[:, state] - residual
+            self.misfit[state] = residual @ residual
+            self.work += columns.size * len(gram) / 10
+
+    def weighted(self, state: int, columns: Floats) -> Floats:
+        root = self.roots[state]
+        self.work += columns.size * len(root) / 10
+        return (columns.reshape(-1, len(root)) @ root.T).reshape(columns.shape)
+
+    def deviance(self, misfit: Floats) -> Floats:
+        return believed(misfit - self.misfit, self.freedom)
+
+    def slope_credit(self, ratios: Floats) -> Floats:
+        return np.where(ratios > MIMICRY, math.inf, 0.0)
+
+
+def disturbance_freedom(linear: Linearisation, model: Candidate) -> Floats:
+    """The degrees of freedom that each equation's disturbance takes; 0 if it is exact."""
+    if not model.stochastic:
+        return np.zeros(len(model.disturbed))
+    return np.maximum(linear.freedom[1], 1.0) * model.disturbed
+
+
+def believed(losses: Floats, freedom: Floats | float) -> Floats:
+    """Changes of deviance at fixed variances, as they will be once a disturbance has followed."""
+    left = 1 + np.minimum(losses, 0) / np.maximum(freedom, 1e-300 + 1e-9 * np.abs(losses))
+    gains = np.minimum(losses, freedom * np.log(np.maximum(left, _LEAST_SHARE_LEFT)))
+    return np.where(losses > 0, _BELIEVED_SHARE * losses, gains)
+
+
+def _blocks(mesh: Mesh) -> sparse.csr_array:
+    """Sums over runs of cells. They cover only the first part of a long record."""
+    width = max(min(int(_BLOCK * mesh.timescale / mesh.step), mesh.n_nodes // _FEWEST_BLOCKS), 1)
+    cells = np.flatnonzero(mesh.age > 0)
+    rows = np.cumsum((mesh.age[cells] - 1) % width == 0) - 1
+    cells, rows = cells[rows < _MOST_BLOCKS], rows[rows < _MOST_BLOCKS]
+    return sparse.csr_array((np.ones(len(cells)), (rows, cells)), (rows[-1] + 1, mesh.n_nodes))
