@@ -68,7 +68,10 @@ class System:
             for state, equation in self.terms.items()
         }
         variables = [*self.terms]
-        means = {variables[at]: Between(0.7 * mean, 1.4 * mean) for at, mean, _ in self.delays}
+        means = {}
+        for source, mean, _ in self.delays:
+            name = f"{variables[source]}_tau"
+            means[f"{name}2" if name in means else name] = Between(0.7 * mean, 1.4 * mean)
         return self.fit(x, t, constraints=constraints, mean_delay=means or None)
 
     def has_true_terms(self, model):

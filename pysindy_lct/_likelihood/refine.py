@@ -27,7 +27,7 @@ _CAUTION = 4.0
 # promises in the parameters and in the variances, nor by this much from larger variances.
 _CURVATURE, _OPTIMISM, _MOST_FROM_LOOSENING = 1.5, 5.0, 50.0
 # A disturbance that takes fewer degrees of freedom than this may be there by chance.
-_SLIGHT_FREEDOM = 6.0
+_SLIGHT_FREEDOM = 12.0
 # The residuals of a smoothed start are correlated, so they weigh more than their variance.
 _SMOOTH_START = 3.0
 # Nodes of the past for each lag of a kernel, so that the kernel has room to grow.
@@ -189,6 +189,7 @@ class _Descent:
             fitted,
             coefficients=linear.at.coefficients,
             point=linear.at.point,
+            growth=self.candidate.growth if variances.disturbed.any() else 0.0,
             trajectory=trajectory,
             pasts=pasts,
             noise=variances.noise,

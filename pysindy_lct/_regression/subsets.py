@@ -12,7 +12,7 @@ from .._typing import Bools, Floats, Ints
 
 _BEAM = 10
 # A term that others explain to this share of its square adds nothing but rounding error.
-_COLLINEAR = 1e-10
+_COLLINEAR = 1e-12
 # A regression on estimated derivatives cannot be trusted below this share of their square.
 LEAST_MISFIT = 1e-5
 

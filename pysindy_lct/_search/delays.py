@@ -17,7 +17,7 @@ from .tasks import Task
 from .whitened import Whitened
 
 # The peaks that are polished: for a copy alone, and beside the model's others.
-_PEAKS_ALONE, _PEAKS_BESIDE = 3, 1
+_PEAKS_ALONE, _PEAKS_BESIDE = 3, 2
 # A pick may be this much better than is foreseen, once its other parameters are free to follow.
 _PICK_GAIN = 15.0
 # A sweep is worth repeating when the best score has improved by this much.
@@ -25,15 +25,22 @@ _WORTH_ANOTHER_SWEEP = 30.0
 
 
 def change_delays(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
-    """Sweep the kernels around the best model, unless that was done for one nearly as good."""
+    """Sweep the kernels around the best model, unless that was done for one nearly as good.
+
+    The first sweep weighs a change as that model would. In case its Jacobian is far from the true
+    one, a second leaves room for that error.
+    """
     if model is search.best and len(model.point):
-        if search.score(model) < search.swept_at - _WORTH_ANOTHER_SWEEP:
-            yield Task(partial(_sweep, search, model), handicap=-0.5, only_for=model)
+        for trusting in (True, False):
+            if search.score(model) < search.swept_at[trusting] - _WORTH_ANOTHER_SWEEP:
+                move = partial(_sweep, search, model, trusting)
+                first = trusting != model.stochastic
+                yield Task(move, handicap=-0.5 if first else REACH / 4, only_for=model, fallback=not first)
 
 
-def _sweep(search: Search, model: Candidate) -> Iterator[Task]:
-    search.swept_at = search.score(model)
-    regression, used = whitened(search, model), used_copies(search.problem, model.support)
+def _sweep(search: Search, model: Candidate, trusting: bool) -> Iterator[Task]:
+    search.swept_at[trusting] = search.score(model)
+    regression, used = whitened(search, model, trusting), used_copies(search.problem, model.support)
     limit = search.score.price(model) + REACH + _PICK_GAIN
     screen = Screen(regression, search.space, limit)
     point = screen.with_constants(model.point if model.space is search.space else screen.centre(), used)
@@ -48,23 +55,28 @@ def _sweep(search: Search, model: Candidate) -> Iterator[Task]:
             space, point = model.space.with_family(model.point, copy, gamma, gamma.box().mean(axis=0))
             space = search.space if space == search.space else space
             picks += Screen(regression, space, limit).peaks(point, others, copy, _PEAKS_BESIDE)
-    return foreseen(search, model, regression, picks)
+    return foreseen(search, model, regression, picks, trusting)
 
 
-def whitened(search: Search, model: Candidate) -> Whitened:
-    linear = linearise(search.mesh, model)
+def whitened(search: Search, model: Candidate, trusting: bool = True) -> Whitened:
+    mesh, linear = search.mesh, linearise(search.mesh, model)
+    if not trusting:
+        # Slopes that are wrong by one in a timescale turn the path's error into a disturbance.
+        error = linear.posterior[1].mean(axis=0) + linear.noise * linear.columns.shape[1] / mesh.n_samples.sum()
+        disturbance = model.disturbance + error * mesh.step / mesh.timescale
+        search.budget.spend(linear.work)
+        linear = linearise(mesh, replace(model, disturbance=disturbance))
     regression = Whitened(linear, model, search.score.term_price)
     regression.work += linear.work
     return regression
 
 
-def foreseen(search: Search, model: Candidate, regression: Whitened, picks: list[Pick]) -> Iterator[Task]:
+def foreseen(search: Search, model: Candidate, regression: Whitened, picks: list[Pick], trusting: bool = True) -> Iterator[Task]:
     """A task for each pick that stands a chance against ``model``."""
     for pick in picks:
-        candidate = replace(model.with_terms_of(pick.candidate), disturbance=model.disturbance)
+        candidate = replace(model.with_terms_of(pick.candidate), disturbance=model.disturbance if trusting else None)
         score = model.deviance + pick.deviance + search.score.price(candidate)
         if score - _PICK_GAIN < search.bar + search.reach and search.is_new(candidate):
-            # The first to win is swept in its turn, so the others can wait for its neighbours.
             handicap = -_PICK_GAIN if score > search.bar else 0.0
-            yield Task(regression.with_coefficients(candidate), score, handicap, generous=True)
+            yield Task(regression.with_coefficients(candidate), score, handicap, generous=True, fallback=not trusting)
     search.budget.spend(regression.work)

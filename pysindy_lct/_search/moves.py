@@ -10,9 +10,10 @@ from functools import partial
 import numpy as np
 
 from .._likelihood.candidate import Candidate
+from .._likelihood.newton import newton_step
 from .._likelihood.past import has_choice
 from .._likelihood.refine import linearise, refine
-from .._likelihood.resolution import SEARCH_NODES, carried, halved, is_resolved
+from .._likelihood.resolution import SEARCH_NODES, carried, halved
 from .._likelihood.space import used_copies
 from .neighbours import Neighbourhood
 from .search import REACH, Search, leaves_structure
@@ -21,14 +22,17 @@ from .tasks import Task
 
 # The neighbours of a model may be better than it by about this much, though it has lost.
 _NEIGHBOURS_GAIN = 15.0
-_START_GAIN = 50
+# Those of a fresh start, with terms to spare, may be better by this much.
+_START_GAIN = 60.0
 # The most neighbours of one model that are queued.
-_MOST_NEIGHBOURS = 12
+_MOST_NEIGHBOURS, _ALWAYS_TRIED = 12, 4
 # Chance births and deaths grow as the root of a population; a changing rate, as all of it.
 _GROWTHS = (0.0, 0.5, 1.0)
 # Each step along the ladder of correlated noise multiplies its time by this, within these bounds
 # in samples.
 _NOISE_TIME_RATIO, _NOISE_TIMES = 2.0, (0.8, 80.0)
+# A change of deviance below this could hardly alter the choice of terms.
+_MESH_MATTERS = 6.0
 
 
 def change_terms(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
@@ -37,10 +41,12 @@ def change_terms(search: Search, model: Candidate, task: Task) -> Iterator[Task]
     if model is best:
         yield Task(partial(_neighbours, search, model, False), score, -_NEIGHBOURS_GAIN)
     elif task.generous and not model.mimics_slope:
-        yield Task(partial(_neighbours, search, model, True), score, -_START_GAIN * REACH if task.foreseen is None else -4 * _NEIGHBOURS_GAIN)
+        near = score < search.bar + _START_GAIN
+        handicap = REACH * math.tanh((score - search.bar) / _START_GAIN / 10) / 2
+        yield Task(partial(_neighbours, search, model, True), handicap=handicap, fallback=not near)
     # A model that only adds to the best one's terms leads straight back to it.
     elif not (model.mimics_slope or np.all(model.support >= best.support)):
-        yield Task(partial(_neighbours, search, model, False), score, -_NEIGHBOURS_GAIN)
+        yield Task(partial(_neighbours, search, model, False), score, -_NEIGHBOURS_GAIN / 2, fallback=True)
 
 
 def _neighbours(search: Search, model: Candidate, generous: bool) -> Iterator[Task]:
@@ -52,11 +58,11 @@ def _neighbours(search: Search, model: Candidate, generous: bool) -> Iterator[Ta
     for rank, (change, support) in enumerate(found):
         if rank == 0 and generous and change < -REACH and score + 2 * change < search.bar + 3 * REACH:
             # A fresh start is followed for as long as it gains fast enough to catch up.
-            yield Task(near.candidate(support), generous=True)
+            yield Task(near.candidate(support), generous=True, fallback=score + change > search.bar + REACH)
         elif score + change < search.bar + search.reach:
             # If the first neighbour wins, the others are better foreseen from there.
             foreseen = change if rank == 0 else max(change, 0.01 * change)
-            yield Task(near.candidate(support), score + foreseen)
+            yield Task(near.candidate(support), score + foreseen, fallback=rank >= _ALWAYS_TRIED)
     if spare is not None:
         yield Task(near.candidate(spare), score, only_for=model, generous=True)
 
@@ -78,7 +84,7 @@ def _other_assumptions(search: Search, model: Candidate) -> Iterator[Candidate]:
     mesh = search.mesh
     if has_choice(mesh) and used_copies(search.problem, model.support).any():
         yield replace(model, held_past=not model.held_past)
-    if model.stochastic or model.growth:
+    if model.stochastic:
         yield from (replace(model, growth=power) for power in _GROWTHS)
     interval = mesh.samples.interval
     if model.noise_time:
@@ -99,12 +105,20 @@ def change_mesh(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
 
 
 def _halve(search: Search, model: Candidate) -> list[Task]:
-    mesh = search.mesh
-    if is_resolved(mesh, model):
-        return []
-    finer = halved(mesh)
-    refitted = refine(finer, carried(model, mesh, finer))
+    """Move to the finer mesh if the fit changes there. A false term can cancel the mesh's error,
+    so it is not enough that the deviance stays: the parameters must stay too."""
+    finer = halved(search.mesh)
+    start = carried(model, search.mesh, finer)
+    if not model.stochastic:
+        linear = linearise(finer, start)
+        shift = newton_step(linear, np.zeros(linear.columns.shape[1]), 0.0)[1]
+        search.budget.spend(linear.work)
+        if shift + abs(linear.deviance - shift - model.deviance) < _MESH_MATTERS:
+            return []
+    refitted = refine(finer, start)
     search.budget.spend(refitted.work)
-    if REACH < abs(refitted.deviance - model.deviance) < math.inf:
-        return search.move_to(finer, refitted)
-    return []
+    # Between the samples of a disturbed system there is little more to resolve.
+    same = refitted.disturbed == model.disturbed and abs(refitted.deviance - model.deviance) < REACH
+    if (model.stochastic and same) or not math.isfinite(refitted.deviance):
+        return []
+    return search.move_to(finer, refitted)

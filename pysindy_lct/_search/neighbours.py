@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
 from .._likelihood.candidate import Candidate, forced_support
 from .._likelihood.linearisation import Linearisation
@@ -25,6 +26,8 @@ _BEAM, _KEPT_OF_EACH_SIZE = 150, 8
 _MOST_NEW_TERMS = 4
 # Beyond this many coefficients in all, only the likeliest newcomers are weighed.
 _MOST_COLUMNS = 600
+# The linear model must not be trusted to move a kernel far, so a stride costs this much.
+_STRIDE_PRICE = 6.0
 # The price of a term in a generous model: a little more than it would gain by chance.
 _GENEROUS_PRICE = 3.0
 # The multiplications of the searches for one equation's subsets, for each term.
@@ -60,19 +63,23 @@ class Neighbourhood:
             forcing = np.zeros((mesh.n_nodes, mesh.n_states, terms.sum()))
             forcing[:, state] = integrals[:, terms]
             columns.append(linear.whiten(forcing))
-        whitened = np.hstack([*columns, linear.columns[:, equations.n_linear :]])
-        self.information, self.gradient = whitened.T @ whitened, whitened.T @ linear.residual
+        n_free = len(equations.free)
+        whitened = np.hstack([*columns, linear.columns[:, equations.n_linear :], linear.residual[:, None]])
+        strides = model.space.strides(model.point)[equations.free]
+        prior = np.zeros((n_free, whitened.shape[1]))
+        prior[:, len(self.terms) : -1] = np.diag(np.sqrt(_STRIDE_PRICE) / strides)
+        # Terms can be so nearly alike that their Gram matrix has no digits left to tell them apart.
+        root = np.linalg.qr(np.vstack([whitened, prior]), mode="r")
+        self.columns, residual = root[:, :-1], root[:, -1]
         self.work = whitened.size * whitened.shape[1] / 4 + _SUBSET_WORK * len(self.terms)
+        self.nonlinear = len(self.terms) + np.arange(n_free)
         self.freedom = disturbance_freedom(linear, model)
         if model.stochastic:
-            self.gradient += self._log_gradient()
-        # The linear model must not be trusted to move a kernel far.
-        self.nonlinear = np.arange(len(self.terms), len(self.gradient))
-        strides = model.space.strides(model.point)[equations.free]
-        self.information[self.nonlinear, self.nonlinear] += strides**-2.0
-        # About zero coefficients, the deviance is a constant - 2 moments · v + v · information · v.
-        now = np.r_[model.coefficients[self.offered], np.zeros(len(self.nonlinear))]
-        self.moments = self.information @ now - self.gradient
+            sizes = np.linalg.norm(self.columns, axis=0) + 1e-300
+            pull = np.linalg.lstsq((self.columns / sizes).T, self._log_gradient() / sizes, rcond=1e-6)
+            residual = residual + pull[0]
+        now = np.r_[model.coefficients[self.offered], np.zeros(n_free)]
+        self.target = self.columns @ now - residual
 
     def _likeliest(self, offered: Bools, integrals: Floats) -> Bools:
         """Every offered term or, in a huge library, those most aligned with the residuals."""
@@ -132,33 +139,29 @@ class Neighbourhood:
         used = support[self.offered]
         others = np.r_[np.flatnonzero(used & (self.states != state)), self.nonlinear]
         # Let every other parameter follow this equation's coefficients.
-        link = self.information[np.ix_(others, own)]
-        follow = self._solve(others, np.column_stack([link, self.moments[others]]))
-        gram = self.information[np.ix_(own, own)] - link.T @ follow[:, :-1]
-        moments = self.moments[own] - link.T @ follow[:, -1]
+        basis = np.linalg.qr(self.columns[:, others])[0]
+        both = np.column_stack([self.columns[:, own], self.target])
+        both = np.linalg.qr(both - basis @ (basis.T @ both), mode="r")
+        columns, target = both[:, :-1], both[:, -1]
 
-        terms, held = self.terms[own], np.flatnonzero(used[own])
+        terms, held = self.terms[own], used[own]
         lower, upper = self.problem.lower[state, terms], self.problem.upper[state, terms]
-        largest = min(len(held) + _MOST_NEW_TERMS, len(own))
-        rows, gains = [], []
+        forced = forced_support(self.problem)[state, terms]
+        gram, moments = columns.T @ columns, columns.T @ target
+        largest = min(held.sum() + _MOST_NEW_TERMS, len(own))
+        # The beam can miss the plainest moves among many alike terms: those that drop one.
+        rows = [held & (np.arange(len(own)) != np.r_[-1, np.flatnonzero(held & ~forced)][:, None])]
         for allowed in self._libraries(state, terms):
             bounds = np.where(allowed, lower, 0.0), np.where(allowed, upper, 0.0)
-            best, chosen = best_subsets(gram, moments, *bounds, largest, _KEPT_OF_EACH_SIZE, _BEAM)
-            members = np.zeros((np.isfinite(best).sum(), len(own) + 1), dtype=bool)
-            np.put_along_axis(members, chosen[np.isfinite(best)], True, axis=1)
-            rows.append(members[:, :-1])
-            gains.append(best[np.isfinite(best)])
-        # The beam can miss the plainest moves among many alike terms.
-        optional = held[~forced_support(self.problem)[state, terms[held]]]
-        plain = used[own] & (np.arange(len(own)) != np.r_[-1, optional][:, None])
-        rows.append(plain)
-        gains.append([moments[row] @ _solve(gram[np.ix_(row, row)], moments[row]) for row in plain])
-
+            gains, chosen = best_subsets(gram, moments, *bounds, largest, _KEPT_OF_EACH_SIZE, _BEAM)
+            members = np.zeros((np.isfinite(gains).sum(), len(own) + 1), dtype=bool)
+            np.put_along_axis(members, chosen[np.isfinite(gains)], True, axis=1)
+            rows.append(members[:, :-1] | forced)
         members = np.concatenate(rows)
+        misfits = _misfits(np.ascontiguousarray(columns), target.copy(), members)
         supports = np.repeat(support[None], len(members), axis=0)
         supports[:, state, terms] = members
-        losses = gains[-1][0] - np.concatenate(gains)
-        return supports | forced_support(self.problem), believed(losses, self.freedom[state])
+        return supports, believed(misfits - misfits[0], self.freedom[state])
 
     def _libraries(self, state: int, terms: Ints) -> list[Bools]:
         """All the terms, and those without each copy in turn, whose price the beam cannot see."""
@@ -167,27 +170,55 @@ class Neighbourhood:
         own = used_copies(self.problem, self.model.support[[state]])
         return [np.ones(len(terms), dtype=bool), *(~(reads[:, j] & optional) for j in np.flatnonzero(own))]
 
-    def _solve(self, rows: Ints, right: Floats) -> Floats:
-        return _solve(self.information[np.ix_(rows, rows)], right)
-
     def candidate(self, support: Bools) -> Candidate:
         """The model with other terms, and the parameters that are foreseen for them."""
         model, problem, free = self.model, self.problem, self.linear.equations.free
         rows = np.r_[np.flatnonzero(support[self.offered]), self.nonlinear]
-        values = np.zeros(len(self.moments))
-        values[rows] = self._solve(rows, self.moments[rows])
-        coefficients, point = model.coefficients.copy(), model.point.copy()
-        coefficients[self.offered] = values[: len(self.terms)]
-        coefficients = np.clip(coefficients, problem.lower, problem.upper) * support
+        linear, point = rows[: len(rows) - len(free)], model.point.copy()
         strides = model.space.strides(point)[free]
-        point[free] += np.clip(values[self.nonlinear], -strides, strides)
+        change = _solve(self.columns[:, rows], self.target)[len(linear) :]
+        point[free] += np.clip(change, -strides, strides)
+        point = np.clip(point, *model.space.box)
+        left = self.target - self.columns[:, self.nonlinear] @ (point - model.point)[free]
+        coefficients = model.coefficients.copy()
+        coefficients[support & self.offered] = _solve(self.columns[:, linear], left)
+        coefficients = np.clip(coefficients, problem.lower, problem.upper) * support
         # A wrong model can pass the noise off as disturbance; its neighbours must not inherit that.
         noise = np.maximum(self.linear.noise, self.linear.mesh.samples.noise**2 * model.disturbed)
-        point = np.clip(point, *model.space.box)
         return replace(model, support=support, coefficients=coefficients, point=point, noise=noise)
 
 
-def _solve(matrix: Floats, right: Floats) -> Floats:
-    size = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
-    scaled = matrix / size / size[:, None] + 1e-12 * np.eye(len(size))
-    return (np.linalg.solve(scaled, (right.T / size).T).T / size).T
+def _solve(columns: Floats, target: Floats) -> Floats:
+    sizes = np.linalg.norm(columns, axis=0) + 1e-300
+    return np.linalg.lstsq(columns / sizes, target, rcond=1e-9)[0] / sizes
+
+
+@njit(cache=True)
+def _misfits(columns: Floats, target: Floats, members: Bools) -> Floats:
+    """The least sum of squares on each subset of the columns, by Gram-Schmidt."""
+    n_rows, n_terms = columns.shape
+    misfits, basis = np.zeros(len(members)), np.empty((n_terms + 1, n_rows))
+    for k in range(len(members)):
+        rank = 0
+        for j in range(n_terms + 1):
+            if j < n_terms and not members[k, j]:
+                continue
+            before = after = 0.0
+            for i in range(n_rows):
+                basis[rank, i] = columns[i, j] if j < n_terms else target[i]
+                before += basis[rank, i] ** 2
+            for earlier in range(rank):
+                share = 0.0
+                for i in range(n_rows):
+                    share += basis[earlier, i] * basis[rank, i]
+                for i in range(n_rows):
+                    basis[rank, i] -= share * basis[earlier, i]
+            for i in range(n_rows):
+                after += basis[rank, i] ** 2
+            if j == n_terms:
+                misfits[k] = after
+            elif after > 1e-18 * before:
+                for i in range(n_rows):
+                    basis[rank, i] /= np.sqrt(after)
+                rank += 1
+    return misfits

@@ -31,6 +31,8 @@ _OPTIMISM = 1.5
 # In multiplications: the fixed cost of one regression or convolution, and that of a term's value.
 _CALL_WORK, _VALUE_WORK = 2e5, 20.0
 
+ALL = slice(None)
+
 
 class Regression(ABC):
     """The rates and the terms are integrated over ``windows`` of cells, so no derivative is needed.
@@ -60,11 +62,11 @@ class Regression(ABC):
         """Integrals over the windows, which are the last axis, as one equation sees them."""
 
     @abstractmethod
-    def deviance(self, misfit: Floats) -> Floats:
-        """Each equation's part of the score, from its sum of squared residuals (last axis)."""
+    def deviance(self, misfit: Floats, state: int | slice = ALL) -> Floats:
+        """One equation's part of the score, or each one's, from its sum of squared residuals."""
 
     @abstractmethod
-    def slope_credit(self, ratios: Floats) -> Floats:
+    def slope_credit(self, ratios: Floats, state: int) -> Floats:
         """What is taken back from terms that `may_mimic_slope`, given the `slope_ratios`."""
 
     def delayed(self, copy: int, kernel: Kernel) -> Floats:
@@ -142,7 +144,7 @@ class Regression(ABC):
             if state < len(support) and self.may_mimic_slope(copy, np.flatnonzero(support[state])):
                 kernel = space.kernel(point, copy)
                 ratios = self.slope_ratios(copy, kernel.mean, self.delayed(copy, kernel)[:, None])
-                deviance += self.slope_credit(ratios)[0]
+                deviance += self.slope_credit(ratios, state)[0]
         return coefficients, deviance
 
     def polish(

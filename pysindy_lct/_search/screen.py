@@ -21,6 +21,8 @@ from .regression import MIMICRY, Regression
 _LARGEST_SUBSET, _BEAM = 8, 25
 # Polishing need only bring a kernel within the likelihood's easy reach.
 _POLISHING_STEPS = 3
+# Summits whose log means are this close, at any two shapes, lie on one ridge.
+_SAME_PEAK = 0.2
 _MOST_CONSTANT_GUESSES = 40
 # Values of terms that are held in memory at once.
 _BATCH_VALUES = 2_000_000
@@ -161,10 +163,19 @@ class Screen:
         by_guess = np.where(moves, scores.sum(axis=1), np.inf).reshape(n_kernels, -1)
         totals = by_guess.min(axis=1)
         indices = np.arange(n_kernels) * by_guess.shape[1] + by_guess.argmin(axis=1)
+        means = np.searchsorted(self.space.owners, np.arange(len(self.space.families)))
         around = np.r_[np.inf, totals, np.inf]
         tops = np.flatnonzero((totals <= around[:-2]) & (totals <= around[2:]) & (totals < np.inf))
-        ranked = indices[tops[np.argsort(totals[tops], kind="stable")]]
-        return [*ranked[~mimics[ranked]][:count], *ranked[:1][mimics[ranked[:1]]]]
+        ranked = indices[tops[np.argsort(totals[tops], kind="stable")]].tolist()
+        summits = [index for index in ranked[:1] if mimics[index]]
+        taken: list[Floats] = []
+        for index in ranked:
+            point = sweep.points[index, means]
+            if len(taken) < count and not mimics[index]:
+                if all(np.abs(point - other).max(initial=0) > _SAME_PEAK for other in taken):
+                    summits.append(index)
+                    taken.append(point)
+        return summits
 
     def _priced(self, deviances: Floats, price: float) -> tuple[Floats, Ints]:
         """The least score over the sizes, which are the last axis, and the size that has it."""
@@ -216,29 +227,45 @@ class Screen:
                 with np.errstate(all="ignore"):
                     values[:] = self.terms.expressions[term].evaluate(columns, constants)
                 averages[:, slot] = regression.averaged(values.reshape(len(inputs), -1)).T
-            results.append(self._subsets(kept, fixed, which, averages))
+            versions = np.repeat(ratios[first : first + batch], points.shape[1], axis=0)
+            by_state = [
+                self._subsets(state, kept, fixed, which, averages, versions)
+                for state in range(self.mesh.n_states)
+            ]
+            results.append([np.stack(arrays, axis=1) for arrays in zip(*by_state, strict=True)])
+        deviances, chosen, mimics = (np.concatenate(arrays) for arrays in zip(*results, strict=True))
+        return _Sweep(points.reshape(len(chosen), -1), deviances, chosen, mimics)
 
-        misfits, chosen = (np.concatenate(arrays) for arrays in zip(*results, strict=True))
-        deviances = regression.deviance(misfits.swapaxes(1, 2)).swapaxes(1, 2)
-        ratios, mimics = np.repeat(ratios, points.shape[1], axis=0), np.zeros(misfits.shape, bool)
-        for other in np.flatnonzero(on).tolist():
-            if (state := self.mesh.sources[other]) < self.mesh.n_states:
-                may, ratio = regression.may_mimic_slope(other, chosen[:, state]), ratios[:, other, None]
-                deviances[:, state] += np.where(may, regression.slope_credit(ratio), 0.0)
-                mimics[:, state] |= may & (ratio > MIMICRY)
-        return _Sweep(points.reshape(len(misfits), -1), deviances, chosen, mimics)
+    def _subsets(
+        self, state: int, kept: Ints, fixed: Floats, which: Ints, moving: Floats, ratios: Floats
+    ) -> tuple[Floats, Ints, Bools]:
+        """One equation's part of a `_Sweep`, over each version of the terms ``kept[which]``."""
+        regression = self.regression
+        columns = np.vstack([regression.weighted(state, fixed), regression.targets[:, state]])
+        columns, versions = map(np.ascontiguousarray, (columns, regression.weighted(state, moving)))
+        own = [j for j, source in enumerate(self.mesh.sources) if source == state]
 
-    def _subsets(self, kept: Ints, fixed: Floats, which: Ints, moving: Floats) -> tuple[Floats, Ints]:
-        """Each equation's misfits and terms, for each version of the terms ``kept[which]``."""
-        regression, problem, found = self.regression, self.problem, []
-        for state, target in enumerate(regression.targets.T):
-            columns = np.vstack([regression.weighted(state, fixed), target])
-            bounds = problem.lower[state, kept], problem.upper[state, kept]
-            versions = np.ascontiguousarray(regression.weighted(state, moving))
-            found.append(_scan(np.ascontiguousarray(columns), versions, which, *bounds, self.largest))
+        def best(barred: Bools) -> tuple[Floats, Ints, Bools]:
+            lower, upper = (end[state, kept] * 1.0 for end in (self.problem.lower, self.problem.upper))
+            lower[barred], upper[barred] = 0.0, 0.0
+            misfits, places = _scan(columns, versions, which, lower, upper, self.largest)
             regression.work += len(kept) * ((moving.size + fixed.size) / 4 + _SUBSET_WORK * len(moving))
-        misfits, places = (np.stack(arrays, axis=1) for arrays in zip(*found, strict=True))
-        return misfits, np.append(kept, -1)[places]
+            chosen = np.append(kept, -1)[places]
+            deviances, mimics = regression.deviance(misfits, state), np.zeros(misfits.shape, bool)
+            for copy in own:
+                may, ratio = regression.may_mimic_slope(copy, chosen), ratios[:, copy, None]
+                deviances += np.where(may, regression.slope_credit(ratio, state), 0.0)
+                mimics |= may & (ratio > MIMICRY)
+            return deviances, chosen, mimics
+
+        deviances, chosen, mimics = best(np.zeros(len(kept), dtype=bool))
+        if mimics.any():
+            # A short delay of this state may still be right for the other equations.
+            short = [copy for copy in own if ratios[:, copy].max() > MIMICRY]
+            other = best(self.reads[kept][:, short].any(axis=1) & ~self.forced[state, kept])
+            better = other[0] < deviances
+            deviances[better], chosen[better], mimics[better] = (part[better] for part in other)
+        return deviances, chosen, mimics
 
     def _unknown_constants(self) -> list[int]:
         return [c for c, scalar in enumerate(self.space.scalars) if scalar.low < scalar.high]

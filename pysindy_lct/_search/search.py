@@ -39,7 +39,8 @@ class Search:
         self.mesh, self.problem, self.budget = mesh, mesh.problem, budget
         self.space, self.moves, self.score = space, tuple(moves), Score(mesh)
         self.queue: list[Task] = []
-        self.reach, self.cut_short, self.swept_at = reach, False, math.inf
+        self.reach, self.cut_short, self.found_at = reach, False, 0.0
+        self.swept_at = {True: math.inf, False: math.inf}
         self._scores: dict[Candidate, float] = {}
         self._tried: defaultdict[tuple[object, ...], list[Candidate]] = defaultdict(list)
         self._best: Candidate | None = None
@@ -64,7 +65,8 @@ class Search:
         """The most promising task that is within reach."""
         best = self._best
         self.queue = [task for task in self.queue if task.only_for in (None, best)]
-        wanted = [task for task in self.queue if self.unexplained or not task.fallback]
+        doubtful = best is None or self.budget.is_patient(self.found_at, self.unexplained)
+        wanted = [task for task in self.queue if doubtful or not task.fallback]
         score = math.inf if best is None else self._scores[best]
         task = min(wanted, key=lambda task: task.lag(score), default=None)
         return task if task is not None and task.lag(score) <= self.reach else None
@@ -93,6 +95,8 @@ class Search:
         self._tried[_kind(model)].append(model)
         self._scores[model] = score
         if self._best is None or self._rank(model) < self._rank(self._best) and not repeats:
+            if score < self.bar - REACH:
+                self.found_at = self.budget.spent
             self._best = model
         return None if repeats else model
 
@@ -120,8 +124,8 @@ class Search:
     @property
     def unexplained(self) -> bool:
         """Whether the best model leaves something that another start might explain."""
-        best = self._best
-        return best is None or leaves_structure(best) or best.noise_time > 0 or not best.support.any()
+        best = self.best
+        return leaves_structure(best) or best.noise_time > 0 or not best.support.any()
 
     def ranked(self) -> list[tuple[float, Candidate]]:
         """The distinct models with their scores, best first."""
@@ -131,7 +135,8 @@ class Search:
     def move_to(self, mesh: Mesh, best: Candidate) -> list[Task]:
         """Go on from ``best`` on another mesh. The models so far become tasks again."""
         shift = self.score(best) - self._scores[self.best]
-        rivals = [Task(model, score + shift, -REACH) for score, model in self.ranked()[1:]]
+        rivals = [Task(model, score + shift, -REACH) for score, model in self.ranked()[1:4]]
+        found_at = self.found_at
         old, self.mesh = self.mesh, mesh
         self.queue = [
             replace(
@@ -142,12 +147,13 @@ class Search:
             if isinstance(task.action, Candidate)
             else task
             for task in self.queue + rivals
-            if isinstance(task.action, Candidate) or task.foreseen is None
+            if task in rivals
         ]
         self._scores, self._best = {}, None
         self._tried.clear()
         model = self.add(best)
         assert model is not None
+        self.found_at = found_at
         return [new for move in self.moves for new in move(self, model, Task(best))]
 
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from .tasks import Task
 from .weak_form import WeakForm
 
 # The candidates taken from a screen. The later ones wait until the best model proves inadequate.
-_SHORTLIST, _ALWAYS_TRIED = 6, 1
+_SHORTLIST, _ALWAYS_TRIED = 8, 2
 # Means of this many samples hide correlated noise, if they leave this many means.
 _LARGEST_BLOCK, _FEWEST_BLOCKS = 10, 80
 # The correlation of successive errors from which a fit of correlated noise starts.
@@ -110,12 +111,12 @@ def screened(
     plain = screen.at(point, on)
     picks: list[Pick] = []
     for copy in screen.unlike_copies(on):
-        picks += (peaks := screen.peaks(point, on, copy, 1))
+        picks += (peaks := screen.peaks(point, on, copy, 2))
         if on[copy] and peaks:
             point = peaks[0].candidate.point
     picks.sort(key=lambda pick: (pick.mimics_slope, pick.score))
     generous, lean = ([pick for pick in picks if pick.price == price] for price in weak.prices)
-    order = [*generous[:1], plain[1], *lean[:1], *generous[1:], plain[0], *lean[1:]]
+    order = [*generous[:1], *lean[:1], plain[1], *(pick for pair in zip_longest(lean[1:], generous[1:]) for pick in pair if pick)]
     found = distinct(search.problem, (pick.candidate for pick in order))[:_SHORTLIST]
     for rank, candidate in enumerate(found):
         yield Task(

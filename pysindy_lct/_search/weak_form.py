@@ -12,7 +12,7 @@ from .._likelihood.mesh import Mesh
 from .._likelihood.past import Layout
 from .._regression.subsets import LEAST_MISFIT
 from .._typing import Floats
-from .regression import MOST_PAST_NODES, Regression
+from .regression import ALL, MOST_PAST_NODES, Regression
 
 # More windows than this only slow the screen, and narrower ones than this are differences.
 _MOST_WINDOWS, _NARROWEST = 600, 1.5
@@ -55,10 +55,10 @@ class WeakForm(Regression):
     def weighted(self, state: int, columns: Floats) -> Floats:
         return columns
 
-    def deviance(self, misfit: Floats) -> Floats:
-        return self.count * np.log(np.maximum(misfit, 0) / self.floor + 1)
+    def deviance(self, misfit: Floats, state: int | slice = ALL) -> Floats:
+        return self.count * np.log(np.maximum(misfit, 0) / self.floor[state] + 1)
 
-    def slope_credit(self, ratios: Floats) -> Floats:
+    def slope_credit(self, ratios: Floats, state: int) -> Floats:
         return self.count * np.log(np.minimum(ratios, 1 / LEAST_MISFIT))
 
 

@@ -17,11 +17,11 @@ from .._likelihood.linearisation import Linearisation
 from .._likelihood.mesh import Mesh
 from .._likelihood.past import Layout
 from .._typing import Floats
-from .regression import MIMICRY, MOST_PAST_NODES, Regression
+from .regression import ALL, MIMICRY, MOST_PAST_NODES, Regression
 
-# A change of an equation is taken as even within a block of this many timescales, which keeps
+# A change of an equation is taken as even while the path moves by this many spreads, which keeps
 # nine tenths of an oscillation. The blocks are at least and at most this many.
-_BLOCK, _FEWEST_BLOCKS, _MOST_BLOCKS = 0.7, 100, 300
+_BLOCK, _FEWEST_BLOCKS, _MOST_BLOCKS = 0.7, 60, 300
 # Between the points of a grid a small model fits worse than it could, so terms are picked at
 # these multiples of their price.
 _STRICTNESS = (1.0, 4.0)
@@ -38,10 +38,16 @@ class Whitened(Regression):
         mesh, equations = linear.mesh, linear.equations
         assert model.trajectory is not None
         layout = Layout(mesh, min(int(mesh.counts.max()), MOST_PAST_NODES), model.held_past)
-        blocks = _blocks(mesh)
+        blocks = _blocks(mesh, model.trajectory)
         super().__init__(layout, layout.extend(model.trajectory, model.pasts), blocks)
         self.prices = tuple(strictness * term_price for strictness in _STRICTNESS)
         self.freedom = disturbance_freedom(linear, model)
+        self.own_ratios = np.ones(mesh.n_states)
+        for copy in equations.delayed_states:
+            state, delayed = mesh.sources[copy], linear.at.inputs[:, [equations.n_present + copy]]
+            if self.may_mimic_slope(copy, np.flatnonzero(model.support[state])):
+                ratio = self.slope_ratios(copy, model.space.kernel(model.point, copy).mean, delayed)
+                self.own_ratios[state] = max(self.own_ratios[state], ratio[0])
 
         even = (blocks.T / blocks.sum(axis=1)).toarray()
         own = self.average @ linear.at.rates
@@ -66,11 +72,14 @@ class Whitened(Regression):
         self.work += columns.size * len(root) / 10
         return (columns.reshape(-1, len(root)) @ root.T).reshape(columns.shape)
 
-    def deviance(self, misfit: Floats) -> Floats:
-        return believed(misfit - self.misfit, self.freedom)
+    def deviance(self, misfit: Floats, state: int | slice = ALL) -> Floats:
+        return believed(misfit - self.misfit[state], self.freedom[state])
 
-    def slope_credit(self, ratios: Floats) -> Floats:
-        return np.where(ratios > MIMICRY, math.inf, 0.0)
+    def slope_credit(self, ratios: Floats, state: int) -> Floats:
+        # A finite difference explains a disturbance, and then any path at all.
+        own = self.own_ratios[state]
+        credit = self.freedom[state] * np.log(np.maximum(ratios / own, 1.0))
+        return np.where(ratios > max(MIMICRY, 1.5 * own), math.inf, credit)
 
 
 def disturbance_freedom(linear: Linearisation, model: Candidate) -> Floats:
@@ -87,10 +96,12 @@ def believed(losses: Floats, freedom: Floats | float) -> Floats:
     return np.where(losses > 0, _BELIEVED_SHARE * losses, gains)
 
 
-def _blocks(mesh: Mesh) -> sparse.csr_array:
-    """Sums over runs of cells. They cover only the first part of a long record."""
-    width = max(min(int(_BLOCK * mesh.timescale / mesh.step), mesh.n_nodes // _FEWEST_BLOCKS), 1)
+def _blocks(mesh: Mesh, trajectory: Floats) -> sparse.csr_array:
+    """Sums over runs of cells, short where the path moves fast, over the start of a long record."""
+    pace = np.max(np.abs(mesh.change(trajectory)) / mesh.scale[: mesh.n_states], axis=1)
+    shares = np.minimum(np.maximum(pace / _BLOCK, _FEWEST_BLOCKS / mesh.n_nodes), 1.0)
     cells = np.flatnonzero(mesh.age > 0)
-    rows = np.cumsum((mesh.age[cells] - 1) % width == 0) - 1
+    edges = np.diff(np.floor(np.cumsum(shares[cells])), prepend=-1) > 0
+    rows = np.cumsum(edges | (mesh.age[cells] == 1)) - 1
     cells, rows = cells[rows < _MOST_BLOCKS], rows[rows < _MOST_BLOCKS]
     return sparse.csr_array((np.ones(len(cells)), (rows, cells)), (rows[-1] + 1, mesh.n_nodes))
