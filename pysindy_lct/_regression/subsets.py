@@ -123,6 +123,53 @@ def best_subsets(
 
 
 @njit(cache=True)
+def all_subsets(
+    gram: Floats, moments: Floats, lower: Floats, upper: Floats, largest: int, keep: int
+) -> tuple[Floats, Ints]:
+    """`best_subsets` by trying every one, for terms of which none is required.
+
+    A beam loses the subsets whose terms are of use only all together.
+    """
+    n = len(moments)
+    gains = np.full((largest + 1, keep), -np.inf)
+    chosen = np.full((largest + 1, keep, largest), -1)
+    rows, explained = np.empty((largest, n)), np.zeros(largest + 1)
+    norms, cross = np.empty((largest + 1, n)), np.empty((largest + 1, n))
+    for j in range(n):
+        norms[0, j], cross[0, j] = gram[j, j], moments[j]
+    # Depth first: ``members`` counts up like an odometer whose digits rise.
+    members, depth = np.full(largest, -1), 0
+    gains[0, 0] = 0.0
+    while depth >= 0:
+        members[depth] += 1
+        j = members[depth]
+        if j == n:
+            depth -= 1
+            continue
+        if not (lower[j] < upper[j] and norms[depth, j] > _COLLINEAR * gram[j, j]):
+            continue
+        size = depth + 1
+        gain = explained[size] = explained[depth] + cross[depth, j] ** 2 / norms[depth, j]
+        if size < largest or gain > gains[size, keep - 1]:
+            for k in range(n):
+                norms[size, k], cross[size, k] = norms[depth, k], cross[depth, k]
+            _include(gram, rows, norms[size], cross[size], depth, j)
+        if gain > gains[size, keep - 1] and _signs_allowed(rows, members[:size], moments, lower, upper):
+            slot = keep - 1
+            while slot > 0 and gains[size, slot - 1] < gain:
+                gains[size, slot] = gains[size, slot - 1]
+                for level in range(size):
+                    chosen[size, slot, level] = chosen[size, slot - 1, level]
+                slot -= 1
+            gains[size, slot] = gain
+            for level in range(size):
+                chosen[size, slot, level] = members[level]
+        if size < largest:
+            members[size], depth = j, size
+    return gains, chosen
+
+
+@njit(cache=True)
 def _scramble(term: int) -> np.uint64:
     """A hash whose sum over a subset identifies it, whatever the order."""
     value = np.uint64(term + 1) * np.uint64(0x9E3779B97F4A7C15)

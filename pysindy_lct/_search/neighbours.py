@@ -6,6 +6,7 @@ used or not. So the best subsets are those of a regression, which is weighted as
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,13 +16,13 @@ from numba import njit
 from .._likelihood.candidate import Candidate, forced_support
 from .._likelihood.linearisation import Linearisation
 from .._likelihood.space import used_copies
-from .._regression.subsets import best_subsets
+from .._regression.subsets import all_subsets, best_subsets
 from .._typing import Bools, Floats, Ints
 from .score import Score
 from .whitened import believed, disturbance_freedom
 
-# Terms that only work together are lost by a narrow beam. This one is run a few times a model.
-_BEAM, _KEPT_OF_EACH_SIZE = 150, 8
+# Every subset of a size is tried if it has at most this many parents. A beam finds larger ones.
+_MOST_SUBSETS, _BEAM, _KEPT_OF_EACH_SIZE = 8000, 60, 6
 # An equation may gain this many terms in one move.
 _MOST_NEW_TERMS = 4
 # Beyond this many coefficients in all, only the likeliest newcomers are weighed.
@@ -133,11 +134,12 @@ class Neighbourhood:
 
     def _subsets(self, state: int, support: Bools) -> tuple[Bools, Floats]:
         """Good terms for one equation, with the others' held, and the deviance that each loses."""
-        own = np.flatnonzero(self.states == state)
+        required = forced_support(self.problem)[self.offered]
+        own = np.flatnonzero((self.states == state) & ~required)
         if len(own) == 0:
             return np.empty((0, *support.shape), dtype=bool), np.empty(0)
         used = support[self.offered]
-        others = np.r_[np.flatnonzero(used & (self.states != state)), self.nonlinear]
+        others = np.r_[np.flatnonzero(used & ((self.states != state) | required)), self.nonlinear]
         # Let every other parameter follow this equation's coefficients.
         basis = np.linalg.qr(self.columns[:, others])[0]
         both = np.column_stack([self.columns[:, own], self.target])
@@ -146,17 +148,20 @@ class Neighbourhood:
 
         terms, held = self.terms[own], used[own]
         lower, upper = self.problem.lower[state, terms], self.problem.upper[state, terms]
-        forced = forced_support(self.problem)[state, terms]
         gram, moments = columns.T @ columns, columns.T @ target
         largest = min(held.sum() + _MOST_NEW_TERMS, len(own))
-        # The beam can miss the plainest moves among many alike terms: those that drop one.
-        rows = [held & (np.arange(len(own)) != np.r_[-1, np.flatnonzero(held & ~forced)][:, None])]
+        sizes = range(1, min(held.sum() + 1, len(own)) + 1)
+        every = max(size for size in sizes if math.comb(len(own), size - 1) <= _MOST_SUBSETS)
+        found = [all_subsets(gram, moments, lower, upper, every, _KEPT_OF_EACH_SIZE)]
         for allowed in self._libraries(state, terms):
             bounds = np.where(allowed, lower, 0.0), np.where(allowed, upper, 0.0)
-            gains, chosen = best_subsets(gram, moments, *bounds, largest, _KEPT_OF_EACH_SIZE, _BEAM)
+            found.append(best_subsets(gram, moments, *bounds, largest, _KEPT_OF_EACH_SIZE, _BEAM))
+        # The first row holds the present terms, and the next ones each drop one.
+        rows = [held & (np.arange(len(own)) != np.r_[-1, np.flatnonzero(held)][:, None])]
+        for gains, chosen in found:
             members = np.zeros((np.isfinite(gains).sum(), len(own) + 1), dtype=bool)
             np.put_along_axis(members, chosen[np.isfinite(gains)], True, axis=1)
-            rows.append(members[:, :-1] | forced)
+            rows.append(members[:, :-1])
         members = np.concatenate(rows)
         misfits = _misfits(np.ascontiguousarray(columns), target.copy(), members)
         supports = np.repeat(support[None], len(members), axis=0)
@@ -166,9 +171,8 @@ class Neighbourhood:
     def _libraries(self, state: int, terms: Ints) -> list[Bools]:
         """All the terms, and those without each copy in turn, whose price the beam cannot see."""
         reads = self.problem.terms.uses_input[terms, self.problem.n_present :]
-        optional = ~forced_support(self.problem)[state, terms]
         own = used_copies(self.problem, self.model.support[[state]])
-        return [np.ones(len(terms), dtype=bool), *(~(reads[:, j] & optional) for j in np.flatnonzero(own))]
+        return [np.ones(len(terms), dtype=bool), *(~reads[:, j] for j in np.flatnonzero(own))]
 
     def candidate(self, support: Bools) -> Candidate:
         """The model with other terms, and the parameters that are foreseen for them."""
