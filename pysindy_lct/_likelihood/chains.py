@@ -15,6 +15,8 @@ from numba import njit
 from .._typing import Floats
 from .stencils import POINTS
 
+# An error of this size in the weights moves a deviance by tenths, and an interval by 1% at most.
+TOLERANCE = 0.01
 _MOST_STAGES = 16
 # A stage takes an assignment as well as a slot, so it costs about as much as this many lags.
 _STAGE_COST = 2
@@ -48,17 +50,17 @@ class Chain:
         return _responses(self.retention, self.n_stages, count)
 
 
-def as_chain(lag_weights: Floats, tolerance: float) -> Chain:
-    """The cheapest chain whose weights are wrong by about ``tolerance`` in all."""
+def as_chain(lag_weights: Floats) -> Chain:
+    """The cheapest chain whose weights are wrong by about `TOLERANCE` in all."""
     mass = np.cumsum(np.abs(lag_weights))
-    onset = int(np.searchsorted(mass, tolerance / 2))
-    end = min(int(np.searchsorted(mass, mass[-1] - tolerance / 2)) + 1, len(mass))
+    onset = int(np.searchsorted(mass, TOLERANCE / 2))
+    end = min(int(np.searchsorted(mass, mass[-1] - TOLERANCE / 2)) + 1, len(mass))
     # The first lags are uneven, since their stencils lean backward. A singular kernel needs more.
     for n_lags in sorted({max(onset, least) for least in (3, POINTS, 4 * POINTS, 16 * POINTS)}):
         most = min((end - n_lags) // _STAGE_COST, _MOST_STAGES)
         if most < 1:
             break
-        retention, n_stages = _shortest(lag_weights[n_lags:], tolerance, most)
+        retention, n_stages = _shortest(lag_weights[n_lags:], TOLERANCE, most)
         if n_stages:
             return Chain(n_lags, retention, _express(lag_weights, n_lags, retention, n_stages))
     return Chain(end, 0.0, lag_weights[:end])

@@ -99,17 +99,17 @@ def filter_covariance(
                     weight, source = tape.read_weights[e], tape.read_slots[e]
                     for i in range(size):
                         row[i] += weight * p[source, i]
+                    for earlier in range(tape.row_ends[node], r):
+                        share = weight * gains[earlier, source] * spreads[earlier]
+                        for i in range(size):
+                            row[i] -= share * gains[earlier, i]
                 spread = tape.row_variances[r]
                 for e in range(tape.read_ends[r], tape.read_ends[r + 1]):
                     spread += tape.read_weights[e] * row[tape.read_slots[e]]
-                spreads[r], shrink = spread, 1 / np.sqrt(spread)
+                spreads[r] = spread
                 for i in range(size):
-                    row[i] *= shrink
-                    gains[r, i] = row[i] * shrink
-                for j in range(size):
-                    weight = row[j]
-                    for i in range(size):
-                        p[j, i] -= weight * row[i]
+                    gains[r, i] = row[i] / spread
+            _add_outer(p, gains, spreads, tape.row_ends[node], tape.row_ends[node + 1], -1.0)
 
 
 @_compiled
@@ -231,11 +231,8 @@ def smooth_covariance(
                     row[tape.read_slots[e]] += 0.5 * own * tape.read_weights[e]
                 for e in range(tape.read_ends[r], tape.read_ends[r + 1]):
                     _add_both_ways(n, tape.read_slots[e], tape.read_weights[e], row)
-                if len(erased):
-                    for j in range(size):
-                        weight = gains[r, j] * spreads[r]
-                        for i in range(size):
-                            p[j, i] += weight * gains[r, i]
+            if len(erased):
+                _add_outer(p, gains, spreads, tape.row_ends[node], tape.row_ends[node + 1], 1.0)
             for step in range(len(tape.forced) - 1, -1, -1):
                 first, last = tape.entry_ends[step], tape.entry_ends[step + 1]
                 target, state = tape.targets[node, step], tape.reported[step]
@@ -266,6 +263,18 @@ def smooth_covariance(
                 for e in range(first, last):
                     if tape.coefficients[node, e] != 0.0:
                         _add_both_ways(n, tape.sources[node, e], tape.coefficients[node, e], row)
+
+
+@_compiled
+def _add_outer(p: Floats, gains: Floats, spreads: Floats, first: int, last: int, sign: float) -> None:
+    """Add what some samples explain of a covariance, three at a time to spare the memory."""
+    for a in range(first, last, 3):
+        b, c = min(a + 1, last - 1), min(a + 2, last - 1)
+        scales = sign * spreads[a], sign * spreads[b] * (b > a), sign * spreads[c] * (c > b)
+        for j in range(len(p)):
+            u, v, w = scales[0] * gains[a, j], scales[1] * gains[b, j], scales[2] * gains[c, j]
+            for i in range(len(p)):
+                p[j, i] += u * gains[a, i] + v * gains[b, i] + w * gains[c, i]
 
 
 @_compiled

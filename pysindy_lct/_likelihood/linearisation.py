@@ -44,6 +44,8 @@ class Smoothed(NamedTuple):
 class Linearisation:
     """The filter at ``at``, for given variances of noise and disturbance.
 
+    ``gradient`` says that `log_gradient` will be asked for, which saves it a pass.
+
     Attributes
     ----------
     residual, columns : the whitened residuals, and their derivative in each parameter, with the
@@ -52,7 +54,7 @@ class Linearisation:
     """
 
     def __init__(
-        self, equations: Equations, at: Evaluation, noise: Floats, disturbance: Floats
+        self, equations: Equations, at: Evaluation, noise: Floats, disturbance: Floats, gradient: bool = False
     ) -> None:
         self.equations, self.at, self.noise = equations, at, noise
         self.mesh, self.observations = mesh, seen = equations.mesh, equations.observations
@@ -70,7 +72,7 @@ class Linearisation:
         self.work = _SET_UP_WORK
         self.gains, self.spreads = np.empty((len(seen.y), slots.size)), np.empty(len(seen.y))
         self.cross = np.empty((mesh.n_nodes, mesh.n_states, slots.size))
-        self._filter_covariance(_NOT_WANTED)
+        self._record = self._filter_covariance(gradient)
 
         forcing, self.weight_slopes = equations.forcing(at, self.slopes)
         trajectory = at.path[equations.layout.position]
@@ -98,15 +100,18 @@ class Linearisation:
 
     @property
     def _pass_work(self) -> float:
-        return self.dynamics.work + self.gains.size * self.gains.shape[1]
+        return (self.dynamics.work + self.gains.size * self.gains.shape[1]) / 2
 
-    def _filter_covariance(self, erased: Floats) -> Floats:
+    def _filter_covariance(self, reversible: bool) -> tuple[Floats, Floats] | None:
+        """If ``reversible``, the last covariances and the rows that take them back."""
+        shape = (*self.tape.targets.shape, self.gains.shape[1])
+        erased = np.empty(shape) if reversible else _NOT_WANTED
         covariances = self.start.covariances.copy()
         kalman.filter_covariance(
             self.tape, covariances, self.gains, self.spreads, self.cross, erased
         )
         self.work += self._pass_work
-        return covariances
+        return (covariances, erased) if reversible else None
 
     def _whiten(self, forcing: Floats, values: Floats, misses: Floats | None = None) -> Floats:
         """With ``misses``, the last column is the path's own; the others are derivatives."""
@@ -164,8 +169,9 @@ class Linearisation:
     def _smooth_covariance(self, slopes: bool, path: bool) -> tuple[Floats, Floats, Floats]:
         """The degrees of freedom, the gradient in the tape if ``slopes``, and variances if ``path``."""
         tape, seen = self.tape, self.observations
-        erased = np.empty((*tape.targets.shape, self.gains.shape[1])) if slopes else _NOT_WANTED
-        covariances = self._filter_covariance(erased) if slopes else self.start.covariances
+        record = (self._record or self._filter_covariance(True)) if slopes else None
+        covariances, erased = record or (self.start.covariances, _NOT_WANTED)
+        self._record = None
         by_row, by_variance = np.empty(len(seen.y)), np.empty(tape.variances.shape)
         by_coefficient = np.zeros(tape.coefficients.shape if slopes else (0, 0))
         variances = np.empty(tape.variances.shape if path else (0, 0))
@@ -181,7 +187,7 @@ class Linearisation:
             by_coefficient,
             variances,
         )
-        self.work += 3 * self._pass_work
+        self.work += (2 + slopes) * self._pass_work
         taken = seen.by_state(1 - by_row * tape.row_variances)
         freedom = [self.mesh.n_samples - taken, np.sum(self.disturbance * by_variance, axis=0)]
         return np.array(freedom), by_coefficient, variances
@@ -199,10 +205,10 @@ class Linearisation:
         by_slope[:, :, self.equations.moved], by_weight = self.dynamics.pull_back(by_coefficient)
         return freedom, by_slope, by_weight
 
-    @property
+    @cached_property
     def freedom(self) -> Floats:
         """The degrees of freedom that go with `Smoothed.squares`."""
-        return self._adjoint[0]
+        return self._adjoint[0] if self._record else self._smooth_covariance(False, False)[0]
 
     def term_gradient(self, term_slopes: list[tuple[int, int, Floats]], n_terms: int) -> Floats:
         """(states, terms): half the gradient of the logs in the coefficients of any terms."""

@@ -24,8 +24,8 @@ _RESTING_ROWS = 8
 # An equation is exact if, over the horizon, its disturbance adds up to this share of the variance
 # of the samples' mean. The horizon is the record, or this many timescales of a longer one.
 _UNSEEN_SHARE, _HORIZON = 0.1, 300.0
-# The Jacobian may put the phase out by this many radians over the record, within these bounds.
-_PHASE_ERROR, _CHAIN_TOLERANCES = 0.3, (3e-4, 5e-3)
+# The most of a kernel's weight that is left out, and the most for a unit of relative noise.
+_LARGEST_TAIL, _TAIL_FOR_NOISE = 5e-4, 0.02
 
 
 class Mesh:
@@ -73,11 +73,8 @@ class Mesh:
         self.least_disturbance = (
             _UNSEEN_SHARE * self.n_nodes / np.maximum(self.n_samples, 1) / horizon**2
         )
-        tolerance = _PHASE_ERROR * self.timescale / samples.longest
-        self.chain_tolerance = float(np.clip(tolerance, *_CHAIN_TOLERANCES))
-        # The weight of a kernel that is left out: too little for the chain or the samples to feel.
         relative_noise = samples.noise / self.scale[: self.n_states] / np.sqrt(per_node)
-        self.tail = float(np.clip(relative_noise.min() / 50, 1e-6, self.chain_tolerance / 20))
+        self.tail = float(np.clip(_TAIL_FOR_NOISE * relative_noise.min(), 1e-6, _LARGEST_TAIL))
 
     def _over_cells(self, weights: Floats) -> sparse.csr_array:
         first = np.arange(self.n_nodes) - np.minimum(self.age, QUADRATURE_POINTS - 1)

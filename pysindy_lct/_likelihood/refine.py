@@ -28,6 +28,8 @@ _CAUTION = 4.0
 _CURVATURE, _OPTIMISM, _MOST_FROM_LOOSENING = 1.5, 5.0, 50.0
 # A disturbance that takes fewer degrees of freedom than this may be there by chance.
 _SLIGHT_FREEDOM = 12.0
+# A disturbance that falls by this many e-folds in one step is on its way to nothing.
+_COLLAPSE = 0.7
 # The residuals of a smoothed start are correlated, so they weigh more than their variance.
 _SMOOTH_START = 3.0
 # Nodes of the past for each lag of a kernel, so that the kernel has room to grow.
@@ -76,10 +78,10 @@ class _Iterate:
     """One point of the descent, and the step from it."""
 
     def __init__(
-        self, equations: Equations, at: Evaluation, variances: Variances, damping: float
+        self, equations: Equations, at: Evaluation, variances: Variances, damping: float, settling: bool = True
     ) -> None:
         self.variances, self.damping = variances, damping
-        self.linear = linear = Linearisation(equations, at, variances.noise, variances.disturbance)
+        self.linear = linear = Linearisation(equations, at, variances.noise, variances.disturbance, settling and not variances.exact)
         self.deviance = linear.deviance + variances.price
         mesh = equations.mesh
         if variances.exact:
@@ -87,7 +89,8 @@ class _Iterate:
             self.freedom = np.array([mesh.n_samples - len(mesh.counts), np.zeros(mesh.n_states)])
             gradient = np.zeros(len(equations.lower))
         else:
-            self.freedom, gradient = linear.freedom, linear.log_gradient()
+            self.freedom = linear.freedom
+            gradient = linear.log_gradient() if settling else np.zeros(len(equations.lower))
         self.change, self.promised = newton_step(linear, gradient, damping)
         self.smoothed = linear.smoothed(self.change)
         self.next_variances, gains = variances.update(self.smoothed.squares, self.freedom, 1.0)
@@ -104,7 +107,10 @@ class _Iterate:
             variances = self.variances.update(self.smoothed.squares, self.freedom, share)[0]
         vector = equations.vector(linear.at) + share * self.change
         parameters = equations.unpack(linear.at, np.clip(vector, equations.lower, equations.upper))
-        return _Iterate(equations, equations.evaluate(smoothed.path, *parameters), variances, damping)
+        # The logs' gradient is dear, and of no use while the disturbances are still collapsing.
+        settling = np.min(variances.excess - self.variances.excess) > -_COLLAPSE
+        at = equations.evaluate(smoothed.path, *parameters)
+        return _Iterate(equations, at, variances, damping, settling)
 
 
 class _Descent:
@@ -121,7 +127,7 @@ class _Descent:
 
     def run(self, give_up_above: float, tolerance: float) -> None:
         equations, at = set_up(self.mesh, self.candidate)
-        current = _Iterate(equations, at, self._first_variances(at), 0.0)
+        current = _Iterate(equations, at, self._first_variances(at), 0.0, self.candidate.disturbance is not None)
         self.work += current.linear.work
         if current.lower_bound > give_up_above:
             self.best, self.deviance = current, current.deviance

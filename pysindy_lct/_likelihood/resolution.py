@@ -14,6 +14,8 @@ from .samples import Samples, Series, Stretch, wild_limit
 
 # Models are compared on at most this many nodes, which is the first part of a long record.
 SEARCH_NODES = 5000
+# A node costs about the square of the number of states, so a large system gets fewer.
+_SEARCH_SIZE, _FEWEST_SEARCH_NODES = 25_000, 600
 # A change of deviance below this could not alter a verdict, so the mesh is fine enough.
 MESH_TOLERANCE = 2.0
 # Nodes for each degree of freedom of the smoothed record, and the fewest for the longest stretch.
@@ -29,7 +31,8 @@ _LARGE_CHANGE = 0.25
 def search_mesh(problem: Problem, samples: Samples) -> Mesh:
     """The mesh on which the search starts."""
     step = _first_step(samples)
-    return Mesh(problem, samples.leading(SEARCH_NODES * step), step)
+    nodes = np.clip(_SEARCH_SIZE / problem.n_states**2, _FEWEST_SEARCH_NODES, SEARCH_NODES)
+    return Mesh(problem, samples.leading(nodes * step), step)
 
 
 def _first_step(samples: Samples) -> float:

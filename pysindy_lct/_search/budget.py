@@ -11,7 +11,7 @@ _SMALL_BUDGET = 6e10
 # A problem with more values on its mesh than this gets more, in proportion, up to this many times.
 _SMALL_PROBLEM, _MOST_TIMES = 2000, 3.0
 # Long shots are always tried up to this much work, and for at most this much after a success.
-_LEAST_WORK, _MOST_PATIENCE = 1e9, 6e9
+_LEAST_WORK, _MOST_PATIENCE = 1e9, 3e9
 
 
 class Budget:
@@ -26,13 +26,13 @@ class Budget:
     def left(self) -> float:
         return max(self.allowed - self.spent, 0.0)
 
-    def is_patient(self, found_at: float, unexplained: bool) -> bool:
+    def is_patient(self, found_at: float) -> bool:
         """Whether to go on with long shots, if the best model was found after ``found_at``.
 
         A model that took long to find lies in hard country, where a better one may well hide.
         """
         extra = min(max(found_at, self.effort * _LEAST_WORK), self.effort * _MOST_PATIENCE)
-        return self.spent < found_at + extra * (3 if unexplained else 1)
+        return self.spent < found_at + extra
 
     def spend(self, work: float) -> None:
         if self._bar is not None:

@@ -4,22 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from .._likelihood.candidate import Candidate
+from .._likelihood.candidate import Candidate, distinct
 from .._likelihood.refine import linearise
-from .._likelihood.space import used_copies
+from .._likelihood.space import Space, used_copies
+from .._typing import Bools, Floats
 from .screen import Pick, Screen
 from .search import REACH, Search
-from .tasks import Task
+from .tasks import Need, Task
 from .whitened import Whitened
 
 # The peaks that are polished: for a copy alone, and beside the model's others.
 _PEAKS_ALONE, _PEAKS_BESIDE = 3, 2
 # A pick may be this much better than is foreseen, once its other parameters are free to follow.
 _PICK_GAIN = 15.0
+# The picks of one sweep that are fitted even when the search has lost patience.
+_ALWAYS_TRIED = 4
 # A sweep is worth repeating when the best score has improved by this much.
 _WORTH_ANOTHER_SWEEP = 30.0
 
@@ -27,56 +30,110 @@ _WORTH_ANOTHER_SWEEP = 30.0
 def change_delays(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
     """Sweep the kernels around the best model, unless that was done for one nearly as good.
 
-    The first sweep weighs a change as that model would. In case its Jacobian is far from the true
-    one, a second leaves room for that error.
+    An exact model is first trusted to weigh a change, and a disturbed one is first doubted.
     """
     if model is search.best and len(model.point):
         for trusting in (True, False):
             if search.score(model) < search.swept_at[trusting] - _WORTH_ANOTHER_SWEEP:
-                move = partial(_sweep, search, model, trusting)
-                first = trusting != model.stochastic
-                yield Task(move, handicap=-0.5 if first else REACH / 4, only_for=model, fallback=not first)
+                sweeps = Sweeps(search, model, trusting)
+                if trusting != model.stochastic:
+                    yield Task(sweeps.likely, handicap=-0.5, only_for=model)
+                else:
+                    yield Task(sweeps.likely, None, REACH / 4, model, Need.IF_UNEXPLAINED)
 
 
-def _sweep(search: Search, model: Candidate, trusting: bool) -> Iterator[Task]:
-    search.swept_at[trusting] = search.score(model)
-    regression, used = whitened(search, model, trusting), used_copies(search.problem, model.support)
-    limit = search.score.price(model) + REACH + _PICK_GAIN
-    screen = Screen(regression, search.space, limit)
-    point = screen.with_constants(model.point if model.space is search.space else screen.centre(), used)
-    picks = screen.at(point, screen.required)
-    # Spare copies can imitate the terms of a plainer model, which no small move then reaches.
-    for copy in screen.unlike_copies(screen.required):
-        picks += screen.peaks(point, screen.required, copy, _PEAKS_ALONE)
-    for copy in screen.unlike_copies(used):
-        others = used & (np.arange(len(used)) != copy)
-        if (others & ~screen.required).any():
-            gamma = search.space.families[copy]
-            space, point = model.space.with_family(model.point, copy, gamma, gamma.box().mean(axis=0))
-            space = search.space if space == search.space else space
-            picks += Screen(regression, space, limit).peaks(point, others, copy, _PEAKS_BESIDE)
-    return foreseen(search, model, regression, picks, trusting)
+class Sweeps:
+    """Screens of one fitted model's path. Unless ``trusting``, they allow for a wrong Jacobian."""
 
+    def __init__(self, search: Search, model: Candidate, trusting: bool = True) -> None:
+        self.search, self.model, self.trusting = search, model, trusting
+        self.used = used_copies(search.problem, model.support)
+        reads = search.problem.terms.uses_input[:, search.problem.n_present :]
+        self.readers = model.support @ reads
 
-def whitened(search: Search, model: Candidate, trusting: bool = True) -> Whitened:
-    mesh, linear = search.mesh, linearise(search.mesh, model)
-    if not trusting:
-        # Slopes that are wrong by one in a timescale turn the path's error into a disturbance.
-        error = linear.posterior[1].mean(axis=0) + linear.noise * linear.columns.shape[1] / mesh.n_samples.sum()
-        disturbance = model.disturbance + error * mesh.step / mesh.timescale
-        search.budget.spend(linear.work)
-        linear = linearise(mesh, replace(model, disturbance=disturbance))
-    regression = Whitened(linear, model, search.score.term_price)
-    regression.work += linear.work
-    return regression
+    @cached_property
+    def regression(self) -> Whitened:
+        mesh, model = self.search.mesh, self.model
+        linear = linearise(mesh, model)
+        if not self.trusting:
+            # Slopes that are wrong by one in a timescale turn the path's error into a disturbance.
+            from_parameters = linear.noise * linear.columns.shape[1] / mesh.n_samples.sum()
+            error = linear.posterior[1].mean(axis=0) + from_parameters
+            self.search.budget.spend(linear.work)
+            extra = error * mesh.step / mesh.timescale
+            linear = linearise(mesh, replace(model, disturbance=model.disturbance + extra))
+        return Whitened(linear, model, self.search.score.term_price)
 
+    def screen(self, space: Space, changing: Bools) -> Screen:
+        """A screen that picks the terms of the ``changing`` equations, and of the disturbed."""
+        limit = self.search.score.price(self.model) + REACH + _PICK_GAIN
+        kept = {a: row for a, row in enumerate(self.model.support) if not (changing[a] or self.model.disturbed[a])}
+        return Screen(self.regression, space, limit, kept)
 
-def foreseen(search: Search, model: Candidate, regression: Whitened, picks: list[Pick], trusting: bool = True) -> Iterator[Task]:
-    """A task for each pick that stands a chance against ``model``."""
-    for pick in picks:
-        candidate = replace(model.with_terms_of(pick.candidate), disturbance=model.disturbance if trusting else None)
-        score = model.deviance + pick.deviance + search.score.price(candidate)
-        if score - _PICK_GAIN < search.bar + search.reach and search.is_new(candidate):
+    def likely(self) -> Iterator[Task]:
+        """Each copy alone, and then beside the others wherever there is a reason to."""
+        search, model = self.search, self.model
+        search.swept_at[self.trusting] = search.score(model)
+        # Spare copies can imitate the terms of a plainer model, which no small move then reaches.
+        screen = self.screen(search.space, self.readers.any(axis=1) | (not self.used.any()))
+        start = model.point if model.space is search.space else screen.centre()
+        point, on = screen.with_constants(start, self.used), screen.required
+        picks, beside = screen.at(point, on), {}
+        for copy in screen.unlike_copies(on):
+            picks += screen.peaks(point, on, copy, _PEAKS_ALONE)
+        for copy in screen.unlike_copies(self.used):
+            if not np.delete(self.used & ~on, copy).any():
+                continue
+            if self.used[copy] or model.stochastic:
+                beside[copy] = self._beside(copy, self.readers[:, copy])
+                picks += beside[copy]
+            elif self.trusting:
+                yield Task(partial(self._weak_delay, copy), None, REACH / 5, model, Need.IF_UNEXPLAINED)
+        yield from self.tasks([*picks, *self._together(beside)])
+
+    def _weak_delay(self, copy: int) -> Iterator[Task]:
+        """A further delay can hide in equations that hold exactly without it."""
+        return self.tasks(self._beside(copy, np.ones(len(self.readers), dtype=bool)))
+
+    def _beside(self, copy: int, changing: Bools) -> list[Pick]:
+        model, gammas = self.model, self.search.space
+        gamma = gammas.families[copy]
+        space, point = model.space.with_family(model.point, copy, gamma, gamma.box().mean(axis=0))
+        screen = self.screen(gammas if space == gammas else space, changing)
+        return screen.peaks(point, self.used, copy, _PEAKS_BESIDE)
+
+    def _together(self, beside: dict[int, list[Pick]]) -> list[Pick]:
+        """Each disturbed equation with the new copy that helps it most, all in one model."""
+        model, space = self.model, self.search.space
+        options = [(c, pick) for c, picks in beside.items() if not self.used[c] for pick in picks]
+        if model.space is not space or not options:
+            return []
+        support, point, taken = model.support.copy(), model.point.copy(), []
+        deviances: Floats = np.zeros(len(support))
+        for state in np.flatnonzero(model.disturbed).tolist():
+            copy, pick = min(options, key=lambda option: option[1].score_of(state, self.regression.prices[0]))
+            if copy not in taken:
+                taken.append(copy)
+                support[state], deviances[state] = pick.candidate.support[state], pick.deviances[state]
+                point[space.owners == copy] = space.part(pick.candidate.point, copy)
+        joined = replace(pick.candidate, support=support, point=point)
+        return [replace(pick, candidate=joined, deviances=deviances)] * (len(taken) > 1)
+
+    def tasks(self, picks: list[Pick]) -> Iterator[Task]:
+        """A task for each pick that stands a chance against the model."""
+        search, model, found = self.search, self.model, []
+        for pick in picks:
+            candidate = model.with_terms_of(pick.candidate)
+            if self.trusting and not model.stochastic:
+                candidate = replace(candidate, disturbance=model.disturbance)
+            score = model.deviance + pick.deviances.sum() + search.score.price(candidate)
+            if score - _PICK_GAIN < search.bar + search.reach and search.is_new(candidate):
+                found.append((score, candidate))
+        scores = {candidate: score for score, candidate in found}
+        for rank, candidate in enumerate(distinct(search.problem, sorted(scores, key=scores.__getitem__))):
+            # If the first pick wins, the others are better foreseen from there.
+            score = scores[candidate] if rank == 0 else max(scores[candidate], search.bar + 0.01 * (scores[candidate] - search.bar))
+            need = Need.ALWAYS if rank < _ALWAYS_TRIED else Need.IF_PATIENT
             handicap = -_PICK_GAIN if score > search.bar else 0.0
-            yield Task(regression.with_coefficients(candidate), score, handicap, generous=True, fallback=not trusting)
-    search.budget.spend(regression.work)
+            yield Task(self.regression.with_coefficients(candidate), score, handicap, need=need, generous=True)
+        search.budget.spend(self.regression.take_work())

@@ -9,17 +9,16 @@ import numpy as np
 
 from .._likelihood.candidate import Candidate
 from .._likelihood.families import Mixture
-from .._likelihood.space import copies_in_use, used_copies
+from .._likelihood.space import copies_in_use
 from .._typing import Floats
-from .delays import foreseen, whitened
+from .delays import Sweeps
 from .ranges import pair_grid, split_grid
-from .screen import Screen
 from .search import REACH, Search
 from .tasks import Task
 
 _MOST_COMPONENTS = 5
-# The splits that are polished.
-_POLISHED = 3
+# The pairs and the splits that are polished.
+_PEAKS, _POLISHED = 2, 3
 # Polishing a mixture takes more steps than a gamma kernel, for it has more coordinates.
 _POLISHING_STEPS = 12
 
@@ -43,20 +42,19 @@ def _pairs(search: Search, model: Candidate, copy: int) -> Iterator[Task]:
     The best single gamma is no guide: it may sit on one peak or between two, or lean on other
     terms to make up for its shape. So the other copies are tried both in and out.
     """
-    weak = whitened(search, model)
-    family = Mixture(model.space.families[copy].means, 2)
+    sweeps, family = Sweeps(search, model), Mixture(model.space.families[copy].means, 2)
     grid = pair_grid(family, search.mesh.timescale)
     space, point = model.space.with_family(model.point, copy, family, grid[0])
-    screen, others = Screen(weak, space), used_copies(search.problem, model.support)
-    picks = screen.peaks(point, screen.required, copy, 2, grid)
-    if others.sum() > others[copy]:
-        picks += screen.peaks(point, others, copy, 2, grid)
-    return foreseen(search, model, weak, picks)
+    screen = sweeps.screen(space, sweeps.readers.any(axis=1))
+    picks = screen.peaks(point, screen.required, copy, _PEAKS, grid)
+    if np.delete(sweeps.used, copy).any():
+        picks += screen.peaks(point, sweeps.used, copy, _PEAKS, grid)
+    return sweeps.tasks(picks)
 
 
 def _split(search: Search, model: Candidate, copy: int) -> Iterator[Task]:
     """The same terms, with the component split whose splitting helps the regression most."""
-    weak = whitened(search, model)
+    weak = Sweeps(search, model).regression
     kernel = model.space.kernel(model.point, copy)
     family = Mixture(model.space.families[copy].means, len(kernel.components) + 1)
     placed = [model.space.with_family(model.point, copy, family, part) for part in split_grid(family, kernel)]
@@ -68,5 +66,5 @@ def _split(search: Search, model: Candidate, copy: int) -> Iterator[Task]:
     points = sorted((point for _, point in placed), key=misfit)[:_POLISHED]
     point = min((weak.polish(space, p, model.support, _POLISHING_STEPS) for p in points), key=misfit)
     coefficients = weak.fit(space, point, model.support)[0]
-    search.budget.spend(weak.work)
+    search.budget.spend(weak.take_work())
     yield Task(model.with_terms_of(Candidate(model.support, coefficients, space, point)), generous=True)

@@ -18,7 +18,7 @@ from .._likelihood.space import used_copies
 from .neighbours import Neighbourhood
 from .search import REACH, Search, leaves_structure
 from .starts import FIRST_CORRELATION
-from .tasks import Task
+from .tasks import Need, Task
 
 # The neighbours of a model may be better than it by about this much, though it has lost.
 _NEIGHBOURS_GAIN = 15.0
@@ -43,10 +43,10 @@ def change_terms(search: Search, model: Candidate, task: Task) -> Iterator[Task]
     elif task.generous and not model.mimics_slope:
         near = score < search.bar + _START_GAIN
         handicap = REACH * math.tanh((score - search.bar) / _START_GAIN / 10) / 2
-        yield Task(partial(_neighbours, search, model, True), handicap=handicap, fallback=not near)
+        yield Task(partial(_neighbours, search, model, True), handicap=handicap, need=Need.ALWAYS if near else Need.IF_PATIENT)
     # A model that only adds to the best one's terms leads straight back to it.
     elif not (model.mimics_slope or np.all(model.support >= best.support)):
-        yield Task(partial(_neighbours, search, model, False), score, -_NEIGHBOURS_GAIN / 2, fallback=True)
+        yield Task(partial(_neighbours, search, model, False), score, -_NEIGHBOURS_GAIN / 2, need=Need.IF_PATIENT)
 
 
 def _neighbours(search: Search, model: Candidate, generous: bool) -> Iterator[Task]:
@@ -58,11 +58,11 @@ def _neighbours(search: Search, model: Candidate, generous: bool) -> Iterator[Ta
     for rank, (change, support) in enumerate(found):
         if rank == 0 and generous and change < -REACH and score + 2 * change < search.bar + 3 * REACH:
             # A fresh start is followed for as long as it gains fast enough to catch up.
-            yield Task(near.candidate(support), generous=True, fallback=score + change > search.bar + REACH)
+            yield Task(near.candidate(support), generous=True, need=Need.IF_UNEXPLAINED if score + change > search.bar + REACH else Need.ALWAYS)
         elif score + change < search.bar + search.reach:
             # If the first neighbour wins, the others are better foreseen from there.
             foreseen = change if rank == 0 else max(change, 0.01 * change)
-            yield Task(near.candidate(support), score + foreseen, fallback=rank >= _ALWAYS_TRIED)
+            yield Task(near.candidate(support), score + foreseen, need=Need.ALWAYS if rank < _ALWAYS_TRIED else Need.IF_PATIENT)
     if spare is not None:
         yield Task(near.candidate(spare), score, only_for=model, generous=True)
 

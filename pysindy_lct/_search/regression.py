@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .._likelihood.candidate import Candidate
+from .._likelihood.mesh import Mesh
 from .._likelihood.newton import trusted_step
 from .._likelihood.past import Layout
 from .._likelihood.space import Space, used_copies
@@ -20,10 +21,14 @@ from .._typing import Bools, Floats, Ints
 
 # The nodes of the past that a regression keeps. A kernel's tail beyond them reads the earliest.
 MOST_PAST_NODES = 1000
+# A window in which the path moves by this many spreads keeps nine tenths of an oscillation.
+_WINDOW_MOTION, _FEWEST_WINDOWS = 0.7, 60
 # A copy is a finite difference if (x - z) / τ leaves this many times less of x' than nothing does.
 MIMICRY = 10.0
 # A term that is defined on less than this share of the path is of no use.
 _LEAST_DEFINED = 0.7
+# Fronts are looked for down to this many times the mesh's timescale, and no further into noise.
+_SHARPEST = 3.0
 # Polishing ends when a step promises less deviance than this.
 _LEAST_GAIN = 0.3
 # Polishing is given up when this many times the gain that a step promises would not save it.
@@ -31,7 +36,11 @@ _OPTIMISM = 1.5
 # In multiplications: the fixed cost of one regression or convolution, and that of a term's value.
 _CALL_WORK, _VALUE_WORK = 2e5, 20.0
 
-ALL = slice(None)
+
+def pace(mesh: Mesh, trajectory: Floats) -> Floats:
+    """Windows to each cell, such that they are short where the path moves fast."""
+    speed = np.max(np.abs(mesh.change(trajectory)) / mesh.scale[: mesh.n_states], axis=1)
+    return np.clip(speed / _WINDOW_MOTION, min(_FEWEST_WINDOWS / mesh.n_nodes, 1.0), 1.0)
 
 
 class Regression(ABC):
@@ -40,12 +49,9 @@ class Regression(ABC):
     Attributes
     ----------
     changes : (windows, states) the integrals of the path's own rates.
-    targets : the same, as each equation's regression sees them.
     prices : those of a term, from the most generous to the strictest.
-    work : the multiplications spent so far.
     """
 
-    targets: Floats
     prices: tuple[float, ...]
 
     def __init__(self, layout: Layout, path: Floats, windows: sparse.csr_array) -> None:
@@ -58,21 +64,38 @@ class Regression(ABC):
         self.changes = windows @ mesh.change(self.trajectory)
 
     @abstractmethod
+    def target(self, state: int) -> Floats:
+        """What one equation's terms are to explain."""
+
+    @abstractmethod
     def weighted(self, state: int, columns: Floats) -> Floats:
         """Integrals over the windows, which are the last axis, as one equation sees them."""
 
     @abstractmethod
-    def deviance(self, misfit: Floats, state: int | slice = ALL) -> Floats:
-        """One equation's part of the score, or each one's, from its sum of squared residuals."""
+    def deviance(self, misfit: Floats, state: int) -> Floats:
+        """One equation's part of the score, from its sum of squared residuals."""
 
     @abstractmethod
     def slope_credit(self, ratios: Floats, state: int) -> Floats:
         """What is taken back from terms that `may_mimic_slope`, given the `slope_ratios`."""
 
+    def take_work(self) -> float:
+        """The multiplications spent since this was last asked."""
+        work, self.work = self.work, 0.0
+        return work
+
     def delayed(self, copy: int, kernel: Kernel) -> Floats:
         weights = lag_weights(kernel, self.mesh.step, self.mesh.lag_cells(kernel))
         self.work += _CALL_WORK + len(weights) * self.mesh.n_nodes / 4
         return self.layout.delayed(copy, self.path, weights)
+
+    def timescale(self, copy: int) -> float:
+        """The lag over which a copy changes much. Sharp fronts make it shorter than the mesh's."""
+        mesh = self.mesh
+        first = mesh.change(self.present[:, mesh.sources[copy]])
+        second = mesh.change(first)[mesh.age > 1]
+        fronts = mesh.step * math.sqrt((first @ first + 1e-300) / (second @ second + 1e-300))
+        return min(mesh.timescale, max(fronts, mesh.timescale / _SHARPEST))
 
     def inputs(self, space: Space, point: Floats, copies: Bools | None = None) -> Floats:
         """(nodes, inputs). Copies that are not asked for are zero."""
@@ -98,7 +121,7 @@ class Regression(ABC):
         return self.average @ values
 
     def fit(self, space: Space, point: Floats, support: Bools) -> tuple[Floats, Floats]:
-        """The coefficients of the chosen terms, and the residuals, (windows, states)."""
+        """The coefficients of the chosen terms, and the residuals of the equations that have any."""
         inputs = self.inputs(space, point, used_copies(self.problem, support))
         return self.regress(inputs, space.constants(point), support)
 
@@ -106,14 +129,14 @@ class Regression(ABC):
         """`fit`, for inputs that are already at hand."""
         which = np.asarray(support.any(axis=0))
         theta, lower, upper = self.columns(inputs, constants, which), self.problem.lower, self.problem.upper
-        coefficients, residuals = np.zeros(support.shape), self.targets.copy()
+        coefficients, residuals = np.zeros(support.shape), np.zeros(self.changes.shape)
         for state in np.flatnonzero(support.any(axis=1)).tolist():
-            own = support[state]
+            own, target = support[state], self.target(state)
             columns = self.weighted(state, theta.T[own[which]]).T
             coefficients[state, own] = fit_support(
-                columns, self.targets[:, state], own[own], lower[state, own], upper[state, own]
+                columns, target, own[own], lower[state, own], upper[state, own]
             )
-            residuals[:, state] -= columns @ coefficients[state, own]
+            residuals[:, state] = target - columns @ coefficients[state, own]
             self.work += 2 * _CALL_WORK
         return coefficients, residuals
 
@@ -139,7 +162,9 @@ class Regression(ABC):
     def assess(self, space: Space, point: Floats, support: Bools) -> tuple[Floats, float]:
         """The coefficients of the chosen terms, and the deviance with that credit taken back."""
         coefficients, residuals = self.fit(space, point, support)
-        deviance = float(self.deviance(np.sum(residuals**2, axis=0)).sum())
+        for state in np.flatnonzero(~support.any(axis=1)).tolist():
+            residuals[:, state] = self.target(state)
+        deviance = float(sum(self.deviance(r @ r, state) for state, r in enumerate(residuals.T)))
         for copy, state in enumerate(self.mesh.sources):
             if state < len(support) and self.may_mimic_slope(copy, np.flatnonzero(support[state])):
                 kernel = space.kernel(point, copy)
@@ -156,9 +181,10 @@ class Regression(ABC):
         """
         free = space.free(self.problem, support)
         residuals = self.fit(space, point, support)[1]
-        misfit = np.sum(residuals**2, axis=0) + 1e-300
-        weights = np.sqrt((self.deviance(1.001 * misfit) - self.deviance(misfit)) / (0.001 * misfit))
-        weights *= support.any(axis=1)
+        weights = np.zeros(len(support))
+        for state in np.flatnonzero(support.any(axis=1)).tolist():
+            misfits = (residuals[:, state] @ residuals[:, state] + 1e-300) * np.array([1.0, 1.001])
+            weights[state] = math.sqrt(np.diff(self.deviance(misfits, state))[0] / np.diff(misfits)[0])
         current, (lower, upper) = (residuals * weights).ravel(), space.box[:, free]
 
         def moved(change: Floats) -> tuple[Floats, Floats]:

@@ -17,10 +17,13 @@ from .._typing import Bools, Floats, Ints
 from .ranges import gamma_grid
 from .regression import MIMICRY, Regression
 
-# The most terms of an equation, and the subsets of each size that are grown into the next.
-_LARGEST_SUBSET, _BEAM = 8, 25
+_LARGEST_SUBSET = 8
+# The subsets of each size that are grown into the next: along a grid, and at one point.
+_NARROW_BEAM, _WIDE_BEAM = 10, 50
 # Polishing need only bring a kernel within the likelihood's easy reach.
 _POLISHING_STEPS = 3
+# A delay is short if a finite difference would explain more than half of the slope.
+_SHORT = 2.5
 # Summits whose log means are this close, at any two shapes, lie on one ridge.
 _SAME_PEAK = 0.2
 _MOST_CONSTANT_GUESSES = 40
@@ -39,35 +42,40 @@ class Pick:
 
     candidate: Candidate
     price: float
-    deviance: float
+    deviances: Floats
     mimics_slope: bool
 
     @property
     def score(self) -> float:
-        return self.deviance + self.price * self.candidate.support.sum()
+        return self.deviances.sum() + self.price * self.candidate.support.sum()
+
+    def score_of(self, state: int, price: float) -> float:
+        return self.deviances[state] + price * self.candidate.support[state].sum()
 
 
 @dataclass(frozen=True, eq=False)
 class _Sweep:
-    """The best terms of each (point, state, size), their deviance, and whether they mimic."""
+    """The best terms of each (point, state, size), their deviance, and their slope ratio."""
 
     points: Floats
     deviances: Floats
     chosen: Ints
-    mimics: Bools
+    ratios: Floats
 
 
 class Screen:
     """Regressions on one path. ``on`` always marks the copies that are in the library.
 
     A peak is dropped if its score, at the lowest price, seems unable to get below ``limit``.
+    ``kept`` has the terms of the equations that are to stay as they are.
     """
 
-    def __init__(self, regression: Regression, space: Space, limit: float = math.inf) -> None:
+    def __init__(self, regression: Regression, space: Space, limit: float = math.inf, kept: dict[int, Bools] | None = None) -> None:
+        self.kept = kept or {}
         self.regression, self.space, self.limit = regression, space, limit
         self.mesh, self.problem, self.terms = regression.mesh, regression.problem, regression.terms
         self.forced = forced_support(self.problem)
-        self.largest = max(min(len(self.terms), _LARGEST_SUBSET, len(regression.targets) // 3), 1)
+        self.largest = max(min(len(self.terms), _LARGEST_SUBSET, len(regression.changes) // 3), 1)
         self.reads = self.terms.uses_input[:, self.problem.n_present :]
         self.required = used_copies(self.problem, self.forced)
 
@@ -108,7 +116,7 @@ class Screen:
         if grid is None:
             family = self.space.families[copy]
             assert isinstance(family, Gamma)
-            grid = gamma_grid(family, self.mesh.timescale)
+            grid = gamma_grid(family, self.regression.timescale(copy))
         on = on | (np.arange(len(on)) == copy)
         return self._peaks(point, on, copy, grid, self._constants_of(copy), count)
 
@@ -141,7 +149,7 @@ class Screen:
         for pick in rough.values():
             support = pick.candidate.support
             # About half of the terms may be there only to make up for that error.
-            needed = pick.deviance + self.regression.prices[0] * support.sum() / 2 - self.limit
+            needed = pick.deviances.sum() + self.regression.prices[0] * support.sum() / 2 - self.limit
             better = self.regression.polish(
                 space, pick.candidate.point, self._concerned(support, moving), _POLISHING_STEPS, needed
             )
@@ -154,12 +162,12 @@ class Screen:
     ) -> list[int]:
         """The best points whose terms move, and which their neighbours in the grid do not better.
 
-        A peak that mimics the slope is so often the best that it takes no other's place.
+        Short delays are so often the best, for the wrong reason, that they take no other's place.
         """
         scores, sizes = self._priced(sweep.deviances, price)
         terms = np.take_along_axis(sweep.chosen, sizes[:, :, None, None], axis=2)
         moves = np.append(moving, False)[terms].any(axis=(1, 2, 3)) | self.forced[:, moving].any()
-        mimics = np.take_along_axis(sweep.mimics, sizes[:, :, None], axis=2).any(axis=(1, 2))
+        short = np.take_along_axis(sweep.ratios, sizes[:, :, None], axis=2).max(axis=(1, 2)) > _SHORT
         by_guess = np.where(moves, scores.sum(axis=1), np.inf).reshape(n_kernels, -1)
         totals = by_guess.min(axis=1)
         indices = np.arange(n_kernels) * by_guess.shape[1] + by_guess.argmin(axis=1)
@@ -167,11 +175,11 @@ class Screen:
         around = np.r_[np.inf, totals, np.inf]
         tops = np.flatnonzero((totals <= around[:-2]) & (totals <= around[2:]) & (totals < np.inf))
         ranked = indices[tops[np.argsort(totals[tops], kind="stable")]].tolist()
-        summits = [index for index in ranked[:1] if mimics[index]]
+        summits = [index for index in ranked if short[index]][:1]
         taken: list[Floats] = []
         for index in ranked:
             point = sweep.points[index, means]
-            if len(taken) < count and not mimics[index]:
+            if len(taken) < count and not short[index]:
                 if all(np.abs(point - other).max(initial=0) > _SAME_PEAK for other in taken):
                     summits.append(index)
                     taken.append(point)
@@ -187,9 +195,11 @@ class Screen:
         best = index, np.arange(len(sizes)), sizes
         support = np.zeros((len(sizes), len(self.terms) + 1), dtype=bool)
         np.put_along_axis(support, sweep.chosen[best], True, axis=1)
+        for state, terms in self.kept.items():
+            support[state, :-1] = terms
         coefficients = np.zeros(self.forced.shape)
         candidate = Candidate(support[:, :-1] | self.forced, coefficients, self.space, sweep.points[index])
-        return Pick(candidate, price, sweep.deviances[best].sum(), sweep.mimics[best].any())
+        return Pick(candidate, price, sweep.deviances[best], sweep.ratios[best].max() > MIMICRY)
 
     def _allowed(self, on: Bools) -> Bools:
         """The terms that some equation may use."""
@@ -233,33 +243,36 @@ class Screen:
                 for state in range(self.mesh.n_states)
             ]
             results.append([np.stack(arrays, axis=1) for arrays in zip(*by_state, strict=True)])
-        deviances, chosen, mimics = (np.concatenate(arrays) for arrays in zip(*results, strict=True))
-        return _Sweep(points.reshape(len(chosen), -1), deviances, chosen, mimics)
+        deviances, chosen, ratios = (np.concatenate(arrays) for arrays in zip(*results, strict=True))
+        return _Sweep(points.reshape(len(chosen), -1), deviances, chosen, ratios)
 
     def _subsets(
         self, state: int, kept: Ints, fixed: Floats, which: Ints, moving: Floats, ratios: Floats
-    ) -> tuple[Floats, Ints, Bools]:
+    ) -> tuple[Floats, Ints, Floats]:
         """One equation's part of a `_Sweep`, over each version of the terms ``kept[which]``."""
-        regression = self.regression
-        columns = np.vstack([regression.weighted(state, fixed), regression.targets[:, state]])
+        regression, shape = self.regression, (len(moving), self.largest + 1)
+        if state in self.kept:
+            return np.zeros(shape), np.full((*shape, self.largest), -1), np.ones(shape)
+        columns = np.vstack([regression.weighted(state, fixed), regression.target(state)])
         columns, versions = map(np.ascontiguousarray, (columns, regression.weighted(state, moving)))
+        beam = _NARROW_BEAM if len(moving) > 1 else _WIDE_BEAM
         own = [j for j, source in enumerate(self.mesh.sources) if source == state]
 
-        def best(barred: Bools) -> tuple[Floats, Ints, Bools]:
+        def best(barred: Bools) -> tuple[Floats, Ints, Floats]:
             lower, upper = (end[state, kept] * 1.0 for end in (self.problem.lower, self.problem.upper))
             lower[barred], upper[barred] = 0.0, 0.0
-            misfits, places = _scan(columns, versions, which, lower, upper, self.largest)
+            misfits, places = _scan(columns, versions, which, lower, upper, self.largest, beam)
             regression.work += len(kept) * ((moving.size + fixed.size) / 4 + _SUBSET_WORK * len(moving))
             chosen = np.append(kept, -1)[places]
-            deviances, mimics = regression.deviance(misfits, state), np.zeros(misfits.shape, bool)
+            deviances, mimics = regression.deviance(misfits, state), np.ones(misfits.shape)
             for copy in own:
                 may, ratio = regression.may_mimic_slope(copy, chosen), ratios[:, copy, None]
                 deviances += np.where(may, regression.slope_credit(ratio, state), 0.0)
-                mimics |= may & (ratio > MIMICRY)
+                mimics = np.maximum(mimics, may * ratio)
             return deviances, chosen, mimics
 
         deviances, chosen, mimics = best(np.zeros(len(kept), dtype=bool))
-        if mimics.any():
+        if mimics.max() > MIMICRY:
             # A short delay of this state may still be right for the other equations.
             short = [copy for copy in own if ratios[:, copy].max() > MIMICRY]
             other = best(self.reads[kept][:, short].any(axis=1) & ~self.forced[state, kept])
@@ -288,12 +301,14 @@ class Screen:
         """The equations that hold a moving term, and those that share a copy with them."""
         direct = np.asarray(support[:, moving].any(axis=1))
         shared = self.reads[:, used_copies(self.problem, support & direct[:, None])].any(axis=1)
-        return support & (direct | support[:, shared].any(axis=1))[:, None]
+        concerned = direct | support[:, shared].any(axis=1)
+        concerned[list(self.kept)] = False
+        return support & concerned[:, None]
 
 
 @njit(cache=True)
 def _scan(
-    columns: Floats, moving: Floats, which: Ints, lower: Floats, upper: Floats, largest: int
+    columns: Floats, moving: Floats, which: Ints, lower: Floats, upper: Floats, largest: int, beam: int
 ) -> tuple[Floats, Ints]:
     """Misfits and terms of the best subsets, for each version in ``moving`` of some terms.
 
@@ -323,7 +338,7 @@ def _scan(
                 total -= lower[j] * (2 * moments[j] - lower[j] * gram[j, j])
                 for i in range(n_terms):
                     moments[i] -= lower[j] * gram[j, i]
-        gains, terms = best_subsets(gram, moments, lower, upper, largest, 1, _BEAM)
+        gains, terms = best_subsets(gram, moments, lower, upper, largest, 1, beam)
         for size in range(largest + 1):
             misfits[g, size] = total - gains[size, 0]
             for slot in range(largest):

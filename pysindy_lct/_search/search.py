@@ -17,7 +17,7 @@ from .._likelihood.resolution import carried
 from .._likelihood.space import Space
 from .budget import Budget
 from .score import Score
-from .tasks import Task
+from .tasks import Need, Task
 from .vetting import VETTING_WORK, vetted
 
 # A task that stands further behind the best than this can neither win nor be a close rival.
@@ -26,6 +26,8 @@ REACH = 10.0
 _HOPELESS = 25.0
 # Fits of one model whose scores are this close have ended on the same peak.
 _SAME_SCORE = 0.4
+# The rivals that are fitted again on a finer mesh. The best model's neighbours supply the rest.
+_RIVALS_CARRIED = 3
 # Residuals that are correlated by this many standard errors hold structure.
 CLEAR_CORRELATION = 3.5
 
@@ -41,12 +43,14 @@ class Search:
         self.queue: list[Task] = []
         self.reach, self.cut_short, self.found_at = reach, False, 0.0
         self.swept_at = {True: math.inf, False: math.inf}
+        self._starts: list[Task] = []
         self._scores: dict[Candidate, float] = {}
         self._tried: defaultdict[tuple[object, ...], list[Candidate]] = defaultdict(list)
         self._best: Candidate | None = None
 
     def run(self, tasks: Iterable[Task]) -> None:
-        self.queue += tasks
+        self._starts = list(tasks)
+        self.queue += self._starts
         while (task := self._next()) is not None:
             # However small the budget, there must be a model to return.
             if self.budget.left == 0 and self._best is not None:
@@ -65,8 +69,11 @@ class Search:
         """The most promising task that is within reach."""
         best = self._best
         self.queue = [task for task in self.queue if task.only_for in (None, best)]
-        doubtful = best is None or self.budget.is_patient(self.found_at, self.unexplained)
-        wanted = [task for task in self.queue if doubtful or not task.fallback]
+        if best is None or self.budget.is_patient(self.found_at):
+            need = Need.IF_PATIENT
+        else:
+            need = Need.IF_UNEXPLAINED if self.unexplained else Need.ALWAYS
+        wanted = [task for task in self.queue if task.need <= need]
         score = math.inf if best is None else self._scores[best]
         task = min(wanted, key=lambda task: task.lag(score), default=None)
         return task if task is not None and task.lag(score) <= self.reach else None
@@ -133,22 +140,19 @@ class Search:
         return [(self._scores[model], model) for model in models]
 
     def move_to(self, mesh: Mesh, best: Candidate) -> list[Task]:
-        """Go on from ``best`` on another mesh. The models so far become tasks again."""
+        """Go on from ``best`` on another mesh. Its closest rivals become tasks again."""
         shift = self.score(best) - self._scores[self.best]
-        rivals = [Task(model, score + shift, -REACH) for score, model in self.ranked()[1:4]]
-        found_at = self.found_at
-        old, self.mesh = self.mesh, mesh
-        self.queue = [
-            replace(
-                task,
-                action=carried(task.action, old, mesh),
-                foreseen=None if task.foreseen is None else task.foreseen + shift,
-            )
+        rivals = self.ranked()[1 : 1 + _RIVALS_CARRIED]
+        waiting = [task for task in self.queue if task.foreseen is None]
+        waiting += [Task(model, score + shift, -REACH) for score, model in rivals]
+        # Moves from a fitted model belong to the old mesh, but the starts do not.
+        self.queue = [task for task in waiting if task in self._starts and callable(task.action)]
+        self.queue += [
+            replace(task, action=carried(task.action, self.mesh, mesh))
+            for task in waiting
             if isinstance(task.action, Candidate)
-            else task
-            for task in self.queue + rivals
-            if task in rivals
         ]
+        self.mesh, found_at = mesh, self.found_at
         self._scores, self._best = {}, None
         self._tried.clear()
         model = self.add(best)

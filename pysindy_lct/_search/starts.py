@@ -18,9 +18,10 @@ from .._likelihood.space import Space
 from .._memory.signal import Signal
 from .._regression.smoother import fit_smooth
 from .._typing import Floats
+from .regression import pace
 from .screen import Pick, Screen
 from .search import REACH, Search
-from .tasks import Task
+from .tasks import Need, Task
 from .weak_form import WeakForm
 
 # The candidates taken from a screen. The later ones wait until the best model proves inadequate.
@@ -36,7 +37,7 @@ def starts(search: Search, space: Space, first: WeakForm | None = None) -> list[
     mesh = search.mesh
     tasks = [Task(partial(_likeliest, search, space, first), handicap=-math.inf)]
     tasks += [
-        Task(partial(start, search, space), handicap=0.8 * REACH, fallback=True)
+        Task(partial(start, search, space), handicap=REACH / 3, need=Need.IF_UNEXPLAINED)
         for start in (_borrowed_past, _interpolated, _block_means)
         if start is not _borrowed_past or (has_choice(mesh) and mesh.sources)
     ]
@@ -59,7 +60,7 @@ def _interpolated(search: Search, space: Space) -> Iterator[Task]:
     mesh, interval = search.mesh, search.mesh.samples.interval
     if mesh.step <= 1.001 * interval:
         path = mesh.on_nodes(_through_samples)
-        weak = WeakForm(mesh, path, detail=interval)
+        weak = WeakForm(mesh, path, density=np.minimum(pace(mesh, path), mesh.step / interval))
         noise = mesh.samples.noise**2 / 10
         yield from screened(search, weak, space, True, held_past=True, trajectory=path, noise=noise)
 
@@ -80,7 +81,7 @@ def _block_means(search: Search, space: Space) -> Iterator[Task]:
         misses = (c.y - c.matrix @ x for c, x in zip(mesh.columns, (path - mesh.centre).T, strict=True))
         yield from screened(
             search,
-            WeakForm(mesh, path, detail=2 * block * samples.interval),
+            WeakForm(mesh, path, density=mesh.step / (2 * block * samples.interval)),
             space,
             fallback=True,
             held_past=True,
@@ -122,7 +123,7 @@ def screened(
         yield Task(
             replace(weak.with_coefficients(candidate), **fields),
             handicap=REACH * rank / len(found),
-            fallback=fallback or rank >= _ALWAYS_TRIED,
+            need=Need.IF_PATIENT if rank >= 2 * _ALWAYS_TRIED else Need.IF_UNEXPLAINED if fallback or rank >= _ALWAYS_TRIED else Need.ALWAYS,
             generous=True,
         )
-    search.budget.spend(weak.work)
+    search.budget.spend(weak.take_work())

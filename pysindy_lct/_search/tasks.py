@@ -4,8 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from enum import IntEnum
 
 from .._likelihood.candidate import Candidate
+
+
+class Need(IntEnum):
+    """When a task is wanted. Whatever admits a later kind admits the earlier ones."""
+
+    ALWAYS = 0
+    # While the best model leaves structure in the record.
+    IF_UNEXPLAINED = 1
+    # While the budget's patience with long shots lasts.
+    IF_PATIENT = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +29,7 @@ class Task:
         whatever that is, and suits a task of which nothing can be foreseen.
     handicap : added to that, to say how soon it is worth its cost.
     only_for : a model that must still be the best for the task to be worth anything.
-    fallback : whether it is wanted only while the best model leaves structure unexplained.
+    need : when it is wanted at all.
     generous : whether the candidate has terms to spare, and is fitted in order to be pruned.
     """
 
@@ -26,7 +37,7 @@ class Task:
     foreseen: float | None = None
     handicap: float = 0.0
     only_for: Candidate | None = None
-    fallback: bool = False
+    need: Need = Need.ALWAYS
     generous: bool = False
 
     def lag(self, best: float) -> float:

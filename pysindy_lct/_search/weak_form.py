@@ -12,7 +12,7 @@ from .._likelihood.mesh import Mesh
 from .._likelihood.past import Layout
 from .._regression.subsets import LEAST_MISFIT
 from .._typing import Floats
-from .regression import ALL, MOST_PAST_NODES, Regression
+from .regression import MOST_PAST_NODES, Regression
 
 # More windows than this only slow the screen, and narrower ones than this are differences.
 _MOST_WINDOWS, _NARROWEST = 600, 1.5
@@ -29,7 +29,7 @@ class WeakForm(Regression):
     """``pasts`` is held, given, or else borrowed from a passage that resembles the start.
 
     ``rates`` stands in for the trajectory's own derivative when the user supplies one, and
-    ``detail`` for the smoother's as the width of the windows.
+    ``density`` gives the windows to each cell, if the smoother's detail is not to decide.
     """
 
     def __init__(
@@ -38,12 +38,12 @@ class WeakForm(Regression):
         trajectory: Floats,
         rates: Floats | None = None,
         pasts: tuple[Floats, ...] | Literal["held"] | None = "held",
-        detail: float | None = None,
+        density: Floats | float | None = None,
     ) -> None:
         layout = Layout(mesh, min(int(mesh.counts.max()), MOST_PAST_NODES), held_past=False)
         if isinstance(pasts, str):
             pasts = (trajectory[:0],) * len(mesh.counts)
-        windows = _hats(mesh, detail or mesh.samples.detail)
+        windows = _hats(mesh, np.broadcast_to(mesh.step / mesh.samples.detail if density is None else density, mesh.n_nodes))
         super().__init__(layout, layout.extend(trajectory, pasts), windows)
         self.targets = self.changes if rates is None else self.average @ rates
         self.count = max(_INDEPENDENT_SHARE * len(self.targets), 8.0)
@@ -52,19 +52,22 @@ class WeakForm(Regression):
         price = math.log(self.count) + math.log(len(self.terms) + 1)
         self.prices = tuple(strictness * price for strictness in _STRICTNESS)
 
+    def target(self, state: int) -> Floats:
+        return self.targets[:, state]
+
     def weighted(self, state: int, columns: Floats) -> Floats:
         return columns
 
-    def deviance(self, misfit: Floats, state: int | slice = ALL) -> Floats:
+    def deviance(self, misfit: Floats, state: int) -> Floats:
         return self.count * np.log(np.maximum(misfit, 0) / self.floor[state] + 1)
 
     def slope_credit(self, ratios: Floats, state: int) -> Floats:
         return self.count * np.log(np.minimum(ratios, 1 / LEAST_MISFIT))
 
 
-def _hats(mesh: Mesh, detail: float) -> sparse.csr_array:
-    """Hats over the cells, each weighted by how well the samples cover it."""
-    half = max(detail / mesh.step, mesh.n_nodes / _MOST_WINDOWS, _NARROWEST)
+def _hats(mesh: Mesh, density: Floats) -> sparse.csr_array:
+    """Hats over the cells, ``density`` to a cell, each weighted by how well the samples cover it."""
+    density = np.minimum(density * min(_MOST_WINDOWS / density.sum(), 1.0), 1 / _NARROWEST)
     blocks = []
     for k, stretch in enumerate(mesh.stretches):
         middles = mesh.times(k)[:-1] + mesh.step / 2
@@ -73,15 +76,17 @@ def _hats(mesh: Mesh, detail: float) -> sparse.csr_array:
             edges = np.r_[-np.inf, series.t[series.trusted], np.inf]
             gaps = np.diff(edges)
             usual = np.median(gaps[gaps > 0])
-            bridgeable = max(_BRIDGEABLE[0] * usual if np.isfinite(usual) else 0, _BRIDGEABLE[1] * detail)
+            bridgeable = _BRIDGEABLE[0] * usual if np.isfinite(usual) else 0
+            bridgeable = max(bridgeable, _BRIDGEABLE[1] * mesh.samples.detail)
             covered *= gaps[np.searchsorted(edges, middles) - 1] <= bridgeable
-        n_windows = max(int(len(middles) / half + 0.01) - 1, 1)
-        width = len(middles) / (n_windows + 1)
-        place = (np.arange(len(middles)) + 0.5) / width
+        own = density[mesh.nodes(k)][1:]
+        n_windows = max(int(own.sum() + 0.01) - 1, 1)
+        place = (np.cumsum(own) - own / 2) * (n_windows + 1) / own.sum()
         below = np.floor(place).astype(int)
         rows, cells = np.r_[below, below + 1], np.tile(np.arange(len(middles)) + 1, 2)
         shares = np.r_[1 - (place - below), place - below]
         hats = sparse.csr_array((shares, (rows, cells)), (n_windows + 2, len(middles) + 1))[1:-1]
-        trust = np.maximum((hats[:, 1:] @ covered / width) ** 4, 1e-3)
+        # A window that is a quarter empty keeps a third of its weight, and none loses it all.
+        trust = np.maximum((hats[:, 1:] @ covered / (hats.sum(axis=1) + 1e-9)) ** 4, 1e-3)
         blocks.append(sparse.diags_array(trust) @ hats)
     return sparse.csr_array(sparse.block_diag(blocks))

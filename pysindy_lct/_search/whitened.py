@@ -7,6 +7,7 @@ perfectly. Here the misfit is what the *samples* would charge for a change of on
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,11 +18,12 @@ from .._likelihood.linearisation import Linearisation
 from .._likelihood.mesh import Mesh
 from .._likelihood.past import Layout
 from .._typing import Floats
-from .regression import ALL, MIMICRY, MOST_PAST_NODES, Regression
+from .regression import MIMICRY, MOST_PAST_NODES, Regression, pace
 
-# A change of an equation is taken as even while the path moves by this many spreads, which keeps
-# nine tenths of an oscillation. The blocks are at least and at most this many.
-_BLOCK, _FEWEST_BLOCKS, _MOST_BLOCKS = 0.7, 60, 300
+# A change of an equation is taken as even within each of at most this many blocks of cells.
+_MOST_BLOCKS = 300
+# Blocks that no sample sees would leave the weights singular.
+_RIDGE = 1e-11
 # Between the points of a grid a small model fits worse than it could, so terms are picked at
 # these multiples of their price.
 _STRICTNESS = (1.0, 4.0)
@@ -29,6 +31,14 @@ _STRICTNESS = (1.0, 4.0)
 _BELIEVED_SHARE = 0.5
 # One move is foreseen to leave at least this share of a disturbance.
 _LEAST_SHARE_LEFT = 0.05
+
+
+class _Metric(NamedTuple):
+    """One equation's weights and target, and the misfit of the model's own terms."""
+
+    root: Floats
+    target: Floats
+    misfit: float
 
 
 class Whitened(Regression):
@@ -49,31 +59,38 @@ class Whitened(Regression):
                 ratio = self.slope_ratios(copy, model.space.kernel(model.point, copy).mean, delayed)
                 self.own_ratios[state] = max(self.own_ratios[state], ratio[0])
 
-        even = (blocks.T / blocks.sum(axis=1)).toarray()
-        own = self.average @ linear.at.rates
-        self.roots, self.targets, self.misfit = [], np.empty(own.shape), np.empty(mesh.n_states)
-        for state in range(mesh.n_states):
-            forcing = np.zeros((mesh.n_nodes, mesh.n_states, even.shape[1]))
-            forcing[:, state] = even
+        self.linear, self.blocks, self.work = linear, blocks, linear.work
+        self._metrics: dict[int, _Metric] = {}
+
+    def _metric(self, state: int) -> _Metric:
+        if state not in self._metrics:
+            linear, mesh, before = self.linear, self.mesh, self.linear.work
+            forcing = np.zeros((mesh.n_nodes, mesh.n_states, self.blocks.shape[0]))
+            forcing[:, state] = (self.blocks.T / self.blocks.sum(axis=1)).toarray()
             columns = linear.whiten(forcing)
             # The other equations' coefficients are free to follow.
-            others = np.linalg.qr(linear.columns[:, np.flatnonzero(equations.states != state)])[0]
+            following = np.flatnonzero(linear.equations.states != state)
+            others = np.linalg.qr(linear.columns[:, following])[0]
             columns -= others @ (others.T @ columns)
             gram = columns.T @ columns
-            root = cholesky(gram + (1e-11 * gram.max() + 1e-300) * np.eye(len(gram)), check_finite=False)
+            gram += (_RIDGE * gram.max() + 1e-300) * np.eye(len(gram))
+            root = cholesky(gram, check_finite=False)
             residual = solve_triangular(root, columns.T @ linear.residual, "T", check_finite=False)
-            self.roots.append(root)
-            self.targets[:, state] = root @ own[:, state] - residual
-            self.misfit[state] = residual @ residual
-            self.work += columns.size * len(gram) / 10
+            target = root @ (self.average @ linear.at.rates[:, state]) - residual
+            self._metrics[state] = _Metric(root, target, residual @ residual)
+            self.work += linear.work - before + columns.size * len(gram) / 10
+        return self._metrics[state]
+
+    def target(self, state: int) -> Floats:
+        return self._metric(state).target
 
     def weighted(self, state: int, columns: Floats) -> Floats:
-        root = self.roots[state]
+        root = self._metric(state).root
         self.work += columns.size * len(root) / 10
         return (columns.reshape(-1, len(root)) @ root.T).reshape(columns.shape)
 
-    def deviance(self, misfit: Floats, state: int | slice = ALL) -> Floats:
-        return believed(misfit - self.misfit[state], self.freedom[state])
+    def deviance(self, misfit: Floats, state: int) -> Floats:
+        return believed(misfit - self._metric(state).misfit, self.freedom[state])
 
     def slope_credit(self, ratios: Floats, state: int) -> Floats:
         # A finite difference explains a disturbance, and then any path at all.
@@ -98,8 +115,7 @@ def believed(losses: Floats, freedom: Floats | float) -> Floats:
 
 def _blocks(mesh: Mesh, trajectory: Floats) -> sparse.csr_array:
     """Sums over runs of cells, short where the path moves fast, over the start of a long record."""
-    pace = np.max(np.abs(mesh.change(trajectory)) / mesh.scale[: mesh.n_states], axis=1)
-    shares = np.minimum(np.maximum(pace / _BLOCK, _FEWEST_BLOCKS / mesh.n_nodes), 1.0)
+    shares = pace(mesh, trajectory)
     cells = np.flatnonzero(mesh.age > 0)
     edges = np.diff(np.floor(np.cumsum(shares[cells])), prepend=-1) > 0
     rows = np.cumsum(edges | (mesh.age[cells] == 1)) - 1

@@ -105,10 +105,15 @@ def _on_whole_record(search: Search, samples: Samples, choose_terms: bool) -> Se
         return search
     share = _MOST_ENTRIES / linearise(mesh, best).entries
     whole = Mesh(mesh.problem, samples.leading(max(share, 1.0) * mesh.samples.duration), mesh.step)
-    close = [m for score, m in search.ranked()[1:] if score < search.bar + REACH and not m.set_aside]
-    models = [best, *close[:_RIVALS_CARRIED]]
     last = Search(whole, search.space, Budget(whole, 1.0), [change_terms] * choose_terms, reach=0.0)
-    last.run(Task(replace(carried(model, mesh, whole), disturbance=None)) for model in models)
+    last.run([Task(replace(carried(best, mesh, whole), disturbance=None))])
+    # The rivals that only add terms are among its neighbours.
+    close = [
+        model
+        for score, model in search.ranked()[1:]
+        if score < search.bar + REACH and not (model.set_aside or np.all(model.support >= best.support))
+    ]
+    last.run(Task(last.best.with_terms_of(model)) for model in close[:_RIVALS_CARRIED])
     return last
 
 
@@ -116,7 +121,7 @@ def _merged_ranking(search: Search, last: Search, score: float) -> list[tuple[fl
     """Every model with its score, the winner first. The scores are shifted to its final one."""
     ranked: list[tuple[float, Candidate]] = []
     for each in dict.fromkeys([last, search]):
-        own = each.ranked()
+        own = [(model.deviance + last.score.price(model), model) for _, model in each.ranked()]
         ranked += [
             (score + max(value - own[0][0], -math.inf if model.set_aside else 0.0), model)
             for value, model in own
