@@ -25,7 +25,7 @@ _SHARES = (1.0, 0.3, 0.05)
 _CAUTION = 4.0
 # A fit is given up when it would not be saved by these multiples of the gains that its next step
 # promises in the parameters and in the variances, nor by this much from larger variances.
-_CURVATURE, _OPTIMISM, _MOST_FROM_LOOSENING = 1.5, 5.0, 50.0
+_CURVATURE, _OPTIMISM, _MOST_FROM_LOOSENING = 1.5, 4.0, 50.0
 # A disturbance that takes fewer degrees of freedom than this may be there by chance.
 _SLIGHT_FREEDOM = 12.0
 # A disturbance that falls by this many e-folds in one step is on its way to nothing.
@@ -96,7 +96,8 @@ class _Iterate:
         self.next_variances, gains = variances.update(self.smoothed.squares, self.freedom, 1.0)
         self.prospect = self.promised + gains.sum()
         # Variances that shrink go on gaining. Those that grow only make up for a worse model.
-        at_best = _OPTIMISM * gains[0] + min(gains[1], _MOST_FROM_LOOSENING)
+        shrinking = self.next_variances.excess < variances.excess - _COLLAPSE / 2
+        at_best = _OPTIMISM * (gains[0] + self.freedom[1] @ shrinking) + min(gains[1], _MOST_FROM_LOOSENING)
         self.lower_bound = self.deviance - _CURVATURE * self.promised - at_best
 
     def advance(self, share: float) -> _Iterate:
@@ -162,18 +163,23 @@ class _Descent:
             current = following
 
     def _step(self, current: _Iterate, tolerance: float) -> _Iterate:
+        bar = current.deviance + tolerance
         for share in _SHARES[:-1]:
-            try:
-                trial = current.advance(share)
-            except LinAlgError:
-                self.work += current.linear.work
-                continue
-            self.work += trial.linear.work
-            # In a curved valley a good step first climbs the wall, and the next one comes down.
-            if trial.deviance - trial.promised < current.deviance + tolerance:
+            trial = self._advance(current, share)
+            if trial is not None and trial.deviance - trial.promised < bar < trial.deviance:
+                # In a curved valley a good step first climbs the wall, and the next one comes down.
+                trial = self._advance(trial, 1.0)
+            if trial is not None and trial.deviance < bar:
                 return trial
         self.work += current.linear.work
         return current.advance(_SHARES[-1])
+
+    def _advance(self, current: _Iterate, share: float) -> _Iterate | None:
+        self.work += current.linear.work
+        try:
+            return current.advance(share)
+        except LinAlgError:
+            return None
 
     def _first_variances(self, at: Evaluation) -> Variances:
         noise, disturbance = self.candidate.noise, self.candidate.disturbance

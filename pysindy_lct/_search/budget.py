@@ -26,13 +26,13 @@ class Budget:
     def left(self) -> float:
         return max(self.allowed - self.spent, 0.0)
 
-    def is_patient(self, found_at: float) -> bool:
+    def is_patient(self, found_at: float, contested: bool) -> bool:
         """Whether to go on with long shots, if the best model was found after ``found_at``.
 
         A model that took long to find lies in hard country, where a better one may well hide.
         """
         extra = min(max(found_at, self.effort * _LEAST_WORK), self.effort * _MOST_PATIENCE)
-        return self.spent < found_at + extra
+        return self.spent < found_at + (self.effort * _MOST_PATIENCE if contested else extra)
 
     def spend(self, work: float) -> None:
         if self._bar is not None:

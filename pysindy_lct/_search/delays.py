@@ -135,5 +135,5 @@ class Sweeps:
             score = scores[candidate] if rank == 0 else max(scores[candidate], search.bar + 0.01 * (scores[candidate] - search.bar))
             need = Need.ALWAYS if rank < _ALWAYS_TRIED else Need.IF_PATIENT
             handicap = -_PICK_GAIN if score > search.bar else 0.0
-            yield Task(self.regression.with_coefficients(candidate), score, handicap, need=need, generous=True)
+            yield Task(self.regression.with_coefficients(candidate), score, handicap, need=need, climbing=True)
         search.budget.spend(self.regression.take_work())

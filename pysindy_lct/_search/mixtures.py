@@ -67,4 +67,4 @@ def _split(search: Search, model: Candidate, copy: int) -> Iterator[Task]:
     point = min((weak.polish(space, p, model.support, _POLISHING_STEPS) for p in points), key=misfit)
     coefficients = weak.fit(space, point, model.support)[0]
     search.budget.spend(weak.take_work())
-    yield Task(model.with_terms_of(Candidate(model.support, coefficients, space, point)), generous=True)
+    yield Task(model.with_terms_of(Candidate(model.support, coefficients, space, point)), climbing=True)

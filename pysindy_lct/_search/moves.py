@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -22,8 +22,10 @@ from .tasks import Need, Task
 
 # The neighbours of a model may be better than it by about this much, though it has lost.
 _NEIGHBOURS_GAIN = 15.0
-# Those of a fresh start, with terms to spare, may be better by this much.
-_START_GAIN = 60.0
+# A climb on another hill is expected to gain this much, and hardly ever this many times more.
+_CLIMB_GAIN, _FAR_BEHIND = 60.0, 12.0
+# The neighbours that are tried on such a climb.
+_CLIMBERS = 2
 # The most neighbours of one model that are queued.
 _MOST_NEIGHBOURS, _ALWAYS_TRIED = 12, 4
 # Chance births and deaths grow as the root of a population; a changing rate, as all of it.
@@ -36,35 +38,45 @@ _MESH_MATTERS = 6.0
 
 
 def change_terms(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
-    """Add, drop and swap terms, among those that need no further copy."""
-    score, best = search.score(model), search.best
-    if model is best:
-        yield Task(partial(_neighbours, search, model, False), score, -_NEIGHBOURS_GAIN)
-    elif task.generous and not model.mimics_slope:
-        near = score < search.bar + _START_GAIN
-        handicap = REACH * math.tanh((score - search.bar) / _START_GAIN / 10) / 2
-        yield Task(partial(_neighbours, search, model, True), handicap=handicap, need=Need.ALWAYS if near else Need.IF_PATIENT)
+    """Add, drop and swap terms, among those that need no further copy.
+
+    Each set of delays is a hill of its own, so its best model is followed however far behind.
+    """
+    score, move = search.score(model), partial(_neighbours, search, model)
+    if model is search.best:
+        yield Task(move, score, -_NEIGHBOURS_GAIN)
+    elif model.mimics_slope:
+        return
+    elif task.climbing and score <= search.best_with_delays_of(model):
+        yield _climb(search, move, score)
     # A model that only adds to the best one's terms leads straight back to it.
-    elif not (model.mimics_slope or np.all(model.support >= best.support)):
-        yield Task(partial(_neighbours, search, model, False), score, -_NEIGHBOURS_GAIN / 2, need=Need.IF_PATIENT)
+    elif not np.all(model.support >= search.best.support):
+        yield Task(move, score, -_NEIGHBOURS_GAIN / 2, need=Need.IF_PATIENT)
 
 
-def _neighbours(search: Search, model: Candidate, generous: bool) -> Iterator[Task]:
+def _climb(search: Search, action: Candidate | Callable[[], Iterable[Task]], score: float) -> Task:
+    lag = (score - search.bar) / _CLIMB_GAIN
+    need = Need.ALWAYS if lag < 1 else Need.IF_UNEXPLAINED if lag < _FAR_BEHIND else Need.IF_PATIENT
+    return Task(action, handicap=REACH / 2 * math.tanh(lag / _FAR_BEHIND), need=need, climbing=True)
+
+
+def _neighbours(search: Search, model: Candidate) -> Iterator[Task]:
     score = search.score(model)
     near = Neighbourhood(linearise(search.mesh, model), model, search.score)
-    found = near.neighbours()[:_MOST_NEIGHBOURS]
-    spare = near.generous() if model is search.best and leaves_structure(model) else None
+    found = [one for one in near.neighbours()[:_MOST_NEIGHBOURS] if search.is_new(replace(model, support=one.support))]
+    if model is search.best and leaves_structure(model):
+        yield Task(near.candidate(near.generous()), score, only_for=model, climbing=True)
     search.budget.spend(near.work + near.linear.work)
+    leads = score <= search.best_with_delays_of(model)
     for rank, (change, support) in enumerate(found):
-        if rank == 0 and generous and change < -REACH and score + 2 * change < search.bar + 3 * REACH:
-            # A fresh start is followed for as long as it gains fast enough to catch up.
-            yield Task(near.candidate(support), generous=True, need=Need.IF_UNEXPLAINED if score + change > search.bar + REACH else Need.ALWAYS)
-        elif score + change < search.bar + search.reach:
+        if score + change < search.bar + search.reach:
             # If the first neighbour wins, the others are better foreseen from there.
-            foreseen = change if rank == 0 else max(change, 0.01 * change)
-            yield Task(near.candidate(support), score + foreseen, need=Need.ALWAYS if rank < _ALWAYS_TRIED else Need.IF_PATIENT)
-    if spare is not None:
-        yield Task(near.candidate(spare), score, only_for=model, generous=True)
+            lag = score + change - search.bar
+            foreseen = search.bar + (lag if rank == 0 else max(lag, 0.01 * lag))
+            need = Need.ALWAYS if rank < _ALWAYS_TRIED else Need.IF_PATIENT
+            yield Task(near.candidate(support), foreseen, need=need, climbing=True)
+        elif leads and change < 0 and rank < _CLIMBERS:
+            yield _climb(search, near.candidate(support), score + change)
 
 
 def change_assumptions(search: Search, model: Candidate, task: Task) -> Iterator[Task]:

@@ -14,7 +14,8 @@ from .._likelihood.candidate import Candidate, distinct, same_model
 from .._likelihood.mesh import Mesh
 from .._likelihood.refine import refine
 from .._likelihood.resolution import carried
-from .._likelihood.space import Space
+from .._likelihood.space import Space, used_copies
+from .._typing import Floats
 from .budget import Budget
 from .score import Score
 from .tasks import Need, Task
@@ -28,6 +29,8 @@ _HOPELESS = 25.0
 _SAME_SCORE = 0.4
 # The rivals that are fitted again on a finer mesh. The best model's neighbours supply the rest.
 _RIVALS_CARRIED = 3
+# Models whose log mean delays are this close are on the same hill.
+_SAME_HILL = 0.25
 # Residuals that are correlated by this many standard errors hold structure.
 CLEAR_CORRELATION = 3.5
 
@@ -45,6 +48,7 @@ class Search:
         self.swept_at = {True: math.inf, False: math.inf}
         self._starts: list[Task] = []
         self._scores: dict[Candidate, float] = {}
+        self._delays: dict[Candidate, Floats] = {}
         self._tried: defaultdict[tuple[object, ...], list[Candidate]] = defaultdict(list)
         self._best: Candidate | None = None
 
@@ -59,7 +63,7 @@ class Search:
             self.queue.remove(task)
             if not isinstance(task.action, Candidate):
                 tasks = _proposed(task.action)
-            elif (model := self._fit(task.action, task.generous)) is not None:
+            elif (model := self._fit(task.action)) is not None:
                 tasks = [new for move in self.moves for new in move(self, model, task)]
             else:
                 tasks = []
@@ -69,7 +73,7 @@ class Search:
         """The most promising task that is within reach."""
         best = self._best
         self.queue = [task for task in self.queue if task.only_for in (None, best)]
-        if best is None or self.budget.is_patient(self.found_at):
+        if best is None or self.budget.is_patient(self.found_at, self.contested):
             need = Need.IF_PATIENT
         else:
             need = Need.IF_UNEXPLAINED if self.unexplained else Need.ALWAYS
@@ -78,12 +82,11 @@ class Search:
         task = min(wanted, key=lambda task: task.lag(score), default=None)
         return task if task is not None and task.lag(score) <= self.reach else None
 
-    def _fit(self, candidate: Candidate, generous: bool) -> Candidate | None:
+    def _fit(self, candidate: Candidate) -> Candidate | None:
         if not self.is_new(candidate):
             return None
-        price = self.score.price(candidate)
-        if generous and self._best is not None:
-            price = min(price, self.score.price(self._best))
+        # Terms to spare can be dropped later, so they do not count against finishing the fit.
+        price = min(self.score.price(model) for model in (candidate, self._best or candidate))
         model = refine(self.mesh, candidate, give_up_above=self.bar + _HOPELESS - price)
         self.budget.spend(model.work)
         self._tried[_kind(candidate)].append(candidate)
@@ -101,6 +104,8 @@ class Search:
         )
         self._tried[_kind(model)].append(model)
         self._scores[model] = score
+        means = [kernel.mean for kernel in model.space.kernels(model.point)]
+        self._delays[model] = np.where(used_copies(self.problem, model.support), np.log(means), -1e3)
         if self._best is None or self._rank(model) < self._rank(self._best) and not repeats:
             if score < self.bar - REACH:
                 self.found_at = self.budget.spent
@@ -133,6 +138,24 @@ class Search:
         """Whether the best model leaves something that another start might explain."""
         best = self.best
         return leaves_structure(best) or best.noise_time > 0 or not best.support.any()
+
+    @property
+    def contested(self) -> bool:
+        """Whether a close rival lacks some of the best model's terms, as on a rugged plateau."""
+        best, bar = self.best, self.bar + REACH
+        return any(
+            score < bar and not np.all(model.support >= best.support)
+            for model, score in self._scores.items()
+        )
+
+    def best_with_delays_of(self, model: Candidate) -> float:
+        """The best score of the models that delay the same variables by about as much."""
+        own = self._delays[model]
+        return min(
+            score
+            for other, score in self._scores.items()
+            if np.all(np.abs(self._delays[other] - own) <= _SAME_HILL)
+        )
 
     def ranked(self) -> list[tuple[float, Candidate]]:
         """The distinct models with their scores, best first."""

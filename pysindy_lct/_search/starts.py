@@ -124,6 +124,6 @@ def screened(
             replace(weak.with_coefficients(candidate), **fields),
             handicap=REACH * rank / len(found),
             need=Need.IF_PATIENT if rank >= 2 * _ALWAYS_TRIED else Need.IF_UNEXPLAINED if fallback or rank >= _ALWAYS_TRIED else Need.ALWAYS,
-            generous=True,
+            climbing=True,
         )
     search.budget.spend(weak.take_work())

@@ -30,7 +30,7 @@ class Task:
     handicap : added to that, to say how soon it is worth its cost.
     only_for : a model that must still be the best for the task to be worth anything.
     need : when it is wanted at all.
-    generous : whether the candidate has terms to spare, and is fitted in order to be pruned.
+    climbing : whether the candidate is worth improving even if it does not come near the best.
     """
 
     action: Candidate | Callable[[], Iterable[Task]]
@@ -38,7 +38,7 @@ class Task:
     handicap: float = 0.0
     only_for: Candidate | None = None
     need: Need = Need.ALWAYS
-    generous: bool = False
+    climbing: bool = False
 
     def lag(self, best: float) -> float:
         """How far behind the best score it stands. The least lag goes first."""

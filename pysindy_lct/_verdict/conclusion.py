@@ -38,7 +38,8 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
     mesh, model = last.mesh, vetted(last.mesh, last.best)
     if mesh.n_nodes < SEARCH_NODES and not is_resolved(mesh, model):
         finer = halved(mesh)
-        if math.isfinite((refitted := _refit(finer, carried(model, mesh, finer))).deviance):
+        # The search has tested this mesh, so a fit that is far worse has only failed to converge.
+        if (refitted := _refit(finer, carried(model, mesh, finer))).deviance < model.deviance + REACH:
             mesh, model = finer, refitted
     for _ in range(3):
         revised = reconsider(mesh, model)
