@@ -18,7 +18,9 @@ def sine(period=2 * math.pi / 0.938):
     rate = 2 * math.pi / period
     terms = {"x": {"y": -rate}, "y": {"x": rate}}
     linear = {"feature_library": ps.PolynomialLibrary(1)}
-    return System(lambda x, z, u: [-rate * x[1], rate * x[0]], (1.0, 0.0), (), 199, 1, terms, linear)
+    return System(
+        lambda x, z, u: [-rate * x[1], rate * x[0]], (1.0, 0.0), (), 199, 1, terms, linear
+    )
 
 
 # A standard deviation of 0.2, as a share of the sine's.

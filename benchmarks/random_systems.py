@@ -140,4 +140,6 @@ def _as_system(equations, delay, start, x):
     }
     degree = max(2, *(len(term) for equation in equations for term in equation))
     settings = {"feature_library": ps.PolynomialLibrary(degree)}
-    return System(rhs, tuple(start), (delay,), LENGTH, LENGTH / (ROWS - 1), terms, settings, None, x)
+    return System(
+        rhs, tuple(start), (delay,), LENGTH, LENGTH / (ROWS - 1), terms, settings, None, x
+    )

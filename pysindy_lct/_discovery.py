@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -13,30 +14,33 @@ from ._likelihood.candidate import Candidate, forced_support
 from ._likelihood.mesh import Mesh
 from ._likelihood.resolution import search_mesh
 from ._likelihood.samples import read_samples
-from ._parallel import count_workers, one_blas_thread, progress_bar
+from ._parallel import one_blas_thread, progress_bar
 from ._problem import Problem
 from ._regression.derivatives import differentiate
 from ._regression.fit import fit_regression
 from ._regression.solve import regress
 from ._results import Fit, Parameters
-from ._search import moves
+from ._search.assumptions import change_assumptions
 from ._search.budget import Budget
 from ._search.delays import change_delays
+from ._search.fitter import Fitter
+from ._search.halving import change_mesh
 from ._search.mixtures import grow_kernel
 from ._search.ranges import default_space, point_of
 from ._search.screen import Screen
 from ._search.search import Search
 from ._search.starts import starts
 from ._search.tasks import Task
+from ._search.terms import change_terms
 from ._search.unrefined import rank_unrefined
 from ._search.vetting import vetted
 from ._search.weak_form import WeakForm
 from ._typing import Floats
 from ._verdict.checks import model_checks, rival_checks
-from ._verdict.conclusion import conclude
+from ._verdict.conclusion import conclude, listed
 
-_SAME_TERMS = (moves.change_assumptions, moves.change_mesh)
-_ALL_MOVES = (moves.change_terms, change_delays, grow_kernel, *_SAME_TERMS)
+_SAME_TERMS = (change_assumptions, change_mesh)
+_ALL_MOVES = (change_terms, change_delays, grow_kernel, *_SAME_TERMS)
 
 
 def discover(
@@ -45,24 +49,24 @@ def discover(
     optimizer: Any,
     differentiation: Any,
     refine: bool,
+    effort: float,
     n_jobs: int | None,
     verbose: bool,
 ) -> Fit:
     """Find the terms, the kernels and the constants."""
     if problem.kernel == "mixture" and not refine:
         raise ValueError('kernel="mixture" is fitted to the raw samples, so it needs refine=True.')
-    with one_blas_thread():
+    with _running(verbose) as bar:
         samples = read_samples(problem)
         mesh = search_mesh(problem, samples)
         space, weak = default_space(mesh), _weak_form(mesh, differentiation)
         if not refine:
             return _unrefined(Screen(weak, space), optimizer, differentiation)
-        budget = Budget(mesh, 1.0)
-        search = Search(mesh, space, budget, _ALL_MOVES)
-        search.run(starts(search, space, weak))
+        search = Search(mesh, space, _ALL_MOVES, Budget(mesh, effort, bar), Fitter(n_jobs))
+        search.run(starts(search, weak))
         if optimizer is not None:
             start = _ask_optimizer(search.mesh, search.best, optimizer, differentiation)
-            search = Search(search.mesh, space, budget, _SAME_TERMS)
+            search = search.afresh(search.mesh, _SAME_TERMS)
             search.run([Task(replace(start, disturbance=None))])
         return conclude(search, samples, choose_terms=optimizer is None)
 
@@ -72,21 +76,34 @@ def polish(
     parameters: Parameters,
     *,
     choose_terms: bool,
+    effort: float,
     n_jobs: int | None,
     verbose: bool,
 ) -> Fit:
     """Refine from ``parameters``. What ``problem`` does not fix may move; terms only if asked."""
-    with one_blas_thread():
+    with _running(verbose) as bar:
         samples = read_samples(problem)
         mesh = search_mesh(problem, samples)
         space = default_space(mesh)
         support = (parameters.coefficients != 0) | forced_support(problem)
         start = Candidate(support, parameters.coefficients, space, point_of(space, parameters))
         # Terms that only made up for the coarseness of a grid are no longer needed.
-        pruning = [moves.change_terms] * choose_terms
-        search = Search(mesh, space, Budget(mesh, 1.0), [*pruning, *_SAME_TERMS])
+        moves = [*[change_terms] * choose_terms, *_SAME_TERMS]
+        search = Search(mesh, space, moves, Budget(mesh, effort, bar), Fitter(n_jobs))
         search.run([Task(start)])
         return conclude(search, samples, choose_terms=choose_terms)
+
+
+@contextmanager
+def _running(verbose: bool) -> Iterator[Any]:
+    """A progress bar or None. BLAS has one thread meanwhile, so that all machines agree."""
+    bar = (
+        progress_bar(None, "Searching", 1, layout="{desc} |{bar}| {elapsed}")
+        if verbose
+        else nullcontext()
+    )
+    with one_blas_thread(), bar as shown:
+        yield shown
 
 
 def _has_derivative(problem: Problem, differentiation: Any) -> bool:
@@ -156,10 +173,9 @@ def _unrefined(screen: Screen, optimizer: Any, differentiation: Any) -> Fit:
     if optimizer is not None:
         model, checks = _ask_optimizer(mesh, model, optimizer, differentiation), []
         model = vetted(mesh, replace(model, blows_up=None))
-    rivals = [(math.inf if m.set_aside else score, m.parameters) for score, m in ranked[1:]]
     return Fit(
         parameters=model.parameters,
-        rivals=((ranked[0][0], model.parameters), *sorted(rivals, key=lambda pair: pair[0])),
+        rivals=listed(ranked, model),
         trajectories=mesh.at_rows(screen.regression.trajectory),
         checks=(*model_checks(mesh, model), *checks),
     )

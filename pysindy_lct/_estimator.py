@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from sklearn.metrics import r2_score
@@ -24,9 +25,10 @@ from ._records.frames import states_like_input
 from ._records.queries import read_queries
 from ._records.scenario import Scenario, read_scenario
 from ._regression.fit import fit_regression
-from ._results import Fit
+from ._results import Check, Fit
 from ._settings import build_problem, has_unknowns, read_data
 from ._typing import Floats
+from ._verdict.checks import library_checks
 from ._warn import warn
 
 
@@ -66,6 +68,9 @@ class DistributedDelaySINDy(HoldsParts):
     time_unit : str, optional
         For dates, the unit of delays and rates; by default the largest of "s", "min", "h" and "D"
         that is not above the median step. For numeric times it is a label.
+    effort : float
+        Scales the search's budget. That counts work and not seconds, so a result is the same on
+        every machine. The check ``budget`` says when it ended the search early.
     n_jobs : int, optional
         The number of joblib workers.
     verbose : bool
@@ -124,6 +129,7 @@ class DistributedDelaySINDy(HoldsParts):
         constraints: Any = None,
         refine: bool = True,
         time_unit: Any = None,
+        effort: float = 1.0,
         n_jobs: int | None = None,
         verbose: bool = True,
     ) -> None:
@@ -140,6 +146,7 @@ class DistributedDelaySINDy(HoldsParts):
         self.constraints = constraints
         self.refine = refine
         self.time_unit = time_unit
+        self.effort = effort
         self.n_jobs = n_jobs
         self.verbose = verbose
 
@@ -169,27 +176,35 @@ class DistributedDelaySINDy(HoldsParts):
         """
         dataset = read_data(self, x, t, x_dot, u, feature_names)
         problem = build_problem(self, dataset)
+        searches = self.refine or has_unknowns(problem)
+        early = tuple(library_checks(problem)) if searches else ()
+        for check in early:
+            warn(str(check))
         with plain_interrupts():
-            if self.refine or has_unknowns(problem):
+            if searches:
                 fit = discover(
                     problem,
                     optimizer=self.optimizer,
                     differentiation=self.differentiation_method,
                     refine=self.refine,
+                    effort=self.effort,
                     n_jobs=self.n_jobs,
                     verbose=self.verbose,
                 )
             else:
                 fit = fit_regression(problem, self.optimizer, self.differentiation_method)
-        self._adopt(dataset, problem, fit)
+        self._adopt(dataset, problem, fit, early)
         return self
 
-    def _adopt(self, dataset: Dataset, problem: Problem, fit: Fit) -> None:
-        """Take a fit as this estimator's own. All that can fail comes first."""
+    def _adopt(
+        self, dataset: Dataset, problem: Problem, fit: Fit, early: tuple[Check, ...] = ()
+    ) -> None:
+        """Take a fit, and the checks already warned of. All that can fail comes first."""
+        later, fit = fit.checks, replace(fit, checks=(*early, *fit.checks))
         fitted = Fitted(dataset, problem, fit)
         equation = from_fit(problem, fit.parameters, dataset.time_unit)
         delays, candidates = fitted.delays(), fitted.candidates()
-        for check in fit.checks:
+        for check in later:
             if check.serious:
                 warn(str(check))
         self._result = fitted

@@ -40,11 +40,13 @@ def parallel_map(
         return list(results)
 
 
-def progress_bar(items: Iterable[Any] | None, label: str, total: int | None) -> Any:
+def progress_bar(
+    items: Iterable[Any] | None, label: str, total: int | None, layout: str | None = None
+) -> Any:
     """A bar that appears only if the work turns out to be long, and leaves no trace."""
     from tqdm import tqdm
 
-    return tqdm(items, label, total, leave=False, delay=_SECONDS_BEFORE_BAR)
+    return tqdm(items, label, total, leave=False, delay=_SECONDS_BEFORE_BAR, bar_format=layout)
 
 
 def one_blas_thread() -> Any:

@@ -112,6 +112,11 @@ def _check_options(estimator: Any) -> None:
         raise ValueError(f"kernel must be one of {KERNELS}, but got {estimator.kernel!r}.")
     if not isinstance(estimator.refine, bool | np.bool_):
         raise ValueError(f"refine must be True or False, but got {estimator.refine!r}.")
+    effort = estimator.effort
+    if isinstance(effort, bool) or not (isinstance(effort, Real) and 0 < float(effort) < math.inf):
+        raise ValueError(
+            f"effort must be a positive, finite number, such as 3, but got {effort!r}."
+        )
     n_jobs = estimator.n_jobs
     if not (n_jobs is None or (isinstance(n_jobs, int | np.integer) and n_jobs != 0)):
         raise ValueError(f"n_jobs must be None or a whole number other than 0, but got {n_jobs!r}.")

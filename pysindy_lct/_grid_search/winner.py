@@ -62,7 +62,12 @@ def fit_winner(
     elif model.refine:
         problem = _released(problem, estimator, winner, dataset)
         fit = polish(
-            problem, scored, choose_terms=model.optimizer is None, n_jobs=n_jobs, verbose=verbose
+            problem,
+            scored,
+            choose_terms=model.optimizer is None,
+            effort=model.effort,
+            n_jobs=n_jobs,
+            verbose=verbose,
         )
     else:
         fit = fit_regression(problem, model.optimizer, model.differentiation_method)

@@ -16,6 +16,8 @@ from .space import Space, copies_in_use
 
 # Mean delays whose logarithms differ by less than this lie on one peak of the likelihood.
 _SAME_MEAN = 0.15
+# White residuals pass this many standard errors of correlation once in a thousand fits.
+_CLEAR_CORRELATION = 3.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +66,15 @@ class Candidate:
         return any(self.disturbed)
 
     @property
+    def correlated(self) -> bool:
+        """Whether the residuals are clearly not white."""
+        return self.correlation > _CLEAR_CORRELATION
+
+    @property
+    def leaves_structure(self) -> bool:
+        return self.stochastic or self.correlated
+
+    @property
     def set_aside(self) -> bool:
         """Whether the model is a known kind of false winner. One that holds exactly never is."""
         return self.stochastic and (self.mimics_slope or bool(self.blows_up))
@@ -72,6 +83,10 @@ class Candidate:
     def parameters(self) -> Parameters:
         space, point = self.space, self.point
         return Parameters(self.coefficients, space.kernels(point), space.constants(point))
+
+    def includes(self, other: Candidate) -> bool:
+        """Whether it has all of another model's terms."""
+        return bool(np.all(self.support >= other.support))
 
     def with_terms_of(self, other: Candidate) -> Candidate:
         """A start for another model's equations, with this one's path and assumptions."""

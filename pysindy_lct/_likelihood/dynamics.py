@@ -53,7 +53,9 @@ class Slots:
         for source, n_lags, n_stages in sizes:
             stages = list(range(memory + 1, memory + 1 + n_stages))
             feeds = [(source, n_lags), *((stage, 0) for stage in stages)]
-            steps += [(stage, [(stage, 0), feed]) for stage, feed in zip(stages, feeds, strict=False)]
+            steps += [
+                (stage, [(stage, 0), feed]) for stage, feed in zip(stages, feeds, strict=False)
+            ]
             steps.append((memory, [*((source, lag) for lag in range(1, n_lags)), *feeds[1:]]))
             self.stages.append(self.firsts[stages])
             memories.append(memory)

@@ -266,7 +266,9 @@ def smooth_covariance(
 
 
 @_compiled
-def _add_outer(p: Floats, gains: Floats, spreads: Floats, first: int, last: int, sign: float) -> None:
+def _add_outer(
+    p: Floats, gains: Floats, spreads: Floats, first: int, last: int, sign: float
+) -> None:
     """Add what some samples explain of a covariance, three at a time to spare the memory."""
     for a in range(first, last, 3):
         b, c = min(a + 1, last - 1), min(a + 2, last - 1)

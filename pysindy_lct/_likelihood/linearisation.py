@@ -54,7 +54,12 @@ class Linearisation:
     """
 
     def __init__(
-        self, equations: Equations, at: Evaluation, noise: Floats, disturbance: Floats, gradient: bool = False
+        self,
+        equations: Equations,
+        at: Evaluation,
+        noise: Floats,
+        disturbance: Floats,
+        gradient: bool = False,
     ) -> None:
         self.equations, self.at, self.noise = equations, at, noise
         self.mesh, self.observations = mesh, seen = equations.mesh, equations.observations
@@ -153,13 +158,18 @@ class Linearisation:
     def start_slopes(self) -> Floats:
         """(parameters, states): how the very first state follows each parameter."""
         units = np.eye(self.columns.shape[1] + 1)[:-1]
-        return np.array([self._smooth(unit)[0][0] for unit in units]).reshape(-1, self.mesh.n_states)
+        return np.array([self._smooth(unit)[0][0] for unit in units]).reshape(
+            -1, self.mesh.n_states
+        )
 
     def start_covariance(self) -> Floats:
         """That of the very first state, at fixed parameters."""
         n, size = self.mesh.n_states, self.gains.shape[1]
         prior = self.start.covariances[0][:, self.dynamics.slots.firsts[:n]]
-        means, innovations = np.zeros((len(self.mesh.counts), size, n)), np.zeros((len(self.gains), n))
+        means, innovations = (
+            np.zeros((len(self.mesh.counts), size, n)),
+            np.zeros((len(self.gains), n)),
+        )
         means[0] = prior
         forcing = np.zeros((self.mesh.n_nodes, n, n))
         kalman.filter_means(self.tape, self.gains, means, forcing, innovations, _NOT_WANTED)
@@ -167,7 +177,7 @@ class Linearisation:
         return prior[self.dynamics.slots.firsts[:n]] - explained
 
     def _smooth_covariance(self, slopes: bool, path: bool) -> tuple[Floats, Floats, Floats]:
-        """The degrees of freedom, the gradient in the tape if ``slopes``, and variances if ``path``."""
+        """The degrees of freedom, and if asked the tape's gradient and the path's variances."""
         tape, seen = self.tape, self.observations
         record = (self._record or self._filter_covariance(True)) if slopes else None
         covariances, erased = record or (self.start.covariances, _NOT_WANTED)

@@ -13,7 +13,9 @@ from .linearisation import Linearisation
 _LEAST_DAMPING, _FIRST_DAMPING = 1e-3, 0.1
 
 
-def newton_step(linear: Linearisation, other_gradient: Floats, damping: float) -> tuple[Floats, float]:
+def newton_step(
+    linear: Linearisation, other_gradient: Floats, damping: float
+) -> tuple[Floats, float]:
     """The change of the parameters, and the decrease of the deviance that it promises.
 
     ``other_gradient`` is half that of the part of the deviance that is not a sum of squares.
@@ -28,6 +30,11 @@ def newton_step(linear: Linearisation, other_gradient: Floats, damping: float) -
     strides = equations.space.strides(at.point)[equations.free]
     change = trusted_step(information, gradient, room, strides, damping)
     return change, -float(change @ (2 * gradient + information @ change))
+
+
+def attainable(linear: Linearisation) -> float:
+    """The decrease of the squares that one step promises."""
+    return newton_step(linear, np.zeros(linear.columns.shape[1]), 0.0)[1]
 
 
 def trusted_step(

@@ -61,7 +61,7 @@ class Observations:
             if len(y) > _WORTH_POOLING * n_nodes:
                 total = y @ y
                 matrix, y = _pooled(matrix, y)
-                self.leftover[state] = max(total - y @ y, 0.0)
+                self.leftover[state] = max(float(total - y @ y), 0.0)
             matrix = matrix.sorted_indices()
             matrix.data[np.abs(matrix.data) < _NEGLIGIBLE_WEIGHT] = 0.0
             matrix.eliminate_zeros()
@@ -80,7 +80,7 @@ class Observations:
 
     def by_state(self, values: Floats) -> Floats:
         """The sum of one value for each row, over each state's rows."""
-        return np.bincount(self.states, values, len(self.depths))
+        return np.bincount(self.states, values, len(self.depths)).astype(float)
 
 
 def _whitening(gaps: Floats, noise_cells: float) -> sparse.dia_array:

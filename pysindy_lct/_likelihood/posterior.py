@@ -1,24 +1,18 @@
-"""How sure a refined model is: its parameters' covariance, intervals and draws."""
+"""How sure a refined model is: the covariance of its parameters."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy import signal
 
-from .._results import Parameters, Uncertainty
 from .._typing import Floats
 from .candidate import Candidate
-from .families import Gamma
 from .mesh import Mesh
-from .newton import bounded_step
 from .refine import linearise
 
-Z95 = 1.959963984540054
-_DRAWS = 200
 # The sandwich is itself noisy: only beyond this factor is it taken as a sign of correlation.
 _CLEAR_INFLATION = 2.0
 
@@ -69,74 +63,3 @@ class Posterior:
         """That of one free coordinate of the model's point."""
         place = self.equations.n_linear + int(np.searchsorted(self.equations.free, coordinate))
         return math.sqrt(self.covariance[place, place])
-
-    def _parameters(self, vector: Floats) -> Parameters:
-        coefficients, point = self.equations.unpack(self.linear.at, vector)
-        return replace(self.model, coefficients=coefficients, point=point).parameters
-
-    def uncertainty(self) -> Uncertainty:
-        equations, mesh, model = self.equations, self.mesh, self.model
-        half = Z95 * np.sqrt(np.diag(self.covariance) * self.widening)
-        low, high = (
-            self._parameters(np.clip(self.vector + sign * half, equations.lower, equations.upper))
-            for sign in (-1, 1)
-        )
-        draws, starts = self._draws()
-        means, lengths = np.empty((2, len(low.kernels), 2))
-        for copy, family in enumerate(model.space.families):
-            means[copy] = low.kernels[copy].mean, high.kernels[copy].mean
-            lengths[copy] = high.kernels[copy].chain_length, low.kernels[copy].chain_length
-            if not isinstance(family, Gamma):
-                lengths[copy] = np.quantile(
-                    [d.kernels[copy].chain_length for d in draws], [0.025, 0.975]
-                )
-        squares = self.linear.smoothed(np.zeros(len(self.vector))).squares[0] * self.linear.noise
-        freedom = np.maximum(self.linear.posterior[0][0], 1.0)
-        assert model.disturbance is not None
-        return Uncertainty(
-            coefficients=np.stack([low.coefficients, high.coefficients], axis=-1),
-            means=means,
-            chain_lengths=lengths,
-            constants=np.stack([low.constants, high.constants], axis=-1),
-            draws=draws,
-            start_draws=starts,
-            noise=np.sqrt(squares / freedom),
-            process_noise=np.sqrt(model.disturbance / mesh.step)
-            * model.disturbed,
-        )
-
-    def _draws(self) -> tuple[tuple[Parameters, ...], Floats]:
-        """Parameter sets and the starts that go with them, the same on every run."""
-        equations, linear, n_states = self.equations, self.linear, self.mesh.n_states
-        chance = np.random.default_rng(0)
-        stretch = math.sqrt(np.median(self.widening)) if len(self.vector) else 1.0
-        changes = stretch * chance.standard_normal((_DRAWS, len(self.vector))) @ self.root.T
-        room = (equations.lower - self.vector, equations.upper - self.vector)
-        for change in changes:
-            if np.any(change < room[0]) or np.any(change > room[1]):
-                # Clipping one parameter alone would break its balance with the others.
-                change[:] = bounded_step(self.information, -self.information @ change, *room)
-        values, axes = np.linalg.eigh(linear.start_covariance())
-        scatter = (chance.standard_normal((_DRAWS, n_states)) * np.sqrt(np.abs(values))) @ axes.T
-        first = linear.at.path[equations.layout.starts[0]]
-        starts = first + changes @ linear.start_slopes() + scatter
-        vectors = np.clip(self.vector + changes, equations.lower, equations.upper)
-        return tuple(map(self._parameters, vectors)), starts
-
-
-def covering(uncertainty: Uncertainty, others: list[Parameters]) -> Uncertainty:
-    """The intervals, widened to hold some other values of the same model's parameters."""
-
-    def hull(intervals: Floats, values: Floats | list[float]) -> Floats:
-        low, high = np.minimum(intervals[..., 0], values), np.maximum(intervals[..., 1], values)
-        return np.stack([low, high], axis=-1)
-
-    for other in others:
-        uncertainty = replace(
-            uncertainty,
-            coefficients=hull(uncertainty.coefficients, other.coefficients),
-            means=hull(uncertainty.means, [kernel.mean for kernel in other.kernels]),
-            chain_lengths=hull(uncertainty.chain_lengths, [k.chain_length for k in other.kernels]),
-            constants=hull(uncertainty.constants, other.constants),
-        )
-    return uncertainty

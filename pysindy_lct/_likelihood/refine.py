@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.linalg import LinAlgError
 
 from .._typing import Floats
 from .candidate import Candidate
-from .linearisation import Linearisation, Smoothed
+from .linearisation import Linearisation
 from .mesh import Mesh
 from .newton import newton_step
 from .past import Layout
@@ -18,14 +19,16 @@ from .residuals import Equations, Evaluation
 from .space import copies_in_use
 from .variances import Variances
 
-_MOST_STEPS = 40
+_MOST_STEPS = 25
 # The shares of a step that are tried. The last is taken in any case, for it mostly mends the path.
 _SHARES = (1.0, 0.3, 0.05)
 # The damping after a step that failed, in deviance for one stride.
 _CAUTION = 4.0
-# A fit is given up when it would not be saved by these multiples of the gains that its next step
-# promises in the parameters and in the variances, nor by this much from larger variances.
-_CURVATURE, _OPTIMISM, _MOST_FROM_LOOSENING = 1.5, 4.0, 50.0
+# The damping that keeps the kernels and constants where they are.
+_FROZEN = 1e12
+# A fit is given up when it would not be saved by this multiple of what shrinking variances promise,
+# nor by surprises of this size in the parameters and in the variances that grow.
+_OPTIMISM, _MOST_SURPRISE = 4.0, 50.0
 # A disturbance that takes fewer degrees of freedom than this may be there by chance.
 _SLIGHT_FREEDOM = 12.0
 # A disturbance that falls by this many e-folds in one step is on its way to nothing.
@@ -46,10 +49,9 @@ def refine(
     """
     with np.errstate(all="ignore"):
         descent = _Descent(mesh, candidate)
-        try:
+        # A descent that overflows ends at the best point that it had reached.
+        with suppress(LinAlgError):
             descent.run(give_up_above, tolerance)
-        except LinAlgError:
-            pass
         return descent.result()
 
 
@@ -78,39 +80,63 @@ class _Iterate:
     """One point of the descent, and the step from it."""
 
     def __init__(
-        self, equations: Equations, at: Evaluation, variances: Variances, damping: float, settling: bool = True
+        self,
+        equations: Equations,
+        at: Evaluation,
+        variances: Variances,
+        damping: float,
+        settling: bool = True,
     ) -> None:
         self.variances, self.damping = variances, damping
-        self.linear = linear = Linearisation(equations, at, variances.noise, variances.disturbance, settling and not variances.exact)
+        self.linear = linear = Linearisation(
+            equations, at, variances.noise, variances.disturbance, settling and not variances.exact
+        )
         self.deviance = linear.deviance + variances.price
         mesh = equations.mesh
         if variances.exact:
             # The path is then free only at its start, and the logs hardly feel the parameters.
             self.freedom = np.array([mesh.n_samples - len(mesh.counts), np.zeros(mesh.n_states)])
-            gradient = np.zeros(len(equations.lower))
+            self.gradient: Floats = np.zeros(len(equations.lower))
         else:
             self.freedom = linear.freedom
-            gradient = linear.log_gradient() if settling else np.zeros(len(equations.lower))
-        self.change, self.promised = newton_step(linear, gradient, damping)
+            self.gradient = linear.log_gradient() if settling else np.zeros(len(equations.lower))
+        self.change, self.promised = newton_step(linear, self.gradient, damping)
         self.smoothed = linear.smoothed(self.change)
         self.next_variances, gains = variances.update(self.smoothed.squares, self.freedom, 1.0)
         self.prospect = self.promised + gains.sum()
         # Variances that shrink go on gaining. Those that grow only make up for a worse model.
         shrinking = self.next_variances.excess < variances.excess - _COLLAPSE / 2
-        at_best = _OPTIMISM * (gains[0] + self.freedom[1] @ shrinking) + min(gains[1], _MOST_FROM_LOOSENING)
-        self.lower_bound = self.deviance - _CURVATURE * self.promised - at_best
+        at_best = _OPTIMISM * (gains[0] + self.freedom[1] @ shrinking) + min(
+            gains[1], _MOST_SURPRISE
+        )
+        self.lower_bound = (
+            self.deviance - self.promised - min(self.promised / 2, _MOST_SURPRISE) - at_best
+        )
 
     def advance(self, share: float) -> _Iterate:
-        linear, equations = self.linear, self.linear.equations
+        linear = self.linear
         smoothed, variances, damping = self.smoothed, self.next_variances, self.damping / 4
         if share < 1:
             smoothed, damping = linear.smoothed(share * self.change), max(10 * damping, _CAUTION)
             variances = self.variances.update(self.smoothed.squares, self.freedom, share)[0]
-        vector = equations.vector(linear.at) + share * self.change
+        return self._moved(share * self.change, smoothed.path, variances, damping)
+
+    def settled(self) -> _Iterate:
+        """The coefficients and the path at their best, for the same kernels and variances."""
+        change = newton_step(self.linear, self.gradient, _FROZEN)[0]
+        return self._moved(
+            change, self.linear.smoothed(change).path, self.variances, 2 * self.damping
+        )
+
+    def _moved(
+        self, change: Floats, path: Floats, variances: Variances, damping: float
+    ) -> _Iterate:
+        linear, equations = self.linear, self.linear.equations
+        vector = equations.vector(linear.at) + change
         parameters = equations.unpack(linear.at, np.clip(vector, equations.lower, equations.upper))
         # The logs' gradient is dear, and of no use while the disturbances are still collapsing.
-        settling = np.min(variances.excess - self.variances.excess) > -_COLLAPSE
-        at = equations.evaluate(smoothed.path, *parameters)
+        settling = bool(np.min(variances.excess - self.variances.excess) > -_COLLAPSE)
+        at = equations.evaluate(path, *parameters)
         return _Iterate(equations, at, variances, damping, settling)
 
 
@@ -128,7 +154,9 @@ class _Descent:
 
     def run(self, give_up_above: float, tolerance: float) -> None:
         equations, at = set_up(self.mesh, self.candidate)
-        current = _Iterate(equations, at, self._first_variances(at), 0.0, self.candidate.disturbance is not None)
+        current = _Iterate(
+            equations, at, self._first_variances(at), 0.0, self.candidate.disturbance is not None
+        )
         self.work += current.linear.work
         if current.lower_bound > give_up_above:
             self.best, self.deviance = current, current.deviance
@@ -156,7 +184,9 @@ class _Descent:
                 self.best, self.deviance = following, borne_out
             history.append(min([borne_out, *history[-1:]]))
             surprise = abs(following.deviance - (current.deviance - current.promised))
-            settled = following.prospect < tolerance and surprise < 10 * tolerance + current.prospect
+            settled = (
+                following.prospect < tolerance and surprise < 10 * tolerance + current.prospect
+            )
             stalled = len(history) > 3 and history[-4] - history[-1] < tolerance
             if settled or stalled or following.lower_bound > give_up_above:
                 return
@@ -167,17 +197,17 @@ class _Descent:
         for share in _SHARES[:-1]:
             trial = self._advance(current, share)
             if trial is not None and trial.deviance - trial.promised < bar < trial.deviance:
-                # In a curved valley a good step first climbs the wall, and the next one comes down.
-                trial = self._advance(trial, 1.0)
+                # In a curved valley a good step climbs the wall, until the coefficients follow.
+                trial = self._advance(trial, None)
             if trial is not None and trial.deviance < bar:
                 return trial
         self.work += current.linear.work
         return current.advance(_SHARES[-1])
 
-    def _advance(self, current: _Iterate, share: float) -> _Iterate | None:
+    def _advance(self, current: _Iterate, share: float | None) -> _Iterate | None:
         self.work += current.linear.work
         try:
-            return current.advance(share)
+            return current.settled() if share is None else current.advance(share)
         except LinAlgError:
             return None
 
@@ -191,7 +221,11 @@ class _Descent:
 
     def result(self) -> Candidate:
         fitted = replace(
-            self.candidate, deviance=self.deviance, work=self.work, blows_up=None, mimics_slope=False
+            self.candidate,
+            deviance=self.deviance,
+            work=self.work,
+            blows_up=None,
+            mimics_slope=False,
         )
         if self.best is None:
             return fitted

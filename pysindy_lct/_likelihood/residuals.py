@@ -196,7 +196,9 @@ class Equations:
             share = beyond[np.clip(seen, 0, len(beyond) - 1)] * np.array(unknown)[mesh.owner]
             # The error lasts for several cells, so it weighs more than white noise of its size.
             lasting = 2 * mesh.timescale * mesh.step * (mesh.age > 0)
-            variance += (lasting * share**2 * doubt)[:, None] * slopes[:, :, self.n_present + j] ** 2
+            variance += (lasting * share**2 * doubt)[:, None] * slopes[
+                :, :, self.n_present + j
+            ] ** 2
         return variance
 
 

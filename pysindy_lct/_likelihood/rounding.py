@@ -8,12 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._problem import Problem
+from .._typing import Floats
 from .candidate import Candidate
 from .families import Family, Gamma, WholeMixture
 from .mesh import Mesh
 from .space import copies_in_use
-from .._problem import Problem
-from .._typing import Floats
 
 # Longer chains than this cannot be told from a discrete delay.
 _LONGEST_CHAIN = 100_000

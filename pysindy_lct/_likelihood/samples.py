@@ -163,7 +163,7 @@ def _read_series(record: Record, state: int, times: Floats, scale: float) -> Ser
 
 
 def wild_limit(count: int) -> float:
-    """The standard deviations that the largest of so many samples passes once in a hundred times."""
+    """The standard deviations that the largest of so many samples hardly ever passes."""
     return math.sqrt(2 * math.log(max(count, 2))) + 1.2
 
 

@@ -76,7 +76,7 @@ class Variances:
 
         ``squares`` and ``freedom`` are (2, states), for the samples and for the disturbances.
         """
-        freedom = np.maximum(freedom + [[0.0], [_DISTURBANCE_PRICE]], 0.5)  # noqa: RUF005
+        freedom = np.maximum(freedom + np.array([[0.0], [_DISTURBANCE_PRICE]]), 0.5)
         move = np.log(np.maximum(squares, 1e-300) / freedom)
         agrees = (move * self.last_move > 0) & (share == 1)
         speed = np.where(agrees, np.minimum(_ACCELERATION * self.speed, _FASTEST), 1.0)
@@ -89,4 +89,5 @@ class Variances:
         moved = np.log(np.array([new.noise, new.disturbance]) / old)
         moved[1, stays] = 0.0
         gains = np.abs((squares - freedom) * moved)
-        return replace(new, speed=speed, last_move=move), np.bincount((moved > 0).ravel(), gains.ravel(), 2)
+        by_direction = np.array([gains[moved <= 0].sum(), gains[moved > 0].sum()])
+        return replace(new, speed=speed, last_move=move), by_direction

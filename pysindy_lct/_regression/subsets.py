@@ -154,7 +154,9 @@ def all_subsets(
             for k in range(n):
                 norms[size, k], cross[size, k] = norms[depth, k], cross[depth, k]
             _include(gram, rows, norms[size], cross[size], depth, j)
-        if gain > gains[size, keep - 1] and _signs_allowed(rows, members[:size], moments, lower, upper):
+        if gain > gains[size, keep - 1] and _signs_allowed(
+            rows, members[:size], moments, lower, upper
+        ):
             slot = keep - 1
             while slot > 0 and gains[size, slot - 1] < gain:
                 gains[size, slot] = gains[size, slot - 1]
@@ -262,7 +264,9 @@ def _select(theta: Floats, gram: Floats, target: Floats, lower: Floats, upper: F
     n_rows, n_terms = theta.shape
     largest = max(min(n_terms, n_rows // 3, 16), 1)
     rest = target - theta @ np.where(lower == upper, lower, 0.0)
-    gains, chosen = best_subsets(gram, theta.T @ rest, lower.copy(), upper.copy(), largest, 1, _BEAM)
+    gains, chosen = best_subsets(
+        gram, theta.T @ rest, lower.copy(), upper.copy(), largest, 1, _BEAM
+    )
     total = float(rest @ rest)
     misfit = np.maximum(total - gains[:, 0], 0) + LEAST_MISFIT * total + 1e-300
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
@@ -34,7 +35,7 @@ def change_delays(search: Search, model: Candidate, task: Task) -> Iterator[Task
     """
     if model is search.best and len(model.point):
         for trusting in (True, False):
-            if search.score(model) < search.swept_at[trusting] - _WORTH_ANOTHER_SWEEP:
+            if search.score(model) < search.swept_at.get(trusting, math.inf) - _WORTH_ANOTHER_SWEEP:
                 sweeps = Sweeps(search, model, trusting)
                 if trusting != model.stochastic:
                     yield Task(sweeps.likely, handicap=-0.5, only_for=model)
@@ -49,7 +50,9 @@ class Sweeps:
         self.search, self.model, self.trusting = search, model, trusting
         self.used = used_copies(search.problem, model.support)
         reads = search.problem.terms.uses_input[:, search.problem.n_present :]
+        # Which equations read each copy, and which read any.
         self.readers = model.support @ reads
+        self.delayed = np.asarray(self.readers.any(axis=1))
 
     @cached_property
     def regression(self) -> Whitened:
@@ -67,7 +70,11 @@ class Sweeps:
     def screen(self, space: Space, changing: Bools) -> Screen:
         """A screen that picks the terms of the ``changing`` equations, and of the disturbed."""
         limit = self.search.score.price(self.model) + REACH + _PICK_GAIN
-        kept = {a: row for a, row in enumerate(self.model.support) if not (changing[a] or self.model.disturbed[a])}
+        kept = {
+            a: row
+            for a, row in enumerate(self.model.support)
+            if not (changing[a] or self.model.disturbed[a])
+        }
         return Screen(self.regression, space, limit, kept)
 
     def likely(self) -> Iterator[Task]:
@@ -75,20 +82,24 @@ class Sweeps:
         search, model = self.search, self.model
         search.swept_at[self.trusting] = search.score(model)
         # Spare copies can imitate the terms of a plainer model, which no small move then reaches.
-        screen = self.screen(search.space, self.readers.any(axis=1) | (not self.used.any()))
-        start = model.point if model.space is search.space else screen.centre()
+        screen = self.screen(search.space, self.delayed | (not self.used.any()))
+        start = model.point if model.space == search.space else screen.centre()
         point, on = screen.with_constants(start, self.used), screen.required
         picks, beside = screen.at(point, on), {}
-        for copy in screen.unlike_copies(on):
+        for copy in search.affords(screen.unlike_copies(on)):
             picks += screen.peaks(point, on, copy, _PEAKS_ALONE)
-        for copy in screen.unlike_copies(self.used):
+            search.budget.spend(self.regression.take_work())
+        for copy in search.affords(screen.unlike_copies(self.used)):
             if not np.delete(self.used & ~on, copy).any():
                 continue
             if self.used[copy] or model.stochastic:
                 beside[copy] = self._beside(copy, self.readers[:, copy])
                 picks += beside[copy]
+                search.budget.spend(self.regression.take_work())
             elif self.trusting:
-                yield Task(partial(self._weak_delay, copy), None, REACH / 5, model, Need.IF_UNEXPLAINED)
+                yield Task(
+                    partial(self._weak_delay, copy), None, REACH / 5, model, Need.IF_UNEXPLAINED
+                )
         yield from self.tasks([*picks, *self._together(beside)])
 
     def _weak_delay(self, copy: int) -> Iterator[Task]:
@@ -99,22 +110,27 @@ class Sweeps:
         model, gammas = self.model, self.search.space
         gamma = gammas.families[copy]
         space, point = model.space.with_family(model.point, copy, gamma, gamma.box().mean(axis=0))
-        screen = self.screen(gammas if space == gammas else space, changing)
+        screen = self.screen(space, changing)
         return screen.peaks(point, self.used, copy, _PEAKS_BESIDE)
 
     def _together(self, beside: dict[int, list[Pick]]) -> list[Pick]:
         """Each disturbed equation with the new copy that helps it most, all in one model."""
         model, space = self.model, self.search.space
         options = [(c, pick) for c, picks in beside.items() if not self.used[c] for pick in picks]
-        if model.space is not space or not options:
+        if model.space != space or not options:
             return []
         support, point, taken = model.support.copy(), model.point.copy(), []
         deviances: Floats = np.zeros(len(support))
         for state in np.flatnonzero(model.disturbed).tolist():
-            copy, pick = min(options, key=lambda option: option[1].score_of(state, self.regression.prices[0]))
+            copy, pick = min(
+                options, key=lambda option: option[1].score_of(state, self.regression.prices[0])
+            )
             if copy not in taken:
                 taken.append(copy)
-                support[state], deviances[state] = pick.candidate.support[state], pick.deviances[state]
+                support[state], deviances[state] = (
+                    pick.candidate.support[state],
+                    pick.deviances[state],
+                )
                 point[space.owners == copy] = space.part(pick.candidate.point, copy)
         joined = replace(pick.candidate, support=support, point=point)
         return [replace(pick, candidate=joined, deviances=deviances)] * (len(taken) > 1)
@@ -127,13 +143,30 @@ class Sweeps:
             if self.trusting and not model.stochastic:
                 candidate = replace(candidate, disturbance=model.disturbance)
             score = model.deviance + pick.deviances.sum() + search.score.price(candidate)
-            if score - _PICK_GAIN < search.bar + search.reach and search.is_new(candidate):
+            if score - _PICK_GAIN < search.ranking.bar + search.reach and search.ranking.is_new(
+                candidate
+            ):
                 found.append((score, candidate))
         scores = {candidate: score for score, candidate in found}
-        for rank, candidate in enumerate(distinct(search.problem, sorted(scores, key=scores.__getitem__))):
+        for rank, candidate in enumerate(
+            distinct(search.problem, sorted(scores, key=scores.__getitem__))
+        ):
             # If the first pick wins, the others are better foreseen from there.
-            score = scores[candidate] if rank == 0 else max(scores[candidate], search.bar + 0.01 * (scores[candidate] - search.bar))
+            score = (
+                scores[candidate]
+                if rank == 0
+                else max(
+                    scores[candidate],
+                    search.ranking.bar + 0.01 * (scores[candidate] - search.ranking.bar),
+                )
+            )
             need = Need.ALWAYS if rank < _ALWAYS_TRIED else Need.IF_PATIENT
-            handicap = -_PICK_GAIN if score > search.bar else 0.0
-            yield Task(self.regression.with_coefficients(candidate), score, handicap, need=need, climbing=True)
+            handicap = -_PICK_GAIN if score > search.ranking.bar else 0.0
+            yield Task(
+                self.regression.with_coefficients(candidate),
+                score,
+                handicap,
+                need=need,
+                climbing=True,
+            )
         search.budget.spend(self.regression.take_work())

@@ -45,7 +45,7 @@ def _pairs(search: Search, model: Candidate, copy: int) -> Iterator[Task]:
     sweeps, family = Sweeps(search, model), Mixture(model.space.families[copy].means, 2)
     grid = pair_grid(family, search.mesh.timescale)
     space, point = model.space.with_family(model.point, copy, family, grid[0])
-    screen = sweeps.screen(space, sweeps.readers.any(axis=1))
+    screen = sweeps.screen(space, sweeps.delayed)
     picks = screen.peaks(point, screen.required, copy, _PEAKS, grid)
     if np.delete(sweeps.used, copy).any():
         picks += screen.peaks(point, sweeps.used, copy, _PEAKS, grid)
@@ -57,14 +57,21 @@ def _split(search: Search, model: Candidate, copy: int) -> Iterator[Task]:
     weak = Sweeps(search, model).regression
     kernel = model.space.kernel(model.point, copy)
     family = Mixture(model.space.families[copy].means, len(kernel.components) + 1)
-    placed = [model.space.with_family(model.point, copy, family, part) for part in split_grid(family, kernel)]
+    placed = [
+        model.space.with_family(model.point, copy, family, part)
+        for part in split_grid(family, kernel)
+    ]
     space = placed[0][0]
 
     def misfit(point: Floats) -> float:
         return weak.assess(space, point, model.support)[1]
 
     points = sorted((point for _, point in placed), key=misfit)[:_POLISHED]
-    point = min((weak.polish(space, p, model.support, _POLISHING_STEPS) for p in points), key=misfit)
+    point = min(
+        (weak.polish(space, p, model.support, _POLISHING_STEPS)[0] for p in points), key=misfit
+    )
     coefficients = weak.fit(space, point, model.support)[0]
     search.budget.spend(weak.take_work())
-    yield Task(model.with_terms_of(Candidate(model.support, coefficients, space, point)), climbing=True)
+    yield Task(
+        model.with_terms_of(Candidate(model.support, coefficients, space, point)), climbing=True
+    )

@@ -54,7 +54,9 @@ class Neighbourhood:
         terms = np.flatnonzero(offered.any(axis=0))
         integrals = np.zeros((mesh.n_nodes, len(problem.terms)))
         with np.errstate(all="ignore"):
-            integrals[:, terms] = mesh.integral @ problem.terms.evaluate(at.inputs, at.constants, terms.tolist())
+            integrals[:, terms] = mesh.integral @ problem.terms.evaluate(
+                at.inputs, at.constants, terms.tolist()
+            )
             integrals[:, ~(np.abs(integrals).max(axis=0) < 1e100)] = 0.0
         self.offered = self._likeliest(offered, integrals) | equations.varied
         self.states, self.terms = np.nonzero(self.offered)
@@ -65,19 +67,23 @@ class Neighbourhood:
             forcing[:, state] = integrals[:, terms]
             columns.append(linear.whiten(forcing))
         n_free = len(equations.free)
-        whitened = np.hstack([*columns, linear.columns[:, equations.n_linear :], linear.residual[:, None]])
+        whitened = np.hstack(
+            [*columns, linear.columns[:, equations.n_linear :], linear.residual[:, None]]
+        )
         strides = model.space.strides(model.point)[equations.free]
         prior = np.zeros((n_free, whitened.shape[1]))
         prior[:, len(self.terms) : -1] = np.diag(np.sqrt(_STRIDE_PRICE) / strides)
         # Terms can be so nearly alike that their Gram matrix has no digits left to tell them apart.
-        root = np.linalg.qr(np.vstack([whitened, prior]), mode="r")
+        root = _triangle(np.vstack([whitened, prior]))
         self.columns, residual = root[:, :-1], root[:, -1]
         self.work = whitened.size * whitened.shape[1] / 4 + _SUBSET_WORK * len(self.terms)
         self.nonlinear = len(self.terms) + np.arange(n_free)
         self.freedom = disturbance_freedom(linear, model)
         if model.stochastic:
             sizes = np.linalg.norm(self.columns, axis=0) + 1e-300
-            pull = np.linalg.lstsq((self.columns / sizes).T, self._log_gradient() / sizes, rcond=1e-6)
+            pull = np.linalg.lstsq(
+                (self.columns / sizes).T, self._log_gradient() / sizes, rcond=1e-6
+            )
             residual = residual + pull[0]
         now = np.r_[model.coefficients[self.offered], np.zeros(n_free)]
         self.target = self.columns @ now - residual
@@ -102,7 +108,8 @@ class Neighbourhood:
     def neighbours(self) -> list[Neighbour]:
         """Changes to one equation, and the best changes to all of them together."""
         start = self.model.support
-        found, joint, total = [], start, 0.0
+        found: list[Neighbour] = []
+        joint, total = start, 0.0
         for state in range(len(start)):
             supports, losses = self._subsets(state, start)
             changes = losses + self._extra_price(supports, start)
@@ -143,7 +150,7 @@ class Neighbourhood:
         # Let every other parameter follow this equation's coefficients.
         basis = np.linalg.qr(self.columns[:, others])[0]
         both = np.column_stack([self.columns[:, own], self.target])
-        both = np.linalg.qr(both - basis @ (basis.T @ both), mode="r")
+        both = _triangle(both - basis @ (basis.T @ both))
         columns, target = both[:, :-1], both[:, -1]
 
         terms, held = self.terms[own], used[own]
@@ -190,6 +197,11 @@ class Neighbourhood:
         # A wrong model can pass the noise off as disturbance; its neighbours must not inherit that.
         noise = np.maximum(self.linear.noise, self.linear.mesh.samples.noise**2 * model.disturbed)
         return replace(model, support=support, coefficients=coefficients, point=point, noise=noise)
+
+
+def _triangle(columns: Floats) -> Floats:
+    """The fewest rows that have the same Gram matrix."""
+    return np.asarray(np.linalg.qr(columns, mode="r"))
 
 
 def _solve(columns: Floats, target: Floats) -> Floats:

@@ -121,14 +121,18 @@ class Regression(ABC):
         return self.average @ values
 
     def fit(self, space: Space, point: Floats, support: Bools) -> tuple[Floats, Floats]:
-        """The coefficients of the chosen terms, and the residuals of the equations that have any."""
+        """The chosen terms' coefficients, and the residuals of the equations that have any."""
         inputs = self.inputs(space, point, used_copies(self.problem, support))
         return self.regress(inputs, space.constants(point), support)
 
     def regress(self, inputs: Floats, constants: Floats, support: Bools) -> tuple[Floats, Floats]:
         """`fit`, for inputs that are already at hand."""
         which = np.asarray(support.any(axis=0))
-        theta, lower, upper = self.columns(inputs, constants, which), self.problem.lower, self.problem.upper
+        theta, lower, upper = (
+            self.columns(inputs, constants, which),
+            self.problem.lower,
+            self.problem.upper,
+        )
         coefficients, residuals = np.zeros(support.shape), np.zeros(self.changes.shape)
         for state in np.flatnonzero(support.any(axis=1)).tolist():
             own, target = support[state], self.target(state)
@@ -174,18 +178,21 @@ class Regression(ABC):
 
     def polish(
         self, space: Space, point: Floats, support: Bools, steps: int, needed: float = -math.inf
-    ) -> Floats | None:
+    ) -> tuple[Floats, bool]:
         """Move the kernels and constants of the chosen terms off the grid, by Gauss-Newton.
 
-        None is returned as soon as the deviance seems unable to fall by ``needed``.
+        Also says whether the deviance may yet fall by ``needed``. It ends as soon as it cannot.
         """
         free = space.free(self.problem, support)
         residuals = self.fit(space, point, support)[1]
         weights = np.zeros(len(support))
         for state in np.flatnonzero(support.any(axis=1)).tolist():
             misfits = (residuals[:, state] @ residuals[:, state] + 1e-300) * np.array([1.0, 1.001])
-            weights[state] = math.sqrt(np.diff(self.deviance(misfits, state))[0] / np.diff(misfits)[0])
-        current, (lower, upper) = (residuals * weights).ravel(), space.box[:, free]
+            weights[state] = math.sqrt(
+                np.diff(self.deviance(misfits, state))[0] / np.diff(misfits)[0]
+            )
+        current: Floats = (residuals * weights).ravel()
+        lower, upper = space.box[:, free]
 
         def moved(change: Floats) -> tuple[Floats, Floats]:
             trial = point.copy()
@@ -194,17 +201,21 @@ class Regression(ABC):
 
         for _ in range(steps if len(free) else 0):
             nudges = space.nudges(point, self.mesh.step)[free]
-            slopes = np.array([moved(step)[1] - current for step in np.diag(nudges)]) / nudges[:, None]
+            slopes = (
+                np.array([moved(step)[1] - current for step in np.diag(nudges)]) / nudges[:, None]
+            )
             room, strides = (lower - point[free], upper - point[free]), space.strides(point)[free]
             information, gradient = slopes @ slopes.T, slopes @ current
             change = trusted_step(information, gradient, room, strides, 0.0)
             promised = -change @ (2 * gradient + information @ change)
             if _OPTIMISM * promised < needed:
-                return None
+                return point, False
             trials = (moved(share * change) for share in (1.0, 0.3) if promised > _LEAST_GAIN)
-            better = next((trial for trial in trials if trial[1] @ trial[1] < current @ current), None)
+            better = next(
+                (trial for trial in trials if trial[1] @ trial[1] < current @ current), None
+            )
             if better is None:
                 break
-            needed -= current @ current - better[1] @ better[1]
+            needed -= float(current @ current - better[1] @ better[1])
             point, current = better
-        return point
+        return point, True

@@ -40,14 +40,19 @@ class Score:
         degrees = np.clip([term.degree for term in terms.expressions], 1, _HIGHEST_PRICED_DEGREE)
         estimated = self.problem.lower < self.problem.upper
         self._prices = estimated * (self.term_price + _DEGREE_PRICE * (degrees - 1))
-        self._needs = np.hstack([terms.uses_input[:, self.problem.n_present :], terms.uses_constant])
+        self._needs = np.hstack(
+            [terms.uses_input[:, self.problem.n_present :], terms.uses_constant]
+        )
 
     def prices(self, space: Space, supports: Bools) -> Floats:
         """For each of (models, states, terms), the price of the terms and the unknowns in them."""
         counts = np.bincount(space.owners, space.box[0] < space.box[1], self._needs.shape[1])
         dear = np.minimum(counts, _COORDINATES_AT_FULL_PRICE)
         inner = dear * self.unknown_price + (counts - dear) * _AKAIKE
-        return np.sum(supports * self._prices, axis=(1, 2)) + supports.any(axis=1) @ self._needs @ inner
+        return (
+            np.sum(supports * self._prices, axis=(1, 2))
+            + supports.any(axis=1) @ self._needs @ inner
+        )
 
     def price(self, model: Candidate) -> float:
         """All of a model's score but its deviance."""

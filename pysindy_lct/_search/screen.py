@@ -70,7 +70,13 @@ class Screen:
     ``kept`` has the terms of the equations that are to stay as they are.
     """
 
-    def __init__(self, regression: Regression, space: Space, limit: float = math.inf, kept: dict[int, Bools] | None = None) -> None:
+    def __init__(
+        self,
+        regression: Regression,
+        space: Space,
+        limit: float = math.inf,
+        kept: dict[int, Bools] | None = None,
+    ) -> None:
         self.kept = kept or {}
         self.regression, self.space, self.limit = regression, space, limit
         self.mesh, self.problem, self.terms = regression.mesh, regression.problem, regression.terms
@@ -149,11 +155,17 @@ class Screen:
         for pick in rough.values():
             support = pick.candidate.support
             # About half of the terms may be there only to make up for that error.
-            needed = pick.deviances.sum() + self.regression.prices[0] * support.sum() / 2 - self.limit
-            better = self.regression.polish(
-                space, pick.candidate.point, self._concerned(support, moving), _POLISHING_STEPS, needed
+            needed = (
+                pick.deviances.sum() + self.regression.prices[0] * support.sum() / 2 - self.limit
             )
-            picks += [] if better is None else self.at(better, on)
+            better, hopeful = self.regression.polish(
+                space,
+                pick.candidate.point,
+                self._concerned(support, moving),
+                _POLISHING_STEPS,
+                needed,
+            )
+            picks += self.at(better, on) if hopeful else []
         picks = [pick for pick in picks if pick.candidate.support[:, moving].any()]
         return sorted(picks, key=lambda pick: (pick.mimics_slope, pick.price, pick.score))
 
@@ -167,7 +179,9 @@ class Screen:
         scores, sizes = self._priced(sweep.deviances, price)
         terms = np.take_along_axis(sweep.chosen, sizes[:, :, None, None], axis=2)
         moves = np.append(moving, False)[terms].any(axis=(1, 2, 3)) | self.forced[:, moving].any()
-        short = np.take_along_axis(sweep.ratios, sizes[:, :, None], axis=2).max(axis=(1, 2)) > _SHORT
+        short = (
+            np.take_along_axis(sweep.ratios, sizes[:, :, None], axis=2).max(axis=(1, 2)) > _SHORT
+        )
         by_guess = np.where(moves, scores.sum(axis=1), np.inf).reshape(n_kernels, -1)
         totals = by_guess.min(axis=1)
         indices = np.arange(n_kernels) * by_guess.shape[1] + by_guess.argmin(axis=1)
@@ -179,10 +193,10 @@ class Screen:
         taken: list[Floats] = []
         for index in ranked:
             point = sweep.points[index, means]
-            if len(taken) < count and not short[index]:
-                if all(np.abs(point - other).max(initial=0) > _SAME_PEAK for other in taken):
-                    summits.append(index)
-                    taken.append(point)
+            apart = all(np.abs(point - other).max(initial=0) > _SAME_PEAK for other in taken)
+            if len(taken) < count and apart and not short[index]:
+                summits.append(index)
+                taken.append(point)
         return summits
 
     def _priced(self, deviances: Floats, price: float) -> tuple[Floats, Ints]:
@@ -198,7 +212,9 @@ class Screen:
         for state, terms in self.kept.items():
             support[state, :-1] = terms
         coefficients = np.zeros(self.forced.shape)
-        candidate = Candidate(support[:, :-1] | self.forced, coefficients, self.space, sweep.points[index])
+        candidate = Candidate(
+            support[:, :-1] | self.forced, coefficients, self.space, sweep.points[index]
+        )
         return Pick(candidate, price, sweep.deviances[best], sweep.ratios[best].max() > MIMICRY)
 
     def _allowed(self, on: Bools) -> Bools:
@@ -207,7 +223,7 @@ class Screen:
         return np.asarray((offered | self.forced).any(axis=0))
 
     def _sweep(self, points: Floats, on: Bools, copy: int | None, moving: Bools) -> _Sweep:
-        """Regress at ``points``, (kernels, guesses, coordinates), between which ``moving`` differ."""
+        """Regress at ``points``, (kernels, guesses, coordinates). Only ``moving`` terms differ."""
         regression, space, n_present = self.regression, self.space, self.problem.n_present
         on = on | self.required
         allowed, base = self._allowed(on), points[0, 0]
@@ -218,7 +234,9 @@ class Screen:
         ratios = np.ones((len(points), len(on)))
         for other in np.flatnonzero(on).tolist():
             mean = space.kernel(base, other).mean
-            ratios[:, other] = regression.slope_ratios(other, mean, inputs[:, n_present + other, None])
+            ratios[:, other] = regression.slope_ratios(
+                other, mean, inputs[:, n_present + other, None]
+            )
 
         results = []
         batch = max(_BATCH_VALUES // (len(inputs) * points.shape[1] * max(len(which), 1)), 1)
@@ -243,7 +261,9 @@ class Screen:
                 for state in range(self.mesh.n_states)
             ]
             results.append([np.stack(arrays, axis=1) for arrays in zip(*by_state, strict=True)])
-        deviances, chosen, ratios = (np.concatenate(arrays) for arrays in zip(*results, strict=True))
+        deviances, chosen, ratios = (
+            np.concatenate(arrays) for arrays in zip(*results, strict=True)
+        )
         return _Sweep(points.reshape(len(chosen), -1), deviances, chosen, ratios)
 
     def _subsets(
@@ -259,10 +279,14 @@ class Screen:
         own = [j for j, source in enumerate(self.mesh.sources) if source == state]
 
         def best(barred: Bools) -> tuple[Floats, Ints, Floats]:
-            lower, upper = (end[state, kept] * 1.0 for end in (self.problem.lower, self.problem.upper))
+            lower, upper = (
+                end[state, kept] * 1.0 for end in (self.problem.lower, self.problem.upper)
+            )
             lower[barred], upper[barred] = 0.0, 0.0
             misfits, places = _scan(columns, versions, which, lower, upper, self.largest, beam)
-            regression.work += len(kept) * ((moving.size + fixed.size) / 4 + _SUBSET_WORK * len(moving))
+            regression.work += len(kept) * (
+                (moving.size + fixed.size) / 4 + _SUBSET_WORK * len(moving)
+            )
             chosen = np.append(kept, -1)[places]
             deviances, mimics = regression.deviance(misfits, state), np.ones(misfits.shape)
             for copy in own:
@@ -308,7 +332,13 @@ class Screen:
 
 @njit(cache=True)
 def _scan(
-    columns: Floats, moving: Floats, which: Ints, lower: Floats, upper: Floats, largest: int, beam: int
+    columns: Floats,
+    moving: Floats,
+    which: Ints,
+    lower: Floats,
+    upper: Floats,
+    largest: int,
+    beam: int,
 ) -> tuple[Floats, Ints]:
     """Misfits and terms of the best subsets, for each version in ``moving`` of some terms.
 

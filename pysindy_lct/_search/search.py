@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from .._likelihood.candidate import Candidate, distinct, same_model
+from .._likelihood.candidate import Candidate
 from .._likelihood.mesh import Mesh
-from .._likelihood.refine import refine
 from .._likelihood.resolution import carried
-from .._likelihood.space import Space, used_copies
-from .._typing import Floats
+from .._likelihood.space import Space
 from .budget import Budget
-from .score import Score
+from .fitter import Fitter, Job
+from .ranking import Ranking
 from .tasks import Need, Task
 from .vetting import VETTING_WORK, vetted
 
@@ -25,163 +23,139 @@ from .vetting import VETTING_WORK, vetted
 REACH = 10.0
 # A fit that will end this far behind the best is not finished.
 _HOPELESS = 25.0
-# Fits of one model whose scores are this close have ended on the same peak.
-_SAME_SCORE = 0.4
 # The rivals that are fitted again on a finer mesh. The best model's neighbours supply the rest.
 _RIVALS_CARRIED = 3
-# Models whose log mean delays are this close are on the same hill.
-_SAME_HILL = 0.25
-# Residuals that are correlated by this many standard errors hold structure.
-CLEAR_CORRELATION = 3.5
+# One screen may use this share of the budget that is left. Its picks must still be fitted.
+_SCREEN_SHARE = 0.4
 
 Move = Callable[["Search", Candidate, Task], Iterable[Task]]
 
 
 class Search:
-    """The queue, and the models fitted so far. Each of ``moves`` gives tasks for a new model."""
+    """The queue, and the models so far. Each of ``moves`` gives the tasks that a new model opens.
 
-    def __init__(self, mesh: Mesh, space: Space, budget: Budget, moves: Iterable[Move], reach: float = REACH) -> None:
-        self.mesh, self.problem, self.budget = mesh, mesh.problem, budget
-        self.space, self.moves, self.score = space, tuple(moves), Score(mesh)
-        self.queue: list[Task] = []
-        self.reach, self.cut_short, self.found_at = reach, False, 0.0
-        self.swept_at = {True: math.inf, False: math.inf}
+    Attributes
+    ----------
+    space : the gamma kernels and the constants, within their bounds.
+    cut_short : whether the budget ended with more than long shots left to try.
+    swept_at : the best score when the kernels were last swept, by the kind of sweep.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        space: Space,
+        moves: Iterable[Move],
+        budget: Budget,
+        fitter: Fitter,
+        reach: float = REACH,
+    ) -> None:
+        self.mesh, self.problem, self.space, self.moves = mesh, mesh.problem, space, tuple(moves)
+        self.budget, self.fitter, self.reach = budget, fitter, reach
+        self.ranking = Ranking(mesh)
+        self.score = self.ranking.score
+        self.cut_short = False
+        self.swept_at: dict[bool, float] = {}
+        self._queue: list[Task] = []
         self._starts: list[Task] = []
-        self._scores: dict[Candidate, float] = {}
-        self._delays: dict[Candidate, Floats] = {}
-        self._tried: defaultdict[tuple[object, ...], list[Candidate]] = defaultdict(list)
-        self._best: Candidate | None = None
-
-    def run(self, tasks: Iterable[Task]) -> None:
-        self._starts = list(tasks)
-        self.queue += self._starts
-        while (task := self._next()) is not None:
-            # However small the budget, there must be a model to return.
-            if self.budget.left == 0 and self._best is not None:
-                self.cut_short = True
-                return
-            self.queue.remove(task)
-            if not isinstance(task.action, Candidate):
-                tasks = _proposed(task.action)
-            elif (model := self._fit(task.action)) is not None:
-                tasks = [new for move in self.moves for new in move(self, model, task)]
-            else:
-                tasks = []
-            self.queue += tasks
-
-    def _next(self) -> Task | None:
-        """The most promising task that is within reach."""
-        best = self._best
-        self.queue = [task for task in self.queue if task.only_for in (None, best)]
-        if best is None or self.budget.is_patient(self.found_at, self.contested):
-            need = Need.IF_PATIENT
-        else:
-            need = Need.IF_UNEXPLAINED if self.unexplained else Need.ALWAYS
-        wanted = [task for task in self.queue if task.need <= need]
-        score = math.inf if best is None else self._scores[best]
-        task = min(wanted, key=lambda task: task.lag(score), default=None)
-        return task if task is not None and task.lag(score) <= self.reach else None
-
-    def _fit(self, candidate: Candidate) -> Candidate | None:
-        if not self.is_new(candidate):
-            return None
-        # Terms to spare can be dropped later, so they do not count against finishing the fit.
-        price = min(self.score.price(model) for model in (candidate, self._best or candidate))
-        model = refine(self.mesh, candidate, give_up_above=self.bar + _HOPELESS - price)
-        self.budget.spend(model.work)
-        self._tried[_kind(candidate)].append(candidate)
-        return self.add(model) if math.isfinite(model.deviance) else None
-
-    def add(self, model: Candidate) -> Candidate | None:
-        """Enter a fitted model. None is returned if it has only ended where another did."""
-        score = self.score(model)
-        if model.stochastic and score < self.bar:
-            model = vetted(self.mesh, model)
-            self.budget.spend(VETTING_WORK)
-        repeats = any(
-            self._scores.get(other, math.inf) < score + _SAME_SCORE and same_model(self.problem, model, other)
-            for other in self._tried[_kind(model)]
-        )
-        self._tried[_kind(model)].append(model)
-        self._scores[model] = score
-        means = [kernel.mean for kernel in model.space.kernels(model.point)]
-        self._delays[model] = np.where(used_copies(self.problem, model.support), np.log(means), -1e3)
-        if self._best is None or self._rank(model) < self._rank(self._best) and not repeats:
-            if score < self.bar - REACH:
-                self.found_at = self.budget.spent
-            self._best = model
-        return None if repeats else model
-
-    def is_new(self, candidate: Candidate) -> bool:
-        tried = self._tried[_kind(candidate)]
-        return not any(same_model(self.problem, candidate, other) for other in tried)
-
-    def _rank(self, model: Candidate) -> tuple[bool, float]:
-        return model.set_aside, self._scores[model]
+        self._found_at = 0.0
 
     @property
     def best(self) -> Candidate:
-        if self._best is None:
-            raise ValueError(
-                "No model could be fitted: the library's terms overflow or are undefined on these "
-                "data. Check the library and the constraints against the range of the data."
-            )
-        return self._best
+        return self.ranking.best
 
-    @property
-    def bar(self) -> float:
-        """The score that a model must beat to become the best."""
-        return math.inf if self._best is None or self._best.set_aside else self._scores[self._best]
+    def run(self, starts: Iterable[Task]) -> None:
+        self._starts = list(starts)
+        self._queue += self._starts
+        while waiting := self._within_reach():
+            # However small the budget, there must be a model to return.
+            if self.budget.left == 0 and self.ranking.leader is not None:
+                self.cut_short |= any(task.need < Need.IF_PATIENT for task in waiting)
+                return
+            task = waiting[0]
+            self._queue.remove(task)
+            if isinstance(task.action, Candidate):
+                opened = self._fit(task, waiting[1:])
+            else:
+                opened = _proposed(task.action)
+            self._queue += opened
 
-    @property
-    def unexplained(self) -> bool:
-        """Whether the best model leaves something that another start might explain."""
-        best = self.best
-        return leaves_structure(best) or best.noise_time > 0 or not best.support.any()
+    def _within_reach(self) -> list[Task]:
+        """The tasks that are wanted now, the most promising first."""
+        ranking, best = self.ranking, self.ranking.leader
+        self._queue = [task for task in self._queue if task.only_for in (None, best)]
+        if best is None or self.budget.is_patient(self._found_at, ranking.is_contested(REACH)):
+            need = Need.IF_PATIENT
+        else:
+            explained = best.support.any() and not (best.leaves_structure or best.noise_time)
+            need = Need.ALWAYS if explained else Need.IF_UNEXPLAINED
+        score = math.inf if best is None else ranking.scores[best]
+        wanted = [t for t in self._queue if t.need <= need and t.lag(score) <= self.reach]
+        return sorted(wanted, key=lambda task: task.lag(score))
 
-    @property
-    def contested(self) -> bool:
-        """Whether a close rival lacks some of the best model's terms, as on a rugged plateau."""
-        best, bar = self.best, self.bar + REACH
-        return any(
-            score < bar and not np.all(model.support >= best.support)
-            for model, score in self._scores.items()
-        )
+    def _fit(self, task: Task, upcoming: list[Task]) -> list[Task]:
+        job = next(self._jobs([task]), None)
+        if job is None:
+            return []
+        model = self.fitter.fit(self.mesh, job, self._jobs(upcoming))
+        self.budget.spend(model.work)
+        self.ranking.note(job[0])
+        return self.enter(model, task) if math.isfinite(model.deviance) else []
 
-    def best_with_delays_of(self, model: Candidate) -> float:
-        """The best score of the models that delay the same variables by about as much."""
-        own = self._delays[model]
-        return min(
-            score
-            for other, score in self._scores.items()
-            if np.all(np.abs(self._delays[other] - own) <= _SAME_HILL)
-        )
+    def _jobs(self, tasks: list[Task]) -> Iterator[Job]:
+        for candidate in (task.action for task in tasks):
+            if isinstance(candidate, Candidate) and self.ranking.is_new(candidate):
+                # Terms to spare can be dropped later, so they do not count against finishing.
+                price = min(map(self.score.price, (candidate, self.ranking.leader or candidate)))
+                yield candidate, self.ranking.bar + _HOPELESS - price
 
-    def ranked(self) -> list[tuple[float, Candidate]]:
-        """The distinct models with their scores, best first."""
-        models = distinct(self.problem, [self.best, *sorted(self._scores, key=self._rank)])
-        return [(self._scores[model], model) for model in models]
+    def enter(self, model: Candidate, task: Task) -> list[Task]:
+        """Rank a fitted model, and return the tasks that it opens."""
+        score, bar = self.score(model), self.ranking.bar
+        if model.stochastic and score < bar:
+            model = vetted(self.mesh, model)
+            self.budget.spend(VETTING_WORK)
+        if not self.ranking.add(model):
+            return []
+        if model is self.best and score < bar - REACH:
+            self._found_at = self.budget.spent
+        return [opened for move in self.moves for opened in move(self, model, task)]
 
     def move_to(self, mesh: Mesh, best: Candidate) -> list[Task]:
         """Go on from ``best`` on another mesh. Its closest rivals become tasks again."""
-        shift = self.score(best) - self._scores[self.best]
-        rivals = self.ranked()[1 : 1 + _RIVALS_CARRIED]
-        waiting = [task for task in self.queue if task.foreseen is None]
+        (score, _), *rivals = self.ranking.ranked()[: 1 + _RIVALS_CARRIED]
+        shift, found_at = self.score(best) - score, self._found_at
+        waiting = [task for task in self._queue if task.foreseen is None]
         waiting += [Task(model, score + shift, -REACH) for score, model in rivals]
         # Moves from a fitted model belong to the old mesh, but the starts do not.
-        self.queue = [task for task in waiting if task in self._starts and callable(task.action)]
-        self.queue += [
+        self._queue = [task for task in waiting if task in self._starts and callable(task.action)]
+        self._queue += [
             replace(task, action=carried(task.action, self.mesh, mesh))
             for task in waiting
             if isinstance(task.action, Candidate)
         ]
-        self.mesh, found_at = mesh, self.found_at
-        self._scores, self._best = {}, None
-        self._tried.clear()
-        model = self.add(best)
-        assert model is not None
-        self.found_at = found_at
-        return [new for move in self.moves for new in move(self, model, Task(best))]
+        self.mesh, self.ranking = mesh, Ranking(mesh)
+        self.score = self.ranking.score
+        opened = self.enter(best, Task(best))
+        self._found_at = found_at
+        return opened
+
+    def afresh(self, mesh: Mesh, moves: Iterable[Move], reach: float = REACH) -> Search:
+        """A further search with no models yet, and a budget of its own."""
+        search = Search(
+            mesh, self.space, moves, Budget(mesh, self.budget.effort), self.fitter, reach
+        )
+        search.cut_short = self.cut_short
+        return search
+
+    def affords(self, copies: list[int]) -> Iterator[int]:
+        """The copies that a screen may sweep, for as long as it keeps to its share."""
+        limit = self.budget.spent + _SCREEN_SHARE * self.budget.left
+        for copy in copies:
+            if self.budget.spent >= limit:
+                self.cut_short = True
+                return
+            yield copy
 
 
 def _proposed(move: Callable[[], Iterable[Task]]) -> list[Task]:
@@ -191,12 +165,3 @@ def _proposed(move: Callable[[], Iterable[Task]]) -> list[Task]:
             return list(move())
     except LinAlgError:
         return []
-
-
-def leaves_structure(model: Candidate) -> bool:
-    """Whether a model needs a disturbance, or has residuals that are not white."""
-    return model.stochastic or model.correlation > CLEAR_CORRELATION
-
-
-def _kind(model: Candidate) -> tuple[object, ...]:
-    return model.support.tobytes(), model.held_past, model.growth, model.noise_time

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import zip_longest
+from itertools import chain, zip_longest
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,6 @@ import numpy as np
 from .._likelihood.candidate import distinct
 from .._likelihood.past import has_choice
 from .._likelihood.samples import Series
-from .._likelihood.space import Space
 from .._memory.signal import Signal
 from .._regression.smoother import fit_smooth
 from .._typing import Floats
@@ -24,45 +23,40 @@ from .search import REACH, Search
 from .tasks import Need, Task
 from .weak_form import WeakForm
 
-# The candidates taken from a screen. The later ones wait until the best model proves inadequate.
-_SHORTLIST, _ALWAYS_TRIED = 8, 2
+# When each candidate of a screen is wanted: a generous one, a lean one, one with no delay, others.
+_NEEDS = (*[Need.ALWAYS] * 2, *[Need.IF_UNEXPLAINED] * 2, *[Need.IF_PATIENT] * 4)
+# The peaks of each copy that are polished.
+_PEAKS = 2
+# A fit from the samples themselves starts with this share of the smoother's variance of the noise.
+_INTERPOLATED_NOISE = 0.25
 # Means of this many samples hide correlated noise, if they leave this many means.
-_LARGEST_BLOCK, _FEWEST_BLOCKS = 10, 80
+_BLOCK_SIZES, _FEWEST_BLOCKS = (3, 10), 80
 # The correlation of successive errors from which a fit of correlated noise starts.
 FIRST_CORRELATION = 0.78
 
 
-def starts(search: Search, space: Space, first: WeakForm | None = None) -> list[Task]:
-    """The likeliest smoothing or the user's own, ``first``, and the others to fall back on."""
+def starts(search: Search, first: WeakForm) -> list[Task]:
+    """``first``, which is the likeliest smoothing or the user's own, and the others."""
     mesh = search.mesh
-    tasks = [Task(partial(_likeliest, search, space, first), handicap=-math.inf)]
-    tasks += [
-        Task(partial(start, search, space), handicap=REACH / 3, need=Need.IF_UNEXPLAINED)
-        for start in (_borrowed_past, _interpolated, _block_means)
-        if start is not _borrowed_past or (has_choice(mesh) and mesh.sources)
-    ]
+    tasks = [Task(partial(_screened, search, first, held_past=True), handicap=-math.inf)]
+    if mesh.step <= 1.001 * mesh.samples.interval:
+        tasks.append(Task(partial(_interpolated, search), handicap=-math.inf))
+    fallbacks = (
+        [_block_means, _borrowed_past] if has_choice(mesh) and mesh.sources else [_block_means]
+    )
+    for start in fallbacks:
+        tasks.append(Task(partial(start, search), handicap=REACH / 3, need=Need.IF_UNEXPLAINED))
     return tasks
 
 
-def _likeliest(search: Search, space: Space, first: WeakForm | None) -> Iterator[Task]:
-    weak = first or WeakForm(search.mesh, search.mesh.smoothed)
-    return screened(search, weak, space, held_past=True)
-
-
-def _borrowed_past(search: Search, space: Space) -> Iterator[Task]:
-    """For a record that starts in mid-motion, with the past of a passage that resembles its start."""
-    weak = WeakForm(search.mesh, search.mesh.smoothed, pasts=None)
-    return screened(search, weak, space, fallback=True, pasts=weak.layout.split(weak.path)[1])
-
-
-def _interpolated(search: Search, space: Space) -> Iterator[Task]:
-    """For a record whose fastest motion the smoother has taken for noise."""
-    mesh, interval = search.mesh, search.mesh.samples.interval
-    if mesh.step <= 1.001 * interval:
-        path = mesh.on_nodes(_through_samples)
-        weak = WeakForm(mesh, path, density=np.minimum(pace(mesh, path), mesh.step / interval))
-        noise = mesh.samples.noise**2 / 10
-        yield from screened(search, weak, space, True, held_past=True, trajectory=path, noise=noise)
+def _interpolated(search: Search) -> Iterator[Task]:
+    """For a record whose fastest motion the smoother has blurred, or taken for noise."""
+    mesh = search.mesh
+    path = mesh.on_nodes(_through_samples)
+    density = np.minimum(pace(mesh, path), mesh.step / mesh.samples.interval)
+    noise = _INTERPOLATED_NOISE * mesh.samples.noise**2
+    weak = WeakForm(mesh, path, density=density)
+    return _screened(search, weak, held_past=True, trajectory=path, noise=noise)
 
 
 def _through_samples(series: Series) -> Callable[[Floats], Floats] | None:
@@ -72,23 +66,30 @@ def _through_samples(series: Series) -> Callable[[Floats], Floats] | None:
     return lambda t: curve(t)[:, 0]
 
 
-def _block_means(search: Search, space: Space) -> Iterator[Task]:
+def _borrowed_past(search: Search) -> Iterator[Task]:
+    """For a record that starts in motion: the past of a passage that resembles its start."""
+    weak = WeakForm(search.mesh, search.mesh.smoothed, pasts=None)
+    return _screened(search, weak, fallback=True, pasts=weak.layout.split(weak.path)[1])
+
+
+def _block_means(search: Search) -> Iterator[Task]:
     """For a record whose noise is correlated, so that the smoother has followed it."""
     mesh, samples = search.mesh, search.mesh.samples
-    block = min(round(samples.longest / samples.interval) // _FEWEST_BLOCKS, _LARGEST_BLOCK)
-    if block >= 3 and samples.detail <= block * samples.interval:
-        path = mesh.on_nodes(partial(_through_blocks, block))
-        misses = (c.y - c.matrix @ x for c, x in zip(mesh.columns, (path - mesh.centre).T, strict=True))
-        yield from screened(
-            search,
-            WeakForm(mesh, path, density=mesh.step / (2 * block * samples.interval)),
-            space,
-            fallback=True,
-            held_past=True,
-            trajectory=path,
-            noise=np.array([miss @ miss / max(len(miss), 1) for miss in misses]),
-            noise_time=-samples.interval / math.log(FIRST_CORRELATION),
-        )
+    block = min(round(samples.longest / samples.interval) // _FEWEST_BLOCKS, _BLOCK_SIZES[1])
+    if block < _BLOCK_SIZES[0] or samples.detail > block * samples.interval:
+        return
+    path = mesh.on_nodes(partial(_through_blocks, block))
+    pairs = zip(mesh.columns, (path - mesh.centre).T, strict=True)
+    misses = [column.y - column.matrix @ values for column, values in pairs]
+    yield from _screened(
+        search,
+        WeakForm(mesh, path, density=mesh.step / (2 * block * samples.interval)),
+        fallback=True,
+        held_past=True,
+        trajectory=path,
+        noise=np.array([miss @ miss / max(len(miss), 1) for miss in misses]),
+        noise_time=-samples.interval / math.log(FIRST_CORRELATION),
+    )
 
 
 def _through_blocks(block: int, series: Series) -> Callable[[Floats], Floats] | None:
@@ -102,28 +103,31 @@ def _through_blocks(block: int, series: Series) -> Callable[[Floats], Floats] | 
     return fit_smooth(np.r_[t[0], t[0] + times, t[-1]], np.r_[y[0], means, y[-1]])
 
 
-def screened(
-    search: Search, weak: WeakForm, space: Space, fallback: bool = False, **fields: Any
+def _screened(
+    search: Search, weak: WeakForm, fallback: bool = False, **fields: Any
 ) -> Iterator[Task]:
-    """Screen one path for no delay and for each copy alone. Each candidate gets ``fields``."""
-    screen = Screen(weak, space)
+    """Screen one path for each copy alone, and for no delay. Each candidate gets ``fields``."""
+    screen = Screen(weak, search.space)
     on = screen.required
     point = screen.with_constants(screen.centre(), on)
     plain = screen.at(point, on)
     picks: list[Pick] = []
-    for copy in screen.unlike_copies(on):
-        picks += (peaks := screen.peaks(point, on, copy, 2))
+    for copy in search.affords(screen.unlike_copies(on)):
+        picks += (peaks := screen.peaks(point, on, copy, _PEAKS))
+        search.budget.spend(weak.take_work())
         if on[copy] and peaks:
             point = peaks[0].candidate.point
     picks.sort(key=lambda pick: (pick.mimics_slope, pick.score))
     generous, lean = ([pick for pick in picks if pick.price == price] for price in weak.prices)
-    order = [*generous[:1], *lean[:1], plain[1], *(pick for pair in zip_longest(lean[1:], generous[1:]) for pick in pair if pick)]
-    found = distinct(search.problem, (pick.candidate for pick in order))[:_SHORTLIST]
-    for rank, candidate in enumerate(found):
+    others = chain.from_iterable(zip_longest(lean[1:], generous[1:]))
+    order = [*generous[:1], *lean[:1], *reversed(plain), *filter(None, others)]
+    found = distinct(search.problem, (pick.candidate for pick in order))
+    for rank, (candidate, need) in enumerate(zip(found, _NEEDS, strict=False)):
         yield Task(
             replace(weak.with_coefficients(candidate), **fields),
-            handicap=REACH * rank / len(found),
-            need=Need.IF_PATIENT if rank >= 2 * _ALWAYS_TRIED else Need.IF_UNEXPLAINED if fallback or rank >= _ALWAYS_TRIED else Need.ALWAYS,
+            # The first of each main smoothing is fitted before any is improved.
+            handicap=REACH * rank / len(_NEEDS) if rank or fallback else -2 * REACH,
+            need=max(need, Need.IF_UNEXPLAINED) if fallback else need,
             climbing=True,
         )
     search.budget.spend(weak.take_work())

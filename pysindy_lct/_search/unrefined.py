@@ -7,8 +7,8 @@ from dataclasses import replace
 from .._likelihood.candidate import Candidate, distinct
 from .._likelihood.rounding import round_orders
 from .._likelihood.space import used_copies
-from .screen import Screen
 from .regression import Regression
+from .screen import Screen
 from .vetting import vetted
 
 # Each copy is swept at most this often, with the others at their best.
@@ -32,7 +32,11 @@ def rank_unrefined(screen: Screen) -> list[tuple[float, Candidate]]:
     models = [_regress(weak, pick.candidate) for pick in screen.at(point, on)]
     for _ in range(_MOST_ROUNDS):
         before = min(map(score, models))
-        picks = [pick for copy in screen.unlike_copies(on) for pick in screen.peaks(point, on, copy, _PEAKS)]
+        picks = [
+            pick
+            for copy in screen.unlike_copies(on)
+            for pick in screen.peaks(point, on, copy, _PEAKS)
+        ]
         found = distinct(problem, (pick.candidate for pick in picks))
         models += [_regress(weak, candidate) for candidate in found]
         best = min(models, key=score)
@@ -55,7 +59,6 @@ def rank_unrefined(screen: Screen) -> list[tuple[float, Candidate]]:
 
 
 def _regress(weak: Regression, candidate: Candidate) -> Candidate:
-    point = weak.polish(candidate.space, candidate.point, candidate.support, _POLISHING_STEPS)
-    assert point is not None
+    point = weak.polish(candidate.space, candidate.point, candidate.support, _POLISHING_STEPS)[0]
     coefficients, deviance = weak.assess(candidate.space, point, candidate.support)
     return replace(candidate, coefficients=coefficients, point=point, deviance=deviance)

@@ -43,7 +43,12 @@ class WeakForm(Regression):
         layout = Layout(mesh, min(int(mesh.counts.max()), MOST_PAST_NODES), held_past=False)
         if isinstance(pasts, str):
             pasts = (trajectory[:0],) * len(mesh.counts)
-        windows = _hats(mesh, np.broadcast_to(mesh.step / mesh.samples.detail if density is None else density, mesh.n_nodes))
+        windows = _hats(
+            mesh,
+            np.broadcast_to(
+                mesh.step / mesh.samples.detail if density is None else density, mesh.n_nodes
+            ),
+        )
         super().__init__(layout, layout.extend(trajectory, pasts), windows)
         self.targets = self.changes if rates is None else self.average @ rates
         self.count = max(_INDEPENDENT_SHARE * len(self.targets), 8.0)
@@ -66,7 +71,7 @@ class WeakForm(Regression):
 
 
 def _hats(mesh: Mesh, density: Floats) -> sparse.csr_array:
-    """Hats over the cells, ``density`` to a cell, each weighted by how well the samples cover it."""
+    """Hats, ``density`` to a cell, each weighted by how well the samples cover it."""
     density = np.minimum(density * min(_MOST_WINDOWS / density.sum(), 1.0), 1 / _NARROWEST)
     blocks = []
     for k, stretch in enumerate(mesh.stretches):

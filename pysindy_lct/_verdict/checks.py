@@ -10,17 +10,55 @@ from scipy.optimize import nnls
 
 from .._likelihood.candidate import Candidate
 from .._likelihood.families import Gamma
-from .._likelihood.posterior import Posterior
 from .._likelihood.mesh import Mesh
+from .._likelihood.posterior import Posterior
+from .._likelihood.samples import Samples
 from .._likelihood.space import copies_in_use, used_constants
 from .._likelihood.stencils import lag_weights
 from .._memory.kernels import GammaKernel
+from .._problem import Problem
 from .._results import Check, Uncertainty
-from .._search.search import CLEAR_CORRELATION
+from .._search.search import Search
 from .._typing import Ints
 
 # A difference in BIC below this is not strong evidence.
 _CLOSE_RIVAL = 6.0
+# With more terms than rows any record can be fitted exactly. This is well past that.
+_MOST_TERMS_A_ROW = 2
+
+
+def library_checks(problem: Problem) -> Iterator[Check]:
+    """What can be said before any search."""
+    rows = int(
+        np.sum([np.isfinite(record.x).sum(axis=0) for record in problem.records], axis=0).max()
+    )
+    terms = int(np.sum(problem.lower < problem.upper, axis=1).max())
+    if terms > _MOST_TERMS_A_ROW * rows:
+        yield Check(
+            "large_library",
+            f"The library offers {terms:,} terms to an equation, but there are only {rows:,} rows. "
+            "Some will fit by chance, and the search cannot try enough of them.",
+            "Use a smaller library or fewer variables, or name the ones that may be delayed.",
+            serious=True,
+        )
+
+
+def search_checks(search: Search, mesh: Mesh, samples: Samples) -> Iterator[Check]:
+    """What the search left undone. ``mesh`` is the last, and ``samples`` are all that there are."""
+    if search.cut_short:
+        yield Check(
+            "budget",
+            "The search used up its budget with promising models left to try, so this is only "
+            "the best so far.",
+            f"Raise effort above {search.budget.effort:g}, or narrow the library or delayed.",
+            serious=True,
+        )
+    if (share := mesh.samples.duration / samples.duration) < 0.99:
+        yield Check(
+            "partial_record",
+            f"Only {share:.0%} of the record was fitted, to keep within memory.",
+            "Fit the rest apart and compare the results.",
+        )
 
 
 def model_checks(mesh: Mesh, model: Candidate) -> Iterator[Check]:
@@ -140,7 +178,7 @@ def residual_checks(posterior: Posterior, outliers: tuple[Ints, ...]) -> Iterato
             "term or input.",
             "The intervals allow for it. If the system should be deterministic, widen the library.",
         )
-    if posterior.inflation > 1 or model.noise_time > 0 or model.correlation > CLEAR_CORRELATION:
+    if posterior.inflation > 1 or model.noise_time > 0 or model.correlated:
         yield Check(
             "correlated_residuals",
             "The residuals are correlated or uneven in size, so the record holds less evidence "

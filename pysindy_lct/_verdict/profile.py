@@ -9,10 +9,11 @@ import numpy as np
 
 from .._likelihood.candidate import Candidate
 from .._likelihood.families import Gamma
-from .._likelihood.posterior import Z95, Posterior
+from .._likelihood.posterior import Posterior
 from .._likelihood.refine import refine
 from .._likelihood.space import copies_in_use
 from .._search.search import Search
+from .intervals import Z95
 
 # Values of 1/p that are tried, unless they lie more standard errors away than this.
 _RUNGS = (0.0, 0.07, 0.17, 0.33, 0.55, 1.0, 2.0)
@@ -41,7 +42,7 @@ def profile_shapes(search: Search) -> list[Candidate]:
                 tried += _ladder(posterior, copy, family, direction)
     lowest = min(tried, key=lambda other: other.deviance, default=model)
     if lowest.deviance < model.deviance - 0.5:
-        search.add(refine(mesh, lowest))
+        search.ranking.add(refine(mesh, lowest))
     limit = search.best.deviance + Z95**2 * posterior.inflation + 0.5
     return [other for other in [model, *tried] if other.deviance <= limit]
 

@@ -36,5 +36,5 @@ def score_surface(
             copy, GammaKernel(float(means[column]), float(lengths[row]))
         )
         residuals = weak.regress(inputs, parameters.constants, support)[1]
-        scores[row, column] = weak.deviance(np.sum(residuals**2, axis=0)).sum()
+        scores[row, column] = sum(weak.deviance(r @ r, a) for a, r in enumerate(residuals.T))
     return means, lengths, scores - scores.min()

@@ -1,0 +1,82 @@
+"""The move that changes the terms, at the delays that a model has."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+
+from .._likelihood.candidate import Candidate
+from .._likelihood.newton import attainable
+from .._likelihood.refine import linearise
+from .neighbours import Neighbourhood
+from .search import REACH, Search
+from .tasks import Need, Task
+
+# The neighbours of a model may be better than it by about this much, though it has lost.
+_NEIGHBOURS_GAIN = 15.0
+# A climb on another hill is expected to gain this much, and hardly ever this many times more.
+_CLIMB_GAIN, _FAR_BEHIND = 60.0, 12.0
+# The neighbours that are tried on such a climb.
+_CLIMBERS = 2
+# The most neighbours of one model that are queued.
+_MOST_NEIGHBOURS, _ALWAYS_TRIED = 12, 4
+
+
+def change_terms(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
+    """Add, drop and swap terms, among those that need no further copy.
+
+    Each set of delays is a hill of its own, so its best model is followed however far behind.
+    """
+    score, move = search.score(model), partial(_neighbours, search, model)
+    if model is search.best:
+        yield Task(move, score, -_NEIGHBOURS_GAIN)
+    elif model.mimics_slope:
+        return
+    elif task.climbing and search.ranking.leads_its_hill(model):
+        # Its terms will be judged on a better path, so what was foreseen for it may yet come true.
+        yield _climb(
+            search,
+            move,
+            score if task.foreseen is None else min(score, task.foreseen + _CLIMB_GAIN / 2),
+        )
+    # A model that only adds to the best one's terms leads straight back to it.
+    elif not model.includes(search.best):
+        yield Task(move, score, -_NEIGHBOURS_GAIN / 2, need=Need.IF_PATIENT)
+
+
+def _climb(search: Search, action: Candidate | Callable[[], Iterable[Task]], score: float) -> Task:
+    lag = (score - search.ranking.bar) / _CLIMB_GAIN
+    need = Need.ALWAYS if lag < 1 else Need.IF_UNEXPLAINED if lag < _FAR_BEHIND else Need.IF_PATIENT
+    return Task(action, handicap=REACH / 2 * math.tanh(lag / _FAR_BEHIND), need=need, climbing=True)
+
+
+def _neighbours(search: Search, model: Candidate) -> Iterator[Task]:
+    score, best = search.score(model), search.best
+    leads = search.ranking.leads_its_hill(model)
+    if behind := score > search.ranking.bar + _CLIMB_GAIN:
+        # A poor model's own path has left the samples, and is no place to judge other terms.
+        shared = ("trajectory", "noise", "disturbance", "disturbed", "growth", "noise_time")
+        model = replace(model, **{name: getattr(best, name) for name in shared})
+    linear = linearise(search.mesh, model)
+    if behind:
+        score = search.score.price(model) + linear.deviance - attainable(linear)
+    near = Neighbourhood(linear, model, search.score)
+    found = [
+        one
+        for one in near.neighbours()[:_MOST_NEIGHBOURS]
+        if search.ranking.is_new(replace(model, support=one.support))
+    ]
+    if model is search.best and model.leaves_structure:
+        yield Task(near.candidate(near.generous()), score, only_for=model, climbing=True)
+    search.budget.spend(near.work + near.linear.work)
+    for rank, (change, support) in enumerate(found):
+        if score + change < search.ranking.bar + search.reach:
+            # If the first neighbour wins, the others are better foreseen from there.
+            lag = score + change - search.ranking.bar
+            foreseen = search.ranking.bar + (lag if rank == 0 else max(lag, 0.01 * lag))
+            need = Need.ALWAYS if rank < _ALWAYS_TRIED else Need.IF_PATIENT
+            yield Task(near.candidate(support), foreseen, need=need, climbing=True)
+        elif leads and change < 0 and rank < _CLIMBERS:
+            yield _climb(search, near.candidate(support), score + change)
