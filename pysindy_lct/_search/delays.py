@@ -144,7 +144,7 @@ class Sweeps:
                 candidate = replace(candidate, disturbance=model.disturbance)
             score = model.deviance + pick.deviances.sum() + search.score.price(candidate)
             if score - _PICK_GAIN < search.ranking.bar + search.reach and search.ranking.is_new(
-                candidate
+                candidate, score
             ):
                 found.append((score, candidate))
         scores = {candidate: score for score, candidate in found}

@@ -15,6 +15,8 @@ from .score import Score
 
 # Fits of one model whose scores are this close have ended on the same peak.
 _SAME_SCORE = 0.4
+# A fit that ends this far behind what is later foreseen for it may have had a poor start.
+_WORTH_A_RETRY = 20.0
 # Models whose log mean delays are this close are on the same hill.
 _SAME_HILL = 0.25
 # An equation with more terms than this is more often an approximation than a law.
@@ -47,8 +49,13 @@ class Ranking:
             math.inf if self.leader is None or self.leader.set_aside else self.scores[self.leader]
         )
 
-    def is_new(self, candidate: Candidate) -> bool:
-        return not self._twins(candidate)
+    def is_new(self, candidate: Candidate, foreseen: float | None = None) -> bool:
+        """Whether it is untried, or is foreseen to do far better than its one fit so far did."""
+        twins = self._twins(candidate)
+        scores = [self.scores[twin] for twin in twins if twin in self.scores]
+        if foreseen is None or len(scores) != 1 or len(twins) > 2:
+            return not twins
+        return foreseen < scores[0] - _WORTH_A_RETRY
 
     def note(self, candidate: Candidate) -> None:
         """Remember a start, so that it is not tried again."""

@@ -192,7 +192,8 @@ class Screen:
         summits = [index for index in ranked if short[index]][:1]
         taken: list[Floats] = []
         for index in ranked:
-            point = sweep.points[index, means]
+            # Means below a step or two all give much the same copy.
+            point = np.log(np.exp(sweep.points[index, means]) + 2 * self.mesh.step)
             apart = all(np.abs(point - other).max(initial=0) > _SAME_PEAK for other in taken)
             if len(taken) < count and apart and not short[index]:
                 summits.append(index)

@@ -103,8 +103,9 @@ class Search:
         return self.enter(model, task) if math.isfinite(model.deviance) else []
 
     def _jobs(self, tasks: list[Task]) -> Iterator[Job]:
-        for candidate in (task.action for task in tasks):
-            if isinstance(candidate, Candidate) and self.ranking.is_new(candidate):
+        for task in tasks:
+            candidate = task.action
+            if isinstance(candidate, Candidate) and self.ranking.is_new(candidate, task.foreseen):
                 # Terms to spare can be dropped later, so they do not count against finishing.
                 price = min(map(self.score.price, (candidate, self.ranking.leader or candidate)))
                 yield candidate, self.ranking.bar + _HOPELESS - price

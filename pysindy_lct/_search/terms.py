@@ -66,7 +66,7 @@ def _neighbours(search: Search, model: Candidate) -> Iterator[Task]:
     found = [
         one
         for one in near.neighbours()[:_MOST_NEIGHBOURS]
-        if search.ranking.is_new(replace(model, support=one.support))
+        if search.ranking.is_new(replace(model, support=one.support), score + one.change)
     ]
     if model is search.best and model.leaves_structure:
         yield Task(near.candidate(near.generous()), score, only_for=model, climbing=True)

@@ -2,7 +2,7 @@
 
 On an oscillating record, a delay half a period too long fits with flipped signs, and blows up
 when simulated. And for a very short delay, (x - z) / τ is the recent slope of x, which predicts
-the next one whatever the system is.
+the next one whatever the system is. The slope of a control makes up for an error in its timing.
 """
 
 from __future__ import annotations
@@ -17,11 +17,15 @@ from .._likelihood.mesh import Mesh
 from .._likelihood.refine import set_up
 from .._likelihood.space import copies_in_use
 from .._memory.signal import Signal
+from .._typing import Floats
 
 # This many spreads from the record's mean counts as blown up.
 _FAR = 100.0
 # Only this many nodes are simulated.
 _MOST_NODES = 3000
+# A copy is a finite difference if its variable moves by less than this many spreads in the mean
+# delay, their gap has less than this share of the variance, and this share of its slope is left.
+_SHORT, _NEARLY_EQUAL, _CANCELLED = 0.5, 0.15, 0.4
 # About the multiplications that vetting takes.
 VETTING_WORK = 5e7
 
@@ -34,22 +38,34 @@ def vetted(mesh: Mesh, model: Candidate) -> Candidate:
 
 
 def _mimics_slope(mesh: Mesh, model: Candidate) -> bool:
-    """Whether a state and its nearly equal copy enter its equation with slopes that cancel."""
-    own = [j for j in copies_in_use(mesh.problem, model.support) if mesh.sources[j] < mesh.n_states]
-    if not (own and model.stochastic):
+    """Whether a variable and its nearly equal copy enter an equation with slopes that cancel."""
+    copies = copies_in_use(mesh.problem, model.support)
+    if not (copies and model.stochastic):
         return False
     with np.errstate(all="ignore"):
-        equations, at = set_up(mesh, model)
-        slopes = equations.slopes(at, equations.term_slopes(at.inputs, at.constants)).mean(axis=0)
-    for copy in own:
-        state, index = mesh.sources[copy], mesh.problem.n_present + copy
-        x, z = at.inputs[:, state], at.inputs[:, index]
+        at = set_up(mesh, model)[1]
+
+    def slopes(index: int) -> Floats:
+        nudge = 1e-5 * mesh.scale[index] * (np.arange(at.inputs.shape[1]) == index)
+        used = np.flatnonzero(model.support.any(axis=0)).tolist()
+        above, below = (
+            mesh.problem.terms.evaluate(at.inputs + sign * nudge, at.constants, used)
+            for sign in (1, -1)
+        )
+        return at.coefficients[:, used] @ np.mean(above - below, axis=0)
+
+    for copy in copies:
+        source, index = mesh.sources[copy], mesh.problem.n_present + copy
+        x, z = at.inputs[:, source], at.inputs[:, index]
         mean = model.space.kernel(model.point, copy).mean
         # A delay of one whole period also gives a nearly equal copy, but is not short.
-        short = mean * np.std(mesh.change(x)) < 0.5 * mesh.step * np.std(x)
-        cancel = abs(slopes[state, state] + slopes[state, index]) < 0.2 * abs(slopes[state, index])
-        if short and cancel and np.var(x - z) < 0.15 * np.var(x):
-            return True
+        short = mean * np.std(mesh.change(x)) < _SHORT * mesh.step * np.std(x)
+        if short and np.var(x - z) < _NEARLY_EQUAL * np.var(x):
+            delayed = slopes(index)
+            cancel = np.abs(slopes(source) + delayed) < _CANCELLED * np.abs(delayed)
+            # Another state's slope is a term like any other; a control's only shifts its timing.
+            if cancel[source] if source < mesh.n_states else cancel.any():
+                return True
     return False
 
 
