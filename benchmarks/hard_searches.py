@@ -99,4 +99,5 @@ def draw_records(systems, noise, seed):
 
 
 def wide_noise(seed):
-    return np.random.default_rng(seed).normal(size=(200, 20))
+    """x and t of 20 columns that hold nothing."""
+    return np.random.default_rng(seed).normal(size=(200, 20)), 1.0

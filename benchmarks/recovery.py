@@ -4,42 +4,14 @@
 ``benchmarks/results``.
 """
 
-import argparse
-import warnings
-from pathlib import Path
-
 import numpy as np
 import pysindy as ps
-from joblib import Parallel, delayed
 
 from pysindy_lct import DistributedDelaySINDy
 
 from . import procedures, scenarios, systems
 from .bound import mean_delay_bound
-
-# Seeds below this one are left to the tests and to development.
-FIRST_SEED = 2000
-
-
-def over_draws(function, count, *arguments):
-    """``function(*arguments, seed)`` for ``count`` seeds, on all cores, as an array."""
-    seeds = range(FIRST_SEED, FIRST_SEED + count)
-    return np.array(Parallel(-1)(delayed(_quietly)(function, *arguments, seed) for seed in seeds))
-
-
-def _quietly(function, *arguments):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return function(*arguments)
-
-
-def table(header, rows):
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
-
-
-def count(flags):
-    return f"{int(np.sum(flags))}/{len(flags)}"
+from .studies import count, over_draws, run_sections, table
 
 
 def judge(system, noise, seed):
@@ -271,22 +243,5 @@ def mixtures():
     return table([*header, "more than one peak"], rows)
 
 
-SECTIONS = {f.__name__: f for f in (noisy, sweep, hard, fields, absent, records, mixtures)}
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
-    names = parser.parse_args().sections or list(SECTIONS)
-    if unknown := set(names) - set(SECTIONS):
-        parser.error(f"unknown section: {', '.join(sorted(unknown))}")
-    folder = Path(__file__).parent / "results"
-    folder.mkdir(exist_ok=True)
-    for name in names:
-        text = f"## {SECTIONS[name].__doc__}\n\n{SECTIONS[name]()}\n"
-        print(text, flush=True)
-        (folder / f"recovery_{name}.md").write_text(text, encoding="utf-8")
-
-
 if __name__ == "__main__":
-    main()
+    run_sections("recovery", __doc__, [noisy, sweep, hard, fields, absent, records, mixtures])

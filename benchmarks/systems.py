@@ -75,9 +75,15 @@ class System:
         return self.fit(x, t, constraints=constraints, mean_delay=means or None)
 
     def has_true_terms(self, model):
-        names = np.array(model.get_feature_names())
-        found = [set(names[row != 0]) for row in model.coefficients()]
-        return found == [set(equation) for equation in self.terms.values()]
+        return _terms_of(model) == self._true_terms()
+
+    def keeps_terms(self, model, other):
+        """Whether ``other`` has all the true terms that ``model`` has, and no new false one."""
+        truth, before, after = self._true_terms(), _terms_of(model), _terms_of(other)
+        return before & truth <= after and after - truth <= before
+
+    def _true_terms(self):
+        return {(a, name) for a, equation in enumerate(self.terms.values()) for name in equation}
 
     def coefficient_error(self, model):
         """The worst relative error of a true coefficient."""
@@ -87,6 +93,11 @@ class System:
             for row, equation in zip(rows, self.terms.values(), strict=True)
             for name, value in equation.items()
         )
+
+
+def _terms_of(model):
+    names = model.get_feature_names()
+    return {(state, names[term]) for state, term in np.argwhere(model.coefficients()).tolist()}
 
 
 def _same_sign(value):

@@ -64,7 +64,7 @@ def report_six_variables():
             for name, each in (("Hes1", two), ("six variables", six))
         ],
         goal("The true terms", six.outcome[0]),
-        goal(f"{times(ratio)} the time of Hes1, against a limit of 30×", ratio <= 30),
+        goal(f"{times(ratio)} the time of Hes1, against a limit of 15×", ratio <= 15),
     )
 
 
