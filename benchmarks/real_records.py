@@ -1,13 +1,14 @@
 """The untuned fit on real records: ``python -m benchmarks.real_records FOLDER``.
 
 The blowfly counts are A. J. Nicholson's (1957). The Kingstown series were compiled for the
-pastas paper (Collenteur et al., 2019).
+pastas paper (Collenteur et al., 2019). The chemostat is experiment C1 of Blasius et al. (2020).
 """
 
 import argparse
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pysindy as ps
 from sklearn.metrics import r2_score
@@ -48,6 +49,15 @@ def fit_well(folder):
     return model, delay - 1 / terms["Head"], r2_score(late["Head"][seen], forecast[seen])
 
 
+def fit_chemostat(folder):
+    """A linear model of the logarithms, and the period of its least damped oscillation in days."""
+    densities = pd.read_csv(Path(folder) / "chemostat.csv", index_col="day")
+    model = DistributedDelaySINDy(feature_library=ps.PolynomialLibrary(1), verbose=False)
+    equation = model.fit(np.log(densities.where(densities > 0))).equation_
+    roots = equation.roots(equation.equilibria()[0])
+    return model, 2 * np.pi / roots.imag[roots.imag > 0][0]
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="the folder of the CSV files")
@@ -59,6 +69,10 @@ def main():
     print("\nKingstown well")
     model.print()
     print(f"Mean response to rain: {response:.0f} days. R² from 2014 on: {r2:.3f}")
+    model, period = fit_chemostat(folder)
+    print("\nChemostat")
+    model.print()
+    print(f"Period: {period:.2f} days")
 
 
 if __name__ == "__main__":

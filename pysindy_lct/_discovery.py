@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import wraps
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from ._likelihood.resolution import search_mesh
 from ._likelihood.samples import read_samples
 from ._parallel import one_blas_thread, progress_bar
 from ._problem import Problem
+from ._records.repeats import originals
 from ._regression.derivatives import differentiate
 from ._regression.fit import fit_regression
 from ._regression.solve import regress
@@ -36,13 +38,32 @@ from ._search.unrefined import rank_unrefined
 from ._search.vetting import vetted
 from ._search.weak_form import WeakForm
 from ._typing import Floats
-from ._verdict.checks import model_checks, rival_checks
+from ._verdict.checks import model_checks, repeat_checks, rival_checks
 from ._verdict.conclusion import conclude, listed
 
 _SAME_TERMS = (change_assumptions, change_mesh)
 _ALL_MOVES = (change_terms, change_delays, grow_kernel, *_SAME_TERMS)
 
 
+def _each_record_once(fit_to: Callable[..., Fit]) -> Callable[..., Fit]:
+    """Leave exact copies of a record out of a fit: they would pass its noise off as evidence."""
+
+    @wraps(fit_to)
+    def fit_once(problem: Problem, *args: Any, **options: Any) -> Fit:
+        kept, places = np.unique(originals(problem.records), return_inverse=True)
+        records = tuple(problem.records[index] for index in kept)
+        fit = fit_to(replace(problem, records=records), *args, **options)
+        return replace(
+            fit,
+            trajectories=tuple(fit.trajectories[place] for place in places),
+            outliers=tuple(fit.outliers[place] for place in places if fit.outliers),
+            checks=(*fit.checks, *repeat_checks(len(places) - len(kept))),
+        )
+
+    return fit_once
+
+
+@_each_record_once
 def discover(
     problem: Problem,
     *,
@@ -71,6 +92,7 @@ def discover(
         return conclude(search, samples, choose_terms=optimizer is None)
 
 
+@_each_record_once
 def polish(
     problem: Problem,
     parameters: Parameters,

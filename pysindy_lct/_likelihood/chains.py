@@ -18,6 +18,10 @@ from .stencils import POINTS
 # An error of this size in the weights moves a deviance by tenths, and an interval by 1% at most.
 TOLERANCE = 0.01
 _MOST_STAGES = 16
+# The first lags are uneven, since their stencils lean backward. A singular kernel needs more.
+_FIRST_LAGS = (3, POINTS, 4 * POINTS)
+# The filter's cost grows with the square of its slots, so no wider kernel is carried lag by lag.
+_MOST_PLAIN_LAGS = 60
 # A stage takes an assignment as well as a slot, so it costs about as much as this many lags.
 _STAGE_COST = 2
 # Taps larger than this cancel each other, and cost the covariance its last digits.
@@ -51,19 +55,25 @@ class Chain:
 
 
 def as_chain(lag_weights: Floats) -> Chain:
-    """The cheapest chain whose weights are wrong by about `TOLERANCE` in all."""
-    mass = np.cumsum(np.abs(lag_weights))
-    onset = int(np.searchsorted(mass, TOLERANCE / 2))
-    end = min(int(np.searchsorted(mass, mass[-1] - TOLERANCE / 2)) + 1, len(mass))
-    # The first lags are uneven, since their stencils lean backward. A singular kernel needs more.
-    for n_lags in sorted({max(onset, least) for least in (3, POINTS, 4 * POINTS, 16 * POINTS)}):
-        most = min((end - n_lags) // _STAGE_COST, _MOST_STAGES)
-        if most < 1:
-            break
-        retention, n_stages = _shortest(lag_weights[n_lags:], TOLERANCE, most)
-        if n_stages:
-            return Chain(n_lags, retention, _express(lag_weights, n_lags, retention, n_stages))
-    return Chain(end, 0.0, lag_weights[:end])
+    """The cheapest chain whose weights are wrong by about `TOLERANCE` in all.
+
+    If that would take very many lags, as for a far tail that was cut off, it is wrong by more.
+    """
+    mass, tolerance = np.cumsum(np.abs(lag_weights)), TOLERANCE
+    while True:
+        onset = int(np.searchsorted(mass, tolerance / 2))
+        end = max(min(int(np.searchsorted(mass, mass[-1] - tolerance / 2)) + 1, len(mass)), 2)
+        for n_lags in sorted({max(onset, least) for least in _FIRST_LAGS}):
+            most = min((end - n_lags) // _STAGE_COST, _MOST_STAGES)
+            if most < 1:
+                break
+            retention, n_stages = _shortest(lag_weights[n_lags:], tolerance, most)
+            if n_stages:
+                weights = _express(lag_weights, n_lags, retention, n_stages)
+                return Chain(n_lags, retention, weights)
+        if end - onset <= _MOST_PLAIN_LAGS:
+            return Chain(end, 0.0, lag_weights[:end])
+        tolerance *= 2
 
 
 @njit(cache=True)

@@ -43,6 +43,15 @@ def library_checks(problem: Problem) -> Iterator[Check]:
         )
 
 
+def repeat_checks(count: int) -> Iterator[Check]:
+    if count:
+        yield Check(
+            "repeated_record",
+            f"{count} record(s) repeat another one value for value, and were counted only once.",
+            "Real replicates differ in their noise. Check that the right records were passed.",
+        )
+
+
 def search_checks(search: Search, mesh: Mesh, samples: Samples) -> Iterator[Check]:
     """What the search left undone. ``mesh`` is the last, and ``samples`` are all that there are."""
     if search.cut_short:

@@ -1,0 +1,151 @@
+"""The filter against dense linear algebra, and the parts that keep it small."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pysindy as ps
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from benchmarks import systems
+from pysindy_lct import DistributedDelaySINDy, GammaKernel
+from pysindy_lct._likelihood.candidate import Candidate
+from pysindy_lct._likelihood.chains import as_chain
+from pysindy_lct._likelihood.linearisation import Linearisation
+from pysindy_lct._likelihood.mesh import Mesh
+from pysindy_lct._likelihood.refine import set_up
+from pysindy_lct._likelihood.resolution import search_mesh
+from pysindy_lct._likelihood.samples import read_samples
+from pysindy_lct._likelihood.stencils import lag_weights
+from pysindy_lct._search.ranges import default_space
+from pysindy_lct._settings import build_problem, read_data
+
+NOISE, DISTURBANCE = np.array([0.02, 0.05]), np.array([3e-3, 1e-3])
+# Of the terms x, y, x_tau.
+COEFFICIENTS = np.array([[-0.3, 0.8, -0.5], [-0.7, -0.1, 0.2]])
+
+
+def problem_of(x, t, **options):
+    model = DistributedDelaySINDy(**options)
+    return build_problem(model, read_data(model, x, t))
+
+
+def linear_case(kernel, t, step, **assumptions):
+    """A linear model's linearisation, on samples that have nothing to do with it."""
+    chance = np.random.default_rng(0)
+    x = np.column_stack([np.sin(t), np.cos(0.7 * t)]) + 0.2 * chance.normal(size=(len(t), 2))
+    x[3, 0] = np.nan
+    library = ps.PolynomialLibrary(1, include_bias=False)
+    problem = problem_of(x, t, feature_library=library, delayed=[0])
+    mesh = Mesh(problem, read_samples(problem), step)
+    point = np.array([math.log(kernel.mean), 1 / kernel.chain_length])
+    model = Candidate(COEFFICIENTS != 0, COEFFICIENTS, default_space(mesh), point, **assumptions)
+    return Linearisation(*set_up(mesh, model), NOISE, DISTURBANCE), x
+
+
+def dense_posterior(linear, x, t, noise_time):
+    """The deviance, and the path's mean and variance, from the joint Gaussian written out."""
+    equations, at, mesh = linear.equations, linear.at, linear.mesh
+    layout, shape = equations.layout, at.path.shape
+    units = np.eye(at.path.size).reshape(-1, *shape)
+    cells = mesh.age > 0
+    # Each row of ``whitener`` maps the path to one independent shock.
+    shocks = [equations.evaluate(unit, at.coefficients, at.point).residual[cells] for unit in units]
+    rows = [np.reshape(shocks, (len(units), -1)).T]
+    variances, levels = [linear.tape.variances[cells].ravel()], [np.zeros(len(rows[0]))]
+    start, flat = layout.starts[0], units.transpose(1, 2, 0)
+    persistence = math.exp(-mesh.step / (2 * mesh.timescale))
+    rows += [flat[start], *(flat[j] - persistence * flat[j + 1] for j in range(start))]
+    variances += [100 * mesh.scale[:2] ** 2] + [(1 - persistence**2) * mesh.scale[:2] ** 2] * start
+    levels += [mesh.centre] + [(1 - persistence) * mesh.centre] * start
+    root = np.linalg.inv(np.vstack(rows))
+    mean, covariance = root @ np.concatenate(levels), root * np.concatenate(variances) @ root.T
+
+    row, state = np.nonzero(np.isfinite(x))
+    reader = np.einsum("rn,nak->rak", mesh.reader(0, t).toarray(), flat[layout.position])[
+        row, state
+    ]
+    gaps = np.abs(t[row][:, None] - t[row])
+    correlation = np.exp(-gaps / noise_time) if noise_time else gaps == 0
+    total = reader @ covariance @ reader.T + (state[:, None] == state) * NOISE[state] * correlation
+    miss = x[row, state] - reader @ mean
+    deviance = -2 * stats.multivariate_normal(cov=total).logpdf(miss) - len(miss) * np.log(
+        2 * np.pi
+    )
+    gain = np.linalg.solve(total, reader @ covariance).T
+    variance = np.diag(covariance - gain @ reader @ covariance)
+    return deviance, (mean + gain @ miss).reshape(shape), variance.reshape(shape)[layout.position]
+
+
+EVEN = np.arange(40) * 0.25
+UNEVEN = np.sort(np.random.default_rng(1).uniform(0, 10, 40))
+DENSE = np.arange(200) * 0.05
+
+
+@pytest.mark.parametrize("held_past", [True, False])
+@pytest.mark.parametrize(
+    ("kernel", "t", "noise_time", "tolerance"),
+    [
+        (GammaKernel(1.1, math.inf), EVEN, 0.0, 1e-6),
+        (GammaKernel(1.1, math.inf), UNEVEN, 0.4, 1e-6),
+        (GammaKernel(1.1, math.inf), DENSE, 0.0, 1e-5),
+        # A chain stands in for these kernels, within 1%.
+        (GammaKernel(2.0, 3), EVEN, 0.0, 1e-2),
+        (GammaKernel(1.5, 0.7), UNEVEN, 0.0, 1e-2),
+    ],
+    ids=["on the nodes", "correlated", "pooled", "chain", "singular"],
+)
+def test_the_filter_gives_the_gaussian_posterior(kernel, t, noise_time, tolerance, held_past):
+    linear, x = linear_case(kernel, t, 0.25, held_past=held_past, noise_time=noise_time)
+    deviance, mean, variance = dense_posterior(linear, x, t, noise_time)
+    assert linear.deviance == pytest.approx(deviance, abs=100 * tolerance)
+    path, position = linear.smoothed(np.zeros(8)).path, linear.equations.layout.position
+    np.testing.assert_allclose(path[position], mean[position], atol=tolerance)
+    np.testing.assert_allclose(path[:, 0], mean[:, 0], atol=5 * tolerance)
+    np.testing.assert_allclose(linear.posterior[1], variance, rtol=10 * tolerance)
+
+
+def test_the_gradient_of_the_logs_is_their_finite_difference():
+    linear, _ = linear_case(GammaKernel(1.1, 60), EVEN, 0.25)
+    equations, at = linear.equations, linear.at
+
+    def logs(vector):
+        # The rates stay, for the allowance for the mesh's error is not differentiated.
+        moved = replace(equations.evaluate(at.path, *equations.unpack(at, vector)), rates=at.rates)
+        return np.log(Linearisation(equations, moved, NOISE, DISTURBANCE).spreads).sum()
+
+    vector = equations.vector(at)
+    slopes = [(logs(vector + step) - logs(vector - step)) / 2e-6 for step in 1e-6 * np.eye(8)]
+    np.testing.assert_allclose(2 * linear.log_gradient(), slopes, rtol=1e-3, atol=1e-4)
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(st.floats(8, 300), st.floats(1, 8))
+def test_a_broad_kernel_takes_few_slots_whatever_its_reach(mean, shape):
+    weights = np.diff(stats.gamma(shape, scale=mean / shape).cdf(np.arange(round(15 * mean)) - 0.5))
+    chain = as_chain(weights)
+    taps = chain.weights[chain.n_lags :] @ chain.stage_weights(len(weights) - chain.n_lags)
+    assert np.abs(np.r_[chain.weights[: chain.n_lags], taps] - weights).sum() < 0.03
+    assert len(chain.weights) <= 16 + 0.35 * mean
+
+
+def test_so_does_a_singular_kernel_whose_tail_was_cut_off():
+    assert len(as_chain(lag_weights(GammaKernel(250, 0.25), 1.0, 3000)).weights) < 80
+
+
+def test_the_mesh_resolves_a_burst_of_samples():
+    t = np.r_[np.arange(0, 1, 0.02), np.arange(1, 300.0)]
+    x = np.exp(-8 * t) + 0.01 * np.random.default_rng(0).normal(size=len(t))
+    problem = problem_of(x, t)
+    assert search_mesh(problem, read_samples(problem)).step < 0.2
+
+
+def test_copies_of_a_record_do_not_coarsen_the_mesh():
+    system = systems.logistic(10, 2.0)
+    x = system.draw(0.05, 0)
+    problems = problem_of(x, system.t), problem_of([x] * 12, [system.t] * 12)
+    once, often = (search_mesh(problem, read_samples(problem)).step for problem in problems)
+    assert often == once < system.step
