@@ -12,13 +12,13 @@ from .._likelihood.families import Mixture
 from .._likelihood.space import copies_in_use
 from .._typing import Floats
 from .delays import Sweeps
-from .ranges import pair_grid, split_grid
+from .ranges import even_splits, pair_grid, split_grid
 from .search import REACH, Search
 from .tasks import Task
 
 _MOST_COMPONENTS = 5
 # The pairs and the splits that are polished.
-_PEAKS, _POLISHED = 2, 3
+_PEAKS, _POLISHED = 2, 2
 # Polishing a mixture takes more steps than a gamma kernel, for it has more coordinates.
 _POLISHING_STEPS = 12
 
@@ -57,16 +57,16 @@ def _split(search: Search, model: Candidate, copy: int) -> Iterator[Task]:
     weak = Sweeps(search, model).regression
     kernel = model.space.kernel(model.point, copy)
     family = Mixture(model.space.families[copy].means, len(kernel.components) + 1)
-    placed = [
-        model.space.with_family(model.point, copy, family, part)
-        for part in split_grid(family, kernel)
-    ]
-    space = placed[0][0]
+    space = model.space.with_family(model.point, copy, family, family.box()[0])[0]
+
+    def placed(parts: Floats) -> list[Floats]:
+        return [model.space.with_family(model.point, copy, family, part)[1] for part in parts]
 
     def misfit(point: Floats) -> float:
         return weak.assess(space, point, model.support)[1]
 
-    points = sorted((point for _, point in placed), key=misfit)[:_POLISHED]
+    points = sorted(placed(split_grid(family, kernel)), key=misfit)[:_POLISHED]
+    points += placed(even_splits(family, kernel))
     point = min(
         (weak.polish(space, p, model.support, _POLISHING_STEPS)[0] for p in points), key=misfit
     )

@@ -17,18 +17,27 @@ from .._terms.term_set import Constant
 from .._typing import Floats
 from .._unknowns import Between, Unknown
 
+# Below this shape a kernel is mostly a spike at lag 0.
 _SHORTEST_CHAIN = 0.25
 # The longest mean delay that is sought unasked, in nodes.
 _LONGEST_STATE_DELAY = 250
 _LONGEST_CONTROL_DELAY = 1000
+# Their spreads are about evenly spaced, from none to the whole mean.
 _GRID_SHAPES = (math.inf, 10.0, 2.5, 1.0)
-_MOST_GRID_MEANS = 250
+# Two means of a grid are this many timescales or spreads apart, whichever is more. Their ratio
+# stays below the third number, and their count for one shape below the last.
+_STRIDE_IN_TIMESCALES, _STRIDE_IN_SPREADS, _LARGEST_RATIO, _MOST_GRID_MEANS = 0.35, 0.45, 1.4, 250
+# A gamma kernel is split as if it had at most this shape, for a discrete one has no rate.
+_SHARPEST_PART = 30.0
+# An even split raises the rate by about the most that leaves the two parts one hump. Their gap
+# stays within this share of their mean.
+_FASTER_RATE, _WIDEST_SPLIT = 1.7, 0.8
 
 
 def default_space(mesh: Mesh) -> Space:
     """Gamma kernels and constants, within the user's bounds or else the record's."""
     problem = mesh.problem
-    longest = max(stretch.end - stretch.start for stretch in mesh.stretches)
+    longest = mesh.samples.longest
     shapes = (1.0 if problem.kernel == "erlang" else _SHORTEST_CHAIN, math.inf)
     families = []
     for copy in problem.copies:
@@ -126,11 +135,13 @@ def gamma_grid(family: Gamma, timescale: float) -> Floats:
     low, high = family.means
     points = []
     for length in dict.fromkeys(np.clip(_GRID_SHAPES, *family.chain_lengths).tolist()):
-        mean, blur = low, 0.45 / math.sqrt(length)
+        mean, blur = low, _STRIDE_IN_SPREADS / math.sqrt(length)
         while mean < high * (1 - 1e-9):
             points.append(family.point(mean, length))
-            stride = max(0.35 * timescale, blur * mean, (high - low) / _MOST_GRID_MEANS)
-            mean += min(stride, 0.4 * mean)
+            stride = max(
+                _STRIDE_IN_TIMESCALES * timescale, blur * mean, (high - low) / _MOST_GRID_MEANS
+            )
+            mean += min(stride, (_LARGEST_RATIO - 1) * mean)
         points.append(family.point(high, length))
     return np.array(points)
 
@@ -151,7 +162,11 @@ def pair_grid(family: Mixture, timescale: float) -> Floats:
 def split_grid(family: Mixture, kernel: Kernel) -> Floats:
     """Mixtures with one more component than ``kernel``: each of its own, split in two."""
     weights, positions, shapes = np.array(kernel.components).T
-    rate = min(shapes[0], 30.0) / positions[0] if len(shapes) == 1 else shapes[0] / positions[0]
+    rate = (
+        min(shapes[0], _SHARPEST_PART) / positions[0]
+        if len(shapes) == 1
+        else shapes[0] / positions[0]
+    )
     points = []
     options = (
         (0.3, 0.55, 0.8, 1.0),
@@ -167,4 +182,23 @@ def split_grid(family: Mixture, kernel: Kernel) -> Floats:
             shares = np.r_[np.delete(weights, k), weights[k] * np.array([share, 1 - share])]
             order = np.argsort(places)
             points.append(family.point(places[order], shares[order], rate * faster))
+    return np.array(points)
+
+
+def even_splits(family: Mixture, kernel: Kernel) -> Floats:
+    """Splits that keep one component's mean and spread, while all the others grow narrower.
+
+    Components share one rate, so a narrow peak can be had only by splitting the broad ones.
+    """
+    weights, positions, shapes = np.array(kernel.components).T
+    points = []
+    for k in range(len(weights)):
+        gap = min(math.sqrt((1 - 1 / _FASTER_RATE) / shapes[k]), _WIDEST_SPLIT)
+        places = np.r_[np.delete(positions, k), positions[k] * np.array([1 - gap, 1 + gap])]
+        shares = np.r_[np.delete(weights, k), weights[k] / 2, weights[k] / 2]
+        order, rate = (
+            np.argsort(places),
+            _FASTER_RATE * min(shapes[0], _SHARPEST_PART) / positions[0],
+        )
+        points.append(family.point(places[order], shares[order], rate))
     return np.array(points)
