@@ -105,7 +105,11 @@ def test_the_filter_gives_the_gaussian_posterior(kernel, t, noise_time, toleranc
     path, position = linear.smoothed(np.zeros(8)).path, linear.equations.layout.position
     np.testing.assert_allclose(path[position], mean[position], atol=tolerance)
     np.testing.assert_allclose(path[:, 0], mean[:, 0], atol=5 * tolerance)
-    np.testing.assert_allclose(linear.posterior[1], variance, rtol=10 * tolerance)
+    np.testing.assert_allclose(linear.variances[1], variance, rtol=10 * tolerance)
+    slopes, covariance = linear.first_state()
+    np.testing.assert_allclose(np.diag(covariance), variance[0], rtol=10 * tolerance)
+    moved = linear.smoothed(np.ones(8)).path - path
+    np.testing.assert_allclose(slopes.sum(axis=0), moved[position[0]], rtol=1e-6)
 
 
 def test_the_gradient_of_the_logs_is_their_finite_difference():

@@ -155,26 +155,17 @@ class Linearisation:
         """(nodes, states): minus half the gradient of the deviance in each cell's forcing."""
         return self._smooth(np.append(np.zeros(self.columns.shape[1]), 1.0))[2]
 
-    def start_slopes(self) -> Floats:
-        """(parameters, states): how the very first state follows each parameter."""
-        units = np.eye(self.columns.shape[1] + 1)[:-1]
-        return np.array([self._smooth(unit)[0][0] for unit in units]).reshape(
-            -1, self.mesh.n_states
-        )
-
-    def start_covariance(self) -> Floats:
-        """That of the very first state, at fixed parameters."""
-        n, size = self.mesh.n_states, self.gains.shape[1]
-        prior = self.start.covariances[0][:, self.dynamics.slots.firsts[:n]]
-        means, innovations = (
-            np.zeros((len(self.mesh.counts), size, n)),
-            np.zeros((len(self.gains), n)),
-        )
-        means[0] = prior
-        forcing = np.zeros((self.mesh.n_nodes, n, n))
-        kalman.filter_means(self.tape, self.gains, means, forcing, innovations, _NOT_WANTED)
-        explained = innovations.T @ (innovations / self.spreads[:, None])
-        return prior[self.dynamics.slots.firsts[:n]] - explained
+    def first_state(self) -> tuple[Floats, Floats]:
+        """How the very first state follows each parameter, and its covariance if they are fixed."""
+        n, slots = self.mesh.n_states, self.dynamics.slots
+        means = np.zeros((len(self.mesh.counts), slots.size, n))
+        means[0] = self.start.covariances[0][:, slots.firsts[:n]]
+        prior = means[0, slots.firsts[:n]]
+        # Filtering its covariance with the slots gives its covariance with each innovation.
+        shared, forcing = np.zeros((len(self.gains), n)), np.zeros((self.mesh.n_nodes, n, n))
+        kalman.filter_means(self.tape, self.gains, means, forcing, shared, _NOT_WANTED)
+        shared /= -np.sqrt(self.spreads)[:, None]
+        return self.columns.T @ shared, prior - shared.T @ shared
 
     def _smooth_covariance(self, slopes: bool, path: bool) -> tuple[Floats, Floats, Floats]:
         """The degrees of freedom, and if asked the tape's gradient and the path's variances."""
@@ -203,8 +194,8 @@ class Linearisation:
         return np.array(freedom), by_coefficient, variances
 
     @cached_property
-    def posterior(self) -> tuple[Floats, Floats]:
-        """`freedom`, and the variance of each state at each node."""
+    def variances(self) -> tuple[Floats, Floats]:
+        """`freedom`, and the posterior variance of each state at each node."""
         freedom, _, variances = self._smooth_covariance(slopes=False, path=True)
         return freedom, np.maximum(variances, 0.0)
 

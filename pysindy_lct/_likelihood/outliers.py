@@ -7,16 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from .._typing import Ints
-from .candidate import Candidate
 from .mesh import Mesh
-from .refine import linearise
+from .posterior import Posterior
 from .samples import Samples, wild
 
 
-def reconsider(mesh: Mesh, model: Candidate) -> Samples:
+def reconsider(posterior: Posterior) -> Samples:
     """The samples with their trust revised; the very same object if none changes."""
+    mesh, model = posterior.mesh, posterior.model
     assert model.trajectory is not None and model.noise is not None
-    variance = linearise(mesh, model).posterior[1]
+    variance = posterior.linear.variances[1]
     stretches, changed = [], False
     for k, stretch in enumerate(mesh.stretches):
         nodes, revised = mesh.nodes(k), []

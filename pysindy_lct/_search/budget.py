@@ -11,7 +11,9 @@ _SMALL_BUDGET = 1.4e10
 # A problem with more values on its mesh than this gets more, in proportion.
 _SMALL_PROBLEM = 1500
 # After a success, long shots get as much work again as it took, within these bounds.
-_LEAST_PATIENCE, _MOST_PATIENCE = 1e9, 4e9
+_PATIENCE = (1e9, 2e9)
+# They get this much if the best model is contested.
+_CONTESTED_PATIENCE = 4e9
 
 
 class Budget:
@@ -38,5 +40,7 @@ class Budget:
 
         Where a model took long to find, or has close rivals, a better one may well hide.
         """
-        least, most = self.effort * _LEAST_PATIENCE, self.effort * _MOST_PATIENCE
-        return self.spent < found_at + (most if contested else min(max(found_at, least), most))
+        patience = (
+            _CONTESTED_PATIENCE if contested else min(max(found_at, _PATIENCE[0]), _PATIENCE[1])
+        )
+        return self.spent < found_at + self.effort * patience

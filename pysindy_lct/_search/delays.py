@@ -61,7 +61,7 @@ class Sweeps:
         if not self.trusting:
             # Slopes that are wrong by one in a timescale turn the path's error into a disturbance.
             from_parameters = linear.noise * linear.columns.shape[1] / mesh.n_samples.sum()
-            error = linear.posterior[1].mean(axis=0) + from_parameters
+            error = linear.variances[1].mean(axis=0) + from_parameters
             self.search.budget.spend(linear.work)
             extra = error * mesh.step / mesh.timescale
             linear = linearise(mesh, replace(model, disturbance=model.disturbance + extra))

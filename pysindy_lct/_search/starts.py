@@ -27,6 +27,8 @@ from .weak_form import WeakForm
 _NEEDS = (*[Need.ALWAYS] * 2, *[Need.IF_UNEXPLAINED] * 2, *[Need.IF_PATIENT] * 4)
 # The peaks of each copy that are polished.
 _PEAKS = 2
+# After a first screen of this many multiplications, the second waits until it is needed.
+_DEAR_SCREEN = 8e8
 # A fit from the samples themselves starts with this share of the smoother's variance of the noise.
 _INTERPOLATED_NOISE = 0.25
 # Means of this many samples hide correlated noise, if they leave this many means.
@@ -40,13 +42,21 @@ def starts(search: Search, first: WeakForm) -> list[Task]:
     mesh = search.mesh
     tasks = [Task(partial(_screened, search, first, held_past=True), handicap=-math.inf)]
     if mesh.step <= 1.001 * mesh.samples.interval:
-        tasks.append(Task(partial(_interpolated, search), handicap=-math.inf))
+        tasks.append(Task(partial(_interpolated_if_cheap, search), handicap=-math.inf))
     fallbacks = (
         [_block_means, _borrowed_past] if has_choice(mesh) and mesh.sources else [_block_means]
     )
-    for start in fallbacks:
-        tasks.append(Task(partial(start, search), handicap=REACH / 3, need=Need.IF_UNEXPLAINED))
-    return tasks
+    return tasks + [_fallback(start, search) for start in fallbacks]
+
+
+def _interpolated_if_cheap(search: Search) -> Iterator[Task]:
+    if search.budget.spent < _DEAR_SCREEN * search.budget.effort:
+        return _interpolated(search)
+    return iter([_fallback(_interpolated, search)])
+
+
+def _fallback(start: Callable[[Search], Iterator[Task]], search: Search) -> Task:
+    return Task(partial(start, search), handicap=REACH / 3, need=Need.IF_UNEXPLAINED)
 
 
 def _interpolated(search: Search) -> Iterator[Task]:

@@ -6,6 +6,8 @@ import math
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from .._likelihood.candidate import Candidate, same_model
 from .._likelihood.mesh import Mesh
 from .._likelihood.outliers import reconsider, set_aside
@@ -25,7 +27,12 @@ from .profile import profile_shapes
 
 # The most numbers that the filter may keep for a whole record.
 _MOST_ENTRIES = 1.2e8
+# The close rivals that are fitted to a whole record too.
 _RIVALS_CARRIED = 2
+# A path that misses the rest of a record by this many times the variance of its start has lost it.
+_LOST = 1.3
+# Setting a sample aside can expose another, but seldom more than twice over.
+_ROUNDS_OF_OUTLIERS = 3
 
 
 def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
@@ -33,25 +40,10 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
     problem = search.problem
     plausible = profile_shapes(search)
     last = _on_whole_record(search, samples, choose_terms)
-    mesh, model = last.mesh, vetted(last.mesh, last.best)
-    if mesh.n_nodes < SEARCH_NODES and not is_resolved(mesh, model):
-        finer = halved(mesh)
-        # The search has tested this mesh, so a fit that is far worse has only failed to converge.
-        if (
-            refitted := _refit(finer, carried(model, mesh, finer))
-        ).deviance < model.deviance + REACH:
-            mesh, model = finer, refitted
-    for _ in range(3):
-        revised = reconsider(mesh, model)
-        if revised is mesh.samples:
-            break
-        mesh = Mesh(problem, revised, mesh.step)
-        model = _refit(mesh, model)
-    if mesh is last.mesh:
-        model = _refit(mesh, model)
+    posterior = _polished(last.mesh, vetted(last.mesh, last.best))
+    mesh, model = posterior.mesh, posterior.model
     ranked = _merged_ranking(search, last, last.score(model))
 
-    posterior = Posterior(mesh, model)
     refit = partial(_refit, mesh)
     final = round_orders(problem, sharpen(mesh, model, refit), refit)
     uncertainty = intervals(posterior, plausible, final)
@@ -82,8 +74,29 @@ def listed(
     return (ranked[0][0], winner.parameters), *sorted(rivals, key=lambda pair: pair[0])
 
 
+def _polished(mesh: Mesh, model: Candidate) -> Posterior:
+    """The winner on a mesh twice as fine where that can matter, with its outliers judged anew."""
+    refitted = None
+    if mesh.n_nodes < SEARCH_NODES and not is_resolved(mesh, model):
+        finer = halved(mesh)
+        refitted = _refit(finer, carried(model, mesh, finer))
+    # The search has tested its mesh, so a fit that is far worse has only failed to converge.
+    if refitted is not None and refitted.deviance < model.deviance + REACH:
+        posterior = Posterior(finer, refitted)
+    else:
+        posterior = Posterior(mesh, _refit(mesh, model))
+    for _ in range(_ROUNDS_OF_OUTLIERS):
+        if (revised := reconsider(posterior)) is posterior.mesh.samples:
+            break
+        mesh = Mesh(mesh.problem, revised, posterior.mesh.step)
+        posterior = Posterior(mesh, _refit(mesh, posterior.model))
+    return posterior
+
+
 def _refit(mesh: Mesh, model: Candidate) -> Candidate:
     fitted = refine(mesh, model, tolerance=0.01)
+    if not math.isfinite(fitted.deviance):
+        fitted = refine(mesh, replace(model, disturbance=None), tolerance=0.01)
     return replace(fitted, blows_up=model.blows_up, mimics_slope=model.mimics_slope)
 
 
@@ -95,7 +108,20 @@ def _on_whole_record(search: Search, samples: Samples, choose_terms: bool) -> Se
     share = _MOST_ENTRIES / linearise(mesh, best).entries
     whole = Mesh(mesh.problem, samples.leading(max(share, 1.0) * mesh.samples.duration), mesh.step)
     last = search.afresh(whole, [change_terms] * choose_terms, reach=0.0)
-    last.run([Task(replace(carried(best, mesh, whole), disturbance=None))])
+    start = carried(best, mesh, whole)
+    model = refine(whole, start)
+    assert model.noise is not None and best.noise is not None
+    if (
+        not math.isfinite(model.deviance)
+        or model.leaves_structure
+        or np.any(model.noise > _LOST * best.noise)
+    ):
+        # The smoother's path was too poor a start for equations so tight.
+        loose = refine(whole, replace(start, disturbance=None))
+        model = min(model, loose, key=lambda one: one.deviance)
+    if not math.isfinite(model.deviance):
+        return search
+    last.run(last.enter(model, Task(model)))
     # The rivals that only add terms are among its neighbours.
     close = [
         model
@@ -116,6 +142,8 @@ def _merged_ranking(search: Search, last: Search, score: float) -> list[tuple[fl
         ranked += [
             (score + max(value - own[0][0], -math.inf if model.set_aside else 0.0), model)
             for value, model in own
-            if not any(same_model(search.problem, model, other) for _, other in ranked)
+            # What a spare term gained by chance on a part of the record says nothing of the whole.
+            if (each is last or not model.includes(last.best))
+            and not any(same_model(search.problem, model, other) for _, other in ranked)
         ]
     return ranked[:1] + sorted(ranked[1:], key=lambda pair: (pair[1].set_aside, pair[0]))

@@ -64,7 +64,7 @@ def _from_curvature(posterior: Posterior) -> Uncertainty:
         posterior.linear.smoothed(np.zeros(len(posterior.vector))).squares[0]
         * posterior.linear.noise
     )
-    freedom = np.maximum(posterior.linear.posterior[0][0], 1.0)
+    freedom = np.maximum(posterior.linear.variances[0][0], 1.0)
     assert model.disturbance is not None
     return Uncertainty(
         coefficients=np.stack([low.coefficients, high.coefficients], axis=-1),
@@ -89,10 +89,11 @@ def _draws(posterior: Posterior) -> tuple[tuple[Parameters, ...], Floats]:
         if np.any(change < room[0]) or np.any(change > room[1]):
             # Clipping one parameter alone would break its balance with the others.
             change[:] = bounded_step(posterior.information, -posterior.information @ change, *room)
-    values, axes = np.linalg.eigh(linear.start_covariance())
+    slopes, covariance = linear.first_state()
+    values, axes = np.linalg.eigh(covariance)
     scatter = (chance.standard_normal((_DRAWS, n_states)) * np.sqrt(np.abs(values))) @ axes.T
     first = linear.at.path[equations.layout.starts[0]]
-    starts = first + changes @ linear.start_slopes() + scatter
+    starts = first + changes @ slopes + scatter
     vectors = np.clip(posterior.vector + changes, equations.lower, equations.upper)
     return tuple(_parameters(posterior, vector) for vector in vectors), starts
 
