@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import wraps
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -80,7 +80,10 @@ def discover(
     with _running(verbose) as bar:
         samples = read_samples(problem)
         mesh = search_mesh(problem, samples)
-        space, weak = default_space(mesh), _weak_form(mesh, differentiation)
+        space, weak = (
+            default_space(mesh),
+            _weak_form(mesh, differentiation, "held" if refine else None),
+        )
         if not refine:
             return _unrefined(Screen(weak, space), optimizer, differentiation)
         search = Search(mesh, space, _ALL_MOVES, Budget(mesh, effort, bar), Fitter(n_jobs))
@@ -132,17 +135,17 @@ def _has_derivative(problem: Problem, differentiation: Any) -> bool:
     return differentiation is not None or problem.records[0].x_dot is not None
 
 
-def _weak_form(mesh: Mesh, differentiation: Any) -> WeakForm:
+def _weak_form(mesh: Mesh, differentiation: Any, pasts: Literal["held"] | None) -> WeakForm:
     """The regression on the user's own smoothing and derivative if there is one, else on ours."""
     if not _has_derivative(mesh.problem, differentiation):
-        return WeakForm(mesh, mesh.smoothed)
+        return WeakForm(mesh, mesh.smoothed, pasts=pasts)
     states, rates = np.empty((2, mesh.n_nodes, mesh.n_states))
     for k, stretch in enumerate(mesh.stretches):
         given = differentiate(stretch.record, differentiation, drop_edges=False)
         for target, values in ((states, given.x), (rates, given.x_dot)):
             for state, column in enumerate(values.T):
                 target[mesh.nodes(k), state] = _on_nodes(mesh.times(k), mesh.step, given.t, column)
-    return WeakForm(mesh, states, rates)
+    return WeakForm(mesh, states, rates, pasts)
 
 
 def _on_nodes(nodes: Floats, step: float, t: Floats, values: Floats) -> Floats:

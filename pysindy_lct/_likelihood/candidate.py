@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._problem import Problem
-from .._regression.subsets import required
+from .._regression.selection import required
 from .._results import Parameters
 from .._typing import Bools, Floats
 from .space import Space, copies_in_use

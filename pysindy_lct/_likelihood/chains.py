@@ -17,6 +17,7 @@ from .stencils import POINTS
 
 # An error of this size in the weights moves a deviance by tenths, and an interval by 1% at most.
 TOLERANCE = 0.01
+# More stages than this need taps that are too large.
 _MOST_STAGES = 16
 # The first lags are uneven, since their stencils lean backward. A singular kernel needs more.
 _FIRST_LAGS = (3, POINTS, 4 * POINTS)

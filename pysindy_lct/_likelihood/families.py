@@ -13,7 +13,13 @@ from .._typing import Floats
 
 Range = tuple[float, float]
 
+# A longer chain than this is a discrete delay in all but cost.
 LONGEST_MIXTURE_CHAIN = 1000.0
+# A linear model of a kernel holds while its log mean moves by the first, or any other log by the
+# second. For 1/p it is the third, and more for a kernel that is already broad.
+_MEAN_STRIDE, LOG_STRIDE, _SHAPE_STRIDE = 0.25, 0.5, 0.15
+# The logs of the largest ratios of two components' means or weights; the second, for whole orders.
+_WIDEST_RATIO, _WIDEST_WHOLE_RATIO = 5.0, 8.0
 
 
 class Family(ABC):
@@ -34,7 +40,7 @@ class Family(ABC):
 
     def strides(self, point: Floats) -> Floats:
         """How far each coordinate may move before a linear model of its effect is worthless."""
-        return np.array([0.25] + [0.5] * (len(point) - 1))
+        return np.array([_MEAN_STRIDE] + [LOG_STRIDE] * (len(point) - 1))
 
     def nudges(self, point: Floats, step: float) -> Floats:
         """Finite-difference steps."""
@@ -64,7 +70,9 @@ class Gamma(Family):
         return np.clip([math.log(mean), 1 / chain_length], *self.box())
 
     def strides(self, point: Floats) -> Floats:
-        return np.array([0.25 + 0.25 * min(point[1], 1.0), 0.15 + 0.5 * point[1]])
+        return np.array(
+            [_MEAN_STRIDE * (1 + min(point[1], 1.0)), _SHAPE_STRIDE + LOG_STRIDE * point[1]]
+        )
 
     def nudges(self, point: Floats, step: float) -> Floats:
         # A kernel much narrower than a cell would feel the joints of the interpolant.
@@ -89,7 +97,7 @@ class Mixture(Family):
         return MixtureKernel(weights @ orders / self.mean(point), orders, weights)
 
     def box(self) -> Floats:
-        rest = np.full(2 * self.size - 2, 5.0)
+        rest = np.full(2 * self.size - 2, _WIDEST_RATIO)
         lower = np.r_[math.log(self.means[0]), 0.0, -rest]
         return np.array(
             [lower, np.r_[math.log(self.means[1]), math.log(LONGEST_MIXTURE_CHAIN), rest]]
@@ -113,7 +121,7 @@ class WholeMixture(Family):
         return MixtureKernel(float(weights @ self.orders) / self.mean(point), self.orders, weights)
 
     def box(self) -> Floats:
-        rest = np.full(len(self.orders) - 1, 8.0)
+        rest = np.full(len(self.orders) - 1, _WIDEST_WHOLE_RATIO)
         return np.array(
             [np.r_[math.log(self.means[0]), -rest], np.r_[math.log(self.means[1]), rest]]
         )

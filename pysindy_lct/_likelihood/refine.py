@@ -19,6 +19,7 @@ from .residuals import Equations, Evaluation
 from .space import copies_in_use
 from .variances import Variances
 
+# A fit that has not settled after this many steps is lost in a valley, and others may do better.
 _MOST_STEPS = 25
 # The shares of a step that are tried. The last is taken in any case, for it mostly mends the path.
 _SHARES = (1.0, 0.3, 0.05)
@@ -178,8 +179,6 @@ class _Descent:
         for _ in range(_MOST_STEPS):
             following = self._step(current, tolerance)
             borne_out = max(following.deviance, current.deviance - current.prospect)
-            if following.deviance > current.deviance:
-                borne_out = following.deviance
             if borne_out < self.deviance + tolerance:
                 self.best, self.deviance = following, borne_out
             history.append(min([borne_out, *history[-1:]]))

@@ -16,10 +16,12 @@ from .samples import Samples, Series, Stretch, wild_limit
 SEARCH_NODES = 5000
 # A node costs about the square of the number of states, so a large system gets fewer.
 _SEARCH_SIZE, _FEWEST_SEARCH_NODES = 25_000, 600
-# A change of deviance below this could not alter a verdict, so the mesh is fine enough.
-MESH_TOLERANCE = 2.0
+# An error of the mesh that takes up less deviance than this is not felt.
+_UNFELT_ERROR = 2.0
 # Nodes for each degree of freedom of the smoothed record, and the fewest for the longest stretch.
 _NODES_IN_DETAIL, _FEWEST_NODES = 4, 150
+# A control that changes much from node to node makes the mesh up to this many times finer.
+_FINER_FOR_CONTROLS = 3
 # Nodes between the samples help a sparse record, and only slow one with more samples than this.
 _SPARSE_RECORD = 300
 # A few close samples may ask for this many nodes in the longest stretch.
@@ -39,7 +41,7 @@ def _first_step(samples: Samples) -> float:
     longest, interval = samples.longest, samples.interval
     step = min(samples.detail / _NODES_IN_DETAIL, longest / _FEWEST_NODES)
     if any(_is_rough(stretch, step) for stretch in samples.stretches):
-        step = max(step / 3, min(step, interval))
+        step = max(step / _FINER_FOR_CONTROLS, min(step, interval))
     step = max(step, min(interval, max(longest / _SPARSE_RECORD, samples.duration / SEARCH_NODES)))
     quickest = min(
         _quickest_change(series, scale)
@@ -79,7 +81,7 @@ def _quickest_change(series: Series, scale: float) -> float:
 def is_resolved(mesh: Mesh, model: Candidate) -> bool:
     """Whether a finer mesh has nothing to add: between its samples, a disturbed path is unknown."""
     every_sample = mesh.step <= 1.001 * mesh.samples.interval
-    return model.stochastic and every_sample and model.mesh_error < MESH_TOLERANCE
+    return model.stochastic and every_sample and model.mesh_error < _UNFELT_ERROR
 
 
 def halved(mesh: Mesh) -> Mesh:

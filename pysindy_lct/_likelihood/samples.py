@@ -17,6 +17,16 @@ from .._typing import Bools, Floats, Ints
 # No fit trusts a smoothed value beyond this share of the variable's spread. Below it, errors of
 # the discretisation would pass for terms of the equation.
 LEAST_NOISE = 5e-4
+# A gap of this many usual steps, and of this share of the rest, costs more to bridge than it gives.
+_LONG_GAP, _LONG_GAP_SHARE = 100, 0.25
+# The start of a long record is shared among at most this many stretches, so that each is long.
+_MOST_STRETCHES = 8
+# A spike drags the smoother along for this many samples, and can hide a smaller one a few times.
+_SPIKE_REACH, _ROUNDS_OF_SPIKES = 5, 4
+# Fewer residuals than this do not tell the size of the noise. The second is its local window.
+_FEWEST_TO_JUDGE, _LOCAL_SAMPLES = 20, 31
+# The largest of many normal samples lies this far beyond its usual place once in hundreds of times.
+_WILD_MARGIN = 1.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,10 +92,11 @@ class Samples:
         if self.duration <= 1.001 * duration:
             return self
         order = sorted(self.stretches, key=lambda stretch: stretch.start - stretch.end)
-        share = duration / min(len(order), 8)
+        share = duration / min(len(order), _MOST_STRETCHES)
         kept, left = [], duration
         for stretch in order:
-            if left > 0.25 * share:
+            # A scrap of a share is not worth a stretch's own start.
+            if left > share / 4:
                 kept.append(stretch.until(stretch.start + share))
                 left -= kept[-1].end - kept[-1].start
         return replace(self, stretches=tuple(kept))
@@ -134,8 +145,8 @@ def summarise(stretches: Sequence[Stretch], scale: Floats) -> tuple[Floats, floa
 def _breaks(t: Floats, interval: float) -> Ints:
     """Gaps so long that bridging them would cost more than the samples on both sides."""
     gaps = np.diff(t)
-    long = gaps > 100 * interval
-    return np.flatnonzero(long & (gaps > 0.25 * gaps[~long].sum())) + 1
+    long = gaps > _LONG_GAP * interval
+    return np.flatnonzero(long & (gaps > _LONG_GAP_SHARE * gaps[~long].sum())) + 1
 
 
 def _read_series(record: Record, state: int, times: Floats, scale: float) -> Series:
@@ -147,11 +158,13 @@ def _read_series(record: Record, state: int, times: Floats, scale: float) -> Ser
         return Series(rows, t, y, trusted, None)
     least = LEAST_NOISE * scale
     curve = fit_smooth(t, y, least)
-    for _ in range(4):
+    for _ in range(_ROUNDS_OF_SPIKES):
         residual = y - curve(t)
         # A spike drags the curve and so its neighbours along; only the spike itself is wild.
         size = np.where(trusted, np.abs(residual), 0.0)
-        spikes = wild(residual, least) & trusted & (size >= ndimage.maximum_filter1d(size, 5))
+        spikes = (
+            wild(residual, least) & trusted & (size >= ndimage.maximum_filter1d(size, _SPIKE_REACH))
+        )
         if not spikes.any():
             break
         trusted &= ~spikes
@@ -164,17 +177,19 @@ def _read_series(record: Record, state: int, times: Floats, scale: float) -> Ser
 
 def wild_limit(count: int) -> float:
     """The standard deviations that the largest of so many samples hardly ever passes."""
-    return math.sqrt(2 * math.log(max(count, 2))) + 1.2
+    return math.sqrt(2 * math.log(max(count, 2))) + _WILD_MARGIN
 
 
 def wild(residual: Floats, least: float) -> Bools:
     """Residuals too large for noise, even where the noise is larger than usual."""
     size = np.abs(residual)
-    if len(size) < 20:
+    if len(size) < _FEWEST_TO_JUDGE:
         return np.zeros(len(size), dtype=bool)
     limit = wild_limit(len(size))
     to_deviation = 1.4826
     suspects = size > limit * max(to_deviation * np.median(size), least)
     if suspects.any():
-        suspects &= size > limit * to_deviation * ndimage.median_filter(size, 31, mode="mirror")
+        suspects &= size > limit * to_deviation * ndimage.median_filter(
+            size, _LOCAL_SAMPLES, mode="mirror"
+        )
     return suspects

@@ -10,7 +10,7 @@ import numpy as np
 from .._memory.kernels import Kernel
 from .._problem import Problem
 from .._typing import Bools, Floats, Ints
-from .families import Family, Scalar
+from .families import LOG_STRIDE, Family, Scalar
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Space:
 
     def strides(self, point: Floats) -> Floats:
         parts = [f.strides(self.part(point, j)) for j, f in enumerate(self.families)]
-        return np.concatenate([*parts, np.full(len(self.scalars), 0.5)])
+        return np.concatenate([*parts, np.full(len(self.scalars), LOG_STRIDE)])
 
     def nudges(self, point: Floats, step: float) -> Floats:
         """Finite-difference steps that stay inside the box."""

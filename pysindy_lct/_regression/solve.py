@@ -9,7 +9,7 @@ from scipy.optimize import lsq_linear
 
 from .._parts.copying import fresh_copy
 from .._typing import Bools, Floats
-from .subsets import select_terms
+from .selection import select_terms
 
 
 def regress(optimizer: Any, theta: Floats, targets: Floats, lower: Floats, upper: Floats) -> Floats:

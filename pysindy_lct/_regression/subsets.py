@@ -1,4 +1,4 @@
-"""The best subsets of terms of each size, by a beam search on the Gram matrix."""
+"""Compiled searches for subsets of terms. They share one file, for numba's cache follows that."""
 
 from __future__ import annotations
 
@@ -6,20 +6,11 @@ import math
 
 import numpy as np
 from numba import njit
-from scipy.optimize import lsq_linear
 
 from .._typing import Bools, Floats, Ints
 
-_BEAM = 10
 # A term that others explain to this share of its square adds nothing but rounding error.
 _COLLINEAR = 1e-12
-# A regression on estimated derivatives cannot be trusted below this share of their square.
-LEAST_MISFIT = 1e-5
-
-
-def required(lower: Floats, upper: Floats) -> Bools:
-    """Where the bounds do not let a coefficient be zero."""
-    return (lower > 0) | (upper < 0)
 
 
 @njit(cache=True)
@@ -224,68 +215,78 @@ def _signs_allowed(
     return True
 
 
-def fit_support(
-    theta: Floats, target: Floats, support: Bools, lower: Floats, upper: Floats
-) -> Floats:
-    """Least squares on the chosen terms, within the bounds."""
-    fixed = lower == upper
-    coefficients = np.where(fixed, lower, 0.0)
-    given = coefficients != 0
-    rest = target - theta[:, given] @ coefficients[given]
-    free = support & ~fixed
-    if not free.any():
-        return coefficients
-    columns = theta[:, free]
-    norms = np.linalg.norm(columns, axis=0)
-    norms[norms == 0] = 1.0
-    low, high = lower[free] * norms, upper[free] * norms
-    solution = np.linalg.lstsq(columns / norms, rest, rcond=1e-10)[0]
-    if np.any(solution < low) or np.any(solution > high):
-        size = np.linalg.norm(rest) or 1.0
-        bounds = (low / size, high / size)
-        solution = size * lsq_linear(columns / norms, rest / size, bounds, method="bvls").x
-    coefficients[free] = np.clip(solution / norms, lower[free], upper[free])
-    return coefficients
+@njit(cache=True)
+def best_of_versions(
+    columns: Floats,
+    moving: Floats,
+    which: Ints,
+    lower: Floats,
+    upper: Floats,
+    largest: int,
+    beam: int,
+) -> tuple[Floats, Ints]:
+    """Misfits and terms of the best subsets, for each version in ``moving`` of some terms.
 
-
-def select_terms(theta: Floats, targets: Floats, lower: Floats, upper: Floats) -> Floats:
-    """Sparse regression with no threshold: the subset with the least extended BIC.
-
-    Errors of estimated derivatives are correlated, so the rows are counted as the number of
-    independent ones that the residual's autocorrelation leaves.
+    The last of ``columns`` is the target. They are overwritten.
     """
-    theta = np.where(np.isfinite(theta).all(axis=0), theta, 0.0)
-    gram = theta.T @ theta
-    equations = zip(targets.T, lower, upper, strict=True)
-    return np.array([_select(theta, gram, *equation) for equation in equations])
+    n_terms = len(lower)
+    misfits = np.empty((len(moving), largest + 1))
+    chosen = np.empty((len(moving), largest + 1, largest), np.int64)
+    full = columns @ columns.T
+    gram, moments = np.empty((n_terms, n_terms)), np.empty(n_terms)
+    for g in range(len(moving)):
+        for k in range(len(which)):
+            for i in range(columns.shape[1]):
+                columns[which[k], i] = moving[g, k, i]
+        if len(which):
+            products = moving[g] @ columns.T
+            for k in range(len(which)):
+                for j in range(len(columns)):
+                    full[which[k], j] = full[j, which[k]] = products[k, j]
+        total = full[n_terms, n_terms]
+        for i in range(n_terms):
+            moments[i] = full[n_terms, i]
+            for j in range(n_terms):
+                gram[i, j] = full[i, j]
+        for j in range(n_terms):
+            if lower[j] == upper[j] and lower[j] != 0:
+                total -= lower[j] * (2 * moments[j] - lower[j] * gram[j, j])
+                for i in range(n_terms):
+                    moments[i] -= lower[j] * gram[j, i]
+        gains, terms = best_subsets(gram, moments, lower, upper, largest, 1, beam)
+        for size in range(largest + 1):
+            misfits[g, size] = total - gains[size, 0]
+            for slot in range(largest):
+                chosen[g, size, slot] = terms[size, 0, slot]
+    return misfits, chosen
 
 
-def _select(theta: Floats, gram: Floats, target: Floats, lower: Floats, upper: Floats) -> Floats:
-    n_rows, n_terms = theta.shape
-    largest = max(min(n_terms, n_rows // 3, 16), 1)
-    rest = target - theta @ np.where(lower == upper, lower, 0.0)
-    gains, chosen = best_subsets(
-        gram, theta.T @ rest, lower.copy(), upper.copy(), largest, 1, _BEAM
-    )
-    total = float(rest @ rest)
-    misfit = np.maximum(total - gains[:, 0], 0) + LEAST_MISFIT * total + 1e-300
-
-    def solve(size: np.integer) -> Floats:
-        support = required(lower, upper)
-        support[chosen[size, 0, :size]] = True
-        return fit_support(theta, target, support, lower, upper)
-
-    independent = _independent_rows(target - theta @ solve(np.argmin(misfit)))
-    price = math.log(independent) + 2 * math.log(n_terms + 1)
-    return solve(np.argmin(independent * np.log(misfit) + price * np.arange(largest + 1)))
-
-
-def _independent_rows(residual: Floats) -> float:
-    n = len(residual)
-    power = np.abs(np.fft.rfft(residual, 2 * n)) ** 2
-    covariance = np.fft.irfft(power)[: max(n // 4, 2)]
-    if covariance[0] <= 0:
-        return float(n)
-    # Bartlett's formula, which also counts a residual that oscillates as correlated.
-    length = 1 + 2 * np.sum((covariance[1:] / covariance[0]) ** 2)
-    return max(n / length, min(n, 20))
+@njit(cache=True)
+def subset_misfits(columns: Floats, target: Floats, members: Bools) -> Floats:
+    """The least sum of squares on each subset of the columns, by Gram-Schmidt."""
+    n_rows, n_terms = columns.shape
+    misfits, basis = np.zeros(len(members)), np.empty((n_terms + 1, n_rows))
+    for k in range(len(members)):
+        rank = 0
+        for j in range(n_terms + 1):
+            if j < n_terms and not members[k, j]:
+                continue
+            before = after = 0.0
+            for i in range(n_rows):
+                basis[rank, i] = columns[i, j] if j < n_terms else target[i]
+                before += basis[rank, i] ** 2
+            for earlier in range(rank):
+                share = 0.0
+                for i in range(n_rows):
+                    share += basis[earlier, i] * basis[rank, i]
+                for i in range(n_rows):
+                    basis[rank, i] -= share * basis[earlier, i]
+            for i in range(n_rows):
+                after += basis[rank, i] ** 2
+            if j == n_terms:
+                misfits[k] = after
+            elif after > 1e-18 * before:
+                for i in range(n_rows):
+                    basis[rank, i] /= np.sqrt(after)
+                rank += 1
+    return misfits

@@ -13,7 +13,7 @@ from .._likelihood.past import has_choice
 from .._likelihood.space import used_copies
 from .search import Search
 from .starts import FIRST_CORRELATION
-from .tasks import Task
+from .tasks import Task, Turn
 
 # Rivals are tried with the assumptions of the best, if they could gain this much from them.
 _RIVALS, _RIVALS_GAIN = 7, 15.0
@@ -29,7 +29,12 @@ def change_assumptions(search: Search, model: Candidate, task: Task) -> Iterator
     if model is not search.best:
         return
     for other in _other_assumptions(search, model):
-        yield Task(other, handicap=-1.0, only_for=model, climbing=other.held_past > model.held_past)
+        yield Task(
+            other,
+            handicap=Turn.ASSUMPTIONS,
+            only_for=model,
+            climbing=other.held_past > model.held_past,
+        )
     assumed = {name: getattr(model, name) for name in ("held_past", "growth", "noise_time")}
     for score, other in search.ranking.ranked()[1 : 1 + _RIVALS]:
         if any(getattr(other, name) != value for name, value in assumed.items()):

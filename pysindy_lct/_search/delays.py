@@ -14,16 +14,14 @@ from .._likelihood.refine import linearise
 from .._likelihood.space import Space, used_copies
 from .._typing import Bools, Floats
 from .screen import Pick, Screen
-from .search import REACH, Search
-from .tasks import Need, Task
+from .search import Search
+from .tasks import REACH, Need, Task, Turn
 from .whitened import Whitened
 
 # The peaks that are polished: for a copy alone, and beside the model's others.
 _PEAKS_ALONE, _PEAKS_BESIDE = 3, 2
 # A pick may be this much better than is foreseen, once its other parameters are free to follow.
 _PICK_GAIN = 15.0
-# The picks of one sweep that are fitted even when the search has lost patience.
-_ALWAYS_TRIED = 4
 # A sweep is worth repeating when the best score has improved by this much.
 _WORTH_ANOTHER_SWEEP = 30.0
 
@@ -38,9 +36,9 @@ def change_delays(search: Search, model: Candidate, task: Task) -> Iterator[Task
             if search.score(model) < search.swept_at.get(trusting, math.inf) - _WORTH_ANOTHER_SWEEP:
                 sweeps = Sweeps(search, model, trusting)
                 if trusting != model.stochastic:
-                    yield Task(sweeps.likely, handicap=-0.5, only_for=model)
+                    yield Task(sweeps.likely, handicap=Turn.SWEEP, only_for=model)
                 else:
-                    yield Task(sweeps.likely, None, REACH / 4, model, Need.IF_UNEXPLAINED)
+                    yield Task(sweeps.likely, None, Turn.SECOND_SWEEP, model, Need.IF_UNEXPLAINED)
 
 
 class Sweeps:
@@ -98,7 +96,11 @@ class Sweeps:
                 search.budget.spend(self.regression.take_work())
             elif self.trusting:
                 yield Task(
-                    partial(self._weak_delay, copy), None, REACH / 5, model, Need.IF_UNEXPLAINED
+                    partial(self._weak_delay, copy),
+                    None,
+                    Turn.WEAK_DELAY,
+                    model,
+                    Need.IF_UNEXPLAINED,
                 )
         yield from self.tasks([*picks, *self._together(beside)])
 
@@ -137,36 +139,19 @@ class Sweeps:
 
     def tasks(self, picks: list[Pick]) -> Iterator[Task]:
         """A task for each pick that stands a chance against the model."""
-        search, model, found = self.search, self.model, []
+        search, model, ranking = self.search, self.model, self.search.ranking
+        scores: dict[Candidate, float] = {}
         for pick in picks:
             candidate = model.with_terms_of(pick.candidate)
             if self.trusting and not model.stochastic:
                 candidate = replace(candidate, disturbance=model.disturbance)
             score = model.deviance + pick.deviances.sum() + search.score.price(candidate)
-            if score - _PICK_GAIN < search.ranking.bar + search.reach and search.ranking.is_new(
-                candidate, score
-            ):
-                found.append((score, candidate))
-        scores = {candidate: score for score, candidate in found}
-        for rank, candidate in enumerate(
+            if score - _PICK_GAIN < ranking.bar + search.reach and ranking.is_new(candidate, score):
+                scores[candidate] = score
+        for rank, one in enumerate(
             distinct(search.problem, sorted(scores, key=scores.__getitem__))
         ):
-            # If the first pick wins, the others are better foreseen from there.
-            score = (
-                scores[candidate]
-                if rank == 0
-                else max(
-                    scores[candidate],
-                    search.ranking.bar + 0.01 * (scores[candidate] - search.ranking.bar),
-                )
-            )
-            need = Need.ALWAYS if rank < _ALWAYS_TRIED else Need.IF_PATIENT
-            handicap = -_PICK_GAIN if score > search.ranking.bar else 0.0
-            yield Task(
-                self.regression.with_coefficients(candidate),
-                score,
-                handicap,
-                need=need,
-                climbing=True,
+            yield search.in_turn(
+                self.regression.with_coefficients(one), scores[one], rank, _PICK_GAIN
             )
         search.budget.spend(self.regression.take_work())

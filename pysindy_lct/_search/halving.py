@@ -10,19 +10,23 @@ from .._likelihood.candidate import Candidate
 from .._likelihood.newton import attainable
 from .._likelihood.refine import linearise, refine
 from .._likelihood.resolution import SEARCH_NODES, carried, halved
-from .search import REACH, Search
-from .tasks import Task
+from .search import Search
+from .tasks import REACH, Task, Turn
 
+# The longest first mesh is still tested, and can be halved once.
+_MOST_NODES_TO_HALVE = 1.5 * SEARCH_NODES
 # A change of deviance below this could hardly alter the choice of terms.
 _MESH_MATTERS = 6.0
 
 
 def change_mesh(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
     """Halve the step under the best model: at once if it feels the mesh's error, else last."""
-    if model is search.best and search.mesh.n_nodes < 1.5 * SEARCH_NODES:
+    if model is search.best and search.mesh.n_nodes < _MOST_NODES_TO_HALVE:
         urgent = model.mesh_error > REACH
         yield Task(
-            partial(_halve, search, model), handicap=-2.0 if urgent else REACH, only_for=model
+            partial(_halve, search, model),
+            handicap=Turn.COARSE_MESH if urgent else Turn.LAST,
+            only_for=model,
         )
 
 

@@ -13,9 +13,10 @@ from .._likelihood.space import copies_in_use
 from .._typing import Floats
 from .delays import Sweeps
 from .ranges import even_splits, pair_grid, split_grid
-from .search import REACH, Search
-from .tasks import Task
+from .search import Search
+from .tasks import Task, Turn
 
+# Each component costs a fit of its own, and five already draw any smooth kernel.
 _MOST_COMPONENTS = 5
 # The pairs and the splits that are polished.
 _PEAKS, _POLISHED = 2, 2
@@ -31,9 +32,9 @@ def grow_kernel(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
     for copy in range(len(search.problem.copies)):
         size = len(model.space.kernel(model.point, copy).components)
         if size == 1 and model is search.best and (copy in used or model.stochastic):
-            yield Task(partial(_pairs, search, model, copy), handicap=REACH / 8, only_for=model)
+            yield Task(partial(_pairs, search, model, copy), handicap=Turn.MIXTURE, only_for=model)
         if copy in used and size < _MOST_COMPONENTS and model is search.best:
-            yield Task(partial(_split, search, model, copy), handicap=REACH / 8, only_for=model)
+            yield Task(partial(_split, search, model, copy), handicap=Turn.MIXTURE, only_for=model)
 
 
 def _pairs(search: Search, model: Candidate, copy: int) -> Iterator[Task]:

@@ -11,12 +11,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from .._likelihood.candidate import Candidate, forced_support
 from .._likelihood.linearisation import Linearisation
 from .._likelihood.space import used_copies
-from .._regression.subsets import all_subsets, best_subsets
+from .._regression.subsets import all_subsets, best_subsets, subset_misfits
 from .._typing import Bools, Floats, Ints
 from .score import Score
 from .whitened import believed, disturbance_freedom
@@ -170,7 +169,7 @@ class Neighbourhood:
             np.put_along_axis(members, chosen[np.isfinite(gains)], True, axis=1)
             rows.append(members[:, :-1])
         members = np.concatenate(rows)
-        misfits = _misfits(np.ascontiguousarray(columns), target.copy(), members)
+        misfits = subset_misfits(np.ascontiguousarray(columns), target.copy(), members)
         supports = np.repeat(support[None], len(members), axis=0)
         supports[:, state, terms] = members
         return supports, believed(misfits - misfits[0], self.freedom[state])
@@ -207,34 +206,3 @@ def _triangle(columns: Floats) -> Floats:
 def _solve(columns: Floats, target: Floats) -> Floats:
     sizes = np.linalg.norm(columns, axis=0) + 1e-300
     return np.linalg.lstsq(columns / sizes, target, rcond=1e-9)[0] / sizes
-
-
-@njit(cache=True)
-def _misfits(columns: Floats, target: Floats, members: Bools) -> Floats:
-    """The least sum of squares on each subset of the columns, by Gram-Schmidt."""
-    n_rows, n_terms = columns.shape
-    misfits, basis = np.zeros(len(members)), np.empty((n_terms + 1, n_rows))
-    for k in range(len(members)):
-        rank = 0
-        for j in range(n_terms + 1):
-            if j < n_terms and not members[k, j]:
-                continue
-            before = after = 0.0
-            for i in range(n_rows):
-                basis[rank, i] = columns[i, j] if j < n_terms else target[i]
-                before += basis[rank, i] ** 2
-            for earlier in range(rank):
-                share = 0.0
-                for i in range(n_rows):
-                    share += basis[earlier, i] * basis[rank, i]
-                for i in range(n_rows):
-                    basis[rank, i] -= share * basis[earlier, i]
-            for i in range(n_rows):
-                after += basis[rank, i] ** 2
-            if j == n_terms:
-                misfits[k] = after
-            elif after > 1e-18 * before:
-                for i in range(n_rows):
-                    basis[rank, i] /= np.sqrt(after)
-                rank += 1
-    return misfits

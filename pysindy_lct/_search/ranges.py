@@ -27,6 +27,14 @@ _GRID_SHAPES = (math.inf, 10.0, 2.5, 1.0)
 # Two means of a grid are this many timescales or spreads apart, whichever is more. Their ratio
 # stays below the third number, and their count for one shape below the last.
 _STRIDE_IN_TIMESCALES, _STRIDE_IN_SPREADS, _LARGEST_RATIO, _MOST_GRID_MEANS = 0.35, 0.45, 1.4, 250
+# Guesses of an exponent, and its range: from nearly flat to a step.
+_EXPONENTS, _EXPONENT_RANGE = (1.0, 2.0, 4.0, 8.0), (0.1, 60.0)
+# Any other constant is sought within this factor of its guesses.
+_BEYOND_GUESSES = 100.0
+# The pairs of a grid: how many times later the second peak is, the first one's weight, the order.
+_PAIRS = ((2.0, 3.0, 4.5), (0.3, 0.55, 0.85), (4.0, 25.0))
+# The splits of a grid: the two parts' means over the old one, the first's weight, the rate's rise.
+_SPLITS = ((0.3, 0.55, 0.8, 1.0), (1.0, 1.3, 1.8, 2.6, 3.6), (0.3, 0.55, 0.85), (1.3, 4.0, 12.0))
 # A gamma kernel is split as if it had at most this shape, for a discrete one has no rate.
 _SHARPEST_PART = 30.0
 # An even split raises the rate by about the most that leaves the two parts one hump. Their gap
@@ -84,12 +92,16 @@ def _scalar(mesh: Mesh, constant: Constant) -> Scalar:
     sizes = np.maximum(sizes, 0.05 * (sizes[-1] or 1.0))
     power = _dimension(mesh, constant)
     if power == 0:
-        guesses = np.array([1.0, 2.0, 4.0, 8.0])
+        guesses = np.array(_EXPONENTS)
     elif power is None:
         guesses = np.geomspace(0.1, 10, 9) * np.r_[[1 / sizes[1]] * 3, [1] * 3, [sizes[1]] * 3]
     else:
         guesses = np.r_[sizes[0] / 2, np.geomspace(sizes[0], sizes[2], 5), 2 * sizes[2]] ** power
-    default = (0.1, 60.0) if power == 0 else (guesses.min() / 100, guesses.max() * 100)
+    default = (
+        _EXPONENT_RANGE
+        if power == 0
+        else (guesses.min() / _BEYOND_GUESSES, guesses.max() * _BEYOND_GUESSES)
+    )
     unit = None
     if unknown is None or unknown.low >= 0:
         low, high = _within(unknown, default)
@@ -151,7 +163,7 @@ def pair_grid(family: Mixture, timescale: float) -> Floats:
     low, high = family.means
     low = min(max(low, timescale), high)
     means = np.geomspace(low, high, 2 + int(4 * math.log(high / low)))
-    options = itertools.product(means, (2.0, 3.0, 4.5), (0.3, 0.55, 0.85), (4.0, 25.0))
+    options = itertools.product(means, *_PAIRS)
     points = []
     for mean, ratio, share, order in options:
         places, shares = np.array([1.0, ratio]), np.array([share, 1 - share])
@@ -168,14 +180,8 @@ def split_grid(family: Mixture, kernel: Kernel) -> Floats:
         else shapes[0] / positions[0]
     )
     points = []
-    options = (
-        (0.3, 0.55, 0.8, 1.0),
-        (1.0, 1.3, 1.8, 2.6, 3.6),
-        (0.3, 0.55, 0.85),
-        (1.3, 4.0, 12.0),
-    )
     for k, (early, late, share, faster) in itertools.product(
-        range(len(weights)), itertools.product(*options)
+        range(len(weights)), itertools.product(*_SPLITS)
     ):
         if early < late:
             places = np.r_[np.delete(positions, k), positions[k] * np.array([early, late])]

@@ -16,7 +16,7 @@ from .._likelihood.past import Layout
 from .._likelihood.space import Space, used_copies
 from .._likelihood.stencils import lag_weights
 from .._memory.kernels import Kernel
-from .._regression.subsets import fit_support
+from .._regression.selection import fit_support
 from .._typing import Bools, Floats, Ints
 
 # The nodes of the past that a regression keeps. A kernel's tail beyond them reads the earliest.

@@ -7,30 +7,23 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
-from .._likelihood.candidate import Candidate, forced_support
+from .._likelihood.candidate import Candidate
 from .._likelihood.families import Gamma
 from .._likelihood.space import Space, used_copies
-from .._regression.subsets import best_subsets
 from .._typing import Bools, Floats, Ints
 from .ranges import gamma_grid
 from .regression import MIMICRY, Regression
+from .sweep import Sweep, Sweeper
 
-_LARGEST_SUBSET = 8
-# The subsets of each size that are grown into the next: along a grid, and at one point.
-_NARROW_BEAM, _WIDE_BEAM = 10, 50
 # Polishing need only bring a kernel within the likelihood's easy reach.
 _POLISHING_STEPS = 3
 # A delay is short if a finite difference would explain more than half of the slope.
 _SHORT = 2.5
 # Summits whose log means are this close, at any two shapes, lie on one ridge.
 _SAME_PEAK = 0.2
+# Each guess of the constants is tried at every kernel, so their number is held down.
 _MOST_CONSTANT_GUESSES = 40
-# Values of terms that are held in memory at once.
-_BATCH_VALUES = 2_000_000
-# The multiplications of one search for subsets, for each term.
-_SUBSET_WORK = 3e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,16 +46,6 @@ class Pick:
         return self.deviances[state] + price * self.candidate.support[state].sum()
 
 
-@dataclass(frozen=True, eq=False)
-class _Sweep:
-    """The best terms of each (point, state, size), their deviance, and their slope ratio."""
-
-    points: Floats
-    deviances: Floats
-    chosen: Ints
-    ratios: Floats
-
-
 class Screen:
     """Regressions on one path. ``on`` always marks the copies that are in the library.
 
@@ -77,13 +60,10 @@ class Screen:
         limit: float = math.inf,
         kept: dict[int, Bools] | None = None,
     ) -> None:
-        self.kept = kept or {}
-        self.regression, self.space, self.limit = regression, space, limit
+        self.regression, self.space, self.limit, self.kept = regression, space, limit, kept or {}
         self.mesh, self.problem, self.terms = regression.mesh, regression.problem, regression.terms
-        self.forced = forced_support(self.problem)
-        self.largest = max(min(len(self.terms), _LARGEST_SUBSET, len(regression.changes) // 3), 1)
-        self.reads = self.terms.uses_input[:, self.problem.n_present :]
-        self.required = used_copies(self.problem, self.forced)
+        self.sweeper = sweeper = Sweeper(regression, space, set(self.kept))
+        self.forced, self.reads, self.required = sweeper.forced, sweeper.reads, sweeper.required
 
     def unlike_copies(self, on: Bools) -> list[int]:
         """The copies, without those that are off and only repeat an earlier one that is off."""
@@ -102,7 +82,7 @@ class Screen:
 
     def at(self, point: Floats, on: Bools) -> list[Pick]:
         """The picks at one point."""
-        sweep = self._sweep(point[None, None], on, None, np.zeros(len(self.terms), dtype=bool))
+        sweep = self.sweeper.run(point[None, None], on, None, np.zeros(len(self.terms), dtype=bool))
         return [self._pick(sweep, 0, price) for price in self.regression.prices]
 
     def with_constants(self, point: Floats, on: Bools) -> Floats:
@@ -142,9 +122,9 @@ class Screen:
         if copy is not None and grid is not None:
             points[:, :, space.owners == copy] = grid[:, None, :]
             moving = moving | self.reads[:, copy]
-        if not (moving & self._allowed(on)).any():
+        if not (moving & self.sweeper.allowed(on)).any():
             return []
-        sweep = self._sweep(points, on, copy, moving)
+        sweep = self.sweeper.run(points, on, copy, moving)
         rough = {}
         for price in self.regression.prices:
             for index in self._summits(sweep, len(points), moving, price, count):
@@ -158,19 +138,19 @@ class Screen:
             needed = (
                 pick.deviances.sum() + self.regression.prices[0] * support.sum() / 2 - self.limit
             )
-            better, hopeful = self.regression.polish(
+            better, promising = self.regression.polish(
                 space,
                 pick.candidate.point,
                 self._concerned(support, moving),
                 _POLISHING_STEPS,
                 needed,
             )
-            picks += self.at(better, on) if hopeful else []
+            picks += self.at(better, on) if promising else []
         picks = [pick for pick in picks if pick.candidate.support[:, moving].any()]
         return sorted(picks, key=lambda pick: (pick.mimics_slope, pick.price, pick.score))
 
     def _summits(
-        self, sweep: _Sweep, n_kernels: int, moving: Bools, price: float, count: int
+        self, sweep: Sweep, n_kernels: int, moving: Bools, price: float, count: int
     ) -> list[int]:
         """The best points whose terms move, and which their neighbours in the grid do not better.
 
@@ -202,10 +182,10 @@ class Screen:
 
     def _priced(self, deviances: Floats, price: float) -> tuple[Floats, Ints]:
         """The least score over the sizes, which are the last axis, and the size that has it."""
-        scores = deviances + price * np.arange(self.largest + 1)
+        scores = deviances + price * np.arange(self.sweeper.largest + 1)
         return scores.min(axis=-1), scores.argmin(axis=-1)
 
-    def _pick(self, sweep: _Sweep, index: int, price: float) -> Pick:
+    def _pick(self, sweep: Sweep, index: int, price: float) -> Pick:
         sizes = self._priced(sweep.deviances[index], price)[1]
         best = index, np.arange(len(sizes)), sizes
         support = np.zeros((len(sizes), len(self.terms) + 1), dtype=bool)
@@ -217,93 +197,6 @@ class Screen:
             support[:, :-1] | self.forced, coefficients, self.space, sweep.points[index]
         )
         return Pick(candidate, price, sweep.deviances[best], sweep.ratios[best].max() > MIMICRY)
-
-    def _allowed(self, on: Bools) -> Bools:
-        """The terms that some equation may use."""
-        offered = (self.problem.lower < self.problem.upper) & ~self.reads[:, ~on].any(axis=1)
-        return np.asarray((offered | self.forced).any(axis=0))
-
-    def _sweep(self, points: Floats, on: Bools, copy: int | None, moving: Bools) -> _Sweep:
-        """Regress at ``points``, (kernels, guesses, coordinates). Only ``moving`` terms differ."""
-        regression, space, n_present = self.regression, self.space, self.problem.n_present
-        on = on | self.required
-        allowed, base = self._allowed(on), points[0, 0]
-        kept, inputs = np.flatnonzero(allowed), regression.inputs(space, base, on)
-        fixed = regression.columns(inputs, space.constants(base), allowed).T
-        which = np.flatnonzero(moving[kept])
-        constants = list(np.array([space.constants(point) for point in points[0]]).T)
-        ratios = np.ones((len(points), len(on)))
-        for other in np.flatnonzero(on).tolist():
-            mean = space.kernel(base, other).mean
-            ratios[:, other] = regression.slope_ratios(
-                other, mean, inputs[:, n_present + other, None]
-            )
-
-        results = []
-        batch = max(_BATCH_VALUES // (len(inputs) * points.shape[1] * max(len(which), 1)), 1)
-        for first in range(0, len(points), batch):
-            part = points[first : first + batch]
-            columns = [column[:, None, None] for column in inputs.T]
-            if copy is not None:
-                kernels = [space.kernel(row[0], copy) for row in part]
-                delayed = np.column_stack([regression.delayed(copy, kernel) for kernel in kernels])
-                means = np.array([kernel.mean for kernel in kernels])
-                ratios[first : first + batch, copy] = regression.slope_ratios(copy, means, delayed)
-                columns[n_present + copy] = delayed[:, :, None]
-            values = np.empty((len(inputs), *part.shape[:2]))
-            averages = np.empty((values[0].size, len(which), fixed.shape[1]))
-            for slot, term in enumerate(kept[which]):
-                with np.errstate(all="ignore"):
-                    values[:] = self.terms.expressions[term].evaluate(columns, constants)
-                averages[:, slot] = regression.averaged(values.reshape(len(inputs), -1)).T
-            versions = np.repeat(ratios[first : first + batch], points.shape[1], axis=0)
-            by_state = [
-                self._subsets(state, kept, fixed, which, averages, versions)
-                for state in range(self.mesh.n_states)
-            ]
-            results.append([np.stack(arrays, axis=1) for arrays in zip(*by_state, strict=True)])
-        deviances, chosen, ratios = (
-            np.concatenate(arrays) for arrays in zip(*results, strict=True)
-        )
-        return _Sweep(points.reshape(len(chosen), -1), deviances, chosen, ratios)
-
-    def _subsets(
-        self, state: int, kept: Ints, fixed: Floats, which: Ints, moving: Floats, ratios: Floats
-    ) -> tuple[Floats, Ints, Floats]:
-        """One equation's part of a `_Sweep`, over each version of the terms ``kept[which]``."""
-        regression, shape = self.regression, (len(moving), self.largest + 1)
-        if state in self.kept:
-            return np.zeros(shape), np.full((*shape, self.largest), -1), np.ones(shape)
-        columns = np.vstack([regression.weighted(state, fixed), regression.target(state)])
-        columns, versions = map(np.ascontiguousarray, (columns, regression.weighted(state, moving)))
-        beam = _NARROW_BEAM if len(moving) > 1 else _WIDE_BEAM
-        own = [j for j, source in enumerate(self.mesh.sources) if source == state]
-
-        def best(barred: Bools) -> tuple[Floats, Ints, Floats]:
-            lower, upper = (
-                end[state, kept] * 1.0 for end in (self.problem.lower, self.problem.upper)
-            )
-            lower[barred], upper[barred] = 0.0, 0.0
-            misfits, places = _scan(columns, versions, which, lower, upper, self.largest, beam)
-            regression.work += len(kept) * (
-                (moving.size + fixed.size) / 4 + _SUBSET_WORK * len(moving)
-            )
-            chosen = np.append(kept, -1)[places]
-            deviances, mimics = regression.deviance(misfits, state), np.ones(misfits.shape)
-            for copy in own:
-                may, ratio = regression.may_mimic_slope(copy, chosen), ratios[:, copy, None]
-                deviances += np.where(may, regression.slope_credit(ratio, state), 0.0)
-                mimics = np.maximum(mimics, may * ratio)
-            return deviances, chosen, mimics
-
-        deviances, chosen, mimics = best(np.zeros(len(kept), dtype=bool))
-        if mimics.max() > MIMICRY:
-            # A short delay of this state may still be right for the other equations.
-            short = [copy for copy in own if ratios[:, copy].max() > MIMICRY]
-            other = best(self.reads[kept][:, short].any(axis=1) & ~self.forced[state, kept])
-            better = other[0] < deviances
-            deviances[better], chosen[better], mimics[better] = (part[better] for part in other)
-        return deviances, chosen, mimics
 
     def _unknown_constants(self) -> list[int]:
         return [c for c, scalar in enumerate(self.space.scalars) if scalar.low < scalar.high]
@@ -329,49 +222,3 @@ class Screen:
         concerned = direct | support[:, shared].any(axis=1)
         concerned[list(self.kept)] = False
         return support & concerned[:, None]
-
-
-@njit(cache=True)
-def _scan(
-    columns: Floats,
-    moving: Floats,
-    which: Ints,
-    lower: Floats,
-    upper: Floats,
-    largest: int,
-    beam: int,
-) -> tuple[Floats, Ints]:
-    """Misfits and terms of the best subsets, for each version in ``moving`` of some terms.
-
-    The last of ``columns`` is the target. They are overwritten.
-    """
-    n_terms = len(lower)
-    misfits = np.empty((len(moving), largest + 1))
-    chosen = np.empty((len(moving), largest + 1, largest), np.int64)
-    full = columns @ columns.T
-    gram, moments = np.empty((n_terms, n_terms)), np.empty(n_terms)
-    for g in range(len(moving)):
-        for k in range(len(which)):
-            for i in range(columns.shape[1]):
-                columns[which[k], i] = moving[g, k, i]
-        if len(which):
-            products = moving[g] @ columns.T
-            for k in range(len(which)):
-                for j in range(len(columns)):
-                    full[which[k], j] = full[j, which[k]] = products[k, j]
-        total = full[n_terms, n_terms]
-        for i in range(n_terms):
-            moments[i] = full[n_terms, i]
-            for j in range(n_terms):
-                gram[i, j] = full[i, j]
-        for j in range(n_terms):
-            if lower[j] == upper[j] and lower[j] != 0:
-                total -= lower[j] * (2 * moments[j] - lower[j] * gram[j, j])
-                for i in range(n_terms):
-                    moments[i] -= lower[j] * gram[j, i]
-        gains, terms = best_subsets(gram, moments, lower, upper, largest, 1, beam)
-        for size in range(largest + 1):
-            misfits[g, size] = total - gains[size, 0]
-            for slot in range(largest):
-                chosen[g, size, slot] = terms[size, 0, slot]
-    return misfits, chosen

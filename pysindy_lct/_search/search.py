@@ -16,17 +16,19 @@ from .._likelihood.space import Space
 from .budget import Budget
 from .fitter import Fitter, Job
 from .ranking import Ranking
-from .tasks import Need, Task
+from .tasks import REACH, Need, Task
 from .vetting import VETTING_WORK, vetted
 
-# A task that stands further behind the best than this can neither win nor be a close rival.
-REACH = 10.0
 # A fit that will end this far behind the best is not finished.
 _HOPELESS = 25.0
 # The rivals that are fitted again on a finer mesh. The best model's neighbours supply the rest.
 _RIVALS_CARRIED = 3
 # One screen may use this share of the budget that is left. Its picks must still be fitted.
 _SCREEN_SHARE = 0.4
+# The proposals of one move that are fitted even when the search has lost patience.
+_ALWAYS_TRIED = 4
+# The share of a foreseen gain that keeps later proposals in their order, and no more.
+_TIE_BREAK = 0.01
 
 Move = Callable[["Search", Candidate, Task], Iterable[Task]]
 
@@ -148,6 +150,17 @@ class Search:
         )
         search.cut_short = self.cut_short
         return search
+
+    def in_turn(self, candidate: Candidate, foreseen: float, rank: int, gain: float = 0.0) -> Task:
+        """The task for one of a move's proposals, which may do ``gain`` better than foreseen.
+
+        Only the first may jump the queue: if it wins, the others are better foreseen from there.
+        """
+        best = self.ranking.scores[self.best]
+        if foreseen < best:
+            foreseen, gain = best + (foreseen - best) * (_TIE_BREAK if rank else 1.0), 0.0
+        need = Need.ALWAYS if rank < _ALWAYS_TRIED else Need.IF_PATIENT
+        return Task(candidate, foreseen, -gain, need=need, climbing=True)
 
     def affords(self, copies: list[int]) -> Iterator[int]:
         """The copies that a screen may sweep, for as long as it keeps to its share."""

@@ -19,8 +19,8 @@ from .._regression.smoother import fit_smooth
 from .._typing import Floats
 from .regression import pace
 from .screen import Pick, Screen
-from .search import REACH, Search
-from .tasks import Need, Task
+from .search import Search
+from .tasks import REACH, Need, Task, Turn
 from .weak_form import WeakForm
 
 # When each candidate of a screen is wanted: a generous one, a lean one, one with no delay, others.
@@ -40,9 +40,9 @@ FIRST_CORRELATION = 0.78
 def starts(search: Search, first: WeakForm) -> list[Task]:
     """``first``, which is the likeliest smoothing or the user's own, and the others."""
     mesh = search.mesh
-    tasks = [Task(partial(_screened, search, first, held_past=True), handicap=-math.inf)]
+    tasks = [Task(partial(_screened, search, first, held_past=True), handicap=Turn.FIRST_SCREENS)]
     if mesh.step <= 1.001 * mesh.samples.interval:
-        tasks.append(Task(partial(_interpolated_if_cheap, search), handicap=-math.inf))
+        tasks.append(Task(partial(_interpolated_if_cheap, search), handicap=Turn.FIRST_SCREENS))
     fallbacks = (
         [_block_means, _borrowed_past] if has_choice(mesh) and mesh.sources else [_block_means]
     )
@@ -56,7 +56,7 @@ def _interpolated_if_cheap(search: Search) -> Iterator[Task]:
 
 
 def _fallback(start: Callable[[Search], Iterator[Task]], search: Search) -> Task:
-    return Task(partial(start, search), handicap=REACH / 3, need=Need.IF_UNEXPLAINED)
+    return Task(partial(start, search), handicap=Turn.OTHER_SCREENS, need=Need.IF_UNEXPLAINED)
 
 
 def _interpolated(search: Search) -> Iterator[Task]:
@@ -136,7 +136,7 @@ def _screened(
         yield Task(
             replace(weak.with_coefficients(candidate), **fields),
             # The first of each main smoothing is fitted before any is improved.
-            handicap=REACH * rank / len(_NEEDS) if rank or fallback else -2 * REACH,
+            handicap=REACH * rank / len(_NEEDS) if rank or fallback else Turn.FIRST_FITS,
             need=max(need, Need.IF_UNEXPLAINED) if fallback else need,
             climbing=True,
         )

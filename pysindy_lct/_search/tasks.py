@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from enum import IntEnum
 
 from .._likelihood.candidate import Candidate
+
+# A task that stands further behind the best than this can neither win nor be a close rival.
+REACH = 10.0
 
 
 class Need(IntEnum):
@@ -17,6 +21,25 @@ class Need(IntEnum):
     IF_UNEXPLAINED = 1
     # While the budget's patience with long shots lasts.
     IF_PATIENT = 2
+
+
+class Turn:
+    """Handicaps of the tasks of which nothing can be foreseen, in the order that they run.
+
+    A model that is foreseen to win goes before those from ``COARSE_MESH`` on, and a rival that is
+    foreseen to lose by so much takes its turn among them.
+    """
+
+    FIRST_SCREENS = -math.inf
+    FIRST_FITS = -2 * REACH
+    COARSE_MESH = -2.0
+    ASSUMPTIONS = -1.0
+    SWEEP = -0.5
+    MIXTURE = REACH / 8
+    WEAK_DELAY = REACH / 5
+    SECOND_SWEEP = REACH / 4
+    OTHER_SCREENS = REACH / 3
+    LAST = REACH
 
 
 @dataclass(frozen=True, eq=False)

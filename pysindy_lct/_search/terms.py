@@ -11,8 +11,8 @@ from .._likelihood.candidate import Candidate
 from .._likelihood.newton import attainable
 from .._likelihood.refine import linearise
 from .neighbours import Neighbourhood
-from .search import REACH, Search
-from .tasks import Need, Task
+from .search import Search
+from .tasks import REACH, Need, Task
 
 # The neighbours of a model may be better than it by about this much, though it has lost.
 _NEIGHBOURS_GAIN = 15.0
@@ -21,7 +21,7 @@ _CLIMB_GAIN, _FAR_BEHIND = 60.0, 12.0
 # The neighbours that are tried on such a climb.
 _CLIMBERS = 2
 # The most neighbours of one model that are queued.
-_MOST_NEIGHBOURS, _ALWAYS_TRIED = 12, 4
+_MOST_NEIGHBOURS = 12
 
 
 def change_terms(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
@@ -36,11 +36,8 @@ def change_terms(search: Search, model: Candidate, task: Task) -> Iterator[Task]
         return
     elif task.climbing and search.ranking.leads_its_hill(model):
         # Its terms will be judged on a better path, so what was foreseen for it may yet come true.
-        yield _climb(
-            search,
-            move,
-            score if task.foreseen is None else min(score, task.foreseen + _CLIMB_GAIN / 2),
-        )
+        promise = math.inf if task.foreseen is None else task.foreseen + _CLIMB_GAIN / 2
+        yield _climb(search, move, min(score, promise))
     # A model that only adds to the best one's terms leads straight back to it.
     elif not model.includes(search.best):
         yield Task(move, score, -_NEIGHBOURS_GAIN / 2, need=Need.IF_PATIENT)
@@ -73,10 +70,6 @@ def _neighbours(search: Search, model: Candidate) -> Iterator[Task]:
     search.budget.spend(near.work + near.linear.work)
     for rank, (change, support) in enumerate(found):
         if score + change < search.ranking.bar + search.reach:
-            # If the first neighbour wins, the others are better foreseen from there.
-            lag = score + change - search.ranking.bar
-            foreseen = search.ranking.bar + (lag if rank == 0 else max(lag, 0.01 * lag))
-            need = Need.ALWAYS if rank < _ALWAYS_TRIED else Need.IF_PATIENT
-            yield Task(near.candidate(support), foreseen, need=need, climbing=True)
+            yield search.in_turn(near.candidate(support), score + change, rank)
         elif leads and change < 0 and rank < _CLIMBERS:
             yield _climb(search, near.candidate(support), score + change)

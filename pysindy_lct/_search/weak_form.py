@@ -10,7 +10,7 @@ from scipy import sparse
 
 from .._likelihood.mesh import Mesh
 from .._likelihood.past import Layout
-from .._regression.subsets import LEAST_MISFIT
+from .._regression.selection import LEAST_MISFIT
 from .._typing import Floats
 from .regression import MOST_PAST_NODES, Regression
 

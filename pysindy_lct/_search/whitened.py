@@ -27,6 +27,8 @@ _RIDGE = 1e-11
 # Between the points of a grid a small model fits worse than it could, so terms are picked at
 # these multiples of their price.
 _STRICTNESS = (1.0, 4.0)
+# A model that already has a short delay may shorten it until its slope ratio is this many times.
+_OWN_MARGIN = 1.5
 # A loss is foreseen with the Jacobian of the old terms, so only this share of it is believed.
 _BELIEVED_SHARE = 0.5
 # One move is foreseen to leave at least this share of a disturbance.
@@ -96,7 +98,7 @@ class Whitened(Regression):
         # A finite difference explains a disturbance, and then any path at all.
         own = self.own_ratios[state]
         credit = self.freedom[state] * np.log(np.maximum(ratios / own, 1.0))
-        return np.where(ratios > max(MIMICRY, 1.5 * own), math.inf, credit)
+        return np.where(ratios > max(MIMICRY, _OWN_MARGIN * own), math.inf, credit)
 
 
 def disturbance_freedom(linear: Linearisation, model: Candidate) -> Floats:

@@ -23,6 +23,16 @@ from .._typing import Ints
 
 # A difference in BIC below this is not strong evidence.
 _CLOSE_RIVAL = 6.0
+# One below this is no evidence at all.
+_EQUAL_RIVAL = 2.0
+# A record should show this share of a kernel in its first half, and span over three mean delays.
+_KERNEL_SEEN, _LONGEST_MEAN = 0.95, 0.3
+# An interval whose ends are further apart than this factor says little.
+_VAGUE = 2.5
+# More than this share of outliers is not chance, but a wrong model of the noise.
+_MANY_OUTLIERS = 0.05
+# The narrow bumps that a mixture could add: their shape, and their means over the kernel's.
+_BUMP_SHAPE, _BUMP_MEANS = 25, np.geomspace(0.15, 5, 13)
 # With more terms than rows any record can be fitted exactly. This is well past that.
 _MOST_TERMS_A_ROW = 2
 
@@ -92,7 +102,7 @@ def model_checks(mesh: Mesh, model: Candidate) -> Iterator[Check]:
     for copy, name in _copies(mesh, model):
         kernel = model.space.kernel(model.point, copy)
         followed = min(longest / 2, mesh.step * mesh.lag_cells(kernel))
-        if kernel.cdf(followed) < 0.95 or kernel.mean > 0.3 * longest:
+        if kernel.cdf(followed) < _KERNEL_SEEN or kernel.mean > _LONGEST_MEAN * longest:
             yield Check(
                 "long_memory",
                 f"The memory of {name} (mean {kernel.mean:.3g}, spread {kernel.spread:.3g}) is too "
@@ -161,7 +171,7 @@ def rival_checks(ranked: list[tuple[float, Candidate]]) -> Iterator[Check]:
             f"{len(close)} other model(s) fit about as well: the nearest is "
             f"{min(close):.1f} behind in BIC.",
             "Compare them in candidates_, and rule out what you can with constraints or delayed.",
-            serious=min(close) < 2,
+            serious=min(close) < _EQUAL_RIVAL,
         )
     if not winner.set_aside and any(
         model.set_aside and model.blows_up and score < best for score, model in ranked
@@ -201,7 +211,7 @@ def residual_checks(posterior: Posterior, outliers: tuple[Ints, ...]) -> Iterato
             "outliers",
             f"{count} sample(s) lie too far from the fit to be noise, and were set aside.",
             "See outliers_. If they are real events, add their cause as a control.",
-            serious=count > 0.05 * mesh.n_samples.sum(),
+            serious=count > _MANY_OUTLIERS * mesh.n_samples.sum(),
         )
 
 
@@ -211,7 +221,7 @@ def kernel_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[Ch
     for copy, name in _copies(mesh, model):
         family = model.space.families[copy]
         low, high = uncertainty.means[copy]
-        if high > 2.5 * low:
+        if high > _VAGUE * low:
             yield Check(
                 "vague_delay",
                 f"The data hardly determine the mean delay of {name}: {low:.3g} to {high:.3g}.",
@@ -248,7 +258,7 @@ def _mixture_gain(posterior: Posterior, copy: int) -> float:
     """The deviance that moving weight to narrow bumps would save, to first order."""
     linear, mesh = posterior.linear, posterior.mesh
     kernel = posterior.model.space.kernel(posterior.model.point, copy)
-    bumps = [GammaKernel(mean, 25) for mean in kernel.mean * np.geomspace(0.15, 5, 13)]
+    bumps = [GammaKernel(mean, _BUMP_SHAPE) for mean in kernel.mean * _BUMP_MEANS]
     n_cells = max(mesh.lag_cells(one) for one in (kernel, bumps[-1]))
     own = lag_weights(kernel, mesh.step, n_cells)
     extra = [

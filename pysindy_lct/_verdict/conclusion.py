@@ -17,8 +17,8 @@ from .._likelihood.resolution import SEARCH_NODES, carried, halved, is_resolved
 from .._likelihood.rounding import round_orders, sharpen
 from .._likelihood.samples import Samples
 from .._results import Fit, Parameters
-from .._search.search import REACH, Search
-from .._search.tasks import Task
+from .._search.search import Search
+from .._search.tasks import REACH, Task
 from .._search.terms import change_terms
 from .._search.vetting import vetted
 from .checks import kernel_checks, model_checks, residual_checks, rival_checks, search_checks
@@ -117,8 +117,8 @@ def _on_whole_record(search: Search, samples: Samples, choose_terms: bool) -> Se
         or np.any(model.noise > _LOST * best.noise)
     ):
         # The smoother's path was too poor a start for equations so tight.
-        loose = refine(whole, replace(start, disturbance=None))
-        model = min(model, loose, key=lambda one: one.deviance)
+        relaxed = refine(whole, replace(start, disturbance=None))
+        model = min(model, relaxed, key=lambda one: one.deviance)
     if not math.isfinite(model.deviance):
         return search
     last.run(last.enter(model, Task(model)))

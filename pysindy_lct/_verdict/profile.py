@@ -18,6 +18,10 @@ from .intervals import Z95
 # Values of 1/p that are tried, unless they lie more standard errors away than this.
 _RUNGS = (0.0, 0.07, 0.17, 0.33, 0.55, 1.0, 2.0)
 _OUT_OF_REACH = 12.0
+# Two more lie at these multiples of the interval's half-width, in case its end is further out.
+_BEYOND_THE_END = (1.25, 1.6)
+# Refits are converged only to about this much deviance.
+_ROUNDING = 0.5
 # The walk along the rungs ends this far above the least deviance.
 _GIVE_UP = 25.0
 # A model whose linearisation takes more multiplications than this is not profiled.
@@ -41,9 +45,9 @@ def profile_shapes(search: Search) -> list[Candidate]:
             for direction in (-1, 1):
                 tried += _ladder(posterior, copy, family, direction)
     lowest = min(tried, key=lambda other: other.deviance, default=model)
-    if lowest.deviance < model.deviance - 0.5:
+    if lowest.deviance < model.deviance - _ROUNDING:
         search.ranking.add(refine(mesh, lowest))
-    limit = search.best.deviance + Z95**2 * posterior.inflation + 0.5
+    limit = search.best.deviance + Z95**2 * posterior.inflation + _ROUNDING
     return [other for other in [model, *tried] if other.deviance <= limit]
 
 
@@ -52,7 +56,7 @@ def _ladder(posterior: Posterior, copy: int, family: Gamma, direction: int) -> l
     coordinate = int(np.flatnonzero(model.space.owners == copy)[1])
     centre, error = model.point[coordinate], posterior.standard_error(coordinate)
     low, high = family.box()[:, 1]
-    near = [centre + direction * factor * Z95 * error for factor in (1.25, 1.6)]
+    near = [centre + direction * factor * Z95 * error for factor in _BEYOND_THE_END]
     rungs = [
         rung
         for rung in _RUNGS
