@@ -16,7 +16,9 @@ from .._typing import Floats
 from .stencils import POINTS
 
 # An error of this size in the weights moves a deviance by tenths, and an interval by 1% at most.
-TOLERANCE = 0.01
+_TOLERANCE = 0.01
+# Past this many samples it would move the deviance by more, so it shrinks.
+_MANY_SAMPLES = 1e5
 # More stages than this need taps that are too large.
 _MOST_STAGES = 16
 # The first lags are uneven, since their stencils lean backward. A singular kernel needs more.
@@ -55,12 +57,15 @@ class Chain:
         return _responses(self.retention, self.n_stages, count)
 
 
-def as_chain(lag_weights: Floats) -> Chain:
-    """The cheapest chain whose weights are wrong by about `TOLERANCE` in all.
+def as_chain(lag_weights: Floats, n_samples: int = 1) -> Chain:
+    """The cheapest chain whose weights are wrong by too little for so many samples to feel.
 
     If that would take very many lags, as for a far tail that was cut off, it is wrong by more.
     """
-    mass, tolerance = np.cumsum(np.abs(lag_weights)), TOLERANCE
+    mass, tolerance = (
+        np.cumsum(np.abs(lag_weights)),
+        _TOLERANCE * min(math.sqrt(_MANY_SAMPLES / n_samples), 1.0),
+    )
     while True:
         onset = int(np.searchsorted(mass, tolerance / 2))
         end = max(min(int(np.searchsorted(mass, mass[-1] - tolerance / 2)) + 1, len(mass)), 2)

@@ -74,9 +74,9 @@ class Slots:
         self.first_state_step = before
 
         reads, lags = np.array([entry for _, entries in steps for entry in entries]).T
-        ages = np.arange(mesh.counts.max())[:, None]
+        ages = np.arange(mesh.counts.max(), dtype=np.int32)[:, None]
         self.targets = self.slot(variables, ages)[mesh.age]
-        sources = self.slot(reads, ages - lags)
+        sources = self.slot(reads, ages - lags.astype(np.int32))
         # A stretch's first state is drawn from its prior, and has no last state to follow.
         sources[0, self.entry_ends[before : before + n]] = self.firsts[:n]
         self.sources = sources[mesh.age]
@@ -87,7 +87,7 @@ class Slots:
         """Where variables have their values of the nodes of these ages."""
         # Narrow integers divide faster, and halve the memory of a long record's tape.
         places = ages.astype(np.int32) % self.depths[variables].astype(np.int32)
-        return (self.firsts[variables] + places).astype(np.int32)
+        return places + self.firsts[variables].astype(np.int32)
 
     def entries(self, first: int, count: int = 1) -> slice:
         """The entries of a run of assignments."""

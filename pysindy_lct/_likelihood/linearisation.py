@@ -96,12 +96,11 @@ class Linearisation:
         if not np.isfinite(self.deviance):
             raise LinAlgError("The model overflows.")
 
-    @property
-    def entries(self) -> int:
-        """How many numbers the filter keeps, if it is asked for every gradient."""
+    def entries(self, gradient: bool) -> int:
+        """How many numbers the filter keeps, with or without the logs' gradient."""
         tape = self.tape
-        kept = self.gains.size + self.cross.size + tape.targets.size * self.gains.shape[1]
-        return kept + 3 * tape.coefficients.size + 4 * self._values.size
+        kept = self.gains.size + self.cross.size + 2 * (tape.coefficients.size + self._values.size)
+        return kept + gradient * tape.targets.size * self.gains.shape[1]
 
     @property
     def _pass_work(self) -> float:

@@ -69,6 +69,7 @@ class Mesh:
         self._place_controls()
 
         horizon = min(self.counts.max(), _HORIZON * self.timescale / step)
+        self.outlasts_horizon = self.counts.max() > 2 * horizon
         # The variance in one cell, for a unit of noise, below which a disturbance does not show.
         self.least_disturbance = (
             _UNSEEN_SHARE * self.n_nodes / np.maximum(self.n_samples, 1) / horizon**2

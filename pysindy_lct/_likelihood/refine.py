@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import LinAlgError
@@ -21,12 +23,16 @@ from .variances import Variances
 
 # A fit that has not settled after this many steps is lost in a valley, and others may do better.
 _MOST_STEPS = 25
+# So is one that has taken this many multiplications, and at least this many linearisations.
+_MOST_WORK, _FEWEST_PASSES = 1e10, 10
+# The deviance of each sample is not known more finely than this.
+_PRECISION = 1e-6
 # The shares of a step that are tried. The last is taken in any case, for it mostly mends the path.
 _SHARES = (1.0, 0.3, 0.05)
 # The damping after a step that failed, in deviance for one stride.
 _CAUTION = 4.0
-# The damping that keeps the kernels and constants where they are.
-_FROZEN = 1e12
+# The damping that keeps the kernels and constants where they are, however it decays.
+_FROZEN = 1e40
 # A fit is given up when it would not be saved by this multiple of what shrinking variances promise,
 # nor by surprises of this size in the parameters and in the variances that grow.
 _OPTIMISM, _MOST_SURPRISE = 4.0, 50.0
@@ -41,19 +47,27 @@ _ROOM_TO_GROW = 1.5
 
 
 def refine(
-    mesh: Mesh, candidate: Candidate, *, give_up_above: float = math.inf, tolerance: float = 0.1
+    mesh: Mesh,
+    candidate: Candidate,
+    *,
+    give_up_above: float = math.inf,
+    tolerance: float = 0.1,
+    pinned: bool = False,
 ) -> Candidate:
     """The candidate at its best. Its deviance is infinite if it cannot be fitted.
 
     A candidate with no variances starts with a disturbance so large that the path stays near the
     data however wrong the start is. The equations then tighten as far as the likelihood allows.
+    If ``pinned``, the kernels and the constants stay where they are.
     """
     with np.errstate(all="ignore"):
         descent = _Descent(mesh, candidate)
         # A descent that overflows ends at the best point that it had reached.
         with suppress(LinAlgError):
-            descent.run(give_up_above, tolerance)
-        return descent.result()
+            descent.run(
+                give_up_above, max(tolerance, _PRECISION * mesh.n_samples.sum()), _FROZEN * pinned
+            )
+        return replace(descent.best, work=descent.work)
 
 
 def linearise(mesh: Mesh, candidate: Candidate) -> Linearisation:
@@ -89,18 +103,19 @@ class _Iterate:
         settling: bool = True,
     ) -> None:
         self.variances, self.damping = variances, damping
+        wanted = settling and not variances.exact and damping < math.sqrt(_FROZEN)
         self.linear = linear = Linearisation(
-            equations, at, variances.noise, variances.disturbance, settling and not variances.exact
+            equations, at, variances.noise, variances.disturbance, wanted
         )
         self.deviance = linear.deviance + variances.price
         mesh = equations.mesh
-        if variances.exact:
+        if variances.exact and not mesh.outlasts_horizon:
             # The path is then free only at its start, and the logs hardly feel the parameters.
             self.freedom = np.array([mesh.n_samples - len(mesh.counts), np.zeros(mesh.n_states)])
             self.gradient: Floats = np.zeros(len(equations.lower))
         else:
             self.freedom = linear.freedom
-            self.gradient = linear.log_gradient() if settling else np.zeros(len(equations.lower))
+            self.gradient = linear.log_gradient() if wanted else np.zeros(len(equations.lower))
         self.change, self.promised = newton_step(linear, self.gradient, damping)
         self.smoothed = linear.smoothed(self.change)
         self.next_variances, gains = variances.update(self.smoothed.squares, self.freedom, 1.0)
@@ -114,31 +129,32 @@ class _Iterate:
             self.deviance - self.promised - min(self.promised / 2, _MOST_SURPRISE) - at_best
         )
 
-    def advance(self, share: float) -> _Iterate:
-        linear = self.linear
+    def step(self, share: float) -> _Plan:
+        """A share of the Newton step, with the variances following."""
         smoothed, variances, damping = self.smoothed, self.next_variances, self.damping / 4
         if share < 1:
-            smoothed, damping = linear.smoothed(share * self.change), max(10 * damping, _CAUTION)
+            smoothed = self.linear.smoothed(share * self.change)
+            damping = max(10 * damping, _CAUTION)
             variances = self.variances.update(self.smoothed.squares, self.freedom, share)[0]
-        return self._moved(share * self.change, smoothed.path, variances, damping)
+        return self._plan(share * self.change, smoothed.path, variances, damping)
 
-    def settled(self) -> _Iterate:
+    def correction(self) -> _Plan:
         """The coefficients and the path at their best, for the same kernels and variances."""
         change = newton_step(self.linear, self.gradient, _FROZEN)[0]
-        return self._moved(
-            change, self.linear.smoothed(change).path, self.variances, 2 * self.damping
-        )
+        path = self.linear.smoothed(change).path
+        return self._plan(change, path, self.variances, 2 * self.damping)
 
-    def _moved(
-        self, change: Floats, path: Floats, variances: Variances, damping: float
-    ) -> _Iterate:
-        linear, equations = self.linear, self.linear.equations
-        vector = equations.vector(linear.at) + change
-        parameters = equations.unpack(linear.at, np.clip(vector, equations.lower, equations.upper))
+    def _plan(self, change: Floats, path: Floats, variances: Variances, damping: float) -> _Plan:
+        equations, at = self.linear.equations, self.linear.at
+        vector = np.clip(equations.vector(at) + change, equations.lower, equations.upper)
         # The logs' gradient is dear, and of no use while the disturbances are still collapsing.
         settling = bool(np.min(variances.excess - self.variances.excess) > -_COLLAPSE)
-        at = equations.evaluate(path, *parameters)
-        return _Iterate(equations, at, variances, damping, settling)
+        moved = equations.evaluate(path, *equations.unpack(at, vector))
+        return partial(_Iterate, equations, moved, variances, damping, settling)
+
+
+# An iterate that is yet to be computed, so that the one before can be let go of first.
+_Plan = Callable[[], _Iterate]
 
 
 class _Descent:
@@ -150,96 +166,87 @@ class _Descent:
 
     def __init__(self, mesh: Mesh, candidate: Candidate) -> None:
         self.mesh, self.candidate, self.work = mesh, candidate, 0.0
-        self.best: _Iterate | None = None
-        self.deviance = math.inf
+        self.best = replace(candidate, deviance=math.inf, blows_up=None, mimics_slope=False)
+        self._slight = np.zeros(mesh.n_states, dtype=bool)
 
-    def run(self, give_up_above: float, tolerance: float) -> None:
-        equations, at = set_up(self.mesh, self.candidate)
-        current = _Iterate(
-            equations, at, self._first_variances(at), 0.0, self.candidate.disturbance is not None
-        )
+    def run(self, give_up_above: float, tolerance: float, damping: float) -> None:
+        self._descend(self.candidate, give_up_above, tolerance, damping)
+        # The price of a disturbance makes an exact equation a peak of its own.
+        if self._slight.any() and self.best.deviance < give_up_above:
+            assert self.best.disturbance is not None
+            exact = replace(self.best, disturbance=self.best.disturbance * ~self._slight)
+            self._descend(exact, self.best.deviance, tolerance, damping)
+
+    def _descend(
+        self, start: Candidate, give_up_above: float, tolerance: float, damping: float
+    ) -> None:
+        equations, at = set_up(self.mesh, start)
+        variances = _first_variances(self.mesh, start, at)
+        current = _Iterate(equations, at, variances, damping, start.disturbance is not None)
         self.work += current.linear.work
         if current.lower_bound > give_up_above:
-            self.best, self.deviance = current, current.deviance
+            self._keep(current, current.deviance, 0.0)
             return
-        self._descend(current, give_up_above, tolerance)
-        # The price of a disturbance makes an exact equation a peak of its own.
-        assert self.best is not None
-        slight = self.best.variances.disturbed & (self.best.freedom[1] < _SLIGHT_FREEDOM)
-        if slight.any() and self.deviance < give_up_above:
-            noise, disturbance = self.best.variances.noise, self.best.variances.disturbance
-            variances = Variances.near(self.mesh, noise, disturbance * ~slight)
-            current = _Iterate(equations, self.best.linear.at, variances, 0.0)
-            self.work += current.linear.work
-            if current.lower_bound < self.deviance:
-                self._descend(current, self.deviance, tolerance)
-
-    def _descend(self, current: _Iterate, give_up_above: float, tolerance: float) -> None:
         history: list[float] = []
         for _ in range(_MOST_STEPS):
             following = self._step(current, tolerance)
             borne_out = max(following.deviance, current.deviance - current.prospect)
-            if borne_out < self.deviance + tolerance:
-                self.best, self.deviance = following, borne_out
+            self._keep(following, borne_out, tolerance)
             history.append(min([borne_out, *history[-1:]]))
             surprise = abs(following.deviance - (current.deviance - current.promised))
-            settled = (
-                following.prospect < tolerance and surprise < 10 * tolerance + current.prospect
-            )
+            foreseen = surprise < 10 * tolerance + current.prospect
+            settled = foreseen and following.prospect < tolerance
             stalled = len(history) > 3 and history[-4] - history[-1] < tolerance
-            if settled or stalled or following.lower_bound > give_up_above:
+            spent = self.work > max(_MOST_WORK, _FEWEST_PASSES * following.linear.work)
+            if settled or stalled or spent or following.lower_bound > give_up_above:
                 return
             current = following
 
     def _step(self, current: _Iterate, tolerance: float) -> _Iterate:
-        bar = current.deviance + tolerance
         for share in _SHARES[:-1]:
-            trial = self._advance(current, share)
-            if trial is not None and trial.deviance - trial.promised < bar < trial.deviance:
-                # In a curved valley a good step climbs the wall, until the coefficients follow.
-                trial = self._advance(trial, None)
-            if trial is not None and trial.deviance < bar:
-                return trial
+            with suppress(LinAlgError):
+                if trial := self._below(current.deviance + tolerance, current, share):
+                    return trial
         self.work += current.linear.work
-        return current.advance(_SHARES[-1])
+        return current.step(_SHARES[-1])()
 
-    def _advance(self, current: _Iterate, share: float | None) -> _Iterate | None:
+    def _below(self, bar: float, current: _Iterate, share: float) -> _Iterate | None:
+        """Where a share of the step lands, if that is below ``bar``."""
         self.work += current.linear.work
-        try:
-            return current.settled() if share is None else current.advance(share)
-        except LinAlgError:
-            return None
+        trial = current.step(share)()
+        if trial.deviance - trial.promised < bar < trial.deviance:
+            # In a curved valley a good step climbs the wall, until the coefficients follow.
+            self.work += trial.linear.work
+            plan = trial.correction()
+            del trial
+            trial = plan()
+        return trial if trial.deviance < bar else None
 
-    def _first_variances(self, at: Evaluation) -> Variances:
-        noise, disturbance = self.candidate.noise, self.candidate.disturbance
-        if disturbance is None:
-            disturbance = _SMOOTH_START * np.mean(at.residual**2, axis=0)
-        return Variances.near(
-            self.mesh, self.mesh.samples.noise**2 if noise is None else noise, disturbance
-        )
-
-    def result(self) -> Candidate:
-        fitted = replace(
-            self.candidate,
-            deviance=self.deviance,
-            work=self.work,
-            blows_up=None,
-            mimics_slope=False,
-        )
-        if self.best is None:
-            return fitted
-        linear, variances = self.best.linear, self.best.variances
+    def _keep(self, point: _Iterate, deviance: float, tolerance: float) -> None:
+        """Make a point the result, unless an earlier one is better by more than the tolerance."""
+        if deviance >= self.best.deviance + tolerance:
+            return
+        linear, variances = point.linear, point.variances
         trajectory, pasts = linear.equations.layout.split(linear.at.path)
-        return replace(
-            fitted,
+        self._slight = variances.disturbed & (point.freedom[1] < _SLIGHT_FREEDOM)
+        self.best = replace(
+            self.best,
             coefficients=linear.at.coefficients,
             point=linear.at.point,
-            growth=self.candidate.growth if variances.disturbed.any() else 0.0,
+            growth=linear.equations.growth if variances.disturbed.any() else 0.0,
             trajectory=trajectory,
             pasts=pasts,
             noise=variances.noise,
             disturbance=variances.disturbance,
             disturbed=tuple(variances.disturbed.tolist()),
-            mesh_error=self.best.smoothed.mesh_error,
+            deviance=deviance,
+            mesh_error=point.smoothed.mesh_error,
             correlation=linear.correlation(),
         )
+
+
+def _first_variances(mesh: Mesh, start: Candidate, at: Evaluation) -> Variances:
+    noise = mesh.samples.noise**2 if start.noise is None else start.noise
+    if start.disturbance is None:
+        return Variances.near(mesh, noise, _SMOOTH_START * np.mean(at.residual**2, axis=0))
+    return Variances.near(mesh, noise, start.disturbance)

@@ -168,7 +168,7 @@ class Equations:
     def chains(self, at: Evaluation) -> tuple[list[int], list[Chain]]:
         """The source of each delayed state in use, and its kernel as the filter carries it."""
         copies, mesh = self.delayed_states, self.mesh
-        chains = [as_chain(at.weights[j]) for j in copies]
+        chains = [as_chain(at.weights[j], int(mesh.n_samples.sum())) for j in copies]
         return [mesh.sources[j] for j in copies], chains
 
     def slots(self, sources: list[int], chains: list[Chain]) -> Slots:

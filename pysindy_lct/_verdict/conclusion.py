@@ -26,7 +26,7 @@ from .intervals import intervals
 from .profile import profile_shapes
 
 # The most numbers that the filter may keep for a whole record.
-_MOST_ENTRIES = 1.2e8
+_MOST_ENTRIES = 8e7
 # The close rivals that are fitted to a whole record too.
 _RIVALS_CARRIED = 2
 # A path that misses the rest of a record by this many times the variance of its start has lost it.
@@ -105,20 +105,10 @@ def _on_whole_record(search: Search, samples: Samples, choose_terms: bool) -> Se
     mesh, best = search.mesh, search.best
     if mesh.samples.duration >= samples.duration:
         return search
-    share = _MOST_ENTRIES / linearise(mesh, best).entries
+    share = _MOST_ENTRIES / linearise(mesh, best).entries(best.stochastic)
     whole = Mesh(mesh.problem, samples.leading(max(share, 1.0) * mesh.samples.duration), mesh.step)
     last = search.afresh(whole, [change_terms] * choose_terms, reach=0.0)
-    start = carried(best, mesh, whole)
-    model = refine(whole, start)
-    assert model.noise is not None and best.noise is not None
-    if (
-        not math.isfinite(model.deviance)
-        or model.leaves_structure
-        or np.any(model.noise > _LOST * best.noise)
-    ):
-        # The smoother's path was too poor a start for equations so tight.
-        relaxed = refine(whole, replace(start, disturbance=None))
-        model = min(model, relaxed, key=lambda one: one.deviance)
+    model = _extended(whole, carried(best, mesh, whole))
     if not math.isfinite(model.deviance):
         return search
     last.run(last.enter(model, Task(model)))
@@ -130,6 +120,18 @@ def _on_whole_record(search: Search, samples: Samples, choose_terms: bool) -> Se
     ]
     last.run(Task(last.best.with_terms_of(model)) for model in close[:_RIVALS_CARRIED])
     return last
+
+
+def _extended(whole: Mesh, start: Candidate) -> Candidate:
+    """A model fitted to a whole record, for most of which it has only the smoother's path."""
+    if whole.n_nodes <= SEARCH_NODES:
+        model = refine(whole, start)
+        assert model.noise is not None and start.noise is not None
+        lost = model.leaves_structure or np.any(model.noise > _LOST * start.noise)
+        if math.isfinite(model.deviance) and not lost:
+            return model
+    # The errors of that path add up over many cycles, and would drag the kernels along.
+    return refine(whole, refine(whole, replace(start, disturbance=None), pinned=True))
 
 
 def _merged_ranking(search: Search, last: Search, score: float) -> list[tuple[float, Candidate]]:
