@@ -11,7 +11,7 @@ from pysindy_lct import DistributedDelaySINDy
 
 from . import procedures, scenarios, systems
 from .bound import mean_delay_bound
-from .studies import count, over_draws, run_sections, table
+from .studies import count, default_fit, over_draws, run_sections, table
 
 
 def judge(system, noise, seed):
@@ -115,16 +115,12 @@ def fields():
     return _errors_table([(name, s, 0.1, 10) for name, s in systems.OTHER_FIELDS.items()])
 
 
-def _fit(x, t, **settings):
-    return DistributedDelaySINDy(verbose=False, **settings).fit(x, t)
-
-
 def _has_no_delay(system, seed):
     return not system.fit(system.draw(0.1, seed)).delays_
 
 
 def _noise_has_no_delay(seed):
-    return not _fit(np.random.default_rng(seed).normal(size=300), 0.1).delays_
+    return not default_fit(np.random.default_rng(seed).normal(size=300), 0.1).delays_
 
 
 def absent():
@@ -143,13 +139,13 @@ def _is_logistic(model):
 
 def _form(form, seed):
     x, t, mean = scenarios.record_form(form, seed)
-    model = _fit(x, t)
+    model = default_fit(x, t)
     return _is_logistic(model), abs(model.delays_[0].mean / mean - 1) if model.delays_ else np.inf
 
 
 def _shape(seed):
     t, x = scenarios.fractional_shape()
-    model = _fit(scenarios.noisy(x, 0.05, seed), t)
+    model = default_fit(scenarios.noisy(x, 0.05, seed), t)
     return _is_logistic(model), model.delays_[0].chain_length
 
 
@@ -167,7 +163,7 @@ def _step(seed):
 
 def _covers(make, seed):
     t, x = make(seed)
-    model = _fit(x, t)
+    model = default_fit(x, t)
     covered = any(delay.mean_interval[0] <= 4 <= delay.mean_interval[1] for delay in model.delays_)
     return _is_logistic(model), covered
 

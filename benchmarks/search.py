@@ -5,42 +5,22 @@
 do when they are imposed. Times are CPU times, over that of the README's fit in the same workers.
 """
 
-import time
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
-from pysindy_lct import DistributedDelaySINDy, datasets
-
 from . import hard_searches, systems
 from .random_systems import random_system
-from .studies import count, over_draws, run_sections, table
+from .studies import count, default_fit, over_draws, readme_seconds, run_sections, table, timed
 
 MISS = 6.0
 _RANDOM_NOISE = 0.05
 
 
-def _timed(call):
-    start = time.process_time()
-    result = call()
-    return result, time.process_time() - start
-
-
-def _fit(x, t):
-    return DistributedDelaySINDy(verbose=False).fit(x, t)
-
-
-@cache
-def _readme_seconds():
-    """The time of the README's fit in this process, once it is warm."""
-    data = datasets.logistic(noise=0.2)
-    return np.median([_timed(partial(_fit, data.x, data.t))[1] for _ in range(4)][1:])
-
-
 def judge(system, x, t):
     """True terms, a miss, a serious check, and the time over the README's."""
-    unit = _readme_seconds()
-    model, seconds = _timed(partial(system.fit, x, t))
+    unit = readme_seconds()
+    model, seconds = timed(partial(system.fit, x, t))
     true_terms, missed = system.has_true_terms(model), False
     if not true_terms:
         imposed = system.fit_true_terms(x, model.get_feature_names(), t)
@@ -112,8 +92,8 @@ def repeats():
 
 
 def _hopeless(make, seed):
-    unit = _readme_seconds()
-    model, seconds = _timed(partial(_fit, *make(seed)))
+    unit = readme_seconds()
+    model, seconds = timed(partial(default_fit, *make(seed)))
     return bool(model.delays_), any(check.serious for check in model.checks_), seconds / unit
 
 

@@ -1,11 +1,15 @@
 """What the studies of accuracy share: seeded draws on all cores, tables, and a command line."""
 
 import argparse
+import time
 import warnings
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 from joblib import Parallel, delayed
+
+from pysindy_lct import DistributedDelaySINDy, datasets
 
 # Seeds below this one are left to the tests and to development.
 FIRST_SEED = 3000
@@ -21,6 +25,23 @@ def _quietly(function, *arguments):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return function(*arguments)
+
+
+def timed(call):
+    start = time.process_time()
+    result = call()
+    return result, time.process_time() - start
+
+
+def default_fit(x, t, **settings):
+    return DistributedDelaySINDy(verbose=False, **settings).fit(x, t)
+
+
+@cache
+def readme_seconds():
+    """The time of the README's fit in this process, once it is warm."""
+    data = datasets.logistic(noise=0.2)
+    return np.median([timed(partial(default_fit, data.x, data.t))[1] for _ in range(4)][1:])
 
 
 def table(header, rows):
