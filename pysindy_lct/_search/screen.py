@@ -178,7 +178,11 @@ class Screen:
             if len(taken) < count and apart and not short[index]:
                 summits.append(index)
                 taken.append(point)
-        return summits
+        # The grid's first row has the sharpest kernels, whose peaks it underrates the most.
+        turns = (np.diff(sweep.points[indices][:, means], axis=0) < 0).any(axis=1)
+        first_row = indices[: np.append(turns, True).argmax() + 1]
+        sharp = [index for index in ranked if index in first_row and not short[index]]
+        return list(dict.fromkeys(summits + sharp[:1]))
 
     def _priced(self, deviances: Floats, price: float) -> tuple[Floats, Ints]:
         """The least score over the sizes, which are the last axis, and the size that has it."""
