@@ -80,10 +80,16 @@ def test_noise_in_the_dynamics_is_estimated_and_does_not_bias_the_decay():
 
 @pytest.mark.parametrize("make", [scenarios.stochastic_logistic, scenarios.correlated_logistic])
 def test_intervals_hold_when_residuals_are_not_white(make):
-    t, x = make(0)
-    model = DistributedDelaySINDy().fit(x, t)
-    low, high = model.delays_[0].mean_interval
-    assert is_logistic(model) and 3.7 < low < 4 < high < 4.3
+    models = [DistributedDelaySINDy().fit(x, t) for t, x in map(make, range(3))]
+    assert sum(map(is_logistic, models)) >= 2
+    for model in models:
+        if is_logistic(model):
+            low, high = model.delays_[0].mean_interval
+            assert 3.7 < low < 4 < high < 4.3
+        else:
+            # Such noise can hide the difference from a twin equation, which must then be said.
+            assert "rival" in {check.name for check in model.checks_}
+            assert np.flatnonzero(model.candidates_[1].coefficients).tolist() == [1, 4]
 
 
 @pytest.fixture(scope="module")
