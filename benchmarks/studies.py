@@ -38,10 +38,16 @@ def default_fit(x, t, **settings):
 
 
 @cache
-def readme_seconds():
-    """The time of the README's fit in this process, once it is warm."""
+def _warm_readme_fit():
     data = datasets.logistic(noise=0.2)
-    return np.median([timed(partial(default_fit, data.x, data.t))[1] for _ in range(4)][1:])
+    fit = partial(default_fit, data.x, data.t)
+    fit()
+    return fit
+
+
+def readme_seconds():
+    """The time of the README's fit now. A shared machine's speed drifts, so it is taken anew."""
+    return timed(_warm_readme_fit())[1]
 
 
 def table(header, rows):
