@@ -90,6 +90,11 @@ class Mesh:
         change[self.firsts] = 0.0
         return change
 
+    @property
+    def follows_every_sample(self) -> bool:
+        """Whether the nodes are at least as close as the samples."""
+        return self.step <= 1.001 * self.samples.interval
+
     def nodes(self, stretch: int) -> slice:
         return slice(self.firsts[stretch], self.firsts[stretch] + self.counts[stretch])
 

@@ -80,8 +80,7 @@ def _quickest_change(series: Series, scale: float) -> float:
 
 def is_resolved(mesh: Mesh, model: Candidate) -> bool:
     """Whether a finer mesh has nothing to add: between its samples, a disturbed path is unknown."""
-    every_sample = mesh.step <= 1.001 * mesh.samples.interval
-    return model.stochastic and every_sample and model.mesh_error < _UNFELT_ERROR
+    return model.stochastic and mesh.follows_every_sample and model.mesh_error < _UNFELT_ERROR
 
 
 def halved(mesh: Mesh) -> Mesh:

@@ -26,14 +26,14 @@ _POLISHING_STEPS = 12
 
 def grow_kernel(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
     """With ``kernel="mixture"``: split a component, or seek a pair where there was one gamma."""
-    if search.problem.kernel != "mixture":
+    if search.problem.kernel != "mixture" or model is not search.best:
         return
     used = copies_in_use(search.problem, model.support)
     for copy in range(len(search.problem.copies)):
         size = len(model.space.kernel(model.point, copy).components)
-        if size == 1 and model is search.best and (copy in used or model.stochastic):
+        if size == 1 and (copy in used or model.stochastic):
             yield Task(partial(_pairs, search, model, copy), handicap=Turn.MIXTURE, only_for=model)
-        if copy in used and size < _MOST_COMPONENTS and model is search.best:
+        if copy in used and size < _MOST_COMPONENTS:
             yield Task(partial(_split, search, model, copy), handicap=Turn.MIXTURE, only_for=model)
 
 

@@ -184,10 +184,7 @@ def split_grid(family: Mixture, kernel: Kernel) -> Floats:
         range(len(weights)), itertools.product(*_SPLITS)
     ):
         if early < late:
-            places = np.r_[np.delete(positions, k), positions[k] * np.array([early, late])]
-            shares = np.r_[np.delete(weights, k), weights[k] * np.array([share, 1 - share])]
-            order = np.argsort(places)
-            points.append(family.point(places[order], shares[order], rate * faster))
+            points.append(_split(family, kernel, k, (early, late), share, rate * faster))
     return np.array(points)
 
 
@@ -197,14 +194,20 @@ def even_splits(family: Mixture, kernel: Kernel) -> Floats:
     Components share one rate, so a narrow peak can be had only by splitting the broad ones.
     """
     weights, positions, shapes = np.array(kernel.components).T
+    rate = _FASTER_RATE * min(shapes[0], _SHARPEST_PART) / positions[0]
     points = []
     for k in range(len(weights)):
         gap = min(math.sqrt((1 - 1 / _FASTER_RATE) / shapes[k]), _WIDEST_SPLIT)
-        places = np.r_[np.delete(positions, k), positions[k] * np.array([1 - gap, 1 + gap])]
-        shares = np.r_[np.delete(weights, k), weights[k] / 2, weights[k] / 2]
-        order, rate = (
-            np.argsort(places),
-            _FASTER_RATE * min(shapes[0], _SHARPEST_PART) / positions[0],
-        )
-        points.append(family.point(places[order], shares[order], rate))
+        points.append(_split(family, kernel, k, (1 - gap, 1 + gap), 0.5, rate))
     return np.array(points)
+
+
+def _split(
+    family: Mixture, kernel: Kernel, k: int, ratios: tuple[float, float], share: float, rate: float
+) -> Floats:
+    """Component ``k`` as two, at ``ratios`` of its mean. The first has ``share`` of its weight."""
+    weights, positions, _ = np.array(kernel.components).T
+    places = np.r_[np.delete(positions, k), positions[k] * np.array(ratios)]
+    shares = np.r_[np.delete(weights, k), weights[k] * np.array([share, 1 - share])]
+    order = np.argsort(places)
+    return family.point(places[order], shares[order], rate)

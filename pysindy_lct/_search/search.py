@@ -16,6 +16,7 @@ from .._likelihood.space import Space
 from .budget import Budget
 from .fitter import Fitter, Job
 from .ranking import Ranking
+from .score import Score
 from .tasks import REACH, Need, Task
 from .vetting import VETTING_WORK, vetted
 
@@ -55,7 +56,6 @@ class Search:
         self.mesh, self.problem, self.space, self.moves = mesh, mesh.problem, space, tuple(moves)
         self.budget, self.fitter, self.reach = budget, fitter, reach
         self.ranking = Ranking(mesh)
-        self.score = self.ranking.score
         self.cut_short = False
         self.swept_at: dict[bool, float] = {}
         self._queue: list[Task] = []
@@ -65,6 +65,10 @@ class Search:
     @property
     def best(self) -> Candidate:
         return self.ranking.best
+
+    @property
+    def score(self) -> Score:
+        return self.ranking.score
 
     def run(self, starts: Iterable[Task]) -> None:
         self._starts = list(starts)
@@ -138,7 +142,6 @@ class Search:
             if isinstance(task.action, Candidate)
         ]
         self.mesh, self.ranking = mesh, Ranking(mesh)
-        self.score = self.ranking.score
         opened = self.enter(best, Task(best))
         self._found_at = found_at
         return opened

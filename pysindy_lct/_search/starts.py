@@ -41,7 +41,7 @@ def starts(search: Search, first: WeakForm) -> list[Task]:
     """``first``, which is the likeliest smoothing or the user's own, and the others."""
     mesh = search.mesh
     tasks = [Task(partial(_screened, search, first, held_past=True), handicap=Turn.FIRST_SCREENS)]
-    if mesh.step <= 1.001 * mesh.samples.interval:
+    if mesh.follows_every_sample:
         tasks.append(Task(partial(_interpolated_if_cheap, search), handicap=Turn.FIRST_SCREENS))
     fallbacks = (
         [_block_means, _borrowed_past] if has_choice(mesh) and mesh.sources else [_block_means]
