@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -41,6 +43,13 @@ class Signal:
             [leaving[:-1], start, 3 * rise - 2 * start - end, start + end - 2 * rise]
         )
 
+    @classmethod
+    def of_cubics(cls, knots: Floats, cubics: Floats, first: Floats, last: Floats) -> Signal:
+        """Any piecewise cubic, from the attributes that it is to have."""
+        signal = cls.__new__(cls)
+        signal.knots, signal.cubics, signal.first, signal.last = knots, cubics, first, last
+        return signal
+
     def __call__(self, times: ArrayLike) -> Floats:
         """The (len(times), k) values."""
         return self.after(np.atleast_1d(np.asarray(times, dtype=float)), origin=0.0)
@@ -55,6 +64,66 @@ class Signal:
         c0, c1, c2, c3 = self.cubics[:, piece]
         values[inside] = c0 + r * (c1 + r * (c2 + r * c3))
         return values
+
+    def integral(self, times: ArrayLike) -> Floats:
+        """The exact (len(times), k) integral from the first knot, which is negative before it."""
+        times, knots = np.atleast_1d(np.asarray(times, dtype=float)), self.knots
+        totals = np.outer(np.minimum(times - knots[0], 0), self.first)
+        totals += np.outer(np.maximum(times - knots[-1], 0), self.last)
+        if len(knots) == 1:
+            return totals
+        widths = np.diff(knots)[:, None]
+        quartics = self.cubics * widths / np.arange(1, 5)[:, None, None]
+        so_far = np.cumsum(np.vstack([np.zeros_like(self.first), quartics.sum(axis=0)]), axis=0)
+        piece = np.clip(np.searchsorted(knots, times, side="right") - 1, 0, len(widths) - 1)
+        r = np.clip((times - knots[piece])[:, None] / widths[piece], 0, 1)
+        c1, c2, c3, c4 = quartics[:, piece]
+        return totals + so_far[piece] + r * (c1 + r * (c2 + r * (c3 + r * c4)))
+
+    def cubics_on(self, knots: Floats) -> Floats:
+        """The same function's cubics between other knots, which skip none of its own."""
+        piece = np.searchsorted(self.knots, knots[:-1], side="right") - 1
+        cubics = np.zeros((4, len(piece), len(self.first)))
+        cubics[0] = np.where((piece < 0)[:, None], self.first, self.last)
+        inside = (piece >= 0) & (piece < len(self.knots) - 1)
+        piece = piece[inside]
+        width = np.diff(self.knots)[piece]
+        r = ((knots[:-1][inside] - self.knots[piece]) / width)[:, None]
+        share = (np.diff(knots)[inside] / width)[:, None]
+        c0, c1, c2, c3 = self.cubics[:, piece]
+        cubics[:, inside] = [
+            c0 + r * (c1 + r * (c2 + r * c3)),
+            share * (c1 + r * (2 * c2 + 3 * r * c3)),
+            share**2 * (c2 + 3 * r * c3),
+            share**3 * c3,
+        ]
+        return cubics
+
+
+def staircase(knots: Floats, levels: Floats) -> Signal:
+    """One column that steps at each knot. It has one level more, which comes before the first."""
+    cubics = np.zeros((4, len(knots) - 1, 1))
+    cubics[0, :, 0] = levels[1:-1]
+    return Signal.of_cubics(knots, cubics, levels[:1], levels[-1:])
+
+
+def side_by_side(signals: Sequence[Signal]) -> Signal:
+    """The columns of all, unchanged, on their joint knots."""
+    knots = np.unique(np.concatenate([signal.knots for signal in signals]))
+    return Signal.of_cubics(
+        knots,
+        np.concatenate([signal.cubics_on(knots) for signal in signals], axis=2),
+        np.concatenate([signal.first for signal in signals]),
+        np.concatenate([signal.last for signal in signals]),
+    )
+
+
+def splice(when: float, before: Signal, after: Signal) -> Signal:
+    """The signal that is ``before`` until the time ``when``, and ``after`` from then on."""
+    early = np.append(before.knots[before.knots < when], when)
+    late = np.append(when, after.knots[after.knots > when])
+    cubics = np.concatenate([before.cubics_on(early), after.cubics_on(late)], axis=1)
+    return Signal.of_cubics(np.append(early, late[1:]), cubics, before.first, after.last)
 
 
 def _check_samples(times: Floats, samples: Floats) -> None:

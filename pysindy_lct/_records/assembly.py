@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._typing import Floats
 from .._warn import warn
+from .control_kinds import SMOOTH
 from .controls import Driven
-from .filling import fill_controls
+from .driving import read_signals
 from .layout import Layout
 from .record import Record
 
@@ -21,29 +21,19 @@ def assemble_record(tables: Driven, layout: Layout) -> Record:
             raise ValueError(
                 f"Column {name!r} of {tables.x.what} has only missing values. Drop the column."
             )
-    return Record(tables.t, x, _controls(tables, in_x, layout))
-
-
-def _controls(tables: Driven, in_x: dict[int, int], layout: Layout) -> Floats:
-    """Each control from ``u`` if it is there, and else from its column of ``x``."""
-    u = np.empty((len(tables.t), len(layout.controls)))
-    lacking = [control for control in layout.controls if control not in in_x]
-    in_u: dict[int, int] = {}
-    if tables.u is not None:
-        in_u = layout.locate(tables.u, lacking or layout.controls)
-    elif lacking:
-        raise missing_controls(layout)
-    for slot, control in enumerate(layout.controls):
-        table, at = (tables.u, in_u) if tables.u and control in in_u else (tables.x, in_x)
-        u[:, slot] = table.floats([at[control]])[:, 0]
-    fill_controls(tables.t, u, layout.names[layout.n_states :])
-    return u
-
-
-def missing_controls(layout: Layout) -> TypeError:
-    """The error for a call without controls, of the type that PySINDy raises."""
-    names = list(layout.names[layout.n_states :])
-    return TypeError(f"The model was fitted with the controls {names}, so u is required.")
+    places = tables.locate_controls(layout)
+    u = np.empty((len(tables.t), len(places)))
+    followed = {}
+    for slot, (table, column) in enumerate(places):
+        u[:, slot] = table.floats([column])[:, 0]
+        if tables.is_function(table):
+            followed[slot] = tables.between[column]
+    kinds = [SMOOTH if slot in followed else kind for slot, kind in enumerate(layout.kinds)]
+    signals = read_signals(kinds, layout.control_names, tables.t, u)
+    for slot, kind in enumerate(kinds):
+        u[:, slot] = kind.at_rows(signals[slot], tables.t, u[:, slot])
+        signals[slot] = followed.get(slot, signals[slot])
+    return Record(tables.t, x, u, kinds=layout.kinds, signals=(*signals,), followed=(*followed,))
 
 
 def warn_of_unused_controls() -> None:

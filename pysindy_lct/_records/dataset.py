@@ -17,9 +17,9 @@ from .assembly import assemble_record
 from .controls import add_controls
 from .derivatives import add_derivatives
 from .filling import measured
-from .history import history_of_each, read_past
+from .history import history_of_each, read_past, with_past
 from .layout import Layout
-from .naming import check_same_variables, choose_layout
+from .naming import choose_layout
 from .record import Record
 from .splitting import split_records
 from .timing import time_records
@@ -45,7 +45,7 @@ class Dataset:
 
     @property
     def control_names(self) -> tuple[str, ...]:
-        return self.layout.names[self.layout.n_states :]
+        return self.layout.control_names
 
     @property
     def time_unit(self) -> str | None:
@@ -67,15 +67,14 @@ def read_dataset(
     given, several = split_records(x, t, x_dot, u)
     timed = time_records(given, time_unit)
     driven = [add_controls(each) for each in timed]
-    layout = choose_layout(driven[0], controls, feature_names)
+    layout = choose_layout(driven, controls, feature_names)
 
     whole = []
     for tables, past in zip(driven, history_of_each(history, len(driven), several), strict=True):
-        check_same_variables(tables, layout)
         record = assemble_record(tables, layout)
         record = add_derivatives(record, tables, layout)
         check_enough_samples(record, tables.x.what, layout)
-        whole.append(replace(record, past=read_past(past, layout, record)))
+        whole.append(with_past(record, read_past(past, layout, record)))
     return Dataset(tuple(map(_trimmed, whole)), tuple(whole), layout, several)
 
 
@@ -94,4 +93,4 @@ def check_enough_samples(record: Record, what: str, layout: Layout) -> None:
 def _trimmed(record: Record) -> Record:
     end = len(record.t) - int(np.argmax(np.isfinite(record.x[::-1]).any(axis=1)))
     x_dot = None if record.x_dot is None else record.x_dot[:end]
-    return Record(record.t[:end], record.x[:end], record.u[:end], x_dot, record.past)
+    return replace(record, t=record.t[:end], x=record.x[:end], u=record.u[:end], x_dot=x_dot)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from .._memory.signal import Signal
 from .._typing import Floats
 from .._warn import warn
 from .clock import is_step, read_stamps
+from .control_kinds import HELD
+from .driving import join_each, read_earlier
 from .filling import measured
 from .functions import UserFunction
 from .layout import Layout
@@ -31,15 +34,16 @@ class Samples:
 
 
 class SampledPast:
-    """A past interpolated through samples, and held before the first."""
+    """A past interpolated through the states' samples, and held before the first.
 
-    def __init__(self, samples: Samples, record: Record) -> None:
+    ``controls`` holds each control as far as the past knows it, before it is joined to a record.
+    """
+
+    def __init__(self, samples: Samples, controls: Sequence[Signal | None], record: Record) -> None:
+        self.controls = controls
         self._signals: list[Signal | None] = []
-        n_states = record.x.shape[1]
-        for variable, present in enumerate([*record.x.T, *record.u.T]):
-            is_state = variable < n_states
-            start = record.t[record.start if is_state else 0]
-            column = samples.values[:, variable]
+        start = record.t[record.start]
+        for column, present in zip(samples.values.T, record.x.T, strict=False):
             keep = np.isfinite(column) & (samples.t <= start)
             t, values = samples.t[keep], column[keep]
             if len(t) == 0:
@@ -48,9 +52,9 @@ class SampledPast:
             if t[-1] < start:
                 first = int(np.argmax(np.isfinite(present)))
                 t, values = np.append(t, record.t[first]), np.append(values, present[first])
-            if is_state:
-                t, values = measured(t, values)
-            self._signals.append(Signal(t, values[:, np.newaxis]))
+            self._signals.append(Signal(*measured(t, values)))
+        joined = zip(controls, _joined(controls, record), strict=True)
+        self._signals += [None if before is None else signal for before, signal in joined]
 
     def __call__(self, times: Floats) -> Floats:
         values = np.full((len(times), len(self._signals)), np.nan)
@@ -106,9 +110,45 @@ def read_past(history: Any, layout: Layout, record: Record) -> Past:
         return _FunctionPast(function, layout.locate(shape, layout.states), len(layout.names))
     samples = read_samples(history, layout)
     if samples is None:
-        return _ConstantPast(_spread(read_row(history, "history"), layout))
+        row = _spread(read_row(history, "history"), layout)
+        steady = zip(layout.kinds, row[0, layout.n_states :], layout.control_names, strict=True)
+        for kind, value, name in steady:
+            if not np.isnan(value):
+                kind.steady(value, start, name)
+        return _ConstantPast(row)
     _check_leads_up_to(samples, start, layout)
-    return SampledPast(samples, record)
+    return SampledPast(samples, earlier_controls(samples, record.t[0], layout), record)
+
+
+def earlier_controls(samples: Samples, until: float, layout: Layout) -> list[Signal | None]:
+    """Each control, as the samples up to a time give it."""
+    rows = samples.t <= until
+    values = samples.values[rows, layout.n_states :]
+    return read_earlier(layout.kinds, layout.control_names, samples.t[rows], values)
+
+
+def with_past(record: Record, past: Past) -> Record:
+    """The record with this past. Samples of the controls become part of its signals."""
+    if not isinstance(past, SampledPast):
+        return replace(record, past=past)
+    signals, u = _joined(past.controls, record), record.u.copy()
+    for slot, kind in enumerate(record.kinds):
+        if slot not in record.followed:
+            # The past may settle the first interval of totals, and what a held control began as.
+            guessed = record.t < record.signals[slot].knots[0]
+            u[:, slot] = kind.at_rows(
+                signals[slot], record.t, np.where(guessed, np.nan, u[:, slot])
+            )
+    return replace(record, u=u, past=past, signals=(*signals,))
+
+
+def _joined(earlier: Sequence[Signal | None], record: Record) -> list[Signal]:
+    # A function gives a rate and not amounts, so it simply takes over.
+    kinds = [
+        HELD if kind.amounts and slot in record.followed else kind
+        for slot, kind in enumerate(record.kinds)
+    ]
+    return join_each(kinds, earlier, record.signals)
 
 
 def read_samples(history: Any, layout: Layout) -> Samples | None:

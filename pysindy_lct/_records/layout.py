@@ -8,6 +8,7 @@ from numbers import Integral
 from typing import Any
 
 from .clock import Clock, is_dated
+from .control_kinds import ControlKind
 from .tables import Table, is_range
 
 
@@ -23,6 +24,7 @@ class Layout:
     n_columns : how many of those columns were in ``x``.
     framed : whether ``x`` was a pandas object.
     timed_by_index : whether the times were its index.
+    kinds : how each control acts between its rows.
     """
 
     names: tuple[str, ...]
@@ -33,6 +35,7 @@ class Layout:
     clock: Clock
     framed: bool
     timed_by_index: bool
+    kinds: tuple[ControlKind, ...]
 
     @property
     def states(self) -> range:
@@ -41,6 +44,10 @@ class Layout:
     @property
     def controls(self) -> range:
         return range(self.n_states, len(self.names))
+
+    @property
+    def control_names(self) -> tuple[str, ...]:
+        return self.names[self.n_states :]
 
     def variable(self, key: Any, what: str) -> int:
         """The variable with this name, or in this column of the data as given."""
@@ -95,6 +102,12 @@ class Layout:
 
         # Results carry the names and the user's frames the labels; feature_names can part them.
         return max(match(self.labels), match(self.names), key=len)
+
+
+def missing_controls(layout: Layout) -> TypeError:
+    """The error for a call without controls, of the type that PySINDy raises."""
+    names = list(layout.control_names)
+    return TypeError(f"The model was fitted with the controls {names}, so u is required.")
 
 
 def find_column(

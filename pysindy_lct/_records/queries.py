@@ -13,7 +13,7 @@ from .clock import is_duration, is_step
 from .controls import add_controls
 from .dataset import Dataset
 from .derivatives import add_derivatives
-from .history import SampledPast, Samples, history_of_each, read_past
+from .history import SampledPast, Samples, history_of_each, read_past, with_past
 from .record import Past, Record
 from .splitting import Given, split_records
 from .tables import Table
@@ -66,7 +66,7 @@ def read_queries(
             past = _past_from_training(record, dataset, on_clock)
         else:
             past = read_past(past, layout, record)
-        queries.append(Query(replace(record, past=past), table.index))
+        queries.append(Query(with_past(record, past), table.index))
     return queries, several
 
 
@@ -141,18 +141,18 @@ def _continues(record: Record, trained: Record) -> bool:
     return any(_repeats(record, trained, row) for row in rows)
 
 
-class _Continued:
+class _Continued(SampledPast):
     """A training record as the past of another, with its own past before it."""
 
     def __init__(self, trained: Record, record: Record) -> None:
-        self._recorded = SampledPast(Samples(trained.t, np.hstack([trained.x, trained.u])), record)
+        super().__init__(Samples(trained.t, trained.x), trained.signals, record)
         self._earlier = trained.past
         self._starts = np.repeat(
             [trained.t[trained.start], trained.t[0]], [trained.x.shape[1], trained.u.shape[1]]
         )
 
     def __call__(self, times: Floats) -> Floats:
-        values = self._recorded(times)
+        values = super().__call__(times)
         early = times < self._starts.max()
         if callable(self._earlier) and early.any():
             earlier = self._earlier(times[early])

@@ -11,13 +11,13 @@ import numpy as np
 
 from .._memory.signal import Signal, switch
 from .._typing import Floats, TimeFunction
-from .assembly import missing_controls, warn_of_unused_controls
+from .assembly import warn_of_unused_controls
 from .clock import is_step, read_stamps
 from .dataset import Dataset
 from .filling import fill_controls, states_at
 from .functions import UserFunction
 from .history import SampledPast, Samples, read_past, read_samples
-from .layout import Layout
+from .layout import Layout, missing_controls
 from .record import Past, Record
 from .sequences import is_sequence
 from .tables import Table, counts_rows, read_row, read_table
