@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from ._records.layout import Layout
+from ._terms.impulses import bears_impulses
+from ._terms.term_set import TermSet
 from ._typing import Floats
 from ._unknowns import Between
 
@@ -39,6 +41,26 @@ def coefficient_bounds(
             term = _find_term(str(name), term_names)
             lower[state, term], upper[state, term] = _bounds(value, f"{name!r} for {key!r}")
     return lower, upper
+
+
+def forbid_undefined_terms(
+    terms: TermSet, layout: Layout, lower: Floats, upper: Floats
+) -> tuple[Floats, Floats]:
+    """The bounds, with 0 for each term that reads undelayed pulses other than times a number."""
+    pulses = [at for at, kind in zip(layout.controls, layout.kinds, strict=True) if kind.impulsive]
+    undefined = np.zeros(len(terms), dtype=bool)
+    for term in np.flatnonzero(terms.uses_input[:, pulses].any(axis=1)):
+        undefined[term] = not bears_impulses(terms.expressions[term], pulses)
+    required = np.argwhere(undefined & ((lower > 0) | (upper < 0)))
+    if len(required):
+        state, term = required[0]
+        control = next(layout.names[at] for at in pulses if terms.uses_input[term, at])
+        raise ValueError(
+            f"constraints requires the term {terms.names[term]!r} for {layout.names[state]!r}, "
+            f"but {control!r} is pulses, which have an amount and no height. Without a delay, "
+            f"only a number times {control!r} has a meaning."
+        )
+    return np.where(undefined, 0.0, lower), np.where(undefined, 0.0, upper)
 
 
 def _check_mapping(value: Any) -> None:

@@ -226,7 +226,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         (lambda text: "[]", "not written by"),
         (lambda text: "[" * 1_000_000, "nested too deeply"),
         (lambda text: text + " " * 5_000_000, "too large"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer"),
+        (lambda text: text.replace('"version": 1', '"version": 3'), "newer"),
         (lambda text: text.replace('"version": 1', '"version": 1, "version": 1'), "repeated"),
         (lambda text: text.replace("-0.03", "NaN"), "finite"),
         (lambda text: text.replace("6.45", "-1"), "positive"),

@@ -7,14 +7,27 @@ from typing import Any
 
 import numpy as np
 
-from .._memory.signal import Signal, switch
+from .._memory.signal import Signal, splice
 from .._records.clock import Clock
+from .._records.control_kinds import ControlKind
+from .._records.driving import (
+    Drive,
+    after_past,
+    drive_of,
+    drive_of_function,
+    read_earlier,
+    read_signals,
+    signals_for_run,
+    steady_signals,
+)
 from .._records.functions import UserFunction
 from .._typing import Floats, TimeFunction
 from .system import System
 
+_NUMBERS = Clock("numbers", None)
 
-def _numbers(values: Any, what: str) -> Floats:
+
+def _numbers(values: Any, what: str, gaps: bool = False) -> Floats:
     try:
         array = np.asarray(values)
         numbers = array.astype(float) if array.dtype.kind in "biufO" else None
@@ -22,26 +35,36 @@ def _numbers(values: Any, what: str) -> Floats:
         numbers = None
     if numbers is None:
         raise ValueError(f"{what} must be an array of real numbers, but got {values!r:.60}.")
-    if not np.isfinite(numbers).all():
-        raise ValueError(f"{what} holds NaN or infinity. Fill or drop those values.")
+    if np.isinf(numbers).any() or (np.isnan(numbers).any() and not gaps):
+        raise _not_finite(what)
     return numbers
 
 
-def read_columns(values: Any, names: Sequence[str], what: str) -> Floats:
-    """A (..., names) array. A dict, a frame or a labelled row is matched by name."""
+def _not_finite(what: str) -> ValueError:
+    return ValueError(f"{what} holds NaN or infinity. Fill or drop those values.")
+
+
+def read_columns(values: Any, names: Sequence[str], what: str, gaps: Sequence[str] = ()) -> Floats:
+    """A (..., names) array. A dict, a frame or a labelled row is matched by name.
+
+    Only the columns named in ``gaps`` may hold NaN.
+    """
     labels = list(values.keys()) if hasattr(values, "keys") else []
     if any(isinstance(label, str) for label in labels):
         missing = [name for name in names if name not in labels]
         if missing:
             raise ValueError(f"{what} lacks {missing}. It needs {list(names)}.")
-        return np.stack(np.broadcast_arrays(*(_numbers(values[n], what) for n in names)), axis=-1)
-    array = _numbers(values, what)
+        columns = [_numbers(values[name], what, name in gaps) for name in names]
+        return np.stack(np.broadcast_arrays(*columns), axis=-1)
+    array = _numbers(values, what, bool(gaps))
     if len(names) == 1 and (array.ndim == 0 or (array.ndim == 1 and len(array) != 1)):
         array = array[..., None]
     if array.shape[-1:] != (len(names),):
         raise ValueError(
             f"{what} needs a value for each of {list(names)}, but has shape {array.shape}."
         )
+    if gaps and np.isnan(array[..., [name not in gaps for name in names]]).any():
+        raise _not_finite(what)
     return array
 
 
@@ -97,25 +120,35 @@ def controls_at_a_time(system: System, u: Any) -> Callable[[float], Floats]:
     if needs_controls(system, u) and callable(u):
         return lambda time: read_vector(u(time), system.controls, "u(t)")
     if _is_pair(u):
-        signal = Signal(*_samples(u, system.controls, "u"))
-        return lambda time: signal(time)[0]
+        signals = read_signals(
+            system.kinds, system.controls, *_samples(system, u, system.controls, "u")
+        )
+        controls, pulsed = drive_of(system.kinds, signals)
+        if pulsed:
+            raise ValueError(
+                f"The control {system.controls[pulsed[0]]!r} is pulses, which an ODE solver would "
+                "step over. Use simulate, or pass 0 for it here and restart the solver at each "
+                "pulse, with the jump that it causes."
+            )
+        return lambda time: controls(np.array([time], dtype=float))[0]
     values = steady_controls(system, u)
+    steady_signals(system.kinds, system.controls, values, 0.0)  # Refuses constant pulses.
     return lambda time: values
 
 
 def read_run(
     system: System, x0: Any, times: Floats, u: Any, history: Any
-) -> tuple[Floats, TimeFunction | None, TimeFunction | None]:
+) -> tuple[Floats, Drive | None, TimeFunction | None]:
     """The starting state, the controls at any time, and the states before the start."""
     n_states, start = len(system.states), times[:1]
-    controls = _controls(system, u, times) if needs_controls(system, u) else None
+    driven = needs_controls(system, u)
     state = None if x0 is None else read_vector(x0, system.states, "x0")
     if history is None or (isinstance(history, str) and history == "first"):
         if state is None:
             raise ValueError("x0 is required, unless history gives it.")
-        return state, controls, None
+        return state, _drive(system, u, times) if driven else None, None
 
-    past: TimeFunction
+    drive = None
     if callable(history):
         # The trial stays within the shortest delay, where any history must be defined.
         recent = min((delay.mean for delay in system.delays), default=0.0)
@@ -126,13 +159,15 @@ def read_run(
                 f"history must give a value for each of {list(system.states)}, but gave {width}."
             )
         states = past if width == n_states else lambda when: past(when)[:, :n_states]
+        if driven:
+            drive = _drive(system, u, times)
+            drive = drive._replace(controls=after_past(drive.controls, start[0], past, n_states))
     else:
         t, values = _history_samples(system, history, start)
-        past, width = Signal(t, values), values.shape[1]
         states = Signal(*_reaching(t, values[:, :n_states], start, state))
-    if controls is not None and width > n_states:
-        controls = switch(start[0], lambda when: past(when)[:, n_states:], controls)
-    return states(start)[0] if state is None else state, controls, states
+        if driven:
+            drive = _drive(system, u, times, _earlier(system, t, values[:, n_states:], start[0]))
+    return states(start)[0] if state is None else state, drive, states
 
 
 def _is_pair(value: Any) -> bool:
@@ -145,9 +180,9 @@ def _with_own_times(u: Any) -> Any:
     return (u.index, u) if is_timed else u
 
 
-def _samples(pair: Any, names: Sequence[str], what: str) -> tuple[Floats, Floats]:
+def _samples(system: System, pair: Any, names: Sequence[str], what: str) -> tuple[Floats, Floats]:
     t = read_times(pair[0], f"The times of {what}")
-    values = np.atleast_2d(read_columns(pair[1], names, what))
+    values = np.atleast_2d(read_columns(pair[1], names, what, _with_gaps(system)))
     if values.shape[:-1] != t.shape:
         raise ValueError(
             f"{what} has {len(values)} rows for {len(t)} times. Give one row for each."
@@ -155,30 +190,55 @@ def _samples(pair: Any, names: Sequence[str], what: str) -> tuple[Floats, Floats
     return t, values
 
 
-def _vectorised(function: Any, first: float, last: float, what: str) -> TimeFunction:
-    return UserFunction(function, Clock("numbers", None), first, last, what)
+def _with_gaps(system: System) -> list[str]:
+    """The controls whose kind says what a missing value means."""
+    return [name for name, kind in zip(system.controls, system.kinds, strict=True) if kind.steps]
 
 
-def _controls(system: System, u: Any, times: Floats) -> TimeFunction:
-    first, last = times[0], times[-1]
+def _vectorised(function: Any, first: float, last: float, what: str) -> UserFunction:
+    return UserFunction(function, _NUMBERS, first, last, what)
+
+
+def _drive(system: System, u: Any, times: Floats, earlier: Sequence[Signal | None] = ()) -> Drive:
+    """The controls at any time: ``u``, and before the start what the history knows of each."""
+    kinds, earlier = system.kinds, earlier or [None] * len(system.kinds)
     if callable(u):
-        function = _vectorised(u, first, last, "u")
+        function = _vectorised(u, times[0], times[-1], "u")
         read_vector(function(times[:1]), system.controls, "u(t)")
-        return lambda when: function(np.clip(when, first, last))
-    u = _with_own_times(u)
+        return drive_of_function(kinds, earlier, function, times)
+    columns = zip(kinds, earlier, _signals(system, u, times), strict=True)
+    return drive_of(kinds, [_joined(*column, times[0]) for column in columns])
+
+
+def _joined(kind: ControlKind, before: Signal | None, signal: Signal, start: float) -> Signal:
+    if before is None:
+        return signal
+    # Up to the start, a smooth control's history counts for more than any earlier rows of u.
+    if signal.knots[0] < start and not kind.steps:
+        signal = splice(start, Signal([start], signal(start)), signal)
+    return kind.join(before, signal)
+
+
+def _signals(system: System, u: Any, times: Floats) -> list[Signal]:
+    kinds, names, u = system.kinds, system.controls, _with_own_times(u)
     if not _is_pair(u):
-        values = read_columns(u, system.controls, "u")
+        values = read_columns(u, names, "u", _with_gaps(system))
         if values.ndim == 1:
-            return Signal(times[:1], values[None])
+            return steady_signals(kinds, names, values, times[0])
         u = times, values
-    t, values = _samples(u, system.controls, "u")
-    slack = 1e-9 * (last - first)
-    if t[0] > first + slack or t[-1] < last - slack:
-        raise ValueError(
-            f"u runs from {t[0]:g} to {t[-1]:g}, but t from {first:g} to {last:g}. "
-            "Give the controls for the whole simulation."
-        )
-    return Signal(t, values)
+    return signals_for_run(kinds, names, *_samples(system, u, names, "u"), times, _NUMBERS)
+
+
+def _earlier(system: System, t: Floats, rows: Floats, start: float) -> list[Signal | None]:
+    """Each control in the rows of a history, which may have none."""
+    if not rows.size:
+        return []
+    signals = read_earlier(system.kinds, system.controls, t, rows)
+    # A smooth control is held from the history's last row up to the start.
+    return [
+        signal if signal is None or kind.steps else splice(start, signal, signal)
+        for kind, signal in zip(system.kinds, signals, strict=True)
+    ]
 
 
 def _history_samples(system: System, history: Any, start: Floats) -> tuple[Floats, Floats]:
@@ -191,7 +251,7 @@ def _history_samples(system: System, history: Any, start: Floats) -> tuple[Float
     has_controls = np.shape(rows)[1:] == (len(present),)
     if hasattr(rows, "keys"):
         has_controls = all(name in rows for name in present)
-    t, values = _samples(history, present if has_controls else system.states, "history")
+    t, values = _samples(system, history, present if has_controls else system.states, "history")
     if t[0] > start[0]:
         raise ValueError(
             f"history starts at {t[0]:g}, after the simulation does, at {start[0]:g}. "

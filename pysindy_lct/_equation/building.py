@@ -12,6 +12,7 @@ import numpy as np
 
 from .._memory.kernels import GammaKernel, Kernel
 from .._problem import Problem
+from .._records.control_kinds import SMOOTH, read_kind
 from .._results import Delay, Parameters
 from .._terms.expression import Expression
 from .._terms.parsing import QUOTED_NAME, parse_expression
@@ -30,6 +31,7 @@ def written_system(
     states = list(_mapping(equations, "equations", "{'x': '-x_tau'}"))
     if not states:
         raise ValueError("equations is empty. Give one entry for each state.")
+    declared = controls if isinstance(controls, Mapping) else {}
     controls = [controls] if isinstance(controls, str) else [] if controls is None else [*controls]
     present = [*states, *controls]
     copies = tuple(_written_delays(_mapping(delays, "delays", "{'x': GammaKernel(4, 10)}")))
@@ -48,15 +50,18 @@ def written_system(
     ]
     for term in terms:
         finite_number(sum(term.coefficients), f"The coefficient of {term.name}")
-    return System(
+    system = System(
         tuple(states),
         tuple(controls),
+        tuple(SMOOTH if declared.get(c) is None else read_kind(declared[c], c) for c in controls),
         copies,
         tuple((name, finite_number(v, f"The constant {name!r}")) for name, v in values.items()),
         tuple(term for term in terms if any(term.coefficients)),
         read_time_unit(time_unit),
         read_ranges(_mapping(data_range, "data_range", "{'x': (0, 100)}"), present, "data_range"),
     )
+    system.check_undelayed_pulses()
+    return system
 
 
 def fitted_system(problem: Problem, parameters: Parameters, time_unit: str | None) -> System:
@@ -78,6 +83,7 @@ def fitted_system(problem: Problem, parameters: Parameters, time_unit: str | Non
     return System(
         names[: problem.n_states],
         names[problem.n_states : n_present],
+        problem.records[0].kinds,
         tuple(
             Delay(names[problem.copies[j].source], names[n_present + j], parameters.kernels[j])
             for j in copies

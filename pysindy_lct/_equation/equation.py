@@ -30,7 +30,7 @@ from .stability.boundary import (
 )
 from .stability.equilibria import find_equilibria, read_box
 from .stability.spectrum import Complexes, Linearisation, linearise, rightmost_roots
-from .system import System
+from .system import System, check_pulsed_terms
 from .text import equation_text, system_lines
 
 _MAX_ROOTS = 1000
@@ -52,8 +52,9 @@ class DelayEquation:
         For each delayed variable, a `GammaKernel`, a `MixtureKernel`, a number for a discrete
         delay, or a list of these. The copies of ``x`` are named ``x_tau``, ``x_tau2`` and so on.
         An entry ``"z": ("x", kernel)`` names the copy ``z``.
-    controls : list of str, optional
-        The names of the inputs.
+    controls : list of str or dict, optional
+        The names of the inputs. A dict also gives the kind of each, which says how its rows are
+        read: ``"smooth"``, the default, ``"held"``, ``"totals"`` or ``"pulses"``.
     constants : dict, optional
         Numbers that the formulas use by name.
     time_unit : str, optional
@@ -89,7 +90,7 @@ class DelayEquation:
         equations: Mapping[str, str | Mapping[str, float]],
         delays: Mapping[str, Any] | None = None,
         *,
-        controls: Sequence[str] | None = None,
+        controls: Sequence[str] | Mapping[str, str | None] | None = None,
         constants: Mapping[str, float] | None = None,
         time_unit: str | None = None,
         data_range: Mapping[str, tuple[float, float]] | None = None,
@@ -115,6 +116,12 @@ class DelayEquation:
     def control_names(self) -> tuple[str, ...]:
         """The controls, in the order of the columns of ``u``."""
         return self._system.controls
+
+    @property
+    def control_kinds(self) -> dict[str, str]:
+        """How each control acts between its rows: "smooth", "held", "totals" or "pulses"."""
+        pairs = zip(self._system.controls, self._system.kinds, strict=True)
+        return {name: kind.name for name, kind in pairs}
 
     @property
     def delays(self) -> tuple[Delay, ...]:
@@ -183,8 +190,9 @@ class DelayEquation:
             The times to report, as numbers. The accuracy does not depend on them.
         u : array-like, callable or (t, u) pair, optional
             The controls: a row for each time, constants, a function of time, or samples at their
-            own times, as a pair or a pandas object with an index of floats. Before its first row,
-            or before ``t[0]`` for a function, each is held.
+            own times, as a pair or a pandas object with an index of floats. Rows are read by
+            `control_kinds`, and a constant or a function is the rate itself. Before its first
+            row, or before ``t[0]`` for a function, each is held, and there are no pulses.
         history : callable, (t, x) pair or array-like, optional
             The states before ``t[0]``, and optionally the controls after them. By default they
             are constant at ``x0``.
@@ -200,8 +208,10 @@ class DelayEquation:
         if rtol is not None and not 1e-13 <= finite_number(rtol, "rtol") <= 0.1:
             raise ValueError(f"rtol must lie between 1e-13 and 0.1, but got {rtol!r}.")
         times = arguments.read_times(t)
-        state, controls, past = arguments.read_run(self._system, x0, times, u, history)
-        parameters = self._system.parameters
+        system, parameters = self._system, self._system.parameters
+        state, drive, past = arguments.read_run(system, x0, times, u, history)
+        controls, pulsed = drive or (None, ())
+        check_pulsed_terms(system.term_set, parameters, system.sources, pulsed)
         return self._simulator.run(
             parameters, state, times, controls=controls, past=past, rtol=rtol
         )
@@ -268,7 +278,7 @@ class DelayEquation:
         ``u`` gives the controls as constants, a function of time or a ``(t, u)`` pair. The past is
         constant, with the controls as at ``t0`` in ``initial(x0, t0=0)``. A fractional chain length
         or a discrete delay has no exact chain. It gets one of at most ``max_stages`` stages, and a
-        warning says how that differs.
+        warning says how that differs. Pulses are not a right-hand side, and raise ValueError.
         """
         longest, chains = _count(max_stages, "max_stages", MAX_STAGES), []
         controls = arguments.controls_at_a_time(self._system, u)

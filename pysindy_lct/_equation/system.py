@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from .._memory.kernels import DISCRETE_SHAPE
+from .._records.control_kinds import ControlKind
 from .._results import Delay, Parameters
 from .._terms.expression import Expression
+from .._terms.impulses import bears_impulses
 from .._terms.term_set import Constant, TermSet
 from .._typing import Floats
 from .derivatives import value_and_gradient
@@ -34,6 +38,7 @@ class System:
 
     states: tuple[str, ...]
     controls: tuple[str, ...]
+    kinds: tuple[ControlKind, ...]
     delays: tuple[Delay, ...]
     constants: tuple[tuple[str, float], ...]
     terms: tuple[Term, ...]
@@ -105,6 +110,11 @@ class System:
             rows = [values[..., row != 0] @ row[row != 0] for row in self.parameters.coefficients]
         return np.stack(rows, axis=-1)
 
+    def check_undelayed_pulses(self) -> None:
+        """Raise if a term makes of a pulses control anything but a jump."""
+        pulsed = [slot for slot, kind in enumerate(self.kinds) if kind.impulsive]
+        check_pulsed_terms(self.term_set, self.parameters, (), pulsed)
+
     def require_symbolic(self, purpose: str) -> None:
         """Raise unless every term is a formula."""
         for term in self.terms:
@@ -113,6 +123,30 @@ class System:
                     f"The term {term.name!r} is a Python function with no symbolic form, so the "
                     f"equation cannot be {purpose}. Write the term with ParametricLibrary, or "
                     "with numpy's elementary functions alone."
+                )
+
+
+def check_pulsed_terms(
+    terms: TermSet, parameters: Parameters, sources: Sequence[int], pulsed: Sequence[int]
+) -> None:
+    """Raise if a term in use has no meaning while these controls are pulses.
+
+    A discrete delay of one of the ``sources`` passes its pulses on as they are.
+    """
+    n_states, n_inputs = len(parameters.coefficients), len(terms.input_names)
+    inputs = [n_states + slot for slot in pulsed]
+    copies = zip(sources, parameters.kernels, strict=False)
+    for copy, (source, kernel) in enumerate(copies, n_inputs - len(parameters.kernels)):
+        if source in inputs and kernel.chain_length > DISCRETE_SHAPE:
+            inputs.append(copy)
+    for read in inputs:
+        for term in np.flatnonzero(parameters.coefficients.any(axis=0) & terms.uses_input[:, read]):
+            if not bears_impulses(terms.expressions[term], [read]):
+                name = terms.input_names[read]
+                raise ValueError(
+                    f"The term {terms.names[term]!r} has no meaning, because {name!r} is pulses, "
+                    f"which have an amount but no height. Use only a number times {name!r}, or a "
+                    "copy that is spread by a finite chain length."
                 )
 
 

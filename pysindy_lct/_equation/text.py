@@ -47,13 +47,16 @@ def equation_text(coefficients: Floats, names: Sequence[str], precision: int) ->
 
 
 def system_lines(system: System, precision: int) -> Iterator[str]:
-    """Each equation, then each delay and constant."""
+    """Each equation, then each delay, control that is not smooth, and constant."""
     for state, row in zip(system.states, system.parameters.coefficients, strict=True):
         yield f"({state})' = {equation_text(row, system.term_set.names, precision)}"
     unit = f" {system.time_unit}" if system.time_unit else ""
     for delay in system.delays:
         mean, shape = f"{delay.mean:.{precision + 1}g}{unit}", _shape(delay.kernel, precision)
         yield f"{delay.name}: mean delay {mean}, {shape}"
+    for name, kind in zip(system.controls, system.kinds, strict=True):
+        if kind.steps:
+            yield f"{name}: {kind.name}"
     for name, value in system.constants:
         yield f"{name} = {value:.{precision + 1}g}"
 

@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._equation.simulation.simulator import BlowUpError, Course, Simulator
+from .._equation.system import check_pulsed_terms
 from .._memory.kernels import GammaKernel, Kernel, reach
 from .._parallel import count_workers, parallel_map
 from .._records.dataset import Dataset
+from .._records.driving import pulsed_controls
 from .._regression.derivatives import differentiate
 from .._regression.design import UNKNOWN_SHARE
 from .._results import Parameters
@@ -65,7 +67,19 @@ class Block:
             rows = split.fitted_rows(self._sources, kernels)
             inputs.append(split.memory.inputs(self._sources, kernels)[rows])
             targets.append(split.memory.smoothed.x_dot[rows])
-        return list(fit_candidates(self.family, np.vstack(inputs), np.vstack(targets)))
+        fits = fit_candidates(self.family, np.vstack(inputs), np.vstack(targets))
+        return [self._unless_undefined(fit, kernels) for fit in fits]
+
+    def _unless_undefined(self, fit: Floats | str, kernels: tuple[Kernel, ...]) -> Floats | str:
+        if self._pulsed and not isinstance(fit, str):
+            parameters = Parameters(fit, kernels, np.empty(0))
+            try:
+                check_pulsed_terms(
+                    self.family.problem.terms, parameters, self._sources, self._pulsed
+                )
+            except ValueError as error:
+                return str(error)
+        return fit
 
     def blows_up(self, parameters: Parameters) -> bool:
         """Whether a model fails the simulation that the trajectory criterion would give it."""
@@ -123,6 +137,11 @@ class Block:
     @cached_property
     def _sources(self) -> list[int]:
         return [copy.source for copy in self.family.problem.copies]
+
+    @cached_property
+    def _pulsed(self) -> list[int]:
+        records = [split.memory.record for split in self.splits]
+        return sorted({at for each in records for at in pulsed_controls(each.kinds, each.signals)})
 
     @cached_property
     def _simulator(self) -> Simulator:

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._memory.kernels import Kernel
 from .._memory.signal import Signal
+from .._records.history import after_record_past
 from .._regression.design import Memory
 from .._typing import Bools, Floats
 
@@ -70,27 +71,23 @@ class Split:
     @cached_property
     def surroundings(self) -> dict[str, Any]:
         """The ``controls`` and ``past`` of a simulation."""
-        record = self.memory.record
-        n_states, n_controls = record.x.shape[1], record.u.shape[1]
-        controls = _Recorded(self.memory, range(n_states, n_states + n_controls))
-        past = _Recorded(self.memory, range(n_states))
+        record, past = self.memory.record, _RecordedStates(self.memory)
         return {
-            "controls": controls.simplest() if n_controls else None,
+            "controls": after_record_past(record.drive, record) if record.kinds else None,
             "past": past.simplest() if self.start or past.has_history else None,
         }
 
 
-class _Recorded:
-    """Some states or controls as a function of time: their samples, and before that their past."""
+class _RecordedStates:
+    """The states as a function of time: their smoothed samples, and before that their past."""
 
-    def __init__(self, memory: Memory, sources: range) -> None:
-        self.memory, self.sources = memory, sources
-        self.has_history = any(memory.past(source) is not None for source in sources)
+    def __init__(self, memory: Memory) -> None:
+        self.memory, self.states = memory, range(memory.record.x.shape[1])
+        self.has_history = any(memory.past(state) is not None for state in self.states)
 
     @cached_property
     def signal(self) -> Signal:
-        series = [self.memory.series(source) for source in self.sources]
-        return Signal(series[0][0], np.column_stack([values for _, values in series]))
+        return Signal(self.memory.smoothed.t, self.memory.smoothed.x)
 
     def simplest(self) -> Any:
         """A plain signal where that is all there is, since the simulator can use its knots."""
@@ -99,10 +96,10 @@ class _Recorded:
     def __call__(self, times: Floats) -> Floats:
         values = self.signal(times)
         before = times < self.signal.knots[0]
-        for column, source in enumerate(self.sources):
-            past = self.memory.past(source)
+        for state in self.states:
+            past = self.memory.past(state)
             if past is not None and before.any():
-                values[before, column] = past(times[before])
+                values[before, state] = past(times[before])
         return values
 
 

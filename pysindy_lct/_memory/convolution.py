@@ -17,6 +17,8 @@ from .signal import Signal
 
 # Maps a cubic in r to the same cubic in 1 - r, because lags run against time.
 _REVERSAL = np.array([[1, 1, 1, 1], [0, -1, -2, -3], [0, 0, 1, 3], [0, 0, 0, -1]], dtype=float)
+# Maps a cubic to four values between which it stays.
+_TO_BERNSTEIN = np.array([[3, 0, 0, 0], [3, 1, 0, 0], [3, 2, 1, 0], [3, 3, 3, 3]]) / 3
 # Compiled code is deaf to Ctrl-C, so it gets this many times at once.
 _BATCH = 20_000
 
@@ -38,13 +40,33 @@ class Convolver:
         times, samples = np.asarray(t, dtype=float), np.asarray(values, dtype=float)
         if samples.ndim != 1:
             raise ValueError(f"values must be one column, but has shape {samples.shape}.")
-        # Measured from the first value, a constant past adds nothing and a constant stays exact.
-        self._signal = Signal(times, samples - samples[:1])
-        self._first = samples[0]
-        self._origin = float(times[0])
-        self._elapsed = self._signal.knots - self._origin
-        self._knot_of_row = np.searchsorted(self._signal.knots, times)
+        self._prepare(times, Signal(times, samples - samples[:1]), samples[0], past)
         self._range = np.minimum.accumulate(samples), np.maximum.accumulate(samples)
+
+    @classmethod
+    def of_signal(cls, t: Floats, signal: Signal, past: TimeFunction | None = None) -> Convolver:
+        """For any signal of one column. ``past`` ends at its first knot, or ``t[0]`` if earlier."""
+        knots, first = np.union1d(t, signal.knots[signal.knots < t[-1]]), signal.first[0]
+        cubics, last = signal.cubics_on(knots), signal(knots[-1:])[0]
+        hull = _TO_BERNSTEIN @ cubics[:, :, 0]
+        low = np.minimum.accumulate(np.r_[first, hull.min(axis=0)])
+        high = np.maximum.accumulate(np.r_[first, hull.max(axis=0)])
+        cubics[0] -= first
+        convolver = cls.__new__(cls)
+        convolver._prepare(
+            t, Signal.of_cubics(knots, cubics, np.zeros(1), last - first), first, past
+        )
+        convolver._range = low[convolver._knot_of_row], high[convolver._knot_of_row]
+        return convolver
+
+    def _prepare(
+        self, times: Floats, change: Signal, first: float, past: TimeFunction | None
+    ) -> None:
+        # Measured from the first value, a constant past adds nothing and a constant stays exact.
+        self._signal, self._first = change, first
+        self._origin = float(change.knots[0])
+        self._elapsed = change.knots - self._origin
+        self._knot_of_row = np.searchsorted(change.knots, times)
         self._step = _even_step(self._signal.knots)
         self._past = past
         self._past_pieces: dict[float, Pieces] = {}

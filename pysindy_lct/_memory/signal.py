@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -80,6 +81,15 @@ class Signal:
         c1, c2, c3, c4 = quartics[:, piece]
         return totals + so_far[piece] + r * (c1 + r * (c2 + r * (c3 + r * c4)))
 
+    def rows(self) -> tuple[Floats, Floats]:
+        """Times and values with this signal as their pchip. A step takes two rows."""
+        leaving = np.vstack([self.cubics[0], self.last])
+        arriving = np.vstack([self.first, self.cubics.sum(axis=0)])
+        rounding = 1e-12 * np.abs(leaving).max(axis=0)
+        steps = np.flatnonzero((np.abs(arriving - leaving) > rounding).any(axis=1))
+        times = np.insert(self.knots, steps, self.knots[steps])
+        return times, np.insert(leaving, steps, arriving[steps], axis=0)
+
     def cubics_on(self, knots: Floats) -> Floats:
         """The same function's cubics between other knots, which skip none of its own."""
         piece = np.searchsorted(self.knots, knots[:-1], side="right") - 1
@@ -143,15 +153,18 @@ def _check_samples(times: Floats, samples: Floats) -> None:
         )
 
 
-def switch(when: float, before: TimeFunction, after: TimeFunction) -> TimeFunction:
-    """The function that is ``before`` until the time ``when``, and ``after`` from then on."""
+@dataclass(frozen=True, eq=False)
+class Switch:
+    """`splice` for any functions of time. It keeps them apart, so each can be read its own way."""
 
-    def both(times: Floats) -> Floats:
-        values, early = after(times), times < when
-        values[early] = before(times[early])
+    when: float
+    before: TimeFunction
+    after: TimeFunction
+
+    def __call__(self, times: Floats) -> Floats:
+        values, early = self.after(times), times < self.when
+        values[early] = self.before(times[early])
         return values
-
-    return both
 
 
 def _start_slopes(widths: Floats, secants: Floats, smooth: Bools) -> Floats:

@@ -9,9 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._equation.simulation.simulator import BlowUpError, Simulator
+from .._equation.system import check_pulsed_terms
+from .._memory.signal import Signal, Switch
+from .._records.record import Record
 from .._records.scenario import Scenario
 from .._results import Parameters, Uncertainty
-from .._typing import Floats
+from .._typing import Floats, TimeFunction
 from .._warn import warn
 from .fitted import Fitted
 
@@ -47,6 +50,7 @@ class Band(NamedTuple):
 
 def simulate(fitted: Fitted, scenario: Scenario) -> Floats:
     """The fitted model's states at the scenario's times."""
+    check_pulsed_terms(fitted.problem.terms, fitted.fit.parameters, fitted.sources, scenario.pulsed)
     simulator = Simulator(fitted.problem.terms, fitted.sources)
     try:
         states = _run(simulator, fitted.fit.parameters, scenario.x0, scenario)
@@ -136,10 +140,23 @@ def replay_error(fitted: Fitted, scenario: Scenario) -> float:
     rows = np.flatnonzero(known & (record.t <= scenario.t[-1]))
     rows = rows[:: 1 + len(rows) // _REPLAY_ROWS]
     t = record.t[rows]
-    if scenario.controls and not np.allclose(scenario.controls(t), record.u[rows], atol=0):
+    if scenario.controls and not _are_recorded(scenario.controls, record, t):
         return 0.0  # Other controls rightly give other states.
     simulator = Simulator(fitted.problem.terms, fitted.sources)
     states = _until_blow_up(simulator, fitted.fit.parameters, scenario.x0, replace(scenario, t=t))
     errors = np.sqrt(np.mean((states - trajectory[rows]) ** 2, axis=0))
     spreads = trajectory[known].std(axis=0) + 1e-6 * np.abs(trajectory[known]).max(axis=0)
     return float(np.nan_to_num(errors / np.where(spreads > 0, spreads, 1), nan=np.inf).max())
+
+
+def _are_recorded(controls: TimeFunction, record: Record, t: Floats) -> bool:
+    """Whether these are the record's controls: in value at the times, or in amount between them."""
+    given, recorded = controls(t), record.drive(t)
+    amounts = [kind.amounts for kind in record.kinds]
+    if any(amounts):
+        signal = controls.after if isinstance(controls, Switch) else controls
+        if not isinstance(signal, Signal):
+            return False
+        for values, source in ((given, signal), (recorded, record.drive)):
+            values[:, amounts] = (source.integral(t) - source.integral(t[:1]))[:, amounts]
+    return bool((np.abs(given - recorded) <= 1e-5 * np.abs(recorded).max(axis=0, initial=0)).all())

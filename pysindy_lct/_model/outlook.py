@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from .._memory.signal import Signal
+from .._records.driving import pulsed_controls
+from .._records.history import after_record_past
 from .._records.scenario import Scenario, read_scenario
 from .._typing import Floats
 from .fitted import Fitted
@@ -28,11 +30,15 @@ def outlook(fitted: Fitted, record: int, share: float) -> tuple[Floats, Band]:
     length = share * (last - first)
     controls = None
     if data.u.size:
-        controls = Signal(data.t, data.u)
+        controls = after_record_past(data.drive, data)
         t = np.linspace(max(first, last - length), last, _N_TIMES)
     else:
         t = np.linspace(last, last + length, _N_TIMES)
-    scenario = Scenario(float(t[0]), past(t[:1])[0], t, controls, past)
+    pulsed = pulsed_controls(data.kinds, data.signals)
+    if pulsed:
+        # A state may jump at a pulse, so between two rows its interpolant is no place to start.
+        t = np.linspace(past.knots[past.knots <= t[0]][-1], last, _N_TIMES)
+    scenario = Scenario(float(t[0]), past(t[:1])[0], t, controls, past, pulsed=pulsed)
     if record == 0 and controls is None and len(data.t) <= _LONGEST_REPLAY:
         # Only a run from the start carries the uncertainty of the states into the forecast.
         replay = read_scenario(fitted.dataset, fitted.start, None, t, None, None)

@@ -16,8 +16,13 @@ from .._typing import Floats
 from .fitted import Fitted
 
 
-def predict_record(fitted: Fitted, record: Record, x: Floats | None = None) -> Floats:
-    """The right-hand side at every row, from the record's own states or else from ``x``."""
+def predict_record(
+    fitted: Fitted, record: Record, x: Floats | None = None, *, estimated: bool = False
+) -> Floats:
+    """The right-hand side at every row, from the record's own states or else from ``x``.
+
+    With ``estimated``, it reads the controls as a derivative from the neighbouring rows does.
+    """
     x = record.x if x is None else x
     if np.isnan(x).any():
         x = np.where(np.isnan(x), states_at(record.t, x, record.t), x)
@@ -25,8 +30,12 @@ def predict_record(fitted: Fitted, record: Record, x: Floats | None = None) -> F
     n_present = fitted.problem.n_present
     inputs = np.zeros((len(record.t), len(terms.input_names)))
     inputs[:, :n_present] = np.hstack([x, record.u])
-    for copy, values in _delayed_copies(fitted, record, x).items():
-        inputs[:, n_present + copy] = values
+    memory = _memory(record, x, estimated)
+    first = memory.smoothed.rows[0]
+    inputs[first:, x.shape[1] : n_present] = memory.controls
+    for copy in fitted.used_copies():
+        delayed = memory.delayed(fitted.sources[copy], parameters.kernels[copy])
+        inputs[:, n_present + copy] = np.pad(delayed, (first, 0), "edge")
 
     active = np.flatnonzero(parameters.coefficients.any(axis=0))
     theta = terms.evaluate(inputs, parameters.constants, active.tolist())
@@ -39,18 +48,13 @@ def predict_record(fitted: Fitted, record: Record, x: Floats | None = None) -> F
     return theta @ parameters.coefficients[:, active].T
 
 
-def _delayed_copies(fitted: Fitted, record: Record, x: Floats) -> dict[int, Floats]:
+def _memory(record: Record, x: Floats, estimated: bool) -> Memory:
     # Rows that only carry the controls' past must not stand in for a state's given history.
     first = record.start if callable(record.past) else 0
     rows = np.arange(first, len(x))
     everywhere = np.ones(len(rows), dtype=bool)
-    series = Smoothed(record.t[rows], x[rows], x[rows], record.u[rows], everywhere, rows)
-    memory = Memory(record, series)
-    kernels = fitted.fit.parameters.kernels
-    return {
-        copy: np.pad(memory.delayed(fitted.sources[copy], kernels[copy]), (first, 0), "edge")
-        for copy in fitted.used_copies()
-    }
+    series = Smoothed(record.t[rows], x[rows], x[rows], record.u[rows], everywhere, rows, estimated)
+    return Memory(record, series)
 
 
 def score_records(
@@ -71,7 +75,8 @@ def score_records(
             x = np.full(record.x.shape, np.nan)
             x[smoothed.rows] = smoothed.x
         targets.append(smoothed.x_dot[smoothed.keep])
-        predictions.append(predict_record(fitted, record, x)[smoothed.rows[smoothed.keep]])
+        predicted = predict_record(fitted, record, x, estimated=smoothed.estimated)
+        predictions.append(predicted[smoothed.rows[smoothed.keep]])
     if sum(map(len, targets)) < 2:
         raise ValueError("Too few rows have every state and its derivative to score. Pass more.")
     return metric(np.vstack(targets), np.vstack(predictions), **options)

@@ -54,6 +54,8 @@ class ControlKind(ABC):
 
     def steady(self, value: float, time: float, name: str) -> Signal:
         """The control that a constant stands for. For amounts, that is their rate."""
+        if math.isnan(value):
+            raise ValueError(f"The control {name!r} is missing (NaN). Give it a value.")
         return Signal([time], [value])
 
     def join(self, before: Signal, after: Signal) -> Signal:
@@ -168,13 +170,13 @@ class Pulses(ControlKind):
         return -math.inf, math.inf
 
     def steady(self, value: float, time: float, name: str) -> Signal:
-        if value != 0:
+        if np.nan_to_num(value) != 0:
             raise ValueError(
                 f"The control {name!r} is pulses, so the constant {value:g} does not say when "
                 "they are given. Pass amounts with their times, or 0 for none. A steady rate is a "
                 "function of time."
             )
-        return super().steady(value, time, name)
+        return super().steady(0.0, time, name)
 
     def join(self, before: Signal, after: Signal) -> Signal:
         # A row that both have is one pulse, which either of them may give.

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from .._memory.signal import Signal
 from .functions import UserFunction
 from .layout import Layout, missing_controls
+from .probing import follow_between_rows
 from .rows import read_beside
 from .tables import Table, read_table
 from .timing import Timed
@@ -40,14 +41,14 @@ class Driven(Timed):
 
 
 def add_controls(timed: Timed) -> Driven:
-    """A function is sampled at the rows, and anything else must have them already."""
+    """A function is sampled at the rows and followed between. All else must have those rows."""
     given, x, t = timed.given, timed.x, timed.t
     u = None
     between: tuple[Signal, ...] = ()
     if callable(given.u):
         function = UserFunction(given.u, timed.clock, t[0], t[-1], "u")
         u = read_table(function(t), "u(t)")
-        between = tuple(Signal(t, column) for column in u.columns)
+        between = tuple(follow_between_rows(function, t, u.floats(range(u.width))))
     elif given.u is not None:
         u = read_beside(x, given.t, given.u, f"u{given.suffix}")
     return Driven(given, x, t, timed.clock, timed.by_index, u, between)

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from .._memory.signal import Signal
 from .._typing import Floats
-from .._warn import warn
 
 
 def measured(t: Floats, values: Floats) -> tuple[Floats, Floats]:
@@ -28,18 +25,3 @@ def states_at(t: Floats, x: Floats, times: Floats) -> Floats:
         known_at, values = measured(t, column)
         columns.append(Signal(known_at, values[:, np.newaxis])(times))
     return np.hstack(columns)
-
-
-def fill_controls(t: Floats, u: Floats, names: Sequence[str]) -> None:
-    """Interpolate missing values in place, with a warning that counts them."""
-    counts = {}
-    for name, column in zip(names, u.T, strict=True):
-        missing = np.isnan(column)
-        if missing.all():
-            raise ValueError(f"The control {name!r} has only missing values. Drop its column.")
-        if missing.any():
-            column[missing] = np.interp(t[missing], t[~missing], column[~missing])
-            counts[name] = int(missing.sum())
-    if counts:
-        each = ", ".join(f"{count} of {name!r}" for name, count in counts.items())
-        warn(f"Interpolated {sum(counts.values())} missing control values: {each}.")

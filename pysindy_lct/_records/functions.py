@@ -3,12 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from .._typing import Floats
 from .clock import Clock
+
+
+class _NoTime:
+    """A time with no value, which serves only for idioms such as ``0 * t`` and ``len(t)``."""
+
+    def __mul__(self, factor: Any) -> float:
+        return 0.0 if factor == 0 else NotImplemented
+
+    __rmul__ = __mul__
+
+    def __len__(self) -> int:
+        return 1
+
+    def __eq__(self, other: object) -> bool:
+        raise TypeError
 
 
 class UserFunction:
@@ -43,6 +59,18 @@ class UserFunction:
                 self._time_axis = axis
                 break
 
+    @property
+    def takes_arrays(self) -> bool:
+        return self._time_axis is not None
+
+    def ignores_time(self) -> bool:
+        """Whether the function is plainly a constant, since it works without knowing the time."""
+        try:
+            self._function(_NoTime())
+        except Exception:
+            return False
+        return True
+
     def __call__(self, times: Floats) -> Floats:
         if len(times) == 0:
             return np.empty((0, self.width))
@@ -63,7 +91,10 @@ class UserFunction:
         return np.array(self._function(self._clock.to_stamps(times.copy())), dtype=float)
 
     def _one_by_one(self, times: Floats) -> Floats:
-        rows = [np.ravel(self._function(time)) for time in self._clock.to_stamps(times)]
+        rows = list(map(self._function, self._clock.to_stamps(times)))
+        with suppress(TypeError, ValueError):
+            return np.array(rows, dtype=float).reshape(len(times), -1)
+        rows = list(map(np.ravel, rows))
         try:
             return np.array(rows, dtype=float)
         except (TypeError, ValueError) as error:

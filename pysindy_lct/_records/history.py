@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from .._memory.signal import Signal
-from .._typing import Floats
+from .._typing import Floats, TimeFunction
 from .._warn import warn
 from .clock import is_step, read_stamps
 from .control_kinds import HELD
-from .driving import join_each, read_earlier
+from .driving import after_past, join_each, read_earlier
 from .filling import measured
 from .functions import UserFunction
 from .layout import Layout
@@ -140,6 +140,13 @@ def with_past(record: Record, past: Past) -> Record:
                 signals[slot], record.t, np.where(guessed, np.nan, u[:, slot])
             )
     return replace(record, u=u, past=past, signals=(*signals,))
+
+
+def after_record_past(controls: TimeFunction, record: Record) -> TimeFunction:
+    """Controls that begin with the record's signals, after any past that those leave out."""
+    if not callable(record.past) or isinstance(record.past, SampledPast):
+        return controls
+    return after_past(controls, float(record.t[0]), record.past, record.x.shape[1])
 
 
 def _joined(earlier: Sequence[Signal | None], record: Record) -> list[Signal]:

@@ -9,14 +9,32 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._memory.signal import Signal, switch
+from .._memory.signal import Signal, splice
 from .._typing import Floats, TimeFunction
 from .assembly import warn_of_unused_controls
 from .clock import is_step, read_stamps
 from .dataset import Dataset
-from .filling import fill_controls, states_at
+from .driving import (
+    Drive,
+    after_past,
+    drive_of,
+    drive_of_function,
+    join_each,
+    read_earlier,
+    read_signals,
+    signals_for_run,
+    steady_signals,
+)
+from .filling import states_at
 from .functions import UserFunction
-from .history import SampledPast, Samples, read_past, read_samples
+from .history import (
+    SampledPast,
+    Samples,
+    after_record_past,
+    earlier_controls,
+    read_past,
+    read_samples,
+)
 from .layout import Layout, missing_controls
 from .record import Past, Record
 from .sequences import is_sequence
@@ -29,6 +47,7 @@ class Scenario:
 
     ``past`` gives the states before the start, and ``controls`` the controls at any time.
     ``index`` labels the result, if that is to be a frame. ``x0_is`` tells how sure the start is.
+    ``pulsed`` lists the controls that hold a pulse.
     """
 
     start: float
@@ -38,6 +57,7 @@ class Scenario:
     past: TimeFunction | None
     index: Any = None
     x0_is: Literal["exact", "measured", "fitted"] = "exact"
+    pulsed: tuple[int, ...] = ()
 
 
 def read_scenario(
@@ -73,9 +93,11 @@ def read_scenario(
         state = np.where(np.isnan(state), past(ends[:1])[0, : layout.n_states], state)
     if np.isnan(state).any():
         raise ValueError("history does not give every state, so x0 is required.")
-    controls = None if u is None else _controls(u, times, samples, past, layout)
+    controls, pulsed = (None, ()) if u is None else _drive(u, times, samples, past, layout)
     x0_is: Any = "measured" if x0 is None and samples is not None else "exact"
-    return Scenario(start, state, times, controls, _states_before(past, state), index, x0_is)
+    return Scenario(
+        start, state, times, controls, _states_before(past, state), index, x0_is, pulsed
+    )
 
 
 def _replay(dataset: Dataset, state: Floats, times: Floats, u: Any, index: Any) -> Scenario:
@@ -88,18 +110,9 @@ def _replay(dataset: Dataset, state: Floats, times: Floats, u: Any, index: Any) 
             f"With x0=None the simulation starts where the fitted states do, at {begins}, but t "
             f"starts at {first}. Leave out the earlier times, or pass x0."
         )
-    controls: TimeFunction | None = None
-    if u is not None:
-        samples = Samples(record.t, np.hstack([record.x, record.u]))
-        controls = _controls(u, times, samples, None, layout)
-    elif layout.controls:
-        if times[-1] > record.t[-1]:
-            raise missing_controls(layout)
-        controls = Signal(record.t, record.u)
-    if controls is not None and callable(record.past):
-        controls = _with_past(controls, float(record.t[0]), record.past, layout)
+    controls, pulsed = _replayed_drive(u, times, record, layout) if layout.controls else (None, ())
     past = _states_before(record.past, state)
-    return Scenario(start, state, times, controls, past, index, x0_is="fitted")
+    return Scenario(start, state, times, controls, past, index, "fitted", pulsed)
 
 
 def _read_state(x0: Any, layout: Layout) -> Floats:
@@ -147,62 +160,83 @@ def _states_before(past: Past, state: Floats) -> TimeFunction | None:
     return states
 
 
-def _controls(
-    u: Any, times: Floats, earlier: Samples | None, past: Past, layout: Layout
-) -> TimeFunction:
+def _drive(u: Any, times: Floats, samples: Samples | None, past: Past, layout: Layout) -> Drive:
     """The controls at any time: ``u``, and before it what the history knows, else held."""
-    controls: TimeFunction
+    first = float(times[0])
     if callable(u):
-        first, controls = float(times[0]), _control_function(u, times, layout)
-        if earlier is not None:
-            before = _joined(earlier, times[:1], controls(times[:1]), layout)
-            return switch(first, before, controls)
+        earlier: list[Signal | None] = [None] * len(layout.kinds)
+        if samples is not None:
+            earlier = earlier_controls(samples, first, layout)
+        drive = drive_of_function(layout.kinds, earlier, _function(u, times, layout), times)
     else:
-        t, values = _control_samples(u, times, layout)
-        if earlier is not None:
-            return _joined(earlier, t, values, layout)
-        first, controls = float(t[0]), Signal(t, values)
-    return _with_past(controls, first, past, layout) if callable(past) else controls
+        signals = _signals(u, times, layout)
+        first = min(first, *(signal.knots[0] for signal in signals))
+        if samples is not None:
+            signals = _after_samples(samples, signals, layout)
+        drive = drive_of(layout.kinds, signals)
+    if samples is None and callable(past):
+        return drive._replace(controls=after_past(drive.controls, first, past, layout.n_states))
+    return drive
 
 
-def _control_function(u: Any, times: Floats, layout: Layout) -> TimeFunction:
+def _replayed_drive(u: Any, times: Floats, record: Record, layout: Layout) -> Drive:
+    """The record's own controls, until those of ``u`` begin."""
+    drive = drive_of(record.kinds, record.signals)
+    # These are other doses in place of the record's, so none of those goes on.
+    earlier = [
+        splice(times[0], signal, Signal(times[:1], [0.0])) if kind.impulsive else signal
+        for kind, signal in zip(record.kinds, record.signals, strict=True)
+    ]
+    if callable(u):
+        drive = drive_of_function(record.kinds, earlier, _function(u, times, layout), times)
+    elif u is not None:
+        signals = _signals(u, times, layout)
+        drive = drive_of(record.kinds, join_each(record.kinds, earlier, signals))
+    elif times[-1] > record.t[-1]:
+        raise missing_controls(layout)
+    return drive._replace(controls=after_record_past(drive.controls, record))
+
+
+def _function(u: Any, times: Floats, layout: Layout) -> UserFunction:
     function = UserFunction(u, layout.clock, times[0], times[-1], "u")
     layout.locate(read_table(function(times[:1]), "u(t)"), layout.controls)
-    return lambda when: function(np.clip(when, times[0], times[-1]))
+    return function
 
 
-def _control_samples(u: Any, times: Floats, layout: Layout) -> tuple[Floats, Floats]:
-    t, table = _control_table(u, times, layout)
-    slack = 1e-9 * (times[-1] - times[0])
-    if t[0] > times[0] + slack or t[-1] < times[-1] - slack:
-        ends = layout.clock.to_stamps(np.array([t[0], t[-1], times[0], times[-1]]))
-        raise ValueError(
-            f"u runs from {ends[0]} to {ends[1]}, but t from {ends[2]} to {ends[3]}. "
-            "Give the controls for the whole simulation."
-        )
+def _signals(u: Any, times: Floats, layout: Layout) -> list[Signal]:
+    kinds, names = layout.kinds, layout.control_names
+    constants = _constants(u, len(kinds))
+    t, table = _control_table(u, times, layout) if constants is None else (times[:1], constants)
     if len(t) != len(table):
         raise ValueError(
             f"u has {len(table)} rows, but t has {len(t)} times. "
             "Pass one row for each time, or a function of time."
         )
     columns = layout.locate(table, layout.controls)
-    values = table.floats([columns[control] for control in layout.controls])
-    fill_controls(t, values, layout.names[layout.n_states :])
-    return t, values
+    rows = table.floats([columns[control] for control in layout.controls])
+    if constants is None:
+        return signals_for_run(kinds, names, t, rows, times, layout.clock)
+    return steady_signals(kinds, names, rows[0], times[0])
+
+
+def _constants(u: Any, n_controls: int) -> Table | None:
+    """The one row of ``u``, if it gives a number for each control."""
+    if isinstance(u, Real):
+        return read_table([u], "u")
+    if isinstance(u, Mapping) and all(isinstance(value, Real) for value in u.values()):
+        return read_table({name: [u[name]] for name in u}, "u")
+    is_row = isinstance(u, list | tuple | np.ndarray) and is_sequence(u) and len(u) == n_controls
+    if is_row and all(isinstance(value, Real) for value in u):
+        return read_table([list(u)], "u")
+    return None
 
 
 def _control_table(u: Any, times: Floats, layout: Layout) -> tuple[Floats, Table]:
-    """The rows of ``u`` in any of its forms, and the times that they belong to."""
-    n_controls = len(layout.controls)
-    if isinstance(u, Real):
-        return times, read_table(np.full(len(times), u), "u")
-    if isinstance(u, Mapping) and all(isinstance(value, Real) for value in u.values()):
-        return times, read_table({name: np.full(len(times), u[name]) for name in u}, "u")
-    is_row = isinstance(u, list | tuple | np.ndarray) and is_sequence(u) and len(u) == n_controls
-    if is_row and all(isinstance(value, Real) for value in u):
-        return times, read_table(np.tile(u, (len(times), 1)), "u")
+    """The rows of ``u`` in any other form, and the times that they belong to."""
     is_pair = isinstance(u, tuple) and len(u) == 2 and all(map(is_sequence, u))
-    if is_pair and (len(times), len(u[0])) != (2, n_controls):
+    # A short list of doses has the same shape as two rows.
+    all_pulses = all(kind.impulsive for kind in layout.kinds)
+    if is_pair and (all_pulses or (len(times), len(u[0])) != (2, len(layout.controls))):
         t = layout.clock.to_floats(read_stamps(u[0], "u's t"), "u")
         return t, read_table(u[1], "u")
     table = read_table(u, "u")
@@ -213,25 +247,19 @@ def _control_table(u: Any, times: Floats, layout: Layout) -> tuple[Floats, Table
     return layout.clock.to_floats(read_stamps(table.index, "The index of u"), "u"), table
 
 
-def _joined(earlier: Samples, t: Floats, values: Floats, layout: Layout) -> Signal:
-    """One signal through the earlier rows and then these, so that the simulator sees its steps."""
-    rows = earlier.t <= t[0]
-    before = earlier.values[rows, layout.n_states :]
-    unknown = np.isnan(before).all(axis=0)
-    before[:, unknown] = values[0, unknown]
-    t, values = np.concatenate([earlier.t[rows], t]), np.vstack([before, values])
-    fill_controls(t, values, layout.names[layout.n_states :])
-    return Signal(t, values)
-
-
-def _with_past(
-    controls: TimeFunction, first: float, past: TimeFunction, layout: Layout
-) -> TimeFunction:
-    if np.isnan(past(np.array([first]))[0, layout.n_states :]).all():
-        return controls
-
-    def before(times: Floats) -> Floats:
-        known = past(times)[:, layout.n_states :]
-        return np.where(np.isnan(known), controls(times), known)
-
-    return switch(first, before, controls)
+def _after_samples(samples: Samples, signals: list[Signal], layout: Layout) -> list[Signal]:
+    """Each control after the rows of the history that come before its own."""
+    joined = []
+    for variable, kind, signal in zip(layout.controls, layout.kinds, signals, strict=True):
+        rows = samples.t <= signal.knots[0]
+        t, values, name = samples.t[rows], samples.values[rows, variable], layout.names[variable]
+        if kind.steps or np.isnan(values).all():
+            earlier = read_earlier([kind], [name], t, values[:, None])
+            joined += join_each([kind], earlier, [signal])
+        else:
+            # One curve through both, as if the rows had come together.
+            own_t, own = signal.rows()
+            joined += read_signals(
+                [kind], [name], np.r_[t, own_t], np.vstack([values[:, None], own])
+            )
+    return joined

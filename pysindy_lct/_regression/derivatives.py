@@ -23,7 +23,8 @@ class Smoothed:
     """The series that the chain and the library get, from the first measured row to the last.
 
     ``x`` has no NaN. ``keep`` marks the rows whose derivative can be trusted, and ``rows`` gives
-    their places in the record.
+    their places in the record. ``estimated`` tells that ``x_dot`` comes from the neighbouring
+    rows, and so is a mean between them.
     """
 
     t: Floats
@@ -32,6 +33,7 @@ class Smoothed:
     u: Floats
     keep: Bools
     rows: Ints
+    estimated: bool = False
 
 
 def differentiate(record: Record, method: Any, *, drop_edges: bool = True) -> Smoothed:
@@ -54,7 +56,8 @@ def differentiate(record: Record, method: Any, *, drop_edges: bool = True) -> Sm
         x, x_dot = (series[position] for series in _apply(method, times, _filled(times, merged)))
         if drop_edges and isinstance(method, SavitzkyGolay):
             keep &= full_windows(method, times)[position]
-    return Smoothed(t, x, x_dot, record.u[rows], keep & np.isfinite(x_dot).all(axis=1), rows)
+    keep &= np.isfinite(x_dot).all(axis=1)
+    return Smoothed(t, x, x_dot, record.u[rows], keep, rows, estimated=record.x_dot is None)
 
 
 def _apply(method: Any, t: Floats, x: Floats) -> tuple[Floats, Floats]:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from ..._memory.kernels import GammaKernel, Kernel, MixtureKernel
+from ..._records.control_kinds import SMOOTH, ControlKind, read_kind
 from ..._results import Delay
 from ..._terms.expression import Expression
 from ..._terms.parsing import parse_expression
@@ -18,7 +19,7 @@ from ..system import System, Term, leaves_by_name
 from ..text import formula_text
 
 FORMAT = "pysindy-lct DelayEquation"
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 4_000_000
 MAX_ENTRIES = {"states": 1000, "controls": 1000, "delays": 1000, "terms": 10_000}
 
@@ -73,6 +74,9 @@ def _document(system: System) -> dict[str, Any]:
         "time_unit": system.time_unit,
         "states": system.states,
         "controls": system.controls,
+        "control_kinds": {
+            name: kind.name for name, kind in zip(system.controls, system.kinds, strict=True)
+        },
         "delays": [
             {"name": delay.name, "variable": delay.variable, "kernel": _kernel_entry(delay.kernel)}
             for delay in system.delays
@@ -123,7 +127,7 @@ def _read_system(data: bytes) -> System:
             "Upgrade pysindy-lct."
         )
     try:
-        if _field(document, "version", float) != VERSION:
+        if _field(document, "version", float) not in range(1, VERSION + 1):
             raise ValueError(f"There is no format version {version}.")
         return _system(document)
     except (TypeError, ValueError, ArithmeticError, RecursionError) as error:
@@ -160,15 +164,32 @@ def _system(document: dict[str, Any]) -> System:
     present = [*states, *controls]
     leaves = leaves_by_name([*present, *(delay.name for delay in delays)], list(constants))
     check_sources(delays, present)
-    return System(
+    system = System(
         tuple(states),
         tuple(controls),
+        _kinds(document, controls),
         tuple(delays),
         tuple((name, finite_number(v, "Each constant")) for name, v in constants.items()),
         tuple(_term(entry, states, leaves) for entry in _field(document, "terms", list)),
         read_time_unit(_field(document, "time_unit", object)),
         read_ranges(_field(document, "data_range", dict), present, "data_range"),
     )
+    system.check_undelayed_pulses()
+    return system
+
+
+def _kinds(document: dict[str, Any], controls: list[str]) -> tuple[ControlKind, ...]:
+    if document["version"] == 1:
+        if "control_kinds" in document:
+            raise ValueError("Format version 1 has no entry 'control_kinds'.")
+        return (SMOOTH,) * len(controls)
+    kinds = _field(document, "control_kinds", dict)
+    for name in (*kinds, *controls):
+        if name not in controls:
+            raise ValueError(f"There is a kind for {name!r:.40}, which is not a control.")
+        if name not in kinds:
+            raise ValueError(f"The control {name!r:.40} has no kind.")
+    return tuple(read_kind(kinds[name], name) for name in controls)
 
 
 def _kernel(delay: Any) -> Kernel:

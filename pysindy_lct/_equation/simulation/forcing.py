@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._memory.following import Followed
 from ..._memory.kernels import Kernel
 from ..._memory.pieces import (
     Pieces,
@@ -17,7 +18,7 @@ from ..._memory.pieces import (
     sample_signal,
 )
 from ..._memory.quadrature import N_NODES, NODES, density_of
-from ..._memory.signal import Signal
+from ..._memory.signal import Signal, Switch
 from ..._typing import Floats, TimeFunction
 
 NO_CONTROLS = Pieces(np.zeros(1), np.zeros((0, 0, N_NODES)))
@@ -59,12 +60,12 @@ def prepare_forcing(
 
     state_edges, control_edges, pieces = before[0][1:], np.zeros(1), NO_CONTROLS
     if controls is not None:
-        edges, values = _sample_controls(controls, origin, times)
+        edges, values = _sample_controls(controls, origin, 0.0, span)
         pieces = make_pieces(edges, values, widest=0.0)
         reach = max((reach for source, reach in reaches if source >= n_states), default=0.0)
         earlier = _constant(values[0, :, 0], length)
         if reach:
-            earlier = sample_past(controls, origin, reach, "u")
+            earlier = _sample_controls(controls, origin, -reach, 0.0)
         control_edges = np.r_[earlier[0][1:], edges[1:]]
         before = _side_by_side(before, earlier)
 
@@ -93,14 +94,32 @@ def _only_columns(past: TimeFunction, columns: list[int], n_states: int) -> Time
     return lambda times: np.where(wanted, np.reshape(past(times), (len(times), n_states)), 0.0)
 
 
-def _sample_controls(controls: TimeFunction, origin: float, times: Floats) -> Sampled:
-    span = times[-1]
+def _sample_controls(controls: TimeFunction, origin: float, low: float, high: float) -> Sampled:
+    """The controls from ``low`` to ``high`` after ``origin``, keeping every edge that is known."""
     if isinstance(controls, Signal):
-        return sample_signal(controls, origin, 0.0, span)
-    # Fine enough to see any pulse that the output times could show.
-    width = 2.0 ** np.floor(np.log2(span / max(_MIN_CONTROL_PIECES, len(times) / 4)))
-    edges = np.append(np.arange(0.0, span - width / 4, width), span)
-    return sample_function(controls, origin, edges, "u")
+        return sample_signal(controls, origin, low, high)
+    if isinstance(controls, Followed):
+        return _cut(controls.edges + (controls.origin - origin), controls.values, low, high)
+    if isinstance(controls, Switch):
+        when = controls.when - origin
+        if not low < when < high:
+            part = controls.after if when <= low else controls.before
+            return _sample_controls(part, origin, low, high)
+        early = _sample_controls(controls.before, origin, low, when)
+        late = _sample_controls(controls.after, origin, when, high)
+        return np.r_[early[0][:-1], late[0]], np.concatenate([early[1], late[1]])
+    if high <= 0:
+        edges, values = sample_past(controls, origin + high, high - low, "u")
+        return _cut(edges + high, values, low, high)
+    return sample_function(controls, origin, np.linspace(low, high, _MIN_CONTROL_PIECES + 1), "u")
+
+
+def _cut(edges: Floats, values: Floats, low: float, high: float) -> Sampled:
+    """The pieces from ``low`` to ``high``, less any that a shift has rounded to nothing."""
+    wide = np.diff(edges) > 0
+    edges, values = edges[np.append(wide, True)], values[wide]
+    wanted = np.r_[low, edges[1:-1][(edges[1:-1] > low) & (edges[1:-1] < high)], high]
+    return wanted, values if np.array_equal(wanted, edges) else _split(edges, values, wanted)
 
 
 def _side_by_side(first: Sampled, second: Sampled) -> Sampled:
