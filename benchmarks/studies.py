@@ -18,10 +18,10 @@ FIRST_SEED = 4000
 def over_draws(function, count, *arguments):
     """``function(*arguments, seed)`` for ``count`` seeds, on all cores, as an array."""
     seeds = range(FIRST_SEED, FIRST_SEED + count)
-    return np.array(Parallel(-1)(delayed(_quietly)(function, *arguments, seed) for seed in seeds))
+    return np.array(Parallel(-1)(delayed(quietly)(function, *arguments, seed) for seed in seeds))
 
 
-def _quietly(function, *arguments):
+def quietly(function, *arguments):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return function(*arguments)

@@ -28,12 +28,14 @@ from ._search.delays import change_delays
 from ._search.fitter import Fitter
 from ._search.halving import change_mesh
 from ._search.mixtures import grow_kernel
+from ._search.noises import change_noise
 from ._search.ranges import default_space, point_of
 from ._search.screen import Screen
 from ._search.search import Search
 from ._search.starts import starts
 from ._search.tasks import Task
 from ._search.terms import change_terms
+from ._search.trades import trade_kernels
 from ._search.unrefined import rank_unrefined
 from ._search.vetting import vetted
 from ._search.weak_form import WeakForm
@@ -41,8 +43,8 @@ from ._typing import Floats
 from ._verdict.checks import model_checks, repeat_checks, rival_checks
 from ._verdict.conclusion import conclude, listed
 
-_SAME_TERMS = (change_assumptions, change_mesh)
-_ALL_MOVES = (change_terms, change_delays, grow_kernel, *_SAME_TERMS)
+_SAME_TERMS = (change_assumptions, change_noise, change_mesh)
+_ALL_MOVES = (change_terms, change_delays, trade_kernels, grow_kernel, *_SAME_TERMS)
 
 
 def _each_record_once(fit_to: Callable[..., Fit]) -> Callable[..., Fit]:
@@ -57,6 +59,7 @@ def _each_record_once(fit_to: Callable[..., Fit]) -> Callable[..., Fit]:
             fit,
             trajectories=tuple(fit.trajectories[place] for place in places),
             outliers=tuple(fit.outliers[place] for place in places if fit.outliers),
+            residuals=tuple(fit.residuals[place] for place in places if fit.residuals),
             checks=(*fit.checks, *repeat_checks(len(places) - len(kept))),
         )
 
@@ -183,8 +186,10 @@ def _ask_optimizer(mesh: Mesh, found: Candidate, optimizer: Any, differentiation
         )
         # As averages, the rows are of the size that the optimizer's threshold is meant for.
         width = weak.average.sum(axis=1).max()
+        rows = weak.precisions.min(axis=1, keepdims=True)
+        rows = rows / (width * np.sqrt(np.mean(rows**2)))
         coefficients = regress(
-            optimizer, theta / width, weak.targets / width, problem.lower, problem.upper
+            optimizer, theta * rows, weak.targets * rows, problem.lower, problem.upper
         )
     return replace(
         found, support=(coefficients != 0) | forced_support(problem), coefficients=coefficients
@@ -192,7 +197,7 @@ def _ask_optimizer(mesh: Mesh, found: Candidate, optimizer: Any, differentiation
 
 
 def _unrefined(screen: Screen, optimizer: Any, differentiation: Any) -> Fit:
-    mesh = screen.mesh
+    mesh, path = screen.mesh, screen.regression.trajectory
     ranked = rank_unrefined(screen)
     model, checks = ranked[0][1], list(rival_checks(ranked))
     if optimizer is not None:
@@ -201,6 +206,6 @@ def _unrefined(screen: Screen, optimizer: Any, differentiation: Any) -> Fit:
     return Fit(
         parameters=model.parameters,
         rivals=listed(ranked, model),
-        trajectories=mesh.at_rows(screen.regression.trajectory),
+        trajectories=mesh.at_rows(lambda k, t: mesh.reader(k, t) @ path[mesh.nodes(k)]),
         checks=(*model_checks(mesh, model), *checks),
     )

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
@@ -59,10 +60,14 @@ class DistributedDelaySINDy(HoldsParts):
     history : None, "first", callable, (t, x), pandas object or constant state
         The past before the record: unknown, held at the first value, or given. With several
         records, a list gives one for each.
-    controls : list of str or int, optional
-        The columns of ``x`` that are inputs. Unlike ``u``, cross-validation splits them.
+    controls : list of str or int, or dict, optional
+        The columns of ``x`` that are inputs. Unlike ``u``, cross-validation splits them. A dict,
+        which may also name columns of ``u``, says how each acts between its rows: "smooth",
+        "held", "totals", "pulses", or None to choose between the first two.
     constraints : dict, optional
         Prior knowledge by state and term: ``{"N": {"N": Between(-inf, 0), "1": 0}}``.
+    measurements : dict, optional
+        A `Measurement` for any column: its kind of noise, its interval, its detection limit.
     refine : bool
         Whether to fit the chosen equations to the raw samples, which gives the intervals.
     time_unit : str, optional
@@ -92,7 +97,9 @@ class DistributedDelaySINDy(HoldsParts):
     outliers_ : ndarray of shape (n_outliers, 2), or a list with one for each record
         The row and state of each sample that was set aside.
     noise_, process_noise_ : ndarray of shape (n_states,)
-        The standard deviation of the measurements, and that of the dynamics per root unit time.
+        The root mean square of each column's noise, and that of the dynamics per root unit time.
+    measurements_ : dict
+        Each column's `Measurement`, with ``noise`` filled in.
     equation_ : DelayEquation
         The model alone, to analyse, export or save.
     state_names_, control_names_ : list of str
@@ -127,6 +134,7 @@ class DistributedDelaySINDy(HoldsParts):
         history: Any = None,
         controls: Any = None,
         constraints: Any = None,
+        measurements: Any = None,
         refine: bool = True,
         time_unit: Any = None,
         effort: float = 1.0,
@@ -144,6 +152,7 @@ class DistributedDelaySINDy(HoldsParts):
         self.history = history
         self.controls = controls
         self.constraints = constraints
+        self.measurements = measurements
         self.refine = refine
         self.time_unit = time_unit
         self.effort = effort
@@ -157,7 +166,13 @@ class DistributedDelaySINDy(HoldsParts):
         return self
 
     def fit(
-        self, x: Any, t: Any = None, x_dot: Any = None, u: Any = None, feature_names: Any = None
+        self,
+        x: Any,
+        t: Any = None,
+        x_dot: Any = None,
+        u: Any = None,
+        feature_names: Any = None,
+        sample_weight: Any = None,
     ) -> DistributedDelaySINDy:
         """Find the equations, and return the estimator.
 
@@ -173,8 +188,10 @@ class DistributedDelaySINDy(HoldsParts):
             The controls.
         feature_names : list of str, optional
             A name for each column of ``x``, then of ``u``.
+        sample_weight : array of one number for each row, or like ``x``, optional
+            Relative precisions: a weight of 4 halves a value's noise, and 0 leaves it out.
         """
-        dataset = read_data(self, x, t, x_dot, u, feature_names)
+        dataset = read_data(self, x, t, x_dot, u, feature_names, sample_weight)
         problem = build_problem(self, dataset)
         searches = self.refine or has_unknowns(problem)
         early = tuple(library_checks(problem)) if searches else ()
@@ -211,11 +228,12 @@ class DistributedDelaySINDy(HoldsParts):
         self.equation_, self.delays_, self.candidates_ = equation, delays, candidates
         self.constants_ = fitted.constants()
         self.constant_intervals_ = fitted.constant_intervals()
+        self.measurements_ = fitted.measurements()
         self.checks_ = list(fit.checks)
         self.outliers_ = fitted.outliers()
         known = fit.uncertainty
         self.coefficient_intervals_ = None if known is None else known.coefficients.copy()
-        self.noise_ = None if known is None else known.noise.copy()
+        self.noise_ = None if known is None else np.array([noise.size for noise in known.noise])
         self.process_noise_ = None if known is None else known.process_noise.copy()
         self.state_names_ = list(dataset.state_names)
         self.control_names_ = list(dataset.control_names)
@@ -311,7 +329,7 @@ class DistributedDelaySINDy(HoldsParts):
         return forecast.Band(*(states_like_input(part, scenario.index, layout) for part in band))
 
     def _scenario(self, x0: Any, t: Any, u: Any, history: Any) -> Scenario:
-        return read_scenario(self._result.dataset, self._result.start, x0, t, u, history)
+        return read_scenario(self._result.dataset, self._result.origin, x0, t, u, history)
 
     def coefficients(self) -> Floats:
         """The coefficients, as (n_states, n_terms)."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from ._measuring.measurement import Measurement
 from ._records.record import Record
 from ._terms.term_set import TermSet
 from ._typing import Floats
@@ -33,6 +34,10 @@ class Problem:
     kernel: str
     lower: Floats
     upper: Floats
+    measurements: tuple[Measurement, ...] = ()
+
+    def measurement(self, state: int) -> Measurement:
+        return self.measurements[state] if self.measurements else Measurement()
 
     @property
     def n_states(self) -> int:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from ._measuring.gauge import Scatter
 from ._memory.kernels import Kernel
 from ._typing import Floats, Ints
 
@@ -119,8 +120,8 @@ class Uncertainty:
     """95% intervals, and seeded draws of the parameters for bands.
 
     The intervals have a last axis of 2, after (states, terms), (copies,), (copies,) and
-    (constants,). Those of fixed or unused quantities have no width. ``noise`` is each state's
-    measurement standard deviation, and ``process_noise`` that of its dynamics per root unit time.
+    (constants,). Those of fixed or unused quantities have no width. ``noise`` is that of each
+    state's samples, and ``process_noise`` the deviation of its dynamics per root unit time.
     ``start_draws`` is (draws, states): the first record's first state that goes with each draw.
     """
 
@@ -130,7 +131,7 @@ class Uncertainty:
     constants: Floats
     draws: tuple[Parameters, ...]
     start_draws: Floats
-    noise: Floats
+    noise: tuple[Scatter, ...]
     process_noise: Floats
 
 
@@ -143,6 +144,8 @@ class Fit:
     rivals : each model tried with its score (a BIC, so lower is better), the winner first.
     trajectories : for each record, the fitted or smoothed states at its rows; NaN before its start.
     outliers : for each record, the (row, state) pairs of the samples that were set aside.
+    residuals : for each record, each sample's residual in standard deviations of its own noise.
+    origin : the time and state at which the first record starts, if not at its first sample.
     """
 
     parameters: Parameters
@@ -151,3 +154,5 @@ class Fit:
     uncertainty: Uncertainty | None = None
     checks: tuple[Check, ...] = ()
     outliers: tuple[Ints, ...] = ()
+    residuals: tuple[Floats, ...] = ()
+    origin: tuple[float, Floats] | None = None

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ._constraints import coefficient_bounds
+from ._constraints import coefficient_bounds, forbid_undefined_terms
 from ._limits import MAX_CHAIN_LENGTH, MAX_DELAYED_COPIES, MAX_LIBRARY_VALUES
 from ._parts.terms import library_terms
 from ._problem import DelayedCopy, Problem
@@ -33,6 +33,7 @@ def read_data(
     x_dot: Any = None,
     u: Any = None,
     feature_names: Any = None,
+    sample_weight: Any = None,
 ) -> Dataset:
     """The arguments of ``fit``, read as the estimator's settings direct."""
     return read_dataset(
@@ -41,7 +42,9 @@ def read_data(
         x_dot,
         u,
         feature_names,
+        sample_weight,
         controls=estimator.controls,
+        measurements=estimator.measurements,
         history=estimator.history,
         time_unit=estimator.time_unit,
     )
@@ -51,6 +54,8 @@ def build_problem(estimator: Any, dataset: Dataset) -> Problem:
     """Check the estimator's settings against the data."""
     _check_options(estimator)
     layout = dataset.layout
+    if not estimator.refine:
+        require_plain_noise(layout, "refine")
     sources = delayed_sources(estimator.delayed, layout)
     names = copy_names(sources, layout)
     copies = _copies(estimator, sources, names, layout)
@@ -68,7 +73,18 @@ def build_problem(estimator: Any, dataset: Dataset) -> Problem:
             f"{MAX_LIBRARY_VALUES:,} library values. Use a smaller library, or fewer rows."
         )
     lower, upper = coefficient_bounds(estimator.constraints, layout, terms.names)
-    return Problem(dataset.records, terms, copies, estimator.kernel, lower, upper)
+    bounds = forbid_undefined_terms(terms, layout, lower, upper)
+    return Problem(dataset.records, terms, copies, estimator.kernel, *bounds, layout.measurements)
+
+
+def require_plain_noise(layout: Layout, setting: str) -> None:
+    """Refuse a declared noise or detection limit where no likelihood will read it."""
+    for name, how in zip(layout.names, layout.measurements, strict=False):
+        if how.noise not in (None, "constant") or how.detection_limit is not None:
+            raise ValueError(
+                f"measurements gives {name!r} as {how!r}, which only a fit to the raw samples can "
+                f"honour. Set {setting}=True."
+            )
 
 
 def has_unknowns(problem: Problem) -> bool:

@@ -15,7 +15,7 @@ ROOT = Path(pysindy_lct.__file__).parent
 # A part may import itself and the parts on earlier rows.
 LAYERS = [
     {"_limits", "_parallel", "_typing", "_unknowns"},
-    {"_memory", "_terms"},
+    {"_measuring", "_memory", "_terms"},
     {"_results"},
     {"_warn"},
     {"_records"},
@@ -138,6 +138,7 @@ STAGES = {
     "controls": "add_controls",
     "naming": "choose_layout",
     "assembly": "assemble_record",
+    "measuring": "add_readings",
     "derivatives": "add_derivatives",
     "history": "read_past",
 }
@@ -158,6 +159,7 @@ def test_a_stage_takes_from_the_others_only_an_earlier_result():
         "controls": {"Timed"},
         "naming": {"Driven"},
         "assembly": {"Driven"},
+        "measuring": set(),
         "derivatives": {"Timed"},
         "history": set(),
     }

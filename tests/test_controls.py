@@ -210,11 +210,8 @@ def test_a_history_carries_the_control_into_the_run(kind):
     rows = np.r_[0, ROWS[1:]]
     history = pd.DataFrame({"x": 0.0, "u": rows}, T).iloc[:4]
     found = tank(kind, 2.2).simulate([0], T[3:], (T[3:], rows[3:]), history)[-1, 0]
-    if kind == "smooth":
-        # Each of the two is interpolated by itself.
-        parts = [(T[:4], rows[:4]), (T[3:], rows[3:])]
-    else:
-        parts = [(T, rows)]
+    # Each of two smooth parts is interpolated by itself.
+    parts = [(T[:4], rows[:4]), (T[3:], rows[3:])] if kind == "smooth" else [(T, rows)]
 
     def weight(s):
         return math.exp(DECAY * (s + 2.2 - 8))

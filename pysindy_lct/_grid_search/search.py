@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._estimator import DistributedDelaySINDy
 from .._memory.compilation import plain_interrupts
 from .._parts.copying import HoldsParts
-from .._settings import read_data
+from .._settings import read_data, require_plain_noise
 from .grid import list_families
 from .scoring import Block, Score, prepare, score_all
 from .winner import find_winner, fit_winner
@@ -108,12 +108,24 @@ class DelayGridSearch(HoldsParts):
         self.verbose = verbose
 
     def fit(
-        self, x: Any, t: Any = None, x_dot: Any = None, u: Any = None, feature_names: Any = None
+        self,
+        x: Any,
+        t: Any = None,
+        x_dot: Any = None,
+        u: Any = None,
+        feature_names: Any = None,
+        sample_weight: Any = None,
     ) -> DelayGridSearch:
         """Score every candidate and fit the winner. The arguments are those of the estimator."""
         self._check_settings()
         estimator = self.estimator
-        dataset = read_data(estimator, x, t, x_dot, u, feature_names)
+        dataset = read_data(estimator, x, t, x_dot, u, feature_names, sample_weight)
+        if not self.refit:
+            require_plain_noise(dataset.layout, "refit")
+            if sample_weight is not None:
+                raise ValueError(
+                    "sample_weight acts when the winner is fitted to all rows. Set refit=True."
+                )
         grids = self.mean_delay, self.chain_length, self.param_grid
         families = list_families(estimator, dataset, *grids)
         method = estimator.differentiation_method

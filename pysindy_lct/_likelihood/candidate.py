@@ -29,8 +29,10 @@ class Candidate:
     support, coefficients : (states, terms).
     space, point : the kernels and constants.
     held_past : whether an unknown past is taken to be constant.
-    growth : the power of a state with which the size of its disturbance grows.
-    noise_time : the time over which the errors of measurement are correlated.
+    growth : the power of a state with which the size of its disturbance grows. With None, it grows
+        as the noise of the state's samples does.
+    noise_times : for each state, the time over which the errors of measurement are correlated.
+        It is empty if none are.
     trajectory, pasts : the states on the mesh, and before each stretch.
     noise, disturbance : for each state, the variance of a sample and of the equation over a cell.
     deviance : -2 log likelihood, with the trajectory integrated out.
@@ -47,8 +49,8 @@ class Candidate:
     space: Space
     point: Floats
     held_past: bool = False
-    growth: float = 0.0
-    noise_time: float = 0.0
+    growth: float | None = None
+    noise_times: tuple[float, ...] = ()
     trajectory: Floats | None = None
     pasts: tuple[Floats, ...] | None = None
     noise: Floats | None = None
@@ -78,6 +80,12 @@ class Candidate:
     def set_aside(self) -> bool:
         """Whether the model is a known kind of false winner. One that holds exactly never is."""
         return self.stochastic and (self.mimics_slope or bool(self.blows_up))
+
+    @property
+    def assumptions(self) -> tuple[object, ...]:
+        """Those of the past, the disturbance and the errors, with times to within a factor of 2."""
+        times = tuple(round(math.log2(time)) if time else None for time in self.noise_times)
+        return self.held_past, self.growth, times
 
     @property
     def parameters(self) -> Parameters:

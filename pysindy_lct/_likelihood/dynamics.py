@@ -5,7 +5,7 @@ state has a chain. At a node, with q the weights of the Adams–Moulton rule, th
 
     chain stages    from the lag that feeds them
     memory          = Σ weights · (earlier lags and stages)
-    state           = last state + Σ q · earlier rates + forcing
+    state           = last state + Σ q · earlier rates + Σ loads · static slots + forcing
     rate            = gain · (states, memories), where the gain solves for the newest rate
     state          += q₀ · rate
 """
@@ -29,21 +29,24 @@ _EARLIER_RATES = QUADRATURE_POINTS - 1
 class Slots:
     """Where everything lies, for chains of given sizes. It serves many linearisations.
 
-    ``sizes`` has each delayed state's source, number of lags and number of stages. A variable's
-    recent values lie in a ring, so that nothing is moved when time advances.
+    ``sizes`` has each delayed state's source, number of lags and number of stages, and ``spans``
+    the most nodes of each state that a sample reads. A variable's recent values lie in a ring, so
+    that nothing is moved when time advances. The ``static`` slots hold unknowns that never change.
     """
 
     def __init__(
-        self, mesh: Mesh, observations: Observations, sizes: tuple[tuple[int, int, int], ...]
+        self, mesh: Mesh, spans: Ints, sizes: tuple[tuple[int, int, int], ...], n_static: int
     ) -> None:
-        n = mesh.n_states
-        depths = observations.depths.copy()
+        n, self.age = mesh.n_states, mesh.age
+        depths = spans.copy()
         for source, n_lags, _ in sizes:
             depths[source] = max(depths[source], n_lags + 1)
-        n_single = sum(1 + n_stages for _, _, n_stages in sizes)
+        n_single = n_static + sum(1 + n_stages for _, _, n_stages in sizes)
         self.depths = np.concatenate([depths, np.full(n, _EARLIER_RATES), np.ones(n_single, int)])
         self.firsts = np.cumsum(self.depths) - self.depths
         self.size = int(self.depths.sum())
+        self.static = np.arange(self.size - n_static, self.size)
+        loads = [(variable, 0) for variable in range(len(self.depths) - n_static, len(self.depths))]
 
         # Each assignment is its target variable, and the variable and lag of each entry.
         steps: list[tuple[int, list[tuple[int, int]]]] = []
@@ -61,7 +64,10 @@ class Slots:
             memories.append(memory)
             memory += 1 + n_stages
         before = len(steps)
-        steps += [(a, [(a, 1), *((n + a, k + 1) for k in range(_EARLIER_RATES))]) for a in range(n)]
+        steps += [
+            (a, [(a, 1), *((n + a, k + 1) for k in range(_EARLIER_RATES)), *loads])
+            for a in range(n)
+        ]
         steps += [(n + a, [(b, 0) for b in (*range(n), *memories)]) for a in range(n)]
         steps += [(a, [(a, 0), (n + a, 0)]) for a in range(n)]
 
@@ -80,8 +86,14 @@ class Slots:
         # A stretch's first state is drawn from its prior, and has no last state to follow.
         sources[0, self.entry_ends[before : before + n]] = self.firsts[:n]
         self.sources = sources[mesh.age]
-        nodes, states = np.divmod(observations.matrix.indices, n)
-        self.read_slots = self.slot(states, mesh.age[nodes])
+        self._read: tuple[Observations, Ints] | None = None
+
+    def read_by(self, observations: Observations) -> Ints:
+        """The slot behind each weight of each row."""
+        if self._read is None or self._read[0] is not observations:
+            nodes, states = np.divmod(observations.matrix.indices, len(observations.depths))
+            self._read = observations, self.slot(states, self.age[nodes])
+        return self._read[1]
 
     def slot(self, variables: Ints | int, ages: Ints) -> Ints:
         """Where variables have their values of the nodes of these ages."""
@@ -109,7 +121,10 @@ class Dynamics:
         implicit = np.eye(n) - self.newest * self.slopes[:, :, :n]
         self.gain = self.slopes / implicit if n == 1 else np.linalg.solve(implicit, self.slopes)
 
-    def tape(self, observations: Observations, noise: Floats, variances: Floats) -> Tape:
+    def tape(
+        self, observations: Observations, noise: Floats, variances: Floats, loads: Floats
+    ) -> Tape:
+        """``loads`` is (nodes, states, static slots): what each adds to each cell's change."""
         mesh, slots, n = self.mesh, self.slots, self.mesh.n_states
         template = [
             np.r_[np.tile([c.retention, 1 - c.retention], c.n_stages), c.weights[1:]]
@@ -119,8 +134,10 @@ class Dynamics:
         first = slots.first_state_step
         if template:
             coefficients[:, slots.entries(0, first)] = np.concatenate(template)
-        for start in slots.entry_ends[first : first + n]:
-            coefficients[:, start + 1 : start + QUADRATURE_POINTS] = mesh.quadrature[:, 1:]
+        for state in range(n):
+            own = coefficients[:, slots.entries(first + state)]
+            own[:, 1:QUADRATURE_POINTS] = mesh.quadrature[:, 1:]
+            own[:, QUADRATURE_POINTS:] = loads[:, state]
         coefficients[:, slots.entries(first + n, n)] = self.gain.reshape(mesh.n_nodes, -1)
         coefficients[:, slots.entry_ends[first + 2 * n] + 1 :: 2] = mesh.quadrature[:, :1]
         return Tape(
@@ -135,7 +152,7 @@ class Dynamics:
             np.ascontiguousarray(variances),
             observations.row_ends,
             observations.read_ends,
-            slots.read_slots,
+            slots.read_by(observations),
             observations.matrix.data,
             noise[observations.states],
         )

@@ -11,6 +11,7 @@ regression, which is why the second sum matters: without it, decay rates are bia
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,8 +21,10 @@ from scipy.linalg import LinAlgError
 from .._typing import Floats
 from . import kalman
 from .dynamics import Dynamics
+from .jumps import Jumps, sample_shortfalls, shortfall
 from .past import Start
 from .residuals import Equations, Evaluation
+from .unseen import UnseenPast, unseen_pasts
 
 # What a linearisation costs besides the filter's arithmetic, in multiplications: a part that is
 # always there, and a part for each node and parameter.
@@ -62,26 +65,36 @@ class Linearisation:
         gradient: bool = False,
     ) -> None:
         self.equations, self.at, self.noise = equations, at, noise
-        self.mesh, self.observations = mesh, seen = equations.mesh, equations.observations
+        self.mesh = mesh = equations.mesh
+        trajectory = at.path[equations.layout.position]
+        self.jumps = jumps = Jumps.of(equations, at)
+        offsets: Sequence[Floats | None] = [None] * mesh.n_states
+        if jumps is not None:
+            offsets = [a @ b for a, b in zip(sample_shortfalls(mesh), jumps.gains.T, strict=True)]
+        seen = mesh.observations(equations.noise_times, trajectory, noise, offsets)
+        self.observations = seen
         self.term_slopes = equations.term_slopes(at.inputs, at.constants)
         self.slopes = equations.slopes(at, self.term_slopes)
         sources, chains = equations.chains(at)
-        slots = equations.slots(sources, chains)
+        unseen = unseen_pasts(equations.layout, at.weights)
+        loads, roughness = self._felt(unseen)
+        slots = equations.slots(seen.depths, sources, chains, loads.shape[2])
         self.dynamics = Dynamics(mesh, slots, sources, chains, self.slopes[:, :, equations.moved])
         self.start = Start(equations.layout, self.dynamics, at.path)
 
         self.disturbance = disturbance * equations.unevenness(at)
-        self.mesh_variance = (mesh.truncation @ at.rates) ** 2
-        other = self.mesh_variance + equations.unseen_controls(at, self.slopes)
-        self.tape = self.dynamics.tape(seen, noise, self.disturbance + other)
+        self.mesh_variance = (mesh.truncation @ (at.rates - (jumps.rates if jumps else 0))) ** 2
+        variances = self.disturbance + self.mesh_variance + roughness
+        self.tape = self.dynamics.tape(seen, noise, variances, loads)
         self.work = _SET_UP_WORK
         self.gains, self.spreads = np.empty((len(seen.y), slots.size)), np.empty(len(seen.y))
         self.cross = np.empty((mesh.n_nodes, mesh.n_states, slots.size))
         self._record = self._filter_covariance(gradient)
 
-        forcing, self.weight_slopes = equations.forcing(at, self.slopes)
-        trajectory = at.path[equations.layout.position]
         misses = seen.y - seen.matrix @ (trajectory - mesh.centre).ravel()
+        # The parameters act through the controls' likeliest past, and not through its prior mean.
+        self.recalled = self._recalling(unseen, misses) if unseen else at
+        forcing, self.weight_slopes = equations.forcing(self.recalled, self.slopes)
         self._values = np.empty(forcing.shape)
         whitened = self._whiten(forcing, self._values, misses)
         self.columns, self.residual = whitened[:, :-1], whitened[:, -1]
@@ -90,11 +103,34 @@ class Linearisation:
             self.residual @ self.residual
             + np.log(self.spreads).sum()
             + np.sum(seen.leftover / noise + (pooled + mesh.n_outliers) * np.log(noise))
-            + seen.log_determinant
+            + seen.rest
             + mesh.outlier_price
         )
         if not np.isfinite(self.deviance):
             raise LinAlgError("The model overflows.")
+
+    def _felt(self, unseen: list[UnseenPast]) -> tuple[Floats, Floats]:
+        """What each unseen shape adds to each cell's change, and the variance that the rest do."""
+        mesh, n_present = self.mesh, self.equations.n_present
+        loads, roughness = (
+            [np.empty((mesh.n_nodes, mesh.n_states, 0))],
+            np.zeros(self.at.rates.shape),
+        )
+        for past in unseen:
+            rates: Floats = np.zeros(1)
+            for copy, shapes in past.shapes.items():
+                slopes = self.slopes[:, :, n_present + copy]
+                rates = rates + slopes[:, :, None] * shapes[:, None, :]
+                roughness += slopes**2 * (past.roughness[copy] * (mesh.age > 0))[:, None]
+            loads.append((mesh.integral @ rates.reshape(mesh.n_nodes, -1)).reshape(rates.shape))
+        return np.concatenate(loads, axis=2), roughness
+
+    def _recalling(self, unseen: list[UnseenPast], misses: Floats) -> Evaluation:
+        means, forcing = self.start.means[:, :, None].copy(), -self.at.residual[:, :, None]
+        innovations, forcing = misses[:, None].copy(), np.ascontiguousarray(forcing)
+        kalman.filter_means(self.tape, self.gains, means, forcing, innovations, _NOT_WANTED)
+        sizes = np.split(means[:, self.dynamics.slots.static, 0], len(unseen), axis=1)
+        return self.equations.recalling(self.at, tuple(zip(unseen, sizes, strict=True)))
 
     def entries(self, gradient: bool) -> int:
         """How many numbers the filter keeps, with or without the logs' gradient."""
@@ -124,6 +160,10 @@ class Linearisation:
         innovations = np.zeros((len(self.spreads), width))
         if misses is not None:
             means[:, :, -1], innovations[:, -1] = self.start.means, misses
+            if self.jumps is not None:
+                seen, slopes = self.observations, self.jumps.slopes().swapaxes(0, 1)
+                each = zip(seen.parts, sample_shortfalls(self.mesh), slopes, strict=True)
+                innovations[:, :-1] = -seen.merged([rows.of(a @ b) for rows, a, b in each])
         kalman.filter_means(self.tape, self.gains, means, forcing, innovations, values)
         self.work += width * (self._pass_work / size + _COLUMN_WORK * self.mesh.n_nodes)
         innovations /= np.sqrt(self.spreads)[:, None]
@@ -147,8 +187,18 @@ class Linearisation:
         path[self.equations.layout.position] += move
         seen = self.observations
         in_samples = seen.by_state(pulls**2) * self.noise + seen.leftover / self.noise
+        in_samples *= seen.response[0]
         squares = np.array([in_samples, np.sum(self.disturbance * pushes**2, axis=0)])
         return Smoothed(path, squares, float(np.sum(self.mesh_variance * pushes**2)))
+
+    def states_at(self, stretch: int, t: Floats, widths: Floats | None = None) -> Floats:
+        """(times, states): the path at the times, or its means over ``widths`` around them."""
+        mesh = self.mesh
+        nodes = self.at.path[self.equations.layout.position[mesh.nodes(stretch)]]
+        states = mesh.reader(stretch, t, widths) @ nodes
+        if self.jumps is not None:
+            states += shortfall(mesh, stretch, t, widths) @ self.jumps.gains
+        return states
 
     def pushes(self) -> Floats:
         """(nodes, states): minus half the gradient of the deviance in each cell's forcing."""
@@ -164,7 +214,11 @@ class Linearisation:
         shared, forcing = np.zeros((len(self.gains), n)), np.zeros((self.mesh.n_nodes, n, n))
         kalman.filter_means(self.tape, self.gains, means, forcing, shared, _NOT_WANTED)
         shared /= -np.sqrt(self.spreads)[:, None]
-        return self.columns.T @ shared, prior - shared.T @ shared
+        slopes = self.columns.T @ shared
+        if self.jumps is not None:
+            gap = shortfall(self.mesh, 0, self.mesh.times(0)[:1])[0]
+            slopes += np.tensordot(gap, self.jumps.slopes(), 1).T
+        return slopes, prior - shared.T @ shared
 
     def _smooth_covariance(self, slopes: bool, path: bool) -> tuple[Floats, Floats, Floats]:
         """The degrees of freedom, and if asked the tape's gradient and the path's variances."""
@@ -188,9 +242,14 @@ class Linearisation:
             variances,
         )
         self.work += (2 + slopes) * self._pass_work
-        taken = seen.by_state(1 - by_row * tape.row_variances)
-        freedom = [self.mesh.n_samples - taken, np.sum(self.disturbance * by_variance, axis=0)]
-        return np.array(freedom), by_coefficient, variances
+        left = self.left_by(seen.by_state(1 - by_row * tape.row_variances))
+        freedom = np.array([left, np.sum(self.disturbance * by_variance, axis=0)])
+        return freedom, by_coefficient, variances
+
+    def left_by(self, taken: Floats | int) -> Floats:
+        """The degrees of freedom left for each state's noise, if its path takes so many."""
+        _, precision, count = self.observations.response
+        return np.asarray(count - taken * precision)
 
     @cached_property
     def variances(self) -> tuple[Floats, Floats]:

@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy import signal, sparse
+from scipy import sparse
 
 from .._memory.kernels import Kernel, reach
-from .._memory.signal import Signal
 from .._problem import Problem
-from .._typing import Bools, Floats, Ints
-from .observations import Column, Observations
-from .samples import LEAST_NOISE, Samples, Series, wild_limit
-from .stencils import POINTS, QUADRATURE, QUADRATURE_ERROR, QUADRATURE_POINTS, interpolation
+from .._typing import Floats, Ints
+from .controls import Controls
+from .observations import Observations, Reader
+from .samples import Samples
+from .series import Series, wild_limit
+from .stencils import (
+    MOST_LAGS,
+    POINTS,
+    QUADRATURE,
+    QUADRATURE_ERROR,
+    QUADRATURE_POINTS,
+    averaging,
+    interpolation,
+)
 
-# How many nodes back a kernel's tail is followed.
-_MOST_LAGS = 5000
-# A control that keeps its first value for this many rows is taken to have been at rest before.
-_RESTING_ROWS = 8
 # An equation is exact if, over the horizon, its disturbance adds up to this share of the variance
 # of the samples' mean. The horizon is the record, or this many timescales of a longer one.
 _UNSEEN_SHARE, _HORIZON = 0.1, 300.0
@@ -57,16 +62,20 @@ class Mesh:
         by_lag = [np.roll(row[::-1], k + 1) for k, row in enumerate(QUADRATURE)]
         self.quadrature = step * np.array(by_lag)[rule]
 
-        trusted = [[one.trusted for one in stretch.series] for stretch in self.stretches]
-        self.n_samples = np.sum([[np.sum(one) for one in row] for row in trusted], axis=0)
-        self.n_outliers = np.sum([[np.sum(~one) for one in row] for row in trusted], axis=0)
+        self.n_samples = np.array([column.whole.trusted.sum() for column in samples.columns])
+        self.n_outliers = np.array([(~column.whole.trusted).sum() for column in samples.columns])
         # A sample that is set aside counts as lying at the limit, so that scores stay comparable.
         limits = [wild_limit(count) for count in self.n_samples + self.n_outliers]
         self.outlier_price = float(self.n_outliers @ np.square(limits))
         per_node = np.maximum(self.n_samples / self.n_nodes, 1.0)
-        self.least_noise = (LEAST_NOISE * self.scale[: self.n_states]) ** 2 * per_node
-        self._observations: dict[float, Observations] = {}
-        self._place_controls()
+        self.least_noise = np.array([column.least**2 for column in samples.columns]) * per_node
+        self.noise_floor = np.maximum(self.least_noise, [c.noise.least for c in samples.columns])
+        self._observations: Observations | None = None
+        self.shortfalls: list[Floats] | None = None
+        self.driving = Controls(samples, step, self.counts)
+        self.controls = self.driving.present
+        kinds = problem.records[0].kinds
+        self.pulsed = [self.n_states + slot for slot, kind in enumerate(kinds) if kind.impulsive]
 
         horizon = min(self.counts.max(), _HORIZON * self.timescale / step)
         self.outlasts_horizon = self.counts.max() > 2 * horizon
@@ -74,7 +83,8 @@ class Mesh:
         self.least_disturbance = (
             _UNSEEN_SHARE * self.n_nodes / np.maximum(self.n_samples, 1) / horizon**2
         )
-        relative_noise = samples.noise / self.scale[: self.n_states] / np.sqrt(per_node)
+        finest = samples.noise * self.noise_profile.min(axis=0)
+        relative_noise = finest / self.scale[: self.n_states] / np.sqrt(per_node)
         self.tail = float(np.clip(_TAIL_FOR_NOISE * relative_noise.min(), 1e-6, _LARGEST_TAIL))
 
     def _over_cells(self, weights: Floats) -> sparse.csr_array:
@@ -101,35 +111,45 @@ class Mesh:
     def times(self, stretch: int) -> Floats:
         return self.stretches[stretch].start + self.step * np.arange(self.counts[stretch])
 
-    def reader(self, stretch: int, t: Floats) -> sparse.csr_array:
-        """The matrix that takes a stretch's node values to the given times."""
+    def reader(self, stretch: int, t: Floats, widths: Floats | None = None) -> sparse.csr_array:
+        """From a stretch's node values to those at the times, or to means over ``widths``."""
         positions = (t - self.stretches[stretch].start) / self.step
-        return interpolation(positions, self.counts[stretch])
-
-    def observations(self, noise_time: float) -> Observations:
-        """The trusted samples, if their errors are correlated over ``noise_time``."""
-        if noise_time not in self._observations:
-            self._observations[noise_time] = Observations(self.columns, noise_time / self.step)
-        return self._observations[noise_time]
+        if widths is None or not widths.any():
+            return interpolation(positions, self.counts[stretch])
+        half = widths / (2 * self.step)
+        return averaging(positions - half, positions + half, self.counts[stretch])
 
     @cached_property
-    def columns(self) -> list[Column]:
-        """Each state's trusted samples, less its centre."""
-        return [self._column(state) for state in range(self.n_states)]
+    def readers(self) -> list[Reader]:
+        """Each state's trusted samples."""
+        readers = []
+        for column, centre in zip(self.samples.columns, self.centre, strict=True):
+            series = [one[one.trusted] for one in column.series]
+            blocks = [self.reader(k, one.t, one.widths) for k, one in enumerate(series)]
+            matrix = blocks[0] if len(blocks) == 1 else sparse.block_diag(blocks, format="csr")
+            gaps = np.concatenate([np.diff(one.t, prepend=-np.inf) for one in series])
+            readers.append(Reader(column, matrix, gaps / self.step, centre))
+        return readers
 
-    def _column(self, state: int) -> Column:
-        series = [stretch.series[state] for stretch in self.stretches]
-        blocks = [self.reader(k, one.t[one.trusted]) for k, one in enumerate(series)]
-        y = np.concatenate([one.y[one.trusted] for one in series]) - self.centre[state]
-        matrix = blocks[0] if len(blocks) == 1 else sparse.block_diag(blocks, format="csr")
-        gaps = np.concatenate([np.diff(one.t[one.trusted], prepend=-np.inf) for one in series])
-        return Column(sparse.csr_array(matrix), y, gaps / self.step)
+    def observations(
+        self,
+        noise_times: Sequence[float],
+        trajectory: Floats,
+        noise: Floats,
+        offsets: Sequence[Floats | None],
+    ) -> Observations:
+        """The trusted samples, linearised at a trajectory. All arguments go by state."""
+        each = zip(self.readers, noise_times, trajectory.T, noise, offsets, strict=True)
+        parts = tuple(r.rows(time / self.step, x, level, gap) for r, time, x, level, gap in each)
+        if self._observations is None or self._observations.parts != parts:
+            self._observations = Observations(parts)
+        return self._observations
 
     def on_nodes(self, curve_of: Callable[[Series], Callable[[Floats], Floats] | None]) -> Floats:
         """(nodes, states): a curve through each series, or the state's mean where there is none."""
         values = np.tile(self.centre, (self.n_nodes, 1))
-        for k, stretch in enumerate(self.stretches):
-            for state, series in enumerate(stretch.series):
+        for k in range(len(self.stretches)):
+            for state, series in enumerate(self.samples.series(k)):
                 if (curve := curve_of(series)) is not None:
                     values[self.nodes(k), state] = curve(self.times(k))
         return values
@@ -140,60 +160,28 @@ class Mesh:
         return self.on_nodes(lambda series: series.smooth)
 
     @cached_property
+    def noise_profile(self) -> Floats:
+        """(nodes, states): the size of a sample's noise at each node, over its typical size."""
+        pairs = zip(self.samples.columns, self.smoothed.T, strict=True)
+        return np.sqrt([c.noise.variance(x, c.level) / c.level for c, x in pairs]).T
+
+    @cached_property
     def timescale(self) -> float:
         """The time in which the fastest variable moves by its own spread."""
         present = np.hstack([self.smoothed, self.controls])
         change = np.sqrt(np.mean(self.change(present) ** 2, axis=0))
+        change[self.pulsed] = 0.0
         fastest = max(float(np.max(change / self.samples.scale)), 10 / self.counts.max())
         return self.step / min(fastest, 1.0)
-
-    def _place_controls(self) -> None:
-        """Put the controls on the nodes, and on earlier ones as far as their past is known."""
-        parts = [self._controls_of(k) for k in range(len(self.stretches))]
-        n_past = np.array([len(part) for part in parts]) - self.counts
-        self.control_values = np.ascontiguousarray(np.concatenate(parts).T)
-        self.control_position, self.control_earliest = self.with_past(n_past)
-        self.controls = self.control_values.T[self.control_position]
-
-    @cached_property
-    def starts_at_rest(self) -> Bools:
-        """(stretches, controls): whether a control starts out constant, as in a step test."""
-        heads = [stretch.record.u[:_RESTING_ROWS] for stretch in self.stretches]
-        return np.array([np.all(head == head[0], axis=0) for head in heads])
 
     def with_past(self, n_past: Ints) -> tuple[Ints, Ints]:
         """The places of each node and of its stretch's first, with ``n_past`` nodes put before."""
         position = np.arange(self.n_nodes) + np.cumsum(n_past)[self.owner]
         return position, position - self.age - n_past[self.owner]
 
-    def _controls_of(self, k: int) -> Floats:
-        stretch, count = self.stretches[k], self.counts[k]
-        record = stretch.record
-        if record.u.shape[1] == 0:
-            return np.empty((count, 0))
-        earlier = math.ceil((stretch.start - record.t[0]) / self.step)
-        n_past = min(_MOST_LAGS if callable(record.past) else earlier, _MOST_LAGS) + POINTS
-        # Averaging with the interpolation's own weights keeps the area and the timing of steps
-        # and spikes that fall between nodes, and leaves a smooth control as it is.
-        finest = np.median(np.diff(np.unique(record.t)))
-        fine = int(np.clip(2 * self.step / finest, 16 if count < 20_000 else 4, 64)) // 2 * 2
-        half = POINTS // 2
-        offsets = (np.arange(POINTS * fine) + 0.5) / fine
-        window = interpolation(offsets + half, 2 * POINTS + 1)[:, [POINTS]].toarray().ravel() / fine
-        positions = (np.arange((n_past + count - 1 + POINTS) * fine) + 0.5) / fine - n_past - half
-        t = stretch.start + self.step * positions
-        values = Signal(record.t, record.u)(t)
-        before = t < record.t[0]
-        if callable(record.past):
-            given = record.past(t[before])[:, self.n_states :]
-            values[before] = np.where(np.isfinite(given), given, values[before])
-        padded = np.vstack([values[:1], values])
-        averaged = signal.upfirdn(window / window.sum(), padded, down=fine, axis=0)
-        return averaged[POINTS : POINTS + n_past + count]
-
     def lag_cells(self, kernel: Kernel) -> int:
         """How many cells of a kernel matter."""
-        cap = max(_MOST_LAGS, 2 * kernel.mean / self.step)
+        cap = max(MOST_LAGS, 2 * kernel.mean / self.step)
         return int(min(reach(kernel, self.tail) / self.step, cap)) + 2
 
     def resample(self, other: Mesh, values: Floats) -> Floats:
@@ -221,13 +209,13 @@ class Mesh:
         known = {(s.index, s.start): k for k, s in enumerate(other.stretches)}
         return [known.get((stretch.index, stretch.start)) for stretch in self.stretches]
 
-    def at_rows(self, trajectory: Floats) -> tuple[Floats, ...]:
-        """A trajectory at each record's own rows; NaN outside the stretches."""
+    def at_rows(self, states: Callable[[int, Floats], Floats]) -> tuple[Floats, ...]:
+        """``states(stretch, times)`` at each record's own rows; NaN outside the stretches."""
         results = tuple(np.full(record.x.shape, np.nan) for record in self.problem.records)
         for k, stretch in enumerate(self.stretches):
             t = stretch.record.t
             rows = slice(
                 np.searchsorted(t, stretch.start), np.searchsorted(t, stretch.end, side="right")
             )
-            results[stretch.index][rows] = self.reader(k, t[rows]) @ trajectory[self.nodes(k)]
+            results[stretch.index][rows] = states(k, t[rows])
         return results

@@ -1,86 +1,179 @@
-"""The samples as rows of a linear map from the nodes, with independent errors."""
+"""The samples as rows of a linear map from the nodes, with independent errors of one size."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 from scipy.linalg import cholesky_banded, solve_banded
 
+from .._measuring.gauge import Gauge, Response
 from .._typing import Floats
+from .columns import Column
 
 # Samples further apart than this many cells count as independent, to keep the filter small.
 _MOST_CELLS_LINKED = 24
 # The most that one sample's error may inherit from the last; all of it would be singular.
 _MOST_INHERITED = 0.999
-# A weight below this comes from the rounding of a time that lies on a node.
+# A weight below this share of its row's largest comes from the rounding of a time on a node.
 _NEGLIGIBLE_WEIGHT = 1e-7
 # Samples are pooled if that leaves this many times fewer rows.
 _WORTH_POOLING = 1.5
 
 
-class Column(NamedTuple):
-    """One state's trusted samples ``y``, which are ``matrix`` times its nodes, plus noise.
+class Reader:
+    """One state's trusted samples, whose truth is ``matrix`` times its nodes.
 
     ``gaps`` is the time since the sample before, in cells.
     """
 
-    matrix: sparse.csr_array
-    y: Floats
-    gaps: Floats
+    def __init__(self, column: Column, matrix: sparse.csr_array, gaps: Floats, centre: float):
+        whole = column.whole
+        gauge = whole.gauge(column.noise)
+        self.gauge: Gauge = gauge[whole.trusted]
+        self.wild: Gauge = gauge[~whole.trusted]
+        self.shares, self.centre = whole.shares[whole.trusted], centre
+        self.matrix = _scaled(_tidied(matrix), self.shares)
+        # The error of a sample below its detection limit is not known, and so is not handed on.
+        below = self.gauge.censored
+        self.gaps = np.where(below | np.roll(below, 1), np.inf, gaps)
+        self._rows: dict[float, Rows] = {}
+
+    def truth(self, nodes: Floats) -> Floats:
+        return self.shares * self.centre + self.matrix @ (nodes - self.centre)
+
+    def rows(self, noise_cells: float, nodes: Floats, level: float, offset: Floats | None) -> Rows:
+        """The samples, linearised where the truth is that of ``nodes`` plus ``offset``."""
+        gauge = self.gauge
+        if gauge.is_linear and offset is None and noise_cells in self._rows:
+            return self._rows[noise_cells]
+        known = self.shares * (self.centre + (0.0 if offset is None else offset))
+        if gauge.is_linear:
+            scales = np.sqrt(gauge.weights)
+            y, response = scales * (gauge.values - known), Response(1.0, 1.0, len(scales))
+            rest = -float(np.log(gauge.weights).sum() + np.log(self.wild.weights).sum())
+        else:
+            read = self.matrix @ (nodes - self.centre)
+            misfit = gauge.misfit(known + read, level)
+            scales = math.sqrt(level) * misfit.slope
+            y = math.sqrt(level) * misfit.residual + scales * read
+            response = gauge.response(known + read, level, misfit)
+            rests = np.append(misfit.rest, self.wild.rest(level))
+            rest = float(np.sum(rests - math.log(level)))
+        rows = Rows(self, scales, y, noise_cells, rest, response)
+        if gauge.is_linear and offset is None:
+            # A search keeps to few correlations at a time.
+            self._rows = dict(list(self._rows.items())[-3:]) | {noise_cells: rows}
+        return rows
+
+
+class Rows:
+    """One state's samples, each times its ``scale`` so that all have the same variance.
+
+    Noise that is correlated over ``noise_cells`` is whitened, by taking from each sample the
+    share of the one before that it inherits. Samples that outnumber the nodes are then pooled, so
+    the cost of the filter does not grow with their density.
+
+    Attributes
+    ----------
+    matrix, y : the rows.
+    leftover : the sum of squares that pooling has set beyond any path's reach.
+    rest : what the samples add to the deviance, beyond what plain noise of their level would.
+    """
+
+    def __init__(
+        self,
+        reader: Reader,
+        scales: Floats,
+        y: Floats,
+        noise_cells: float,
+        rest: float,
+        response: Response,
+    ) -> None:
+        self.rest, self.response, self.leftover = rest, response, 0.0
+        self._scales = scales * reader.shares
+        self._whitening = self._pooling = None
+        matrix = _scaled(reader.matrix, scales)
+        if noise_cells > 0 and len(y) > 1:
+            self._whitening = whitening = _whitening(reader.gaps, noise_cells)
+            matrix, y = _tidied(whitening @ matrix), whitening @ y
+            self.rest -= 2 * float(np.log(whitening.diagonal()).sum())
+        if len(y) > _WORTH_POOLING * matrix.shape[1]:
+            self._pooling, total = _Pooling(matrix), y @ y
+            matrix, y = self._pooling.rows, self._pooling(y)
+            self.leftover = max(float(total - y @ y), 0.0)
+        self.matrix, self.y = matrix, y
+
+    def of(self, changes: Floats) -> Floats:
+        """What (samples, k) changes of the state, as each sample sees it, add to the rows."""
+        changes = self._scales[:, None] * changes
+        if self._whitening is not None:
+            changes = self._whitening @ changes
+        return changes if self._pooling is None else self._pooling(changes)
 
 
 class Observations:
-    """All states' samples, in the order in which the filter can read them.
-
-    Noise that is correlated over ``noise_cells`` is whitened first, by taking from each sample the
-    share of the one before that it inherits. Samples that outnumber the nodes are then pooled, so
-    the cost of a fit does not grow with their density.
+    """All states' rows, in the order in which the filter can read them.
 
     Attributes
     ----------
     matrix, y : the rows, over the unknowns ordered by node and then state.
     states : the state that each row reads.
     depths : for each state, the most nodes that one row spans.
-    leftover : for each state, the sum of squares that pooling has set beyond any path's reach.
-    log_determinant : that of the errors' correlation.
     """
 
-    def __init__(self, columns: Sequence[Column], noise_cells: float) -> None:
-        n_states, n_nodes = len(columns), columns[0].matrix.shape[1]
-        self.log_determinant, self.leftover = 0.0, np.zeros(n_states)
+    def __init__(self, parts: Sequence[Rows]) -> None:
+        self.parts, n_states, n_nodes = tuple(parts), len(parts), parts[0].matrix.shape[1]
+        self.leftover = np.array([part.leftover for part in parts])
+        self.rest = sum(part.rest for part in parts)
         self.depths = np.ones(n_states, dtype=int)
-        blocks, values, due = [], [], []
-        for state, (matrix, y, gaps) in enumerate(columns):
-            if noise_cells > 0 and len(y) > 1:
-                whitening = _whitening(gaps, noise_cells)
-                matrix, y = sparse.csr_array(whitening @ matrix), whitening @ y
-                self.log_determinant -= 2 * float(np.log(whitening.diagonal()).sum())
-            if len(y) > _WORTH_POOLING * n_nodes:
-                total = y @ y
-                matrix, y = _pooled(matrix, y)
-                self.leftover[state] = max(float(total - y @ y), 0.0)
-            matrix = matrix.sorted_indices()
-            matrix.data[np.abs(matrix.data) < _NEGLIGIBLE_WEIGHT] = 0.0
-            matrix.eliminate_zeros()
+        blocks, due = [], []
+        for state, part in enumerate(parts):
+            matrix = part.matrix
             first, last = matrix.indices[matrix.indptr[:-1]], matrix.indices[matrix.indptr[1:] - 1]
             self.depths[state] += np.max(last - first, initial=0)
             spread = (matrix.data, matrix.indices * n_states + state, matrix.indptr)
-            blocks.append(sparse.csr_array(spread, (len(y), n_nodes * n_states)))
-            values.append(y)
+            blocks.append(sparse.csr_array(spread, (len(last), n_nodes * n_states)))
             due.append(last)
-        order = np.argsort(np.concatenate(due), kind="stable")
-        self.matrix = sparse.csr_array(sparse.vstack(blocks, format="csr")[order])
-        self.y = np.concatenate(values)[order]
-        self.states = np.repeat(np.arange(n_states), list(map(len, values)))[order]
+        self._order = order = np.argsort(np.concatenate(due), kind="stable")
+        self.matrix = blocks[0] if n_states == 1 else sparse.vstack(blocks, format="csr")
+        if np.any(np.diff(order) < 0):
+            self.matrix = sparse.csr_array(self.matrix[order])
+        self.y = self.merged([part.y for part in parts])
+        self.states = np.repeat(np.arange(n_states), list(map(len, due)))[order]
         self.row_ends = np.searchsorted(np.concatenate(due)[order], np.arange(n_nodes + 1))
         self.read_ends = self.matrix.indptr.astype(np.int64)
+
+    def merged(self, by_state: Sequence[Floats]) -> Floats:
+        """Values for the rows of each state, in the order of all rows."""
+        return np.concatenate(by_state)[self._order]
 
     def by_state(self, values: Floats) -> Floats:
         """The sum of one value for each row, over each state's rows."""
         return np.bincount(self.states, values, len(self.depths)).astype(float)
+
+    @cached_property
+    def response(self) -> Floats:
+        """(3, states): the fields of each state's `Response`."""
+        return np.array([part.response for part in self.parts]).T
+
+
+def _scaled(matrix: sparse.csr_array, scales: Floats) -> sparse.csr_array:
+    data = matrix.data * np.repeat(scales, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def _tidied(matrix: sparse.sparray) -> sparse.csr_array:
+    matrix = sparse.csr_array(matrix).sorted_indices()
+    if matrix.nnz:
+        sizes = np.abs(matrix.data)
+        largest = np.maximum.reduceat(sizes, matrix.indptr[:-1])
+        matrix.data[sizes < _NEGLIGIBLE_WEIGHT * np.repeat(largest, np.diff(matrix.indptr))] = 0.0
+        matrix.eliminate_zeros()
+    return matrix
 
 
 def _whitening(gaps: Floats, noise_cells: float) -> sparse.dia_array:
@@ -90,16 +183,23 @@ def _whitening(gaps: Floats, noise_cells: float) -> sparse.dia_array:
     return sparse.diags_array([1 / fresh, -(inherited / fresh)[1:]], offsets=[0, -1])
 
 
-def _pooled(matrix: sparse.csr_array, y: Floats) -> tuple[sparse.csr_array, Floats]:
+class _Pooling:
     """At most one row for each node, with the same sums of squares up to a constant."""
-    gram = sparse.tril(matrix.T @ matrix, format="coo")
-    bands = np.zeros((np.max(gram.row - gram.col) + 1, gram.shape[0]))
-    bands[gram.row - gram.col, gram.col] = gram.data
-    # The ridge lets the factor pass nodes that no sample reads. Their rows are dropped.
-    ridge = 1e-12 * bands[0].max()
-    bands[0] += ridge
-    factor = cholesky_banded(bands, lower=True)
-    pooled = solve_banded((len(factor) - 1, 0), factor, matrix.T @ y)
-    rows = sparse.csr_array(sparse.dia_array((factor, -np.arange(len(factor))), gram.shape).T)
-    kept = np.flatnonzero(np.sum(factor**2, axis=0) > 100 * ridge)
-    return rows[kept], pooled[kept]
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        gram = sparse.tril(matrix.T @ matrix, format="coo")
+        bands = np.zeros((np.max(gram.row - gram.col) + 1, gram.shape[0]))
+        bands[gram.row - gram.col, gram.col] = gram.data
+        # The ridge lets the factor pass nodes that no sample reads. Their rows are dropped.
+        nearby = ndimage.maximum_filter1d(bands[0], 2 * len(bands) + 1)
+        ridge = 1e-12 * np.where(nearby > 0, nearby, 1.0)
+        bands[0] += ridge
+        self._matrix, self._factor = matrix, cholesky_banded(bands, lower=True)
+        self._kept = np.flatnonzero(np.sum(self._factor**2, axis=0) > 100 * ridge)
+        lower = sparse.dia_array((self._factor, -np.arange(len(bands))), gram.shape)
+        self.rows = _tidied(sparse.csr_array(lower.T)[self._kept])
+
+    def __call__(self, values: Floats) -> Floats:
+        shape = len(self._factor) - 1, 0
+        pooled = solve_banded(shape, self._factor, self._matrix.T @ values, check_finite=False)
+        return np.asarray(pooled[self._kept])

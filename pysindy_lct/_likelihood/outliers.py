@@ -1,44 +1,72 @@
-"""Judge the samples again against a fitted model, which knows more than the smoother did."""
+"""Judge the samples against a fitted model, which knows more than the smoother did."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .._typing import Ints
+from .._measuring.gauge import Misfit
+from .._typing import Floats, Ints
+from .linearisation import Linearisation
 from .mesh import Mesh
 from .posterior import Posterior
-from .samples import Samples, wild
+from .samples import Samples
+from .series import Series, wild
+
+
+class Judged(NamedTuple):
+    """One state's samples in one stretch, trusted or not, beside what a model makes of them."""
+
+    state: int
+    stretch: int
+    series: Series
+    truth: Floats
+    misfit: Misfit
+
+
+def judged(linear: Linearisation) -> Iterator[Judged]:
+    for state, column in enumerate(linear.mesh.samples.columns):
+        for k, series in enumerate(column.series):
+            truth = series.shares * linear.states_at(k, series.t, series.widths)[:, state]
+            misfit = series.gauge(column.noise).misfit(truth, linear.noise[state])
+            yield Judged(state, k, series, truth, misfit)
 
 
 def reconsider(posterior: Posterior) -> Samples:
     """The samples with their trust revised; the very same object if none changes."""
-    mesh, model = posterior.mesh, posterior.model
-    assert model.trajectory is not None and model.noise is not None
-    variance = posterior.linear.variances[1]
-    stretches, changed = [], False
-    for k, stretch in enumerate(mesh.stretches):
-        nodes, revised = mesh.nodes(k), []
-        for state, series in enumerate(stretch.series):
-            noise = model.noise[state]
-            residual = series.y - mesh.reader(k, series.t) @ model.trajectory[nodes, state]
-            own = np.interp(series.t, mesh.times(k), variance[nodes, state])
-            # The path leans toward a sample that it was fitted to, and is unsure where it had none.
-            spread = np.sqrt(
-                np.where(series.trusted, np.maximum(noise - own, 0.1 * noise), noise + own)
-            )
-            trusted = ~wild(residual / spread, 1.0)
-            changed |= not np.array_equal(trusted, series.trusted)
-            revised.append(replace(series, trusted=trusted))
-        stretches.append(replace(stretch, series=tuple(revised)))
-    return replace(mesh.samples, stretches=tuple(stretches)) if changed else mesh.samples
+    mesh, variance = posterior.mesh, posterior.linear.variances[1]
+    revised: list[list[Series]] = [[] for _ in range(mesh.n_states)]
+    changed = False
+    for state, k, series, _, misfit in judged(posterior.linear):
+        own = np.interp(series.t, mesh.times(k), variance[mesh.nodes(k), state])
+        own *= (misfit.slope * series.shares) ** 2
+        # The path leans toward a sample that it was fitted to, and is unsure where it had none.
+        spread = np.sqrt(np.where(series.trusted, np.maximum(1 - own, 0.1), 1 + own))
+        trusted = ~wild(misfit.residual / spread, 1.0)
+        changed |= not np.array_equal(trusted, series.trusted)
+        revised[state].append(replace(series, trusted=trusted))
+    pairs = zip(mesh.samples.columns, revised, strict=True)
+    columns = tuple(replace(column, series=tuple(series)) for column, series in pairs)
+    return replace(mesh.samples, columns=columns) if changed else mesh.samples
 
 
 def set_aside(mesh: Mesh) -> tuple[Ints, ...]:
     """For each record, the (row, state) pairs that are not trusted."""
     found: list[list[tuple[int, int]]] = [[] for _ in mesh.problem.records]
-    for stretch in mesh.stretches:
-        for state, series in enumerate(stretch.series):
+    for k, stretch in enumerate(mesh.stretches):
+        for state, series in enumerate(mesh.samples.series(k)):
             found[stretch.index] += [(row, state) for row in series.rows[~series.trusted]]
     return tuple(np.array(sorted(pairs), dtype=int).reshape(-1, 2) for pairs in found)
+
+
+def scaled_residuals(linear: Linearisation) -> tuple[Floats, ...]:
+    """For each record, each sample's residual in its own standard deviations, or else NaN."""
+    mesh = linear.mesh
+    tables = tuple(np.full(record.x.shape, np.nan) for record in mesh.problem.records)
+    for state, k, series, _, misfit in judged(linear):
+        seen = ~series.censored
+        tables[mesh.stretches[k].index][series.rows[seen], state] = misfit.residual[seen]
+    return tables

@@ -21,6 +21,9 @@ _RESEMBLANCE = 0.35
 _PASSAGE = 4
 # A start is believed to lie within this many spreads of the record's mean.
 _START_RANGE = 10.0
+# Where samples are over this many times more precise than usual, that belief narrows with them.
+# A filter cannot hold variances that are too many decades apart.
+_FAR_MORE_PRECISE = 100.0
 
 
 def is_held(stretch: Stretch, held_past: bool) -> bool:
@@ -63,8 +66,8 @@ class Layout:
         if source < mesh.n_states:
             values = np.ascontiguousarray(path[:, source])
             return convolve(values, weights, self.position, self.earliest)
-        values = mesh.control_values[source - mesh.n_states]
-        return convolve(values, weights, mesh.control_position, mesh.control_earliest)
+        values = mesh.driving.values(source - mesh.n_states, self.held_past)
+        return convolve(values, weights, mesh.driving.position, mesh.driving.earliest)
 
     def extend(self, trajectory: Floats, pasts: tuple[Floats, ...] | None = None) -> Floats:
         """A path over all nodes, from a trajectory and the pasts of an earlier fit, or a guess."""
@@ -121,20 +124,25 @@ class Start:
         self.path = path
         self.means = np.zeros((len(layout.starts), size))
         self.covariances = np.zeros((len(layout.starts), size, size))
+        self.covariances[:, dynamics.slots.static, dynamics.slots.static] = 1.0
         self._priors: list[_Prior] = []
+        # (stretches, states): what is believed of the states at the start and before.
+        shrinking = np.minimum(_FAR_MORE_PRECISE * mesh.noise_profile[mesh.firsts], 1.0)
+        self._centres = mesh.centre + (1 - shrinking) * (mesh.smoothed[mesh.firsts] - mesh.centre)
+        self._scales = shrinking * mesh.scale[: mesh.n_states]
         for state in range(mesh.n_states):
             if state in dynamics.sources:
                 self._add_delayed(layout, dynamics, state)
             else:
                 slot = dynamics.slots.firsts[state]
-                self.means[:, slot] = mesh.centre[state] - path[layout.starts, state]
-                self.covariances[:, slot, slot] = (_START_RANGE * mesh.scale[state]) ** 2
+                self.means[:, slot] = self._centres[:, state] - path[layout.starts, state]
+                self.covariances[:, slot, slot] = (_START_RANGE * self._scales[:, state]) ** 2
 
     def _add_delayed(self, layout: Layout, dynamics: Dynamics, state: int) -> None:
         mesh = layout.mesh
-        centre, scale = mesh.centre[state], mesh.scale[state]
         loadings: dict[tuple[int, float], Floats] = {}
         for k, (start, count) in enumerate(zip(layout.starts, layout.n_past, strict=True)):
+            centre, scale = self._centres[k, state], self._scales[k, state]
             nodes = start - np.arange(count + 1)
             values = self.path[nodes, state]
             means, variances = np.zeros((2, count + 1))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -59,7 +60,24 @@ class Posterior:
         typical = float(np.median(self.widening)) if len(self.widening) else 1.0
         return typical if typical > _CLEAR_INFLATION else 1.0
 
+    def _place(self, coordinate: int) -> int:
+        return self.equations.n_linear + int(np.searchsorted(self.equations.free, coordinate))
+
     def standard_error(self, coordinate: int) -> float:
         """That of one free coordinate of the model's point."""
-        place = self.equations.n_linear + int(np.searchsorted(self.equations.free, coordinate))
-        return math.sqrt(self.covariance[place, place])
+        return math.sqrt(np.diag(self.covariance)[self._place(coordinate)])
+
+    def following(self, coordinate: int) -> Floats:
+        """How the likeliest parameters follow a unit change of one free coordinate."""
+        row = self.covariance[self._place(coordinate)]
+        return np.asarray(row / row[self._place(coordinate)])
+
+    def vector_of(self, model: Candidate) -> Floats:
+        """The parameters of a model with the same terms."""
+        return np.r_[model.coefficients[self.equations.varied], model.point[self.equations.free]]
+
+    def moved(self, model: Candidate, change: Floats) -> Candidate:
+        """Such a model with its parameters changed, as far as their bounds allow."""
+        vector = np.clip(self.vector_of(model) + change, self.equations.lower, self.equations.upper)
+        coefficients, point = self.equations.unpack(self.linear.at, vector)
+        return replace(model, coefficients=coefficients, point=point)

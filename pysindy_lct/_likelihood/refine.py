@@ -91,6 +91,14 @@ def set_up(mesh: Mesh, candidate: Candidate) -> tuple[Equations, Evaluation]:
     return equations, equations.evaluate(path, candidate.coefficients, candidate.point)
 
 
+def decay_rates(mesh: Mesh, candidate: Candidate) -> Floats:
+    """How fast each state's own equation pulls it back, on average."""
+    with np.errstate(all="ignore"):
+        equations, at = set_up(mesh, candidate)
+        slopes = equations.slopes(at, equations.term_slopes(at.inputs, at.constants))
+    return -np.diagonal(slopes.mean(axis=0))
+
+
 class _Iterate:
     """One point of the descent, and the step from it."""
 
@@ -111,7 +119,7 @@ class _Iterate:
         mesh = equations.mesh
         if variances.exact and not mesh.outlasts_horizon:
             # The path is then free only at its start, and the logs hardly feel the parameters.
-            self.freedom = np.array([mesh.n_samples - len(mesh.counts), np.zeros(mesh.n_states)])
+            self.freedom = np.array([linear.left_by(len(mesh.counts)), np.zeros(mesh.n_states)])
             self.gradient: Floats = np.zeros(len(equations.lower))
         else:
             self.freedom = linear.freedom
@@ -233,7 +241,7 @@ class _Descent:
             self.best,
             coefficients=linear.at.coefficients,
             point=linear.at.point,
-            growth=linear.equations.growth if variances.disturbed.any() else 0.0,
+            growth=linear.equations.growth if variances.disturbed.any() else None,
             trajectory=trajectory,
             pasts=pasts,
             noise=variances.noise,
@@ -248,5 +256,6 @@ class _Descent:
 def _first_variances(mesh: Mesh, start: Candidate, at: Evaluation) -> Variances:
     noise = mesh.samples.noise**2 if start.noise is None else start.noise
     if start.disturbance is None:
-        return Variances.near(mesh, noise, _SMOOTH_START * np.mean(at.residual**2, axis=0))
+        squares = (at.residual / mesh.noise_profile) ** 2
+        return Variances.near(mesh, noise, _SMOOTH_START * np.mean(squares, axis=0))
     return Variances.near(mesh, noise, start.disturbance)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,9 +10,10 @@ from .._typing import Floats, Ints
 from .candidate import Candidate
 from .chains import Chain, as_chain
 from .dynamics import Slots
-from .past import Layout, is_held
+from .past import Layout
 from .space import copies_in_use
-from .stencils import POINTS, lag_weights
+from .stencils import lag_weights
+from .unseen import UnseenPast
 
 # A state that touches zero is still disturbed by this share of its mean square.
 _LEAST_SQUARE = 1e-3
@@ -23,7 +24,7 @@ class Evaluation:
     """A model at one path and one set of parameters.
 
     ``residual`` is each state's change over the cell that ends at each node, less the integral of
-    its equation.
+    its equation. ``unseen`` has the pasts of controls that ``inputs`` allows for, with their sizes.
     """
 
     path: Floats
@@ -36,6 +37,7 @@ class Evaluation:
     theta: Floats
     rates: Floats
     residual: Floats
+    unseen: tuple[tuple[UnseenPast, Floats], ...] = ()
 
 
 class Equations:
@@ -48,7 +50,7 @@ class Equations:
     def __init__(self, layout: Layout, candidate: Candidate) -> None:
         self.layout, self.mesh, self.space = layout, layout.mesh, candidate.space
         mesh, problem, self.growth = self.mesh, self.mesh.problem, candidate.growth
-        self.observations = mesh.observations(candidate.noise_time)
+        self.noise_times = candidate.noise_times or (0.0,) * mesh.n_states
         self.terms, self.n_present = problem.terms, problem.n_present
         self.varied = candidate.support & (problem.lower < problem.upper)
         self.chosen = np.flatnonzero(candidate.support.any(axis=0))
@@ -62,7 +64,7 @@ class Equations:
         self.n_linear = len(self.states)
         self.lower = np.r_[problem.lower[self.varied], self.space.box[0, self.free]]
         self.upper = np.r_[problem.upper[self.varied], self.space.box[1, self.free]]
-        self._slots: dict[tuple[tuple[int, int, int], ...], Slots] = {}
+        self._slots: dict[object, Slots] = {}
 
     def vector(self, at: Evaluation) -> Floats:
         return np.concatenate([at.coefficients[self.varied], at.point[self.free]])
@@ -98,11 +100,21 @@ class Equations:
             path, coefficients, point, constants, lag_cells, weights, inputs, theta, rates, residual
         )
 
+    def recalling(
+        self, at: Evaluation, unseen: tuple[tuple[UnseenPast, Floats], ...]
+    ) -> Evaluation:
+        """With the terms as these pasts of the controls make them. The residual stays as it is."""
+        inputs = at.inputs.copy(order="K")
+        for past, sizes in unseen:
+            for copy in past.shapes:
+                inputs[:, self.n_present + copy] += past.recalled(at.weights[copy], sizes)
+        return replace(at, inputs=inputs, theta=self._theta(inputs, at.constants), unseen=unseen)
+
     def unevenness(self, at: Evaluation) -> Floats:
         """The relative variance of the disturbance in each cell, which ends at each node."""
         has_cell = (self.mesh.age > 0)[:, None].astype(float)
-        if self.growth == 0:
-            return has_cell
+        if self.growth is None:
+            return has_cell * self.mesh.noise_profile**2
         squares = np.roll(at.inputs[:, : self.mesh.n_states], 1, axis=0) ** 2
         return has_cell * (squares / (squares.mean(axis=0) + 1e-300) + _LEAST_SQUARE) ** self.growth
 
@@ -163,6 +175,9 @@ class Equations:
     def kernel_forcing(self, at: Evaluation, slopes: Floats, copy: int, change: Floats) -> Floats:
         """What a change in a copy's lag weights adds to each cell's change of state."""
         moved = self.layout.delayed(copy, at.path, change)
+        moved += sum(
+            past.recalled(change, sizes) for past, sizes in at.unseen if copy in past.shapes
+        )
         return self.mesh.integral @ (slopes[:, :, self.n_present + copy] * moved[:, None])
 
     def chains(self, at: Evaluation) -> tuple[list[int], list[Chain]]:
@@ -171,35 +186,12 @@ class Equations:
         chains = [as_chain(at.weights[j], int(mesh.n_samples.sum())) for j in copies]
         return [mesh.sources[j] for j in copies], chains
 
-    def slots(self, sources: list[int], chains: list[Chain]) -> Slots:
+    def slots(self, spans: Ints, sources: list[int], chains: list[Chain], n_static: int) -> Slots:
         """The filter's slots, which stay the same for as long as the chains keep their sizes."""
         sizes = tuple((a, c.n_lags, c.n_stages) for a, c in zip(sources, chains, strict=True))
-        if sizes not in self._slots:
-            self._slots = {sizes: Slots(self.mesh, self.observations, sizes)}
-        return self._slots[sizes]
-
-    def unseen_controls(self, at: Evaluation, slopes: Floats) -> Floats | float:
-        """The variance of each cell's change that comes from controls before their first row."""
-        mesh, held_past = self.mesh, self.layout.held_past
-        copies = [j for j in self.copies if j not in self.delayed_states]
-        unknown = [s.record.past is None and not is_held(s, held_past) for s in mesh.stretches]
-        if not copies or not any(unknown):
-            return 0.0
-        seen = mesh.control_position - mesh.control_earliest - POINTS - POINTS // 2
-        variance = np.zeros((mesh.n_nodes, mesh.n_states))
-        for j in copies:
-            source = mesh.sources[j]
-            held = mesh.control_values[source - mesh.n_states, mesh.control_earliest]
-            doubt = mesh.scale[source] ** 2 + (held - mesh.samples.centre[source]) ** 2
-            doubt *= ~mesh.starts_at_rest[mesh.owner, source - mesh.n_states]
-            beyond = np.r_[np.cumsum(at.weights[j][::-1])[::-1], 0.0]
-            share = beyond[np.clip(seen, 0, len(beyond) - 1)] * np.array(unknown)[mesh.owner]
-            # The error lasts for several cells, so it weighs more than white noise of its size.
-            lasting = 2 * mesh.timescale * mesh.step * (mesh.age > 0)
-            variance += (lasting * share**2 * doubt)[:, None] * slopes[
-                :, :, self.n_present + j
-            ] ** 2
-        return variance
+        if (key := (spans.tobytes(), sizes, n_static)) not in self._slots:
+            self._slots = {key: Slots(self.mesh, spans, sizes, n_static)}
+        return self._slots[key]
 
 
 def _finite(values: Floats) -> Floats:

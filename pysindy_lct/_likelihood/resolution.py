@@ -10,7 +10,8 @@ import numpy as np
 from .._problem import Problem
 from .candidate import Candidate
 from .mesh import Mesh
-from .samples import Samples, Series, Stretch, wild_limit
+from .samples import Samples, Stretch
+from .series import Series, wild_limit
 
 # Models are compared on at most this many nodes, which is the first part of a long record.
 SEARCH_NODES = 5000
@@ -45,8 +46,8 @@ def _first_step(samples: Samples) -> float:
     step = max(step, min(interval, max(longest / _SPARSE_RECORD, samples.duration / SEARCH_NODES)))
     quickest = min(
         _quickest_change(series, scale)
-        for stretch in samples.stretches
-        for series, scale in zip(stretch.series, samples.scale, strict=False)
+        for column, scale in zip(samples.columns, samples.scale, strict=False)
+        for series in column.series
     )
     if quickest < interval / 2:
         step = min(step, max(quickest, longest / _MOST_NODES_FOR_A_BURST))
@@ -59,13 +60,15 @@ def _first_step(samples: Samples) -> float:
 def _is_rough(stretch: Stretch, step: float) -> bool:
     """Whether a control changes much from one node to the next."""
     t, u = stretch.record.t, stretch.record.u
+    if any(kind.impulsive for kind in stretch.record.kinds):
+        return True
     later = np.minimum(np.searchsorted(t, t + step), len(t) - 1)
     return bool(np.any(np.var(u[later] - u, axis=0) > 0.5 * np.var(u, axis=0)))
 
 
 def _quickest_change(series: Series, scale: float) -> float:
     """The shortest time in which the samples change by more than noise, and by much."""
-    t, y = series.t[series.trusted], series.y[series.trusted]
+    t, y = series.t[series.trusted], series.evened[series.trusted]
     if len(t) < 4:
         return math.inf
     # The median size of a second difference of white noise is 1.65 standard deviations.

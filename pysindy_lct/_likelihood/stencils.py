@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 from numba import njit
-from numpy.polynomial import polynomial
+from numpy.polynomial import legendre, polynomial
 from scipy import sparse
 
 from .._memory.kernels import Kernel, cell_moments
@@ -14,6 +14,8 @@ from .._typing import Floats, Ints
 
 POINTS = 6
 QUADRATURE_POINTS = 5
+# How many nodes back a kernel's tail is followed.
+MOST_LAGS = 5000
 
 
 def _lagrange(points: int) -> Floats:
@@ -55,6 +57,21 @@ def interpolation(positions: Floats, n_nodes: int) -> sparse.csr_array:
     columns = first[:, None] + np.arange(POINTS)
     rows = np.arange(len(positions) + 1) * POINTS
     return sparse.csr_array((weights.ravel(), columns.ravel(), rows), (len(positions), n_nodes))
+
+
+def averaging(starts: Floats, ends: Floats, n_nodes: int) -> sparse.csr_array:
+    """The same for means between two positions. Gauss's rule is exact within each cell."""
+    firsts = np.floor(starts + 1e-9)
+    counts = np.maximum(np.ceil(ends - 1e-9) - firsts, 1).astype(int)
+    row = np.repeat(np.arange(len(starts)), counts)
+    cell = firsts[row] + np.arange(len(row)) - (np.cumsum(counts) - counts)[row]
+    low, high = np.maximum(cell, starts[row]), np.minimum(cell + 1, ends[row])
+    nodes, weights = legendre.leggauss(POINTS // 2)
+    positions = low[:, None] + (high - low)[:, None] * (nodes + 1) / 2
+    shares = ((high - low) / np.bincount(row, high - low)[row])[:, None] * weights / 2
+    places = np.repeat(row, len(nodes)), np.arange(shares.size)
+    sums = sparse.csr_array((shares.ravel(), places), (len(starts), shares.size))
+    return sparse.csr_array(sums @ interpolation(positions.ravel(), n_nodes))
 
 
 @njit(cache=True)

@@ -40,7 +40,7 @@ class Variances:
     @classmethod
     def near(cls, mesh: Mesh, noise: Floats, disturbance: Floats) -> Variances:
         """The nearest allowed values."""
-        noise = np.maximum(noise, mesh.least_noise)
+        noise = np.maximum(noise, mesh.noise_floor)
         ceiling = _CEILING * mesh.scale[: mesh.n_states] ** 2
         disturbance = np.minimum(np.nan_to_num(disturbance, nan=np.inf), ceiling)
         excess = np.log(np.maximum(disturbance / (mesh.least_disturbance * noise), 1.0))

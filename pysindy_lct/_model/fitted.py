@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from .._equation.text import equation_text
+from .._measuring.measurement import Measurement
 from .._problem import Problem
 from .._records.dataset import Dataset
 from .._results import Delay, Fit, Parameters, Uncertainty
@@ -68,9 +69,21 @@ class Fitted:
         return [copy.source for copy in self.problem.copies]
 
     @property
-    def start(self) -> Floats:
-        """The fitted state at the start of the first record."""
-        return self.fit.trajectories[0][self.problem.records[0].start]
+    def origin(self) -> tuple[float, Floats]:
+        """The time at which the first record starts, and the fitted state there."""
+        record = self.problem.records[0]
+        first = float(record.t[record.start]), self.fit.trajectories[0][record.start]
+        return self.fit.origin or first
+
+    def measurements(self) -> dict[str, Measurement]:
+        """Each column's, with the kind of noise that was fitted. A regression's is constant."""
+        layout, known = self.dataset.layout, self.fit.uncertainty
+        return {
+            name: replace(how, noise=known.noise[state].kind.name if known else "constant")
+            for state, (name, how) in enumerate(
+                zip(layout.names, layout.measurements, strict=False)
+            )
+        }
 
     def used_copies(self, parameters: Parameters | None = None) -> list[int]:
         """The delayed copies that the equations read."""

@@ -100,7 +100,8 @@ def _starts(scenario: Scenario, uncertainty: Uncertainty) -> Floats:
     if scenario.x0_is == "fitted":
         return uncertainty.start_draws
     errors = np.random.default_rng(0).standard_normal(uncertainty.start_draws.shape)
-    return scenario.x0 + (scenario.x0_is == "measured") * uncertainty.noise * errors
+    sizes = [noise.deviation(scenario.x0)[state] for state, noise in enumerate(uncertainty.noise)]
+    return scenario.x0 + (scenario.x0_is == "measured") * errors * sizes
 
 
 def _run(

@@ -41,7 +41,7 @@ def outlook(fitted: Fitted, record: int, share: float) -> tuple[Floats, Band]:
     scenario = Scenario(float(t[0]), past(t[:1])[0], t, controls, past, pulsed=pulsed)
     if record == 0 and controls is None and len(data.t) <= _LONGEST_REPLAY:
         # Only a run from the start carries the uncertainty of the states into the forecast.
-        replay = read_scenario(fitted.dataset, fitted.start, None, t, None, None)
+        replay = read_scenario(fitted.dataset, fitted.origin, None, t, None, None)
         if replay_error(fitted, replay) < _CLOSE:
             scenario = replay
     if fitted.fit.uncertainty is None or not fitted.fit.uncertainty.draws:

@@ -166,12 +166,32 @@ def _data(fitted: Fitted) -> Section:
         wild = np.zeros(len(counts), dtype=int)
         for pairs in fitted.fit.outliers:
             np.add.at(wild, np.reshape(pairs, (-1, 2))[:, 1].astype(int), 1)
-        header += ("outliers", "measurement noise", "noise in the dynamics")
-        columns.append([f"{count:,}" for count in wild])
-        for levels in (uncertainty.noise, uncertainty.process_noise):
-            columns.append([short_text(level, 3) for level in levels])
+        header += ("outliers", "kind of noise", "measurement noise", "noise in the dynamics")
+        columns += [
+            [f"{count:,}" for count in wild],
+            [noise.kind.describe(noise.level) for noise in uncertainty.noise],
+            [short_text(noise.size, 3) for noise in uncertainty.noise],
+            [short_text(level, 3) for level in uncertainty.process_noise],
+        ]
     title = "Data" if len(records) == 1 else f"Data ({len(records)} records)"
-    return Section(title, header, tuple(zip(*columns, strict=True)))
+    return Section(title, header, tuple(zip(*columns, strict=True)), tuple(_data_notes(fitted)))
+
+
+def _data_notes(fitted: Fitted) -> Iterator[str]:
+    layout, uncertainty = fitted.dataset.layout, fitted.fit.uncertainty
+    for state, (name, how) in enumerate(zip(layout.names, layout.measurements, strict=False)):
+        if how.over:
+            yield f"Each value of {name} is its {how.over} over the interval that ends at its row."
+        if (limit := how.detection_limit) is not None:
+            count = sum(
+                np.sum(r.readings.values[:, state] <= limit) for r in fitted.problem.records
+            )
+            yield f"{count:,} values of {name} are at or below its detection limit of {limit:g}."
+        if uncertainty is not None and (time := uncertainty.noise[state].time):
+            lasts = f"{short_text(time, 3)}{_unit(fitted)}"
+            yield f"The errors of {name} are correlated over a time of {lasts}."
+    for name, kind in zip(layout.control_names, layout.kinds, strict=True):
+        yield f"The control {name} is read as {kind.name}."
 
 
 def _rivals(fitted: Fitted) -> Section:

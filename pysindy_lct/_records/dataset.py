@@ -2,7 +2,7 @@
 
 `read_dataset` takes the data once through each stage, and no stage calls another:
 
-    splitting → timing → controls → naming → assembly → derivatives → history
+    splitting → timing → controls → naming → assembly → measuring → derivatives → history
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ from .derivatives import add_derivatives
 from .filling import measured
 from .history import history_of_each, read_past, with_past
 from .layout import Layout
+from .measuring import add_readings, check_readings, read_measurements, weights_of_each
 from .naming import choose_layout
 from .record import Record
 from .splitting import split_records
@@ -58,8 +59,10 @@ def read_dataset(
     x_dot: Any = None,
     u: Any = None,
     feature_names: Any = None,
+    sample_weight: Any = None,
     *,
     controls: Any = None,
+    measurements: Any = None,
     history: Any = None,
     time_unit: Any = None,
 ) -> Dataset:
@@ -68,10 +71,15 @@ def read_dataset(
     timed = time_records(given, time_unit)
     driven = [add_controls(each) for each in timed]
     layout = choose_layout(driven, controls, feature_names)
+    layout = replace(layout, measurements=read_measurements(measurements, layout))
+    weights = weights_of_each(sample_weight, len(driven), several)
+    pasts = history_of_each(history, len(driven), several)
 
     whole = []
-    for tables, past in zip(driven, history_of_each(history, len(driven), several), strict=True):
+    for tables, weight, past in zip(driven, weights, pasts, strict=True):
         record = assemble_record(tables, layout)
+        record = add_readings(record, layout, weight, tables.given.suffix)
+        check_readings(record, layout, tables.x.what)
         record = add_derivatives(record, tables, layout)
         check_enough_samples(record, tables.x.what, layout)
         whole.append(with_past(record, read_past(past, layout, record)))
@@ -93,4 +101,6 @@ def check_enough_samples(record: Record, what: str, layout: Layout) -> None:
 def _trimmed(record: Record) -> Record:
     end = len(record.t) - int(np.argmax(np.isfinite(record.x[::-1]).any(axis=1)))
     x_dot = None if record.x_dot is None else record.x_dot[:end]
-    return replace(record, t=record.t[:end], x=record.x[:end], u=record.u[:end], x_dot=x_dot)
+    given = None if record.given is None else record.given[:end]
+    t, x, u = record.t[:end], record.x[:end], record.u[:end]
+    return replace(record, t=t, x=x, u=u, x_dot=x_dot, given=given)

@@ -16,6 +16,7 @@ from .control_kinds import HELD
 from .driving import after_past, join_each, read_earlier
 from .filling import measured
 from .functions import UserFunction
+from .intervals import as_states, interval_widths
 from .layout import Layout
 from .record import Past, Record
 from .sequences import is_sequence, one_each
@@ -185,7 +186,10 @@ def read_samples(history: Any, layout: Layout) -> Samples | None:
         raise ValueError("history holds samples but not their times. Pass the pair (t, x).")
     else:
         return None
-    return Samples(layout.clock.to_floats(stamps, "history"), _spread(table, layout))
+    t, values = layout.clock.to_floats(stamps, "history"), _spread(table, layout)
+    x, how = values[:, : layout.n_states], layout.measurements
+    x[:] = as_states(t, x, how, interval_widths(t, x, how))
+    return Samples(t, values)
 
 
 def _is_pair(history: Any) -> bool:

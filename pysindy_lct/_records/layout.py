@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
+from .._measuring.measurement import Measurement
 from .clock import Clock, is_dated
 from .control_kinds import ControlKind
 from .tables import Table, is_range
@@ -25,6 +26,7 @@ class Layout:
     framed : whether ``x`` was a pandas object.
     timed_by_index : whether the times were its index.
     kinds : how each control acts between its rows.
+    measurements : how each state was measured, as far as the user said.
     """
 
     names: tuple[str, ...]
@@ -36,6 +38,7 @@ class Layout:
     framed: bool
     timed_by_index: bool
     kinds: tuple[ControlKind, ...]
+    measurements: tuple[Measurement, ...] = ()
 
     @property
     def states(self) -> range:

@@ -14,6 +14,7 @@ from .controls import add_controls
 from .dataset import Dataset
 from .derivatives import add_derivatives
 from .history import SampledPast, Samples, history_of_each, read_past, with_past
+from .measuring import add_readings
 from .record import Past, Record
 from .splitting import Given, split_records
 from .tables import Table
@@ -61,7 +62,8 @@ def read_queries(
             warn_of_unused_controls()
             given = replace(given, u=None)
         driven = add_controls(Timed(given, table, times, layout.clock, by_index))
-        record = add_derivatives(assemble_record(driven, layout), driven, layout)
+        record = add_readings(assemble_record(driven, layout), layout)
+        record = add_derivatives(record, driven, layout)
         if past is None:
             past = _past_from_training(record, dataset, on_clock)
         else:
@@ -88,7 +90,7 @@ def _assumed_times(table: Table, dataset: Dataset, needs_times: bool, may_be_fol
     columns = dataset.layout.locate(table, dataset.layout.states)
     x = table.floats([columns[state] for state in dataset.layout.states])
     for record in dataset.whole:
-        if np.array_equal(record.x, x, equal_nan=True):
+        if np.array_equal(record.readings.values, x, equal_nan=True):
             return record.t
     first = dataset.whole[0].t
     step = (first[-1] - first[0]) / (len(first) - 1)
@@ -98,7 +100,8 @@ def _assumed_times(table: Table, dataset: Dataset, needs_times: bool, may_be_fol
             "t is required, because the model was not fitted at one even step. "
             "Pass the step or the sample times."
         )
-    follows = may_be_fold and len(dataset.whole) == 1 and _joins(dataset.whole[0].x, x)
+    trained = dataset.whole[0].readings.values
+    follows = may_be_fold and len(dataset.whole) == 1 and _joins(trained, x)
     return (first[-1] + step if follows else first[0]) + step * np.arange(n_rows)
 
 
@@ -128,7 +131,8 @@ def _past_from_training(record: Record, dataset: Dataset, on_clock: bool) -> Pas
 def _repeats(record: Record, trained: Record, row: int) -> bool:
     """Whether the record's rows are those of the training record from ``row`` on."""
     shared = min(len(record.t), len(trained.t) - row)
-    return np.array_equal(record.x[:shared], trained.x[row : row + shared], equal_nan=True)
+    own, known = record.readings.values, trained.readings.values
+    return np.array_equal(own[:shared], known[row : row + shared], equal_nan=True)
 
 
 def _continues(record: Record, trained: Record) -> bool:

@@ -19,6 +19,18 @@ Past = Callable[[Floats], Floats] | Literal["first"] | None
 
 
 @dataclass(frozen=True, eq=False)
+class Readings:
+    """(rows, states) ``values`` as the user gave them, each with a weight and an interval."""
+
+    values: Floats
+    weights: Floats
+    widths: Floats
+
+    def __getitem__(self, rows: slice) -> Readings:
+        return Readings(self.values[rows], self.weights[rows], self.widths[rows])
+
+
+@dataclass(frozen=True, eq=False)
 class Record:
     """Samples of the states and controls. The arrays are private copies.
 
@@ -34,6 +46,7 @@ class Record:
     signals : each control at any time, with as much of its past as was given in samples.
         Without them, ``u`` is read as rows of those kinds.
     followed : the controls that were given as a function, which their rows do not define.
+    given : the `readings`, unless they are ``x`` itself, of instants and of one weight.
     """
 
     t: Floats
@@ -44,6 +57,7 @@ class Record:
     kinds: tuple[ControlKind, ...] = ()
     signals: tuple[Signal, ...] = ()
     followed: tuple[int, ...] = ()
+    given: Readings | None = None
 
     def __post_init__(self) -> None:
         if not self.kinds:
@@ -60,6 +74,12 @@ class Record:
     def start(self) -> int:
         """The first row in which a state was measured."""
         return int(np.argmax(np.isfinite(self.x).any(axis=1)))
+
+    @property
+    def readings(self) -> Readings:
+        """What the instrument gave, of which ``x`` is the nearest that a state can be."""
+        plain = (np.broadcast_to(value, self.x.shape) for value in (1.0, 0.0))
+        return self.given or Readings(self.x, *plain)
 
     @cached_property
     def drive(self) -> Signal:

@@ -61,9 +61,9 @@ class Scenario:
 
 
 def read_scenario(
-    dataset: Dataset, fitted_start: Floats, x0: Any, t: Any, u: Any, history: Any
+    dataset: Dataset, origin: tuple[float, Floats], x0: Any, t: Any, u: Any, history: Any
 ) -> Scenario:
-    """With no ``x0``, start where ``history`` ends, or else where the first record starts."""
+    """With no ``x0``, start where ``history`` ends, or else at the time and state ``origin``."""
     layout = dataset.layout
     if is_step(t):
         raise ValueError("t must be the times at which to simulate, not a step.")
@@ -76,7 +76,7 @@ def read_scenario(
         warn_of_unused_controls()
         u = None
     if x0 is None and history is None:
-        return _replay(dataset, fitted_start, times, u, index)
+        return _replay(dataset, origin, times, u, index)
     if u is None and layout.controls:
         raise missing_controls(layout)
 
@@ -100,10 +100,12 @@ def read_scenario(
     )
 
 
-def _replay(dataset: Dataset, state: Floats, times: Floats, u: Any, index: Any) -> Scenario:
+def _replay(
+    dataset: Dataset, origin: tuple[float, Floats], times: Floats, u: Any, index: Any
+) -> Scenario:
     """From the start of the first record, with its own past and, if need be, its controls."""
     layout, record = dataset.layout, dataset.whole[0]
-    start = float(record.t[record.start])
+    start, state = origin
     if times[0] < start:
         first, begins = layout.clock.to_stamps(np.array([times[0], start]))
         raise ValueError(

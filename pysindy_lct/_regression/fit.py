@@ -29,18 +29,27 @@ def fit_regression(
         kernels, constants = parameters.kernels, parameters.constants
     memories = _smooth_records(problem, differentiation)
     sources = [copy.source for copy in problem.copies]
-    blocks, derivatives = [], []
+    blocks, derivatives, weights = [], [], []
     for memory in memories:
         rows = memory.smoothed.keep & memory.informed(sources, kernels)
         blocks.append(problem.terms.evaluate(memory.inputs(sources, kernels)[rows], constants))
         derivatives.append(memory.smoothed.x_dot[rows])
+        weights.append(_row_weights(memory)[rows])
     theta, targets = np.vstack(blocks), np.vstack(derivatives)
     rows = usable_rows(theta, problem.terms)
+    roots = np.sqrt(np.concatenate(weights))[:, None]
+    theta, targets = (part * (roots / np.sqrt(np.mean(roots**2))) for part in (theta, targets))
     coefficients = regress(optimizer, theta[rows], targets[rows], problem.lower, problem.upper)
     fitted = Parameters(coefficients, tuple(kernels), constants)
     score = _bic(theta[rows], targets[rows], coefficients)
     checks = (*_check_domain(theta, problem.terms), *_check_memory(problem, memories, fitted))
     return Fit(fitted, ((score, fitted),), smoothed_states(memories), checks=checks)
+
+
+def _row_weights(memory: Memory) -> Floats:
+    """An equation reads all of a row's states, so the row is as precise as they are on average."""
+    weights = memory.record.readings.weights[memory.smoothed.rows]
+    return np.asarray(np.nan_to_num(weights).mean(axis=1))
 
 
 def _given_values(problem: Problem) -> tuple[tuple[Kernel, ...], Floats]:

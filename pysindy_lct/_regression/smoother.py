@@ -53,8 +53,13 @@ def smooth(record: Record) -> tuple[Floats, Floats]:
     return x, x_dot
 
 
-def fit_smooth(t: Floats, y: Floats, least_noise: float = 0.0) -> Smooth:
-    """Smooth finite samples at sorted times, never trusting them beyond ``least_noise``."""
+def fit_smooth(
+    t: Floats, y: Floats, least_noise: float = 0.0, weights: Floats | None = None
+) -> Smooth:
+    """Smooth finite samples at sorted times, never trusting them beyond ``least_noise``.
+
+    ``weights`` are their relative precisions. The noise is that of a sample of weight 1.
+    """
     span = float(t[-1] - t[0]) or 1.0
     position = (t - t[0]) / span
     centre, scale = float(y.mean()), float(y.std())
@@ -69,20 +74,21 @@ def fit_smooth(t: Floats, y: Floats, least_noise: float = 0.0) -> Smooth:
     values = (y - centre) / scale
     floor = max(least_noise / scale, _LEAST_NOISE)
     cells = min(round(1 / np.median(steps) + 0.01), 8 * len(steps), _MOST_KNOTS)
-    finest = system = _Spline(position, values, cells, floor)
+    roots = np.ones(len(t)) if weights is None else np.sqrt(weights)
+    finest = system = _Spline(position, values, roots, cells, floor)
     while True:
         spline, noise, freedom = system.best()
         # A stiff fit on fine knots is ill-conditioned, and needs none so fine.
         if cells <= 32 or 12 * freedom > cells:
             break
         cells = max(cells // 4, 32)
-        system = _Spline(position, values, cells, floor)
+        system = _Spline(position, values, roots, cells, floor)
     for log_stiffness in _LOG_STIFFNESS_FOR_CYCLES:
-        if noise <= floor or _is_white(values - spline(position), freedom):
+        if noise <= floor or _is_white(roots * (values - spline(position)), freedom):
             break
         if (rougher := finest.at(log_stiffness))[2] > freedom:
             spline, _, freedom = rougher
-            squares = np.sum((values - spline(position)) ** 2)
+            squares = np.sum((roots * (values - spline(position))) ** 2)
             noise = max(math.sqrt(squares / max(len(values) - freedom, 1.0)), floor)
     spline = BSpline(spline.t, centre + scale * spline.c, _DEGREE)
     return Smooth(spline, t[0], span, noise * scale, freedom)
@@ -105,9 +111,13 @@ def _bands(matrix: sparse.sparray) -> Floats:
 class _Spline:
     """The normal equations of one series on one set of even knots."""
 
-    def __init__(self, position: Floats, values: Floats, cells: int, floor: float) -> None:
+    def __init__(
+        self, position: Floats, values: Floats, roots: Floats, cells: int, floor: float
+    ) -> None:
         self.knots = np.arange(-_DEGREE, cells + _DEGREE + 1) / cells
         self.basis = BSpline.design_matrix(position, self.knots, _DEGREE)
+        self.basis.data *= np.repeat(roots, np.diff(self.basis.indptr))
+        values = roots * values
         self.size = cells + _DEGREE
         differences = sparse.diags_array(
             np.diff(np.eye(_PENALTY_ORDER + 1), _PENALTY_ORDER, axis=0)[0],

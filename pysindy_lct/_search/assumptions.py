@@ -5,11 +5,15 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from .._likelihood.candidate import Candidate
+from .._likelihood.correlation import with_best_times
+from .._likelihood.mesh import Mesh
 from .._likelihood.past import has_choice
+from .._likelihood.refine import decay_rates, refine
 from .._likelihood.space import used_copies
 from .search import Search
 from .starts import FIRST_CORRELATION
@@ -19,9 +23,10 @@ from .tasks import Task, Turn
 _RIVALS, _RIVALS_GAIN = 7, 15.0
 # Chance births and deaths grow as the root of a population; a changing rate, as all of it.
 _GROWTHS = (0.0, 0.5, 1.0)
-# Each step along the ladder of correlated noise multiplies its time by this, within these bounds
-# in samples.
-_NOISE_TIME_RATIO, _NOISE_TIMES = 2.0, (0.8, 80.0)
+# Correlated errors that start out this far behind the best model will not catch up.
+_HOPELESS = 60.0
+# The correlation from which errors start where no disturbance has been needed to explain them.
+_MILD_CORRELATION = 0.45
 
 
 def change_assumptions(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
@@ -35,9 +40,12 @@ def change_assumptions(search: Search, model: Candidate, task: Task) -> Iterator
             only_for=model,
             climbing=other.held_past > model.held_past,
         )
-    assumed = {name: getattr(model, name) for name in ("held_past", "growth", "noise_time")}
+    if model.noise_times or model.leaves_structure:
+        for start in _correlated_starts(search.mesh, model):
+            yield Task(partial(_correlate, search, start), None, Turn.ASSUMPTIONS, model)
+    assumed = {name: getattr(model, name) for name in ("held_past", "growth", "noise_times")}
     for score, other in search.ranking.ranked()[1 : 1 + _RIVALS]:
-        if any(getattr(other, name) != value for name, value in assumed.items()):
+        if other.assumptions != model.assumptions:
             yield Task(replace(other, **assumed), score, -_RIVALS_GAIN)
 
 
@@ -46,13 +54,50 @@ def _other_assumptions(search: Search, model: Candidate) -> Iterator[Candidate]:
     if has_choice(mesh) and used_copies(search.problem, model.support).any():
         yield replace(model, held_past=not model.held_past)
     if model.stochastic:
-        yield from (replace(model, growth=power) for power in _GROWTHS)
-    interval = mesh.samples.interval
-    if model.noise_time:
-        for time in (model.noise_time * _NOISE_TIME_RATIO, model.noise_time / _NOISE_TIME_RATIO):
-            if time < _NOISE_TIMES[1] * interval:
-                yield replace(model, noise_time=time * (time > _NOISE_TIMES[0] * interval))
-    elif model.leaves_structure:
-        assert model.noise is not None
-        noise = np.maximum(model.noise, mesh.samples.noise**2) / (1 - FIRST_CORRELATION)
-        yield replace(model, noise_time=-interval / math.log(FIRST_CORRELATION), noise=noise)
+        # With noise of one size, a disturbance that follows the noise is already of one size.
+        even = np.allclose(mesh.noise_profile, 1.0)
+        yield from (replace(model, growth=power) for power in (None, *_GROWTHS[even:]))
+
+
+def _correlated_starts(mesh: Mesh, model: Candidate) -> Iterator[Candidate]:
+    """The model itself if its errors are correlated. Those that are not fitted have no deviance."""
+    assert model.noise is not None and model.disturbance is not None
+    guess = replace(model, deviance=math.inf)
+    if model.noise_times:
+        yield model
+    else:
+        correlation, noise = _MILD_CORRELATION, model.noise
+        if model.stochastic:
+            correlation = FIRST_CORRELATION
+            noise = np.maximum(noise, mesh.samples.noise**2) / (1 - correlation)
+        times = (-mesh.samples.interval / math.log(correlation),) * mesh.n_states
+        yield replace(guess, noise_times=times, noise=noise)
+    if model.stochastic and (rates := decay_rates(mesh, model)).min() > 0:
+        # A disturbance that decays looks like errors that are correlated for as long.
+        wander = model.disturbance / (2 * mesh.step * rates)
+        if np.all(wander > model.noise):
+            yield replace(
+                guess,
+                noise_times=tuple((1 / rates).tolist()),
+                noise=model.noise + wander,
+                disturbance=0 * wander,
+                growth=None,
+            )
+
+
+def _correlate(search: Search, start: Candidate) -> list[Task]:
+    """Fit a model, and the correlation of each column's errors."""
+    mesh, model = search.mesh, start
+    if not math.isfinite(start.deviance):
+        tried = start.support.tobytes(), start.assumptions, bool(np.any(start.disturbance))
+        if tried in search.noises_tried:
+            return []
+        search.noises_tried.add(tried)
+        limit = search.best.deviance + _HOPELESS
+        model = refine(mesh, start, give_up_above=limit)
+        search.budget.spend(model.work)
+        if not model.deviance < limit:
+            return []
+    model = with_best_times(mesh, model, search.score.unknown_price)
+    search.budget.spend(model.work)
+    return search.enter(model, Task(model))

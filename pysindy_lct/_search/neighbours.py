@@ -54,7 +54,7 @@ class Neighbourhood:
         integrals = np.zeros((mesh.n_nodes, len(problem.terms)))
         with np.errstate(all="ignore"):
             integrals[:, terms] = mesh.integral @ problem.terms.evaluate(
-                at.inputs, at.constants, terms.tolist()
+                linear.recalled.inputs, at.constants, terms.tolist()
             )
             integrals[:, ~(np.abs(integrals).max(axis=0) < 1e100)] = 0.0
         self.offered = self._likeliest(offered, integrals) | equations.varied

@@ -107,4 +107,4 @@ class Ranking:
 
 
 def _kind(model: Candidate) -> tuple[object, ...]:
-    return model.support.tobytes(), model.held_past, model.growth, model.noise_time
+    return model.support.tobytes(), model.assumptions

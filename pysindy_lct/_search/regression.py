@@ -39,7 +39,8 @@ _CALL_WORK, _VALUE_WORK = 2e5, 20.0
 
 def pace(mesh: Mesh, trajectory: Floats) -> Floats:
     """Windows to each cell, such that they are short where the path moves fast."""
-    speed = np.max(np.abs(mesh.change(trajectory)) / mesh.scale[: mesh.n_states], axis=1)
+    scales = mesh.scale[: mesh.n_states] * mesh.noise_profile
+    speed = np.max(np.abs(mesh.change(trajectory)) / scales, axis=1)
     return np.clip(speed / _WINDOW_MOTION, min(_FEWEST_WINDOWS / mesh.n_nodes, 1.0), 1.0)
 
 

@@ -35,6 +35,7 @@ class Score:
         self.problem, terms = mesh.problem, mesh.problem.terms
         self.timescale, self.past_is_unknown = mesh.timescale, has_choice(mesh)
         self.unknown_price = math.log(max((mesh.n_samples + mesh.n_outliers).sum(), 8))
+        self.noise_price = sum(column.price for column in mesh.samples.columns)
         # Picking the luckiest of many terms costs more than estimating a given one.
         self.term_price = self.unknown_price + 2 * math.log(len(terms))
         degrees = np.clip([term.degree for term in terms.expressions], 1, _HIGHEST_PRICED_DEGREE)
@@ -62,7 +63,9 @@ class Score:
             float(self.prices(model.space, model.support[None])[0])
             + sum(self._kernel_price(model, copy) for copy in copies)
             + free_past * _FREE_PAST_PRICE
-            + ((model.growth > 0) + (model.noise_time > 0)) * self.unknown_price
+            + ((model.growth is not None) + np.count_nonzero(model.noise_times))
+            * self.unknown_price
+            + self.noise_price
         )
 
     def __call__(self, model: Candidate) -> float:

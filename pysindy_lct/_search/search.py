@@ -42,6 +42,7 @@ class Search:
     space : the gamma kernels and the constants, within their bounds.
     cut_short : whether the budget ended with more than long shots left to try.
     swept_at : the best score when the kernels were last swept, by the kind of sweep.
+    noises_tried : the kinds and correlations of noise that were tried, each with the terms that it had.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class Search:
         self.ranking = Ranking(mesh)
         self.cut_short = False
         self.swept_at: dict[bool, float] = {}
+        self.noises_tried: set[object] = set()
         self._queue: list[Task] = []
         self._starts: list[Task] = []
         self._found_at = 0.0
@@ -93,7 +95,7 @@ class Search:
         if best is None or self.budget.is_patient(self._found_at, ranking.is_contested(REACH)):
             need = Need.IF_PATIENT
         else:
-            explained = best.support.any() and not (best.leaves_structure or best.noise_time)
+            explained = best.support.any() and not (best.leaves_structure or best.noise_times)
             need = Need.ALWAYS if explained else Need.IF_UNEXPLAINED
         score = math.inf if best is None else ranking.scores[best]
         wanted = [t for t in self._queue if t.need <= need and t.lag(score) <= self.reach]

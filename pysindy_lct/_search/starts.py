@@ -13,7 +13,7 @@ import numpy as np
 
 from .._likelihood.candidate import distinct
 from .._likelihood.past import has_choice
-from .._likelihood.samples import Series
+from .._likelihood.series import Series
 from .._memory.signal import Signal
 from .._regression.smoother import fit_smooth
 from .._typing import Floats
@@ -89,28 +89,29 @@ def _block_means(search: Search) -> Iterator[Task]:
     if block < _BLOCK_SIZES[0] or samples.detail > block * samples.interval:
         return
     path = mesh.on_nodes(partial(_through_blocks, block))
-    pairs = zip(mesh.columns, (path - mesh.centre).T, strict=True)
-    misses = [column.y - column.matrix @ values for column, values in pairs]
+    each = zip(mesh.readers, path.T, samples.noise**2, mesh.least_noise, strict=True)
+    noise = [reader.gauge.likeliest(reader.truth(x), *levels)[0] for reader, x, *levels in each]
     yield from _screened(
         search,
         WeakForm(mesh, path, density=mesh.step / (2 * block * samples.interval)),
         fallback=True,
         held_past=True,
         trajectory=path,
-        noise=np.array([miss @ miss / max(len(miss), 1) for miss in misses]),
-        noise_time=-samples.interval / math.log(FIRST_CORRELATION),
+        noise=np.array(noise),
+        noise_times=(-samples.interval / math.log(FIRST_CORRELATION),) * mesh.n_states,
     )
 
 
 def _through_blocks(block: int, series: Series) -> Callable[[Floats], Floats] | None:
-    t, y = series.t[series.trusted], series.y[series.trusted]
-    if len(t) < _FEWEST_BLOCKS:
+    t, y = series.t[series.trusted], series.evened[series.trusted]
+    if series.smooth is None or len(t) < _FEWEST_BLOCKS:
         return series.smooth
     edges = np.arange(0, len(t), block)
     sizes = np.diff(edges, append=len(t))
     times, means = (np.add.reduceat(values, edges) / sizes for values in (t - t[0], y))
     # The end samples keep the curve from stopping half a block short.
-    return fit_smooth(np.r_[t[0], t[0] + times, t[-1]], np.r_[y[0], means, y[-1]])
+    curve = fit_smooth(np.r_[t[0], t[0] + times, t[-1]], np.r_[y[0], means, y[-1]])
+    return replace(series.smooth, evened=curve)
 
 
 def _screened(

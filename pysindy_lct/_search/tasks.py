@@ -33,8 +33,10 @@ class Turn:
     FIRST_SCREENS = -math.inf
     FIRST_FITS = -2 * REACH
     COARSE_MESH = -2.0
+    NOISE = -1.5
     ASSUMPTIONS = -1.0
     SWEEP = -0.5
+    TRADE = -0.25
     MIXTURE = REACH / 8
     WEAK_DELAY = REACH / 5
     SECOND_SWEEP = REACH / 4

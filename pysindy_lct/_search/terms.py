@@ -54,7 +54,7 @@ def _neighbours(search: Search, model: Candidate) -> Iterator[Task]:
     leads = search.ranking.leads_its_hill(model)
     if behind := score > search.ranking.bar + _CLIMB_GAIN:
         # A poor model's own path has left the samples, and is no place to judge other terms.
-        shared = ("trajectory", "noise", "disturbance", "disturbed", "growth", "noise_time")
+        shared = ("trajectory", "noise", "disturbance", "disturbed", "growth", "noise_times")
         model = replace(model, **{name: getattr(best, name) for name in shared})
     linear = linearise(search.mesh, model)
     if behind:

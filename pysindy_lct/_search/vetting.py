@@ -83,8 +83,7 @@ def _blows_up(mesh: Mesh, model: Candidate) -> bool:
     past = Signal(
         np.r_[t[0] + mesh.step * np.arange(-len(earlier), 0), t], np.vstack([earlier, states])
     )
-    rows = slice(0, np.searchsorted(record.t, t[-1]) + 2)
-    controls = Signal(record.t[rows], record.u[rows]) if record.u.size else None
+    controls = record.drive if record.kinds else None
     scale = mesh.scale[: mesh.n_states]
     distance = np.sum(((states - mesh.centre) / scale) ** 2, axis=1)
     sixth = max(len(t) // 6, 1)

@@ -51,17 +51,20 @@ class WeakForm(Regression):
         )
         super().__init__(layout, layout.extend(trajectory, pasts), windows)
         self.targets = self.changes if rates is None else self.average @ rates
+        # A window counts for less where the samples are noisier.
+        totals = windows.sum(axis=1)[:, None] + 1e-300
+        self.precisions = np.sqrt(totals / (windows @ mesh.noise_profile**2 + 1e-300))
         self.count = max(_INDEPENDENT_SHARE * len(self.targets), 8.0)
         tiny = (1e-6 * mesh.scale[: mesh.n_states]) ** 2
-        self.floor = LEAST_MISFIT * np.sum(self.targets**2, axis=0) + tiny
+        self.floor = LEAST_MISFIT * np.sum((self.precisions * self.targets) ** 2, axis=0) + tiny
         price = math.log(self.count) + math.log(len(self.terms) + 1)
         self.prices = tuple(strictness * price for strictness in _STRICTNESS)
 
     def target(self, state: int) -> Floats:
-        return self.targets[:, state]
+        return self.weighted(state, self.targets[:, state])
 
     def weighted(self, state: int, columns: Floats) -> Floats:
-        return columns
+        return columns * self.precisions[:, state]
 
     def deviance(self, misfit: Floats, state: int) -> Floats:
         return self.count * np.log(np.maximum(misfit, 0) / self.floor[state] + 1)
@@ -74,11 +77,11 @@ def _hats(mesh: Mesh, density: Floats) -> sparse.csr_array:
     """Hats, ``density`` to a cell, each weighted by how well the samples cover it."""
     density = np.minimum(density * min(_MOST_WINDOWS / density.sum(), 1.0), 1 / _NARROWEST)
     blocks = []
-    for k, stretch in enumerate(mesh.stretches):
+    for k in range(len(mesh.stretches)):
         middles = mesh.times(k)[:-1] + mesh.step / 2
         covered = np.ones(len(middles))
-        for series in stretch.series:
-            edges = np.r_[-np.inf, series.t[series.trusted], np.inf]
+        for series in mesh.samples.series(k):
+            edges = np.r_[-np.inf, series.t[series.trusted & ~series.censored], np.inf]
             gaps = np.diff(edges)
             usual = np.median(gaps[gaps > 0])
             bridgeable = _BRIDGEABLE[0] * usual if np.isfinite(usual) else 0

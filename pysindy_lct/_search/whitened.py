@@ -75,7 +75,8 @@ class Whitened(Regression):
             others = np.linalg.qr(linear.columns[:, following])[0]
             columns -= others @ (others.T @ columns)
             gram = columns.T @ columns
-            gram += (_RIDGE * gram.max() + 1e-300) * np.eye(len(gram))
+            sizes = self.blocks @ mesh.noise_profile[:, state] ** 2 / self.blocks.sum(axis=1)
+            gram += np.diag(_RIDGE * np.max(np.diag(gram) * sizes) / sizes + 1e-300)
             root = cholesky(gram, check_finite=False)
             residual = solve_triangular(root, columns.T @ linear.residual, "T", check_finite=False)
             target = root @ (self.average @ linear.at.rates[:, state]) - residual

@@ -197,7 +197,7 @@ def residual_checks(posterior: Posterior, outliers: tuple[Ints, ...]) -> Iterato
             "term or input.",
             "The intervals allow for it. If the system should be deterministic, widen the library.",
         )
-    if posterior.inflation > 1 or model.noise_time > 0 or model.correlated:
+    if posterior.inflation > 1 or model.noise_times or model.correlated:
         yield Check(
             "correlated_residuals",
             "The residuals are correlated or uneven in size, so the record holds less evidence "
@@ -263,7 +263,7 @@ def _mixture_gain(posterior: Posterior, copy: int) -> float:
     own = lag_weights(kernel, mesh.step, n_cells)
     extra = [
         linear.equations.kernel_forcing(
-            linear.at, linear.slopes, copy, lag_weights(bump, mesh.step, n_cells) - own
+            linear.recalled, linear.slopes, copy, lag_weights(bump, mesh.step, n_cells) - own
         )
         for bump in bumps
     ]

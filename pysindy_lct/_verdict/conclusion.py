@@ -10,7 +10,7 @@ import numpy as np
 
 from .._likelihood.candidate import Candidate, same_model
 from .._likelihood.mesh import Mesh
-from .._likelihood.outliers import reconsider, set_aside
+from .._likelihood.outliers import reconsider, scaled_residuals, set_aside
 from .._likelihood.posterior import Posterior
 from .._likelihood.refine import linearise, refine
 from .._likelihood.resolution import SEARCH_NODES, carried, halved, is_resolved
@@ -23,7 +23,7 @@ from .._search.terms import change_terms
 from .._search.vetting import vetted
 from .checks import kernel_checks, model_checks, residual_checks, rival_checks, search_checks
 from .intervals import intervals
-from .profile import profile_shapes
+from .profile import profile_kernels
 
 # The most numbers that the filter may keep for a whole record.
 _MOST_ENTRIES = 8e7
@@ -38,7 +38,8 @@ _ROUNDS_OF_OUTLIERS = 3
 def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
     """Finish the best model of ``search``; its terms stay as they are unless ``choose_terms``."""
     problem = search.problem
-    plausible = profile_shapes(search)
+    profile = profile_kernels(search)
+    samples = samples.with_noise_of(search.mesh.samples)
     last = _on_whole_record(search, samples, choose_terms)
     posterior = _polished(last.mesh, vetted(last.mesh, last.best))
     mesh, model = posterior.mesh, posterior.model
@@ -46,7 +47,9 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
 
     refit = partial(_refit, mesh)
     final = round_orders(problem, sharpen(mesh, model, refit), refit)
-    uncertainty = intervals(posterior, plausible, final)
+    uncertainty = intervals(
+        posterior, profile if last is search else profile._replace(means={}), final
+    )
     outliers = set_aside(mesh)
     checks = [
         *search_checks(last, mesh, samples),
@@ -55,14 +58,17 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
         *kernel_checks(posterior, uncertainty),
         *residual_checks(posterior, outliers),
     ]
-    assert final.trajectory is not None
+    linear = posterior.linear if final is model else linearise(mesh, final)
+    start = mesh.times(0)[:1]
     return Fit(
         parameters=final.parameters,
         rivals=listed(ranked, final),
-        trajectories=mesh.at_rows(final.trajectory),
+        trajectories=mesh.at_rows(linear.states_at),
         uncertainty=uncertainty,
         checks=tuple(sorted(checks, key=lambda check: not check.serious)),
         outliers=outliers,
+        residuals=scaled_residuals(linear),
+        origin=(float(start[0]), linear.states_at(0, start)[0]),
     )
 
 

@@ -3,27 +3,34 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from .._likelihood.candidate import Candidate
 from .._likelihood.families import Gamma
+from .._likelihood.linearisation import Linearisation
 from .._likelihood.newton import bounded_step
+from .._likelihood.outliers import judged
 from .._likelihood.posterior import Posterior
+from .._measuring.gauge import Scatter
 from .._results import Parameters, Uncertainty
 from .._typing import Floats
+from .profile import Z95, Profile
 
-Z95 = 1.959963984540054
 # Enough to place the limits of a 95% band within a tenth of its width.
 _DRAWS = 200
 
 
-def intervals(posterior: Posterior, plausible: list[Candidate], final: Candidate) -> Uncertainty:
-    """From the curvature, widened to hold the ``plausible`` refits and the ``final`` rounding."""
+def intervals(posterior: Posterior, profile: Profile, final: Candidate) -> Uncertainty:
+    """From the curvature, widened to hold the refits of ``profile`` and the ``final`` rounding."""
     model, kernel = posterior.model, posterior.mesh.problem.kernel
-    same_terms = [one.parameters for one in plausible if np.array_equal(one.support, model.support)]
-    uncertainty = _covering(_from_curvature(posterior), same_terms)
+    uncertainty = _from_curvature(posterior)
+    if profile.plausible and np.array_equal(profile.plausible[0].support, model.support):
+        for copy, ends in profile.means.items():
+            uncertainty.means[copy] = ends
+        uncertainty = _covering(uncertainty, [one.parameters for one in profile.plausible])
     if kernel == "erlang":
         low, high = uncertainty.chain_lengths.T
         whole = np.column_stack([np.ceil(low - 1e-9), np.floor(high + 1e-9)])
@@ -37,20 +44,14 @@ def intervals(posterior: Posterior, plausible: list[Candidate], final: Candidate
     return _covering(uncertainty, [final.parameters])
 
 
-def _parameters(posterior: Posterior, vector: Floats) -> Parameters:
-    coefficients, point = posterior.equations.unpack(posterior.linear.at, vector)
-    return replace(posterior.model, coefficients=coefficients, point=point).parameters
+def _parameters(posterior: Posterior, change: Floats) -> Parameters:
+    return posterior.moved(posterior.model, change).parameters
 
 
 def _from_curvature(posterior: Posterior) -> Uncertainty:
-    equations, mesh, model = posterior.equations, posterior.mesh, posterior.model
+    mesh, model = posterior.mesh, posterior.model
     half = Z95 * np.sqrt(np.diag(posterior.covariance) * posterior.widening)
-    low, high = (
-        _parameters(
-            posterior, np.clip(posterior.vector + sign * half, equations.lower, equations.upper)
-        )
-        for sign in (-1, 1)
-    )
+    low, high = _parameters(posterior, -half), _parameters(posterior, half)
     draws, starts = _draws(posterior)
     means, lengths = np.empty((2, len(low.kernels), 2))
     for copy, family in enumerate(model.space.families):
@@ -60,11 +61,6 @@ def _from_curvature(posterior: Posterior) -> Uncertainty:
             lengths[copy] = np.quantile(
                 [d.kernels[copy].chain_length for d in draws], [0.025, 0.975]
             )
-    squares = (
-        posterior.linear.smoothed(np.zeros(len(posterior.vector))).squares[0]
-        * posterior.linear.noise
-    )
-    freedom = np.maximum(posterior.linear.variances[0][0], 1.0)
     assert model.disturbance is not None
     return Uncertainty(
         coefficients=np.stack([low.coefficients, high.coefficients], axis=-1),
@@ -73,9 +69,22 @@ def _from_curvature(posterior: Posterior) -> Uncertainty:
         constants=np.stack([low.constants, high.constants], axis=-1),
         draws=draws,
         start_draws=starts,
-        noise=np.sqrt(squares / freedom),
+        noise=tuple(_scatters(posterior.linear)),
         process_noise=np.sqrt(model.disturbance / mesh.step) * model.disturbed,
     )
+
+
+def _scatters(linear: Linearisation) -> Iterator[Scatter]:
+    # The fit keeps the noise above a floor, but what is reported is what the samples show.
+    squares = linear.smoothed(np.zeros(linear.columns.shape[1])).squares[0] * linear.noise
+    levels = squares / np.maximum(linear.variances[0][0], 1.0)
+    parts = list(judged(linear))
+    for state, column in enumerate(linear.mesh.samples.columns):
+        kind = column.noise
+        level = float(linear.noise[state] if kind.least else levels[state])
+        truth = np.concatenate([part.truth for part in parts if part.state == state])
+        size = math.sqrt(np.mean(kind.variance(truth, level) / column.whole.weights)) / column.unit
+        yield Scatter(kind, level, column.unit, size, linear.equations.noise_times[state])
 
 
 def _draws(posterior: Posterior) -> tuple[tuple[Parameters, ...], Floats]:
@@ -92,10 +101,9 @@ def _draws(posterior: Posterior) -> tuple[tuple[Parameters, ...], Floats]:
     slopes, covariance = linear.first_state()
     values, axes = np.linalg.eigh(covariance)
     scatter = (chance.standard_normal((_DRAWS, n_states)) * np.sqrt(np.abs(values))) @ axes.T
-    first = linear.at.path[equations.layout.starts[0]]
+    first = linear.states_at(0, posterior.mesh.times(0)[:1])[0]
     starts = first + changes @ slopes + scatter
-    vectors = np.clip(posterior.vector + changes, equations.lower, equations.upper)
-    return tuple(_parameters(posterior, vector) for vector in vectors), starts
+    return tuple(_parameters(posterior, change) for change in changes), starts
 
 
 def _covering(uncertainty: Uncertainty, others: list[Parameters]) -> Uncertainty:

@@ -1,0 +1,54 @@
+"""`Measurement`: what a user may say of how a column was measured."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import KW_ONLY, dataclass, fields
+from numbers import Real
+
+from .noise import NOISES
+
+INTERVALS = ("total", "mean")
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """How one column was measured, for the estimator's ``measurements``.
+
+    Parameters
+    ----------
+    noise : {"constant", "proportional", "counts"}, optional
+        Normal noise of one size, log-normal noise, or Poisson noise and wider. By default the
+        likelihood chooses.
+    over : {"total", "mean"}, optional
+        Each value is the state's integral, or its mean, over the interval that ends at its row.
+        The first interval is as long as the second. By default, a value is of an instant.
+    detection_limit : float, optional
+        A value at or below it says only that the truth is there or lower.
+
+    Examples
+    --------
+    >>> from pysindy_lct import Measurement
+    >>> Measurement(noise="counts", over="total")
+    Measurement(noise='counts', over='total')
+    """
+
+    _: KW_ONLY
+    noise: str | None = None
+    over: str | None = None
+    detection_limit: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in (("noise", tuple(NOISES)), ("over", INTERVALS)):
+            value = getattr(self, name)
+            if not (value is None or (isinstance(value, str) and value in choices)):
+                raise ValueError(f"{name} must be one of {choices} or None, but got {value!r:.40}.")
+        limit = self.detection_limit
+        if limit is not None:
+            if isinstance(limit, bool) or not (isinstance(limit, Real) and math.isfinite(limit)):
+                raise ValueError(f"detection_limit must be a finite number, but got {limit!r:.40}.")
+            object.__setattr__(self, "detection_limit", float(limit))
+
+    def __repr__(self) -> str:
+        given = ((field.name, getattr(self, field.name)) for field in fields(self))
+        return f"Measurement({', '.join(f'{k}={v!r}' for k, v in given if v is not None)})"

@@ -1,0 +1,79 @@
+"""The move that changes a column's kind of noise, which a fitted path shows best."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._likelihood.candidate import Candidate
+from .._likelihood.columns import Column
+from .._likelihood.mesh import Mesh
+from .._likelihood.outliers import judged
+from .._likelihood.refine import linearise, refine
+from .._measuring.noise import Noise
+from .._typing import Floats
+from .score import Score
+from .search import Search
+from .starts import starts
+from .tasks import REACH, Task, Turn
+from .weak_form import WeakForm
+
+# The path was fitted for the old kind, so another may do this much better than is foreseen.
+_UNFORESEEN = 3.0
+# After a gain of this much, the screens that were weighted for the old kind are run again.
+_WORTH_NEW_SCREENS = 3 * REACH
+
+
+def change_noise(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
+    """Try the kinds of noise that suit the best model's residuals."""
+    if model is search.best and any(len(c.kinds) > 1 for c in search.mesh.samples.columns):
+        yield Task(partial(_with_other_noise, search, model), None, Turn.NOISE, model)
+
+
+def _with_other_noise(search: Search, model: Candidate) -> list[Task]:
+    mesh, columns = search.mesh, search.mesh.samples.columns
+    linear = linearise(mesh, model)
+    truths: list[list[Floats]] = [[] for _ in columns]
+    for one in judged(linear):
+        truths[one.state].append(one.truth / one.series.shares)
+    spent = mesh.n_samples - linear.freedom[0] if model.stochastic else np.zeros(len(columns))
+    search.budget.spend(linear.work)
+    each = zip(columns, map(np.concatenate, truths), linear.noise, spent, strict=True)
+    kinds, levels = zip(*(_likeliest(*arguments) for arguments in each), strict=True)
+    trial = kinds, model.support.tobytes()
+    if kinds == tuple(column.noise for column in columns) or trial in search.noises_tried:
+        return []
+    search.noises_tried.add(trial)
+
+    pairs = zip(columns, kinds, levels, strict=True)
+    changed = [c if c.noise == kind else c.with_noise(kind, level) for c, kind, level in pairs]
+    other = Mesh(mesh.problem, mesh.samples.with_columns(changed), mesh.step)
+    fitted = refine(other, replace(model, noise=np.array(levels), growth=None))
+    search.budget.spend(fitted.work)
+    gain = search.score(model) - Score(other)(fitted)
+    exact = any(
+        new.is_exact(level)
+        for new, level in zip(changed, levels, strict=True)
+        if new not in columns
+    )
+    if not (gain > 0 or (exact and np.isfinite(gain))):
+        return []
+    tasks = search.move_to(other, fitted)
+    if gain > _WORTH_NEW_SCREENS:
+        search.swept_at.clear()
+        tasks += starts(search, WeakForm(other, other.smoothed))
+    return tasks
+
+
+def _likeliest(column: Column, truth: Floats, level: float, freedom: float) -> tuple[Noise, float]:
+    """The kind and level of noise that promise most around ``truth``."""
+    if len(column.kinds) == 1:
+        return column.noise, level
+    if column.is_exact(level):
+        return column.kinds[0], level
+    fits = {kind: column.misfit(kind, truth, freedom) for kind in column.kinds}
+    best = min(fits, key=lambda kind: fits[kind][1] + _UNFORESEEN * (kind == column.noise))
+    return best, level if best == column.noise else fits[best][0]

@@ -1,0 +1,81 @@
+"""The move to models that fit alike with quite another kernel, which no small step reaches.
+
+A kernel and a decay are two filters in a row, and can swap roles. And a power of a spread pulse is
+itself a spread pulse.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._likelihood.candidate import Candidate, forced_support
+from .._likelihood.families import Gamma
+from .._likelihood.refine import decay_rates
+from .._likelihood.space import copies_in_use
+from .search import Search
+from .tasks import Task, Turn
+from .weak_form import WeakForm
+
+# Two times within this factor of each other lie on one hill.
+_APART = 1.6
+# A kernel can play a decay's role only if its shape is below this.
+_BROAD = 2.5
+_POLISHING_STEPS = 6
+
+
+def trade_kernels(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
+    """Open the trades of the best model."""
+    if model is search.best and model.space == search.space:
+        yield Task(partial(_trades, search, model), None, Turn.TRADE, model)
+
+
+def _trades(search: Search, model: Candidate) -> Iterator[Task]:
+    starts = [*_swaps(search, model), *_plainer(search, model)]
+    if not (starts := [start for start in starts if search.ranking.is_new(start)]):
+        return
+    assert model.trajectory is not None
+    weak = WeakForm(search.mesh, model.trajectory, pasts=model.pasts)
+    for start in starts:
+        point = start.point
+        if not np.array_equal(start.support, model.support):
+            point = weak.polish(start.space, point, start.support, _POLISHING_STEPS)[0]
+        start = weak.with_coefficients(replace(start, point=point))
+        yield Task(model.with_terms_of(start), handicap=Turn.TRADE, climbing=True)
+    search.budget.spend(weak.take_work())
+
+
+def _swaps(search: Search, model: Candidate) -> Iterator[Candidate]:
+    """Each broad kernel with the time of the decay that it feeds."""
+    problem, space, mesh = search.problem, model.space, search.mesh
+    for copy in copies_in_use(problem, model.support):
+        family, kernel = space.families[copy], space.kernel(model.point, copy)
+        fed = model.support @ problem.terms.uses_input[:, problem.n_present + copy]
+        fed &= np.arange(mesh.n_states) != mesh.sources[copy]
+        if isinstance(family, Gamma) and kernel.chain_length < _BROAD and fed.any():
+            for rate in decay_rates(mesh, model)[fed]:
+                if rate > 0 and abs(math.log(rate * kernel.mean)) > math.log(_APART):
+                    part = family.point(1 / rate, kernel.chain_length)
+                    yield replace(
+                        model, point=space.with_family(model.point, copy, family, part)[1]
+                    )
+
+
+def _plainer(search: Search, model: Candidate) -> Iterator[Candidate]:
+    """Each power of a copy with a lower one in its place."""
+    problem, terms = search.problem, search.problem.terms
+    alone = terms.uses_input * (terms.uses_input.sum(axis=1) == 1)[:, None]
+    degrees = np.array([term.degree for term in terms.expressions])
+    for state, term in np.argwhere(model.support & ~forced_support(problem)):
+        if alone[term, problem.n_present :].any():
+            offered = (problem.lower[state] < problem.upper[state]) & ~model.support[state]
+            for other in np.flatnonzero(
+                offered & (alone @ alone[term]) & (degrees < degrees[term])
+            ):
+                support = model.support.copy()
+                support[state, [term, other]] = False, True
+                yield replace(model, support=support)
