@@ -9,6 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pysindy_lct import DistributedDelaySINDy, FitWarning
+from pysindy_lct._measuring.gauge import Scatter
+from pysindy_lct._measuring.noise import Constant
 from pysindy_lct._results import Uncertainty
 from tests import reference
 
@@ -23,8 +25,9 @@ def with_draws(power, coefficients, starts, noise=0):
     known = model.fit(pd.Series(x, T, name="x"), x_dot=-(x**power))._result
     draws = tuple(replace(known.fit.parameters, coefficients=np.array([[c]])) for c in coefficients)
     none, zero = np.empty((0, 2)), np.zeros(1)
+    scatter = Scatter(Constant(), noise**2, 1.0, noise, 0.0)
     spread = Uncertainty(
-        np.zeros((1, 1, 2)), none, none, none, draws, starts[:, None], zero + noise, zero
+        np.zeros((1, 1, 2)), none, none, none, draws, starts[:, None], (scatter,), zero
     )
     model._adopt(known.dataset, known.problem, replace(known.fit, uncertainty=spread))
     return model

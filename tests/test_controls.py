@@ -526,5 +526,6 @@ def test_a_prediction_remembers_the_controls_before_it(case):
 def test_a_grid_search_tells_delays_half_a_row_apart(case, criterion):
     kind, frame, _ = case
     grid = {"mean_delay": KERNEL.mean + STEP * np.array([-0.5, 0, 0.5]), "chain_length": [3]}
-    search = DelayGridSearch(regression(kind), grid, criterion=criterion, verbose=False).fit(frame)
+    search = DelayGridSearch(regression(kind), **grid, criterion=criterion, verbose=False)
+    search.fit(frame)
     assert search.best_params_["mean_delay"] == KERNEL.mean

@@ -99,7 +99,7 @@ DENSE = np.arange(200) * 0.05
     ids=["on the nodes", "correlated", "pooled", "chain", "singular"],
 )
 def test_the_filter_gives_the_gaussian_posterior(kernel, t, noise_time, tolerance, held_past):
-    linear, x = linear_case(kernel, t, 0.25, held_past=held_past, noise_times=(noise_time,))
+    linear, x = linear_case(kernel, t, 0.25, held_past=held_past, noise_times=(noise_time,) * 2)
     deviance, mean, variance = dense_posterior(linear, x, t, noise_time)
     assert linear.deviance == pytest.approx(deviance, abs=100 * tolerance)
     path, position = linear.smoothed(np.zeros(8)).path, linear.equations.layout.position

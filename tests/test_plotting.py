@@ -49,7 +49,7 @@ def test_the_fit_shows_the_data_the_trajectory_and_a_forecast(model):
 
 def test_the_residuals_are_the_noise(model):
     residuals = plotting.plot_residuals(model).lines[0].get_ydata()
-    assert_allclose(residuals, (NOISY - X[:600])[:, 0], atol=0.05 * X.std())
+    assert_allclose(residuals * model.noise_, (NOISY - X[:600])[:, 0], atol=0.05 * X.std())
 
 
 def test_the_kernel_is_the_gamma_density():

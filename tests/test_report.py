@@ -12,6 +12,8 @@ import pytest
 from pysindy_lct import Check, DistributedDelaySINDy, FitWarning
 from pysindy_lct._equation.text import number_text
 from pysindy_lct._model.formatting import interval_text
+from pysindy_lct._measuring.gauge import Scatter
+from pysindy_lct._measuring.noise import Constant
 from pysindy_lct._results import Uncertainty
 from tests import reference
 
@@ -69,7 +71,8 @@ def test_the_summary_says_when_a_discrete_delay_fits_as_well(longest):
     model = fitted()
     coefficients = model.coefficients()[..., None] * [0.9, 1.1]
     intervals = coefficients, np.array([[3.9, 4.1]]), np.array([[6, longest]]), np.empty((0, 2))
-    uncertainty = Uncertainty(*intervals, (), np.empty((0, 1)), np.ones(1), np.zeros(1))
+    noise = (Scatter(Constant(), 1.0, 1.0, 1.0, 0.0),)
+    uncertainty = Uncertainty(*intervals, (), np.empty((0, 1)), noise, np.zeros(1))
     summary = amended(model, uncertainty=uncertainty).summary()
     assert model.delays_[0].chain_length_interval == (6, longest)
     for form in (summary, summary._repr_html_()):

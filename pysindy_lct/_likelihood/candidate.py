@@ -17,7 +17,7 @@ from .space import Space, copies_in_use
 # Mean delays whose logarithms differ by less than this lie on one peak of the likelihood.
 _SAME_MEAN = 0.15
 # White residuals pass this many standard errors of correlation once in a thousand fits.
-_CLEAR_CORRELATION = 3.5
+CLEAR_CORRELATION = 3.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Candidate:
     noise, disturbance : for each state, the variance of a sample and of the equation over a cell.
     deviance : -2 log likelihood, with the trajectory integrated out.
     mesh_error : the part of the deviance that the error of the quadrature takes up.
-    correlation : that of successive whitened residuals, in standard errors.
+    correlations : for each state, that of successive whitened residuals, in standard errors.
     work : the multiplications that its fit took.
     disturbed : for each state, whether its equation holds only up to a disturbance.
     blows_up : whether it does when simulated; None until the candidate has been vetted.
@@ -57,7 +57,7 @@ class Candidate:
     disturbance: Floats | None = None
     deviance: float = math.inf
     mesh_error: float = 0.0
-    correlation: float = 0.0
+    correlations: tuple[float, ...] = ()
     work: float = 0.0
     disturbed: tuple[bool, ...] = ()
     blows_up: bool | None = None
@@ -70,7 +70,7 @@ class Candidate:
     @property
     def correlated(self) -> bool:
         """Whether the residuals are clearly not white."""
-        return self.correlation > _CLEAR_CORRELATION
+        return max(self.correlations, default=0.0) > CLEAR_CORRELATION
 
     @property
     def leaves_structure(self) -> bool:

@@ -298,12 +298,12 @@ class Linearisation:
                 gradient[place] = change.sum() / nudge
         return gradient
 
-    def correlation(self) -> float:
-        """That of successive whitened residuals, in standard errors, where it is largest."""
-        scores = [0.0]
+    def correlations(self) -> tuple[float, ...]:
+        """That of each state's successive whitened residuals, in standard errors."""
+        scores = np.zeros(self.mesh.n_states)
         for state in np.flatnonzero(self.noise > self.mesh.least_noise):
             own = self.residual[self.observations.states == state]
             # A cycle of about four samples shows only at the second lag.
             products = max(own[1:] @ own[:-1], abs(own[2:] @ own[:-2]))
-            scores.append(np.sqrt(len(own)) * products / (own @ own + 1e-300))
-        return float(max(scores))
+            scores[state] = np.sqrt(len(own)) * products / (own @ own + 1e-300)
+        return tuple(scores.tolist())

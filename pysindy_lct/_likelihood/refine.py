@@ -249,7 +249,7 @@ class _Descent:
             disturbed=tuple(variances.disturbed.tolist()),
             deviance=deviance,
             mesh_error=point.smoothed.mesh_error,
-            correlation=linear.correlation(),
+            correlations=linear.correlations(),
         )
 
 

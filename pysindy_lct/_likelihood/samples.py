@@ -10,7 +10,7 @@ import numpy as np
 
 from .._problem import Problem
 from .._records.record import Record
-from .._typing import Floats, Ints
+from .._typing import Bools, Floats, Ints
 from .columns import Column, read_column
 from .series import Series
 
@@ -149,7 +149,7 @@ def _column(problem: Problem, stretches: list[Stretch], state: int, scale: float
         inside = (t >= stretch.start) & (t <= stretch.end)
         rows = np.flatnonzero(inside & np.isfinite(stretch.record.x[:, state]))
         own = (table[rows, state] for table in (readings.values, readings.weights, readings.widths))
-        parts.append((rows, t[rows], *own))
+        parts.append((rows, t[rows], *own, _beside_pulses(stretch.record, t[rows])))
     weight, width = (float(np.median(np.concatenate([p[i] for p in parts]))) for i in (3, 4))
     # Totals are put on the scale of the state, so that one set of scales serves both.
     unit = 1 / width if how.over == "total" else 1.0
@@ -163,8 +163,18 @@ def _column(problem: Problem, stretches: list[Stretch], state: int, scale: float
             np.maximum(values, limit) * unit,
             weights / weight,
             values <= limit,
+            abrupt,
             np.ones(len(t), dtype=bool),
         )
-        for rows, t, values, weights, widths in parts
+        for rows, t, values, weights, widths, abrupt in parts
     )
     return read_column(series, how, unit, scale)
+
+
+def _beside_pulses(record: Record, t: Floats) -> Bools:
+    """Whether a pulse is given between each time and the one before or after."""
+    given = np.zeros(len(t) + 1, dtype=bool)
+    for kind, signal in zip(record.kinds, record.signals, strict=True):
+        if kind.impulsive:
+            given[1:-1] |= np.diff(signal.integral(t)[:, 0]) != 0
+    return given[1:] | given[:-1]

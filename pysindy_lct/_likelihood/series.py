@@ -42,6 +42,7 @@ class Series:
     """Each of ``values`` is its ``share`` times the state's mean over ``width`` around ``t``.
 
     A share is 1 except for a total over an interval of unusual length. ``rows`` index the record.
+    A sample is ``abrupt`` if a pulse may have made the state jump beside it.
     """
 
     rows: Ints
@@ -51,6 +52,7 @@ class Series:
     values: Floats
     weights: Floats
     censored: Bools
+    abrupt: Bools
     trusted: Bools
     smooth: Curve | None = None
 
@@ -101,7 +103,7 @@ def smoothed(series: Series, noise: Noise, level: float, least: float) -> Series
         # Samples on a detection limit are all alike, and would make the noise seem small.
         seen = ~gauge.censored
         spikes[seen] &= wild(residual[seen], least)
-        if not (spikes := spikes & seen).any():
+        if not (spikes := spikes & seen & ~series.abrupt).any():
             break
         trusted &= ~spikes
         curve = fit_smooth(t[trusted], y[trusted], least, weights[trusted])

@@ -91,7 +91,9 @@ class Gauge:
         roots = np.sqrt(self.weights)
         residual, slope = (roots * part for part in self.noise.residual(values, truth, level))
         if below.any():
-            margin = np.clip(residual[below], -1e4, _WELL_INSIDE)
+            # A sixth of the skewness is how far the median lies below the mean.
+            shift = self.noise.lopsidedness(values[below], level) / 6
+            margin = np.clip(residual[below] + shift, -1e4, _WELL_INSIDE)
             log_chance = log_ndtr(margin)
             residual[below] = -np.sqrt(-2 * log_chance)
             hazard = np.exp(-(margin**2) / 2 - log_chance) / math.sqrt(2 * math.pi)
@@ -105,7 +107,7 @@ class Gauge:
         rest[self.censored] = -math.log(2 * math.pi)
         if self.noise.zero is not None:
             # Other kinds give a zero a density, so its chance is spread over what it stands for.
-            rest[self.values == self.noise.zero] += 2 * math.log(self.noise.zero)
+            rest[self.values == self.noise.zero] += 2 * math.log(self.noise.zero_width)
         return rest
 
     def response(self, truth: Floats, level: float, misfit: Misfit) -> Response:

@@ -39,6 +39,7 @@ class Noise(ABC):
     unknowns : what the kind estimates or assumes beyond plain noise, for its price in a score.
     least : the lowest level that there can be.
     zero : the limit below which a truth is reported as 0, if this kind could give no 0 otherwise.
+    zero_width : the range of values that such a 0 stands for.
     """
 
     name: ClassVar[str]
@@ -46,6 +47,7 @@ class Noise(ABC):
     unknowns: int = 1
     least: float = 0.0
     zero: float | None = None
+    zero_width: float = 0.0
 
     @staticmethod
     @abstractmethod
@@ -69,6 +71,10 @@ class Noise(ABC):
     @abstractmethod
     def residual(self, values: Floats, truth: Floats, level: float) -> tuple[Floats, Floats]:
         """In standard deviations, and how fast it falls as the truth rises."""
+
+    def lopsidedness(self, values: Floats, level: float) -> Floats | float:
+        """The skewness of samples around these values, on the scale on which they are normal."""
+        return 0.0
 
     def describe(self, level: float) -> str:
         """The kind in words, with any number that says more than the noise's size does."""
@@ -127,6 +133,7 @@ class Proportional(Noise):
     size: float
     smallest: float
     zero: float | None = None
+    zero_width: float = 0.0
     unknowns: int = 1
 
     @staticmethod
@@ -145,8 +152,10 @@ class Proportional(Noise):
             return cls.of(values, unit)
         if values.min() < 0 or 2 * len(positive) < len(values):
             return None
-        limit = _UNSEEN * float(positive.min())
-        return cls(math.sqrt(np.mean(values**2)), limit, limit, 2)
+        # A rounded value stands for half a step to each side, which a zero must not claim too.
+        least, half_step = float(positive.min()), (_common_unit(values) or 0.0) / 2
+        limit = min(_UNSEEN * least, least - half_step)
+        return cls(math.sqrt(np.mean(values**2)), limit, limit, limit + half_step, 2)
 
     def variance(self, truth: Floats, level: float) -> Floats:
         return level * (np.maximum(truth, self.smallest) / self.size) ** 2
@@ -217,6 +226,10 @@ class Counts(Noise):
         root = np.where(close, miss / np.sqrt(variance), np.sign(miss) * np.sqrt(np.abs(2 * half)))
         slope = np.divide(miss, variance * root, out=1 / np.sqrt(variance), where=~close)
         return root + slope * (near - mean), slope / self.unit
+
+    def lopsidedness(self, values: Floats, level: float) -> Floats | float:
+        spread = np.sqrt(self.variance(values, level))
+        return (self.unit + 2 * self._excess(level) * values) / spread
 
     def describe(self, level: float) -> str:
         wider = level > _NEARLY_POISSON * self.least

@@ -47,7 +47,8 @@ def smooth(record: Record) -> tuple[Floats, Floats]:
     for state, column in enumerate(record.x.T):
         seen = np.isfinite(column)
         if seen.any():
-            curve = fit_smooth(record.t[seen], column[seen])
+            weights = record.readings.weights[seen, state]
+            curve = fit_smooth(record.t[seen], column[seen], weights=weights / np.median(weights))
             x[record.start :, state] = curve(times)
             x_dot[record.start :, state] = curve(times, 1)
     return x, x_dot

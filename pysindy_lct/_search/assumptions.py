@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from .._likelihood.candidate import Candidate
+from .._likelihood.candidate import CLEAR_CORRELATION, Candidate
 from .._likelihood.correlation import with_best_times
 from .._likelihood.mesh import Mesh
 from .._likelihood.past import has_choice
@@ -25,8 +25,8 @@ _RIVALS, _RIVALS_GAIN = 7, 15.0
 _GROWTHS = (0.0, 0.5, 1.0)
 # Correlated errors that start out this far behind the best model will not catch up.
 _HOPELESS = 60.0
-# The correlation from which errors start where no disturbance has been needed to explain them.
-_MILD_CORRELATION = 0.45
+# A disturbance may be correlated errors if, between two samples, it has this share of their noise.
+_SUSPECT = 0.3
 
 
 def change_assumptions(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
@@ -66,11 +66,17 @@ def _correlated_starts(mesh: Mesh, model: Candidate) -> Iterator[Candidate]:
     if model.noise_times:
         yield model
     else:
-        correlation, noise = _MILD_CORRELATION, model.noise
+        interval, noise = mesh.samples.interval, model.noise
         if model.stochastic:
-            correlation = FIRST_CORRELATION
-            noise = np.maximum(noise, mesh.samples.noise**2) / (1 - correlation)
-        times = (-mesh.samples.interval / math.log(correlation),) * mesh.n_states
+            # Errors that are correlated pass for a disturbance that is large beside the noise.
+            suspects = model.disturbance * interval / mesh.step > _SUSPECT * noise
+            correlations = FIRST_CORRELATION * (suspects | ~suspects.any())
+            wider = np.maximum(noise, mesh.samples.noise**2) / (1 - correlations)
+            noise = np.where(correlations > 0, wider, noise)
+        else:
+            clear = np.array(model.correlations) > CLEAR_CORRELATION
+            correlations = np.minimum(clear * model.correlations / np.sqrt(mesh.n_samples), 0.9)
+        times = tuple(-interval / math.log(c) if c else 0.0 for c in correlations)
         yield replace(guess, noise_times=times, noise=noise)
     if model.stochastic and (rates := decay_rates(mesh, model)).min() > 0:
         # A disturbance that decays looks like errors that are correlated for as long.

@@ -29,6 +29,8 @@ from ._common import (
 
 # More points than this only hide each other, and make the figure slow.
 _MOST_POINTS = 20_000
+# Values that span more than this factor may get a logarithmic axis.
+_WIDE_RANGE = 30.0
 
 Outlook = tuple[Floats, Band] | BlowUpError | None
 
@@ -103,21 +105,47 @@ def draw_fit(ax: Axes, fitted: Fitted, record: int, state: int, ahead: Outlook) 
         when = _axis_times(fitted, data.t[wild])
         (entries["outliers"],) = ax.plot(when, data.x[wild, state], "x", color=VERMILION)
 
+    how = fitted.dataset.layout.measurements[state]
+    if how.detection_limit is not None and how.over != "total":
+        entries["detection limit"] = ax.axhline(how.detection_limit, color=GREY, ls=":")
+    _choose_scale(ax, fitted, data.x[rows, state], state)
+
     title = "Data and fit"
     if isinstance(ahead, BlowUpError):
         title += " (the forecast blows up)"
     elif ahead is not None:
         entries |= _draw_forecast(ax, _axis_times(fitted, ahead[0]), ahead[1], state)
-    _label_time(ax, fitted, fitted.dataset.state_names[state], title)
+    name = fitted.dataset.state_names[state]
+    _label_time(ax, fitted, f"{name} per unit time" if how.over == "total" else name, title)
     _legend_above(ax, entries)
     return ax
 
 
+def _choose_scale(ax: Axes, fitted: Fitted, values: Floats, state: int) -> None:
+    """Where the noise grows with the values, the small ones say as much as the large."""
+    known, positive = fitted.fit.uncertainty, values[values > 0]
+    if known is None or known.noise[state].kind.name == "constant" or not len(positive):
+        return
+    if positive.max() > _WIDE_RANGE * positive.min():
+        if np.nanmin(values) > 0:
+            ax.set_yscale("log")
+        else:
+            ax.set_yscale("symlog", linthresh=positive.min(), linscale=0.4)
+        ax.set_ylim(_widened(ax, np.nanmin(values), positive.max(), 0.05))
+
+
+def _widened(ax: Axes, bottom: float, top: float, share: float) -> tuple[float, float]:
+    """Both ends moved out by a share of the distance between them, as it is drawn."""
+    scale = ax.yaxis.get_transform()
+    ends = scale.transform(np.array([bottom, top]))
+    low, high = scale.inverted().transform(ends + share * np.diff(ends) * [-1, 1])
+    return float(low), float(high)
+
+
 def _draw_forecast(ax: Axes, t: Any, band: Band, state: int) -> dict[str, Any]:
-    bottom, top = ax.get_ylim()
     # A band may be infinite, and must not squeeze the data into a line.
-    room = top - bottom
-    estimate, lower, upper = (np.clip(each[:, state], bottom - room, top + room) for each in band)
+    limits = _widened(ax, *ax.get_ylim(), 1.0)
+    estimate, lower, upper = (np.clip(each[:, state], *limits) for each in band)
     shown = np.where(estimate == band.estimate[:, state], estimate, np.nan)
     entries: dict[str, Any] = {"forecast": ax.plot(t, shown, "--", color=VERMILION)[0]}
     if band.lower is not band.estimate:
@@ -128,7 +156,8 @@ def _draw_forecast(ax: Axes, t: Any, band: Band, state: int) -> dict[str, Any]:
 def plot_residuals(model: Any, *, record: int = 0, ax: Axes | None = None) -> Axes:
     """Draw the samples minus the fitted trajectory, which should look like plain noise.
 
-    With several states, each is divided by its own standard deviation. Outliers are left out.
+    Each is in standard deviations of its own noise. Outliers, and values below a detection limit,
+    are left out. An unrefined fit has no model of the noise, so one state keeps its units.
 
     Parameters
     ----------
@@ -154,20 +183,23 @@ def plot_residuals(model: Any, *, record: int = 0, ax: Axes | None = None) -> Ax
     fitted = fitted_of(model)
     record = checked_record(fitted, record)
     data, names = fitted.problem.records[record], fitted.dataset.state_names
+    scaled = bool(fitted.fit.residuals)
     residuals = data.x - fitted.fit.trajectories[record]
+    if scaled:
+        residuals = fitted.fit.residuals[record].copy()
     ax = axes_or_new(ax)
     entries = {}
     for state, name in enumerate(names):
         residuals[_outlying_rows(fitted, record, state), state] = np.nan
         rows = _thinned(np.flatnonzero(np.isfinite(residuals[:, state])))
         values = residuals[rows, state]
-        if len(names) > 1:
+        if len(names) > 1 and not scaled:
             values = values / (values.std() or 1)
         style: dict[str, Any] = {"marker": ".x+1"[state % 4], "color": CYCLE[state % len(CYCLE)]}
         times = _axis_times(fitted, data.t[rows])
         (entries[name],) = ax.plot(times, values, ls="", ms=3, alpha=0.6, **style)
     ax.axhline(0, color="black", lw=0.8)
-    what = f"residual of {names[0]}" if len(names) == 1 else "scaled residual"
+    what = f"{'scaled ' * scaled}residual of {names[0]}" if len(names) == 1 else "scaled residual"
     _label_time(ax, fitted, what, "Residuals")
     if len(names) > 1:
         _legend_above(ax, entries, markerscale=2.5)
@@ -212,5 +244,5 @@ def _label_time(ax: Axes, fitted: Fitted, y: str, title: str) -> None:
 def _legend_above(ax: Axes, entries: dict[str, Any], **options: Any) -> None:
     """One row in headroom of its own, since a time series fills its axes."""
     bottom, top = ax.get_ylim()
-    ax.set_ylim(bottom, top + 0.16 * (top - bottom))
+    ax.set_ylim(bottom, _widened(ax, bottom, top, 0.16)[1])
     legend(ax, entries, loc="upper right", ncols=min(len(entries), 6), frameon=False, **options)
