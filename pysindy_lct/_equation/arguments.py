@@ -60,6 +60,8 @@ def read_columns(values: Any, names: Sequence[str], what: str, gaps: Sequence[st
     if len(names) == 1 and (array.ndim == 0 or (array.ndim == 1 and len(array) != 1)):
         array = array[..., None]
     if array.shape[-1:] != (len(names),):
+        if not names:
+            raise ValueError(f"{what} must be empty for this equation, but got {values!r:.60}.")
         raise ValueError(
             f"{what} needs a value for each of {list(names)}, but has shape {array.shape}."
         )
@@ -98,9 +100,16 @@ def read_times(t: Any, what: str = "t") -> Floats:
     return times
 
 
-def needs_controls(system: System, u: Any) -> bool:
-    """Whether ``u`` is to be read. Raise if it is missing, or has no meaning."""
-    if u is None and system.is_driven:
+def read_clock(system: System, t: Any) -> Floats:
+    """The (..., 1) time, or no column at all if it is not an input."""
+    if t is None and system.depends_on_time:
+        raise ValueError("This equation depends on the time. Pass it as t.")
+    return _numbers(0.0 if t is None else t, "t")[..., None][..., : int(system.timed)]
+
+
+def needs_controls(system: System, u: Any, flows: bool = False) -> bool:
+    """Whether ``u`` is to be read. Raise if the terms or ``flows`` lack it, or it means nothing."""
+    if u is None and system.is_driven(flows):
         raise ValueError(f"This equation is driven by {list(system.controls)}. Pass them as u.")
     if u is not None and not system.controls:
         raise ValueError("This equation has no controls, so u must be None.")
@@ -117,7 +126,8 @@ def steady_controls(system: System, u: Any) -> Floats:
 def controls_at_a_time(system: System, u: Any) -> Callable[[float], Floats]:
     """From constants, a function or samples at their own times."""
     u = _with_own_times(u)
-    if needs_controls(system, u) and callable(u):
+    flows = any(source >= system.n_present for source in system.sources)
+    if needs_controls(system, u, flows) and callable(u):
         return lambda time: read_vector(u(time), system.controls, "u(t)")
     if _is_pair(u):
         signals = read_signals(
@@ -137,11 +147,13 @@ def controls_at_a_time(system: System, u: Any) -> Callable[[float], Floats]:
 
 
 def read_run(
-    system: System, x0: Any, times: Floats, u: Any, history: Any
+    system: System, x0: Any, times: Floats, u: Any, history: Any, flows: bool = False
 ) -> tuple[Floats, Drive | None, TimeFunction | None]:
     """The starting state, the controls at any time, and the states before the start."""
     n_states, start = len(system.states), times[:1]
-    driven = needs_controls(system, u)
+    driven = needs_controls(system, u, flows)
+    if x0 is None and not n_states:
+        x0 = []
     state = None if x0 is None else read_vector(x0, system.states, "x0")
     if history is None or (isinstance(history, str) and history == "first"):
         if state is None:
@@ -154,7 +166,7 @@ def read_run(
         recent = min((delay.mean for delay in system.delays), default=0.0)
         past = _vectorised(history, start[0] - recent, start[0], "history")
         width = past(start).shape[1]
-        if width not in (n_states, system.n_present):
+        if width not in (n_states, n_states + len(system.controls)):
             raise ValueError(
                 f"history must give a value for each of {list(system.states)}, but gave {width}."
             )
@@ -246,7 +258,7 @@ def _history_samples(system: System, history: Any, start: Floats) -> tuple[Float
         history = history.index, history
     if not _is_pair(history):
         return start, read_vector(history, system.states, "history, if not a (t, x) pair,")[None]
-    present = system.input_names[: system.n_present]
+    present = (*system.states, *system.controls)
     rows = history[1]
     has_controls = np.shape(rows)[1:] == (len(present),)
     if hasattr(rows, "keys"):

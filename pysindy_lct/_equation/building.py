@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -15,30 +16,43 @@ from .._problem import Problem
 from .._records.control_kinds import SMOOTH, read_kind
 from .._results import Delay, Parameters
 from .._terms.expression import Expression
+from .._terms.flows import read_flows
 from .._terms.parsing import QUOTED_NAME, parse_expression
+from .._terms.sums import summands
+from .._terms.term_set import TIME, Flow
+from .._terms.writing import formula_text
 from .system import System, Term, leaves_by_name
-from .text import formula_text
 
-_ONE = Expression("number", value=1.0)
 # The space in PySINDy's "x x_tau". Quoted names are matched too, so that they are passed over.
 _PRODUCT = re.compile(rf"({QUOTED_NAME})|(?<=[\w)`]) +(?=[\w(`])")
 
 
 def written_system(
-    equations: Any, delays: Any, controls: Any, constants: Any, time_unit: Any, data_range: Any
+    equations: Any,
+    delays: Any,
+    controls: Any,
+    constants: Any,
+    time_unit: Any,
+    data_range: Any,
+    flows: Any = None,
 ) -> System:
     """The system for the arguments of `DelayEquation`."""
     states = list(_mapping(equations, "equations", "{'x': '-x_tau'}"))
-    if not states:
-        raise ValueError("equations is empty. Give one entry for each state.")
+    texts = _mapping(flows, "flows", "{'births': '0.5 * x'}")
+    if not states and not texts:
+        raise ValueError("equations is empty. Give one entry for each state, or give a flow.")
     declared = controls if isinstance(controls, Mapping) else {}
     controls = [controls] if isinstance(controls, str) else [] if controls is None else [*controls]
     present = [*states, *controls]
     copies = tuple(_written_delays(_mapping(delays, "delays", "{'x': GammaKernel(4, 10)}")))
-    check_sources(copies, present)
+    check_sources(copies, [*present, *texts])
     values = _mapping(constants, "constants", "{'K': 100}")
-    inputs = [*present, *(copy.name for copy in copies)]
+    copy_names = [copy.name for copy in copies]
+    timed = TIME not in (*present, *copy_names, *texts, *values)
+    inputs = [*present, *([TIME] if timed else []), *copy_names]
     leaves = leaves_by_name(inputs, list(values))
+    trees = read_flows(texts, leaves)
+    leaves |= trees
 
     columns: dict[Expression, list[float]] = {}
     for row, state in enumerate(states):
@@ -59,9 +73,30 @@ def written_system(
         tuple(term for term in terms if any(term.coefficients)),
         read_time_unit(time_unit),
         read_ranges(_mapping(data_range, "data_range", "{'x': (0, 100)}"), present, "data_range"),
+        tuple(Flow(name, tree) for name, tree in trees.items()),
+        timed,
     )
-    system.check_undelayed_pulses()
-    return system
+    system.check()
+    return without_idle_time(system)
+
+
+def without_idle_time(system: System) -> System:
+    """The same system, with the time as an input only if a formula reads it."""
+    time = system.n_present - 1
+    trees = [*system.term_set.expressions, *(flow.expression for flow in system.flows)]
+    if not system.timed or any(time in tree.indices("input") for tree in trees):
+        return system
+
+    def renumber(leaf: Expression) -> Expression:
+        follows = leaf.op == "input" and leaf.value > time
+        return Expression("input", value=leaf.value - 1) if follows else leaf
+
+    return replace(
+        system,
+        terms=tuple(replace(t, expression=t.expression.map_leaves(renumber)) for t in system.terms),
+        flows=tuple(replace(f, expression=f.expression.map_leaves(renumber)) for f in system.flows),
+        timed=False,
+    )
 
 
 def fitted_system(problem: Problem, parameters: Parameters, time_unit: str | None) -> System:
@@ -138,13 +173,13 @@ def read_ranges(
     return tuple(rows)
 
 
-def check_sources(delays: Sequence[Delay], present: Sequence[str]) -> None:
-    """Raise unless each delay is of a state or a control."""
+def check_sources(delays: Sequence[Delay], names: Sequence[str]) -> None:
+    """Raise unless each delay is of one of these states, controls and flows."""
     for delay in delays:
-        if delay.variable not in present:
+        if delay.variable not in names:
             raise ValueError(
-                f"There is a delay of {delay.variable!r:.40}, but the states and controls are "
-                f"{list(present)}. To name a copy yourself, write {{'z': ('x', kernel)}}."
+                f"There is a delay of {delay.variable!r:.40}, but the states, controls and flows "
+                f"are {list(names)}. To name a copy yourself, write {{'z': ('x', kernel)}}."
             )
 
 
@@ -184,7 +219,7 @@ def _written_terms(
     state: str, right_side: Any, leaves: Mapping[str, Expression]
 ) -> Iterator[tuple[float, Expression]]:
     if isinstance(right_side, str):
-        yield from _summands(parse_expression(right_side, leaves), 1.0)
+        yield from summands(parse_expression(right_side, leaves))
         return
     table = _mapping(right_side, f"The equation of {state!r}, if not text,", "{'x': 0.5}")
     for term, coefficient in table.items():
@@ -194,32 +229,3 @@ def _written_terms(
         else:
             formula = _PRODUCT.sub(lambda match: match[1] or "*", str(term))
             yield value, parse_expression(formula, leaves)
-
-
-def _summands(node: Expression, sign: float) -> Iterator[tuple[float, Expression]]:
-    if node.op in ("add", "subtract"):
-        yield from _summands(node.args[0], sign)
-        yield from _summands(node.args[1], sign if node.op == "add" else -sign)
-    else:
-        coefficient, rest = _factor(node)
-        yield sign * coefficient, rest
-
-
-def _factor(node: Expression) -> tuple[float, Expression]:
-    """A product as its numbers, and the rest."""
-    if node.op == "number":
-        return node.value, _ONE
-    if node.op == "negative":
-        coefficient, rest = _factor(node.args[0])
-        return -coefficient, rest
-    if node.op not in ("multiply", "divide"):
-        return 1.0, node
-    (a, left), (b, right) = map(_factor, node.args)
-    if node.op == "divide" and b == 0:
-        raise ValueError("An equation divides by zero.")
-    coefficient = a * b if node.op == "multiply" else a / b
-    if right == _ONE:
-        return coefficient, left
-    if left == _ONE and node.op == "multiply":
-        return coefficient, right
-    return coefficient, Expression(node.op, (left, right))

@@ -44,6 +44,8 @@ def value_and_gradient(
     if node.op == "input":
         gradient[..., node.value] = 1
         return inputs[..., node.value], gradient
+    if node.op == "named":
+        return value_and_gradient(node.args[0], inputs, constants)
     if not node.args:
         return np.full(inputs.shape[:-1], node.evaluate([], list(constants)), float), gradient
     pairs = [value_and_gradient(arg, inputs, constants) for arg in node.args]

@@ -31,13 +31,13 @@ from .stability.boundary import (
 from .stability.equilibria import find_equilibria, read_box
 from .stability.spectrum import Complexes, Linearisation, linearise, rightmost_roots
 from .system import System, check_pulsed_terms
-from .text import equation_text, system_lines
+from .text import equation_text, flow_formulas, system_lines
 
 _MAX_ROOTS = 1000
 
 
 class DelayEquation:
-    """An immutable system x' = f(x, u, z), in which each z is a delayed copy of an x or a u.
+    """An immutable system x' = f(x, u, z, t), in which each z delays an x, a u or a flow.
 
     A fitted model has one as ``equation_``. Write one yourself to simulate a known model.
 
@@ -47,11 +47,15 @@ class DelayEquation:
         For each state, its derivative: a formula such as ``"0.5 * x * (1 - x_tau / 50)"``, or
         terms with their coefficients, such as ``{"x": 0.5, "x x_tau": -0.01}``. Formulas may use
         ``+ - * / **``, ``pi``, and abs, sign, sqrt, exp, log, sin, cos, tan, arctan, sinh, cosh,
-        tanh, minimum and maximum. A name that is not a plain word goes in backticks.
+        tanh, minimum and maximum. A name that is not a plain word goes in backticks. ``t``
+        is the time, unless something else has that name. It may be empty if there is a flow.
     delays : dict, optional
-        For each delayed variable, a `GammaKernel`, a `MixtureKernel`, a number for a discrete
-        delay, or a list of these. The copies of ``x`` are named ``x_tau``, ``x_tau2`` and so on.
-        An entry ``"z": ("x", kernel)`` names the copy ``z``.
+        For each delayed state, control or flow, a `GammaKernel`, a `MixtureKernel`, a number for a
+        discrete delay, or a list of these. The copies of ``x`` are named ``x_tau``, ``x_tau2`` and
+        so on. An entry ``"z": ("x", kernel)`` names the copy ``z``.
+    flows : dict, optional
+        Named formulas, such as ``{"births": "8 * N * exp(-N / 500)"}``, which equations and other
+        flows use by name. ``births_tau`` is the kernel's average of the flow's own past values.
     controls : list of str or dict, optional
         The names of the inputs. A dict also gives the kind of each, which says how its rows are
         read: ``"smooth"``, the default, ``"held"``, ``"totals"`` or ``"pulses"``.
@@ -90,12 +94,15 @@ class DelayEquation:
         equations: Mapping[str, str | Mapping[str, float]],
         delays: Mapping[str, Any] | None = None,
         *,
+        flows: Mapping[str, str] | None = None,
         controls: Sequence[str] | Mapping[str, str | None] | None = None,
         constants: Mapping[str, float] | None = None,
         time_unit: str | None = None,
         data_range: Mapping[str, tuple[float, float]] | None = None,
     ) -> None:
-        self._hold(written_system(equations, delays, controls, constants, time_unit, data_range))
+        self._hold(
+            written_system(equations, delays, controls, constants, time_unit, data_range, flows)
+        )
 
     def _hold(self, system: System) -> None:
         object.__setattr__(self, "_system", system)
@@ -122,6 +129,11 @@ class DelayEquation:
         """How each control acts between its rows: "smooth", "held", "totals" or "pulses"."""
         pairs = zip(self._system.controls, self._system.kinds, strict=True)
         return {name: kind.name for name, kind in pairs}
+
+    @property
+    def flows(self) -> dict[str, str]:
+        """Each flow's formula, in the order of the columns that ``simulate(flows=True)`` adds."""
+        return flow_formulas(self._system)
 
     @property
     def delays(self) -> tuple[Delay, ...]:
@@ -156,15 +168,17 @@ class DelayEquation:
         names = self.get_feature_names()
         return [equation_text(row, names, precision) for row in self.coefficients()]
 
-    def rhs(self, x: Any, z: Any = None, u: Any = None) -> Floats:
+    def rhs(self, x: Any, z: Any = None, u: Any = None, *, t: Any = None) -> Floats:
         """The (..., states) derivatives at states ``x``, delayed copies ``z`` and controls ``u``.
 
-        ``z`` has a column for each of `delays`. Without it, each copy equals its source.
+        ``z`` has a column for each of `delays`. Without it, each copy equals its source. ``t`` is
+        the time, for an equation that depends on it.
         """
         system = self._system
         parts = [arguments.read_columns(x, system.states, "x"), np.zeros(len(system.controls))]
         if arguments.needs_controls(system, u):
             parts[1] = arguments.read_columns(u, system.controls, "u")
+        parts.append(arguments.read_clock(system, t))
         if z is not None:
             parts.append(arguments.read_columns(z, system.input_names[system.n_present :], "z"))
         rows = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
@@ -179,13 +193,14 @@ class DelayEquation:
         history: Any = None,
         *,
         rtol: float | None = None,
+        flows: bool = False,
     ) -> Floats:
         """Solve the equations, and return the (len(t), states) solution.
 
         Parameters
         ----------
         x0 : array-like, dict or None
-            The states at ``t[0]``. None takes them from ``history``.
+            The states at ``t[0]``. None takes them from ``history``, if there are any.
         t : array-like
             The times to report, as numbers. The accuracy does not depend on them.
         u : array-like, callable or (t, u) pair, optional
@@ -199,6 +214,8 @@ class DelayEquation:
         rtol : float, optional
             The relative error allowed in each step. By default 1e-9, or 1e-6 when ``u`` is more
             than 256 samples, whose interpolant is far less sure than that.
+        flows : bool
+            Whether to add a column for each of `flows`, after the states.
 
         Raises
         ------
@@ -207,13 +224,23 @@ class DelayEquation:
         """
         if rtol is not None and not 1e-13 <= finite_number(rtol, "rtol") <= 0.1:
             raise ValueError(f"rtol must lie between 1e-13 and 0.1, but got {rtol!r}.")
+        if not isinstance(flows, bool | np.bool_):
+            raise TypeError(f"flows must be True or False, but got {flows!r:.40}.")
         times = arguments.read_times(t)
         system, parameters = self._system, self._system.parameters
-        state, drive, past = arguments.read_run(system, x0, times, u, history)
+        state, drive, past = arguments.read_run(system, x0, times, u, history, flows)
         controls, pulsed = drive or (None, ())
         check_pulsed_terms(system.term_set, parameters, system.sources, pulsed)
+        amounts = [slot for slot, kind in enumerate(system.kinds) if kind.amounts]
         return self._simulator.run(
-            parameters, state, times, controls=controls, past=past, rtol=rtol
+            parameters,
+            state,
+            times,
+            controls=controls,
+            past=past,
+            rtol=rtol,
+            flows=flows,
+            amounts=amounts,
         )
 
     def equilibria(self, box: Any = None, *, u: Any = None) -> Floats:
@@ -222,6 +249,7 @@ class DelayEquation:
         ``box`` is ``(low, high)``, one such pair for each state, or a dict of them by name. By
         default it is the range of the data, with a margin of 5% that does not cross 0.
         """
+        self._system.require_steady("equilibria")
         controls = arguments.steady_controls(self._system, u)
         return find_equilibria(self._system, controls, read_box(self._system, box))
 
@@ -244,7 +272,7 @@ class DelayEquation:
         """The mean delays at which an equilibrium gains or loses stability, by chain length.
 
         One delay is replaced by a gamma kernel of each ``chain_length``: by default from 0.5 to
-        1024, and infinity. If several states are delayed, ``delay`` names the copy to vary.
+        1024, and infinity. If there are several, ``delay`` names the copy to vary.
         """
         lengths = DEFAULT_CHAIN_LENGTHS if chain_length is None else np.ravel(chain_length)
         shapes = np.array([GammaKernel(1, length).chain_length for length in lengths.tolist()])
@@ -254,20 +282,22 @@ class DelayEquation:
         return find_boundary(linear, choose_feedback(linear, delay), shapes)
 
     def _linearise(self, equilibrium: Any, u: Any) -> Linearisation:
+        self._system.require_steady("equilibrium whose stability could be found")
         state = arguments.read_vector(equilibrium, self.state_names, "equilibrium")
         return linearise(self._system, state, arguments.steady_controls(self._system, u))
 
     def to_sympy(self, *, integrals: bool = False) -> Any:
         """A dict from each state's ``Symbol`` to its derivative, ready for ``sympy.lambdify``.
 
-        Controls and delayed copies are symbols too, under their own names. With ``integrals``,
-        the result is instead a list of ``Eq`` in functions of ``t``, which also defines each copy.
-        A term with no symbolic form raises ValueError.
+        Controls, delayed copies and the time ``t`` are symbols too, under their own names, and
+        flows are written out. With ``integrals``, the result is instead a list of ``Eq`` in
+        functions of ``t``, which also defines each flow and each copy. A term with no symbolic
+        form raises ValueError.
         """
         return (symbolic.integral_equations if integrals else symbolic.right_sides)(self._system)
 
     def to_latex(self, precision: int = 4) -> str:
-        """The equations and kernels, to ``precision`` significant digits, for use in math mode."""
+        """The equations, flows and kernels, to ``precision`` significant digits, for math mode."""
         return system_latex(self._system, precision)
 
     def to_ode(
@@ -275,10 +305,11 @@ class DelayEquation:
     ) -> tuple[Callable[[float, ArrayLike], Floats], Callable[..., Floats]]:
         """``(rhs, initial)`` for ``solve_ivp(rhs, span, initial(x0))``: states, then chains.
 
-        ``u`` gives the controls as constants, a function of time or a ``(t, u)`` pair. The past is
-        constant, with the controls as at ``t0`` in ``initial(x0, t0=0)``. A fractional chain length
-        or a discrete delay has no exact chain. It gets one of at most ``max_stages`` stages, and a
-        warning says how that differs. Pulses are not a right-hand side, and raise ValueError.
+        ``u`` gives the controls as constants, a function of time or a ``(t, u)`` pair. Before the
+        ``t0`` of ``initial(x0, t0=0)``, the states and controls are as they are then. A fractional
+        chain length or a discrete delay has no exact chain. It gets one of at most ``max_stages``
+        stages, and a warning says how that differs. Pulses are not a right-hand side, and raise
+        ValueError.
         """
         longest, chains = _count(max_stages, "max_stages", MAX_STAGES), []
         controls = arguments.controls_at_a_time(self._system, u)

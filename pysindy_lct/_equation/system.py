@@ -6,15 +6,18 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .._memory.kernels import DISCRETE_SHAPE
 from .._records.control_kinds import ControlKind
 from .._results import Delay, Parameters
+from .._terms.dependencies import Dependencies
 from .._terms.expression import Expression
+from .._terms.flows import used_twice
 from .._terms.impulses import bears_impulses
-from .._terms.term_set import Constant, TermSet
+from .._terms.term_set import TIME, Constant, Flow, TermSet
 from .._typing import Floats
 from .derivatives import value_and_gradient
 
@@ -34,7 +37,10 @@ class Term:
 
 @dataclass(frozen=True)
 class System:
-    """Inputs are ordered states, controls, delayed copies. ``data_range`` names some of them."""
+    """Inputs are ordered states, controls, the time if ``timed``, delayed copies.
+
+    ``data_range`` names some of the states and controls.
+    """
 
     states: tuple[str, ...]
     controls: tuple[str, ...]
@@ -44,19 +50,31 @@ class System:
     terms: tuple[Term, ...]
     time_unit: str | None = None
     data_range: tuple[tuple[str, float, float], ...] = ()
+    flows: tuple[Flow, ...] = ()
+    timed: bool = False
 
     @property
     def n_present(self) -> int:
-        return len(self.states) + len(self.controls)
+        return len(self.states) + len(self.controls) + self.timed
 
     @cached_property
     def input_names(self) -> tuple[str, ...]:
-        return (*self.states, *self.controls, *(delay.name for delay in self.delays))
+        time = [TIME] if self.timed else []
+        return (*self.states, *self.controls, *time, *(delay.name for delay in self.delays))
+
+    @cached_property
+    def source_names(self) -> tuple[str, ...]:
+        """What `sources` counts: the present inputs, then the flows."""
+        return (*self.input_names[: self.n_present], *(flow.name for flow in self.flows))
 
     @cached_property
     def sources(self) -> list[int]:
-        """The input that each copy delays."""
-        return [self.input_names.index(delay.variable) for delay in self.delays]
+        """The input or flow that each copy delays."""
+        return [self.source_names.index(delay.variable) for delay in self.delays]
+
+    @cached_property
+    def dependencies(self) -> Dependencies:
+        return Dependencies(self.term_set, self.sources)
 
     @cached_property
     def term_set(self) -> TermSet:
@@ -69,27 +87,59 @@ class System:
             tuple(term.name for term in self.terms),
             tuple(term.expression for term in self.terms),
             tuple(constants),
+            self.flows,
+            self.timed,
         )
 
     @cached_property
     def parameters(self) -> Parameters:
         coefficients = np.array([term.coefficients for term in self.terms], dtype=float)
         return Parameters(
-            coefficients.reshape(-1, len(self.states)).T,
+            coefficients.reshape(len(self.terms), len(self.states)).T,
             tuple(delay.kernel for delay in self.delays),
             np.array([value for _, value in self.constants], dtype=float),
         )
 
     @cached_property
-    def is_driven(self) -> bool:
-        """Whether any term reads a control, now or delayed."""
-        read = self.term_set.uses_input.any(axis=0)
-        origins = np.r_[np.arange(self.n_present), self.sources][read]
-        return bool((origins >= len(self.states)).any())
+    def needed(self) -> frozenset[int]:
+        """The inputs on which the rates depend, now or through delays."""
+        read = np.flatnonzero(self.term_set.uses_input.any(axis=0))
+        return self.dependencies.behind(read.tolist())
+
+    def is_driven(self, flows: bool = False) -> bool:
+        """Whether any term, or with ``flows`` any flow either, depends on a control."""
+        read = self.needed
+        if flows:
+            read = self.dependencies.behind(read.union(*self.dependencies.flow_inputs))
+        return not read.isdisjoint(range(len(self.states), self.n_present - self.timed))
+
+    @property
+    def depends_on_time(self) -> bool:
+        return self.timed and self.n_present - 1 in self.needed
 
     def at_rest(self, present: Floats) -> Floats:
-        """The (..., inputs) for (..., states and controls) that have always been as they are."""
-        return np.concatenate([present, present[..., self.sources]], axis=-1)
+        """The (..., inputs) for present inputs that have always been as they are."""
+        inputs = np.zeros((*present.shape[:-1], len(self.input_names)))
+        inputs[..., : self.n_present] = present
+        for copy in self.dependencies.order:
+            inputs[..., copy] = self.source_value(copy, inputs)
+        return inputs
+
+    def steady_inputs(self, x: Floats, controls: Floats) -> Floats:
+        """`at_rest` for (..., states) and constant controls. The time must not matter."""
+        present = np.zeros((*x.shape[:-1], self.n_present))
+        present[..., : len(self.states)] = x
+        present[..., len(self.states) : self.n_present - self.timed] = controls
+        return self.at_rest(present)
+
+    def source_value(self, copy: int, inputs: Floats) -> Floats:
+        """The value at (..., inputs) of what this copy delays."""
+        flow = self.dependencies.flow_of(copy)
+        if flow is None:
+            return inputs[..., self.dependencies.source_of(copy)]
+        columns: Any = np.moveaxis(inputs, -1, 0)
+        with np.errstate(all="ignore"):
+            return self.flows[flow].expression.evaluate(columns, list(self.parameters.constants))
 
     def rates(self, inputs: Floats) -> Floats:
         """Map (..., inputs) to the (..., states) derivatives."""
@@ -104,16 +154,48 @@ class System:
             gradients[..., index] = gradient
         return np.swapaxes(self._combine(gradients), -1, -2)
 
+    def source_gradient(self, copy: int, inputs: Floats) -> Floats:
+        """The (..., inputs) derivatives of what this copy delays."""
+        return value_and_gradient(self._source(copy), inputs, self.parameters.constants)[1]
+
+    def steady_jacobian(self, inputs: Floats) -> Floats:
+        """The (..., states, states) derivatives of the rates, when each copy follows its source."""
+        jacobian = self.jacobian(inputs)
+        for copy in reversed(self.dependencies.order):
+            if copy in self.needed:
+                outer = jacobian[..., copy, None]
+                inner = self.source_gradient(copy, inputs)[..., None, :]
+                with np.errstate(all="ignore"):
+                    jacobian += np.where((outer == 0) | (inner == 0), 0, outer * inner)
+        return jacobian[..., : len(self.states)]
+
+    def _source(self, copy: int) -> Expression:
+        flow = self.dependencies.flow_of(copy)
+        if flow is None:
+            return Expression("input", value=self.dependencies.source_of(copy))
+        return self.flows[flow].expression
+
     def _combine(self, values: Floats) -> Floats:
         """A term that is NaN must not spoil the equations that lack it."""
         with np.errstate(all="ignore"):
             rows = [values[..., row != 0] @ row[row != 0] for row in self.parameters.coefficients]
-        return np.stack(rows, axis=-1)
+        return np.stack(rows, axis=-1) if rows else values[..., :0]
 
-    def check_undelayed_pulses(self) -> None:
-        """Raise if a term makes of a pulses control anything but a jump."""
+    def check(self) -> None:
+        """Raise if a flow rests on its own past, or a formula makes of pulses more than a jump."""
+        Dependencies(self.term_set, self.sources)
         pulsed = [slot for slot, kind in enumerate(self.kinds) if kind.impulsive]
         check_pulsed_terms(self.term_set, self.parameters, (), pulsed)
+
+    def require_steady(self, what: str) -> None:
+        """Raise unless the states could be at rest."""
+        if not self.states:
+            raise ValueError(f"This equation has no states, so it has no {what}.")
+        if self.depends_on_time:
+            raise ValueError(
+                f"This equation depends on the time {TIME}, so it has no {what}. Write what "
+                "varies as a control, and pass a constant value for it as u."
+            )
 
     def require_symbolic(self, purpose: str) -> None:
         """Raise unless every term is a formula."""
@@ -129,25 +211,35 @@ class System:
 def check_pulsed_terms(
     terms: TermSet, parameters: Parameters, sources: Sequence[int], pulsed: Sequence[int]
 ) -> None:
-    """Raise if a term in use has no meaning while these controls are pulses.
+    """Raise if a flow, or a term in use, has no meaning while these controls are pulses.
 
     A discrete delay of one of the ``sources`` passes its pulses on as they are.
     """
-    n_states, n_inputs = len(parameters.coefficients), len(terms.input_names)
+    n_states = len(parameters.coefficients)
+    n_present = len(terms.input_names) - len(parameters.kernels)
+    discrete = {
+        n_present + j: source
+        for j, source in enumerate(sources)
+        if parameters.kernels[j].chain_length > DISCRETE_SHAPE
+    }
     inputs = [n_states + slot for slot in pulsed]
-    copies = zip(sources, parameters.kernels, strict=False)
-    for copy, (source, kernel) in enumerate(copies, n_inputs - len(parameters.kernels)):
-        if source in inputs and kernel.chain_length > DISCRETE_SHAPE:
-            inputs.append(copy)
     for read in inputs:
+        name, carriers = terms.input_names[read], [read] if read < n_present else []
+        formulas = []
+        for source, flow in enumerate(terms.flows, n_present):
+            if read in flow.expression.indices("input"):
+                carriers.append(source)
+                formulas.append((f"flow {flow.name!r}", flow.expression))
         for term in np.flatnonzero(parameters.coefficients.any(axis=0) & terms.uses_input[:, read]):
-            if not bears_impulses(terms.expressions[term], [read]):
-                name = terms.input_names[read]
+            formulas.append((f"term {terms.names[term]!r}", terms.expressions[term]))
+        for what, expression in formulas:
+            if not bears_impulses(expression, [read]):
                 raise ValueError(
-                    f"The term {terms.names[term]!r} has no meaning, because {name!r} is pulses, "
+                    f"The {what} has no meaning, because {name!r} is pulses, "
                     f"which have an amount but no height. Use only a number times {name!r}, or a "
                     "copy that is spread by a finite chain length."
                 )
+        inputs += [c for c, source in discrete.items() if source in carriers and c not in inputs]
 
 
 def leaves_by_name(inputs: list[str], constants: list[str]) -> dict[str, Expression]:
@@ -157,9 +249,6 @@ def leaves_by_name(inputs: list[str], constants: list[str]) -> dict[str, Express
             raise TypeError(f"Names must be text, but got {name!r:.40}.")
     for name, count in Counter([*inputs, *constants]).items():
         if count > 1:
-            raise ValueError(
-                f"The name {name!r} is used twice. Each state, control, delayed copy and constant "
-                "needs its own."
-            )
+            raise used_twice(name)
     leaves = {name: Expression("input", value=index) for index, name in enumerate(inputs)}
     return leaves | {name: Expression("constant", value=i) for i, name in enumerate(constants)}

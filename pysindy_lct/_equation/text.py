@@ -3,18 +3,13 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterator, Sequence
 from numbers import Integral
 
 from .._memory.kernels import Kernel, MixtureKernel
-from .._terms.expression import Expression
+from .._terms.writing import formula_text
 from .._typing import Floats
 from .system import System
-
-# How tightly each form binds.
-SUM, PRODUCT, SIGNED, POWER, ATOM = range(5)
-_INFIX = {"add": (" + ", SUM), "subtract": (" - ", SUM), "divide": ("/", PRODUCT)}
 
 
 def check_precision(precision: int) -> None:
@@ -46,10 +41,21 @@ def equation_text(coefficients: Floats, names: Sequence[str], precision: int) ->
     return " + ".join(terms) or number_text(0.0, precision)
 
 
+def flow_formulas(system: System, product: str = "*") -> dict[str, str]:
+    """Each flow's formula, in which other flows appear by name."""
+    constants = [name for name, _ in system.constants]
+    return {
+        flow.name: formula_text(flow.definition, system.input_names, constants, product)
+        for flow in system.flows
+    }
+
+
 def system_lines(system: System, precision: int) -> Iterator[str]:
-    """Each equation, then each delay, control that is not smooth, and constant."""
+    """Each equation, then each flow, delay, control that is not smooth, and constant."""
     for state, row in zip(system.states, system.parameters.coefficients, strict=True):
         yield f"({state})' = {equation_text(row, system.term_set.names, precision)}"
+    for name, formula in flow_formulas(system, product=" ").items():
+        yield f"{name} = {formula}"
     unit = f" {system.time_unit}" if system.time_unit else ""
     for delay in system.delays:
         mean, shape = f"{delay.mean:.{precision + 1}g}{unit}", _shape(delay.kernel, precision)
@@ -67,36 +73,3 @@ def _shape(kernel: Kernel, precision: int) -> str:
     if math.isinf(kernel.chain_length):
         return "discrete"
     return f"chain length {kernel.chain_length:.{precision + 1}g}"
-
-
-def formula_text(
-    expression: Expression, inputs: Sequence[str], constants: Sequence[str], product: str = "*"
-) -> str:
-    """The formula. With the default ``product``, `parse_expression` reads it back exactly."""
-    infix = _INFIX | {"multiply": (product, PRODUCT)}
-
-    def write(node: Expression, needed: int) -> str:
-        text, binding = form(node)
-        return text if binding >= needed else f"({text})"
-
-    def form(node: Expression) -> tuple[str, int]:
-        if node.op == "number":
-            text = repr(float(node.value)).removesuffix(".0")
-            return text, SIGNED if text.startswith("-") else ATOM
-        if node.op in ("input", "constant"):
-            return _quoted((inputs if node.op == "input" else constants)[node.value]), ATOM
-        if node.op == "negative":
-            return "-" + write(node.args[0], POWER), SIGNED
-        if node.op == "power":
-            return f"{write(node.args[0], ATOM)}^{write(node.args[1], ATOM)}", POWER
-        if node.op in infix:
-            sign, binding = infix[node.op]
-            right = write(node.args[1], PRODUCT if binding == SUM else POWER)
-            return write(node.args[0], binding) + sign + right, binding
-        return f"{node.op}({', '.join(write(arg, SUM) for arg in node.args)})", ATOM
-
-    return write(expression, SUM)
-
-
-def _quoted(name: str) -> str:
-    return name if re.fullmatch(r"(?!\d)\w+", name) else "`" + name.replace("`", "``") + "`"

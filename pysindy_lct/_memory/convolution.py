@@ -80,7 +80,7 @@ class Convolver:
             change = self._from_record(kernel, density)
             if self._past is not None:
                 pieces = self._pieces_before(self._past, density.far)
-                change += _integrals(self._elapsed, pieces, density)
+                change += integrals_at(self._elapsed, pieces, density)
         delayed = self._first + change[self._knot_of_row]
         if self._past is None:
             # An average stays in range; rounding must not take it below 0, where powers fail.
@@ -102,7 +102,7 @@ class Convolver:
         if n_pieces == 0:
             return np.zeros(1)
         if self._step is None:
-            return _integrals(self._elapsed, self._pieces, density)
+            return integrals_at(self._elapsed, self._pieces, density)
         n_cells = int(min(density.far / self._step + 1, n_pieces))
         # Two sizes serve all kernels, so that few spectra of the signal are kept.
         padding = n_pieces // 8 if n_cells <= n_pieces // 8 else n_pieces
@@ -135,7 +135,8 @@ def _even_step(knots: Floats) -> float | None:
     return step if drift <= min(max(rounding, 1e-8 * step), 1e-3 * step) else None
 
 
-def _integrals(times: Floats, pieces: Pieces, density: Density) -> Floats:
+def integrals_at(times: Floats, pieces: Pieces, density: Density) -> Floats:
+    """The kernel's integral against the first column. No time may lie inside a piece."""
     totals = np.zeros(len(times))
     for start in range(0, len(times), _BATCH):
         batch = slice(start, start + _BATCH)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,10 +37,11 @@ OPERATIONS: dict[str, np.ufunc] = {
 class Expression:
     """A node of a tree.
 
-    ``op`` is a key of ``OPERATIONS``, or one of four special kinds:
+    ``op`` is a key of ``OPERATIONS``, or one of five special kinds:
 
     - ``"number"``: ``value`` is the number.
     - ``"input"`` and ``"constant"``: ``value`` is an index.
+    - ``"named"``: its one argument, unchanged. ``value`` is the name of the flow that it is.
     - ``"opaque"``: a term with no symbolic form. ``value`` is a picklable function that takes
       one array for each of ``args``, all of one shape, and returns an array of that shape.
     """
@@ -57,6 +59,8 @@ class Expression:
         if self.op == "constant":
             return constants[self.value]
         values = [arg.evaluate(inputs, constants) for arg in self.args]
+        if self.op == "named":
+            return values[0]
         if self.op == "opaque":
             return self.value(*np.broadcast_arrays(*values))
         return OPERATIONS[self.op](*values)
@@ -70,6 +74,16 @@ class Expression:
     def indices(self, kind: str) -> tuple[int, ...]:
         """The sorted indices of the ``"input"`` or ``"constant"`` leaves."""
         return tuple(sorted({node.value for node in self.walk() if node.op == kind}))
+
+    @cached_property
+    def height(self) -> int:
+        """The number of nodes above the deepest leaf."""
+        return max((arg.height + 1 for arg in self.args), default=0)
+
+    @cached_property
+    def size(self) -> int:
+        """The number of nodes that `walk` yields. A shared branch is counted without a walk."""
+        return 1 + sum(arg.size for arg in self.args)
 
     @property
     def degree(self) -> float:

@@ -17,7 +17,7 @@ def bears_impulses(node: Expression, inputs: Collection[int]) -> bool:
         return True
     varying = [arg for arg in node.args if arg.indices("input")]
     is_linear = (
-        node.op in ("add", "subtract", "negative")
+        node.op in ("add", "subtract", "negative", "named")
         or (node.op == "multiply" and len(varying) == 1)
         or (node.op == "divide" and not node.args[1].indices("input"))
         or (node.op == "power" and node.args[1] == Expression("number", value=1))

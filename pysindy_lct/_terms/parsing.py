@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import ast
+import difflib
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from .expression import OPERATIONS, Expression
 
-MAX_CHARACTERS = 5000
+MAX_CHARACTERS = 50_000
+# Python's own parser recurses once for each operand of a sum.
+MAX_OPERANDS = 5000
 MAX_DEPTH = 100
+# Flows that each use the one before twice make a tree that doubles with every flow.
+MAX_NODES = 100_000
 
 _OPERATORS = {
     ast.Add: "add",
@@ -19,6 +24,8 @@ _OPERATORS = {
     ast.Div: "divide",
     ast.Pow: "power",
 }
+# An operation that may be regrouped, and its inverse.
+_RUNS = (("add", "subtract"), ("multiply", "divide"))
 _ALIASES = {"atan": "arctan", "max": "maximum", "min": "minimum", "ln": "log", "pow": "power"}
 _FUNCTIONS = sorted(set(OPERATIONS) - {"add", "subtract", "multiply", "divide", "negative"})
 _NUMBERS = {"pi": math.pi}
@@ -37,12 +44,30 @@ def parse_expression(text: str, names: Mapping[str, Expression]) -> Expression:
 
 def free_names(text: str) -> list[str]:
     """The names in ``text`` other than functions and ``pi``, in order of appearance."""
+    return [name for name in names_in(text) if name not in _NUMBERS]
+
+
+def names_in(text: str) -> list[str]:
+    """The same with ``pi``, which a user may declare as a name like any other."""
     formula = _Formula(text)
     called = {node.func for node in ast.walk(formula.root) if isinstance(node, ast.Call)}
     used = {n.id for n in ast.walk(formula.root) if isinstance(n, ast.Name) and n not in called}
     names = [word for alias, word in formula.words.items() if alias in used]
     formula.expression(dict.fromkeys(names, Expression("number", value=1.0)))
-    return [name for name in dict.fromkeys(names) if name not in _NUMBERS]
+    return list(dict.fromkeys(names))
+
+
+def nearest_name(name: str, names: Iterable[str]) -> str | None:
+    """The one of ``names`` that is spelt most like ``name``, in either case."""
+
+    def likeness(other: str) -> float:
+        return difflib.SequenceMatcher(None, name.lower(), other.lower()).ratio()
+
+    return max(names, key=likeness, default=None)
+
+
+class _TooDeepError(Exception):
+    """The tree would be deeper than the functions that recurse over it can follow."""
 
 
 class _Formula:
@@ -57,7 +82,11 @@ class _Formula:
             )
         self.text = text
         self.words: dict[str, str] = {}
-        source = " ".join(re.sub(_TOKEN, self._alias, text).replace("^", "**").split())
+        self._regroups = False
+        source, n_operands = re.subn(_TOKEN, self._alias, text)
+        if n_operands > MAX_OPERANDS:
+            raise self._error(f"it has more than {MAX_OPERANDS} names and numbers")
+        source = " ".join(source.replace("^", "**").split())
         stray = re.search(r"[^\w +\-*/().,]", source)
         if stray:
             raise self._error(f"{stray.group()!r} is not allowed")
@@ -66,7 +95,7 @@ class _Formula:
         except SyntaxError:
             raise self._error("it is not a formula (write a product with *)") from None
         except (RecursionError, MemoryError):
-            raise self._error("it is nested too deeply") from None
+            raise self._error("it is too long, or nested too deeply") from None
 
     def _alias(self, token: re.Match[str]) -> str:
         if token["number"]:
@@ -85,11 +114,21 @@ class _Formula:
         )
 
     def expression(self, names: Mapping[str, Expression]) -> Expression:
-        return self._convert(self.root, names, 0)
+        """The tree as it is written, or if that is too deep, with sums and products halved."""
+        for regroups in (False, True):
+            self._regroups = regroups
+            try:
+                tree = self._convert(self.root, names, 0)
+            except _TooDeepError:
+                continue
+            if tree.size > MAX_NODES:
+                raise self._error(f"with its flows written out, it has over {MAX_NODES:,} parts")
+            return tree
+        raise self._error(f"it is nested more than {MAX_DEPTH} deep, counting any flows in it")
 
     def _convert(self, node: ast.expr, names: Mapping[str, Expression], depth: int) -> Expression:
         if depth > MAX_DEPTH:
-            raise self._error(f"it is nested more than {MAX_DEPTH} deep")
+            raise _TooDeepError
 
         def apply(op: str, *args: ast.expr) -> Expression:
             return Expression(op, tuple(self._convert(arg, names, depth + 1) for arg in args))
@@ -98,7 +137,10 @@ class _Formula:
             case ast.Constant(value=float(value)):
                 return Expression("number", value=value)
             case ast.Name(id=alias):
-                return self._look_up(self.words[alias], names)
+                leaf = self._look_up(self.words[alias], names)
+                if depth + leaf.height > MAX_DEPTH:
+                    raise _TooDeepError
+                return leaf
             case ast.UnaryOp(op=ast.UAdd(), operand=operand):
                 return self._convert(operand, names, depth + 1)
             case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=float(value))):
@@ -106,17 +148,36 @@ class _Formula:
             case ast.UnaryOp(op=ast.USub(), operand=operand):
                 return apply("negative", operand)
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+                for pair in _RUNS if self._regroups else ():
+                    if _OPERATORS[type(op)] in pair:
+                        return self._halved(_run(node, pair), pair, names, depth)
                 return apply(_OPERATORS[type(op)], left, right)
             case ast.Call(func=ast.Name(id=alias), args=args, keywords=[]):
                 return apply(self._function(self.words[alias], len(args)), *args)
         raise self._error("it holds something other than arithmetic")
+
+    def _halved(
+        self,
+        run: list[tuple[bool, ast.expr]],
+        pair: tuple[str, str],
+        names: Mapping[str, Expression],
+        depth: int,
+    ) -> Expression:
+        """A run as a balanced tree, in which a - b - c - d is (a - b) - (c + d)."""
+        if len(run) == 1:
+            return self._convert(run[0][1], names, depth)
+        halves = run[: (len(run) + 1) // 2], run[(len(run) + 1) // 2 :]
+        op = pair[halves[0][0][0] != halves[1][0][0]]
+        return Expression(op, tuple(self._halved(half, pair, names, depth + 1) for half in halves))
 
     def _look_up(self, name: str, names: Mapping[str, Expression]) -> Expression:
         if name in names:
             return names[name]
         if name in _NUMBERS:
             return Expression("number", value=_NUMBERS[name])
-        raise self._error(f"{name!r} is not one of the known names ({', '.join(names)})")
+        nearest = nearest_name(name, names)
+        hint = "" if nearest is None else f". The nearest is {nearest!r}"
+        raise self._error(f"{name!r} is not one of the known names ({', '.join(names)}){hint}")
 
     def _function(self, name: str, n_args: int) -> str:
         op = _ALIASES.get(name, name)
@@ -125,3 +186,12 @@ class _Formula:
         if n_args != OPERATIONS[op].nin:
             raise self._error(f"{name} takes {OPERATIONS[op].nin} argument(s), but got {n_args}")
         return op
+
+
+def _run(node: ast.expr, pair: tuple[str, str]) -> list[tuple[bool, ast.expr]]:
+    """The operands of a flat sum or product, each with whether it is subtracted or divided by."""
+    run = []
+    while isinstance(node, ast.BinOp) and _OPERATORS.get(type(node.op)) in pair:
+        run.append((_OPERATORS[type(node.op)] == pair[1], node.right))
+        node = node.left
+    return [(False, node), *reversed(run)]

@@ -13,6 +13,8 @@ from .._typing import Bools, Floats
 from .._unknowns import Unknown
 from .expression import Expression
 
+TIME = "t"
+
 
 @dataclass(frozen=True)
 class Constant:
@@ -28,14 +30,33 @@ class Constant:
     expression: Expression
 
 
+@dataclass(frozen=True)
+class Flow:
+    """A named formula, as a complete tree over the inputs and constants."""
+
+    name: str
+    expression: Expression
+
+    @property
+    def definition(self) -> Expression:
+        """The tree, without the node that gives it this flow's own name."""
+        tree = self.expression
+        return tree.args[0] if tree.op == "named" and tree.value == self.name else tree
+
+
 @dataclass(frozen=True, eq=False)
 class TermSet:
-    """The terms of a library, over inputs ordered states, controls, delayed copies."""
+    """The terms of a library, over inputs ordered states, controls, time, delayed copies.
+
+    The time is an input only if ``timed``. A term holds the whole tree of each flow that it uses.
+    """
 
     input_names: tuple[str, ...]
     names: tuple[str, ...]
     expressions: tuple[Expression, ...]
     constants: tuple[Constant, ...] = ()
+    flows: tuple[Flow, ...] = ()
+    timed: bool = False
 
     def __len__(self) -> int:
         return len(self.names)

@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
+from scipy.integrate import solve_ivp
 
 from ..._memory.kernels import Kernel, MixtureKernel
+from ..._memory.quadrature import NEGLIGIBLE_WEIGHT
 from ..._typing import Floats
 from ..arguments import read_vector
 from ..system import System
 
 MAX_STAGES = 1_000_000
+# The run through the past takes at least this many steps, so as not to leap over a brief event.
+_RUN_IN_STEPS, _RUN_IN_RTOL = 256, 1e-10
 
 
 class Chain(NamedTuple):
@@ -82,18 +87,84 @@ class ChainedSystem:
                 f"y must hold the {self._size} states and stages, as initial(x0) gives them, but "
                 f"has shape {values.shape}."
             )
-        present = np.concatenate([values[: len(system.states)], self._controls(t)])
-        rates, copies = np.empty(self._size), []
-        for chain, stages, source in zip(self._chains, self._stages, system.sources, strict=True):
-            feed = np.concatenate([present[source : source + 1], values[stages][:-1]])
-            rates[stages] = chain.rates * (feed - values[stages])
-            copies.append(chain.taps @ values[stages])
-        rates[: len(system.states)] = system.rates(np.concatenate([present, copies]))
+        present = self._present(values[: len(system.states)], self._controls(t), t)
+        inputs = self._inputs(present, values)
+        rates = self._stage_rates(inputs, values, range(len(self._chains)))
+        rates[: len(system.states)] = system.rates(inputs)
         return rates
 
-    def initial(self, x0: ArrayLike, t0: float = 0.0) -> Floats:
-        """The states and stages for a constant past: ``x0``, and the controls at ``t0``."""
-        state = read_vector(x0, self._system.states, "x0")
-        present = np.concatenate([state, self._controls(t0)])
+    def initial(self, x0: ArrayLike | None, t0: float = 0.0) -> Floats:
+        """The states and stages after a past in which only the time has changed.
+
+        The states have been ``x0``, and the controls as they are at ``t0``.
+        """
+        system = self._system
+        state = read_vector([] if x0 is None and not system.states else x0, system.states, "x0")
+        controls = self._controls(t0)
+        copies = system.at_rest(self._present(state, controls, t0))[system.n_present :]
         lengths = [len(chain.rates) for chain in self._chains]
-        return np.concatenate([state, np.repeat(present[self._system.sources], lengths)])
+        values = np.concatenate([state, np.repeat(copies, lengths)])
+        leads = self._leads()
+        for lead, next_lead in pairwise([*sorted(set(leads.values()), reverse=True), 0.0]):
+            moving = [chain for chain in leads if leads[chain] >= lead]
+            values = self._run_in(values, controls, moving, t0 - lead, t0 - next_lead)
+        return values
+
+    def _present(self, state: Floats, controls: Floats, t: float) -> Floats:
+        return np.concatenate([state, controls, [t] if self._system.timed else []])
+
+    def _inputs(self, present: Floats, values: Floats) -> Floats:
+        pairs = zip(self._chains, self._stages, strict=True)
+        return np.concatenate([present, [chain.taps @ values[stages] for chain, stages in pairs]])
+
+    def _stage_rates(self, inputs: Floats, values: Floats, chains: Iterable[int]) -> Floats:
+        rates = np.zeros(self._size)
+        for chain in chains:
+            stages = self._stages[chain]
+            source = self._system.source_value(self._system.n_present + chain, inputs)
+            feed = np.concatenate([[source], values[stages][:-1]])
+            rates[stages] = self._chains[chain].rates * (feed - values[stages])
+        return rates
+
+    def _leads(self) -> dict[int, float]:
+        """For each chain that the time feeds, how long it must run to forget how it began."""
+        system, links = self._system, self._system.dependencies
+        needed = dict.fromkeys(range(len(system.input_names)), 0.0)
+        leads = {}
+        for copy in reversed(links.order):
+            if system.timed and system.n_present - 1 in links.behind([copy]):
+                rates = self._chains[copy - system.n_present].rates
+                memory = float(special.gammainccinv(len(rates), NEGLIGIBLE_WEIGHT) / rates.min())
+                lead = leads[copy - system.n_present] = needed[copy] + memory
+                needed |= {feed: max(needed[feed], lead) for feed in links.feeds[copy]}
+        return leads
+
+    def _run_in(
+        self, values: Floats, controls: Floats, chains: list[int], start: float, end: float
+    ) -> Floats:
+        """The stages of these chains at ``end``, while the states and controls are held."""
+        state = values[: len(self._system.states)]
+
+        def rates(t: float, y: Floats) -> Floats:
+            inputs = self._inputs(self._present(state, controls, t), y)
+            found = self._stage_rates(inputs, y, chains)
+            if not np.isfinite(found).all():
+                raise ValueError(
+                    f"A delayed flow is NaN or infinite at t = {t:g}. It must be finite at every "
+                    "time that its kernel reaches, also before the start."
+                )
+            return found
+
+        sizes = np.abs(values)
+        solution = solve_ivp(
+            rates,
+            (start, end),
+            values,
+            "DOP853",
+            rtol=_RUN_IN_RTOL,
+            atol=1e-3 * _RUN_IN_RTOL * np.where(sizes > 0, sizes, 1.0),
+            max_step=(end - start) / _RUN_IN_STEPS,
+        )
+        if not solution.success:
+            raise ValueError(f"The delayed flows cannot be followed before t0: {solution.message}")
+        return solution.y[:, -1]

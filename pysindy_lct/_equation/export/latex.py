@@ -7,8 +7,10 @@ import re
 
 from ..._memory.kernels import Kernel
 from ..._terms.expression import Expression
+from ..._terms.term_set import TIME, Flow
+from ..._terms.writing import ATOM, POWER, PRODUCT, SIGNED, SUM
 from ..system import System, Term
-from ..text import ATOM, POWER, PRODUCT, SIGNED, SUM, check_precision
+from ..text import check_precision
 
 # These are set in math mode, because MathJax reads no commands inside \text.
 _ESCAPES = {character: "\\" + character for character in "_%$&#{}"} | {
@@ -24,10 +26,11 @@ _FUNCTIONS = {"maximum": r"\max", "minimum": r"\min", "sign": r"\operatorname{si
 
 
 def system_latex(system: System, precision: int) -> str:
-    """An ``aligned`` block: the equations, then what each delayed copy is."""
+    """An ``aligned`` block: the equations, then what each flow and delayed copy is."""
     check_precision(precision)
     writer = _Writer(system, max(precision, 1))
     rows = [writer.equation(state) for state in range(len(system.states))]
+    rows += [writer.flow(flow) for flow in system.flows]
     rows += [writer.copy(index) for index in range(len(system.delays))]
     if system.time_unit:
         rows.append(f"&{_plain(f'with time in {system.time_unit}')}")
@@ -47,7 +50,7 @@ def _plain(text: str) -> str:
 def _symbol(name: str) -> str:
     """A letter is set as mathematics, with any digits below. Any other name is text."""
     # The letter t is taken by time.
-    short = name != "t" and re.fullmatch(r"([A-Za-z])([0-9]*)", name)
+    short = name != TIME and re.fullmatch(r"([A-Za-z])([0-9]*)", name)
     if not short:
         return f"{{{_plain(name)}}}"
     return f"{{{short[1]}_{{{short[2]}}}}}" if short[2] else name
@@ -57,6 +60,8 @@ class _Writer:
     def __init__(self, system: System, digits: int) -> None:
         self._system, self._digits = system, digits
         self._symbols = [_symbol(name) for name in system.input_names]
+        if system.timed:
+            self._symbols[system.n_present - 1] = TIME
         for index, delay in enumerate(system.delays, system.n_present):
             count = re.fullmatch(re.escape(delay.variable) + "_tau([0-9]*)", delay.name)
             if count:
@@ -71,13 +76,19 @@ class _Writer:
         )
         return rf"\frac{{d{self._symbols[state]}}}{{dt}} &= {right.removeprefix('+ ') or 0}"
 
+    def flow(self, flow: Flow) -> str:
+        return f"{_symbol(flow.name)} &= {self._write(flow.definition, SUM)}"
+
     def copy(self, index: int) -> str:
         system = self._system
-        name, source = self._symbols[system.n_present + index], self._symbols[system.sources[index]]
+        name, source = (
+            self._symbols[system.n_present + index],
+            _symbol(system.delays[index].variable),
+        )
         kernel = system.delays[index].kernel
         if math.isinf(kernel.chain_length):
             return f"{name}(t) &= {source}(t - {self._number(kernel.mean)})"
-        lag = "s" if "s" not in system.input_names else r"\sigma"
+        lag = "s" if "s" not in (*system.input_names, *system.source_names) else r"\sigma"
         density = self._density(kernel, lag)
         return rf"{name}(t) &= \int_0^\infty {density} \, {source}(t - {lag}) \, d{lag}"
 
@@ -115,6 +126,8 @@ class _Writer:
         match node.op:
             case "input":
                 return self._symbols[node.value], ATOM
+            case "named":
+                return _symbol(node.value), ATOM
             case "number" | "constant":
                 value = node.value if node.op == "number" else self._system.constants[node.value][1]
                 text = self._number(value)

@@ -13,15 +13,19 @@ from ..._memory.kernels import GammaKernel, Kernel, MixtureKernel
 from ..._records.control_kinds import SMOOTH, ControlKind, read_kind
 from ..._results import Delay
 from ..._terms.expression import Expression
+from ..._terms.flows import read_flows
 from ..._terms.parsing import parse_expression
+from ..._terms.term_set import TIME, Flow
+from ..._terms.writing import formula_text
 from ..building import check_sources, finite_number, read_ranges, read_time_unit
 from ..system import System, Term, leaves_by_name
-from ..text import formula_text
+from ..text import flow_formulas
 
 FORMAT = "pysindy-lct DelayEquation"
 VERSION = 2
 MAX_BYTES = 4_000_000
-MAX_ENTRIES = {"states": 1000, "controls": 1000, "delays": 1000, "terms": 10_000}
+MAX_ENTRIES = {"states": 1000, "controls": 1000, "flows": 1000, "delays": 1000, "terms": 10_000}
+_SINCE_VERSION_2 = ("control_kinds", "timed", "flows")
 
 
 def save_system(system: System, path: str | os.PathLike[str]) -> None:
@@ -77,6 +81,8 @@ def _document(system: System) -> dict[str, Any]:
         "control_kinds": {
             name: kind.name for name, kind in zip(system.controls, system.kinds, strict=True)
         },
+        "timed": system.timed,
+        "flows": flow_formulas(system),
         "delays": [
             {"name": delay.name, "variable": delay.variable, "kernel": _kernel_entry(delay.kernel)}
             for delay in system.delays
@@ -154,16 +160,22 @@ def _field(entry: Any, key: str, kind: type) -> Any:
 
 def _system(document: dict[str, Any]) -> System:
     states, controls = _field(document, "states", list), _field(document, "controls", list)
-    if not states:
-        raise ValueError("There are no states.")
+    if document["version"] == 1:
+        document = _from_version_1(document)
+    timed, texts = _field(document, "timed", bool), _field(document, "flows", dict)
+    if not states and not texts:
+        raise ValueError("There are no states and no flows.")
     delays = [
         Delay(_field(entry, "variable", str), _field(entry, "name", str), _kernel(entry))
         for entry in _field(document, "delays", list)
     ]
     constants = _field(document, "constants", dict)
     present = [*states, *controls]
-    leaves = leaves_by_name([*present, *(delay.name for delay in delays)], list(constants))
-    check_sources(delays, present)
+    inputs = [*present, *([TIME] if timed else []), *(delay.name for delay in delays)]
+    leaves = leaves_by_name(inputs, list(constants))
+    check_sources(delays, [*present, *texts])
+    trees = read_flows(texts, leaves)
+    leaves |= trees
     system = System(
         tuple(states),
         tuple(controls),
@@ -173,15 +185,22 @@ def _system(document: dict[str, Any]) -> System:
         tuple(_term(entry, states, leaves) for entry in _field(document, "terms", list)),
         read_time_unit(_field(document, "time_unit", object)),
         read_ranges(_field(document, "data_range", dict), present, "data_range"),
+        tuple(Flow(name, tree) for name, tree in trees.items()),
+        timed,
     )
-    system.check_undelayed_pulses()
+    system.check()
     return system
+
+
+def _from_version_1(document: dict[str, Any]) -> dict[str, Any]:
+    for key in _SINCE_VERSION_2:
+        if key in document:
+            raise ValueError(f"Format version 1 has no entry {key!r}.")
+    return document | {"timed": False, "flows": {}}
 
 
 def _kinds(document: dict[str, Any], controls: list[str]) -> tuple[ControlKind, ...]:
     if document["version"] == 1:
-        if "control_kinds" in document:
-            raise ValueError("Format version 1 has no entry 'control_kinds'.")
         return (SMOOTH,) * len(controls)
     kinds = _field(document, "control_kinds", dict)
     for name in (*kinds, *controls):

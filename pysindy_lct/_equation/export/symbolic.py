@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,38 +31,58 @@ def right_sides(system: System) -> dict[Any, Any]:
     import sympy
 
     symbols = [sympy.Symbol(name) for name in system.input_names]
-    return dict(zip(symbols, _derivatives(system, symbols), strict=False))
+    return dict(zip(symbols, _derivatives(system, symbols, {}), strict=False))
 
 
 def integral_equations(system: System) -> list[Any]:
-    """The equations in functions of time, then the definition of each delayed copy."""
+    """The equations in functions of time, then the definition of each flow and delayed copy."""
     import sympy
 
     t, lag = sympy.Symbol("t"), sympy.Symbol("s", positive=True)
-    functions = [sympy.Function(name) for name in system.input_names]
-    now = [function(t) for function in functions]
-    rates = zip(now, _derivatives(system, now), strict=False)
+    now = [sympy.Function(name)(t) for name in system.input_names]
+    if system.timed:
+        now[system.n_present - 1] = t
+    flows = {flow.name: sympy.Function(flow.name)(t) for flow in system.flows}
+    rates = zip(now, _derivatives(system, now, flows), strict=False)
     equations = [sympy.Eq(state.diff(t), rate, evaluate=False) for state, rate in rates]
-    copies = zip(now[system.n_present :], system.sources, system.delays, strict=True)
-    for copy, source, delay in copies:
+    for flow in system.flows:
+        formula = _converted(flow.definition, system, now, flows)
+        equations.append(sympy.Eq(flows[flow.name], formula, evaluate=False))
+    for copy, delay in zip(now[system.n_present :], system.delays, strict=True):
+        source = sympy.Function(delay.variable)
         if math.isinf(delay.chain_length):
-            memory = functions[source](t - delay.mean)
+            memory = source(t - delay.mean)
         else:
-            weighted = _density(delay.kernel, lag) * functions[source](t - lag)
+            weighted = _density(delay.kernel, lag) * source(t - lag)
             memory = sympy.Integral(weighted, (lag, 0, sympy.oo))
         equations.append(sympy.Eq(copy, memory, evaluate=False))
     return equations
 
 
-def _derivatives(system: System, inputs: Sequence[Any]) -> list[Any]:
+def _derivatives(system: System, inputs: Sequence[Any], flows: Mapping[str, Any]) -> list[Any]:
     import sympy
 
     system.require_symbolic("written in sympy")
+    terms = [_converted(term.expression, system, inputs, flows) for term in system.terms]
+    return [
+        sympy.Add(*(_number(value) * term for value, term in zip(row, terms, strict=True) if value))
+        for row in system.parameters.coefficients.tolist()
+    ]
+
+
+def _converted(
+    tree: Expression, system: System, inputs: Sequence[Any], flows: Mapping[str, Any]
+) -> Any:
+    """The tree in sympy. A flow is written out, unless ``flows`` has something to stand for it."""
+    import sympy
+
     constants = [value for _, value in system.constants]
 
     def convert(node: Expression) -> Any:
         if node.op == "input":
             return inputs[node.value]
+        if node.op == "named":
+            return flows[node.value] if node.value in flows else convert(node.args[0])
         if not node.indices("input"):
             with np.errstate(all="ignore"):
                 return _number(float(node.evaluate([], constants)))
@@ -73,11 +93,7 @@ def _derivatives(system: System, inputs: Sequence[Any]) -> list[Any]:
             return sympy.Pow(*args, evaluate=args[0].is_Symbol)
         return function(*args)
 
-    terms = [convert(term.expression) for term in system.terms]
-    return [
-        sympy.Add(*(_number(value) * term for value, term in zip(row, terms, strict=True) if value))
-        for row in system.parameters.coefficients.tolist()
-    ]
+    return convert(tree)
 
 
 def _number(value: float) -> Any:

@@ -15,6 +15,7 @@ from numba.extending import register_jitable
 from numpy.polynomial import Legendre, legendre
 
 from ..._memory.compilation import compiled, inlined
+from ..._memory.pieces import interpolation_matrix
 from ..._memory.quadrature import N_NODES
 from ..._typing import Floats, Ints
 from .program import Model, fill_rates
@@ -39,14 +40,20 @@ def _tableau() -> tuple[Floats, Floats, float]:
 
 
 _INTEGRATION, _START_SLOPE, _ERROR_PER_DEFECT = _tableau()
+_START_VALUE = np.r_[0.0, interpolation_matrix(STEP_NODES[1:], STEP_NODES[:1])[0]]
+# A flow's error counts by the step's share of a delay, but never for less than this.
+_LEAST_SHARE = 0.01
 
 
 class Work(NamedTuple):
     """The arrays of a step. Their last axis runs over its nodes.
 
     The first ``registers`` are the states. ``known`` and ``own`` give the delayed copies.
-    ``change`` is the last correction to the states. ``noise`` is the rounding error in each state's
-    rate, and ``peaks`` the largest magnitude so far of each state and control.
+    ``rates`` has those of the states, then the values of the delayed flows, and ``noise`` is the
+    rounding error in each. ``change`` is the last correction to the states. ``peaks`` is the
+    largest magnitude so far in each column of the history, where the flows come last. ``nesting``
+    is the most delayed flows in a row, and ``brief`` is a time that is short beside each delay.
+    ``inexact`` lists the further registers that `measure_noise` disturbs.
     """
 
     registers: Floats
@@ -56,6 +63,9 @@ class Work(NamedTuple):
     own: Floats
     noise: Floats
     peaks: Floats
+    nesting: int
+    brief: float
+    inexact: Ints
 
 
 @register_jitable(error_model="numpy")
@@ -114,8 +124,11 @@ def hold_states(registers: Floats, n_states: int) -> None:
 
 @register_jitable(error_model="numpy", forceinline=True)
 def _fill_change(model: Model, links: Ints, work: Work, step: float) -> None:
-    _fill_copies(links, work.known, work.own, work.registers)
-    fill_rates(model, work.registers, work.rates)
+    # Each round makes the flows one link further along a chain right, and the last the rates.
+    for _ in range(work.nesting + 1):
+        _fill_copies(links, work.known, work.own, work.registers)
+        fill_rates(model, work.registers, work.rates)
+        _fill_flows(work.rates, len(work.change), work.registers, len(work.peaks))
     _integrate(work.registers, work.rates, step, work.change)
 
 
@@ -130,9 +143,16 @@ def _fill_copies(links: Ints, known: Floats, own: Floats, registers: Floats) -> 
             registers[copy, i] = total
 
 
+@register_jitable(forceinline=True)
+def _fill_flows(rates: Floats, n_states: int, registers: Floats, n_columns: int) -> None:
+    for row in range(n_states, len(rates)):
+        for i in range(N_NODES):
+            registers[n_columns - len(rates) + row, i] = rates[row, i]
+
+
 @inlined
 def _integrate(registers: Floats, rates: Floats, step: float, change: Floats) -> None:
-    for state in range(len(rates)):
+    for state in range(len(change)):
         for i in range(1, N_NODES):
             total = 0.0
             for k in range(1, N_NODES):
@@ -143,9 +163,9 @@ def _integrate(registers: Floats, rates: Floats, step: float, change: Floats) ->
 @inlined
 def _correct(work: Work, step: float, rtol: float) -> tuple[float, float]:
     """Apply the change. Return its size and the step's error, both over what is allowed."""
-    registers, rates, change, _, _, noise, peaks = work
+    registers, rates, change, _, _, noise, peaks, _, brief, _ = work
     correction = error = 0.0
-    for state in range(len(rates)):
+    for state in range(len(change)):
         start = registers[state, 0]
         size = max(abs(start), 1e-30 * peaks[state], 1e-280)
         largest = 0.0
@@ -161,6 +181,18 @@ def _correct(work: Work, step: float, rtol: float) -> tuple[float, float]:
         allowed = rtol * size + step * noise[state]
         correction = max(correction, largest / allowed)
         error = max(error, _ERROR_PER_DEFECT * abs(defect) / allowed)
+    # A flow is kept as a polynomial too, and may change much faster than the states do.
+    for row in range(len(change), len(rates)):
+        start = rates[row, 0]
+        size = max(abs(start), 1e-30 * peaks[len(peaks) - len(rates) + row], 1e-280)
+        defect = 0.0
+        for i in range(1, N_NODES):
+            size = max(size, abs(rates[row, i]))
+            defect += _START_VALUE[i] * (rates[row, i] - start)
+        if not math.isfinite(defect):
+            return math.inf, math.inf
+        share = min(max(step / brief, _LEAST_SHARE), 1.0)
+        error = max(error, _ERROR_PER_DEFECT * abs(defect) * share / (rtol * size + noise[row]))
     return correction, error
 
 
@@ -171,18 +203,20 @@ def measure_noise(model: Model, links: Ints, lags: Floats, work: Work) -> None:
     A second difference shows the rounding in a term such as 1 - exp(x). A fixed absolute
     tolerance would instead lose a population that recovers from 1e-15 of its peak.
     """
-    registers, rates, total, _, _, noise, peaks = work
-    n_states = len(rates)
+    registers, rates, change, _, _, noise, peaks, nesting, _, inexact = work
+    n_states = len(change)
     hold_states(registers, n_states)
-    _fill_copies(links, work.known, work.own, registers)
-    base = registers.copy()
-    for state in range(n_states):
-        noise[state] = 0.0
+    base, total = registers.copy(), rates.copy()
+    for row in range(len(rates)):
+        noise[row] = 0.0
         for i in range(N_NODES):
-            total[state, i] = 0.0
-    for shift in range(3):
+            total[row, i] = 0.0
+    # The rounds before 0 only bring the flows up to date.
+    for shift in range(-nesting, 3):
+        if shift <= 0:
+            _fill_copies(links, work.known, work.own, registers)
         for i in range(N_NODES):
-            amount = 1e-12 * shift * (0.3 + STEP_NODES[i])
+            amount = 1e-12 * max(shift, 0) * (0.3 + STEP_NODES[i])
             for state in range(n_states):
                 base[state, i] = registers[state, i] + amount * peaks[state]
             for tap in range(len(links)):
@@ -191,14 +225,22 @@ def measure_noise(model: Model, links: Ints, lags: Floats, work: Work) -> None:
                 # The kernel's tails are cut, which is a first-order error in the copy.
                 if shift == 0 and lags[tap, SMOOTH] > 0:
                     base[copy, i] += 1e-13 * peaks[links[tap, SOURCE]]
+            # A flow such as 1 + tanh(t) is rounded whatever the states are. Each register moves
+            # by its own share, and from the first round, so that none sits on a threshold.
+            for k in range(len(inexact)):
+                share = 1e-13 * (max(shift, 0) + 1) * (0.3 + STEP_NODES[i]) * (1 + k * 2.3 % 5)
+                base[inexact[k], i] = registers[inexact[k], i] * (1 + share)
         fill_rates(model, base, rates)
-        for state in range(n_states):
+        if shift < 0:
+            _fill_flows(rates, n_states, registers, len(peaks))
+            continue
+        for row in range(len(rates)):
             for i in range(N_NODES):
-                total[state, i] += (-2 if shift == 1 else 1) * rates[state, i]
-    for state in range(n_states):
+                total[row, i] += (-2 if shift == 1 else 1) * rates[row, i]
+    for row in range(len(rates)):
         for i in range(N_NODES):
-            if math.isfinite(total[state, i]):
-                noise[state] = max(noise[state], 50 * abs(total[state, i]))
+            if math.isfinite(total[row, i]):
+                noise[row] = max(noise[row], 50 * abs(total[row, i]))
 
 
 @register_jitable(error_model="numpy")

@@ -53,28 +53,32 @@ def prepare_forcing(
     reaches = [(source, density_of(kernel).far) for _, source, kernel in copies]
     length = max((reach for _, reach in reaches), default=span)
     of_states = {source: reach for source, reach in sorted(reaches) if source < n_states}
-    before = _constant(x0, length)
+    before = constant(x0, length)
     if past is not None and of_states:
-        known = _only_columns(past, list(of_states), n_states)
+        known = only_columns(past, list(of_states), n_states)
         before = sample_past(known, origin, max(of_states.values()), "history")
 
     state_edges, control_edges, pieces = before[0][1:], np.zeros(1), NO_CONTROLS
     if controls is not None:
-        edges, values = _sample_controls(controls, origin, 0.0, span)
+        edges, values = sample_controls(controls, origin, 0.0, span)
         pieces = make_pieces(edges, values, widest=0.0)
         reach = max((reach for source, reach in reaches if source >= n_states), default=0.0)
-        earlier = _constant(values[0, :, 0], length)
+        earlier = constant(values[0, :, 0], length)
         if reach:
-            earlier = _sample_controls(controls, origin, -reach, 0.0)
+            earlier = sample_controls(controls, origin, -reach, 0.0)
         control_edges = np.r_[earlier[0][1:], edges[1:]]
         before = _side_by_side(before, earlier)
 
     breaks = [pieces.edges]
     for _, source, kernel in copies:
-        breaks += _delayed_edges(state_edges if source < n_states else control_edges, kernel)
-    inner = np.concatenate(breaks)
-    inner = np.unique(inner[(inner > 0) & (inner < span)])
-    return Forcing(make_pieces(*before), pieces, np.append(inner, span))
+        breaks += delayed_edges(state_edges if source < n_states else control_edges, kernel)
+    return Forcing(make_pieces(*before), pieces, breaks_within(breaks, span))
+
+
+def breaks_within(edges: Sequence[Floats], span: float) -> Floats:
+    """Those of the edges that lie inside a run, in order, and then its end."""
+    inner = np.concatenate([np.empty(0), *edges])
+    return np.append(np.unique(inner[(inner > 0) & (inner < span)]), span)
 
 
 def has_sharp_echo(kernel: Kernel) -> bool:
@@ -82,11 +86,12 @@ def has_sharp_echo(kernel: Kernel) -> bool:
     return any(shape > _SHARP_CHAIN for _, _, shape in kernel.components)
 
 
-def _constant(values: Floats, length: float) -> Sampled:
+def constant(values: Floats, length: float) -> Sampled:
+    """A past that holds these values."""
     return np.array([-length, 0.0]), np.repeat(values[None, :, None], N_NODES, axis=2)
 
 
-def _only_columns(past: TimeFunction, columns: list[int], n_states: int) -> TimeFunction:
+def only_columns(past: TimeFunction, columns: list[int], n_states: int) -> TimeFunction:
     """A past need not be known for the states that are not delayed."""
     if isinstance(past, Signal):
         return past
@@ -94,7 +99,7 @@ def _only_columns(past: TimeFunction, columns: list[int], n_states: int) -> Time
     return lambda times: np.where(wanted, np.reshape(past(times), (len(times), n_states)), 0.0)
 
 
-def _sample_controls(controls: TimeFunction, origin: float, low: float, high: float) -> Sampled:
+def sample_controls(controls: TimeFunction, origin: float, low: float, high: float) -> Sampled:
     """The controls from ``low`` to ``high`` after ``origin``, keeping every edge that is known."""
     if isinstance(controls, Signal):
         return sample_signal(controls, origin, low, high)
@@ -104,9 +109,9 @@ def _sample_controls(controls: TimeFunction, origin: float, low: float, high: fl
         when = controls.when - origin
         if not low < when < high:
             part = controls.after if when <= low else controls.before
-            return _sample_controls(part, origin, low, high)
-        early = _sample_controls(controls.before, origin, low, when)
-        late = _sample_controls(controls.after, origin, when, high)
+            return sample_controls(part, origin, low, high)
+        early = sample_controls(controls.before, origin, low, when)
+        late = sample_controls(controls.after, origin, when, high)
         return np.r_[early[0][:-1], late[0]], np.concatenate([early[1], late[1]])
     if high <= 0:
         edges, values = sample_past(controls, origin + high, high - low, "u")
@@ -119,23 +124,24 @@ def _cut(edges: Floats, values: Floats, low: float, high: float) -> Sampled:
     wide = np.diff(edges) > 0
     edges, values = edges[np.append(wide, True)], values[wide]
     wanted = np.r_[low, edges[1:-1][(edges[1:-1] > low) & (edges[1:-1] < high)], high]
-    return wanted, values if np.array_equal(wanted, edges) else _split(edges, values, wanted)
+    return wanted, values if np.array_equal(wanted, edges) else split(edges, values, wanted)
 
 
 def _side_by_side(first: Sampled, second: Sampled) -> Sampled:
     """The columns of both on their joint edges. Where one has no piece, it is never read."""
     edges = np.union1d(first[0], second[0])
-    return edges, np.concatenate([_split(*first, edges), _split(*second, edges)], axis=1)
+    return edges, np.concatenate([split(*first, edges), split(*second, edges)], axis=1)
 
 
-def _split(edges: Floats, values: Floats, finer: Floats) -> Floats:
+def split(edges: Floats, values: Floats, finer: Floats) -> Floats:
+    """The values of the same pieces between finer edges."""
     piece = np.maximum(np.searchsorted(edges, finer[:-1], side="right") - 1, 0)
     offsets = (finer[:-1] - edges[piece])[:, None] + np.diff(finer)[:, None] * NODES
     positions = np.clip(offsets / np.diff(edges)[piece, None], 0, 1)
     return values[piece] @ interpolation_matrix(NODES, positions).transpose(0, 2, 1)
 
 
-def _delayed_edges(edges: Floats, kernel: Kernel) -> list[Floats]:
+def delayed_edges(edges: Floats, kernel: Kernel) -> list[Floats]:
     """Where a narrow kernel repeats the edges of its source. A step could leap over them."""
     if density_of(kernel).smooth == 0:
         return [edges + kernel.mean, _ECHOES * kernel.mean]

@@ -42,18 +42,26 @@ Model = Compiled | Callable[[Floats], Floats]
 
 
 class Program:
-    """The chosen terms of a library. The first registers are the inputs, then the constants."""
+    """The chosen terms and flows of a library. After the inputs' ``registers`` come the constants.
 
-    def __init__(self, terms: TermSet, chosen: Sequence[int]) -> None:
-        self._terms = terms
+    Its rates are those of the states, followed by the values of the flows.
+    """
+
+    def __init__(
+        self, terms: TermSet, chosen: Sequence[int], flows: Sequence[int], registers: Sequence[int]
+    ) -> None:
         self._chosen = np.array(chosen, dtype=np.int64)
-        self._n_inputs = len(terms.input_names)
-        self._start_values = [0.0] * (self._n_inputs + len(terms.constants))
+        self._inputs = list(registers)
+        self._first_constant = max(registers, default=-1) + 1
+        self._start_values = [0.0] * (self._first_constant + len(terms.constants))
         self._rows: list[tuple[int, int, int, int]] = []
         self._register_of: dict[Expression, int] = {}
+        self._numbers = set(range(self._first_constant, len(self._start_values)))
+        self._exponents: set[int] = set()
 
         expressions = [terms.expressions[term] for term in chosen]
-        self.inputs = frozenset(i for e in expressions for i in e.indices("input"))
+        expressions += [terms.flows[flow].expression for flow in flows]
+        self.expressions, self._n_flows = expressions, len(flows)
         self.is_compiled = all(node.op != "opaque" for e in expressions for node in e.walk())
         results = [self._emit(e) for e in expressions] if self.is_compiled else []
         self._results = np.array(results, dtype=np.int64)
@@ -62,34 +70,60 @@ class Program:
 
     def _emit(self, node: Expression) -> int:
         if node.op == "input":
-            return node.value
+            return self._inputs[node.value]
         if node.op == "constant":
-            return self._n_inputs + node.value
+            return self._first_constant + node.value
+        if node.op == "named":
+            return self._emit(node.args[0])
         if node not in self._register_of:
             operands = [self._emit(arg) for arg in node.args]
             register = self._register_of[node] = len(self._start_values)
             self._start_values.append(0.0 if operands else float(node.value))
             if operands:
                 self._rows.append((_CODES[node.op], register, operands[0], operands[-1]))
+            else:
+                self._numbers.add(register)
+            if node.op == "power":
+                leaves = (leaf for leaf in node.args[1].walk() if not leaf.args)
+                self._exponents.update(map(self._emit, leaves))
         return self._register_of[node]
+
+    def inexact(self, given: range) -> Ints:
+        """The registers ``given`` and those of the numbers, where a slight change does no harm.
+
+        That leaves out exponents, since a negative base has only whole powers.
+        """
+        return np.array(sorted(self._numbers.union(given) - self._exponents), dtype=np.int64)
 
     def load(self, coefficients: Floats, constants: Floats) -> tuple[Model, Floats]:
         """The model with these numbers, and fresh registers for it."""
         weights = np.ascontiguousarray(coefficients.take(self._chosen, axis=1), dtype=float)
         registers = self._registers.copy()
-        registers.T[:, self._n_inputs : self._n_inputs + len(constants)] = constants
+        registers.T[:, self._first_constant : self._first_constant + len(constants)] = constants
         if self.is_compiled:
-            return Compiled(self._instructions, self._results, weights), registers
+            table = _with_flows(weights, self._n_flows) if self._n_flows else weights
+            return Compiled(self._instructions, self._results, table), registers
 
         def model(registers: Floats) -> Floats:
-            inputs = registers[: self._n_inputs].T.copy()
-            return weights @ self._terms.evaluate(inputs, constants, self._chosen.tolist()).T
+            inputs, numbers = list(registers[self._inputs]), list(constants)
+            values = np.empty((len(self.expressions), N_NODES))
+            for row, expression in enumerate(self.expressions):
+                values[row] = expression.evaluate(inputs, numbers)
+            return np.vstack([weights @ values[: len(self._chosen)], values[len(self._chosen) :]])
 
         return model, registers
 
 
+def _with_flows(weights: Floats, n_flows: int) -> Floats:
+    """Each flow is one more term, which is the whole of one more rate."""
+    n_states, n_terms = weights.shape
+    table = np.zeros((n_states + n_flows, n_terms + n_flows))
+    table[:n_states, :n_terms], table[n_states:, n_terms:] = weights, np.eye(n_flows)
+    return table
+
+
 def fill_rates(model: Any, registers: Floats, rates: Floats) -> None:
-    """Set the (states, nodes) ``rates`` from the inputs in ``registers``."""
+    """Set the (states and flows, nodes) ``rates`` from the inputs in ``registers``."""
     if callable(model):
         rates[:] = model(registers)
     else:  # numba is switched off, as it is for a debugger.

@@ -14,10 +14,13 @@ from ..._memory.pieces import Pieces
 from ..._memory.quadrature import N_NODES, density_of
 from ..._memory.signal import Signal
 from ..._results import Parameters
+from ..._terms.dependencies import Dependencies
 from ..._terms.term_set import TermSet
 from ..._typing import Floats, TimeFunction
-from .forcing import NO_CONTROLS, Forcing, has_sharp_echo, prepare_forcing
+from .flow_forcing import Columns, shifted
+from .forcing import NO_CONTROLS, Forcing, Sampled, constant, has_sharp_echo, prepare_forcing
 from .program import Model, Program
+from .readout import Readout
 from .recall import Taps, taps_for, widest_run
 from .stepper import (
     FINISHED,
@@ -28,6 +31,8 @@ from .stepper import (
     advance_in_python,
     compiled_advance,
 )
+from .timing import Timing
+from .wiring import Tap, Wiring
 
 LARGEST_STATE = 1e100
 
@@ -41,6 +46,7 @@ _COMPILED_BUDGET = 500_000
 _PYTHON_BUDGET = 20_000
 # Compiled code is deaf to Ctrl-C, so it returns after this many steps.
 _FIRST_BATCH, _LARGEST_BATCH = 256, 1024
+_NO_REGISTERS = np.empty(0, dtype=np.int64)
 
 
 class BlowUpError(ArithmeticError):
@@ -84,12 +90,16 @@ def integrate(
 
 
 class Simulator:
-    """Simulates many models over the same terms. Copy j delays the input ``sources[j]``."""
+    """Simulates many models over the same terms.
+
+    Copy j delays the input ``sources[j]``. Values past the present inputs count the flows.
+    """
 
     def __init__(self, terms: TermSet, sources: Sequence[int]) -> None:
         self.terms = terms
         self.sources = tuple(int(source) for source in sources)
-        self._programs: dict[bytes, Program] = {}
+        self._links = Dependencies(terms, self.sources)
+        self._plans: dict[tuple[bytes, bool], tuple[Wiring, Program]] = {}
 
     def run(
         self,
@@ -101,25 +111,35 @@ class Simulator:
         past: TimeFunction | None = None,
         rtol: float | None = None,
         limit: ArrayLike | None = None,
+        flows: bool = False,
+        amounts: Sequence[int] = (),
     ) -> Floats:
         """The (len(t), states) solution from ``x0`` at ``t[0]``. The times must not decrease.
 
         ``controls`` maps times, also those before ``t[0]``, to (k, controls). ``past`` maps
         earlier times to (k, states); None holds them at ``x0``. Either is quickest as a `Signal`.
         A state whose magnitude passes its ``limit`` raises `BlowUpError`.
+
+        With ``flows``, a column follows for each flow. There the controls listed in ``amounts``
+        are read just before each time, as totals and pulses are in their own rows.
         """
         course = Course(
             self, parameters.kernels, x0, t, controls=controls, past=past, rtol=rtol, limit=limit
         )
+        if flows:
+            return course.run_with_flows(parameters.coefficients, parameters.constants, amounts)
         return course.run(parameters.coefficients, parameters.constants)
 
-    def program(self, coefficients: Floats) -> Program:
-        """The terms that these coefficients use."""
+    def plan(self, coefficients: Floats, flows: bool = False) -> tuple[Wiring, Program]:
+        """How to run the terms that these coefficients use, and with ``flows`` every flow."""
         active = coefficients.any(axis=0)
-        key = active.tobytes()
-        if key not in self._programs:
-            self._programs[key] = Program(self.terms, np.flatnonzero(active).tolist())
-        return self._programs[key]
+        key = active.tobytes(), flows
+        if key not in self._plans:
+            read = set(np.flatnonzero(self.terms.uses_input[active].any(axis=0)).tolist())
+            wiring = Wiring(self._links, read.union(*self._links.flow_inputs) if flows else read)
+            chosen = np.flatnonzero(active).tolist()
+            self._plans[key] = wiring, Program(self.terms, chosen, wiring.flows, wiring.registers)
+        return self._plans[key]
 
 
 @dataclass
@@ -155,7 +175,7 @@ class Course:
         self._simulator, self._kernels = simulator, kernels
         self._controls, self._past, self._rtol = controls, past, rtol
         self._start, times = np.asarray(x0, dtype=float), np.asarray(t, dtype=float)
-        self._origin = float(times[0])
+        self._origin, self._clock = float(times[0]), times
         self._times = times - self._origin
         if not 0 <= self._times[-1] < math.inf:
             raise ValueError("The times of a simulation must be finite, and must not decrease.")
@@ -166,53 +186,159 @@ class Course:
 
     def run(self, coefficients: Floats, constants: Floats) -> Floats:
         """The (len(t), states) solution."""
-        outputs = np.empty((len(self._times), len(self._start)))
-        outputs[: self._n_given] = self._start
+        outputs = self._blank_outputs()
         if self._n_given < len(outputs):
-            program = self._simulator.program(coefficients)
-            if program.inputs not in self._setups:
-                self._setups[program.inputs] = self._set_up(program.inputs)
-            model, registers = program.load(coefficients, constants)
-            registers[: len(self._start), 0] = self._start
-            self._complete(model, registers, self._setups[program.inputs], outputs)
+            wiring, program = self._simulator.plan(coefficients)
+            if wiring.flows or self._reads_time(wiring):
+                # What is given then depends on the constants, so it cannot be shared.
+                setup = self._set_up_with_flows(wiring, program, constants)
+            elif wiring.inputs in self._setups:
+                setup = self._setups[wiring.inputs]
+            else:
+                setup = self._setups[wiring.inputs] = self._set_up(wiring)
+            self._solve(program.load(coefficients, constants), setup, outputs)
         return outputs
 
-    def _set_up(self, inputs: frozenset[int]) -> _Setup:
-        """Prepare for models that read these inputs."""
-        start, times, controls, past = self._start, self._times, self._controls, self._past
-        n_present = len(self._simulator.terms.input_names) - len(self._kernels)
-        copies = tuple(
-            (register, source, self._kernels[register - n_present])
-            for register, source in enumerate(self._simulator.sources, n_present)
-            if register in inputs
+    def run_with_flows(
+        self, coefficients: Floats, constants: Floats, amounts: Sequence[int] = ()
+    ) -> Floats:
+        """The (len(t), states and flows) solution."""
+        terms = self._simulator.terms
+        if not terms.flows:
+            return self.run(coefficients, constants)
+        outputs = self._blank_outputs()
+        wiring, program = self._simulator.plan(coefficients, flows=True)
+        setup = self._set_up_with_flows(wiring, program, constants)
+        n_pieces = setup.position.n_pieces
+        if self._n_given < len(outputs):
+            n_pieces = self._solve(program.load(coefficients, constants), setup, outputs)
+        readout = Readout(
+            terms,
+            wiring,
+            self._kernels,
+            constants,
+            self._clock,
+            outputs,
+            _first_pieces(setup.history, n_pieces),
+            self._controls,
+            amounts,
         )
-        read = inputs.union(source for _, source, _ in copies)
-        if read.isdisjoint(range(len(start), n_present)):
-            controls = None
-        elif controls is None:
-            raise ValueError("This model is driven by controls. Pass them as u.")
+        return np.hstack([outputs, readout.flows()])
 
+    def _blank_outputs(self) -> Floats:
+        outputs = np.empty((len(self._times), len(self._start)))
+        outputs[: self._n_given] = self._start
+        return outputs
+
+    def _solve(self, loaded: tuple[Model, Floats], setup: _Setup, outputs: Floats) -> int:
+        model, registers = loaded
+        registers[: len(self._start), 0] = self._start
+        return self._complete(model, registers, setup, outputs)
+
+    def _reads_time(self, wiring: Wiring) -> bool:
+        return self._simulator.terms.timed and wiring.n_present - 1 in wiring.inputs
+
+    def _control_columns(self, wiring: Wiring) -> range:
+        return range(len(self._start), wiring.n_present - self._simulator.terms.timed)
+
+    def _needed_controls(self, wiring: Wiring) -> TimeFunction | None:
+        if wiring.inputs.isdisjoint(self._control_columns(wiring)):
+            return None
+        if self._controls is None:
+            raise ValueError("This model is driven by controls. Pass them as u.")
+        return self._controls
+
+    def _set_up(self, wiring: Wiring) -> _Setup:
+        """Prepare for models that read these inputs, among which is no delayed flow or time."""
+        start, times, past = self._start, self._times, self._past
+        controls, copies = self._needed_controls(wiring), wiring.taps(self._kernels, wiring.copies)
         span, kernels = float(times[-1]), [kernel for _, _, kernel in copies]
         if controls is None and past is None and not any(map(has_sharp_echo, kernels)):
             length = max((density_of(kernel).far for kernel in kernels), default=span)
             forcing = _at_rest(start, length, span)
         else:
             forcing = prepare_forcing(copies, start, self._origin, times, controls, past)
-        taps = taps_for(copies, many_breaks=len(forcing.breaks) > _FIRST_BATCH)
-        sampled = isinstance(controls, Signal) and len(forcing.controls.edges) > _MANY_SAMPLES
-        rtol = float(self._rtol or (_SAMPLED_RTOL if sampled else _RTOL))
-        first_step = _first_step(kernels, span)
-        return _Setup(
-            taps,
-            forcing.controls,
-            forcing.past,
-            np.abs(forcing.past.values[-2]).max(axis=1),
-            Task(times, forcing.breaks, self._limits, rtol, first_step, widest_run(taps)),
-            Position(len(forcing.past.edges) - 1, self._n_given, 0, first_step),
-        )
+        rtol = self._tolerance(len(forcing.controls.edges))
+        return _setup(forcing, copies, kernels, times, self._limits, rtol, self._n_given)
 
-    def _complete(self, model: Model, registers: Floats, setup: _Setup, outputs: Floats) -> None:
-        """Advance in batches until the outputs are full, or raise."""
+    def _set_up_with_flows(self, wiring: Wiring, program: Program, constants: Floats) -> _Setup:
+        """Prepare for one model of any kind."""
+        n_states, terms = len(self._start), self._simulator.terms
+        columns = Columns(wiring, self._kernels, self._origin, float(self._times[-1]))
+        columns.add_states(self._start, self._past)
+        controls = self._needed_controls(wiring)
+        if controls is not None:
+            columns.add_controls(controls, self._control_columns(wiring))
+        rtol = self._tolerance(len(columns.after[n_states][0]) if columns.after else 0)
+        if self._reads_time(wiring):
+            timing = Timing(program.expressions, wiring.n_present - 1, constants, self._origin)
+            columns.add_time(timing, len(self._times))
+        for column in range(wiring.n_present, wiring.n_columns):
+            columns.before[column] = self._flow_before(wiring, columns, column, constants, rtol)
+        for copy in wiring.copies if self._reads_time(wiring) else ():
+            if wiring.n_present - 1 in wiring.links.behind([copy]) and columns.outgrows_kernel(
+                copy
+            ):
+                raise ValueError(
+                    f"{terms.input_names[copy]!r} cannot be computed: going back from t = "
+                    f"{self._origin:g}, what it delays grows about as fast as its kernel decays, "
+                    "or faster. Hold the formula before the start, as with maximum(t, 0)."
+                )
+        copies = wiring.taps(self._kernels, wiring.copies)
+        kernels = [kernel for _, _, kernel in copies]
+        forcing = columns.forcing(n_states)
+        setup = _setup(forcing, copies, kernels, self._times, self._limits, rtol, self._n_given)
+        if wiring.flows:
+            inexact = program.inexact(range(n_states, wiring.n_present))
+            setup.task = setup.task._replace(
+                n_flows=len(wiring.flows), nesting=wiring.nesting, inexact=inexact
+            )
+        return setup
+
+    def _tolerance(self, n_control_edges: int) -> float:
+        sampled = isinstance(self._controls, Signal) and n_control_edges > _MANY_SAMPLES
+        return float(self._rtol or (_SAMPLED_RTOL if sampled else _RTOL))
+
+    def _flow_before(
+        self, wiring: Wiring, columns: Columns, column: int, constants: Floats, rtol: float
+    ) -> Sampled:
+        """The past of the flow in this column, from that of the columns before it."""
+        terms, lead = self._simulator.terms, columns.reaches[column]
+        flow = wiring.flows[column - wiring.n_present]
+
+        def failure(time: float) -> BlowUpError:
+            return BlowUpError(
+                f"The flow {terms.flows[flow].name!r} is not finite, or cannot be followed, at "
+                f"t = {time:.10g}. Its delay reads it from t = {self._origin - lead:.6g} on, so "
+                "its formula must hold before the start too.",
+                time,
+            )
+
+        steady = columns.steady_inputs(column)
+        if steady is not None:
+            with np.errstate(all="ignore"):
+                value = terms.flows[flow].expression.evaluate(list(steady), list(constants))
+            if not np.isfinite(value):
+                raise failure(self._origin)
+            return constant(np.array([value], dtype=float), lead)
+
+        copies = wiring.taps(self._kernels, wiring.inputs_of(column))
+        kernels = [self._kernels[copy - wiring.n_present] for copy in wiring.copies]
+        forcing, times = columns.earlier_forcing(column), np.array([0.0, lead])
+        setup = _setup(forcing, copies, kernels, times, np.empty(0), rtol, 1)
+        program = Program(terms, [], [flow], wiring.registers)
+        setup.task = setup.task._replace(n_flows=1, inexact=program.inexact(range(column)))
+        try:
+            loaded = program.load(np.empty((0, len(terms))), constants)
+            n_pieces = self._complete(*loaded, setup, np.empty((2, 0)))
+        except BlowUpError as error:
+            raise failure(error.time - lead) from None
+        edges, values = _first_pieces(setup.history, n_pieces)
+        first = setup.position.n_pieces
+        return shifted((edges[first:], values[first:, column:]), -lead)
+
+    def _complete(self, model: Model, registers: Floats, setup: _Setup, outputs: Floats) -> int:
+        """Advance in batches until the outputs are full, or raise. Return the number of pieces."""
         taps, controls, task, position = setup.taps, setup.controls, setup.task, setup.position
         stepper = advance_in_python if callable(model) else compiled_advance
         budget = _PYTHON_BUDGET if callable(model) else _COMPILED_BUDGET
@@ -225,7 +351,7 @@ class Course:
                 model, registers, peaks, taps, controls, history, task, position, outputs, batch
             )
             if status == FINISHED:
-                return
+                return fields[0]
             position = Position(*fields)
             before, now = now, float(history.edges[position.n_pieces])
             used += batch
@@ -237,13 +363,15 @@ class Course:
             batch = min(2 * batch, _LARGEST_BATCH)
 
     def _failure(self, status: int, time: float, state: Floats, n_steps: int) -> BlowUpError:
-        largest = int(np.argmax(np.abs(state)))
-        name = self._simulator.terms.input_names[largest]
-        where = f"at t = {time:.10g}, where {name} = {state[largest]:.3g}"
+        terms, where = self._simulator.terms, f"at t = {time:.10g}"
+        if len(state):
+            largest = int(np.argmax(np.abs(state)))
+            where += f", where {terms.input_names[largest]} = {state[largest]:.3g}"
         if status == TOO_LARGE:
             cause = f"The simulation blew up {where}."
         elif status == STALLED:
-            cause = f"The simulation blew up, or left the domain of one of its terms, {where}."
+            parts = "terms or flows" if terms.flows else "terms"
+            cause = f"The simulation blew up, or left the domain of one of its {parts}, {where}."
         else:
             cause = (
                 f"The simulation gave up after {n_steps} steps {where}. The solution changes too "
@@ -251,6 +379,33 @@ class Course:
             )
         remedy = "Check the model's signs and the starting state, or simulate a shorter time."
         return BlowUpError(f"{cause} {remedy}", time)
+
+
+def _setup(
+    forcing: Forcing,
+    copies: tuple[Tap, ...],
+    kernels: Sequence[Kernel],
+    times: Floats,
+    limits: Floats,
+    rtol: float,
+    n_given: int,
+) -> _Setup:
+    taps = taps_for(copies, many_breaks=len(forcing.breaks) > _FIRST_BATCH)
+    first_step = _first_step(kernels, float(times[-1]) or 1.0)
+    return _Setup(
+        taps,
+        forcing.controls,
+        forcing.past,
+        np.abs(forcing.past.values[-2]).max(axis=1),
+        Task(
+            times, forcing.breaks, limits, rtol, first_step, widest_run(taps), 0, 0, _NO_REGISTERS
+        ),
+        Position(len(forcing.past.edges) - 1, n_given, 0, first_step),
+    )
+
+
+def _first_pieces(history: Pieces, n_pieces: int) -> Sampled:
+    return history.edges[: n_pieces + 1], history.values[: 2 * n_pieces : 2]
 
 
 def _at_rest(x0: Floats, length: float, span: float) -> Forcing:

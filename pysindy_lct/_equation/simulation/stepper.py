@@ -10,7 +10,7 @@ import numpy as np
 from ..._memory.compilation import compiled, inlined
 from ..._memory.pieces import Pieces
 from ..._memory.quadrature import N_NODES, NODES, count_before, fill_basis, merge_runs
-from ..._typing import Floats
+from ..._typing import Floats, Ints
 from .collocation import Work, collocate, collocate_stiff, measure_noise
 from .program import Model
 from .recall import STEP_NODES, STEP_TO_PIECE, Taps, recall
@@ -30,7 +30,9 @@ class Task(NamedTuple):
     """What is asked of a run. Times count from its start.
 
     No step crosses one of the ``breaks``, the last of which is the end. ``first_step`` is a power
-    of two. Runs of past pieces are merged up to the width ``widest``.
+    of two. Runs of past pieces are merged up to the width ``widest``. The last ``n_flows``
+    columns of the history are delayed flows, of which at most ``nesting`` lie in a row. Their
+    rounding is found by disturbing the registers ``inexact``.
     """
 
     times: Floats
@@ -39,6 +41,9 @@ class Task(NamedTuple):
     rtol: float
     first_step: float
     widest: float
+    n_flows: int
+    nesting: int
+    inexact: Ints
 
 
 class Position(NamedTuple):
@@ -64,17 +69,20 @@ def advance(
 ) -> tuple[int, int, int, int, float]:
     """Try up to ``n_attempts`` steps. Return the status, then the fields of the new position."""
     n_pieces, n_outputs, n_breaks, nominal = position
-    times, breaks, limits, rtol, first_step, widest = task
+    times, breaks, limits, rtol, first_step, widest, n_flows, nesting, inexact = task
     edges, links = history.edges, taps.links
     n_states, n_taps = len(limits), len(links)
     work = Work(
         registers,
-        np.empty((n_states, N_NODES)),
+        np.empty((n_states + n_flows, N_NODES)),
         np.empty((n_states, N_NODES)),
         np.empty((n_taps, N_NODES)),
         np.empty((n_taps, N_NODES, N_NODES)),
-        np.empty(n_states),
+        np.empty(n_states + n_flows),
         peaks,
+        nesting,
+        first_step,
+        inexact,
     )
     basis = np.empty(N_NODES)
     status, stiff_steps, noisy = PAUSED, 0, True
@@ -92,6 +100,8 @@ def advance(
             noisy = False
             for state in range(n_states):
                 noisy |= step * work.noise[state] > rtol * abs(registers[state, 0])
+            for row in range(n_states, n_states + n_flows):
+                noisy |= work.noise[row] > rtol * abs(work.rates[row, 0])
 
         shortest = _SHORTEST * max(now, min(first_step, times[-1]) * 1e-6)
         # Newton's method could jump across a pole, so it never gets a step that must be kept.

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..._memory.kernels import GammaKernel
 from ..._typing import Bools, Floats
-from .spectrum import Complexes, Feedback, Linearisation, rightmost_roots
+from .spectrum import Complexes, Feedback, Linearisation, rightmost_roots, source_row
 
 DEFAULT_CHAIN_LENGTHS = np.r_[np.geomspace(0.5, 1024, 45), math.inf]
 _TURNS = 30
@@ -57,7 +57,7 @@ class StabilityBoundary:
 
 
 def choose_feedback(linear: Linearisation, name: str | None) -> Feedback:
-    """The delayed copy of a state that is to be varied."""
+    """The delayed copy of a state or flow that is to be varied."""
     names = [loop.name for loop in linear.feedbacks]
     if not names:
         raise ValueError("No state is delayed, so stability does not depend on any delay.")
@@ -83,7 +83,8 @@ def find_boundary(linear: Linearisation, loop: Feedback, shapes: Floats) -> Stab
     # Below every crossing, the number of unstable roots is the same for all shapes.
     shortest = min([1 / radius, *(each[0, 0] for each in crossings if len(each))]) / 2
     short = replace(loop, kernel=GammaKernel(shortest, shapes[0]))
-    roots = rightmost_roots(replace(rest, feedbacks=(*rest.feedbacks, short)), 100)
+    feedbacks = tuple(short if each is loop else each for each in linear.feedbacks)
+    roots = rightmost_roots(replace(linear, feedbacks=feedbacks), 100)
     n_unstable = int((roots.real > 0).sum())
 
     rows = []
@@ -112,9 +113,21 @@ class _Response:
 
     def _gain(self, frequency: Floats) -> Complexes:
         # A hair off the axis, because an undamped mode makes the matrix singular on it.
-        matrix = self._rest.matrix((1e-14 + 1j) * frequency)
-        gains = np.broadcast_to(self._loop.gains[:, None], (*matrix.shape[:-1], 1))
-        return np.linalg.solve(matrix, gains)[:, self._loop.source, 0]
+        s = (1e-14 + 1j) * frequency
+        states = np.linalg.solve(self._rest.matrix(s), self._push(s)[..., None])[..., 0]
+        responses = self._rest.responses(s) if self._loop.relays else {}
+        return (source_row(self._loop, responses) * states).sum(axis=1)
+
+    def _push(self, s: Complexes) -> Complexes:
+        """What a unit of the copy adds to the rates, itself and through the flows that read it."""
+        passed = {self._loop.name: np.ones_like(s)}
+        push = np.outer(passed[self._loop.name], self._loop.gains)
+        for later in self._rest.feedbacks:
+            parts = [w * passed[name] for name, w in later.relays.items() if name in passed]
+            if parts:
+                passed[later.name] = later.kernel.laplace(s) * sum(parts)
+                push += np.outer(passed[later.name], later.gains)
+        return push
 
     def crossings(self, shape: float) -> Floats:
         """Rows of mean delay, frequency and direction (1 is rightward), by increasing delay."""

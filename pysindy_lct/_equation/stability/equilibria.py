@@ -103,15 +103,14 @@ class _SteadyField:
 
     def __init__(self, system: System, controls: Floats, width: Floats) -> None:
         self._system, self._controls, self._width = system, controls, width
-        self._spread = system.at_rest(np.eye(len(width), system.n_present)).T
 
     def _inputs(self, x: Floats) -> Floats:
-        return self._system.at_rest(np.hstack([x, np.tile(self._controls, (len(x), 1))]))
+        return self._system.steady_inputs(x, self._controls)
 
     def __call__(self, x: Floats, scale: Floats) -> tuple[Floats, Floats]:
         inputs = self._inputs(x)
         with np.errstate(all="ignore"):
-            jacobian = self._system.jacobian(inputs) @ self._spread
+            jacobian = self._system.steady_jacobian(inputs)
             return self._system.rates(inputs) / scale, jacobian * self._width / scale[:, None]
 
     def typical_rates(self, x: Floats) -> Floats:

@@ -1,8 +1,12 @@
-"""Characteristic roots: the zeros of det(s I - A - Σ B K(s)), with K a kernel's transform."""
+"""Characteristic roots: the zeros of det(s I - A - Σ B K(s)), with K a kernel's transform.
+
+Where a delayed flow reads another copy, K is the product of the transforms on the way.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,17 +29,24 @@ _SAME_ROOT = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Feedback:
-    """A delayed copy of the state ``source``, which adds ``gains`` times itself to the rates."""
+    """A delayed copy, which adds ``gains`` times itself to the rates.
+
+    Its source is ``reads`` times the states, plus earlier copies, weighted by name in ``relays``.
+    """
 
     name: str
-    source: int
+    reads: Floats
+    relays: dict[str, float]
     gains: Floats
     kernel: Kernel
 
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """The equation of a small disturbance: x' = ``present`` x, plus the feedbacks."""
+    """The equation of a small disturbance: x' = ``present`` x, plus the feedbacks.
+
+    A feedback comes after those that it relays. One that is left out counts as 0.
+    """
 
     present: Floats
     feedbacks: tuple[Feedback, ...]
@@ -43,20 +54,56 @@ class Linearisation:
     def matrix(self, s: Complexes) -> Complexes:
         """The characteristic matrix at each of ``s``."""
         matrix = s[..., None, None] * np.eye(len(self.present)) - self.present
-        for loop in self.feedbacks:
-            matrix[..., loop.source] -= loop.kernel.laplace(s)[..., None] * loop.gains
+        for loop, response in zip(self.feedbacks, self.responses(s).values(), strict=True):
+            matrix -= loop.gains[:, None] * response[..., None, :]
         return matrix
+
+    def responses(self, s: Complexes) -> dict[str, Complexes]:
+        """Each copy as a (..., states) row that multiplies the states, at each of ``s``."""
+        responses: dict[str, Complexes] = {}
+        for loop in self.feedbacks:
+            responses[loop.name] = loop.kernel.laplace(s)[..., None] * source_row(loop, responses)
+        return responses
 
     def undelayed(self, *, absolute: bool = False) -> Floats:
         """The Jacobian if every delay were 0, or the same sum of the parts' magnitudes."""
-        matrix = np.abs(self.present) if absolute else self.present.copy()
+        size: Any = np.abs if absolute else np.positive
+        matrix = size(self.present)
+        rows: dict[str, Floats] = {}
         for loop in self.feedbacks:
-            matrix[:, loop.source] += np.abs(loop.gains) if absolute else loop.gains
+            relayed = (size(w) * rows[name] for name, w in loop.relays.items() if name in rows)
+            rows[loop.name] = size(loop.reads) + sum(relayed)
+            matrix += np.outer(size(loop.gains), rows[loop.name])
         return matrix
+
+    def without_idle(self) -> Linearisation:
+        """Only the feedbacks that reach the rates."""
+        kept: list[Feedback] = []
+        for loop in reversed(self.feedbacks):
+            if loop.gains.any() or any(loop.name in later.relays for later in kept):
+                kept.append(loop)
+        return Linearisation(self.present, tuple(reversed(kept)))
+
+    def lags(self) -> dict[str, float]:
+        """The longest mean lag from a state to each copy, through all the delays on the way."""
+        lags: dict[str, float] = {}
+        for loop in self.feedbacks:
+            before = max((lags.get(name, 0.0) for name in loop.relays), default=0.0)
+            lags[loop.name] = before + max(mean for _, mean, _ in loop.kernel.components)
+        return lags
 
     def radius(self) -> float:
         """No root on or right of the imaginary axis is larger than this."""
         return float(np.abs(np.linalg.eigvals(self.undelayed(absolute=True))).max())
+
+
+def source_row(loop: Feedback, responses: Mapping[str, Complexes]) -> Any:
+    """The loop's source as a row that multiplies the states, given the same for earlier copies."""
+    return loop.reads + _relayed(loop, responses)
+
+
+def _relayed(loop: Feedback, rows: Mapping[str, Complexes]) -> Any:
+    return sum(weight * rows[name] for name, weight in loop.relays.items() if name in rows)
 
 
 def linearise(system: System, state: Floats, controls: Floats) -> Linearisation:
@@ -86,19 +133,11 @@ def _linearise_at(
     system: System, state: Floats, controls: Floats
 ) -> tuple[Linearisation, Floats, Floats]:
     """The linearisation, the rates that remain, and the size against which they are small."""
-    inputs = system.at_rest(np.concatenate([state, controls]))
-    n_states = len(state)
+    inputs = system.steady_inputs(state, controls)
     jacobian, rates = system.jacobian(inputs[None])[0], system.rates(inputs[None])[0]
-    copies = enumerate(zip(system.delays, system.sources, strict=True), system.n_present)
-    linear = Linearisation(
-        jacobian[:, :n_states],
-        tuple(
-            Feedback(delay.name, source, jacobian[:, column], delay.kernel)
-            for column, (delay, source) in copies
-            if source < n_states
-        ),
-    )
-    sensitivity = linear.undelayed(absolute=True)
+    linear = Linearisation(jacobian[:, : len(state)], _feedbacks(system, inputs, jacobian))
+    with np.errstate(invalid="ignore"):
+        sensitivity = linear.undelayed(absolute=True)
     if not (np.isfinite(sensitivity).all() and np.isfinite(rates).all()):
         raise ValueError(f"The equation has no finite derivative at {state}, so it has no roots.")
     # Leave room for an equilibrium that was typed in with three digits.
@@ -112,9 +151,24 @@ def _linearise_at(
     return linear, rates, scale
 
 
+def _feedbacks(system: System, inputs: Floats, jacobian: Floats) -> tuple[Feedback, ...]:
+    """The copies that a state moves, less the delayed flows that no rate depends on."""
+    links, n_states = system.dependencies, len(system.states)
+    loops: dict[int, Feedback] = {}
+    for copy in links.order:
+        moved = any(feed < n_states or feed in loops for feed in links.feeds[copy])
+        if moved and (copy in system.needed or links.flow_of(copy) is None):
+            slopes = system.source_gradient(copy, inputs[None])[0]
+            relays = {loop.name: float(slopes[at]) for at, loop in loops.items() if slopes[at]}
+            delay = system.delays[copy - system.n_present]
+            gains = jacobian[:, copy]
+            loops[copy] = Feedback(delay.name, slopes[:n_states], relays, gains, delay.kernel)
+    return tuple(loops.values())
+
+
 def rightmost_roots(linear: Linearisation, count: int) -> Complexes:
     """At most ``count`` roots, or one more to keep a pair whole, and the rightmost first."""
-    linear = Linearisation(linear.present, tuple(f for f in linear.feedbacks if f.gains.any()))
+    linear = linear.without_idle()
     if linear.feedbacks:
         upper = _upper_roots(linear, count)
     else:
@@ -129,7 +183,7 @@ def rightmost_roots(linear: Linearisation, count: int) -> Complexes:
 
 def _upper_roots(linear: Linearisation, count: int) -> Complexes:
     """Roots on or above the real axis, each as often as its multiplicity."""
-    longest = max(mean for loop in linear.feedbacks for _, mean, _ in loop.kernel.components)
+    longest = max(linear.lags().values())
     unit = min(1 / longest, linear.radius() or math.inf)
     s, settled = _starts(linear, count, longest), []
     for iteration in range(_ITERATIONS):
@@ -162,8 +216,8 @@ def _newton_step(linear: Linearisation, s: Complexes) -> Complexes:
     with np.errstate(all="ignore"):
         matrix = linear.matrix(s)
         slope = np.zeros_like(matrix) + np.eye(len(linear.present))
-        for loop in linear.feedbacks:
-            slope[..., loop.source] -= _laplace_slope(loop.kernel, s)[:, None] * loop.gains
+        for loop, row in zip(linear.feedbacks, _response_slopes(linear, s), strict=True):
+            slope -= loop.gains[:, None] * row[:, None, :]
         finite = np.isfinite(matrix + slope).all(axis=(1, 2))
         step = np.where(finite, 0j, np.nan)
         regular = np.array(finite)
@@ -171,6 +225,18 @@ def _newton_step(linear: Linearisation, s: Complexes) -> Complexes:
         ratio = np.linalg.solve(matrix[regular], slope[regular])
         step[regular] = 1 / np.trace(ratio, axis1=1, axis2=2)
     return step
+
+
+def _response_slopes(linear: Linearisation, s: Complexes) -> list[Complexes]:
+    """The derivative of each copy's response, by the product rule."""
+    responses = linear.responses(s) if any(loop.relays for loop in linear.feedbacks) else {}
+    slopes: dict[str, Complexes] = {}
+    for loop in linear.feedbacks:
+        slope = _laplace_slope(loop.kernel, s)[:, None] * source_row(loop, responses)
+        if loop.relays:
+            slope = slope + loop.kernel.laplace(s)[:, None] * _relayed(loop, slopes)
+        slopes[loop.name] = slope
+    return list(slopes.values())
 
 
 def _laplace_slope(kernel: Kernel, s: Complexes) -> Complexes:
@@ -191,9 +257,9 @@ def _starts(linear: Linearisation, count: int, longest: float) -> Complexes:
     modes = np.r_[np.linalg.eigvals(linear.present), np.linalg.eigvals(linear.undelayed())]
     scales = np.geomspace(1e-4 * min(radius, 1 / longest), 2 * radius, 40)
     starts = [modes, modes + 1e-3j * radius, np.outer(scales, np.exp(1j * np.linspace(0, 3.1, 7)))]
-    for loop in linear.feedbacks:
+    for loop, lag in zip(linear.feedbacks, linear.lags().values(), strict=True):
         kernel = loop.kernel
-        for mean in {kernel.mean, max(mean for _, mean, _ in kernel.components)}:
+        for mean in {kernel.mean, lag}:
             reach = max(min(radius * mean, _MAX_FREQUENCIES), math.pi * (count + 4))
             near_modes = np.unique(np.abs(modes.imag))[:, None] * mean + np.arange(-15, 16)
             frequencies = np.r_[np.arange(0.1, reach), near_modes[near_modes > reach]]
