@@ -316,6 +316,12 @@ def test_pulses_pass_through_delayed_flows(kernel):
     assert not found[:, 1:].any()
 
 
+def test_the_height_of_a_pulse_does_not_loosen_the_tolerance():
+    kernel = GammaKernel(3, 300.5)
+    equation = DelayEquation({"x": "dose_tau"}, {"dose": kernel}, controls={"dose": "pulses"})
+    assert_close(equation.simulate([0], T, 1.0 * (T == 0)), kernel.cdf(T))
+
+
 def test_a_flow_may_be_nonlinear_in_pulses_that_are_spread():
     delays, flows = {"dose": GammaKernel(1, 1), "f": GammaKernel(2, 1)}, {"f": "dose_tau^2"}
     equation = DelayEquation({"x": "f_tau"}, delays, flows=flows, controls={"dose": "pulses"})

@@ -211,6 +211,8 @@ def measure_noise(model: Model, links: Ints, lags: Floats, work: Work) -> None:
         noise[row] = 0.0
         for i in range(N_NODES):
             total[row, i] = 0.0
+    # In a flow such as x - x_tau, equal changes would be rounded alike, and cancel.
+    uneven = 0.0137 if nesting or not n_states else 0.0
     # The rounds before 0 only bring the flows up to date.
     for shift in range(-nesting, 3):
         if shift <= 0:
@@ -218,10 +220,11 @@ def measure_noise(model: Model, links: Ints, lags: Floats, work: Work) -> None:
         for i in range(N_NODES):
             amount = 1e-12 * max(shift, 0) * (0.3 + STEP_NODES[i])
             for state in range(n_states):
-                base[state, i] = registers[state, i] + amount * peaks[state]
+                base[state, i] = registers[state, i] + amount * peaks[state] * (1 + uneven * state)
             for tap in range(len(links)):
                 copy = links[tap, REGISTER]
-                base[copy, i] = registers[copy, i] + amount * peaks[links[tap, SOURCE]]
+                moved = amount * peaks[links[tap, SOURCE]] * (1 + uneven * (n_states + tap))
+                base[copy, i] = registers[copy, i] + moved
                 # The kernel's tails are cut, which is a first-order error in the copy.
                 if shift == 0 and lags[tap, SMOOTH] > 0:
                     base[copy, i] += 1e-13 * peaks[links[tap, SOURCE]]

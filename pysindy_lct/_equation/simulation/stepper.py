@@ -22,6 +22,9 @@ _ROOM_TO_DOUBLE = 1 / 300
 _STIFF_STEPS = 16
 # A step this short, relative to the time, is taken whatever its error. That crosses a jump.
 _SHORTEST = 2.0**-40
+# What lasts less than this share of the first step is felt by its area. The height of a pulse,
+# taken as a peak, would make all that follows it pass for rounding.
+_LASTING = 2.0**-10
 # Maps a piece's values to its coefficients, in a variable that runs from -1 to 1.
 _TO_POWERS = np.linalg.inv(np.vander(2 * NODES - 1))
 
@@ -128,7 +131,8 @@ def advance(
             continue
 
         edges[n_pieces + 1] = end
-        within_limits = _keep(registers, peaks, limits, history.values, n_pieces)
+        lasting = min(step / (_LASTING * first_step), 1.0)
+        within_limits = _keep(registers, peaks, limits, history.values, n_pieces, lasting)
         n_outputs = _fill_outputs(history, n_pieces, times, outputs, n_outputs, basis)
         if step <= widest:
             merge_runs(edges, history.values, n_pieces, n_pieces, widest)
@@ -182,16 +186,21 @@ def _value(basis: Floats, values: Floats, piece: int, column: int) -> float:
 
 
 @compiled
-def _keep(registers: Floats, peaks: Floats, limits: Floats, values: Floats, piece: int) -> bool:
-    """Store the step and move the states to its end. Return whether they are within limits."""
+def _keep(
+    registers: Floats, peaks: Floats, limits: Floats, values: Floats, piece: int, lasting: float
+) -> bool:
+    """Store the step and move the states to its end. Return whether they are within limits.
+
+    The controls and flows count toward their peaks only by the share ``lasting``.
+    """
     for column in range(len(peaks)):
-        start = registers[column, 0]
+        start, share = registers[column, 0], 1.0 if column < len(limits) else lasting
         for q in range(N_NODES):
             total = 0.0
             for k in range(1, N_NODES):
                 total += STEP_TO_PIECE[q, k] * (registers[column, k] - start)
             values[2 * piece, column, q] = start + total
-            peaks[column] = max(peaks[column], abs(registers[column, q]))
+            peaks[column] = max(peaks[column], share * abs(registers[column, q]))
     within_limits = True
     for state in range(len(limits)):
         registers[state, 0] = registers[state, N_NODES - 1]
