@@ -284,6 +284,31 @@ def test_steps_in_a_control_pass_through_a_delayed_flow(kind, kernel):
     assert_close(found, np.c_[levels**2, expected], 1e-6)
 
 
+@pytest.mark.parametrize("kernel", [*KERNELS, GammaKernel(1, 1), GammaKernel(1, 0.6)])
+@pytest.mark.parametrize("u", [([0, 1, 2, 3, 40], [0, 0, 3, 1, 2]), lambda t: float(t > 0.7)])
+def test_a_run_starts_from_nothing(kernel, u):
+    of_flow = DelayEquation({"x": "f_tau"}, {"f": kernel}, flows={"f": "2 * u"}, controls=["u"])
+    of_control = DelayEquation({"x": "2 * u_tau"}, {"u": kernel}, controls=["u"])
+    assert_close(of_flow.simulate([0], T, u), of_control.simulate([0], T, u))
+
+
+@pytest.mark.parametrize("shape", [0.6, 1, 4])
+@pytest.mark.parametrize(
+    ("formula", "power"),
+    [("maximum(sign(t - 0.7), 0)", 0), ("maximum(t - 0.7, 0)", 1), ("maximum(t - 0.7, 0)^2", 2)],
+)
+def test_a_flow_sets_in_from_nothing(formula, power, shape):
+    def total(lag, end):
+        return (
+            stats.gamma.pdf(lag, shape, scale=1 / shape) * (end - lag) ** (power + 1) / (power + 1)
+        )
+
+    equation = DelayEquation({"x": "f_tau"}, {"f": GammaKernel(1, shape)}, flows={"f": formula})
+    assert equation.simulate([0], [0, 5])[1, 0] == pytest.approx(
+        quad(total, 0, 4.3, (4.3,))[0], 1e-7
+    )
+
+
 def test_deaths_follow_cases_with_no_state():
     delays, flows = {"cases": GammaKernel(5, 2.5)}, {"deaths": "0.04 * cases_tau"}
     equation = DelayEquation({}, delays, controls=["cases"], flows=flows)

@@ -24,6 +24,8 @@ from .recall import REGISTER, SMOOTH, SOURCE, STEP_NODES
 _STAGES = N_NODES - 1
 _MAX_ITERATIONS = 20
 _CONVERGED = 0.03
+# The rounding that is allowed for, over that which a few trials show.
+_MARGIN = 50
 
 
 def _tableau() -> tuple[Floats, Floats, float]:
@@ -208,7 +210,6 @@ def measure_noise(model: Model, links: Ints, lags: Floats, work: Work) -> None:
     hold_states(registers, n_states)
     base, total = registers.copy(), rates.copy()
     for row in range(len(rates)):
-        noise[row] = 0.0
         for i in range(N_NODES):
             total[row, i] = 0.0
     # In a flow such as x - x_tau, equal changes would be rounded alike, and cancel.
@@ -228,11 +229,18 @@ def measure_noise(model: Model, links: Ints, lags: Floats, work: Work) -> None:
                 # The kernel's tails are cut, which is a first-order error in the copy.
                 if shift == 0 and lags[tap, SMOOTH] > 0:
                     base[copy, i] += 1e-13 * peaks[links[tap, SOURCE]]
+                    # A flow also passes on its own rounding, as that was last measured.
+                    row = links[tap, SOURCE] - len(peaks) + len(rates)
+                    if row >= n_states:
+                        base[copy, i] += noise[row] / _MARGIN
             # A flow such as 1 + tanh(t) is rounded whatever the states are. Each register moves
             # by its own share, and from the first round, so that none sits on a threshold.
             for k in range(len(inexact)):
                 share = 1e-13 * (max(shift, 0) + 1) * (0.3 + STEP_NODES[i]) * (1 + k * 2.3 % 5)
                 base[inexact[k], i] = registers[inexact[k], i] * (1 + share)
+                # A control is interpolated, to within the rounding of its peak. Only 0 is exact.
+                if shift == 0 and inexact[k] < len(peaks) and registers[inexact[k], i] != 0:
+                    base[inexact[k], i] += 2e-16 * peaks[inexact[k]]
         fill_rates(model, base, rates)
         if shift < 0:
             _fill_flows(rates, n_states, registers, len(peaks))
@@ -241,9 +249,10 @@ def measure_noise(model: Model, links: Ints, lags: Floats, work: Work) -> None:
             for i in range(N_NODES):
                 total[row, i] += (-2 if shift == 1 else 1) * rates[row, i]
     for row in range(len(rates)):
+        noise[row] = 0.0
         for i in range(N_NODES):
             if math.isfinite(total[row, i]):
-                noise[row] = max(noise[row], 50 * abs(total[row, i]))
+                noise[row] = max(noise[row], _MARGIN * abs(total[row, i]))
 
 
 @register_jitable(error_model="numpy")

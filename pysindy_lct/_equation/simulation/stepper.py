@@ -22,8 +22,8 @@ _ROOM_TO_DOUBLE = 1 / 300
 _STIFF_STEPS = 16
 # A step this short, relative to the time, is taken whatever its error. That crosses a jump.
 _SHORTEST = 2.0**-40
-# What lasts less than this share of the first step is felt by its area. The height of a pulse,
-# taken as a peak, would make all that follows it pass for rounding.
+# Between breaks closer than this share of the first step, a value is felt by its area. The height
+# of a pulse, taken as a peak, would make all that follows it pass for rounding.
 _LASTING = 2.0**-10
 # Maps a piece's values to its coefficients, in a variable that runs from -1 to 1.
 _TO_POWERS = np.linalg.inv(np.vander(2 * NODES - 1))
@@ -87,6 +87,8 @@ def advance(
         first_step,
         inexact,
     )
+    for row in range(n_states + n_flows):
+        work.noise[row] = 0.0
     basis = np.empty(N_NODES)
     status, stiff_steps, noisy = PAUSED, 0, True
     for attempt in range(n_attempts):
@@ -96,7 +98,9 @@ def advance(
         if breaks[n_breaks] - now <= nominal:
             end = breaks[n_breaks]
         step = end - now
-        _fill_controls(controls, now, step, registers, n_states, basis)
+        stretch = breaks[n_breaks] - (breaks[n_breaks - 1] if n_breaks else 0.0)
+        lasting = min(stretch / (_LASTING * first_step), 1.0)
+        _fill_controls(controls, now, step, registers, n_states, basis, peaks, lasting)
         recall(taps, history, n_pieces, step, work.known, work.own)
         if noisy or attempt % 8 == 0:
             measure_noise(model, links, taps.lags, work)
@@ -131,7 +135,6 @@ def advance(
             continue
 
         edges[n_pieces + 1] = end
-        lasting = min(step / (_LASTING * first_step), 1.0)
         within_limits = _keep(registers, peaks, limits, history.values, n_pieces, lasting)
         n_outputs = _fill_outputs(history, n_pieces, times, outputs, n_outputs, basis)
         if step <= widest:
@@ -161,7 +164,14 @@ def advance_in_python(*arguments: Any) -> Any:
 
 @compiled
 def _fill_controls(
-    controls: Pieces, now: float, step: float, registers: Floats, n_states: int, basis: Floats
+    controls: Pieces,
+    now: float,
+    step: float,
+    registers: Floats,
+    n_states: int,
+    basis: Floats,
+    peaks: Floats,
+    lasting: float,
 ) -> None:
     """Their edges are breaks, so one piece of the controls covers the step."""
     edges, values = controls
@@ -173,6 +183,9 @@ def _fill_controls(
         fill_basis(basis, (now - edges[piece] + STEP_NODES[i] * step) / width)
         for column in range(values.shape[1]):
             registers[n_states + column, i] = _value(basis, values, piece, column)
+            # The rounding of that value is set by the whole piece, however near 0 it begins.
+            height = lasting * abs(values[2 * piece, column, i])
+            peaks[n_states + column] = max(peaks[n_states + column], height)
 
 
 @inlined
