@@ -10,7 +10,7 @@ import numpy as np
 from ..._memory.compilation import compiled, inlined
 from ..._memory.pieces import Pieces
 from ..._memory.quadrature import N_NODES, NODES, count_before, fill_basis, merge_runs
-from ..._typing import Floats
+from ..._typing import Floats, Ints
 from .collocation import Work, collocate, collocate_stiff, measure_noise
 from .program import Model
 from .recall import STEP_NODES, STEP_TO_PIECE, Taps, recall
@@ -22,6 +22,9 @@ _ROOM_TO_DOUBLE = 1 / 300
 _STIFF_STEPS = 16
 # A step this short, relative to the time, is taken whatever its error. That crosses a jump.
 _SHORTEST = 2.0**-40
+# Between breaks closer than this share of the first step, a value is felt by its area. The height
+# of a pulse, taken as a peak, would make all that follows it pass for rounding.
+_LASTING = 2.0**-10
 # Maps a piece's values to its coefficients, in a variable that runs from -1 to 1.
 _TO_POWERS = np.linalg.inv(np.vander(2 * NODES - 1))
 
@@ -30,7 +33,9 @@ class Task(NamedTuple):
     """What is asked of a run. Times count from its start.
 
     No step crosses one of the ``breaks``, the last of which is the end. ``first_step`` is a power
-    of two. Runs of past pieces are merged up to the width ``widest``.
+    of two. Runs of past pieces are merged up to the width ``widest``. The last ``n_flows``
+    columns of the history are delayed flows, of which at most ``nesting`` lie in a row. Their
+    rounding is found by disturbing the registers ``inexact``.
     """
 
     times: Floats
@@ -39,6 +44,9 @@ class Task(NamedTuple):
     rtol: float
     first_step: float
     widest: float
+    n_flows: int
+    nesting: int
+    inexact: Ints
 
 
 class Position(NamedTuple):
@@ -64,18 +72,23 @@ def advance(
 ) -> tuple[int, int, int, int, float]:
     """Try up to ``n_attempts`` steps. Return the status, then the fields of the new position."""
     n_pieces, n_outputs, n_breaks, nominal = position
-    times, breaks, limits, rtol, first_step, widest = task
+    times, breaks, limits, rtol, first_step, widest, n_flows, nesting, inexact = task
     edges, links = history.edges, taps.links
     n_states, n_taps = len(limits), len(links)
     work = Work(
         registers,
-        np.empty((n_states, N_NODES)),
+        np.empty((n_states + n_flows, N_NODES)),
         np.empty((n_states, N_NODES)),
         np.empty((n_taps, N_NODES)),
         np.empty((n_taps, N_NODES, N_NODES)),
-        np.empty(n_states),
+        np.empty(n_states + n_flows),
         peaks,
+        nesting,
+        first_step,
+        inexact,
     )
+    for row in range(n_states + n_flows):
+        work.noise[row] = 0.0
     basis = np.empty(N_NODES)
     status, stiff_steps, noisy = PAUSED, 0, True
     for attempt in range(n_attempts):
@@ -85,13 +98,17 @@ def advance(
         if breaks[n_breaks] - now <= nominal:
             end = breaks[n_breaks]
         step = end - now
-        _fill_controls(controls, now, step, registers, n_states, basis)
+        stretch = breaks[n_breaks] - (breaks[n_breaks - 1] if n_breaks else 0.0)
+        lasting = min(stretch / (_LASTING * first_step), 1.0)
+        _fill_controls(controls, now, step, registers, n_states, basis, peaks, lasting)
         recall(taps, history, n_pieces, step, work.known, work.own)
         if noisy or attempt % 8 == 0:
             measure_noise(model, links, taps.lags, work)
             noisy = False
             for state in range(n_states):
                 noisy |= step * work.noise[state] > rtol * abs(registers[state, 0])
+            for row in range(n_states, n_states + n_flows):
+                noisy |= work.noise[row] > rtol * abs(work.rates[row, 0])
 
         shortest = _SHORTEST * max(now, min(first_step, times[-1]) * 1e-6)
         # Newton's method could jump across a pole, so it never gets a step that must be kept.
@@ -118,7 +135,7 @@ def advance(
             continue
 
         edges[n_pieces + 1] = end
-        within_limits = _keep(registers, peaks, limits, history.values, n_pieces)
+        within_limits = _keep(registers, peaks, limits, history.values, n_pieces, lasting)
         n_outputs = _fill_outputs(history, n_pieces, times, outputs, n_outputs, basis)
         if step <= widest:
             merge_runs(edges, history.values, n_pieces, n_pieces, widest)
@@ -147,7 +164,14 @@ def advance_in_python(*arguments: Any) -> Any:
 
 @compiled
 def _fill_controls(
-    controls: Pieces, now: float, step: float, registers: Floats, n_states: int, basis: Floats
+    controls: Pieces,
+    now: float,
+    step: float,
+    registers: Floats,
+    n_states: int,
+    basis: Floats,
+    peaks: Floats,
+    lasting: float,
 ) -> None:
     """Their edges are breaks, so one piece of the controls covers the step."""
     edges, values = controls
@@ -159,6 +183,9 @@ def _fill_controls(
         fill_basis(basis, (now - edges[piece] + STEP_NODES[i] * step) / width)
         for column in range(values.shape[1]):
             registers[n_states + column, i] = _value(basis, values, piece, column)
+            # The rounding of that value is set by the whole piece, however near 0 it begins.
+            height = lasting * abs(values[2 * piece, column, i])
+            peaks[n_states + column] = max(peaks[n_states + column], height)
 
 
 @inlined
@@ -172,16 +199,21 @@ def _value(basis: Floats, values: Floats, piece: int, column: int) -> float:
 
 
 @compiled
-def _keep(registers: Floats, peaks: Floats, limits: Floats, values: Floats, piece: int) -> bool:
-    """Store the step and move the states to its end. Return whether they are within limits."""
+def _keep(
+    registers: Floats, peaks: Floats, limits: Floats, values: Floats, piece: int, lasting: float
+) -> bool:
+    """Store the step and move the states to its end. Return whether they are within limits.
+
+    The controls and flows count toward their peaks only by the share ``lasting``.
+    """
     for column in range(len(peaks)):
-        start = registers[column, 0]
+        start, share = registers[column, 0], 1.0 if column < len(limits) else lasting
         for q in range(N_NODES):
             total = 0.0
             for k in range(1, N_NODES):
                 total += STEP_TO_PIECE[q, k] * (registers[column, k] - start)
             values[2 * piece, column, q] = start + total
-            peaks[column] = max(peaks[column], abs(registers[column, q]))
+            peaks[column] = max(peaks[column], share * abs(registers[column, q]))
     within_limits = True
     for state in range(len(limits)):
         registers[state, 0] = registers[state, N_NODES - 1]
