@@ -6,6 +6,7 @@ import itertools
 from functools import cache
 
 import numpy as np
+from joblib import Parallel, delayed
 from scipy import signal, stats
 from scipy.integrate import cumulative_simpson, solve_ivp
 
@@ -52,9 +53,18 @@ def totals(noise, seed):
     return t, NOISES[noise][0](clean, np.random.default_rng(seed))
 
 
-def positive_systems(first_seed):
-    """The seeds of the random systems whose states stay above zero."""
-    return (seed for seed in itertools.count(first_seed) if random_system(seed).clean.min() > 0)
+def _is_positive(seed):
+    return random_system(seed).clean.min() > 0
+
+
+def positive_systems(first_seed, count):
+    """The first seeds of random systems whose states stay above zero. About one in forty does."""
+    seeds = []
+    for first in itertools.count(first_seed, 100):
+        batch = range(first, first + 100)
+        seeds += itertools.compress(batch, Parallel(-1)(map(delayed(_is_positive), batch)))
+        if len(seeds) >= count:
+            return seeds[:count]
 
 
 def on_off(dead_time, seed):

@@ -4,8 +4,6 @@
 ``benchmarks/results``. Settings are the defaults, except where a table's title says otherwise.
 """
 
-import itertools
-
 import numpy as np
 import pysindy as ps
 from joblib import Parallel, delayed
@@ -86,15 +84,24 @@ def _positive(seed):
         imposed = system.fit_true_terms(x, model.get_feature_names())
         missed = model.candidates_[0].score > imposed.candidates_[0].score + MISS
     source, mean, _ = system.delays[0]
-    return true_terms, *against(model, [*system.terms][source], mean)[:2], missed
+    error, covered, _ = against(model, [*system.terms][source], mean)
+    return true_terms, np.isfinite(error), covered, any(c.serious for c in model.checks_), missed
 
 
 def positive():
     """Random systems that stay positive, with 15% proportional noise."""
-    seeds = itertools.islice(instruments.positive_systems(FIRST_SEED), 30)
+    seeds = instruments.positive_systems(FIRST_SEED, 30)
     results = np.array(Parallel(-1)(delayed(quietly)(_positive, seed) for seed in seeds))
-    row = [*_cells(results), count(results[results[:, 0] == 1, 2]), count(results[:, 3])]
-    return table([*_HEADER, "… with the true terms", "misses"], [row])
+    terms, found, covered, serious, missed = results.T.astype(bool)
+    header = [
+        "true terms",
+        "misses",
+        "the delay reported",
+        "τ covered there",
+        "a serious check elsewhere",
+    ]
+    row = [terms, missed, found, covered[found], serious[~found]]
+    return table(header, [list(map(count, row))])
 
 
 def _driven(t, x, u, **settings):

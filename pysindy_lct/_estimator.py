@@ -90,6 +90,8 @@ class DistributedDelaySINDy(HoldsParts):
         their 95% intervals. Like all intervals and noise levels, those are None without ``refine``.
     coefficient_intervals_ : ndarray of shape (n_states, n_terms, 2)
         95% intervals.
+    term_probabilities_ : ndarray of shape (n_states, n_terms)
+        The chance that each term belongs, if the truth is in the library.
     candidates_ : list of Candidate
         The models that were compared, best first.
     checks_ : list of Check
@@ -233,6 +235,8 @@ class DistributedDelaySINDy(HoldsParts):
         self.outliers_ = fitted.outliers()
         known = fit.uncertainty
         self.coefficient_intervals_ = None if known is None else known.coefficients.copy()
+        chances = None if known is None else known.term_probabilities
+        self.term_probabilities_ = None if chances is None else chances.copy()
         self.noise_ = None if known is None else np.array([noise.size for noise in known.noise])
         self.process_noise_ = None if known is None else known.process_noise.copy()
         self.state_names_ = list(dataset.state_names)

@@ -36,7 +36,10 @@ class Delay:
     mean, chain_length, spread : float
         The kernel's mean, its shape (infinite for a discrete delay) and its standard deviation.
     mean_interval, chain_length_interval : (float, float) or None
-        95% intervals; None when the fit was not refined.
+        95% intervals; None when the fit was not refined. That of the mean allows for the
+        plausible rivals that delay the same variable.
+    probability : float or None
+        The chance that this variable acts with a delay at all; None when the fit was not refined.
 
     Examples
     --------
@@ -50,6 +53,7 @@ class Delay:
     kernel: Kernel
     mean_interval: tuple[float, float] | None = None
     chain_length_interval: tuple[float, float] | None = None
+    probability: float | None = None
 
     @property
     def mean(self) -> float:
@@ -123,6 +127,7 @@ class Uncertainty:
     (constants,). Those of fixed or unused quantities have no width. ``noise`` is that of each
     state's samples, and ``process_noise`` the deviation of its dynamics per root unit time.
     ``start_draws`` is (draws, states): the first record's first state that goes with each draw.
+    The probabilities are (states, terms) and (copies,).
     """
 
     coefficients: Floats
@@ -133,6 +138,8 @@ class Uncertainty:
     start_draws: Floats
     noise: tuple[Scatter, ...]
     process_noise: Floats
+    term_probabilities: Floats | None = None
+    delay_probabilities: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)

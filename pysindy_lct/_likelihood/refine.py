@@ -91,12 +91,11 @@ def set_up(mesh: Mesh, candidate: Candidate) -> tuple[Equations, Evaluation]:
     return equations, equations.evaluate(path, candidate.coefficients, candidate.point)
 
 
-def decay_rates(mesh: Mesh, candidate: Candidate) -> Floats:
-    """How fast each state's own equation pulls it back, on average."""
+def mean_slopes(mesh: Mesh, candidate: Candidate) -> Floats:
+    """(states, inputs): how each equation answers each state and copy, on average."""
     with np.errstate(all="ignore"):
         equations, at = set_up(mesh, candidate)
-        slopes = equations.slopes(at, equations.term_slopes(at.inputs, at.constants))
-    return -np.diagonal(slopes.mean(axis=0))
+        return equations.slopes(at, equations.term_slopes(at.inputs, at.constants)).mean(axis=0)
 
 
 class _Iterate:

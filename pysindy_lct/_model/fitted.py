@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
 from .._equation.text import equation_text
 from .._measuring.measurement import Measurement
@@ -31,6 +32,8 @@ class Candidate:
         The constants inside its terms, as in ``constants_``.
     coefficients : ndarray of shape (n_states, n_terms)
         Its coefficients, as in ``coefficients()``.
+    probability : float
+        Its share of the evidence among the models compared.
 
     Examples
     --------
@@ -46,6 +49,7 @@ class Candidate:
     delays: tuple[Delay, ...]
     constants: dict[str, dict[str, float]]
     coefficients: Floats = field(repr=False)
+    probability: float = 1.0
 
     def __str__(self) -> str:
         delays = [
@@ -118,7 +122,9 @@ class Fitted:
     def candidates(self) -> list[Candidate]:
         """The winner and its rivals."""
         candidates = []
-        for score, rival in self.fit.rivals:
+        scores = np.array([score for score, _ in self.fit.rivals], dtype=float)
+        shares = softmax(-np.nan_to_num(scores) / 2)
+        for (score, rival), share in zip(self.fit.rivals, shares.tolist(), strict=True):
             sides = zip(self.left_sides(), self.right_sides(3, rival), strict=True)
             candidates.append(
                 Candidate(
@@ -127,6 +133,7 @@ class Fitted:
                     tuple(self._delays(rival, None)),
                     self._by_term(rival, rival.constants.tolist()),
                     rival.coefficients.copy(),
+                    share,
                 )
             )
         return candidates
@@ -139,6 +146,7 @@ class Fitted:
 
     def _delays(self, parameters: Parameters, uncertainty: Uncertainty | None) -> list[Delay]:
         names = self.problem.terms.input_names
+        chances = None if uncertainty is None else uncertainty.delay_probabilities
         return [
             Delay(
                 names[self.sources[copy]],
@@ -146,6 +154,7 @@ class Fitted:
                 parameters.kernels[copy],
                 None if uncertainty is None else _pair(uncertainty.means[copy]),
                 None if uncertainty is None else _pair(uncertainty.chain_lengths[copy]),
+                None if chances is None else float(chances[copy]),
             )
             for copy in self.used_copies(parameters)
         ]

@@ -137,15 +137,18 @@ def _shape_notes(delay: Delay) -> Iterator[str]:
 
 def _estimates(fitted: Fitted) -> Section:
     coefficients, uncertainty = fitted.fit.parameters.coefficients, fitted.fit.uncertainty
+    chances = None if uncertainty is None else uncertainty.term_probabilities
     rows = [
         (
             fitted.left_sides()[state],
             fitted.problem.terms.names[term],
             number_text(coefficients[state, term], 4),
             *_interval_cell(None if uncertainty is None else uncertainty.coefficients[state, term]),
+            *([] if chances is None else [f"{chances[state, term]:.0%}"]),
         )
         for state, term in np.argwhere(coefficients)
     ]
+    chance_header = () if chances is None else ("probability",)
     intervals = fitted.constant_intervals() or {}
     rows += [
         (term, name, short_text(value), *_interval_cell(intervals.get(term, {}).get(name)))
@@ -154,7 +157,9 @@ def _estimates(fitted: Fitted) -> Section:
     ]
     notes = ("There are no intervals, because the fit was not refined.",) * (uncertainty is None)
     header = ("in", "of", "estimate", *_interval_header(fitted))
-    return Section("Coefficients and constants", header, tuple(rows), notes)
+    header += chance_header
+    cells = tuple(row + ("",) * (len(header) - len(row)) for row in rows)
+    return Section("Coefficients and constants", header, cells, notes)
 
 
 def _data(fitted: Fitted) -> Section:

@@ -13,7 +13,7 @@ from .._likelihood.candidate import CLEAR_CORRELATION, Candidate
 from .._likelihood.correlation import with_best_times
 from .._likelihood.mesh import Mesh
 from .._likelihood.past import has_choice
-from .._likelihood.refine import decay_rates, refine
+from .._likelihood.refine import mean_slopes, refine
 from .._likelihood.space import used_copies
 from .search import Search
 from .starts import FIRST_CORRELATION
@@ -78,7 +78,7 @@ def _correlated_starts(mesh: Mesh, model: Candidate) -> Iterator[Candidate]:
             correlations = np.minimum(clear * model.correlations / np.sqrt(mesh.n_samples), 0.9)
         times = tuple(-interval / math.log(c) if c else 0.0 for c in correlations)
         yield replace(guess, noise_times=times, noise=noise)
-    if model.stochastic and (rates := decay_rates(mesh, model)).min() > 0:
+    if model.stochastic and (rates := -mean_slopes(mesh, model).diagonal()).min() > 0:
         # A disturbance that decays looks like errors that are correlated for as long.
         wander = model.disturbance / (2 * mesh.step * rates)
         if np.all(wander > model.noise):

@@ -44,7 +44,13 @@ class Neighbour(NamedTuple):
 class Neighbourhood:
     """The quadratic model in every term's coefficient, and then in the free coordinates."""
 
-    def __init__(self, linear: Linearisation, model: Candidate, score: Score) -> None:
+    def __init__(
+        self,
+        linear: Linearisation,
+        model: Candidate,
+        score: Score,
+        stride_price: float = _STRIDE_PRICE,
+    ) -> None:
         self.linear, self.model, self.score = linear, model, score
         equations, mesh, at = linear.equations, linear.mesh, linear.at
         self.problem = problem = mesh.problem
@@ -71,7 +77,7 @@ class Neighbourhood:
         )
         strides = model.space.strides(model.point)[equations.free]
         prior = np.zeros((n_free, whitened.shape[1]))
-        prior[:, len(self.terms) : -1] = np.diag(np.sqrt(_STRIDE_PRICE) / strides)
+        prior[:, len(self.terms) : -1] = np.diag(np.sqrt(stride_price) / strides)
         # Terms can be so nearly alike that their Gram matrix has no digits left to tell them apart.
         root = _triangle(np.vstack([whitened, prior]))
         self.columns, residual = root[:, :-1], root[:, -1]

@@ -92,6 +92,11 @@ class Ranking:
             if value < score
         )
 
+    def is_apart(self, model: Candidate, others: list[Candidate]) -> bool:
+        """Whether it delays other variables than each of ``others``, or by clearly more or less."""
+        own = self._log_means[model]
+        return all(np.any(np.abs(self._log_means[other] - own) > _SAME_HILL) for other in others)
+
     def is_contested(self, within: float) -> bool:
         """Whether the best model is bloated, or a close rival lacks some of its terms."""
         best, limit = self.best, self.bar + within

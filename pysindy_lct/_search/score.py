@@ -38,7 +38,9 @@ class Score:
         self.noise_price = sum(column.price for column in mesh.samples.columns)
         # Picking the luckiest of many terms costs more than estimating a given one.
         self.term_price = self.unknown_price + 2 * math.log(len(terms))
-        degrees = np.clip([term.degree for term in terms.expressions], 1, _HIGHEST_PRICED_DEGREE)
+        self.degrees = degrees = np.clip(
+            [term.degree for term in terms.expressions], 1, _HIGHEST_PRICED_DEGREE
+        )
         estimated = self.problem.lower < self.problem.upper
         self._prices = estimated * (self.term_price + _DEGREE_PRICE * (degrees - 1))
         self._needs = np.hstack(
@@ -54,6 +56,10 @@ class Score:
             np.sum(supports * self._prices, axis=(1, 2))
             + supports.any(axis=1) @ self._needs @ inner
         )
+
+    def term_prices(self, model: Candidate) -> float:
+        """The part of a model's price that its terms' coefficients make up."""
+        return float(np.sum(model.support * self._prices))
 
     def price(self, model: Candidate) -> float:
         """All of a model's score but its deviance."""

@@ -15,7 +15,7 @@ import numpy as np
 
 from .._likelihood.candidate import Candidate, forced_support
 from .._likelihood.families import Gamma
-from .._likelihood.refine import decay_rates
+from .._likelihood.refine import mean_slopes
 from .._likelihood.space import copies_in_use
 from .search import Search
 from .tasks import Task, Turn
@@ -42,7 +42,7 @@ def _trades(search: Search, model: Candidate) -> Iterator[Task]:
     weak = WeakForm(search.mesh, model.trajectory, pasts=model.pasts)
     for start in starts:
         point = start.point
-        if not np.array_equal(start.support, model.support):
+        if not model.includes(start):
             point = weak.polish(start.space, point, start.support, _POLISHING_STEPS)[0]
         start = weak.with_coefficients(replace(start, point=point))
         yield Task(model.with_terms_of(start), handicap=Turn.TRADE, climbing=True)
@@ -50,19 +50,35 @@ def _trades(search: Search, model: Candidate) -> Iterator[Task]:
 
 
 def _swaps(search: Search, model: Candidate) -> Iterator[Candidate]:
-    """Each broad kernel with the time of the decay that it feeds."""
+    """Each broad kernel with the response time of the state that it feeds.
+
+    Copies of that state only draw its response out, so they go into the kernel too.
+    """
     problem, space, mesh = search.problem, model.space, search.mesh
-    for copy in copies_in_use(problem, model.support):
-        family, kernel = space.families[copy], space.kernel(model.point, copy)
-        fed = model.support @ problem.terms.uses_input[:, problem.n_present + copy]
-        fed &= np.arange(mesh.n_states) != mesh.sources[copy]
-        if isinstance(family, Gamma) and kernel.chain_length < _BROAD and fed.any():
-            for rate in decay_rates(mesh, model)[fed]:
-                if rate > 0 and abs(math.log(rate * kernel.mean)) > math.log(_APART):
-                    part = family.point(1 / rate, kernel.chain_length)
-                    yield replace(
-                        model, point=space.with_family(model.point, copy, family, part)[1]
-                    )
+    used, reads = (
+        copies_in_use(problem, model.support),
+        problem.terms.uses_input[:, problem.n_present :],
+    )
+    kernels = space.kernels(model.point)
+    for state, copy in np.argwhere(model.support @ reads).tolist():
+        family, kernel = space.families[copy], kernels[copy]
+        if mesh.sources[copy] == state or kernel.chain_length >= _BROAD:
+            continue
+        own = [j for j in used if mesh.sources[j] == state]
+        slopes = mean_slopes(mesh, model)[state]
+        echoes = slopes[problem.n_present :][own]
+        rate, lag = -slopes[state] - echoes.sum(), echoes @ [kernels[j].mean for j in own]
+        if (
+            rate > 0
+            and lag > -1
+            and abs(math.log((1 + lag) / rate / kernel.mean)) > math.log(_APART)
+        ):
+            assert isinstance(family, Gamma)
+            part = family.point((1 + lag) / rate, kernel.chain_length)
+            support = model.support.copy()
+            support[state] &= ~reads[:, own].any(axis=1) | forced_support(problem)[state]
+            point = space.with_family(model.point, copy, family, part)[1]
+            yield replace(model, support=support, point=point)
 
 
 def _plainer(search: Search, model: Candidate) -> Iterator[Candidate]:

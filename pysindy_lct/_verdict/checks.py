@@ -19,12 +19,15 @@ from .._memory.kernels import GammaKernel
 from .._problem import Problem
 from .._results import Check, Uncertainty
 from .._search.search import Search
-from .._typing import Ints
+from .._typing import Bools, Floats, Ints
+from .averaging import SETTLED
 
 # A difference in BIC below this is not strong evidence.
 _CLOSE_RIVAL = 6.0
 # One below this is no evidence at all.
 _EQUAL_RIVAL = 2.0
+# A message lists this many terms at most, and no absent one that is less probable than this.
+_MOST_LISTED, _WORTH_NAMING = 6, 0.2
 # A record should show this share of a kernel in its first half, and span over three mean delays.
 _KERNEL_SEEN, _LONGEST_MEAN = 0.95, 0.3
 # An interval whose ends are further apart than this factor says little.
@@ -160,18 +163,16 @@ def _bounds(mesh: Mesh, model: Candidate) -> Iterator[Check]:
 def rival_checks(ranked: list[tuple[float, Candidate]]) -> Iterator[Check]:
     """What the other models, with their scores, say about the first."""
     best, winner = ranked[0]
-    close = [
-        score - best
-        for score, model in ranked[1:]
-        if score < best + _CLOSE_RIVAL and not model.set_aside
-    ]
+    near = [pair for pair in ranked[1:] if pair[0] < best + _CLOSE_RIVAL and not pair[1].set_aside]
+    close = [score - best for score, _ in near]
     if close:
         yield Check(
             "rival",
             f"{len(close)} other model(s) fit about as well: the nearest is "
             f"{min(close):.1f} behind in BIC.",
             "Compare them in candidates_, and rule out what you can with constraints or delayed.",
-            serious=min(close) < _EQUAL_RIVAL,
+            # A rival that only adds to the winner casts no doubt on what was found.
+            serious=any(s < best + _EQUAL_RIVAL and not m.includes(winner) for s, m in near),
         )
     if not winner.set_aside and any(
         model.set_aside and model.blows_up and score < best for score, model in ranked
@@ -181,6 +182,30 @@ def rival_checks(ranked: list[tuple[float, Candidate]]) -> Iterator[Check]:
             "A model that fits the record more closely was set aside, because it blows up "
             "when simulated.",
             "If the system really is unstable, require its terms with constraints.",
+        )
+
+
+def term_checks(problem: Problem, model: Candidate, probabilities: Floats) -> Iterator[Check]:
+    """The winner's terms that others could replace."""
+
+    def listed(which: Bools) -> str:
+        pairs = sorted(np.argwhere(which).tolist(), key=lambda at: -probabilities[at[0], at[1]])
+        names, states = problem.terms.names, problem.terms.input_names
+        return ", ".join(
+            f"{names[term]} in {states[state]}' ({probabilities[state, term]:.0%})"
+            for state, term in pairs[:_MOST_LISTED]
+        )
+
+    doubtful = model.support & (probabilities < SETTLED)
+    if doubtful.any():
+        others = listed(~model.support & (probabilities > _WORTH_NAMING))
+        yield Check(
+            "uncertain_terms",
+            f"The record does not settle these terms: {listed(doubtful)}."
+            + f" Also plausible: {others}." * bool(others),
+            "See term_probabilities_. Add records from other starts or inputs, or rule terms out "
+            "with constraints.",
+            serious=True,
         )
 
 

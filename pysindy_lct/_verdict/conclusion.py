@@ -21,7 +21,15 @@ from .._search.search import Search
 from .._search.tasks import REACH, Task
 from .._search.terms import change_terms
 from .._search.vetting import vetted
-from .checks import kernel_checks, model_checks, residual_checks, rival_checks, search_checks
+from .averaging import weigh_models
+from .checks import (
+    kernel_checks,
+    model_checks,
+    residual_checks,
+    rival_checks,
+    search_checks,
+    term_checks,
+)
 from .intervals import intervals
 from .profile import profile_kernels
 
@@ -47,13 +55,15 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
 
     refit = partial(_refit, mesh)
     final = round_orders(problem, sharpen(mesh, model, refit), refit)
-    uncertainty = intervals(
-        posterior, profile if last is search else profile._replace(means={}), final
-    )
+    odds = weigh_models(last, posterior)
+    if last is not search:
+        profile = profile._replace(means={})
+    uncertainty = intervals(posterior, profile, odds, final)
     outliers = set_aside(mesh)
     checks = [
         *search_checks(last, mesh, samples),
         *model_checks(mesh, model),
+        *term_checks(problem, model, odds.terms),
         *rival_checks(ranked),
         *kernel_checks(posterior, uncertainty),
         *residual_checks(posterior, outliers),

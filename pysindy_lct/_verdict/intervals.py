@@ -17,13 +17,14 @@ from .._likelihood.posterior import Posterior
 from .._measuring.gauge import Scatter
 from .._results import Parameters, Uncertainty
 from .._typing import Floats
+from .averaging import SETTLED, Odds
 from .profile import Z95, Profile
 
 # Enough to place the limits of a 95% band within a tenth of its width.
 _DRAWS = 200
 
 
-def intervals(posterior: Posterior, profile: Profile, final: Candidate) -> Uncertainty:
+def intervals(posterior: Posterior, profile: Profile, odds: Odds, final: Candidate) -> Uncertainty:
     """From the curvature, widened to hold the refits of ``profile`` and the ``final`` rounding."""
     model, kernel = posterior.model, posterior.mesh.problem.kernel
     uncertainty = _from_curvature(posterior)
@@ -31,6 +32,14 @@ def intervals(posterior: Posterior, profile: Profile, final: Candidate) -> Uncer
         for copy, ends in profile.means.items():
             uncertainty.means[copy] = ends
         uncertainty = _covering(uncertainty, [one.parameters for one in profile.plausible])
+    for copy, (low, high) in odds.means.items():
+        # Where the likelihood is no parabola, the averages overstate what the profile has found.
+        if copy not in profile.means or odds.terms[model.support].min() < SETTLED:
+            ends = uncertainty.means[copy]
+            uncertainty.means[copy] = min(ends[0], low), max(ends[1], high)
+    uncertainty = replace(
+        uncertainty, term_probabilities=odds.terms, delay_probabilities=odds.copies
+    )
     if kernel == "erlang":
         low, high = uncertainty.chain_lengths.T
         whole = np.column_stack([np.ceil(low - 1e-9), np.floor(high + 1e-9)])
