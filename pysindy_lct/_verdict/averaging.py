@@ -8,6 +8,7 @@ hills are weighed against each other by that same evidence.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ from .._likelihood.space import copies_in_use
 from .._search.neighbours import Neighbourhood
 from .._search.score import Score
 from .._search.search import Search
-from .._typing import Floats, Ints
+from .._typing import Bools, Floats, Ints
 from .supports import weigh_supports
 
 # A term or a delay with less than this probability is in doubt.
@@ -36,6 +37,9 @@ _DEGREE_ODDS = 0.5
 _FREE_STRIDES = 2.0
 # The hills that are weighed besides the winner's, and how far behind it their best may score.
 _MOST_HILLS, _HILL_REACH = 3, 20.0
+# If the winner's terms are settled, an interval allows only for models with this share of the best
+# one's probability. Some far-fetched term can nearly always move a delay.
+_PLAUSIBLE = 0.3
 # Beyond this many standard errors, a natural size only costs digits.
 _WIDEST_PRIOR = 1e6
 
@@ -113,11 +117,15 @@ class _Hill:
                         )
                     )
 
-    def means(self, copy: int, error: float) -> _Means:
-        """By the equation that leaves the mean most in doubt."""
+    def means(self, copy: int, least: float) -> _Means:
+        """Over the sets with ``least`` of the best one's weight, where the mean is most in doubt."""
         centre = math.log(self.model.space.kernel(self.model.point, copy).mean)
-        alone = _Means(np.ones(1), np.array([centre]), np.array([error]))
-        return max(self.parts[copy], key=lambda part: np.ptp(_interval(part)), default=alone)
+        options = []
+        for part in self.parts[copy]:
+            weights = part.weights * (part.weights >= least * part.weights.max())
+            options.append(part._replace(weights=weights / weights.sum()))
+        fixed = _Means(np.ones(1), np.array([centre]), np.array([1e-12]))
+        return max(options, key=lambda part: np.ptp(_interval(part)), default=fixed)
 
 
 def weigh_models(search: Search, posterior: Posterior) -> Odds:
@@ -137,30 +145,38 @@ def weigh_models(search: Search, posterior: Posterior) -> Odds:
     deviances = np.nan_to_num([hill.deviance for hill in hills], nan=np.inf)
     weights = np.exp((deviances.min() - deviances) / 2)
     weights /= weights.sum()
-    hills = [hill for hill, weight in zip(hills, weights, strict=True) if weight > 0]
-    weights = weights[weights > 0]
+    found = [(hill, weight) for hill, weight in zip(hills, weights, strict=True) if weight > 0]
+    terms = np.clip(sum(weight * hill.terms for hill, weight in found), 0, 1)
+    same = np.equal.outer(search.mesh.sources, search.mesh.sources)
+    never = sum(
+        weight * np.prod(np.where(same, hill.unused, 1.0), axis=1) for hill, weight in found
+    )
 
-    sources = np.array(search.mesh.sources)
-    same = sources[:, None] == sources
-    delayed = [1 - np.prod(np.where(same, hill.unused, 1.0), axis=1) for hill in hills]
+    winner = posterior.model
+    least = _PLAUSIBLE * bool(np.all(terms[winner.support] >= SETTLED))
+    found = [(hill, weight) for hill, weight in found if weight >= least * weights[0]]
     means = {}
-    for copy in copies_in_use(problem, posterior.model.support):
-        own = posterior.model.space.kernel(posterior.model.point, copy).mean
-        parts = []
-        for hill, weight in zip(hills, weights, strict=True):
-            if alike := [j for j in hill.copies if same[copy, j]]:
-                kernels = hill.model.space.kernels(hill.model.point)
-                nearest = min(alike, key=lambda j: abs(math.log(kernels[j].mean / own)))
-                part = hill.means(nearest, 1e-12)
-                parts.append(
-                    part._replace(weights=part.weights * weight * (1 - hill.unused[nearest]))
-                )
-        family = posterior.model.space.families[copy]
+    for copy in copies_in_use(problem, winner.support):
+        parts = list(
+            _matching(found, same[copy], winner.space.kernel(winner.point, copy).mean, least)
+        )
         if sum(part.weights.sum() for part in parts) > 0:
             ends = np.exp(_interval(_Means(*map(np.concatenate, zip(*parts, strict=True)))))
-            means[copy] = tuple(np.clip(ends, *family.means).tolist())
-    terms = np.tensordot(weights, [hill.terms for hill in hills], 1)
-    return Odds(np.clip(terms, 0, 1), np.clip(weights @ np.array(delayed), 0, 1), means)
+            low, high = np.clip(ends, *winner.space.families[copy].means).tolist()
+            means[copy] = low, high
+    return Odds(terms, np.clip(1 - never, 0, 1), means)
+
+
+def _matching(
+    hills: list[tuple[_Hill, float]], copies: Bools, mean: float, least: float
+) -> Iterator[_Means]:
+    """From each hill that uses any of ``copies``, the one whose mean is nearest."""
+    for hill, weight in hills:
+        kernels = hill.model.space.kernels(hill.model.point)
+        if alike := [copy for copy in hill.copies if copies[copy]]:
+            nearest = min(alike, key=lambda copy: abs(math.log(kernels[copy].mean / mean)))
+            part = hill.means(nearest, least)
+            yield part._replace(weights=part.weights * weight * (1 - hill.unused[nearest]))
 
 
 def _natural_sizes(linear: Linearisation, model: Candidate) -> Floats:
