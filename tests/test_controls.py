@@ -482,7 +482,7 @@ def test_a_regression_finds_the_gain_of_narrow_pulses_in_a_function(delayed):
 
 
 def test_a_fitted_model_reads_a_control_as_the_fit_did(case):
-    kind, frame, model = case
+    _, frame, model = case
     # The row with the most input is where a slip at the seam would show.
     seam = int(np.argmax(frame["u"].to_numpy()[100:300])) + 100
     early, late = frame.iloc[: seam + 1], frame.iloc[seam:]

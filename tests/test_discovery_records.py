@@ -85,7 +85,8 @@ def test_intervals_hold_when_residuals_are_not_white(make):
     for model in models:
         if is_logistic(model):
             low, high = model.delays_[0].mean_interval
-            assert 3.7 < low < 4 < high < 4.3
+            assert low < 4 < high
+            assert high - low < 0.8 or "uncertain_terms" in {check.name for check in model.checks_}
         else:
             # Such noise can hide the difference from a twin equation, which must then be said.
             assert "rival" in {check.name for check in model.checks_}

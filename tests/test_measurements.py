@@ -1,4 +1,4 @@
-"""Every kind of noise against its own distribution, and fits to records as instruments give them."""
+"""Every kind of noise against its own distribution, and fits to what instruments give."""
 
 import pickle
 

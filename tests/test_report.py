@@ -11,9 +11,9 @@ import pytest
 
 from pysindy_lct import Check, DistributedDelaySINDy, FitWarning
 from pysindy_lct._equation.text import number_text
-from pysindy_lct._model.formatting import interval_text
 from pysindy_lct._measuring.gauge import Scatter
 from pysindy_lct._measuring.noise import Constant
+from pysindy_lct._model.formatting import interval_text
 from pysindy_lct._results import Uncertainty
 from tests import reference
 

@@ -42,7 +42,7 @@ class Search:
     space : the gamma kernels and the constants, within their bounds.
     cut_short : whether the budget ended with more than long shots left to try.
     swept_at : the best score when the kernels were last swept, by the kind of sweep.
-    noises_tried : the kinds and correlations of noise that were tried, each with the terms that it had.
+    noises_tried : the kinds and correlations of noise that were tried, with the terms.
     """
 
     def __init__(

@@ -55,7 +55,7 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
 
     refit = partial(_refit, mesh)
     final = round_orders(problem, sharpen(mesh, model, refit), refit)
-    odds = weigh_models(last, posterior)
+    odds = weigh_models(last, model, posterior.inflation)
     if last is not search:
         profile = profile._replace(means={})
     uncertainty = intervals(posterior, profile, odds, final)

@@ -46,14 +46,15 @@ def weigh_supports(columns: Floats, target: Floats, chances: Floats) -> Supports
     stacked = np.block(
         [[(columns * roots)[:, order], target[:, None]], [np.eye(width), np.zeros((width, 1))]]
     )
-    triangle = np.linalg.qr(stacked, mode="r")
+    triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
     root = np.linalg.inv(triangle[:-1, :-1])[np.argsort(order)] * roots[:, None]
     means, covariances = (root @ triangle[:-1, -1])[None], (root @ root.T)[None]
     deviance = (
         triangle[-1, -1] ** 2 + 2 * np.log(np.abs(triangle.diagonal()[width - count : -1])).sum()
     )
 
-    members, weights = np.zeros((1, 0), dtype=bool), np.ones(1)
+    members = np.zeros((1, 0), dtype=bool)
+    weights: Floats = np.ones(1)
     size = int(np.clip(_WORK / max(count, 1) ** 3, *_POPULATION))
     for chance in chances:
         mean, variance = means[:, 0], np.clip(covariances[:, 0, 0], 1e-300, chance)

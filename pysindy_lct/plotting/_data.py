@@ -131,7 +131,7 @@ def _choose_scale(ax: Axes, fitted: Fitted, values: Floats, state: int) -> None:
             ax.set_yscale("log")
         else:
             ax.set_yscale("symlog", linthresh=positive.min(), linscale=0.4)
-        ax.set_ylim(_widened(ax, np.nanmin(values), positive.max(), 0.05))
+        ax.set_ylim(_widened(ax, float(np.nanmin(values)), float(positive.max()), 0.05))
 
 
 def _widened(ax: Axes, bottom: float, top: float, share: float) -> tuple[float, float]:
@@ -184,7 +184,7 @@ def plot_residuals(model: Any, *, record: int = 0, ax: Axes | None = None) -> Ax
     record = checked_record(fitted, record)
     data, names = fitted.problem.records[record], fitted.dataset.state_names
     scaled = bool(fitted.fit.residuals)
-    residuals = data.x - fitted.fit.trajectories[record]
+    residuals: Floats = data.x - fitted.fit.trajectories[record]
     if scaled:
         residuals = fitted.fit.residuals[record].copy()
     ax = axes_or_new(ax)
