@@ -9,6 +9,7 @@ from ._equation.simulation.simulator import BlowUpError
 from ._equation.stability.boundary import StabilityBoundary
 from ._estimator import DistributedDelaySINDy
 from ._grid_search.search import DelayGridSearch
+from ._known.model import KnownModel
 from ._measuring.measurement import Measurement
 from ._memory.kernels import GammaKernel, Kernel, MixtureKernel
 from ._model.fitted import Candidate
@@ -35,6 +36,7 @@ __all__ = [
     "GammaKernel",
     "HillLibrary",
     "Kernel",
+    "KnownModel",
     "LCTFeatureLibrary",
     "Measurement",
     "MixtureKernel",

@@ -33,6 +33,7 @@ from ._search.ranges import default_space, point_of
 from ._search.screen import Screen
 from ._search.search import Search
 from ._search.starts import starts
+from ._search.stated import change_scales, open_stated, screen_path
 from ._search.tasks import Task
 from ._search.terms import change_terms
 from ._search.trades import trade_kernels
@@ -45,6 +46,7 @@ from ._verdict.conclusion import conclude, listed
 
 _SAME_TERMS = (change_assumptions, change_noise, change_mesh)
 _ALL_MOVES = (change_terms, change_delays, trade_kernels, grow_kernel, *_SAME_TERMS)
+_STATED_MOVES = (change_scales, screen_path, *_ALL_MOVES)
 
 
 def _each_record_once(fit_to: Callable[..., Fit]) -> Callable[..., Fit]:
@@ -53,13 +55,13 @@ def _each_record_once(fit_to: Callable[..., Fit]) -> Callable[..., Fit]:
     @wraps(fit_to)
     def fit_once(problem: Problem, *args: Any, **options: Any) -> Fit:
         kept, places = np.unique(originals(problem.records), return_inverse=True)
-        records = tuple(problem.records[index] for index in kept)
-        fit = fit_to(replace(problem, records=records), *args, **options)
+        fit = fit_to(problem.with_records(kept.tolist()), *args, **options)
         return replace(
             fit,
             trajectories=tuple(fit.trajectories[place] for place in places),
             outliers=tuple(fit.outliers[place] for place in places if fit.outliers),
             residuals=tuple(fit.residuals[place] for place in places if fit.residuals),
+            solution=fit.solution and replace(fit.solution, places=tuple(places.tolist())),
             checks=(*fit.checks, *repeat_checks(len(places) - len(kept))),
         )
 
@@ -83,6 +85,12 @@ def discover(
     with _running(verbose) as bar:
         samples = read_samples(problem)
         mesh = search_mesh(problem, samples)
+        if problem.is_stated:
+            opening = open_stated(mesh)
+            budget = Budget(mesh, effort, bar)
+            search = Search(opening.mesh, opening.space, _STATED_MOVES, budget, Fitter(n_jobs))
+            search.run(opening.tasks(search))
+            return conclude(search, samples, choose_terms=True)
         space, weak = (
             default_space(mesh),
             _weak_form(mesh, differentiation, "held" if refine else None),

@@ -15,9 +15,10 @@ from ._equation.equation import from_fit
 from ._memory.compilation import plain_interrupts
 from ._model import forecast
 from ._model.fitted import Fitted
-from ._model.prediction import predict_record, score_records
+from ._model.prediction import measured_states, predict_record, score_records
 from ._model.report import delay_lines
 from ._model.summary import Summary, summarize
+from ._model.trajectory import trajectory_band
 from ._nested import unnest
 from ._parts.copying import HoldsParts
 from ._problem import Problem
@@ -28,6 +29,7 @@ from ._records.scenario import Scenario, read_scenario
 from ._regression.fit import fit_regression
 from ._results import Check, Fit
 from ._settings import build_problem, has_unknowns, read_data
+from ._stating import is_stated, stated_problem
 from ._typing import Floats
 from ._verdict.checks import library_checks
 from ._warn import warn
@@ -66,8 +68,12 @@ class DistributedDelaySINDy(HoldsParts):
         "held", "totals", "pulses", or None to choose between the first two.
     constraints : dict, optional
         Prior knowledge by state and term: ``{"N": {"N": Between(-inf, 0), "1": 0}}``.
+    known : KnownModel, optional
+        The equations that you know in part or in whole. Their states need not all be measured.
     measurements : dict, optional
-        A `Measurement` for any column: its kind of noise, its interval, its detection limit.
+        A `Measurement` for any column: what it measures, and how.
+    periods : list of float or Timedelta, optional
+        The library is offered a sine and a cosine of each.
     refine : bool
         Whether to fit the chosen equations to the raw samples, which gives the intervals.
     time_unit : str, optional
@@ -88,6 +94,8 @@ class DistributedDelaySINDy(HoldsParts):
     constants_, constant_intervals_ : dict
         The constants of the terms in use, as ``{"hill(P_tau)": {"K": 100.2, "n": 4.98}}``, and
         their 95% intervals. Like all intervals and noise levels, those are None without ``refine``.
+    parameters_, parameter_intervals_ : dict
+        The constants of ``known`` by name, and their 95% intervals.
     coefficient_intervals_ : ndarray of shape (n_states, n_terms, 2)
         95% intervals.
     term_probabilities_ : ndarray of shape (n_states, n_terms)
@@ -97,7 +105,7 @@ class DistributedDelaySINDy(HoldsParts):
     checks_ : list of Check
         Reasons to doubt the fit. The serious ones also raise a `FitWarning`.
     outliers_ : ndarray of shape (n_outliers, 2), or a list with one for each record
-        The row and state of each sample that was set aside.
+        The row and column of each sample that was set aside.
     noise_, process_noise_ : ndarray of shape (n_states,)
         The root mean square of each column's noise, and that of the dynamics per root unit time.
     measurements_ : dict
@@ -136,7 +144,9 @@ class DistributedDelaySINDy(HoldsParts):
         history: Any = None,
         controls: Any = None,
         constraints: Any = None,
+        known: Any = None,
         measurements: Any = None,
+        periods: Any = None,
         refine: bool = True,
         time_unit: Any = None,
         effort: float = 1.0,
@@ -154,7 +164,9 @@ class DistributedDelaySINDy(HoldsParts):
         self.history = history
         self.controls = controls
         self.constraints = constraints
+        self.known = known
         self.measurements = measurements
+        self.periods = periods
         self.refine = refine
         self.time_unit = time_unit
         self.effort = effort
@@ -194,7 +206,9 @@ class DistributedDelaySINDy(HoldsParts):
             Relative precisions: a weight of 4 halves a value's noise, and 0 leaves it out.
         """
         dataset = read_data(self, x, t, x_dot, u, feature_names, sample_weight)
-        problem = build_problem(self, dataset)
+        problem = (stated_problem if is_stated(self, dataset.layout) else build_problem)(
+            self, dataset
+        )
         searches = self.refine or has_unknowns(problem)
         early = tuple(library_checks(problem)) if searches else ()
         for check in early:
@@ -230,16 +244,24 @@ class DistributedDelaySINDy(HoldsParts):
         self.equation_, self.delays_, self.candidates_ = equation, delays, candidates
         self.constants_ = fitted.constants()
         self.constant_intervals_ = fitted.constant_intervals()
+        self.parameters_ = fitted.stated(fit.parameters.constants.tolist())
+        self.parameter_intervals_ = fitted.parameter_intervals()
         self.measurements_ = fitted.measurements()
         self.checks_ = list(fit.checks)
         self.outliers_ = fitted.outliers()
         known = fit.uncertainty
-        self.coefficient_intervals_ = None if known is None else known.coefficients.copy()
+        self.coefficient_intervals_ = (
+            None if known is None else fitted.of_library(known.coefficients)
+        )
         chances = None if known is None else known.term_probabilities
-        self.term_probabilities_ = None if chances is None else chances.copy()
-        self.noise_ = None if known is None else np.array([noise.size for noise in known.noise])
-        self.process_noise_ = None if known is None else known.process_noise.copy()
-        self.state_names_ = list(dataset.state_names)
+        self.term_probabilities_ = None if chances is None else fitted.of_library(chances)
+        self.noise_ = (
+            None if known is None else np.array([noise.size for noise in fitted.scatters()])
+        )
+        self.process_noise_ = (
+            None if known is None else known.process_noise[: problem.n_dynamic].copy()
+        )
+        self.state_names_ = list(fitted.by_states.state_names)
         self.control_names_ = list(dataset.control_names)
         self.time_unit_ = dataset.time_unit
         self.n_features_in_ = dataset.layout.n_columns
@@ -258,11 +280,17 @@ class DistributedDelaySINDy(HoldsParts):
         """
         fitted = self._fitted()
         queries, several = read_queries(
-            fitted.dataset, x, t, None, u, history, needs_times=bool(self.delays_) or callable(u)
+            measured_states(fitted),
+            x,
+            t,
+            None,
+            u,
+            history,
+            needs_times=bool(self.delays_) or callable(u) or fitted.problem.plain[0].timed,
         )
         results = [
             states_like_input(
-                predict_record(fitted, each.record), each.index, fitted.dataset.layout
+                predict_record(fitted, each.record), each.index, fitted.by_states.layout
             )
             for each in queries
         ]
@@ -287,7 +315,7 @@ class DistributedDelaySINDy(HoldsParts):
         """
         fitted = self._fitted()
         queries, _ = read_queries(
-            fitted.dataset, x, t, x_dot, u, history, needs_times=True, may_be_fold=True
+            measured_states(fitted), x, t, x_dot, u, history, needs_times=True, may_be_fold=True
         )
         records = [query.record for query in queries]
         return score_records(fitted, records, self.differentiation_method, metric, metric_kws)
@@ -315,7 +343,7 @@ class DistributedDelaySINDy(HoldsParts):
         """
         fitted, scenario = self._fitted(), self._scenario(x0, t, u, history)
         states = forecast.simulate(fitted, scenario)
-        return states_like_input(states, scenario.index, fitted.dataset.layout)
+        return states_like_input(states, scenario.index, fitted.by_states.layout)
 
     def simulate_band(
         self, x0: Any, t: Any, u: Any = None, history: Any = None, level: float = 0.95
@@ -329,19 +357,27 @@ class DistributedDelaySINDy(HoldsParts):
         """
         fitted, scenario = self._fitted(), self._scenario(x0, t, u, history)
         band = forecast.simulate_band(fitted, scenario, level)
-        layout = fitted.dataset.layout
+        layout = fitted.by_states.layout
         return forecast.Band(*(states_like_input(part, scenario.index, layout) for part in band))
 
+    def trajectory(self, record: int = 0) -> forecast.Band:
+        """The fitted states at a record's rows, the unmeasured ones too, with 95% limits."""
+        fitted = self._fitted()
+        record, layout = fitted.record_index(record), fitted.by_states.layout
+        index = fitted.dataset.indexes[record]
+        band = trajectory_band(fitted, record)
+        return forecast.Band(*(states_like_input(part, index, layout) for part in band))
+
     def _scenario(self, x0: Any, t: Any, u: Any, history: Any) -> Scenario:
-        return read_scenario(self._result.dataset, self._result.origin, x0, t, u, history)
+        return read_scenario(self._result.by_states, self._result.origin, x0, t, u, history)
 
     def coefficients(self) -> Floats:
-        """The coefficients, as (n_states, n_terms)."""
-        return self._fitted().fit.parameters.coefficients.copy()
+        """The coefficients of the library's terms, as (n_states, n_terms)."""
+        return self._fitted().of_library(self._result.fit.parameters.coefficients)
 
     def get_feature_names(self) -> list[str]:
         """The name of each term, in the order of `coefficients`."""
-        return list(self._fitted().problem.terms.names)
+        return list(self._fitted().problem.terms.names[: self._result.problem.n_library])
 
     @property
     def complexity(self) -> int:
@@ -363,7 +399,7 @@ class DistributedDelaySINDy(HoldsParts):
             raise ValueError(f"lhs needs one entry for each of the states {self.state_names_}.")
         for left, right in zip(lefts, self.equations(precision), strict=False):
             print(f"{left} = {right}", **kwargs)
-        for line in delay_lines(fitted, precision):
+        for line in (*fitted.definitions(), *delay_lines(fitted, precision)):
             print(line, **kwargs)
 
     def summary(self) -> Summary:

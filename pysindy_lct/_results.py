@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 from ._measuring.gauge import Scatter
 from ._memory.kernels import Kernel
@@ -153,6 +154,7 @@ class Fit:
     outliers : for each record, the (row, state) pairs of the samples that were set aside.
     residuals : for each record, each sample's residual in standard deviations of its own noise.
     origin : the time and state at which the first record starts, if not at its first sample.
+    solution : the likelihood's own `Solution`, if the fit was refined.
     """
 
     parameters: Parameters
@@ -163,3 +165,4 @@ class Fit:
     outliers: tuple[Ints, ...] = ()
     residuals: tuple[Floats, ...] = ()
     origin: tuple[float, Floats] | None = None
+    solution: Any = None

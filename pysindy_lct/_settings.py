@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ._constraints import coefficient_bounds, forbid_undefined_terms
+from ._known.statement import given_inputs
 from ._limits import MAX_CHAIN_LENGTH, MAX_DELAYED_COPIES, MAX_LIBRARY_VALUES
 from ._parts.terms import library_terms
 from ._problem import DelayedCopy, Problem
@@ -18,6 +19,7 @@ from ._records.clock import is_duration
 from ._records.dataset import Dataset, read_dataset
 from ._records.layout import Layout
 from ._records.sequences import as_keys, is_sequence
+from ._terms.term_set import TermSet
 from ._typing import Floats
 from ._unknowns import Between, Unknown, is_fixed
 
@@ -45,6 +47,7 @@ def read_data(
         sample_weight,
         controls=estimator.controls,
         measurements=estimator.measurements,
+        inputs=given_inputs(estimator.known, estimator.measurements),
         history=estimator.history,
         time_unit=estimator.time_unit,
     )
@@ -52,35 +55,38 @@ def read_data(
 
 def build_problem(estimator: Any, dataset: Dataset) -> Problem:
     """Check the estimator's settings against the data."""
-    _check_options(estimator)
     layout = dataset.layout
-    if not estimator.refine:
-        require_plain_noise(layout, "refine")
+    check_options(estimator, layout)
     sources = delayed_sources(estimator.delayed, layout)
-    names = copy_names(sources, layout)
-    copies = _copies(estimator, sources, names, layout)
+    names = copy_names(sources, layout.names)
+    copies = read_copies(estimator, sources, names, layout.names, layout)
     terms = library_terms(
         estimator.feature_library,
         estimator.delayed_library,
         [*layout.names, *names],
         len(layout.names),
-        _typical_inputs(dataset, sources),
+        typical_inputs(dataset, sources),
     )
+    check_size(dataset, terms)
+    lower, upper = coefficient_bounds(estimator.constraints, layout, terms.names)
+    bounds = forbid_undefined_terms(terms, layout, lower, upper)
+    return Problem(dataset.records, terms, copies, estimator.kernel, *bounds, layout.measurements)
+
+
+def check_size(dataset: Dataset, terms: TermSet) -> None:
+    """Refuse a library too large to evaluate on the records."""
     n_rows = sum(len(record.t) for record in dataset.records)
     if n_rows * len(terms) > MAX_LIBRARY_VALUES:
         raise ValueError(
             f"{len(terms):,} terms on {n_rows:,} rows is past the limit of "
             f"{MAX_LIBRARY_VALUES:,} library values. Use a smaller library, or fewer rows."
         )
-    lower, upper = coefficient_bounds(estimator.constraints, layout, terms.names)
-    bounds = forbid_undefined_terms(terms, layout, lower, upper)
-    return Problem(dataset.records, terms, copies, estimator.kernel, *bounds, layout.measurements)
 
 
 def require_plain_noise(layout: Layout, setting: str) -> None:
-    """Refuse a declared noise or detection limit where no likelihood will read it."""
+    """Refuse a declared noise, detection limit or period where no likelihood will read it."""
     for name, how in zip(layout.names, layout.measurements, strict=False):
-        if how.noise not in (None, "constant") or how.detection_limit is not None:
+        if how.noise not in (None, "constant") or how.detection_limit is not None or how.period:
             raise ValueError(
                 f"measurements gives {name!r} as {how!r}, which only a fit to the raw samples can "
                 f"honour. Set {setting}=True."
@@ -107,27 +113,30 @@ def delayed_sources(delayed: Any, layout: Layout) -> list[int]:
     return [layout.variable(key, "delayed") for key in keys]
 
 
-def copy_names(sources: Sequence[int], layout: Layout) -> list[str]:
+def copy_names(sources: Sequence[int], variables: Sequence[str]) -> list[str]:
     """``P_tau`` for the first delayed copy of ``P``, then ``P_tau2`` and so on."""
     seen: Counter[int] = Counter()
     names = []
     for source in sources:
         seen[source] += 1
-        name = f"{layout.names[source]}_tau{seen[source] if seen[source] > 1 else ''}"
-        if name in layout.names:
+        name = f"{variables[source]}_tau{seen[source] if seen[source] > 1 else ''}"
+        if name in variables:
             raise ValueError(
                 f"The variable {name!r} has the name of the delayed copy of "
-                f"{layout.names[source]!r}. Rename it, or leave the latter out of delayed."
+                f"{variables[source]!r}. Rename it, or leave the latter out of delayed."
             )
         names.append(name)
     return names
 
 
-def _check_options(estimator: Any) -> None:
+def check_options(estimator: Any, layout: Layout) -> None:
+    """Refuse the settings that are wrong whatever the library."""
     if not isinstance(estimator.kernel, str) or estimator.kernel not in KERNELS:
         raise ValueError(f"kernel must be one of {KERNELS}, but got {estimator.kernel!r}.")
     if not isinstance(estimator.refine, bool | np.bool_):
         raise ValueError(f"refine must be True or False, but got {estimator.refine!r}.")
+    if not estimator.refine:
+        require_plain_noise(layout, "refine")
     effort = estimator.effort
     if isinstance(effort, bool) or not (isinstance(effort, Real) and 0 < float(effort) < math.inf):
         raise ValueError(
@@ -150,11 +159,13 @@ def _check_options(estimator: Any) -> None:
         )
 
 
-def _copies(
-    estimator: Any, sources: list[int], names: list[str], layout: Layout
+def read_copies(
+    estimator: Any, sources: list[int], names: list[str], variables: Sequence[str], layout: Layout
 ) -> tuple[DelayedCopy, ...]:
-    means = _one_for_each_copy(estimator.mean_delay, "mean_delay", sources, names, layout)
-    lengths = _one_for_each_copy(estimator.chain_length, "chain_length", sources, names, layout)
+    """The copies ``names`` of these ``sources``, which count the ``variables``."""
+    delayed = [variables[source] for source in sources]
+    means = _one_for_each_copy(estimator.mean_delay, "mean_delay", delayed, names)
+    lengths = _one_for_each_copy(estimator.chain_length, "chain_length", delayed, names)
     copies = tuple(
         DelayedCopy(source, read_mean(mean, layout), read_chain_length(length, estimator.kernel))
         for source, mean, length in zip(sources, means, lengths, strict=True)
@@ -169,23 +180,22 @@ def _copies(
 
 
 def _one_for_each_copy(
-    setting: Any, what: str, sources: list[int], names: list[str], layout: Layout
+    setting: Any, what: str, variables: list[str], names: list[str]
 ) -> list[Any]:
     if isinstance(setting, Mapping):
-        variables = [layout.names[source] for source in sources]
         for key in setting:
             if key not in names and key not in variables:
                 raise ValueError(f"{what} names {key!r}, but the delayed copies are {names}.")
         values = [setting.get(a, setting.get(b)) for a, b in zip(names, variables, strict=True)]
     elif is_sequence(setting):
-        if len(setting) != len(sources):
+        if len(setting) != len(names):
             raise ValueError(
                 f"{what} has {len(setting)} entries, but needs one for each delayed copy: {names}. "
                 "To try each value in turn, use DelayGridSearch; for bounds, Between(low, high)."
             )
         values = list(setting)
     else:
-        values = [setting] * len(sources)
+        values = [setting] * len(names)
     if any(map(is_sequence, values)):
         raise ValueError(f"{what} holds a list for one delay. For a grid, use DelayGridSearch.")
     return values
@@ -239,13 +249,16 @@ def _positive_unknown(value: Any, what: str) -> Unknown:
     )
 
 
-def _typical_inputs(dataset: Dataset, sources: list[int]) -> Floats:
-    """A few finite rows of library inputs."""
+def typical_inputs(dataset: Dataset, sources: list[int], n_others: int = 0) -> Floats:
+    """A few finite rows of library inputs. Any numbers stand in for what has no column."""
     record = dataset.records[0]
+    stand_in = np.sin(np.arange(_SAMPLE_ROWS)) ** 2 + 0.1
     columns = []
-    for column in (*record.x.T, *record.u.T):
+    for column in (*record.x.T, *record.u.T, *np.empty((n_others, 0))):
         known = column[np.isfinite(column)]
-        columns.append(known[np.linspace(0, len(known) - 1, _SAMPLE_ROWS).astype(int)])
+        rows = np.linspace(0, len(known) - 1, _SAMPLE_ROWS).astype(int)
+        columns.append(known[rows] if len(known) else np.roll(stand_in, 7 * len(columns)))
     # Shifted, so that no copy equals its source or another copy.
-    columns += [np.roll(columns[source], shift) for shift, source in enumerate(sources, 1)]
+    pool = [*columns, stand_in]
+    columns += [np.roll(pool[source], shift) for shift, source in enumerate(sources, 1)]
     return np.column_stack(columns)

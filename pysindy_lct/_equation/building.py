@@ -101,11 +101,16 @@ def without_idle_time(system: System) -> System:
 
 def fitted_system(problem: Problem, parameters: Parameters, time_unit: str | None) -> System:
     """The system with only those terms, delayed copies and constants that the fit uses."""
-    terms, n_present = problem.terms, problem.n_present
-    names = terms.input_names
-    active = np.flatnonzero(parameters.coefficients.any(axis=0))
-    copies = np.flatnonzero(terms.uses_input[active, n_present:].any(axis=0)).tolist()
-    constants = np.flatnonzero(terms.uses_constant[active].any(axis=0)).tolist()
+    (terms, sources), n_states = problem.plain, problem.n_dynamic
+    names, n_present = terms.input_names, len(terms.input_names) - len(sources)
+    variables = [*names[:n_present], *(flow.name for flow in terms.flows)]
+    active = np.flatnonzero(parameters.coefficients[:n_states].any(axis=0))
+    trees = [*(terms.expressions[term] for term in active), *(f.expression for f in terms.flows)]
+    read, constants = (
+        sorted({at for tree in trees for at in tree.indices(kind)})
+        for kind in ("input", "constant")
+    )
+    copies = [index - n_present for index in read if index >= n_present]
     kept = {"input": [*range(n_present), *(n_present + j for j in copies)], "constant": constants}
 
     def renumber(leaf: Expression) -> Expression:
@@ -113,34 +118,37 @@ def fitted_system(problem: Problem, parameters: Parameters, time_unit: str | Non
             return leaf
         return Expression(leaf.op, value=kept[leaf.op].index(leaf.value))
 
-    samples = np.vstack([np.hstack([record.x, record.u]) for record in problem.records])
-    lows, highs = np.nanmin(samples, axis=0).tolist(), np.nanmax(samples, axis=0).tolist()
-    return System(
-        names[: problem.n_states],
-        names[problem.n_states : n_present],
-        problem.records[0].kinds,
+    controls = names[n_states : n_present - terms.timed]
+    tables = (np.hstack([r.x[:, :n_states], r.u[:, : len(controls)]]) for r in problem.records)
+    columns = zip(names, np.vstack(list(tables)).T, strict=False)
+    ranges = [
+        (n, float(np.nanmin(c)), float(np.nanmax(c))) for n, c in columns if np.isfinite(c).any()
+    ]
+    system = System(
+        names[:n_states],
+        controls,
+        problem.records[0].kinds[: len(controls)],
         tuple(
-            Delay(names[problem.copies[j].source], names[n_present + j], parameters.kernels[j])
+            Delay(variables[sources[j]], names[n_present + j], parameters.kernels[j])
             for j in copies
         ),
-        tuple(
-            (
-                f"{terms.constants[k].owner}.{terms.constants[k].name}",
-                float(parameters.constants[k]),
-            )
-            for k in constants
-        ),
+        tuple((terms.constants[k].label, float(parameters.constants[k])) for k in constants),
         tuple(
             Term(
                 terms.names[term],
                 terms.expressions[term].map_leaves(renumber),
-                tuple(parameters.coefficients[:, term].tolist()),
+                tuple(parameters.coefficients[:n_states, term].tolist()),
             )
             for term in active
         ),
         time_unit,
-        tuple(zip(names[:n_present], lows, highs, strict=True)),
+        tuple(ranges),
+        tuple(
+            replace(flow, expression=flow.expression.map_leaves(renumber)) for flow in terms.flows
+        ),
+        terms.timed,
     )
+    return without_idle_time(system)
 
 
 def finite_number(value: Any, what: str) -> float:

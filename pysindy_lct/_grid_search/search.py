@@ -16,6 +16,7 @@ from .._estimator import DistributedDelaySINDy
 from .._memory.compilation import plain_interrupts
 from .._parts.copying import HoldsParts
 from .._settings import read_data, require_plain_noise
+from .._stating import is_stated
 from .grid import list_families
 from .scoring import Block, Score, prepare, score_all
 from .winner import find_winner, fit_winner
@@ -120,6 +121,11 @@ class DelayGridSearch(HoldsParts):
         self._check_settings()
         estimator = self.estimator
         dataset = read_data(estimator, x, t, x_dot, u, feature_names, sample_weight)
+        if is_stated(estimator, dataset.layout):
+            raise ValueError(
+                "The grid regresses measured derivatives on the library, so it cannot use known, "
+                "periods or a measured formula. Fit the estimator itself, which needs no grid."
+            )
         if not self.refit:
             require_plain_noise(dataset.layout, "refit")
             if sample_weight is not None:

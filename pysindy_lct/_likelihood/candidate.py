@@ -16,6 +16,8 @@ from .space import Space, copies_in_use
 
 # Mean delays whose logarithms differ by less than this lie on one peak of the likelihood.
 _SAME_MEAN = 0.15
+# The same for the constants of a known model.
+_SAME_CONSTANT = 0.3
 # White residuals pass this many standard errors of correlation once in a thousand fits.
 CLEAR_CORRELATION = 3.5
 
@@ -114,16 +116,18 @@ def forced_support(problem: Problem) -> Bools:
 
 
 def same_model(problem: Problem, one: Candidate, other: Candidate) -> bool:
-    """Whether two candidates have the same terms, kinds of kernel and, roughly, delays."""
+    """Whether two candidates have the same terms, kernels and, roughly, delays and stated constants."""
     if not np.array_equal(one.support, other.support):
         return False
     for copy in copies_in_use(problem, one.support):
-        first, second = (c.space.kernel(c.point, copy) for c in (one, other))
-        if len(first.components) != len(second.components):
+        a, b = (c.space.kernel(c.point, copy) for c in (one, other))
+        if len(a.components) != len(b.components):
             return False
-        if abs(math.log(first.mean / second.mean)) > _SAME_MEAN:
+        if abs(math.log(a.mean / b.mean)) > _SAME_MEAN:
             return False
-    return True
+    count = len(problem.stated_constants)
+    first, second = (c.point[len(c.point) - count :] for c in (one, other))
+    return bool(np.all(np.abs(first - second) <= _SAME_CONSTANT))
 
 
 def distinct(problem: Problem, models: Iterable[Candidate]) -> list[Candidate]:

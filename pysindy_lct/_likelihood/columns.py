@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy import stats
 from .._measuring.measurement import Measurement
 from .._measuring.noise import NOISES, Constant, Noise
 from .._typing import Floats
+from .cycles import Cycle, first_cycle
 from .series import LEAST_NOISE, Series, joined, smoothed, wild_limit
 
 # Other kinds of noise are smoothed for if roughness grows with the values by this many errors.
@@ -31,6 +32,7 @@ class Column:
     unit : one of the user's own units, on the scale of the values.
     least : the least deviation of the noise.
     level : the variance of the noise, by the smoother.
+    cycle : the repeating factor that the shares hold, if any.
     """
 
     series: tuple[Series, ...]
@@ -39,6 +41,7 @@ class Column:
     unit: float
     least: float
     level: float
+    cycle: Cycle | None = None
 
     @cached_property
     def whole(self) -> Series:
@@ -74,11 +77,27 @@ class Column:
             series = tuple(smoothed(one, noise, assumed, least) for one in self.series)
             squares = sum(len(one.t) * one.smooth.evened.noise**2 for one in series if one.smooth)
             level = squares / len(self.whole.t)
-            column = Column(series, noise, self.kinds, self.unit, self.least, max(level, least**2))
+            column = replace(self, series=series, noise=noise, level=max(level, least**2))
             # Only for counts does the evening depend on the level.
             if not noise.least or abs(math.log(column.level / assumed)) < math.log(_WRONG_LEVEL):
                 break
         return column
+
+    def like(self, other: Column) -> Column:
+        """These samples, with the noise that some of them turned out to have."""
+        if len(self.whole.t) == 0:
+            return replace(other, series=self.series)
+        return self if self.noise == other.noise else self.with_noise(other.noise, other.level)
+
+    def with_cycle(self, cycle: Cycle) -> Column:
+        """The same samples with another repeating factor. Their curves stay as they are."""
+        series = tuple(
+            replace(
+                one, shares=one.shares * cycle(one.t) / (self.cycle(one.t) if self.cycle else 1)
+            )
+            for one in self.series
+        )
+        return replace(self, series=series, cycle=cycle)
 
     def misfit(self, noise: Noise, truth: Floats, freedom: float) -> tuple[float, float]:
         """The likeliest level of ``noise`` around ``truth``, and the deviance with its price."""
@@ -97,6 +116,8 @@ def read_column(series: tuple[Series, ...], how: Measurement, unit: float, scale
     kinds = _kinds(whole, how, unit)
     rough = float(np.mean(np.diff(whole.y, 2) ** 2) / 6) if len(whole.t) > 2 else 0.0
     raw = Column(series, kinds[0], kinds, unit, LEAST_NOISE * scale, rough)
+    if how.period is not None:
+        raw = raw.with_cycle(first_cycle(series, how.period))
     first = raw.with_noise(kinds[0], rough)
     if len(kinds) == 1 or first.is_exact(first.level) or not _roughness_grows(whole):
         return first

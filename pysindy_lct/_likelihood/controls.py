@@ -12,8 +12,8 @@ from .._typing import Bools, Floats, Ints
 from .samples import Samples, Stretch
 from .stencils import MOST_LAGS, POINTS, interpolation
 
-# A control that keeps its first value for this many rows may have been at rest before.
-_RESTING_ROWS = 8
+# A control may have been at rest if, over so many rows, it moves by only this share of its spread.
+_RESTING_ROWS, _STILL = 8, 0.02
 # An unknown past has forgotten the first value after this many correlation times.
 _FORGOTTEN = 4.0
 
@@ -39,7 +39,8 @@ class Controls:
         cells = np.array([_correlation_cells(column) for column in self.present.T])
         self.cells = cells
         self._unknown = {
-            held: np.array([_is_unknown(s, held) for s in stretches]) for held in (False, True)
+            held: np.array([_is_unknown(s, held, samples.scale[n_states:]) for s in stretches])
+            for held in (False, True)
         }
 
         extra = min(math.ceil(_FORGOTTEN * cells.max(initial=0)), MOST_LAGS)
@@ -70,14 +71,14 @@ class Controls:
         return self._unknown[held_past][self._owner, control]
 
 
-def _is_unknown(stretch: Stretch, held_past: bool) -> Bools:
+def _is_unknown(stretch: Stretch, held_past: bool, scales: Floats) -> Bools:
     record = stretch.record
     unknown = np.array([not kind.impulsive for kind in record.kinds], dtype=bool)
     if callable(record.past):
         unknown &= np.isnan(record.past(record.t[:1])[0, record.x.shape[1] :])
     elif record.past is not None:
         unknown[:] = False
-    return unknown & ~(held_past & np.all(record.u[:_RESTING_ROWS] == record.u[0], axis=0))
+    return unknown & ~(held_past & (np.ptp(record.u[:_RESTING_ROWS], axis=0) <= _STILL * scales))
 
 
 def _correlation_cells(values: Floats) -> float:

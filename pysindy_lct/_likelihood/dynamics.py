@@ -8,6 +8,8 @@ state has a chain. At a node, with q the weights of the Adams–Moulton rule, th
     state           = last state + Σ q · earlier rates + Σ loads · static slots + forcing
     rate            = gain · (states, memories), where the gain solves for the newest rate
     state          += q₀ · rate
+
+A formula is a state with no last value and no earlier rates, for which q₀ is 1.
 """
 
 from __future__ import annotations
@@ -117,8 +119,9 @@ class Dynamics:
         self.slopes = slopes.copy()
         for k, (source, chain) in enumerate(zip(sources, chains, strict=True)):
             self.slopes[:, :, source] += chain.weights[0] * slopes[:, :, n + k]
-        self.newest = mesh.quadrature[:, :1, None]
-        implicit = np.eye(n) - self.newest * self.slopes[:, :, :n]
+        self.newest = np.repeat(mesh.quadrature[:, :1, None], n, axis=1)
+        self.newest[:, mesh.n_dynamic :] = 1.0
+        implicit = np.eye(n) - self.slopes[:, :, :n] * self.newest.swapaxes(1, 2)
         self.gain = self.slopes / implicit if n == 1 else np.linalg.solve(implicit, self.slopes)
 
     def tape(
@@ -138,8 +141,10 @@ class Dynamics:
             own = coefficients[:, slots.entries(first + state)]
             own[:, 1:QUADRATURE_POINTS] = mesh.quadrature[:, 1:]
             own[:, QUADRATURE_POINTS:] = loads[:, state]
+            if state >= mesh.n_dynamic:
+                own[:, :QUADRATURE_POINTS] = 0.0
         coefficients[:, slots.entries(first + n, n)] = self.gain.reshape(mesh.n_nodes, -1)
-        coefficients[:, slots.entry_ends[first + 2 * n] + 1 :: 2] = mesh.quadrature[:, :1]
+        coefficients[:, slots.entry_ends[first + 2 * n] + 1 :: 2] = self.newest[:, :, 0]
         return Tape(
             np.append(mesh.firsts, mesh.n_nodes),
             slots.entry_ends,
@@ -164,7 +169,7 @@ class Dynamics:
         by_gain = by_gain.reshape(self.gain.shape)
         turned = self.gain.swapaxes(1, 2)
         by_slope = by_gain + self.newest * (turned[:, :n] @ by_gain)
-        by_slope[:, :, :n] += self.newest * (by_slope @ turned)
+        by_slope[:, :, :n] += (by_slope @ turned) * self.newest.swapaxes(1, 2)
         by_weight = []
         for k, (source, chain) in enumerate(zip(self.sources, self.chains, strict=True)):
             present = np.sum(by_slope[:, :, source] * self.slopes[:, :, n + k])

@@ -148,3 +148,16 @@ class Scalar:
     def coordinate(self, value: float) -> float:
         value = min(max(value, self.low), self.high)
         return math.log(value) if self.unit is None else value / self.unit
+
+
+@dataclass(frozen=True)
+class Stated(Scalar):
+    """A known model's constant: ``unit`` times a sinh, which is a log scale for either sign."""
+
+    unit: float
+
+    def value(self, coordinate: float) -> float:
+        return min(max(self.unit * math.sinh(coordinate), self.low), self.high)
+
+    def coordinate(self, value: float) -> float:
+        return math.asinh(min(max(value, self.low), self.high) / self.unit)

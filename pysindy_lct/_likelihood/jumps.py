@@ -33,8 +33,21 @@ class Jumps:
         pulsed, chosen = self.mesh.pulsed, self.equations.chosen
         inputs = np.tile(self.at.inputs.mean(axis=0), (len(pulsed) + 1, 1))
         inputs[:, pulsed] = np.eye(len(pulsed) + 1)[:, :-1]
-        theta = self.equations.terms.evaluate(inputs, constants, chosen.tolist())
-        return np.nan_to_num(theta[:-1] - theta[-1]) @ coefficients[:, chosen].T
+
+        def changes() -> Floats:
+            theta = self.equations.terms.evaluate(inputs, constants, chosen.tolist())
+            return np.nan_to_num(theta[:-1] - theta[-1]) @ coefficients[:, chosen].T
+
+        gains, n = changes(), self.mesh.n_dynamic
+        if n < self.mesh.n_states:
+            # A formula jumps with the states that it reads, here by a pulse of the usual size.
+            sizes = np.abs(self.mesh.controls[:, np.subtract(pulsed, self.mesh.n_states)]).max(
+                axis=0
+            )
+            sizes = (sizes * self.mesh.step + 1e-300)[:, None]
+            inputs[:-1, :n] += gains[:, :n] * sizes
+            gains[:, n:] = changes()[:, n:] / sizes
+        return gains
 
     @property
     def rates(self) -> Floats:

@@ -80,10 +80,14 @@ class Linearisation:
         loads, roughness = self._felt(unseen)
         slots = equations.slots(seen.depths, sources, chains, loads.shape[2])
         self.dynamics = Dynamics(mesh, slots, sources, chains, self.slopes[:, :, equations.moved])
-        self.start = Start(equations.layout, self.dynamics, at.path)
+        given = np.zeros((len(mesh.counts), mesh.n_states), dtype=bool)
+        for node, state, _ in equations.starts:
+            given[mesh.owner[node], state] = True
+        self.start = Start(equations.layout, self.dynamics, at.path, given)
 
         self.disturbance = disturbance * equations.unevenness(at)
         self.mesh_variance = (mesh.truncation @ (at.rates - (jumps.rates if jumps else 0))) ** 2
+        self.mesh_variance[:, mesh.n_dynamic :] = 0.0
         variances = self.disturbance + self.mesh_variance + roughness
         self.tape = self.dynamics.tape(seen, noise, variances, loads)
         self.work = _SET_UP_WORK
@@ -95,6 +99,12 @@ class Linearisation:
         # The parameters act through the controls' likeliest past, and not through its prior mean.
         self.recalled = self._recalling(unseen, misses) if unseen else at
         forcing, self.weight_slopes = equations.forcing(self.recalled, self.slopes)
+        for node, state, _ in equations.starts if jumps is not None else ():
+            # A start is given before any pulse, of which the first node has already taken some.
+            gap = shortfall(mesh, mesh.owner[node], mesh.times(mesh.owner[node])[:1])[0]
+            forcing[node, state] -= gap @ np.column_stack(
+                [jumps.slopes()[:, state], jumps.gains[:, state]]
+            )
         self._values = np.empty(forcing.shape)
         whitened = self._whiten(forcing, self._values, misses)
         self.columns, self.residual = whitened[:, :-1], whitened[:, -1]
@@ -122,7 +132,8 @@ class Linearisation:
                 slopes = self.slopes[:, :, n_present + copy]
                 rates = rates + slopes[:, :, None] * shapes[:, None, :]
                 roughness += slopes**2 * (past.roughness[copy] * (mesh.age > 0))[:, None]
-            loads.append((mesh.integral @ rates.reshape(mesh.n_nodes, -1)).reshape(rates.shape))
+            loads.append(mesh.integrated(rates))
+        roughness[:, mesh.n_dynamic :] /= mesh.step**2
         return np.concatenate(loads, axis=2), roughness
 
     def _recalling(self, unseen: list[UnseenPast], misses: Floats) -> Evaluation:
@@ -164,6 +175,8 @@ class Linearisation:
                 seen, slopes = self.observations, self.jumps.slopes().swapaxes(0, 1)
                 each = zip(seen.parts, sample_shortfalls(self.mesh), slopes, strict=True)
                 innovations[:, :-1] = -seen.merged([rows.of(a @ b) for rows, a, b in each])
+        if self.start.feeds is not None:
+            means += self.start.feeds @ forcing[self.mesh.firsts]
         kalman.filter_means(self.tape, self.gains, means, forcing, innovations, values)
         self.work += width * (self._pass_work / size + _COLUMN_WORK * self.mesh.n_nodes)
         innovations /= np.sqrt(self.spreads)[:, None]
@@ -214,7 +227,7 @@ class Linearisation:
         shared, forcing = np.zeros((len(self.gains), n)), np.zeros((self.mesh.n_nodes, n, n))
         kalman.filter_means(self.tape, self.gains, means, forcing, shared, _NOT_WANTED)
         shared /= -np.sqrt(self.spreads)[:, None]
-        slopes = self.columns.T @ shared
+        slopes = self.columns.T @ shared + self._values[0, :, :-1].T
         if self.jumps is not None:
             gap = shortfall(self.mesh, 0, self.mesh.times(0)[:1])[0]
             slopes += np.tensordot(gap, self.jumps.slopes(), 1).T

@@ -40,6 +40,7 @@ class Mesh:
         self.problem, self.samples, self.step = problem, samples, step
         self.stretches = samples.stretches
         self.n_states = problem.n_states
+        self.n_dynamic = problem.n_dynamic
         self.sources = [copy.source for copy in problem.copies]
         self.scale = np.concatenate([samples.scale, samples.scale[self.sources]])
         self.centre = samples.centre[: self.n_states]
@@ -61,6 +62,7 @@ class Mesh:
         # The same weights by lag, the newest node first.
         by_lag = [np.roll(row[::-1], k + 1) for k, row in enumerate(QUADRATURE)]
         self.quadrature = step * np.array(by_lag)[rule]
+        self.is_measured = np.isin(np.arange(self.n_states), problem.columns)
 
         self.n_samples = np.array([column.whole.trusted.sum() for column in samples.columns])
         self.n_outliers = np.array([(~column.whole.trusted).sum() for column in samples.columns])
@@ -80,12 +82,13 @@ class Mesh:
         horizon = min(self.counts.max(), _HORIZON * self.timescale / step)
         self.outlasts_horizon = self.counts.max() > 2 * horizon
         # The variance in one cell, for a unit of noise, below which a disturbance does not show.
-        self.least_disturbance = (
-            _UNSEEN_SHARE * self.n_nodes / np.maximum(self.n_samples, 1) / horizon**2
-        )
+        counted = np.where(self.is_measured, self.n_samples, self.n_samples.sum())
+        self.least_disturbance = _UNSEEN_SHARE * self.n_nodes / np.maximum(counted, 1) / horizon**2
         finest = samples.noise * self.noise_profile.min(axis=0)
         relative_noise = finest / self.scale[: self.n_states] / np.sqrt(per_node)
-        self.tail = float(np.clip(_TAIL_FOR_NOISE * relative_noise.min(), 1e-6, _LARGEST_TAIL))
+        self.tail = float(
+            np.clip(_TAIL_FOR_NOISE * relative_noise[self.is_measured].min(), 1e-6, _LARGEST_TAIL)
+        )
 
     def _over_cells(self, weights: Floats) -> sparse.csr_array:
         first = np.arange(self.n_nodes) - np.minimum(self.age, QUADRATURE_POINTS - 1)
@@ -99,6 +102,12 @@ class Mesh:
         np.subtract(values[1:], values[:-1], out=change[1:])
         change[self.firsts] = 0.0
         return change
+
+    def integrated(self, rates: Floats) -> Floats:
+        """What (nodes, states, ...) equations add in each cell. A formula gives its value itself."""
+        added = (self.integral @ rates.reshape(self.n_nodes, -1)).reshape(rates.shape)
+        added[:, self.n_dynamic :] = rates[:, self.n_dynamic :]
+        return added
 
     @property
     def follows_every_sample(self) -> bool:
@@ -150,7 +159,7 @@ class Mesh:
         values = np.tile(self.centre, (self.n_nodes, 1))
         for k in range(len(self.stretches)):
             for state, series in enumerate(self.samples.series(k)):
-                if (curve := curve_of(series)) is not None:
+                if (curve := curve_of(series) or series.guess) is not None:
                     values[self.nodes(k), state] = curve(self.times(k))
         return values
 

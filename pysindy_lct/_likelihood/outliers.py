@@ -10,6 +10,7 @@ import numpy as np
 
 from .._measuring.gauge import Misfit
 from .._typing import Floats, Ints
+from .cycles import fit_cycle
 from .linearisation import Linearisation
 from .mesh import Mesh
 from .posterior import Posterior
@@ -70,3 +71,19 @@ def scaled_residuals(linear: Linearisation) -> tuple[Floats, ...]:
         seen = ~series.censored
         tables[mesh.stretches[k].index][series.rows[seen], state] = misfit.residual[seen]
     return tables
+
+
+def with_fitted_cycles(linear: Linearisation) -> Samples:
+    """The samples, with each repeating factor as the model's path shows it."""
+    samples, parts = linear.mesh.samples, list(judged(linear))
+    columns = list(samples.columns)
+    for state, column in enumerate(columns):
+        if column.cycle is not None:
+            whole, own = column.whole, [part for part in parts if part.state == state]
+            truth = np.concatenate([part.truth for part in own])
+            slopes = np.sqrt(whole.weights / column.noise.variance(truth, linear.noise[state]))
+            slopes *= whole.trusted & ~whole.censored
+            plain = truth / column.cycle(whole.t)
+            cycle = fit_cycle(whole.t, whole.values, plain, slopes, column.cycle.period)
+            columns[state] = column.with_cycle(cycle)
+    return replace(samples, columns=tuple(columns))

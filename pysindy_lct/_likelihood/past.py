@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
-from .._typing import Floats, Ints
+from .._typing import Bools, Floats, Ints
 from .dynamics import Dynamics
 from .mesh import Mesh
 from .samples import Stretch
@@ -117,9 +117,16 @@ class _Prior(NamedTuple):
 
 
 class Start:
-    """The prior of the filter's slots at the start of each stretch, around a path."""
+    """The prior of the filter's slots at the start of each stretch, around a path.
 
-    def __init__(self, layout: Layout, dynamics: Dynamics, path: Floats) -> None:
+    ``given`` is (stretches, states): the first values that are not free, but come as forcing.
+
+    Attributes
+    ----------
+    feeds : (stretches, slots, states): what the first node's forcing adds, or None if nothing.
+    """
+
+    def __init__(self, layout: Layout, dynamics: Dynamics, path: Floats, given: Bools) -> None:
         mesh, size = layout.mesh, dynamics.slots.size
         self.path = path
         self.means = np.zeros((len(layout.starts), size))
@@ -130,13 +137,43 @@ class Start:
         shrinking = np.minimum(_FAR_MORE_PRECISE * mesh.noise_profile[mesh.firsts], 1.0)
         self._centres = mesh.centre + (1 - shrinking) * (mesh.smoothed[mesh.firsts] - mesh.centre)
         self._scales = shrinking * mesh.scale[: mesh.n_states]
-        for state in range(mesh.n_states):
-            if state in dynamics.sources:
-                self._add_delayed(layout, dynamics, state)
-            else:
-                slot = dynamics.slots.firsts[state]
-                self.means[:, slot] = self._centres[:, state] - path[layout.starts, state]
-                self.covariances[:, slot, slot] = (_START_RANGE * self._scales[:, state]) ** 2
+        n = mesh.n_states
+        # How the slots follow each first value, and the prior of its departure from the path.
+        self._loadings = np.zeros((len(layout.starts), size, n))
+        self._loadings[:, dynamics.slots.firsts[:n], np.arange(n)] = 1.0
+        self._shifts = ~given * (self._centres - path[layout.starts])
+        self._ranges = ~given * _START_RANGE * self._scales
+        for state in sorted(set(dynamics.sources)):
+            self._add_delayed(layout, dynamics, state)
+        self.feeds = None
+        if given.any() or mesh.n_dynamic < n:
+            self._tie_formulas(layout, dynamics)
+            self.feeds = self._loadings * (given | self._tied)[:, None, :]
+            # The tape itself adds the forcing to the present values.
+            self.feeds[:, dynamics.slots.firsts[:n]] = 0.0
+        self.means += np.einsum("ksa,ka->ks", self._loadings, self._shifts)
+        roots = self._loadings * self._ranges[:, None, :]
+        self.covariances += roots @ roots.swapaxes(1, 2)
+
+    def _tie_formulas(self, layout: Layout, dynamics: Dynamics) -> None:
+        """Where the past is held, that of a formula follows from the states' first values."""
+        mesh = layout.mesh
+        n, formulas = mesh.n_states, slice(mesh.n_dynamic, mesh.n_states)
+        self._tied = np.zeros(self._shifts.shape, dtype=bool)
+        for k in np.flatnonzero(layout.n_past == 0):
+            slopes = dynamics.slopes[mesh.firsts[k]]
+            at_rest = np.zeros((n, n))
+            at_rest[formulas] = slopes[formulas, :n]
+            for place, (source, chain) in enumerate(
+                zip(dynamics.sources, dynamics.chains, strict=True), n
+            ):
+                at_rest[formulas, source] += (1 - chain.weights[0]) * slopes[formulas, place]
+            self._loadings[k] = self._loadings[k] @ np.linalg.inv(np.eye(n) - at_rest)
+            self._tied[k, formulas], self._shifts[k, formulas], self._ranges[k, formulas] = (
+                True,
+                0.0,
+                0.0,
+            )
 
     def _add_delayed(self, layout: Layout, dynamics: Dynamics, state: int) -> None:
         mesh = layout.mesh
@@ -146,7 +183,6 @@ class Start:
             nodes = start - np.arange(count + 1)
             values = self.path[nodes, state]
             means, variances = np.zeros((2, count + 1))
-            means[0], variances[0] = centre - values[0], (_START_RANGE * scale) ** 2
             persistence = 0.0
             if not np.isfinite(layout.given[k][:, state]).all():
                 persistence = math.exp(-mesh.step / (2 * mesh.timescale))
@@ -156,9 +192,11 @@ class Start:
                 loading = dynamics.loading(state, count)
                 loadings[count, persistence] = _persist(loading[:, ::-1], persistence)[:, ::-1]
             loading = loadings[count, persistence]
+            self._loadings[k, :, state] = loading[:, 0]
             self.means[k] += loading @ means
             root = loading * np.sqrt(variances)
             self.covariances[k] += root @ root.T
+            means[0], variances[0] = self._shifts[k, state], self._ranges[k, state] ** 2
             if persistence:
                 self._priors.append(_Prior(state, k, nodes, persistence, loading, means, variances))
 

@@ -16,6 +16,8 @@ from .refine import linearise
 
 # The sandwich is itself noisy: only beyond this factor is it taken as a sign of correlation.
 _CLEAR_INFLATION = 2.0
+# The most e-folds by which a stated constant is drawn to vary.
+_WIDEST_DRAW = 1.5
 
 
 class Posterior:
@@ -32,9 +34,7 @@ class Posterior:
         self.information[nonlinear, nonlinear] += (self.equations.upper - self.equations.lower)[
             nonlinear
         ] ** -2.0
-        size = np.sqrt(np.maximum(np.diag(self.information), 1e-200))
-        values, axes = np.linalg.eigh(self.information / size / size[:, None])
-        self.root = axes / np.sqrt(np.maximum(values, 1e-12)) / size[:, None]
+        self.root = _inverse_root(self.information)
         self.covariance = self.root @ self.root.T
 
     @cached_property
@@ -60,6 +60,16 @@ class Posterior:
         typical = float(np.median(self.widening)) if len(self.widening) else 1.0
         return typical if typical > _CLEAR_INFLATION else 1.0
 
+    @cached_property
+    def drawing_root(self) -> Floats:
+        """`root` for draws: widened for correlated residuals, and kept to where a ridge is straight."""
+        equations, information = self.equations, self.information.copy()
+        first = len(self.model.point) - len(self.mesh.problem.stated_constants)
+        stated = equations.n_linear + np.flatnonzero(equations.free >= first)
+        information[stated, stated] += _WIDEST_DRAW**-2
+        stretch = math.sqrt(np.median(self.widening)) if len(self.vector) else 1.0
+        return stretch * _inverse_root(information)
+
     def _place(self, coordinate: int) -> int:
         return self.equations.n_linear + int(np.searchsorted(self.equations.free, coordinate))
 
@@ -81,3 +91,9 @@ class Posterior:
         vector = np.clip(self.vector_of(model) + change, self.equations.lower, self.equations.upper)
         coefficients, point = self.equations.unpack(self.linear.at, vector)
         return replace(model, coefficients=coefficients, point=point)
+
+
+def _inverse_root(information: Floats) -> Floats:
+    size = np.sqrt(np.maximum(np.diag(information), 1e-200))
+    values, axes = np.linalg.eigh(information / size / size[:, None])
+    return np.asarray(axes / np.sqrt(np.maximum(values, 1e-12)) / size[:, None])

@@ -42,6 +42,8 @@ _SLIGHT_FREEDOM = 12.0
 _COLLAPSE = 0.7
 # The residuals of a smoothed start are correlated, so they weigh more than their variance.
 _SMOOTH_START = 3.0
+# An unmeasured state whose equation is open first wanders by this share of its variance.
+_LOOSE_START = 0.03
 # Nodes of the past for each lag of a kernel, so that the kernel has room to grow.
 _ROOM_TO_GROW = 1.5
 
@@ -256,5 +258,10 @@ def _first_variances(mesh: Mesh, start: Candidate, at: Evaluation) -> Variances:
     noise = mesh.samples.noise**2 if start.noise is None else start.noise
     if start.disturbance is None:
         squares = (at.residual / mesh.noise_profile) ** 2
-        return Variances.near(mesh, noise, _SMOOTH_START * np.mean(squares, axis=0))
+        disturbance = _SMOOTH_START * np.mean(squares, axis=0)
+        if (blank := mesh.problem.is_open & ~mesh.is_measured).any():
+            # An unmeasured state with an unknown equation takes its path from the stated ones.
+            loose = _LOOSE_START * mesh.scale[: mesh.n_states] ** 2 * mesh.step / mesh.timescale
+            disturbance = np.maximum(disturbance, blank * loose) * mesh.problem.is_open
+        return Variances.near(mesh, noise, disturbance)
     return Variances.near(mesh, noise, start.disturbance)

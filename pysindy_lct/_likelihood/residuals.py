@@ -64,6 +64,13 @@ class Equations:
         self.n_linear = len(self.states)
         self.lower = np.r_[problem.lower[self.varied], self.space.box[0, self.free]]
         self.upper = np.r_[problem.upper[self.varied], self.space.box[1, self.free]]
+        # The node, the state and the formula of each start that is given.
+        self.starts = [
+            (node, *start)
+            for node, stretch in zip(mesh.firsts.tolist(), mesh.stretches, strict=True)
+            if stretch.opening and problem.initial
+            for start in problem.initial[stretch.index]
+        ]
         self._slots: dict[object, Slots] = {}
 
     def vector(self, at: Evaluation) -> Floats:
@@ -95,7 +102,10 @@ class Equations:
         constants = self.space.constants(point)
         theta = self._theta(inputs, constants)
         rates = theta @ coefficients[:, self.chosen].T
-        residual = mesh.change(states) - mesh.integral @ rates
+        residual = mesh.change(states) - mesh.integrated(rates)
+        residual[:, mesh.n_dynamic :] = (states - rates)[:, mesh.n_dynamic :]
+        for node, state, tree in self.starts:
+            residual[node, state] = states[node, state] - tree.evaluate((), constants)
         return Evaluation(
             path, coefficients, point, constants, lag_cells, weights, inputs, theta, rates, residual
         )
@@ -112,7 +122,7 @@ class Equations:
 
     def unevenness(self, at: Evaluation) -> Floats:
         """The relative variance of the disturbance in each cell, which ends at each node."""
-        has_cell = (self.mesh.age > 0)[:, None].astype(float)
+        has_cell = np.outer(self.mesh.age > 0, np.arange(self.mesh.n_states) < self.mesh.n_dynamic)
         if self.growth is None:
             return has_cell * self.mesh.noise_profile**2
         squares = np.roll(at.inputs[:, : self.mesh.n_states], 1, axis=0) ** 2
@@ -169,7 +179,12 @@ class Equations:
             else:
                 change = self._theta(at.inputs, space.constants(point)) - at.theta
                 rates = change @ at.coefficients[:, self.chosen].T / nudges[coordinate]
-                forcing[:, :, place] = mesh.integral @ rates
+                forcing[:, :, place] = mesh.integrated(rates)
+                for node, state, tree in self.starts:
+                    after, before = (
+                        tree.evaluate((), c) for c in (space.constants(point), at.constants)
+                    )
+                    forcing[node, state, place] = (after - before) / nudges[coordinate]
         return forcing, weight_slopes
 
     def kernel_forcing(self, at: Evaluation, slopes: Floats, copy: int, change: Floats) -> Floats:
@@ -178,7 +193,7 @@ class Equations:
         moved += sum(
             past.recalled(change, sizes) for past, sizes in at.unseen if copy in past.shapes
         )
-        return self.mesh.integral @ (slopes[:, :, self.n_present + copy] * moved[:, None])
+        return self.mesh.integrated(slopes[:, :, self.n_present + copy] * moved[:, None])
 
     def chains(self, at: Evaluation) -> tuple[list[int], list[Chain]]:
         """The source of each delayed state in use, and its kernel as the filter carries it."""

@@ -21,6 +21,8 @@ _SEARCH_SIZE, _FEWEST_SEARCH_NODES = 25_000, 600
 _UNFELT_ERROR = 2.0
 # Nodes for each degree of freedom of the smoothed record, and the fewest for the longest stretch.
 _NODES_IN_DETAIL, _FEWEST_NODES = 4, 150
+# The nodes in the shortest of the periods that the library is offered.
+_NODES_IN_PERIOD = 12
 # A control that changes much from node to node makes the mesh up to this many times finer.
 _FINER_FOR_CONTROLS = 3
 # Nodes between the samples help a sparse record, and only slow one with more samples than this.
@@ -33,14 +35,20 @@ _LARGE_CHANGE = 0.25
 
 def search_mesh(problem: Problem, samples: Samples) -> Mesh:
     """The mesh on which the search starts."""
-    step = _first_step(samples)
-    nodes = np.clip(_SEARCH_SIZE / problem.n_states**2, _FEWEST_SEARCH_NODES, SEARCH_NODES)
+    step = _first_step(
+        samples, min(problem.structure.periods, default=math.inf) if problem.structure else math.inf
+    )
+    nodes = np.clip(
+        _SEARCH_SIZE / max(problem.n_dynamic, 1) ** 2, _FEWEST_SEARCH_NODES, SEARCH_NODES
+    )
     return Mesh(problem, samples.leading(nodes * step), step)
 
 
-def _first_step(samples: Samples) -> float:
+def _first_step(samples: Samples, period: float) -> float:
     longest, interval = samples.longest, samples.interval
-    step = min(samples.detail / _NODES_IN_DETAIL, longest / _FEWEST_NODES)
+    step = min(
+        samples.detail / _NODES_IN_DETAIL, longest / _FEWEST_NODES, period / _NODES_IN_PERIOD
+    )
     if any(_is_rough(stretch, step) for stretch in samples.stretches):
         step = max(step / _FINER_FOR_CONTROLS, min(step, interval))
     step = max(step, min(interval, max(longest / _SPARSE_RECORD, samples.duration / SEARCH_NODES)))

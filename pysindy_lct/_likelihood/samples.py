@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._measuring.noise import Constant
 from .._problem import Problem
 from .._records.record import Record
 from .._typing import Bools, Floats, Ints
@@ -69,12 +70,11 @@ class Samples:
         detail = min(column.detail for column in columns)
         return replace(self, columns=tuple(columns), detail=detail)
 
-    def with_noise_of(self, other: Samples) -> Samples:
-        """With the kinds of noise that a part of these samples turned out to have."""
+    def like(self, other: Samples) -> Samples:
+        """With the kinds of noise and the scales that a part of these samples turned out to have."""
         pairs = zip(self.columns, other.columns, strict=True)
-        return self.with_columns(
-            [a if a.noise == b.noise else a.with_noise(b.noise, b.level) for a, b in pairs]
-        )
+        columns = [own.like(found) for own, found in pairs]
+        return replace(self.with_columns(columns), centre=other.centre, scale=other.scale)
 
     def leading(self, duration: float) -> Samples:
         """About ``duration`` of the samples, shared among the longest stretches."""
@@ -103,6 +103,7 @@ def _until(series: Series, end: float) -> Series:
 def read_samples(problem: Problem) -> Samples:
     """Split, smooth and screen the records."""
     values = np.concatenate([np.hstack([record.x, record.u]) for record in problem.records])
+    values[:, np.isnan(values).all(axis=0)] = 0.0
     centre, scale = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
     for slot, kind in enumerate(problem.records[0].kinds):
         if kind.impulsive:
@@ -150,7 +151,9 @@ def _column(problem: Problem, stretches: list[Stretch], state: int, scale: float
         rows = np.flatnonzero(inside & np.isfinite(stretch.record.x[:, state]))
         own = (table[rows, state] for table in (readings.values, readings.weights, readings.widths))
         parts.append((rows, t[rows], *own, _beside_pulses(stretch.record, t[rows])))
-    weight, width = (float(np.median(np.concatenate([p[i] for p in parts]))) for i in (3, 4))
+    weight, width = 1.0, 0.0
+    if is_measured := state in problem.columns:
+        weight, width = (float(np.median(np.concatenate([p[i] for p in parts]))) for i in (3, 4))
     # Totals are put on the scale of the state, so that one set of scales serves both.
     unit = 1 / width if how.over == "total" else 1.0
     limit = -np.inf if how.detection_limit is None else how.detection_limit
@@ -168,6 +171,8 @@ def _column(problem: Problem, stretches: list[Stretch], state: int, scale: float
         )
         for rows, t, values, weights, widths, abrupt in parts
     )
+    if not is_measured:
+        return Column(series, Constant(), (Constant(),), 1.0, scale, scale**2)
     return read_column(series, how, unit, scale)
 
 

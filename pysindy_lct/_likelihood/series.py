@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -42,7 +42,8 @@ class Series:
     """Each of ``values`` is its ``share`` times the state's mean over ``width`` around ``t``.
 
     A share is 1 except for a total over an interval of unusual length. ``rows`` index the record.
-    A sample is ``abrupt`` if a pulse may have made the state jump beside it.
+    A sample is ``abrupt`` if a pulse may have made the state jump beside it. A state with no
+    samples may have a ``guess`` in place of its ``smooth`` curve.
     """
 
     rows: Ints
@@ -55,6 +56,7 @@ class Series:
     abrupt: Bools
     trusted: Bools
     smooth: Curve | None = None
+    guess: Callable[[Floats], Floats] | None = None
 
     @property
     def y(self) -> Floats:
@@ -70,19 +72,20 @@ class Series:
         return noise.evened(self.gauge(noise).values / self.shares, self.smooth.level)
 
     def __getitem__(self, rows: Bools | slice) -> Series:
-        names = (field.name for field in fields(self) if field.name != "smooth")
-        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+        return replace(self, **{name: getattr(self, name)[rows] for name in _BY_SAMPLE})
 
     def gauge(self, noise: Noise) -> Gauge:
         return Gauge.of(noise, self.values, self.weights, self.censored)
+
+
+_BY_SAMPLE = [field.name for field in fields(Series) if field.name not in ("smooth", "guess")]
 
 
 def joined(parts: Sequence[Series]) -> Series:
     """The samples of several stretches, one after another."""
     if len(parts) == 1:
         return parts[0]
-    names = (field.name for field in fields(Series) if field.name != "smooth")
-    whole = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    whole = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _BY_SAMPLE}
     return replace(parts[0], smooth=None, **whole)
 
 

@@ -81,5 +81,9 @@ def copies_in_use(problem: Problem, support: Bools) -> list[int]:
 
 
 def used_constants(problem: Problem, support: Bools) -> Bools:
-    """Which constants those terms hold."""
-    return support.any(axis=0) @ problem.terms.uses_constant
+    """Which constants those terms hold, or the records' starts."""
+    used = support.any(axis=0) @ problem.terms.uses_constant
+    used[
+        [at for starts in problem.initial for _, tree in starts for at in tree.indices("constant")]
+    ] = True
+    return used

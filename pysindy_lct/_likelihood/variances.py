@@ -43,6 +43,7 @@ class Variances:
         noise = np.maximum(noise, mesh.noise_floor)
         ceiling = _CEILING * mesh.scale[: mesh.n_states] ** 2
         disturbance = np.minimum(np.nan_to_num(disturbance, nan=np.inf), ceiling)
+        disturbance[mesh.n_dynamic :] = 0.0
         excess = np.log(np.maximum(disturbance / (mesh.least_disturbance * noise), 1.0))
         return cls(mesh, noise, excess, np.ones((2, len(noise))), np.zeros((2, len(noise))))
 

@@ -80,7 +80,9 @@ class Gauge:
     @property
     def is_linear(self) -> bool:
         """Whether the residuals are linear in the truth, so that no path must weigh them."""
-        return isinstance(self.noise, Constant) and not self.censored.any()
+        return len(self.values) == 0 or (
+            isinstance(self.noise, Constant) and not self.censored.any()
+        )
 
     def misfit(self, truth: Floats, level: float) -> Misfit:
         values, below = self.values, self.censored

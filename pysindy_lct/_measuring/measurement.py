@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import KW_ONLY, dataclass, fields
 from numbers import Real
+from typing import Any
 
 from .noise import NOISES
 
@@ -17,6 +18,9 @@ class Measurement:
 
     Parameters
     ----------
+    formula : str, optional
+        What the column measures, in the names of a `KnownModel`. By default, the state or flow of
+        its own name.
     noise : {"constant", "proportional", "counts"}, optional
         Normal noise of one size, log-normal noise, or Poisson noise and wider. By default the
         likelihood chooses.
@@ -25,6 +29,8 @@ class Measurement:
         The first interval is as long as the second. By default, a value is of an instant.
     detection_limit : float, optional
         A value at or below it says only that the truth is there or lower.
+    period : float or Timedelta, optional
+        The column carries a factor that repeats and averages 1, such as a weekday effect.
 
     Examples
     --------
@@ -33,12 +39,16 @@ class Measurement:
     Measurement(noise='counts', over='total')
     """
 
+    formula: str | None = None
     _: KW_ONLY
     noise: str | None = None
     over: str | None = None
     detection_limit: float | None = None
+    period: Any = None
 
     def __post_init__(self) -> None:
+        if not (self.formula is None or isinstance(self.formula, str)):
+            raise TypeError(f"formula must be text, such as 'k * I', but got {self.formula!r:.40}.")
         for name, choices in (("noise", tuple(NOISES)), ("over", INTERVALS)):
             value = getattr(self, name)
             if not (value is None or (isinstance(value, str) and value in choices)):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,10 +10,12 @@ import numpy as np
 from scipy.special import softmax
 
 from .._equation.text import equation_text
+from .._measuring.gauge import Scatter
 from .._measuring.measurement import Measurement
 from .._problem import Problem
 from .._records.dataset import Dataset
 from .._results import Delay, Fit, Parameters, Uncertainty
+from .._terms.writing import formula_text
 from .._typing import Floats
 
 
@@ -68,6 +71,11 @@ class Fitted:
     fit: Fit
 
     @property
+    def by_states(self) -> Dataset:
+        """The data as tables of the model's states, which are NaN where unmeasured."""
+        return self.dataset if self.problem.structure is None else self.problem.structure.dataset
+
+    @property
     def sources(self) -> list[int]:
         """The input that each delayed copy delays."""
         return [copy.source for copy in self.problem.copies]
@@ -77,13 +85,39 @@ class Fitted:
         """The time at which the first record starts, and the fitted state there."""
         record = self.problem.records[0]
         first = float(record.t[record.start]), self.fit.trajectories[0][record.start]
-        return self.fit.origin or first
+        time, state = self.fit.origin or first
+        return time, state[: self.problem.n_dynamic]
+
+    def of_library(self, table: Floats) -> Floats:
+        """A copy of the part of a (states, terms, ...) table that is about the library's terms."""
+        return table[: self.problem.n_dynamic, : self.problem.n_library].copy()
+
+    def stated(self, values: Sequence[Any]) -> dict[str, Any]:
+        """Of one value for each constant, those of the known model, by name."""
+        pairs = zip(self.problem.terms.constants, values, strict=True)
+        return {constant.name: value for constant, value in pairs if not constant.owner}
+
+    def parameter_intervals(self) -> dict[str, tuple[float, float]] | None:
+        known = self.fit.uncertainty
+        return None if known is None else self.stated([_pair(row) for row in known.constants])
+
+    def scatters(self) -> list[Scatter]:
+        """The noise of each of the user's columns, if the fit was refined."""
+        known = self.fit.uncertainty
+        return [] if known is None else [known.noise[state] for state in self.problem.columns]
+
+    def record_index(self, record: Any) -> int:
+        """A valid index of a record."""
+        count = len(self.problem.records)
+        if record not in range(-count, count):
+            raise ValueError(f"record must be an index from 0 to {count - 1}, but got {record!r}.")
+        return int(record) % count
 
     def measurements(self) -> dict[str, Measurement]:
         """Each column's, with the kind of noise that was fitted. A regression's is constant."""
-        layout, known = self.dataset.layout, self.fit.uncertainty
+        layout, known = self.dataset.layout, self.scatters()
         return {
-            name: replace(how, noise=known.noise[state].kind.name if known else "constant")
+            name: replace(how, noise=known[state].kind.name if known else "constant")
             for state, (name, how) in enumerate(
                 zip(layout.names, layout.measurements, strict=False)
             )
@@ -113,11 +147,27 @@ class Fitted:
     def right_sides(self, precision: int, parameters: Parameters | None = None) -> list[str]:
         """Each equation's right-hand side as text."""
         rows = (parameters or self.fit.parameters).coefficients
-        return [equation_text(row, self.problem.terms.names, precision) for row in rows]
+        names, count = self.problem.terms.names, self.problem.n_library
+        sides = []
+        for row in rows[: self.problem.n_dynamic]:
+            parts = [_stated_text(row[count:], names[count:])] * bool(row[count:].any())
+            if row[:count].any() or not parts:
+                parts.append(equation_text(row[:count], names[:count], precision))
+            sides.append(" + ".join(parts))
+        return sides
+
+    def definitions(self) -> list[str]:
+        """Each flow and each measured formula, as a line."""
+        terms = self.problem.plain[0]
+        labels = [constant.label for constant in terms.constants]
+        return [
+            f"{flow.name} = {formula_text(flow.definition, terms.input_names, labels, ' ')}"
+            for flow in terms.flows
+        ]
 
     def left_sides(self) -> list[str]:
         """Each equation's left-hand side, as PySINDy writes it."""
-        return [f"({name})'" for name in self.dataset.state_names]
+        return [f"({name})'" for name in self.by_states.state_names]
 
     def candidates(self) -> list[Candidate]:
         """The winner and its rivals."""
@@ -132,16 +182,19 @@ class Fitted:
                     tuple(f"{left} = {right}" for left, right in sides),
                     tuple(self._delays(rival, None)),
                     self._by_term(rival, rival.constants.tolist()),
-                    rival.coefficients.copy(),
+                    self.of_library(rival.coefficients),
                     share,
                 )
             )
         return candidates
 
     def outliers(self) -> Any:
-        """The (row, state) pairs that were set aside: an array, or a list of one per record."""
+        """The (row, column) pairs that were set aside: an array, or a list of one per record."""
         found = self.fit.outliers or [()] * len(self.problem.records)
         pairs = [np.array(each, dtype=int).reshape(-1, 2) for each in found]
+        column_of = np.zeros(self.problem.n_states, dtype=int)
+        column_of[self.problem.columns] = np.arange(len(self.problem.columns))
+        pairs = [np.column_stack([each[:, 0], column_of[each[:, 1]]]) for each in pairs]
         return pairs if self.dataset.several else pairs[0]
 
     def _delays(self, parameters: Parameters, uncertainty: Uncertainty | None) -> list[Delay]:
@@ -163,10 +216,22 @@ class Fitted:
         terms = self.problem.terms
         used = terms.uses_constant[parameters.coefficients.any(axis=0)].any(axis=0)
         by_term: dict[str, dict[str, Any]] = {}
-        for index in np.flatnonzero(used):
+        for index in np.flatnonzero(used[: self.problem.stated_constants.start]):
             constant = terms.constants[index]
             by_term.setdefault(constant.owner, {})[constant.name] = values[index]
         return by_term
+
+
+def _stated_text(coefficients: Floats, names: Sequence[str]) -> str:
+    """Stated terms, with their numbers as they were written."""
+    text = ""
+    for value, name in zip(coefficients.tolist(), names, strict=True):
+        if value:
+            words = [f"{abs(value):.6g}"] * (abs(value) != 1 or name == "1") + [name] * (
+                name != "1"
+            )
+            text += ((" + ", " - ") if text else ("", "-"))[value < 0] + " ".join(words)
+    return text
 
 
 def _pair(interval: Floats) -> tuple[float, float]:

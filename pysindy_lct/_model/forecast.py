@@ -50,10 +50,13 @@ class Band(NamedTuple):
 
 def simulate(fitted: Fitted, scenario: Scenario) -> Floats:
     """The fitted model's states at the scenario's times."""
-    check_pulsed_terms(fitted.problem.terms, fitted.fit.parameters, fitted.sources, scenario.pulsed)
-    simulator = Simulator(fitted.problem.terms, fitted.sources)
+    simulator, parameters = (
+        Simulator(*fitted.problem.plain),
+        fitted.problem.plain_parameters(fitted.fit.parameters),
+    )
+    check_pulsed_terms(simulator.terms, parameters, simulator.sources, scenario.pulsed)
     try:
-        states = _run(simulator, fitted.fit.parameters, scenario.x0, scenario)
+        states = _run(simulator, parameters, scenario.x0, scenario)
     except BlowUpError as error:
         clock = fitted.dataset.layout.clock
         if clock.dated:
@@ -76,12 +79,12 @@ def simulate_band(fitted: Fitted, scenario: Scenario, level: float) -> Band:
     if not (isinstance(level, Real) and 0 < level < 1):
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, but got {level!r}.")
     estimate = simulate(fitted, scenario)
-    simulator = Simulator(fitted.problem.terms, fitted.sources)
+    simulator = Simulator(*fitted.problem.plain)
     paths = np.empty((len(uncertainty.draws), *estimate.shape))
     for path, draw, x0 in zip(
         paths, uncertainty.draws, _starts(scenario, uncertainty), strict=True
     ):
-        path[:] = _until_blow_up(simulator, draw, x0, scenario)
+        path[:] = _until_blow_up(simulator, fitted.problem.plain_parameters(draw), x0, scenario)
 
     lost = np.isnan(paths)
     if lost.any():
@@ -97,10 +100,11 @@ def simulate_band(fitted: Fitted, scenario: Scenario, level: float) -> Band:
 
 def _starts(scenario: Scenario, uncertainty: Uncertainty) -> Floats:
     """The start that goes with each draw."""
+    fitted = uncertainty.start_draws[:, : len(scenario.x0)]
     if scenario.x0_is == "fitted":
-        return uncertainty.start_draws
-    errors = np.random.default_rng(0).standard_normal(uncertainty.start_draws.shape)
-    sizes = [noise.deviation(scenario.x0)[state] for state, noise in enumerate(uncertainty.noise)]
+        return fitted
+    errors = np.random.default_rng(0).standard_normal(fitted.shape)
+    sizes = [uncertainty.noise[a].deviation(scenario.x0)[a] for a in range(len(scenario.x0))]
     return scenario.x0 + (scenario.x0_is == "measured") * errors * sizes
 
 
@@ -136,18 +140,26 @@ def _until_blow_up(
 
 def replay_error(fitted: Fitted, scenario: Scenario) -> float:
     """How far a run from the fitted start strays from the fitted states, over their spread."""
-    record, trajectory = fitted.problem.records[0], fitted.fit.trajectories[0]
+    record, trajectory = (
+        fitted.by_states.records[0],
+        fitted.fit.trajectories[0][:, : len(scenario.x0)],
+    )
     known = np.isfinite(trajectory).all(axis=1)
     rows = np.flatnonzero(known & (record.t <= scenario.t[-1]))
     rows = rows[:: 1 + len(rows) // _REPLAY_ROWS]
     t = record.t[rows]
     if scenario.controls and not _are_recorded(scenario.controls, record, t):
         return 0.0  # Other controls rightly give other states.
-    simulator = Simulator(fitted.problem.terms, fitted.sources)
-    states = _until_blow_up(simulator, fitted.fit.parameters, scenario.x0, replace(scenario, t=t))
+    simulator, parameters = (
+        Simulator(*fitted.problem.plain),
+        fitted.problem.plain_parameters(fitted.fit.parameters),
+    )
+    states = _until_blow_up(simulator, parameters, scenario.x0, replace(scenario, t=t))
     errors = np.sqrt(np.mean((states - trajectory[rows]) ** 2, axis=0))
     spreads = trajectory[known].std(axis=0) + 1e-6 * np.abs(trajectory[known]).max(axis=0)
-    return float(np.nan_to_num(errors / np.where(spreads > 0, spreads, 1), nan=np.inf).max())
+    return float(
+        np.nan_to_num(errors / np.where(spreads > 0, spreads, 1), nan=np.inf).max(initial=0)
+    )
 
 
 def _are_recorded(controls: TimeFunction, record: Record, t: Floats) -> bool:

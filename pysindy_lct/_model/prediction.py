@@ -3,17 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._records.dataset import check_enough_samples
+from .._known.views import rearranged
+from .._records.dataset import Dataset, check_enough_samples
 from .._records.filling import states_at
 from .._records.record import Record
 from .._regression.derivatives import Smoothed, differentiate
 from .._regression.design import Memory
 from .._typing import Floats
 from .fitted import Fitted
+
+
+def measured_states(fitted: Fitted) -> Dataset:
+    """The fitted data, if they hold every state, as `predict` and `score` need."""
+    problem = fitted.problem
+    hidden = [
+        name for at, name in enumerate(fitted.by_states.state_names) if at not in problem.columns
+    ]
+    if hidden or not problem.n_dynamic:
+        lack = f"{hidden[0]!r} is not measured" if hidden else "this model has none"
+        raise ValueError(
+            f"predict and score work on the derivatives of the states, but {lack}. Use trajectory "
+            "or forecast, and forecast_scorer in cross-validation."
+        )
+    return fitted.by_states
 
 
 def predict_record(
@@ -26,17 +43,29 @@ def predict_record(
     x = record.x if x is None else x
     if np.isnan(x).any():
         x = np.where(np.isnan(x), states_at(record.t, x, record.t), x)
-    parameters, terms = fitted.fit.parameters, fitted.problem.terms
-    n_present = fitted.problem.n_present
+    problem, parameters, terms = fitted.problem, fitted.fit.parameters, fitted.problem.terms
+    n_states, n_present, n_formulas = x.shape[1], problem.n_present, problem.n_states - x.shape[1]
+    if problem.structure is not None:
+        columns = [*range(n_states), *[None] * n_formulas]
+        record = rearranged(replace(record, x=x), columns, problem.structure.terms.timed)
     inputs = np.zeros((len(record.t), len(terms.input_names)))
-    inputs[:, :n_present] = np.hstack([x, record.u])
-    memory = _memory(record, x, estimated)
-    first = memory.smoothed.rows[0]
-    inputs[first:, x.shape[1] : n_present] = memory.controls
-    for copy in fitted.used_copies():
-        delayed = memory.delayed(fitted.sources[copy], parameters.kernels[copy])
-        inputs[:, n_present + copy] = np.pad(delayed, (first, 0), "edge")
+    inputs[:, :n_states], inputs[:, problem.n_states : n_present] = x, record.u
+    used = fitted.used_copies()
+    # Each pass settles one more link of any chain of delayed flows.
+    for _ in range(1 + n_formulas):
+        memory = _memory(record, inputs[:, : problem.n_states].copy(), estimated)
+        first = memory.smoothed.rows[0]
+        inputs[first:, problem.n_states : n_present] = memory.controls
+        for copy in used:
+            delayed = memory.delayed(fitted.sources[copy], parameters.kernels[copy])
+            inputs[:, n_present + copy] = np.pad(delayed, (first, 0), "edge")
+        for state in range(n_states, problem.n_states):
+            own = np.flatnonzero(parameters.coefficients[state]).tolist()
+            inputs[:, state] = np.nan_to_num(
+                terms.evaluate(inputs, parameters.constants, own)[:, 0]
+            )
 
+    parameters = problem.plain_parameters(parameters)
     active = np.flatnonzero(parameters.coefficients.any(axis=0))
     theta = terms.evaluate(inputs, parameters.constants, active.tolist())
     if not np.isfinite(theta).all():
@@ -68,7 +97,7 @@ def score_records(
     targets, predictions = [], []
     for record in records:
         if record.x_dot is None:
-            check_enough_samples(record, "x", fitted.dataset.layout)
+            check_enough_samples(record, "x", fitted.by_states.layout)
         smoothed = differentiate(record, method, drop_edges=False)
         x = record.x
         if method is None and record.x_dot is None:

@@ -29,7 +29,7 @@ class Section:
 
 
 def delay_lines(fitted: Fitted, precision: int) -> Iterator[str]:
-    """One line for each delay and each term with constants."""
+    """One line for each delay, each term with constants, and each stated constant."""
     for delay in fitted.delays():
         mean = f"{short_text(delay.mean, precision + 1)}{_unit(fitted)}"
         mean += _within(delay.mean_interval, precision)
@@ -50,6 +50,9 @@ def delay_lines(fitted: Fitted, precision: int) -> Iterator[str]:
             for name, value in constants.items()
         ]
         yield f"{term}: {', '.join(values)}"
+    ranges = fitted.parameter_intervals() or {}
+    for name, value in fitted.stated(fitted.fit.parameters.constants.tolist()).items():
+        yield f"{name} = {short_text(value, precision + 1)}{_within(ranges.get(name), precision)}"
 
 
 def sections(fitted: Fitted) -> list[Section]:
@@ -61,7 +64,8 @@ def sections(fitted: Fitted) -> list[Section]:
 def summary_text(fitted: Fitted) -> str:
     """The summary for a terminal."""
     sides = zip(fitted.left_sides(), fitted.right_sides(3), strict=True)
-    equations = Section("Equations", notes=tuple(f"{left} = {right}" for left, right in sides))
+    lines = (*(f"{left} = {right}" for left, right in sides), *fitted.definitions())
+    equations = Section("Equations", notes=lines)
     return "\n\n".join(map(_section_text, [equations, *sections(fitted)]))
 
 
@@ -146,14 +150,19 @@ def _estimates(fitted: Fitted) -> Section:
             *_interval_cell(None if uncertainty is None else uncertainty.coefficients[state, term]),
             *([] if chances is None else [f"{chances[state, term]:.0%}"]),
         )
-        for state, term in np.argwhere(coefficients)
+        for state, term in np.argwhere(fitted.of_library(coefficients))
     ]
-    chance_header = () if chances is None else ("probability",)
+    chance_header = ("probability",) if chances is not None and rows else ()
     intervals = fitted.constant_intervals() or {}
     rows += [
         (term, name, short_text(value), *_interval_cell(intervals.get(term, {}).get(name)))
         for term, constants in fitted.constants().items()
         for name, value in constants.items()
+    ]
+    ranges = fitted.parameter_intervals() or {}
+    rows += [
+        ("known model", name, short_text(value), *_interval_cell(ranges.get(name)))
+        for name, value in fitted.stated(fitted.fit.parameters.constants.tolist()).items()
     ]
     notes = ("There are no intervals, because the fit was not refined.",) * (uncertainty is None)
     header = ("in", "of", "estimate", *_interval_header(fitted))
@@ -163,36 +172,47 @@ def _estimates(fitted: Fitted) -> Section:
 
 
 def _data(fitted: Fitted) -> Section:
-    records, uncertainty = fitted.problem.records, fitted.fit.uncertainty
-    counts = np.sum([np.isfinite(record.x).sum(axis=0) for record in records], axis=0)
-    header: tuple[str, ...] = ("state", "samples")
-    columns = [list(fitted.dataset.state_names), [f"{count:,}" for count in counts]]
+    problem, uncertainty = fitted.problem, fitted.fit.uncertainty
+    counts = np.sum([np.isfinite(record.x).sum(axis=0) for record in problem.records], axis=0)
+    wild = np.zeros(len(counts), dtype=int)
+    for pairs in fitted.fit.outliers:
+        np.add.at(wild, np.reshape(pairs, (-1, 2))[:, 1].astype(int), 1)
+    header: tuple[str, ...] = ("variable", "samples")
     if uncertainty is not None:
-        wild = np.zeros(len(counts), dtype=int)
-        for pairs in fitted.fit.outliers:
-            np.add.at(wild, np.reshape(pairs, (-1, 2))[:, 1].astype(int), 1)
         header += ("outliers", "kind of noise", "measurement noise", "noise in the dynamics")
-        columns += [
-            [f"{count:,}" for count in wild],
-            [noise.kind.describe(noise.level) for noise in uncertainty.noise],
-            [short_text(noise.size, 3) for noise in uncertainty.noise],
-            [short_text(level, 3) for level in uncertainty.process_noise],
-        ]
-    title = "Data" if len(records) == 1 else f"Data ({len(records)} records)"
-    return Section(title, header, tuple(zip(*columns, strict=True)), tuple(_data_notes(fitted)))
+    rows = []
+    for state in sorted({*range(problem.n_dynamic), *problem.columns}):
+        measured = state in problem.columns
+        row = [problem.terms.input_names[state], f"{counts[state]:,}" if measured else "unmeasured"]
+        if uncertainty is not None:
+            noise = uncertainty.noise[state]
+            cells = [
+                f"{wild[state]:,}",
+                noise.kind.describe(noise.level),
+                short_text(noise.size, 3),
+            ]
+            row += cells if measured else [""] * 3
+            row.append(
+                short_text(uncertainty.process_noise[state], 3) * (state < problem.n_dynamic)
+            )
+        rows.append(tuple(row))
+    title = "Data" if len(problem.records) == 1 else f"Data ({len(problem.records)} records)"
+    return Section(title, header, tuple(rows), tuple(_data_notes(fitted)))
 
 
 def _data_notes(fitted: Fitted) -> Iterator[str]:
-    layout, uncertainty = fitted.dataset.layout, fitted.fit.uncertainty
+    layout, scatters = fitted.dataset.layout, fitted.scatters()
     for state, (name, how) in enumerate(zip(layout.names, layout.measurements, strict=False)):
         if how.over:
             yield f"Each value of {name} is its {how.over} over the interval that ends at its row."
         if (limit := how.detection_limit) is not None:
             count = sum(
-                np.sum(r.readings.values[:, state] <= limit) for r in fitted.problem.records
+                np.sum(r.readings.values[:, state] <= limit) for r in fitted.dataset.records
             )
             yield f"{count:,} values of {name} are at or below its detection limit of {limit:g}."
-        if uncertainty is not None and (time := uncertainty.noise[state].time):
+        if how.period is not None:
+            yield f"{name} carries a factor that repeats every {how.period:g}{_unit(fitted)}."
+        if scatters and (time := scatters[state].time):
             lasts = f"{short_text(time, 3)}{_unit(fitted)}"
             yield f"The errors of {name} are correlated over a time of {lasts}."
     for name, kind in zip(layout.control_names, layout.kinds, strict=True):

@@ -62,14 +62,18 @@ def _equations_html(fitted: Fitted) -> str:
     symbols = _symbols(fitted)
     lines = []
     for state, row in zip(
-        fitted.dataset.state_names, fitted.fit.parameters.coefficients, strict=True
+        fitted.by_states.state_names, fitted.fit.parameters.coefficients, strict=False
     ):
         right = ""
         for value, name in zip(row.tolist(), fitted.problem.terms.names, strict=True):
             if value != 0:
                 signs = (" + ", " − ") if right else ("", "−")
-                right += f"{signs[value < 0]}{_number_html(abs(value))}{_term_html(name, symbols)}"
+                number = _number_html(abs(value)) * (abs(value) != 1 or name == "1")
+                right += f"{signs[value < 0]}{number}{_term_html(name, symbols)}"
         lines.append(f'<div style="{_MATH}">{symbols[state]}′ = {right or 0}</div>')
+    lines += [
+        f'<div style="{_MATH}">{_term_html(line, symbols)}</div>' for line in fitted.definitions()
+    ]
     return "".join(lines)
 
 

@@ -7,6 +7,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,13 +33,14 @@ class Dataset:
 
     ``whole`` has every row that was given. ``records`` are views of it that end at the last
     measured state, since later rows say nothing of the dynamics. ``several`` tells whether the
-    records came as a list.
+    records came as a list. ``indexes`` has each one's own, or None if it was no frame.
     """
 
     records: tuple[Record, ...]
     whole: tuple[Record, ...]
     layout: Layout
     several: bool
+    indexes: tuple[Any, ...] = ()
 
     @property
     def state_names(self) -> tuple[str, ...]:
@@ -63,14 +65,15 @@ def read_dataset(
     *,
     controls: Any = None,
     measurements: Any = None,
+    inputs: Collection[str] = (),
     history: Any = None,
     time_unit: Any = None,
 ) -> Dataset:
-    """Check and copy the data of a fit."""
+    """Check and copy the data of a fit. A column named in ``inputs`` is a control too."""
     given, several = split_records(x, t, x_dot, u)
     timed = time_records(given, time_unit)
     driven = [add_controls(each) for each in timed]
-    layout = choose_layout(driven, controls, feature_names)
+    layout = choose_layout(driven, controls, feature_names, inputs)
     layout = replace(layout, measurements=read_measurements(measurements, layout))
     weights = weights_of_each(sample_weight, len(driven), several)
     pasts = history_of_each(history, len(driven), several)
@@ -83,7 +86,8 @@ def read_dataset(
         record = add_derivatives(record, tables, layout)
         check_enough_samples(record, tables.x.what, layout)
         whole.append(with_past(record, read_past(past, layout, record)))
-    return Dataset(tuple(map(_trimmed, whole)), tuple(whole), layout, several)
+    indexes = tuple(tables.x.index for tables in driven)
+    return Dataset(tuple(map(_trimmed, whole)), tuple(whole), layout, several, indexes)
 
 
 def check_enough_samples(record: Record, what: str, layout: Layout) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from .._measuring.measurement import Measurement
 from .._measuring.noise import NOISES
 from .._typing import Floats
+from .clock import is_duration
 from .intervals import as_states, interval_widths
 from .layout import Layout
 from .record import Readings, Record
@@ -46,8 +48,20 @@ def read_measurements(setting: Any, layout: Layout) -> tuple[Measurement, ...]:
             )
         if state in found:
             raise ValueError(f"measurements names the column {layout.names[state]!r} twice.")
+        if measurement.period is not None:
+            what = f"The period of {layout.names[state]!r}"
+            measurement = replace(measurement, period=read_period(measurement.period, layout, what))
         found[state] = measurement
     return tuple(found.get(state, Measurement()) for state in layout.states)
+
+
+def read_period(value: Any, layout: Layout, what: str) -> float:
+    """One checked period, in the unit of the records' times."""
+    if is_duration(value):
+        value = layout.clock.length(value, what)
+    if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < np.inf):
+        raise ValueError(f"{what} must be a positive length of time, but got {value!r:.40}.")
+    return float(value)
 
 
 def add_readings(record: Record, layout: Layout, weight: Any = None, suffix: str = "") -> Record:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -14,11 +14,13 @@ from .sequences import as_keys
 from .tables import Table, check_distinct
 
 
-def choose_layout(records: Sequence[Driven], controls: Any, feature_names: Any) -> Layout:
+def choose_layout(
+    records: Sequence[Driven], controls: Any, feature_names: Any, read: Collection[str]
+) -> Layout:
     """The layout of a fit. Its first record sets the columns, and all of them the kinds."""
     first = records[0]
     x = first.x
-    names, labels, order, declared = _name_variables(x, first.u, controls, feature_names)
+    names, labels, order, declared = _name_variables(x, first.u, controls, feature_names, read)
     n_states = len(names) - len(declared)
     if len(names) > MAX_VARIABLES:
         raise ValueError(
@@ -67,7 +69,7 @@ def _check_same_variables(tables: Driven, layout: Layout) -> None:
 
 
 def _name_variables(
-    x: Table, u: Table | None, controls: Any, feature_names: Any
+    x: Table, u: Table | None, controls: Any, feature_names: Any, read: Collection[str]
 ) -> tuple[tuple[str, ...], tuple[str | None, ...], tuple[int, ...], list[ControlKind | None]]:
     """The ``names``, ``labels`` and ``order`` of a layout, and each control's declared kind."""
     labels: list[str | None] = []
@@ -76,6 +78,7 @@ def _name_variables(
     given = _given_names(labels, x.width, feature_names)
 
     declared = _declared_kinds(controls, given, labels, x.width)
+    declared |= {at: None for at in range(x.width) if given[at] in read and at not in declared}
     inputs = [column for column in declared if column < x.width]
     states = [column for column in range(x.width) if column not in inputs]
     if not states:

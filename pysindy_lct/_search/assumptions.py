@@ -70,15 +70,20 @@ def _correlated_starts(mesh: Mesh, model: Candidate) -> Iterator[Candidate]:
         if model.stochastic:
             # Errors that are correlated pass for a disturbance that is large beside the noise.
             suspects = model.disturbance * interval / mesh.step > _SUSPECT * noise
-            correlations = FIRST_CORRELATION * (suspects | ~suspects.any())
+            suspects &= mesh.is_measured
+            correlations = FIRST_CORRELATION * (suspects | (mesh.is_measured & ~suspects.any()))
             wider = np.maximum(noise, mesh.samples.noise**2) / (1 - correlations)
             noise = np.where(correlations > 0, wider, noise)
         else:
             clear = np.array(model.correlations) > CLEAR_CORRELATION
-            correlations = np.minimum(clear * model.correlations / np.sqrt(mesh.n_samples), 0.9)
+            correlations = np.minimum(clear * model.correlations / np.sqrt(mesh.n_samples + 1), 0.9)
         times = tuple(-interval / math.log(c) if c else 0.0 for c in correlations)
         yield replace(guess, noise_times=times, noise=noise)
-    if model.stochastic and (rates := -mean_slopes(mesh, model).diagonal()).min() > 0:
+    if (
+        model.stochastic
+        and mesh.is_measured.all()
+        and (rates := -mean_slopes(mesh, model).diagonal()).min() > 0
+    ):
         # A disturbance that decays looks like errors that are correlated for as long.
         wander = model.disturbance / (2 * mesh.step * rates)
         if np.all(wander > model.noise):

@@ -31,7 +31,11 @@ def change_delays(search: Search, model: Candidate, task: Task) -> Iterator[Task
 
     An exact model is first trusted to weigh a change, and a disturbed one is first doubted.
     """
-    if model is search.best and len(model.point):
+    # A complete model that explains the record has no terms to trade for another kernel.
+    idle = search.problem.is_stated and not (
+        search.problem.is_open.any() or (model.leaves_structure and search.problem.copies)
+    )
+    if model is search.best and len(model.point) and not idle:
         for trusting in (True, False):
             if search.score(model) < search.swept_at.get(trusting, math.inf) - _WORTH_ANOTHER_SWEEP:
                 sweeps = Sweeps(search, model, trusting)
@@ -82,6 +86,8 @@ class Sweeps:
         # Spare copies can imitate the terms of a plainer model, which no small move then reaches.
         screen = self.screen(search.space, self.delayed | (not self.used.any()))
         start = model.point if model.space == search.space else screen.centre()
+        stated = len(start) - len(search.problem.stated_constants)
+        start = np.r_[start[:stated], model.point[len(model.point) - len(start) + stated :]]
         point, on = screen.with_constants(start, self.used), screen.required
         picks, beside = screen.at(point, on), {}
         for copy in search.affords(screen.unlike_copies(on)):

@@ -67,7 +67,8 @@ class Neighbourhood:
         self.states, self.terms = np.nonzero(self.offered)
 
         columns = []
-        for state, terms in enumerate(self.offered):
+        for state in np.flatnonzero(self.offered.any(axis=1)):
+            terms = self.offered[state]
             forcing = np.zeros((mesh.n_nodes, mesh.n_states, terms.sum()))
             forcing[:, state] = integrals[:, terms]
             columns.append(linear.whiten(forcing))

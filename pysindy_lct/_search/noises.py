@@ -64,6 +64,7 @@ def _with_other_noise(search: Search, model: Candidate) -> list[Task]:
     tasks = search.move_to(other, fitted)
     if gain > _WORTH_NEW_SCREENS:
         search.swept_at.clear()
+    if gain > _WORTH_NEW_SCREENS and not mesh.problem.is_stated:
         tasks += starts(search, WeakForm(other, other.smoothed))
     return tasks
 

@@ -16,6 +16,7 @@ from .._results import Parameters
 from .._terms.term_set import Constant
 from .._typing import Floats
 from .._unknowns import Between, Unknown
+from .magnitudes import Magnitudes
 
 # Below this shape a kernel is mostly a spike at lag 0.
 _SHORTEST_CHAIN = 0.25
@@ -42,7 +43,7 @@ _SHARPEST_PART = 30.0
 _FASTER_RATE, _WIDEST_SPLIT = 1.7, 0.8
 
 
-def default_space(mesh: Mesh) -> Space:
+def default_space(mesh: Mesh, magnitudes: Magnitudes | None = None) -> Space:
     """Gamma kernels and constants, within the user's bounds or else the record's."""
     problem = mesh.problem
     longest = mesh.samples.longest
@@ -58,7 +59,13 @@ def default_space(mesh: Mesh) -> Space:
         means = (means[0], max(means[1], 2 * means[0]))
         lengths = _within(copy.chain_length, shapes, open_ended=True)
         families.append(Gamma(_within(copy.mean, means), lengths))
-    return Space(tuple(families), tuple(_scalar(mesh, c) for c in problem.terms.constants))
+    scalars = tuple(
+        magnitudes.scalar(index, constant.unknown)
+        if magnitudes and index in problem.stated_constants
+        else _scalar(mesh, constant)
+        for index, constant in enumerate(problem.terms.constants)
+    )
+    return Space(tuple(families), scalars)
 
 
 def point_of(space: Space, parameters: Parameters) -> Floats:

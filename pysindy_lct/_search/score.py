@@ -24,6 +24,8 @@ _DEGREE_PRICE, _HIGHEST_PRICED_DEGREE = 2.5, 4
 # A kernel with much weight at lag 0 is in part the present, and can imitate other terms. This is
 # the price of each e-fold of shape below 1, and that of a mixture wholly at the shortest lags.
 _SINGULAR_PRICE, _SPIKE_PRICE = 5.0, 25.0
+# People write their signs into a formula, so a constant is negative only if the record insists.
+_NEGATIVE_PRICE = 4.0
 # Past two components, a mixture only draws its curve more finely, so Akaike's price serves.
 _COORDINATES_AT_FULL_PRICE, _AKAIKE = 4, 2.0
 
@@ -37,7 +39,7 @@ class Score:
         self.unknown_price = math.log(max((mesh.n_samples + mesh.n_outliers).sum(), 8))
         self.noise_price = sum(column.price for column in mesh.samples.columns)
         # Picking the luckiest of many terms costs more than estimating a given one.
-        self.term_price = self.unknown_price + 2 * math.log(len(terms))
+        self.term_price = self.unknown_price + 2 * math.log(max(self.problem.n_library, 1))
         self.degrees = degrees = np.clip(
             [term.degree for term in terms.expressions], 1, _HIGHEST_PRICED_DEGREE
         )
@@ -72,10 +74,21 @@ class Score:
             + ((model.growth is not None) + np.count_nonzero(model.noise_times))
             * self.unknown_price
             + self.noise_price
+            + _NEGATIVE_PRICE * self._negatives(model)
         )
 
     def __call__(self, model: Candidate) -> float:
         return model.deviance + self.price(model)
+
+    def _negatives(self, model: Candidate) -> int:
+        """How many stated constants are below zero, of those whose sign was left open."""
+        stated = self.problem.stated_constants
+        own = zip(
+            self.problem.terms.constants[stated.start :],
+            model.point[len(model.point) - len(stated) :],
+            strict=True,
+        )
+        return sum(constant.unknown is None and value < 0 for constant, value in own)
 
     def _kernel_price(self, model: Candidate, copy: int) -> float:
         """What a kernel pays for lying where it could imitate another model."""

@@ -203,7 +203,9 @@ class Screen:
         return Pick(candidate, price, sweep.deviances[best], sweep.ratios[best].max() > MIMICRY)
 
     def _unknown_constants(self) -> list[int]:
-        return [c for c, scalar in enumerate(self.space.scalars) if scalar.low < scalar.high]
+        """Those of the library. A known model's have been guessed already."""
+        own = self.space.scalars[: self.problem.stated_constants.start]
+        return [c for c, scalar in enumerate(own) if scalar.low < scalar.high]
 
     def _constants_of(self, copy: int) -> list[int]:
         index = self.problem.n_present + copy

@@ -42,6 +42,7 @@ class Search:
     space : the gamma kernels and the constants, within their bounds.
     cut_short : whether the budget ended with more than long shots left to try.
     swept_at : the best score when the kernels were last swept, by the kind of sweep.
+    rescalings : how often the unmeasured states were given new scales.
     noises_tried : the kinds and correlations of noise that were tried, with the terms.
     """
 
@@ -58,7 +59,8 @@ class Search:
         self.budget, self.fitter, self.reach = budget, fitter, reach
         self.ranking = Ranking(mesh)
         self.cut_short = False
-        self.swept_at: dict[bool, float] = {}
+        self.swept_at: dict[object, float] = {}
+        self.rescalings = 0
         self.noises_tried: set[object] = set()
         self._queue: list[Task] = []
         self._starts: list[Task] = []

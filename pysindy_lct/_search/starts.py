@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._likelihood.candidate import distinct
+from .._likelihood.candidate import distinct, forced_support
 from .._likelihood.past import has_choice
 from .._likelihood.series import Series
 from .._memory.signal import Signal
@@ -40,7 +40,7 @@ FIRST_CORRELATION = 0.78
 def starts(search: Search, first: WeakForm) -> list[Task]:
     """``first``, which is the likeliest smoothing or the user's own, and the others."""
     mesh = search.mesh
-    tasks = [Task(partial(_screened, search, first, held_past=True), handicap=Turn.FIRST_SCREENS)]
+    tasks = [Task(partial(screened, search, first, held_past=True), handicap=Turn.FIRST_SCREENS)]
     if mesh.follows_every_sample:
         tasks.append(Task(partial(_interpolated_if_cheap, search), handicap=Turn.FIRST_SCREENS))
     fallbacks = (
@@ -66,7 +66,7 @@ def _interpolated(search: Search) -> Iterator[Task]:
     density = np.minimum(pace(mesh, path), mesh.step / mesh.samples.interval)
     noise = _INTERPOLATED_NOISE * mesh.samples.noise**2
     weak = WeakForm(mesh, path, density=density)
-    return _screened(search, weak, held_past=True, trajectory=path, noise=noise)
+    return screened(search, weak, held_past=True, trajectory=path, noise=noise)
 
 
 def _through_samples(series: Series) -> Callable[[Floats], Floats] | None:
@@ -79,7 +79,7 @@ def _through_samples(series: Series) -> Callable[[Floats], Floats] | None:
 def _borrowed_past(search: Search) -> Iterator[Task]:
     """For a record that starts in motion: the past of a passage that resembles its start."""
     weak = WeakForm(search.mesh, search.mesh.smoothed, pasts=None)
-    return _screened(search, weak, fallback=True, pasts=weak.layout.split(weak.path)[1])
+    return screened(search, weak, fallback=True, pasts=weak.layout.split(weak.path)[1])
 
 
 def _block_means(search: Search) -> Iterator[Task]:
@@ -91,7 +91,7 @@ def _block_means(search: Search) -> Iterator[Task]:
     path = mesh.on_nodes(partial(_through_blocks, block))
     each = zip(mesh.readers, path.T, samples.noise**2, mesh.least_noise, strict=True)
     noise = [reader.gauge.likeliest(reader.truth(x), *levels)[0] for reader, x, *levels in each]
-    yield from _screened(
+    yield from screened(
         search,
         WeakForm(mesh, path, density=mesh.step / (2 * block * samples.interval)),
         fallback=True,
@@ -114,16 +114,23 @@ def _through_blocks(block: int, series: Series) -> Callable[[Floats], Floats] | 
     return replace(series.smooth, evened=curve)
 
 
-def _screened(
-    search: Search, weak: WeakForm, fallback: bool = False, **fields: Any
+def screened(
+    search: Search,
+    weak: WeakForm,
+    fallback: bool = False,
+    point: Floats | None = None,
+    **fields: Any,
 ) -> Iterator[Task]:
     """Screen one path for each copy alone, and for no delay. Each candidate gets ``fields``."""
-    screen = Screen(weak, search.space)
+    problem = search.problem
+    closed = np.flatnonzero(~problem.is_open).tolist() * problem.is_stated
+    screen = Screen(weak, search.space, kept={a: forced_support(problem)[a] for a in closed})
     on = screen.required
-    point = screen.with_constants(screen.centre(), on)
+    point = screen.with_constants(screen.centre() if point is None else point, on)
     plain = screen.at(point, on)
     picks: list[Pick] = []
-    for copy in search.affords(screen.unlike_copies(on)):
+    felt = np.delete((problem.lower != 0) | (problem.upper != 0), closed, axis=0) @ screen.reads
+    for copy in search.affords([j for j in screen.unlike_copies(on) if felt[:, j].any()]):
         picks += (peaks := screen.peaks(point, on, copy, _PEAKS))
         search.budget.spend(weak.take_work())
         if on[copy] and peaks:

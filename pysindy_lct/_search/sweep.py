@@ -40,6 +40,7 @@ class Sweeper:
         self.mesh, self.problem, self.terms = regression.mesh, regression.problem, regression.terms
         self.forced = forced_support(self.problem)
         self.largest = max(min(len(self.terms), _LARGEST_SUBSET, len(regression.changes) // 3), 1)
+        self.largest = max(self.largest, int(self.forced.sum(axis=1).max()))
         self.reads = self.terms.uses_input[:, self.problem.n_present :]
         self.required = used_copies(self.problem, self.forced)
 

@@ -35,6 +35,7 @@ class Turn:
     COARSE_MESH = -2.0
     NOISE = -1.5
     ASSUMPTIONS = -1.0
+    PATH = -1.2
     SWEEP = -0.5
     TRADE = -0.25
     MIXTURE = REACH / 8

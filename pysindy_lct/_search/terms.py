@@ -29,6 +29,8 @@ def change_terms(search: Search, model: Candidate, task: Task) -> Iterator[Task]
 
     Each set of delays is a hill of its own, so its best model is followed however far behind.
     """
+    if not search.problem.is_open.any():
+        return
     score, move = search.score(model), partial(_neighbours, search, model)
     if model is search.best:
         yield Task(move, score, -_NEIGHBOURS_GAIN)

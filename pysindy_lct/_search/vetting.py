@@ -16,7 +16,7 @@ from .._likelihood.candidate import Candidate
 from .._likelihood.mesh import Mesh
 from .._likelihood.refine import set_up
 from .._likelihood.space import copies_in_use
-from .._memory.signal import Signal
+from .._memory.signal import Signal, side_by_side
 from .._typing import Floats
 
 # This many spreads from the record's mean counts as blown up.
@@ -39,7 +39,8 @@ def vetted(mesh: Mesh, model: Candidate) -> Candidate:
 
 def _mimics_slope(mesh: Mesh, model: Candidate) -> bool:
     """Whether a variable and its nearly equal copy enter an equation with slopes that cancel."""
-    copies = copies_in_use(mesh.problem, model.support)
+    library = np.arange(len(mesh.problem.terms)) < mesh.problem.n_library
+    copies = copies_in_use(mesh.problem, model.support & library)
     if not (copies and model.stochastic):
         return False
     with np.errstate(all="ignore"):
@@ -74,33 +75,37 @@ def _blows_up(mesh: Mesh, model: Candidate) -> bool:
 
     One start is not enough: noise can put it across a line that the true state never crosses.
     """
-    k = int(np.argmax(mesh.counts))
+    k, problem, n = int(np.argmax(mesh.counts)), mesh.problem, mesh.n_dynamic
+    if n == 0:
+        return False
+    terms, sources = problem.plain
     record, t = mesh.stretches[k].record, mesh.times(k)[:_MOST_NODES]
     states = (mesh.smoothed if model.trajectory is None else model.trajectory)[mesh.nodes(k)][
-        :_MOST_NODES
+        :_MOST_NODES, :n
     ]
-    earlier = states[:0] if model.pasts is None else model.pasts[k]
+    earlier = states[:0] if model.pasts is None else model.pasts[k][:, :n]
     past = Signal(
         np.r_[t[0] + mesh.step * np.arange(-len(earlier), 0), t], np.vstack([earlier, states])
     )
-    controls = record.drive if record.kinds else None
-    scale = mesh.scale[: mesh.n_states]
-    distance = np.sum(((states - mesh.centre) / scale) ** 2, axis=1)
+    signals = record.signals[: len(record.signals) - terms.timed]
+    controls = side_by_side(signals) if signals else None
+    centre, scale = mesh.centre[:n], mesh.scale[:n]
+    distance = np.sum(((states - centre) / scale) ** 2, axis=1)
     sixth = max(len(t) // 6, 1)
     starts = [0, *(low + int(np.argmin(distance[low : low + sixth])) for low in (sixth, 2 * sixth))]
 
     def fails(start: int) -> bool:
         try:
             integrate(
-                mesh.problem.terms,
-                model.parameters,
-                mesh.sources,
+                terms,
+                problem.plain_parameters(model.parameters),
+                sources,
                 states[start],
                 t[[start, -1]],
                 controls=controls,
                 past=past,
                 rtol=1e-3,
-                limit=np.abs(mesh.centre) + _FAR * scale,
+                limit=np.abs(centre) + _FAR * scale,
             )
         except BlowUpError:
             return True

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import compress
 from typing import Literal
 
 import numpy as np
@@ -43,7 +44,7 @@ class WeakForm(Regression):
         layout = Layout(mesh, min(int(mesh.counts.max()), MOST_PAST_NODES), held_past=False)
         if isinstance(pasts, str):
             pasts = (trajectory[:0],) * len(mesh.counts)
-        windows = _hats(
+        windows = hats(
             mesh,
             np.broadcast_to(
                 mesh.step / mesh.samples.detail if density is None else density, mesh.n_nodes
@@ -73,14 +74,14 @@ class WeakForm(Regression):
         return self.count * np.log(np.minimum(ratios, 1 / LEAST_MISFIT))
 
 
-def _hats(mesh: Mesh, density: Floats) -> sparse.csr_array:
+def hats(mesh: Mesh, density: Floats) -> sparse.csr_array:
     """Hats, ``density`` to a cell, each weighted by how well the samples cover it."""
     density = np.minimum(density * min(_MOST_WINDOWS / density.sum(), 1.0), 1 / _NARROWEST)
     blocks = []
     for k in range(len(mesh.stretches)):
         middles = mesh.times(k)[:-1] + mesh.step / 2
         covered = np.ones(len(middles))
-        for series in mesh.samples.series(k):
+        for series in compress(mesh.samples.series(k), mesh.is_measured):
             edges = np.r_[-np.inf, series.t[series.trusted & ~series.censored], np.inf]
             gaps = np.diff(edges)
             usual = np.median(gaps[gaps > 0])
@@ -93,8 +94,10 @@ def _hats(mesh: Mesh, density: Floats) -> sparse.csr_array:
         below = np.floor(place).astype(int)
         rows, cells = np.r_[below, below + 1], np.tile(np.arange(len(middles)) + 1, 2)
         shares = np.r_[1 - (place - below), place - below]
-        hats = sparse.csr_array((shares, (rows, cells)), (n_windows + 2, len(middles) + 1))[1:-1]
+        own_hats = sparse.csr_array((shares, (rows, cells)), (n_windows + 2, len(middles) + 1))[
+            1:-1
+        ]
         # A window that is a quarter empty keeps a third of its weight, and none loses it all.
-        trust = np.maximum((hats[:, 1:] @ covered / (hats.sum(axis=1) + 1e-9)) ** 4, 1e-3)
-        blocks.append(sparse.diags_array(trust) @ hats)
+        trust = np.maximum((own_hats[:, 1:] @ covered / (own_hats.sum(axis=1) + 1e-9)) ** 4, 1e-3)
+        blocks.append(sparse.diags_array(trust) @ own_hats)
     return sparse.csr_array(sparse.block_diag(blocks))

@@ -69,7 +69,8 @@ class Whitened(Regression):
             linear, mesh, before = self.linear, self.mesh, self.linear.work
             forcing = np.zeros((mesh.n_nodes, mesh.n_states, self.blocks.shape[0]))
             forcing[:, state] = (self.blocks.T / self.blocks.sum(axis=1)).toarray()
-            columns = linear.whiten(forcing)
+            # A formula takes the mean over a cell, where an equation takes the integral.
+            columns = linear.whiten(forcing if state < mesh.n_dynamic else forcing / mesh.step)
             # The other equations' coefficients are free to follow.
             following = np.flatnonzero(linear.equations.states != state)
             others = np.linalg.qr(linear.columns[:, following])[0]

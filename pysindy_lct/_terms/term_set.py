@@ -29,6 +29,11 @@ class Constant:
     unknown: Unknown
     expression: Expression
 
+    @property
+    def label(self) -> str:
+        """Its name in an equation. A known model's constant has no owner."""
+        return f"{self.owner}.{self.name}" if self.owner else self.name
+
 
 @dataclass(frozen=True)
 class Flow:

@@ -140,10 +140,12 @@ def _bounds(mesh: Mesh, model: Candidate) -> Iterator[Check]:
     for index in np.flatnonzero(used_constants(problem, model.support)):
         constant, scalar = problem.terms.constants[index], model.space.scalars[index]
         label = f"{constant.name} of {constant.owner}"
+        if index in problem.stated_constants:
+            label = f"{constant.owner.capitalize() or 'The constant'} {constant.name}"
         values.append(
             (label, parameters.constants[index], (scalar.low, scalar.high), constant.name)
         )
-    for state, term in np.argwhere(model.support):
+    for state, term in np.argwhere(model.support & (problem.lower < problem.upper)):
         label = (
             f"The coefficient of {problem.terms.names[term]} for {problem.terms.input_names[state]}"
         )

@@ -10,12 +10,13 @@ import numpy as np
 
 from .._likelihood.candidate import Candidate, same_model
 from .._likelihood.mesh import Mesh
-from .._likelihood.outliers import reconsider, scaled_residuals, set_aside
+from .._likelihood.outliers import reconsider, scaled_residuals, set_aside, with_fitted_cycles
 from .._likelihood.posterior import Posterior
 from .._likelihood.refine import linearise, refine
 from .._likelihood.resolution import SEARCH_NODES, carried, halved, is_resolved
 from .._likelihood.rounding import round_orders, sharpen
 from .._likelihood.samples import Samples
+from .._likelihood.solution import Solution
 from .._results import Fit, Parameters
 from .._search.search import Search
 from .._search.tasks import REACH, Task
@@ -30,6 +31,7 @@ from .checks import (
     search_checks,
     term_checks,
 )
+from .constants import constant_checks
 from .intervals import intervals
 from .profile import profile_kernels
 
@@ -47,7 +49,7 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
     """Finish the best model of ``search``; its terms stay as they are unless ``choose_terms``."""
     problem = search.problem
     profile = profile_kernels(search)
-    samples = samples.with_noise_of(search.mesh.samples)
+    samples = samples.like(search.mesh.samples)
     last = _on_whole_record(search, samples, choose_terms)
     posterior = _polished(last.mesh, vetted(last.mesh, last.best))
     mesh, model = posterior.mesh, posterior.model
@@ -65,6 +67,7 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
         *model_checks(mesh, model),
         *term_checks(problem, model, odds.terms),
         *rival_checks(ranked),
+        *constant_checks(posterior),
         *kernel_checks(posterior, uncertainty),
         *residual_checks(posterior, outliers),
     ]
@@ -77,6 +80,7 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
         uncertainty=uncertainty,
         checks=tuple(sorted(checks, key=lambda check: not check.serious)),
         outliers=outliers,
+        solution=Solution(mesh.problem, mesh.samples, mesh.step, final),
         residuals=scaled_residuals(linear),
         origin=(float(start[0]), linear.states_at(0, start)[0]),
     )
@@ -101,6 +105,9 @@ def _polished(mesh: Mesh, model: Candidate) -> Posterior:
         posterior = Posterior(finer, refitted)
     else:
         posterior = Posterior(mesh, _refit(mesh, model))
+    if any(column.cycle for column in mesh.samples.columns):
+        mesh = Mesh(mesh.problem, with_fitted_cycles(posterior.linear), posterior.mesh.step)
+        posterior = Posterior(mesh, _refit(mesh, posterior.model))
     for _ in range(_ROUNDS_OF_OUTLIERS):
         if (revised := reconsider(posterior)) is posterior.mesh.samples:
             break

@@ -69,16 +69,19 @@ class Hill:
 
     def __init__(self, search: Search, model: Candidate, inflation: float) -> None:
         self.search, self.model, self.inflation = search, model, inflation
-        problem, score, linear = search.problem, search.score, linearise(search.mesh, model)
+        problem, score = search.problem, search.score
         self.copies = copies_in_use(problem, model.support)
-        self._near = Neighbourhood(linear, model, score, stride_price=0.0)
-        self._sizes = _natural_sizes(linear, model)
         self._forced = forced_support(problem)
         self._reads = problem.terms.uses_input[:, problem.n_present :]
         self._parts: dict[int, list[Means]] = {copy: [] for copy in self.copies}
         self.terms = self._forced.astype(float)
         self.unused = 1.0 * ~(self._forced @ self._reads).any(axis=0)
         self.deviance = model.deviance / inflation + score.price(model) - score.term_prices(model)
+        if not problem.is_open.any():
+            return
+        linear = linearise(search.mesh, model)
+        self._near = Neighbourhood(linear, model, score, stride_price=0.0)
+        self._sizes = _natural_sizes(linear, model)
         for state in np.flatnonzero((self._near.offered & ~self._forced).any(axis=1)).tolist():
             self._weigh(state)
 

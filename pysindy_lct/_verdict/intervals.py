@@ -91,6 +91,9 @@ def _scatters(linear: Linearisation) -> Iterator[Scatter]:
     for state, column in enumerate(linear.mesh.samples.columns):
         kind = column.noise
         level = float(linear.noise[state] if kind.least else levels[state])
+        if not linear.mesh.is_measured[state]:
+            yield Scatter(kind, 0.0, 1.0, 0.0, 0.0)
+            continue
         truth = np.concatenate([part.truth for part in parts if part.state == state])
         size = math.sqrt(np.mean(kind.variance(truth, level) / column.whole.weights)) / column.unit
         yield Scatter(kind, level, column.unit, size, linear.equations.noise_times[state])
@@ -100,8 +103,7 @@ def _draws(posterior: Posterior) -> tuple[tuple[Parameters, ...], Floats]:
     """Parameter sets and the starts that go with them, the same on every run."""
     equations, linear, n_states = posterior.equations, posterior.linear, posterior.mesh.n_states
     chance = np.random.default_rng(0)
-    stretch = math.sqrt(np.median(posterior.widening)) if len(posterior.vector) else 1.0
-    changes = stretch * chance.standard_normal((_DRAWS, len(posterior.vector))) @ posterior.root.T
+    changes = chance.standard_normal((_DRAWS, len(posterior.vector))) @ posterior.drawing_root.T
     room = (equations.lower - posterior.vector, equations.upper - posterior.vector)
     for change in changes:
         if np.any(change < room[0]) or np.any(change > room[1]):

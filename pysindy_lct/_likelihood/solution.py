@@ -1,0 +1,46 @@
+"""A finished fit, in the least that its path and its doubts can be rebuilt from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._problem import Problem
+from .._typing import Floats
+from .candidate import Candidate
+from .mesh import Mesh
+from .posterior import Posterior
+from .samples import Samples
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """``places`` has the problem's record for each of the user's, if some were repeats."""
+
+    problem: Problem
+    samples: Samples
+    step: float
+    model: Candidate
+    places: tuple[int, ...] = ()
+
+    def posterior(self) -> Posterior:
+        return Posterior(Mesh(self.problem, self.samples, self.step), self.model)
+
+    def place(self, record: int) -> int:
+        return self.places[record] if self.places else record
+
+    def errors(self, record: int) -> Floats:
+        """(rows, states): the standard errors of one record's path, parameters' doubt included."""
+        posterior = self.posterior()
+        linear, mesh = posterior.linear, posterior.mesh
+        position, still = linear.equations.layout.position, np.zeros(len(posterior.vector))
+        centre, variances = linear.smoothed(still).path[position], linear.variances[1].copy()
+        for change in posterior.drawing_root.T:
+            variances += (linear.smoothed(change).path[position] - centre) ** 2
+
+        def at(stretch: int, t: Floats) -> Floats:
+            own = np.sqrt(variances[mesh.nodes(stretch)]).T
+            return np.column_stack([np.interp(t, mesh.times(stretch), errors) for errors in own])
+
+        return mesh.at_rows(at)[self.place(record)]
