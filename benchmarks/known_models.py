@@ -177,10 +177,8 @@ CASES = {
 
 
 def _oscillator():
-    t = np.linspace(0, 60, 601)
-    x = chained(
-        lambda x, z: [x[1], -x[0] - 0.5 * x[1] - 0.6 * z], lambda x: x[0], (1, 0), 1.5, 8, t
-    )
+    t = np.linspace(0, 50, 501)
+    x = chained(lambda x, z: [x[1], -x[0] - 0.3 * x[1] - 0.5 * z], lambda x: x[0], (1, 0), 5, 20, t)
     return _frame(t, x, "qv")
 
 
@@ -189,7 +187,94 @@ OSCILLATOR = Case(
     _oscillator,
     {"q": gaussian(0.02)},
     {"known": KnownModel({"q": "v", "v": "..."})},
-    1.5,
+    5,
     {},
     ("v",),
 )
+
+
+def _viral_dynamics():
+    def rhs(x, z):
+        return [-2.7e-5 * x[0] * x[2], z - 4 * x[1], 0.012 * x[1] - 3 * x[2]]
+
+    t = np.arange(0, 8.01, 0.25)
+    x = chained(rhs, lambda x: 2.7e-5 * x[0] * x[2], (4e8, 0, 1), 0.4, 3, t)
+    return _frame(t, x, "TIV")
+
+
+def _neutrophils():
+    def rhs(x, z):
+        drug = 0.6 * x[2]
+        return [0.24 * x[0] * ((1 - drug) * (5 / x[1]) ** 0.17 - 1), 0.24 * (z - x[1]), -0.5 * x[2]]
+
+    t = np.arange(0, 43.0)
+    return _frame(t, chained(rhs, lambda x: x[0], (5, 5, 3), 4, 3, t), ["P", "N", "C"])
+
+
+def _plankton():
+    def grazing(x):
+        return x[0] * x[1] / (1 + 0.25 * x[0])
+
+    def rhs(x, z):
+        return [x[0] * (1 - x[0] / 6) - 0.9 * grazing(x), 0.35 * z - 0.45 * x[1]]
+
+    t = np.arange(0, 100.1, 0.5)
+    return _frame(t, chained(rhs, grazing, (4, 0.5), 1.2, 5, t), ["prey", "predators"])
+
+
+# The forms are those of the papers, and the numbers are typical ones.
+PUBLISHED = {
+    # Target cells, with an eclipse phase before an infected cell sheds: Baccam et al. (2006).
+    "influenza in a host": Case(
+        _viral_dynamics,
+        {"V": log_normal(0.2)},
+        {
+            "known": KnownModel(
+                {"T": "-infection", "I": "infection_tau - delta * I", "V": "p * I - 3 * V"},
+                flows={"infection": "beta * T * V"},
+                constants={"beta": None, "p": None, "delta": 4},
+                initial={"T": 4e8, "I": 0},
+            )
+        },
+        0.4,
+        {"beta": 2.7e-5, "p": 0.012},
+        ("T", "I"),
+    ),
+    # Neutrophils after chemotherapy, with their transit as a kernel: Friberg et al. (2002).
+    "myelosuppression": Case(
+        _neutrophils,
+        {"N": log_normal(0.05)},
+        {
+            "known": KnownModel(
+                {
+                    "P": "0.24 * P * ((1 - slope * C) * (5 / N)^gamma - 1)",
+                    "N": "0.24 * (P_tau - N)",
+                    "C": "-0.5 * C",
+                },
+                constants=dict.fromkeys(["slope", "gamma"]),
+                initial={"P": 5, "C": 3},
+            )
+        },
+        4,
+        {"slope": 0.6, "gamma": 0.17},
+        ("P", "C"),
+    ),
+    # Rosenzweig and MacArthur's (1963) predator and prey, with a delay from meal to birth.
+    "prey alone": Case(
+        _plankton,
+        {"prey": log_normal(0.1)},
+        {
+            "known": KnownModel(
+                {
+                    "prey": "r * prey * (1 - prey / K) - 0.9 * meals",
+                    "predators": "e * meals_tau - 0.45 * predators",
+                },
+                flows={"meals": "prey * predators / (1 + 0.25 * prey)"},
+                constants=dict.fromkeys("rKe"),
+            )
+        },
+        1.2,
+        {"r": 1, "K": 6, "e": 0.35},
+        ("predators",),
+    ),
+}

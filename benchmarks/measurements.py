@@ -20,9 +20,9 @@ _BOOM_DELAY = BOOM_AND_BUST.delays[0][1]
 _PROPORTIONAL = 0.15
 
 
-def terms_of(model):
-    """The names of the terms in the first equation."""
-    pairs = zip(model.get_feature_names(), model.coefficients()[0], strict=True)
+def terms_of(model, state=0):
+    """The names of the library's terms in one equation."""
+    pairs = zip(model.get_feature_names(), model.coefficients()[state], strict=True)
     return {name for name, value in pairs if value}
 
 

@@ -20,6 +20,7 @@ from ._parts.parametric import HillLibrary, ParametricLibrary
 from ._parts.savitzky_golay import SavitzkyGolay
 from ._parts.stridge import STRidge
 from ._results import Check, Delay, FitWarning
+from ._scoring import forecast_scorer
 from ._unknowns import Between
 
 __all__ = [
@@ -46,6 +47,7 @@ __all__ = [
     "StabilityBoundary",
     "Summary",
     "datasets",
+    "forecast_scorer",
 ]
 
 

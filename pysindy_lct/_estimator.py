@@ -13,8 +13,9 @@ from sklearn.utils.validation import check_is_fitted
 from ._discovery import discover
 from ._equation.equation import from_fit
 from ._memory.compilation import plain_interrupts
-from ._model import forecast
 from ._model.fitted import Fitted
+from ._model.forecast import Band, check_level, simulate, simulate_band
+from ._model.future import draw_future
 from ._model.prediction import measured_states, predict_record, score_records
 from ._model.report import delay_lines
 from ._model.summary import Summary, summarize
@@ -25,7 +26,7 @@ from ._problem import Problem
 from ._records.dataset import Dataset
 from ._records.frames import states_like_input
 from ._records.queries import read_queries
-from ._records.scenario import Scenario, read_scenario
+from ._records.scenario import Scenario, read_future, read_scenario
 from ._regression.fit import fit_regression
 from ._results import Check, Fit
 from ._settings import build_problem, has_unknowns, read_data
@@ -235,7 +236,7 @@ class DistributedDelaySINDy(HoldsParts):
         """Take a fit, and the checks already warned of. All that can fail comes first."""
         later, fit = fit.checks, replace(fit, checks=(*early, *fit.checks))
         fitted = Fitted(dataset, problem, fit)
-        equation = from_fit(problem, fit.parameters, dataset.time_unit)
+        equation = from_fit(problem, fit.parameters, dataset.time_unit, fit.trajectories)
         delays, candidates = fitted.delays(), fitted.candidates()
         for check in later:
             if check.serious:
@@ -342,12 +343,12 @@ class DistributedDelaySINDy(HoldsParts):
             If the solution leaves every bound.
         """
         fitted, scenario = self._fitted(), self._scenario(x0, t, u, history)
-        states = forecast.simulate(fitted, scenario)
+        states = simulate(fitted, scenario)
         return states_like_input(states, scenario.index, fitted.by_states.layout)
 
     def simulate_band(
         self, x0: Any, t: Any, u: Any = None, history: Any = None, level: float = 0.95
-    ) -> forecast.Band:
+    ) -> Band:
         """`simulate`, with limits from the uncertainty of the fit, as a `Band`.
 
         At each time the limits hold the share ``level`` of the plausible models. A given ``x0``
@@ -356,17 +357,43 @@ class DistributedDelaySINDy(HoldsParts):
         the equations, and not the noise in future measurements or dynamics.
         """
         fitted, scenario = self._fitted(), self._scenario(x0, t, u, history)
-        band = forecast.simulate_band(fitted, scenario, level)
+        band = simulate_band(fitted, scenario, level)
         layout = fitted.by_states.layout
-        return forecast.Band(*(states_like_input(part, scenario.index, layout) for part in band))
+        return Band(*(states_like_input(part, scenario.index, layout) for part in band))
 
-    def trajectory(self, record: int = 0) -> forecast.Band:
+    def forecast(self, t: Any, u: Any = None, *, level: float = 0.95, record: int = 0) -> Band:
+        """The samples that will come after a record, as a `Band` with one column for each measured.
+
+        The limits hold the share ``level`` of future samples. They include the doubt about the
+        model and the present state, the disturbance, and the noise. The estimate is the median.
+
+        Parameters
+        ----------
+        t : array
+            The times or dates, from the record's end on. A total covers the interval that ends at
+            each, and the first interval is as long as the second.
+        u : optional
+            The future controls, as in `simulate`. They may be left out if the fitted table has
+            them, in later rows with no states.
+        level : float
+            The share of samples between the limits.
+        record : int
+            Which record to continue.
+        """
+        fitted = self._fitted()
+        check_level(level)
+        record = fitted.record_index(record)
+        times, index, signals = read_future(fitted.dataset, fitted.dataset.whole[record], t, u)
+        band = draw_future(fitted, record, times, signals).band(level)
+        return Band(*(states_like_input(part, index, fitted.dataset.layout) for part in band))
+
+    def trajectory(self, record: int = 0) -> Band:
         """The fitted states at a record's rows, the unmeasured ones too, with 95% limits."""
         fitted = self._fitted()
         record, layout = fitted.record_index(record), fitted.by_states.layout
         index = fitted.dataset.indexes[record]
         band = trajectory_band(fitted, record)
-        return forecast.Band(*(states_like_input(part, index, layout) for part in band))
+        return Band(*(states_like_input(part, index, layout) for part in band))
 
     def _scenario(self, x0: Any, t: Any, u: Any, history: Any) -> Scenario:
         return read_scenario(self._result.by_states, self._result.origin, x0, t, u, history)

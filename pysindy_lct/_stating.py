@@ -65,6 +65,7 @@ def stated_problem(estimator: Any, dataset: Dataset) -> Problem:
         _unused_name(name, [*inputs, *trees.flows, *statement.constants]): tree
         for name, tree in trees.outputs.items()
     }
+    outputs = {name: Expression("named", (tree,), name) for name, tree in outputs.items()}
     formulas |= outputs
 
     initial, starts = _initial(statement, len(dataset.records), len(library.constants))

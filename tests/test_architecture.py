@@ -29,7 +29,7 @@ LAYERS = [
     {"_model"},
     {"plotting"},
     {"_estimator"},
-    {"_grid_search"},
+    {"_grid_search", "_scoring"},
     {"__init__", "__main__"},
 ]
 

@@ -21,6 +21,7 @@ from .._terms.parsing import QUOTED_NAME, parse_expression
 from .._terms.sums import summands
 from .._terms.term_set import TIME, Flow
 from .._terms.writing import formula_text
+from .._typing import Floats
 from .system import System, Term, leaves_by_name
 
 # The space in PySINDy's "x x_tau". Quoted names are matched too, so that they are passed over.
@@ -99,8 +100,13 @@ def without_idle_time(system: System) -> System:
     )
 
 
-def fitted_system(problem: Problem, parameters: Parameters, time_unit: str | None) -> System:
-    """The system with only those terms, delayed copies and constants that the fit uses."""
+def fitted_system(
+    problem: Problem, parameters: Parameters, time_unit: str | None, paths: Sequence[Floats] = ()
+) -> System:
+    """The system with only those terms, delayed copies and constants that the fit uses.
+
+    The records' fitted ``paths`` give the range of the unmeasured states.
+    """
     (terms, sources), n_states = problem.plain, problem.n_dynamic
     names, n_present = terms.input_names, len(terms.input_names) - len(sources)
     variables = [*names[:n_present], *(flow.name for flow in terms.flows)]
@@ -120,7 +126,10 @@ def fitted_system(problem: Problem, parameters: Parameters, time_unit: str | Non
 
     controls = names[n_states : n_present - terms.timed]
     tables = (np.hstack([r.x[:, :n_states], r.u[:, : len(controls)]]) for r in problem.records)
-    columns = zip(names, np.vstack(list(tables)).T, strict=False)
+    samples = np.vstack(list(tables))
+    for state in set(range(n_states)) - set(problem.columns) if paths else ():
+        samples[:, state] = np.concatenate([path[:, state] for path in paths])
+    columns = zip(names, samples.T, strict=False)
     ranges = [
         (n, float(np.nanmin(c)), float(np.nanmax(c))) for n, c in columns if np.isfinite(c).any()
     ]

@@ -360,9 +360,11 @@ class DelayEquation:
         return f"$$\n{self.to_latex()}\n$$"
 
 
-def from_fit(problem: Problem, parameters: Parameters, time_unit: str | None) -> DelayEquation:
+def from_fit(
+    problem: Problem, parameters: Parameters, time_unit: str | None, paths: Sequence[Floats] = ()
+) -> DelayEquation:
     """The equation that a fit found."""
-    return DelayEquation._of(fitted_system(problem, parameters, time_unit))
+    return DelayEquation._of(fitted_system(problem, parameters, time_unit, paths))
 
 
 def _count(value: Any, name: str, most: int) -> int:

@@ -19,6 +19,8 @@ from .series import LEAST_NOISE, Series, joined, smoothed, wild_limit
 _GROWS = 2.0
 # Within this factor of the least deviation, what is left is the error of a method, and no noise.
 _EXACT = 3.0
+# Noise that grows with the values can pass for none, with its largest samples set aside as wild.
+_NEARLY_ALL = 0.98
 # A column is smoothed again if its evening assumed a level that is wrong by this factor.
 _WRONG_LEVEL = 1.5
 
@@ -68,6 +70,8 @@ class Column:
 
     def is_exact(self, level: float) -> bool:
         """Whether so little noise is left that its kind cannot be told."""
+        if self.whole.trusted.mean() < _NEARLY_ALL:
+            return False
         return level <= (_EXACT * self.least) ** 2 * max(len(self.whole.t) / self.freedom, 1.0)
 
     def with_noise(self, noise: Noise, level: float) -> Column:

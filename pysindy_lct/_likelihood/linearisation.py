@@ -217,6 +217,29 @@ class Linearisation:
         """(nodes, states): minus half the gradient of the deviance in each cell's forcing."""
         return self._smooth(np.append(np.zeros(self.columns.shape[1]), 1.0))[2]
 
+    def draw_departures(self, count: int, chance: np.random.Generator) -> Floats:
+        """(nodes, states, count): how the true path may differ from the likeliest.
+
+        The smoother of a record whose start, disturbances and samples are pure chance gives that.
+        """
+        tape = self.tape
+        values, axes = np.linalg.eigh(self.start.covariances)
+        means = (axes * np.sqrt(np.maximum(values, 0))[:, None]) @ chance.standard_normal(
+            (*values.shape, count)
+        )
+        forcing, misses = (
+            np.sqrt(variances)[..., None] * chance.standard_normal((*variances.shape, count))
+            for variances in (tape.variances, tape.row_variances)
+        )
+        paths = np.empty(forcing.shape)
+        kalman.filter_means(tape, self.gains, means, forcing, misses, paths)
+        for column in range(count):
+            move, pulls = paths[:, :, column].copy(), misses[:, column] / self.spreads
+            pushes, adjoints = np.empty(move.shape), np.zeros(self.start.means.shape)
+            kalman.smooth_means(tape, self.gains, self.cross, pulls, move, pushes, adjoints)
+            paths[:, :, column] = move
+        return paths
+
     def first_state(self) -> tuple[Floats, Floats]:
         """How the very first state follows each parameter, and its covariance if they are fixed."""
         n, slots = self.mesh.n_states, self.dynamics.slots

@@ -37,9 +37,9 @@ class Reader:
         self.wild: Gauge = gauge[~whole.trusted]
         self.shares, self.centre = whole.shares[whole.trusted], centre
         self.matrix = _scaled(_tidied(matrix), self.shares)
-        # The error of a sample below its detection limit is not known, and so is not handed on.
-        below = self.gauge.censored
-        self.gaps = np.where(below | np.roll(below, 1), np.inf, gaps)
+        # An error that is not known is not handed on.
+        vague = self.gauge.is_vague
+        self.gaps = np.where(vague | np.roll(vague, 1), np.inf, gaps)
         self._rows: dict[float, Rows] = {}
 
     def truth(self, nodes: Floats) -> Floats:
@@ -63,6 +63,8 @@ class Reader:
             response = gauge.response(known + read, level, misfit)
             rests = np.append(misfit.rest, self.wild.rest(level))
             rest = float(np.sum(rests - math.log(level)))
+            if noise_cells:
+                rest += gauge.squeezing(known + read, level)
         rows = Rows(self, scales, y, noise_cells, rest, response)
         if gauge.is_linear and offset is None:
             # A search keeps to few correlations at a time.

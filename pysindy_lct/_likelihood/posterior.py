@@ -7,11 +7,12 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import signal
+from scipy import signal, special
 
 from .._typing import Floats
 from .candidate import Candidate
 from .mesh import Mesh
+from .newton import bounded_step
 from .refine import linearise
 
 # The sandwich is itself noisy: only beyond this factor is it taken as a sign of correlation.
@@ -52,13 +53,21 @@ class Posterior:
         influence = (pulls - pulls.mean(axis=0)) @ self.covariance
         width = round(math.sqrt(mesh.n_nodes))
         sums = signal.oaconvolve(influence, np.ones((width, 1)), axes=0)
-        return np.maximum(np.sum(sums**2, axis=0) / width / np.diag(self.covariance), 1.0)
+        ratios = np.sum(sums**2, axis=0) / width / np.diag(self.covariance)
+        return np.maximum(ratios, self.shortness)
+
+    @cached_property
+    def shortness(self) -> float:
+        """By how much a variance must grow because the noise was estimated from so few samples."""
+        count = max(self.mesh.n_samples.sum() - len(self.mesh.counts) * self.mesh.n_dynamic, 1)
+        left = max(count - len(self.vector), 1)
+        return float(count / left * (special.stdtrit(left, 0.975) / special.ndtri(0.975)) ** 2)
 
     @property
     def inflation(self) -> float:
         """By how much correlated residuals overstate the evidence; 1 unless they clearly do."""
         typical = float(np.median(self.widening)) if len(self.widening) else 1.0
-        return typical if typical > _CLEAR_INFLATION else 1.0
+        return typical / self.shortness if typical > _CLEAR_INFLATION * self.shortness else 1.0
 
     @cached_property
     def drawing_root(self) -> Floats:
@@ -69,6 +78,27 @@ class Posterior:
         information[stated, stated] += _WIDEST_DRAW**-2
         stretch = math.sqrt(np.median(self.widening)) if len(self.vector) else 1.0
         return stretch * _inverse_root(information)
+
+    def draw_changes(self, count: int, chance: np.random.Generator) -> Floats:
+        """(count, parameters): plausible departures from the fit, within the bounds."""
+        changes = chance.standard_normal((count, len(self.vector))) @ self.drawing_root.T
+        room = (self.equations.lower - self.vector, self.equations.upper - self.vector)
+        for change in changes:
+            if np.any(change < room[0]) or np.any(change > room[1]):
+                # Clipping one parameter alone would break its balance with the others.
+                change[:] = bounded_step(self.information, -self.information @ change, *room)
+        return changes
+
+    def path_slopes(self) -> Floats:
+        """(nodes, states, parameters): how the likeliest path follows each parameter."""
+        position, errors = self.equations.layout.position, np.sqrt(np.diag(self.covariance))
+        centre = self.linear.smoothed(0 * errors).path[position]
+        slopes = np.empty((*centre.shape, len(errors)))
+        for place, change in enumerate(np.diag(errors)):
+            slopes[:, :, place] = (self.linear.smoothed(change).path[position] - centre) / errors[
+                place
+            ]
+        return slopes
 
     def _place(self, coordinate: int) -> int:
         return self.equations.n_linear + int(np.searchsorted(self.equations.free, coordinate))

@@ -125,8 +125,17 @@ class Equations:
         has_cell = np.outer(self.mesh.age > 0, np.arange(self.mesh.n_states) < self.mesh.n_dynamic)
         if self.growth is None:
             return has_cell * self.mesh.noise_profile**2
-        squares = np.roll(at.inputs[:, : self.mesh.n_states], 1, axis=0) ** 2
-        return has_cell * (squares / (squares.mean(axis=0) + 1e-300) + _LEAST_SQUARE) ** self.growth
+        return has_cell * self.unevenness_after(
+            np.roll(at.inputs[:, : self.mesh.n_states], 1, axis=0), at
+        )
+
+    def unevenness_after(self, states: Floats, at: Evaluation) -> Floats:
+        """The same for cells that begin at any (..., states)."""
+        if self.growth is None:
+            pairs = zip(self.mesh.samples.columns, np.moveaxis(states, -1, 0), strict=True)
+            return np.stack([c.noise.variance(x, c.level) / c.level for c, x in pairs], axis=-1)
+        usual = np.mean(at.inputs[:, : self.mesh.n_states] ** 2, axis=0) + 1e-300
+        return (states**2 / usual + _LEAST_SQUARE) ** self.growth
 
     def _theta(self, inputs: Floats, constants: Floats) -> Floats:
         # Noise can push a state just outside a term's domain, as under a square root.

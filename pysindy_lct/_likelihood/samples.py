@@ -131,6 +131,9 @@ def read_samples(problem: Problem) -> Samples:
         # A total's interval begins before its row.
         firsts = (column.series[k][:1] for column in columns)
         start = np.concatenate([one.t - one.widths / 2 for one in firsts]).min()
+        if stretch.opening and any(problem.initial):
+            # What is given of the start is given at the first row, measured or not.
+            start = min(start, stretch.record.t[0])
         stretches[k] = replace(stretch, start=float(start))
     return Samples(tuple(stretches), (), centre, scale, interval, 0.0).with_columns(columns)
 

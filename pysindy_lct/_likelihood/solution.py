@@ -16,12 +16,16 @@ from .samples import Samples
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """``places`` has the problem's record for each of the user's, if some were repeats."""
+    """``places`` has the problem's record for each of the user's, if some were repeats.
+
+    ``rivals`` has the other plausible models, each with its probability.
+    """
 
     problem: Problem
     samples: Samples
     step: float
     model: Candidate
+    rivals: tuple[tuple[float, Solution], ...] = ()
     places: tuple[int, ...] = ()
 
     def posterior(self) -> Posterior:
@@ -34,10 +38,8 @@ class Solution:
         """(rows, states): the standard errors of one record's path, parameters' doubt included."""
         posterior = self.posterior()
         linear, mesh = posterior.linear, posterior.mesh
-        position, still = linear.equations.layout.position, np.zeros(len(posterior.vector))
-        centre, variances = linear.smoothed(still).path[position], linear.variances[1].copy()
-        for change in posterior.drawing_root.T:
-            variances += (linear.smoothed(change).path[position] - centre) ** 2
+        moves = posterior.path_slopes() @ posterior.drawing_root
+        variances = linear.variances[1] + np.sum(moves**2, axis=2)
 
         def at(stretch: int, t: Floats) -> Floats:
             own = np.sqrt(variances[mesh.nodes(stretch)]).T

@@ -112,6 +112,25 @@ class Gauge:
             rest[self.values == self.noise.zero] += 2 * math.log(self.noise.zero_width)
         return rest
 
+    @property
+    def is_vague(self) -> Bools:
+        """The samples that do not show their own error: those below a limit, and the least counts."""
+        return self.censored | (self.values < self.noise.coarse_below)
+
+    def squeezing(self, truth: Floats, level: float) -> float:
+        """The deviance that correlated errors must add where residuals hardly follow the samples.
+
+        Far from the truth a residual levels off, and would seem to repeat the one before it.
+        """
+        values, truth = self.values[~self.is_vague], truth[~self.is_vague]
+        moved = values + _NUDGE * np.sqrt(self.noise.variance(values, level))
+        near, far = (
+            self.noise.residual(moved, around, level)[0]
+            - self.noise.residual(values, around, level)[0]
+            for around in (values, truth)
+        )
+        return max(2 * float(np.sum(np.log(near / np.maximum(far, 1e-12 * near)))), 0.0)
+
     def response(self, truth: Floats, level: float, misfit: Misfit) -> Response:
         """``misfit`` is the one at ``level``."""
         wider = self.misfit(truth, level * math.exp(_NUDGE))

@@ -13,7 +13,8 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import xlog1py
+from scipy import stats
+from scipy.special import ndtr, xlog1py
 
 from .._typing import Bools, Floats
 
@@ -22,6 +23,8 @@ from .._typing import Bools, Floats
 _FAR_BELOW = (1.5, 4.0)
 # The same for a truth below this many counts, where the residual of a zero grows ever steeper.
 _FEWEST_COUNTS = 0.1
+# Fewer counts than this are mostly rounding.
+_COARSE_COUNTS = 2.5
 # A zero among proportional values stands for less than this share of the least of them.
 _UNSEEN = 0.9
 # Values that are not whole are taken for counts only up to this many of their unit.
@@ -37,6 +40,7 @@ class Noise(ABC):
     ----------
     needs : what a value must be, in words.
     unknowns : what the kind estimates or assumes beyond plain noise, for its price in a score.
+    coarse_below : the value below which a sample is too coarse to show its own error.
     least : the lowest level that there can be.
     zero : the limit below which a truth is reported as 0, if this kind could give no 0 otherwise.
     zero_width : the range of values that such a 0 stands for.
@@ -68,9 +72,17 @@ class Noise(ABC):
     def variance(self, truth: Floats, level: float) -> Floats:
         """That of a sample."""
 
+    @property
+    def coarse_below(self) -> float:
+        return -math.inf
+
     @abstractmethod
     def residual(self, values: Floats, truth: Floats, level: float) -> tuple[Floats, Floats]:
         """In standard deviations, and how fast it falls as the truth rises."""
+
+    @abstractmethod
+    def sample(self, truth: Floats, level: float, errors: Floats) -> Floats:
+        """The samples that lie at the same quantiles as these standard normal ``errors``."""
 
     def lopsidedness(self, values: Floats, level: float) -> Floats | float:
         """The skewness of samples around these values, on the scale on which they are normal."""
@@ -115,6 +127,9 @@ class Constant(Noise):
     def residual(self, values: Floats, truth: Floats, level: float) -> tuple[Floats, Floats]:
         slope = 1 / math.sqrt(level)
         return slope * (values - truth), np.full(truth.shape, slope)
+
+    def sample(self, truth: Floats, level: float, errors: Floats) -> Floats:
+        return truth + math.sqrt(level) * errors
 
     def evened(self, values: Floats, level: float) -> Floats:
         return values
@@ -166,6 +181,10 @@ class Proportional(Noise):
         slope = 1 / (sigma * near)
         return np.log(values / near) / sigma + slope * (near - truth), slope
 
+    def sample(self, truth: Floats, level: float, errors: Floats) -> Floats:
+        values = np.maximum(truth, 0.0) * np.exp(math.sqrt(level) / self.size * errors)
+        return np.where(values < (self.zero or 0.0), 0.0, values)
+
     def describe(self, level: float) -> str:
         return f"proportional, {100 * math.sqrt(level) / self.size:.3g}%"
 
@@ -207,6 +226,10 @@ class Counts(Noise):
     def least(self) -> float:  # type: ignore[override]
         return self.unit**2 * self.mean
 
+    @property
+    def coarse_below(self) -> float:
+        return _COARSE_COUNTS * self.unit
+
     def _excess(self, level: float) -> float:
         """The variance beyond Poisson's, over the square of the mean: 1/k."""
         return max((level - self.least) / self.unit**2, 1e-9 * self.mean) / self.square
@@ -226,6 +249,10 @@ class Counts(Noise):
         root = np.where(close, miss / np.sqrt(variance), np.sign(miss) * np.sqrt(np.abs(2 * half)))
         slope = np.divide(miss, variance * root, out=1 / np.sqrt(variance), where=~close)
         return root + slope * (near - mean), slope / self.unit
+
+    def sample(self, truth: Floats, level: float, errors: Floats) -> Floats:
+        mean, k = np.clip(truth / self.unit, 1e-6, 1e12), min(1 / self._excess(level), 1e8)
+        return self.unit * stats.nbinom.ppf(ndtr(np.clip(errors, -6, 6)), k, k / (k + mean))
 
     def lopsidedness(self, values: Floats, level: float) -> Floats | float:
         spread = np.sqrt(self.variance(values, level))

@@ -35,6 +35,8 @@ class Candidate:
         The constants inside its terms, as in ``constants_``.
     coefficients : ndarray of shape (n_states, n_terms)
         Its coefficients, as in ``coefficients()``.
+    parameters : dict
+        The constants of a known model, as in ``parameters_``.
     probability : float
         Its share of the evidence among the models compared.
 
@@ -53,13 +55,16 @@ class Candidate:
     constants: dict[str, dict[str, float]]
     coefficients: Floats = field(repr=False)
     probability: float = 1.0
+    parameters: dict[str, float] = field(default_factory=dict)
 
     def __str__(self) -> str:
         delays = [
             f"{delay.name}: mean {delay.mean:.4g}, chain length {delay.chain_length:.3g}"
             for delay in self.delays
         ]
-        return "; ".join([f"score {self.score:.1f}", *self.equations, *(delays or ["no delay"])])
+        stated = [f"{name} = {value:.4g}" for name, value in self.parameters.items()]
+        lines = [*self.equations, *stated, *(delays or ["no delay"])]
+        return "; ".join([f"score {self.score:.1f}", *lines])
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,6 +189,7 @@ class Fitted:
                     self._by_term(rival, rival.constants.tolist()),
                     self.of_library(rival.coefficients),
                     share,
+                    self.stated(rival.constants.tolist()),
                 )
             )
         return candidates

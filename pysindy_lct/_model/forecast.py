@@ -26,12 +26,12 @@ _ROUGH_RTOL = 1e-6
 
 
 class Band(NamedTuple):
-    """A simulation between the limits of its uncertainty, as from ``simulate_band``.
+    """An estimate between its limits, as from ``forecast``, ``simulate_band`` and ``trajectory``.
 
     Attributes
     ----------
     estimate, lower, upper : ndarray or DataFrame of shape (n_times, n_states)
-        The fitted model's simulation, and the limits at each time. A limit is infinite once too
+        The estimate, and the limits at each time. A limit is infinite once too
         many of the plausible models have blown up.
 
     Examples
@@ -76,8 +76,7 @@ def simulate_band(fitted: Fitted, scenario: Scenario, level: float) -> Band:
     uncertainty = fitted.fit.uncertainty
     if uncertainty is None or not uncertainty.draws:
         raise ValueError("A band needs the uncertainty of a refined fit. Fit with refine=True.")
-    if not (isinstance(level, Real) and 0 < level < 1):
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but got {level!r}.")
+    check_level(level)
     estimate = simulate(fitted, scenario)
     simulator = Simulator(*fitted.problem.plain)
     paths = np.empty((len(uncertainty.draws), *estimate.shape))
@@ -86,6 +85,17 @@ def simulate_band(fitted: Fitted, scenario: Scenario, level: float) -> Band:
     ):
         path[:] = _until_blow_up(simulator, fitted.problem.plain_parameters(draw), x0, scenario)
 
+    lower, upper = limits_of(paths, level)
+    return Band(estimate, np.minimum(lower, estimate), np.maximum(upper, estimate))
+
+
+def check_level(level: Any) -> None:
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, but got {level!r}.")
+
+
+def limits_of(paths: Floats, level: float) -> tuple[Floats, Floats]:
+    """The quantiles of (draws, times, columns) that hold a share. NaN marks a blow-up."""
     lost = np.isnan(paths)
     if lost.any():
         warn(
@@ -95,7 +105,7 @@ def simulate_band(fitted: Fitted, scenario: Scenario, level: float) -> Band:
     tail = (1 - level) / 2
     lower = np.quantile(np.where(lost, -np.inf, paths), tail, axis=0, method="lower")
     upper = np.quantile(np.where(lost, np.inf, paths), 1 - tail, axis=0, method="higher")
-    return Band(estimate, np.minimum(lower, estimate), np.maximum(upper, estimate))
+    return lower, upper
 
 
 def _starts(scenario: Scenario, uncertainty: Uncertainty) -> Floats:

@@ -2,49 +2,66 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._memory.signal import Signal
 from .._records.driving import pulsed_controls
 from .._records.history import after_record_past
-from .._records.scenario import Scenario, read_scenario
+from .._records.scenario import Scenario
 from .._typing import Floats
 from .fitted import Fitted
-from .forecast import Band, replay_error, simulate, simulate_band
+from .forecast import Band, simulate, simulate_band
+from .future import draw_future
 
 _N_TIMES = 400
-_LONGEST_REPLAY = 10_000
-_CLOSE = 0.02
 
 
-def outlook(fitted: Fitted, record: int, share: float) -> tuple[Floats, Band]:
-    """Times and a band that continue the fitted trajectory for a share of its length.
+class Outlook(NamedTuple):
+    """A band on the states' scale, whose columns are the problem's ``states``."""
 
-    With controls, whose future is unknown, they cover the end of the record instead. The limits
-    of a fit with no uncertainty are the estimate itself.
+    t: Floats
+    band: Band
+    states: list[int]
+
+
+def outlook(fitted: Fitted, record: int, share: float) -> Outlook:
+    """The samples that may follow a record, for a share of its length.
+
+    The future of controls is unknown, so a driven model is simulated over the end of its record
+    instead. The limits of a fit with no uncertainty are the estimate itself.
     """
-    data, trajectory = fitted.problem.records[record], fitted.fit.trajectories[record]
+    data = fitted.by_states.records[record]
+    if data.kinds or fitted.fit.solution is None:
+        return _simulated(fitted, record, share)
+    how, length = fitted.dataset.layout.measurements, share * np.ptp(data.t)
+    step = length / _N_TIMES
+    if any(one.over or one.period for one in how):
+        step = float(np.median(np.diff(np.unique(data.t))))
+    t = data.t[-1] + step * np.arange(1, max(round(length / step), 2) + 1)
+    widths = np.array([step if one.over == "total" else 1.0 for one in how])
+    band = draw_future(fitted, record, t, ()).band(0.95)
+    return Outlook(t, Band(*(part / widths for part in band)), fitted.problem.columns)
+
+
+def _simulated(fitted: Fitted, record: int, share: float) -> Outlook:
+    data, trajectory = fitted.by_states.records[record], fitted.fit.trajectories[record]
+    states = list(range(fitted.problem.n_dynamic))
     known = np.isfinite(trajectory).all(axis=1)
-    past = Signal(data.t[known], trajectory[known])
+    past = Signal(data.t[known], trajectory[known][:, states])
     first, last = past.knots[[0, -1]]
     length = share * (last - first)
-    controls = None
-    if data.u.size:
+    t, controls = np.linspace(last, last + length, _N_TIMES), None
+    if data.kinds:
         controls = after_record_past(data.drive, data)
         t = np.linspace(max(first, last - length), last, _N_TIMES)
-    else:
-        t = np.linspace(last, last + length, _N_TIMES)
     pulsed = pulsed_controls(data.kinds, data.signals)
     if pulsed:
         # A state may jump at a pulse, so between two rows its interpolant is no place to start.
         t = np.linspace(past.knots[past.knots <= t[0]][-1], last, _N_TIMES)
     scenario = Scenario(float(t[0]), past(t[:1])[0], t, controls, past, pulsed=pulsed)
-    if record == 0 and controls is None and len(data.t) <= _LONGEST_REPLAY:
-        # Only a run from the start carries the uncertainty of the states into the forecast.
-        replay = read_scenario(fitted.dataset, fitted.origin, None, t, None, None)
-        if replay_error(fitted, replay) < _CLOSE:
-            scenario = replay
-    if fitted.fit.uncertainty is None or not fitted.fit.uncertainty.draws:
-        states = simulate(fitted, scenario)
-        return t, Band(states, states, states)
-    return t, simulate_band(fitted, scenario, 0.95)
+    if not states or fitted.fit.uncertainty is None or not fitted.fit.uncertainty.draws:
+        path = simulate(fitted, scenario)
+        return Outlook(t, Band(path, path, path), states)
+    return Outlook(t, simulate_band(fitted, scenario, 0.95), states)

@@ -225,7 +225,9 @@ def _rivals(fitted: Fitted) -> Section:
         (
             f"{rival.score - candidates[0].score:+.1f}",
             ", ".join(f"{d.name} {short_text(d.mean, 3)}" for d in rival.delays) or "none",
-            "; ".join(rival.equations),
+            "; ".join(
+                [*rival.equations, *(f"{k} = {short_text(v)}" for k, v in rival.parameters.items())]
+            ),
         )
         for rival in candidates[1 : 1 + _RIVALS_SHOWN]
     )

@@ -1,4 +1,4 @@
-"""The arguments of ``simulate``, as the simulator takes them."""
+"""The arguments of ``simulate`` and ``forecast``, as the numerics take them."""
 
 from __future__ import annotations
 
@@ -36,6 +36,7 @@ from .history import (
     read_samples,
 )
 from .layout import Layout, missing_controls
+from .probing import follow_between_rows
 from .record import Past, Record
 from .sequences import is_sequence
 from .tables import Table, counts_rows, read_row, read_table
@@ -98,6 +99,29 @@ def read_scenario(
     return Scenario(
         start, state, times, controls, _states_before(past, state), index, x0_is, pulsed
     )
+
+
+def read_future(
+    dataset: Dataset, record: Record, t: Any, u: Any
+) -> tuple[Floats, Any, list[Signal]]:
+    """A forecast's times, the index of its result, and the controls over the record and after."""
+    layout = dataset.layout
+    if is_step(t):
+        raise ValueError("t must be the times to forecast, not a step.")
+    stamps = read_stamps(t, "t")
+    times, signals = layout.clock.to_floats(stamps, "t"), list(record.signals)
+    if u is not None and not layout.controls:
+        warn_of_unused_controls()
+    elif callable(u):
+        ends = np.unique(np.append(times, min(record.t[-1], times[0])))
+        function = _function(u, ends, layout)
+        later = follow_between_rows(function, ends, function(ends)) if len(ends) > 1 else signals
+        signals = [splice(ends[0], *pair) for pair in zip(signals, later, strict=True)]
+    elif u is not None:
+        signals = join_each(record.kinds, signals, _signals(u, times, layout))
+    elif layout.controls and times[-1] > record.t[-1]:
+        raise missing_controls(layout)
+    return times, stamps if layout.framed else None, signals
 
 
 def _replay(

@@ -20,7 +20,7 @@ from .._unknowns import Between, Unknown
 # The weights of the clues: a measurement, a term, a sum, a start or bounds, and that all is near 1.
 _MEASURED, _TERM, _SUM, _HINT, _DEFAULT = 3.0, 1.0, 0.7, 0.3, 0.01
 # An unknown exponent is taken to be the first, and is sought within the others.
-_EXPONENT, _EXPONENTS = 2.0, (0.1, 60.0)
+_EXPONENT, _EXPONENTS = 2.0, (0.01, 60.0)
 # A constant is sought within this factor of its guess.
 _RANGE = 1e7
 

@@ -21,8 +21,9 @@ from .starts import starts
 from .tasks import REACH, Task, Turn
 from .weak_form import WeakForm
 
-# The path was fitted for the old kind, so another may do this much better than is foreseen.
-_UNFORESEEN = 3.0
+# The path was fitted for the old kind, so another may do better than is foreseen: by the first
+# number, and on a short record by the second over the number of samples.
+_UNFORESEEN = (3.0, 1000.0)
 # After a gain of this much, the screens that were weighted for the old kind are run again.
 _WORTH_NEW_SCREENS = 3 * REACH
 
@@ -76,5 +77,6 @@ def _likeliest(column: Column, truth: Floats, level: float, freedom: float) -> t
     if column.is_exact(level):
         return column.kinds[0], level
     fits = {kind: column.misfit(kind, truth, freedom) for kind in column.kinds}
-    best = min(fits, key=lambda kind: fits[kind][1] + _UNFORESEEN * (kind == column.noise))
+    allowance = _UNFORESEEN[0] + _UNFORESEEN[1] / len(truth)
+    best = min(fits, key=lambda kind: fits[kind][1] + allowance * (kind == column.noise))
     return best, level if best == column.noise else fits[best][0]

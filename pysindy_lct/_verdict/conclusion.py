@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.special import softmax
 
 from .._likelihood.candidate import Candidate, same_model
 from .._likelihood.mesh import Mesh
@@ -41,6 +42,8 @@ _MOST_ENTRIES = 8e7
 _RIVALS_CARRIED = 2
 # A path that misses the rest of a record by this many times the variance of its start has lost it.
 _LOST = 1.3
+# A forecast allows for this many rivals at most, each with this share of the evidence at least.
+_RIVALS_FORECAST, _LEAST_SHARE = 3, 0.05
 # Setting a sample aside can expose another, but seldom more than twice over.
 _ROUNDS_OF_OUTLIERS = 3
 
@@ -80,9 +83,20 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
         uncertainty=uncertainty,
         checks=tuple(sorted(checks, key=lambda check: not check.serious)),
         outliers=outliers,
-        solution=Solution(mesh.problem, mesh.samples, mesh.step, final),
+        solution=Solution(mesh.problem, mesh.samples, mesh.step, final, _plausible(last)),
         residuals=scaled_residuals(linear),
         origin=(float(start[0]), linear.states_at(0, start)[0]),
+    )
+
+
+def _plausible(search: Search) -> tuple[tuple[float, Solution], ...]:
+    """The rivals that a forecast must allow for."""
+    ranked = [pair for pair in search.ranking.ranked()[1:] if not pair[1].set_aside]
+    shares = softmax([-search.score(search.best) / 2, *(-score / 2 for score, _ in ranked)])[1:]
+    return tuple(
+        (float(share), Solution(search.problem, search.mesh.samples, search.mesh.step, model))
+        for share, (_, model) in zip(shares[:_RIVALS_FORECAST], ranked, strict=False)
+        if share > _LEAST_SHARE
     )
 
 

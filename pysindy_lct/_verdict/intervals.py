@@ -11,7 +11,6 @@ import numpy as np
 from .._likelihood.candidate import Candidate
 from .._likelihood.families import Gamma
 from .._likelihood.linearisation import Linearisation
-from .._likelihood.newton import bounded_step
 from .._likelihood.outliers import judged
 from .._likelihood.posterior import Posterior
 from .._measuring.gauge import Scatter
@@ -101,14 +100,9 @@ def _scatters(linear: Linearisation) -> Iterator[Scatter]:
 
 def _draws(posterior: Posterior) -> tuple[tuple[Parameters, ...], Floats]:
     """Parameter sets and the starts that go with them, the same on every run."""
-    equations, linear, n_states = posterior.equations, posterior.linear, posterior.mesh.n_states
+    linear, n_states = posterior.linear, posterior.mesh.n_states
     chance = np.random.default_rng(0)
-    changes = chance.standard_normal((_DRAWS, len(posterior.vector))) @ posterior.drawing_root.T
-    room = (equations.lower - posterior.vector, equations.upper - posterior.vector)
-    for change in changes:
-        if np.any(change < room[0]) or np.any(change > room[1]):
-            # Clipping one parameter alone would break its balance with the others.
-            change[:] = bounded_step(posterior.information, -posterior.information @ change, *room)
+    changes = posterior.draw_changes(_DRAWS, chance)
     slopes, covariance = linear.first_state()
     values, axes = np.linalg.eigh(covariance)
     scatter = (chance.standard_normal((_DRAWS, n_states)) * np.sqrt(np.abs(values))) @ axes.T

@@ -66,7 +66,10 @@ def profile_kernels(search: Search) -> Profile:
     lowest = min(tried, key=lambda other: other.deviance, default=model)
     if lowest.deviance < model.deviance - _ROUNDING:
         search.ranking.add(refine(mesh, lowest))
-    least, rise = min(search.best.deviance, lowest.deviance), Z95**2 * posterior.inflation
+    least, rise = (
+        min(search.best.deviance, lowest.deviance),
+        Z95**2 * posterior.inflation * posterior.shortness,
+    )
     plausible = [other for other in [model, *tried] if other.deviance <= least + rise + _ROUNDING]
     means = {copy: _ends(walk, copy, least, rise, plausible) for copy, walk in walks.items()}
     return Profile(plausible, means)

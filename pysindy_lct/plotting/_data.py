@@ -11,13 +11,15 @@ from matplotlib.axes import Axes
 from .._equation.simulation.simulator import BlowUpError
 from .._model.fitted import Fitted
 from .._model.forecast import Band
-from .._model.outlook import outlook
+from .._model.outlook import Outlook, outlook
+from .._model.trajectory import trajectory_band
 from .._typing import Floats
 from ._common import (
     BLUE,
     CYCLE,
     GREY,
     ORANGE,
+    SKY,
     VERMILION,
     axes_or_new,
     fitted_of,
@@ -32,7 +34,7 @@ _MOST_POINTS = 20_000
 # Values that span more than this factor may get a logarithmic axis.
 _WIDE_RANGE = 30.0
 
-Outlook = tuple[Floats, Band] | BlowUpError | None
+Ahead = Outlook | BlowUpError | None
 
 
 def plot_fit(
@@ -45,15 +47,15 @@ def plot_fit(
 ) -> Axes:
     """Draw one state's samples, its fitted trajectory, and a forecast with its 95% band.
 
-    The forecast continues the record. The future of controls is unknown, so a driven model
-    forecasts the last part of the record instead.
+    The forecast is of the samples that may come next. The future of controls is unknown, so a
+    driven model is simulated over the last part of the record instead.
 
     Parameters
     ----------
     model : DistributedDelaySINDy or DelayGridSearch
         A fitted model.
     state : int or str
-        The state's index or name.
+        The index or name of a column, or after those of an unmeasured state.
     record : int
         Which record to draw.
     forecast : float
@@ -74,15 +76,26 @@ def plot_fit(
     'N'
     """
     fitted = fitted_of(model)
-    column = position_of(state, list(fitted.dataset.state_names), "state")
-    record = checked_record(fitted, record)
+    shown = panels(fitted)
+    column = list(shown.values())[position_of(state, list(shown), "state")]
+    record = fitted.record_index(record)
     if not 0 <= forecast < np.inf:
         raise ValueError(f"forecast must be a share of the record, such as 0.25; got {forecast!r}.")
     ahead = outlook_or_error(fitted, record, forecast)
     return draw_fit(axes_or_new(ax), fitted, record, column, ahead)
 
 
-def outlook_or_error(fitted: Fitted, record: int, share: float) -> Outlook:
+def panels(fitted: Fitted) -> dict[str, int]:
+    """Each column and then each unmeasured state, by name, with its place among the states."""
+    problem = fitted.problem
+    shown = dict(zip(fitted.dataset.state_names, problem.columns, strict=True))
+    for state, name in enumerate(fitted.by_states.state_names):
+        if state not in problem.columns:
+            shown[f"{name} (unmeasured)" if name in shown else name] = state
+    return shown
+
+
+def outlook_or_error(fitted: Fitted, record: int, share: float) -> Ahead:
     """A forecast; or the error, for the figure to mention, if the model blows up."""
     try:
         return outlook(fitted, record, share) if share else None
@@ -90,14 +103,18 @@ def outlook_or_error(fitted: Fitted, record: int, share: float) -> Outlook:
         return error
 
 
-def draw_fit(ax: Axes, fitted: Fitted, record: int, state: int, ahead: Outlook) -> Axes:
+def draw_fit(ax: Axes, fitted: Fitted, record: int, state: int, ahead: Ahead) -> Axes:
     """`plot_fit`, for a forecast that is already made."""
     data = fitted.problem.records[record]
     rows = _thinned(np.arange(data.start, len(data.t)))
     t = _axis_times(fitted, data.t[rows])
     size = 2.5 if len(rows) > 300 else 5
     entries: dict[str, Any] = {}
-    (entries["data"],) = ax.plot(t, data.x[rows, state], ".", color=GREY, ms=size, alpha=0.6)
+    if state in fitted.problem.columns:
+        (entries["data"],) = ax.plot(t, data.x[rows, state], ".", color=GREY, ms=size, alpha=0.6)
+    else:
+        _, lower, upper = (part[rows, state] for part in trajectory_band(fitted, record))
+        entries["unmeasured, 95%"] = ax.fill_between(t, lower, upper, color=SKY, alpha=0.5, lw=0)
     name = "smoothed" if fitted.fit.uncertainty is None else "fit"
     (entries[name],) = ax.plot(t, fitted.fit.trajectories[record][rows, state], color=BLUE)
     wild = _outlying_rows(fitted, record, state)
@@ -105,7 +122,7 @@ def draw_fit(ax: Axes, fitted: Fitted, record: int, state: int, ahead: Outlook) 
         when = _axis_times(fitted, data.t[wild])
         (entries["outliers"],) = ax.plot(when, data.x[wild, state], "x", color=VERMILION)
 
-    how = fitted.dataset.layout.measurements[state]
+    how = fitted.problem.measurement(state)
     if how.detection_limit is not None and how.over != "total":
         entries["detection limit"] = ax.axhline(how.detection_limit, color=GREY, ls=":")
     _choose_scale(ax, fitted, data.x[rows, state], state)
@@ -113,9 +130,10 @@ def draw_fit(ax: Axes, fitted: Fitted, record: int, state: int, ahead: Outlook) 
     title = "Data and fit"
     if isinstance(ahead, BlowUpError):
         title += " (the forecast blows up)"
-    elif ahead is not None:
-        entries |= _draw_forecast(ax, _axis_times(fitted, ahead[0]), ahead[1], state)
-    name = fitted.dataset.state_names[state]
+    elif ahead is not None and state in ahead.states:
+        times = _axis_times(fitted, ahead.t)
+        entries |= _draw_forecast(ax, times, ahead.band, ahead.states.index(state))
+    name = next(name for name, place in panels(fitted).items() if place == state)
     _label_time(ax, fitted, f"{name} per unit time" if how.over == "total" else name, title)
     _legend_above(ax, entries)
     return ax
@@ -181,7 +199,7 @@ def plot_residuals(model: Any, *, record: int = 0, ax: Axes | None = None) -> Ax
     'residual of N'
     """
     fitted = fitted_of(model)
-    record = checked_record(fitted, record)
+    record = fitted.record_index(record)
     data, names = fitted.problem.records[record], fitted.dataset.state_names
     scaled = bool(fitted.fit.residuals)
     residuals: Floats = data.x - fitted.fit.trajectories[record]
@@ -189,13 +207,13 @@ def plot_residuals(model: Any, *, record: int = 0, ax: Axes | None = None) -> Ax
         residuals = fitted.fit.residuals[record].copy()
     ax = axes_or_new(ax)
     entries = {}
-    for state, name in enumerate(names):
+    for at, (state, name) in enumerate(zip(fitted.problem.columns, names, strict=True)):
         residuals[_outlying_rows(fitted, record, state), state] = np.nan
         rows = _thinned(np.flatnonzero(np.isfinite(residuals[:, state])))
         values = residuals[rows, state]
         if len(names) > 1 and not scaled:
             values = values / (values.std() or 1)
-        style: dict[str, Any] = {"marker": ".x+1"[state % 4], "color": CYCLE[state % len(CYCLE)]}
+        style: dict[str, Any] = {"marker": ".x+1"[at % 4], "color": CYCLE[at % len(CYCLE)]}
         times = _axis_times(fitted, data.t[rows])
         (entries[name],) = ax.plot(times, values, ls="", ms=3, alpha=0.6, **style)
     ax.axhline(0, color="black", lw=0.8)
@@ -206,16 +224,8 @@ def plot_residuals(model: Any, *, record: int = 0, ax: Axes | None = None) -> Ax
     return ax
 
 
-def checked_record(fitted: Fitted, record: Any) -> int:
-    """A valid index of a record."""
-    count = len(fitted.problem.records)
-    if record not in range(-count, count):
-        raise ValueError(f"record must be an index from 0 to {count - 1}, but got {record!r}.")
-    return int(record) % count
-
-
 def _outlying_rows(fitted: Fitted, record: int, state: int) -> Any:
-    pairs = fitted.outliers()[record] if fitted.dataset.several else fitted.outliers()
+    pairs = fitted.fit.outliers[record] if fitted.fit.outliers else np.empty((0, 2), dtype=int)
     return pairs[pairs[:, 1] == state, 0]
 
 

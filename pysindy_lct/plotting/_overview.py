@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ._common import LITERAL, fitted_of
-from ._data import checked_record, draw_fit, outlook_or_error, plot_residuals
+from ._data import draw_fit, outlook_or_error, panels, plot_residuals
 from ._kernel import plot_kernel
 from ._plane import plot_scores, plot_stability
 
@@ -43,26 +43,27 @@ def plot_overview(model: Any, *, record: int = 0) -> Figure:
     2
     """
     fitted = fitted_of(model)
-    record = checked_record(fitted, record)
-    n_states, n_delays = fitted.problem.n_states, len(fitted.used_copies())
-    over_time = [1.0] * n_states + [0.7]
+    record = fitted.record_index(record)
+    shown, n_delays = panels(fitted), len(fitted.used_copies())
+    over_time = [1.0] * len(shown) + [0.7]
     heights = [sum(over_time)] + [1.2] * n_delays
     ahead = outlook_or_error(fitted, record, _FORECAST)
     figure = plt.figure(figsize=(_WIDTH, _ROW_HEIGHT * sum(heights)), layout="constrained")
     top, *rows = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
 
     axes = top.subplots(len(over_time), sharex=True, height_ratios=over_time)
-    for state in range(n_states):
-        draw_fit(axes[state], fitted, record, state, ahead).set_xlabel("")
+    for ax, state in zip(axes, shown.values(), strict=False):
+        draw_fit(ax, fitted, record, state, ahead).set_xlabel("")
     plot_residuals(model, record=record, ax=axes[-1])
     for delay, row in enumerate(rows):
-        axes = row.subplots(1, 3)
+        axes = row.subplots(1, 3 - fitted.problem.is_stated)
         plot_kernel(model, delay, ax=axes[0])
-        plot_scores(model, delay, ax=axes[1])
+        if not fitted.problem.is_stated:
+            plot_scores(model, delay, ax=axes[1])
         try:
-            plot_stability(model, delay, ax=axes[2])
+            plot_stability(model, delay, ax=axes[-1])
         except ValueError as error:
-            _explain_absence(axes[2], str(error))
+            _explain_absence(axes[-1], str(error))
     return figure
 
 

@@ -60,6 +60,11 @@ def plot_scores(model: Any, delay: int | str = 0, *, ax: Axes | None = None) -> 
     'chain length'
     """
     fitted = fitted_of(model)
+    if fitted.problem.is_stated:
+        raise ValueError(
+            "This chart comes from a regression on the library, which a known model does not "
+            "have. plot_kernel shows how well its delay is determined."
+        )
     position = delay_position(fitted.delays(), delay)
     found, copy = fitted.delays()[position], fitted.used_copies()[position]
     means, lengths, scores = score_surface(fitted.problem, fitted.fit.parameters, copy)
