@@ -41,7 +41,7 @@ from ._search.unrefined import rank_unrefined
 from ._search.vetting import vetted
 from ._search.weak_form import WeakForm
 from ._typing import Floats
-from ._verdict.checks import model_checks, repeat_checks, rival_checks
+from ._verdict.checks import model_checks, optimizer_checks, repeat_checks, rival_checks
 from ._verdict.conclusion import conclude, listed
 
 _SAME_TERMS = (change_assumptions, change_noise, change_mesh)
@@ -99,11 +99,14 @@ def discover(
             return _unrefined(Screen(weak, space), optimizer, differentiation)
         search = Search(mesh, space, _ALL_MOVES, Budget(mesh, effort, bar), Fitter(n_jobs))
         search.run(starts(search, weak))
-        if optimizer is not None:
-            start = _ask_optimizer(search.mesh, search.best, optimizer, differentiation)
-            search = search.afresh(search.mesh, _SAME_TERMS)
-            search.run([Task(replace(start, disturbance=None))])
-        return conclude(search, samples, choose_terms=optimizer is None)
+        if optimizer is None:
+            return conclude(search, samples, choose_terms=True)
+        start = _ask_optimizer(search.mesh, search.best, optimizer, differentiation)
+        asked = search.afresh(search.mesh, _SAME_TERMS)
+        asked.run([Task(replace(start, disturbance=None))])
+        checks = tuple(optimizer_checks(asked.score(asked.best) - search.score(search.best)))
+        fit = conclude(asked, samples, choose_terms=False)
+        return replace(fit, checks=(*checks, *fit.checks))
 
 
 @_each_record_once

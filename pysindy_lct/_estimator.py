@@ -20,6 +20,7 @@ from ._model.prediction import measured_states, predict_record, score_records
 from ._model.report import delay_lines
 from ._model.summary import Summary, summarize
 from ._model.trajectory import trajectory_band
+from ._model.verdict import verdict_lines
 from ._nested import unnest
 from ._parts.copying import HoldsParts
 from ._problem import Problem
@@ -33,6 +34,7 @@ from ._settings import build_problem, has_unknowns, read_data
 from ._stating import is_stated, stated_problem
 from ._typing import Floats
 from ._verdict.checks import library_checks
+from ._verdict.columns import column_checks
 from ._warn import warn
 
 
@@ -211,7 +213,7 @@ class DistributedDelaySINDy(HoldsParts):
             self, dataset
         )
         searches = self.refine or has_unknowns(problem)
-        early = tuple(library_checks(problem)) if searches else ()
+        early = (*column_checks(dataset), *library_checks(problem)) if searches else ()
         for check in early:
             warn(str(check))
         with plain_interrupts():
@@ -416,7 +418,7 @@ class DistributedDelaySINDy(HoldsParts):
         return self._fitted().right_sides(precision)
 
     def print(self, lhs: Sequence[str] | None = None, precision: int = 3, **kwargs: Any) -> None:
-        """Print the equations, then the delays and the constants.
+        """Print the equations, then the delays and the constants, and for a refined fit the verdict.
 
         ``lhs`` replaces the left-hand sides, and ``kwargs`` go to the built-in ``print``.
         """
@@ -426,7 +428,11 @@ class DistributedDelaySINDy(HoldsParts):
             raise ValueError(f"lhs needs one entry for each of the states {self.state_names_}.")
         for left, right in zip(lefts, self.equations(precision), strict=False):
             print(f"{left} = {right}", **kwargs)
-        for line in (*fitted.definitions(), *delay_lines(fitted, precision)):
+        for line in (
+            *fitted.definitions(),
+            *delay_lines(fitted, precision),
+            *verdict_lines(fitted),
+        ):
             print(line, **kwargs)
 
     def summary(self) -> Summary:

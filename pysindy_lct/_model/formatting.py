@@ -21,3 +21,8 @@ def interval_text(interval: Sequence[float], precision: int = 3) -> str:
 def short_text(value: float, digits: int = 4) -> str:
     """At most so many significant digits, but no exponent for a modest whole number."""
     return f"{value:.0f}" if 10**digits <= abs(value) < 1e6 else f"{value:.{digits}g}"
+
+
+def chance_text(probability: float) -> str:
+    """A percentage that never rounds to certainty."""
+    return "over 99%" if probability > 0.99 else f"{probability:.0%}"

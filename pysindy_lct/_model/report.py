@@ -13,7 +13,8 @@ from .._equation.text import number_text
 from .._memory.kernels import MixtureKernel
 from .._results import Delay
 from .fitted import Fitted
-from .formatting import interval_text, short_text
+from .formatting import chance_text, interval_text, short_text
+from .verdict import verdict
 
 _RIVALS_SHOWN = 3
 
@@ -55,6 +56,12 @@ def delay_lines(fitted: Fitted, precision: int) -> Iterator[str]:
         yield f"{name} = {short_text(value, precision + 1)}{_within(ranges.get(name), precision)}"
 
 
+def opening(fitted: Fitted) -> list[Section]:
+    """What a summary says before the equations."""
+    text = verdict(fitted)
+    return [] if text is None else [Section("Verdict", notes=(text,))]
+
+
 def sections(fitted: Fitted) -> list[Section]:
     """All that a summary says after the equations."""
     parts = (_delays, _estimates, _data, _rivals, _checks)
@@ -66,7 +73,7 @@ def summary_text(fitted: Fitted) -> str:
     sides = zip(fitted.left_sides(), fitted.right_sides(3), strict=True)
     lines = (*(f"{left} = {right}" for left, right in sides), *fitted.definitions())
     equations = Section("Equations", notes=lines)
-    return "\n\n".join(map(_section_text, [equations, *sections(fitted)]))
+    return "\n\n".join(map(_section_text, [*opening(fitted), equations, *sections(fitted)]))
 
 
 def _section_text(section: Section) -> str:
@@ -105,6 +112,7 @@ def _delays(fitted: Fitted) -> Section:
     if not delays:
         return Section("Delays", notes=("The equations use no delay.",))
     interval = _interval_header(fitted)
+    chance = [] if delays[0].probability is None else ["probability"]
     unit = fitted.dataset.time_unit
     rows = tuple(
         (
@@ -114,12 +122,13 @@ def _delays(fitted: Fitted) -> Section:
             short_text(delay.chain_length, 3),
             *_interval_cell(delay.chain_length_interval),
             short_text(delay.spread, 3),
+            *([] if delay.probability is None else [chance_text(delay.probability)]),
         )
         for delay in delays
     )
     return Section(
         "Delays" if unit is None else f"Delays (unit: {unit})",
-        ("copy", "mean", *interval, "chain length", *interval, "spread"),
+        ("copy", "mean", *interval, "chain length", *interval, "spread", *chance),
         rows,
         tuple(note for delay in delays for note in _shape_notes(delay)),
     )
@@ -148,7 +157,7 @@ def _estimates(fitted: Fitted) -> Section:
             fitted.problem.terms.names[term],
             number_text(coefficients[state, term], 4),
             *_interval_cell(None if uncertainty is None else uncertainty.coefficients[state, term]),
-            *([] if chances is None else [f"{chances[state, term]:.0%}"]),
+            *([] if chances is None else [chance_text(chances[state, term])]),
         )
         for state, term in np.argwhere(fitted.of_library(coefficients))
     ]
@@ -224,6 +233,7 @@ def _rivals(fitted: Fitted) -> Section:
     rows = tuple(
         (
             f"{rival.score - candidates[0].score:+.1f}",
+            f"{rival.probability:.0%}",
             ", ".join(f"{d.name} {short_text(d.mean, 3)}" for d in rival.delays) or "none",
             "; ".join(
                 [*rival.equations, *(f"{k} = {short_text(v)}" for k, v in rival.parameters.items())]
@@ -231,7 +241,7 @@ def _rivals(fitted: Fitted) -> Section:
         )
         for rival in candidates[1 : 1 + _RIVALS_SHOWN]
     )
-    return Section("Closest rivals", ("BIC", "mean delays", "equations"), rows)
+    return Section("Closest rivals", ("BIC", "share", "mean delays", "equations"), rows)
 
 
 def _checks(fitted: Fitted) -> Section:

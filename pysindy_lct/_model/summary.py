@@ -7,7 +7,7 @@ import re
 
 from .._equation.text import number_text
 from .fitted import Fitted
-from .report import Section, sections, summary_text
+from .report import Section, opening, sections, summary_text
 
 # The classes keep MathJax from reading a pair of dollar signs in a name as a formula.
 _FRAME = '<div class="tex2jax_ignore mathjax_ignore">{}</div>'
@@ -39,7 +39,11 @@ class Summary(str):
 def summarize(fitted: Fitted) -> Summary:
     """Both forms of the report."""
     summary = Summary(summary_text(fitted))
-    parts = [_equations_html(fitted), *map(_section_html, sections(fitted))]
+    parts = [
+        *map(_section_html, opening(fitted)),
+        _equations_html(fitted),
+        *map(_section_html, sections(fitted)),
+    ]
     summary._html = _FRAME.format("\n".join(parts))
     return summary
 

@@ -141,11 +141,24 @@ class Neighbourhood:
                     support = supports[np.argmin(losses + _GENEROUS_PRICE * sizes)]
         return support
 
+    def without(self, barred: Bools, price: float) -> tuple[float, Bools]:
+        """The best terms, at one price each and with none of ``barred``, and what they lose."""
+        support, total = self.model.support, 0.0
+        for state in range(len(support)):
+            supports, losses = self._subsets(state, support, barred)
+            scores = losses + price * supports[:, state].sum(axis=1)
+            scores[supports[:, state, barred].any(axis=1)] = np.inf
+            if np.isfinite(scores).any():
+                support, total = supports[np.argmin(scores)], total + losses[np.argmin(scores)]
+        return total, support
+
     def _extra_price(self, supports: Bools, base: Bools) -> Floats:
         prices = self.score.prices(self.model.space, np.concatenate([supports, base[None]]))
         return prices[:-1] - prices[-1]
 
-    def _subsets(self, state: int, support: Bools) -> tuple[Bools, Floats]:
+    def _subsets(
+        self, state: int, support: Bools, barred: Bools | None = None
+    ) -> tuple[Bools, Floats]:
         """Good terms for one equation, with the others' held, and the deviance that each loses."""
         required = forced_support(self.problem)[self.offered]
         own = np.flatnonzero((self.states == state) & ~required)
@@ -165,8 +178,10 @@ class Neighbourhood:
         largest = min(held.sum() + _MOST_NEW_TERMS, len(own))
         sizes = range(1, min(held.sum() + 1, len(own)) + 1)
         every = max(size for size in sizes if math.comb(len(own), size - 1) <= _MOST_SUBSETS)
-        found = [all_subsets(gram, moments, lower, upper, every, _KEPT_OF_EACH_SIZE)]
-        for allowed in self._libraries(state, terms):
+        found, libraries = [], [] if barred is None else [~barred[terms]]
+        if barred is None:
+            found = [all_subsets(gram, moments, lower, upper, every, _KEPT_OF_EACH_SIZE)]
+        for allowed in libraries or self._libraries(state, terms):
             bounds = np.where(allowed, lower, 0.0), np.where(allowed, upper, 0.0)
             found.append(best_subsets(gram, moments, *bounds, largest, _KEPT_OF_EACH_SIZE, _BEAM))
         # The first row holds the present terms, and the next ones each drop one.

@@ -33,9 +33,15 @@ class Sweep:
 
 
 class Sweeper:
-    """``on`` marks the copies that are in the library. ``skipped`` equations get no terms."""
+    """``on`` marks the copies that are in the library. ``skipped`` equations get no terms.
 
-    def __init__(self, regression: Regression, space: Space, skipped: set[int]) -> None:
+    No equation gets the ``barred`` terms.
+    """
+
+    def __init__(
+        self, regression: Regression, space: Space, skipped: set[int], barred: Bools | None = None
+    ) -> None:
+        self.barred = np.zeros(len(regression.terms), dtype=bool) if barred is None else barred
         self.regression, self.space, self.skipped = regression, space, skipped
         self.mesh, self.problem, self.terms = regression.mesh, regression.problem, regression.terms
         self.forced = forced_support(self.problem)
@@ -47,7 +53,7 @@ class Sweeper:
     def allowed(self, on: Bools) -> Bools:
         """The terms that some equation may use."""
         offered = (self.problem.lower < self.problem.upper) & ~self.reads[:, ~on].any(axis=1)
-        return np.asarray((offered | self.forced).any(axis=0))
+        return np.asarray(((offered & ~self.barred) | self.forced).any(axis=0))
 
     def run(self, points: Floats, on: Bools, copy: int | None, moving: Bools) -> Sweep:
         """Regress at ``points``, (kernels, guesses, coordinates). Only ``moving`` terms differ."""

@@ -35,7 +35,7 @@ def trade_kernels(search: Search, model: Candidate, task: Task) -> Iterator[Task
 
 
 def _trades(search: Search, model: Candidate) -> Iterator[Task]:
-    starts = [*_swaps(search, model), *_plainer(search, model)]
+    starts = [*_swaps(search, model), *_other_powers(search, model)]
     if not (starts := [start for start in starts if search.ranking.is_new(start)]):
         return
     assert model.trajectory is not None
@@ -81,17 +81,17 @@ def _swaps(search: Search, model: Candidate) -> Iterator[Candidate]:
             yield replace(model, support=support, point=point)
 
 
-def _plainer(search: Search, model: Candidate) -> Iterator[Candidate]:
-    """Each power of a copy with a lower one in its place."""
+def _other_powers(search: Search, model: Candidate) -> Iterator[Candidate]:
+    """Each power of a copy with a lower one in its place. For a control, also the next higher."""
     problem, terms = search.problem, search.problem.terms
     alone = terms.uses_input * (terms.uses_input.sum(axis=1) == 1)[:, None]
     degrees = np.array([term.degree for term in terms.expressions])
     for state, term in np.argwhere(model.support & ~forced_support(problem)):
         if alone[term, problem.n_present :].any():
+            source = search.mesh.sources[int(np.argmax(alone[term, problem.n_present :]))]
+            highest = degrees[term] + (1 if source >= problem.n_states else -1)
             offered = (problem.lower[state] < problem.upper[state]) & ~model.support[state]
-            for other in np.flatnonzero(
-                offered & (alone @ alone[term]) & (degrees < degrees[term])
-            ):
+            for other in np.flatnonzero(offered & (alone @ alone[term]) & (degrees <= highest)):
                 support = model.support.copy()
                 support[state, [term, other]] = False, True
                 yield replace(model, support=support)

@@ -10,17 +10,20 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
 from .._likelihood.candidate import Candidate
 from .._search.search import Search
 from .._typing import Bools, Floats
+from .challengers import Challenge
 from .hills import Hill, Means
 
 # A term or a delay with less than this probability is in doubt.
 SETTLED = 0.85
 # The hills that are weighed besides the winner's, and how far behind it their best may score.
 _MOST_HILLS, _HILL_REACH = 3, 20.0
+# A hill has overlooked a term to which it gives less than this probability.
+_UNLIKELY = 0.02
 # If the winner's terms are settled, an interval allows only for models with this share of the best
 # one's probability. Some far-fetched term can nearly always move a delay.
 _PLAUSIBLE = 0.3
@@ -38,10 +41,12 @@ class Odds:
     means: dict[int, tuple[float, float]]
 
 
-def weigh_models(search: Search, final: Candidate, inflation: float) -> Odds:
+def weigh_models(
+    search: Search, final: Candidate, inflation: float, challenges: list[Challenge]
+) -> Odds:
     """``final`` is the search's best model, after its last refinement."""
     with np.errstate(all="ignore"):
-        hills = [Hill(search, model, inflation) for model in _summits(search, inflation)]
+        hills = _hills(search, inflation)
     weights = softmax(-np.nan_to_num([hill.deviance for hill in hills], nan=1e300) / 2)
     found = [(hill, weight) for hill, weight in zip(hills, weights, strict=True) if weight > 0]
     terms = np.clip(np.sum([weight * hill.terms for hill, weight in found], axis=0), 0, 1)
@@ -58,16 +63,27 @@ def weigh_models(search: Search, final: Candidate, inflation: float) -> Odds:
             ends = np.exp(Means(*map(np.concatenate, zip(*parts, strict=True))).interval())
             low, high = np.clip(ends * after / before, *final.space.families[copy].means).tolist()
             means[copy] = low, high
-    return Odds(terms, np.clip(1 - never, 0, 1), means)
+    delayed = np.clip(1 - np.asarray(never), 0, 1)
+    reads = search.problem.terms.uses_input[:, search.problem.n_present :]
+    for _, lead, copies in challenges:
+        # A challenger takes its share of the evidence from the memory that it does without.
+        delayed = delayed * np.where(same[copies].any(axis=0), expit(-lead / 2), 1.0)
+        terms = terms * np.where(reads[:, copies].any(axis=1), expit(-lead / 2), 1.0)
+    return Odds(terms, delayed, means)
 
 
-def _summits(search: Search, inflation: float) -> list[Candidate]:
-    ranking, summits = search.ranking, [search.best]
+def _hills(search: Search, inflation: float) -> list[Hill]:
+    ranking, hills = search.ranking, [Hill(search, search.best, inflation)]
     for score, model in ranking.ranked()[1:]:
-        near = score < ranking.bar + _HILL_REACH * inflation and not model.set_aside
-        if near and len(summits) <= _MOST_HILLS and ranking.is_apart(model, summits):
-            summits.append(model)
-    return summits
+        lag = (score - ranking.bar) / inflation
+        if lag > _HILL_REACH or model.set_aside or len(hills) > _MOST_HILLS:
+            continue
+        # A close rival whose terms no hill so far thinks likely is beyond their linearisations.
+        unforeseen = all(hill.terms[model.support].min(initial=1) < _UNLIKELY for hill in hills)
+        close = lag < _HILL_REACH / 4 and not model.includes(search.best)
+        if (close and unforeseen) or ranking.is_apart(model, [hill.model for hill in hills]):
+            hills.append(Hill(search, model, inflation))
+    return hills
 
 
 def _matching(

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.optimize import nnls
 
-from .._likelihood.candidate import Candidate
+from .._likelihood.candidate import Candidate, forced_support
 from .._likelihood.families import Gamma
 from .._likelihood.mesh import Mesh
 from .._likelihood.posterior import Posterior
@@ -26,12 +26,16 @@ from .averaging import SETTLED
 _CLOSE_RIVAL = 6.0
 # One below this is no evidence at all.
 _EQUAL_RIVAL = 2.0
+# A lead in BIC beyond this leaves no doubt.
+_FAR_BETTER = 30.0
 # A message lists this many terms at most, and no absent one that is less probable than this.
 _MOST_LISTED, _WORTH_NAMING = 6, 0.2
 # A record should show this share of a kernel in its first half, and span over three mean delays.
 _KERNEL_SEEN, _LONGEST_MEAN = 0.95, 0.3
 # An interval whose ends are further apart than this factor says little.
 _VAGUE = 2.5
+# A kernel is that of one stage if its interval of shapes reaches the first, and not the second.
+_ONE_STAGE = (1.15, 3.0)
 # More than this share of outliers is not chance, but a wrong model of the noise.
 _MANY_OUTLIERS = 0.05
 # The narrow bumps that a mixture could add: their shape, and their means over the kernel's.
@@ -85,6 +89,7 @@ def search_checks(search: Search, mesh: Mesh, samples: Samples) -> Iterator[Chec
 
 def model_checks(mesh: Mesh, model: Candidate) -> Iterator[Check]:
     """What can be seen from the model alone, refined or not."""
+    names = mesh.problem.terms.input_names
     if model.blows_up:
         yield Check(
             "blows_up",
@@ -100,6 +105,14 @@ def model_checks(mesh: Mesh, model: Candidate) -> Iterator[Check]:
             "Use a longer or less noisy record, or a library with other terms.",
             serious=True,
         )
+    elif still := [name for a, name in enumerate(names[: mesh.n_dynamic]) if _is_idle(model, a)]:
+        yield Check(
+            "no_dynamics",
+            f"No term of the library explains how {', '.join(still)} moves.",
+            "Widen the library. If it is an input, name it in controls.",
+            serious=True,
+        )
+    yield from _unused_controls(mesh, model)
     yield from _bounds(mesh, model)
     longest = mesh.samples.longest
     for copy, name in _copies(mesh, model):
@@ -113,6 +126,29 @@ def model_checks(mesh: Mesh, model: Candidate) -> Iterator[Check]:
                 "Use a longer record, give its past as history, or bound mean_delay.",
                 serious=True,
             )
+
+
+def _is_idle(model: Candidate, state: int) -> bool:
+    return not model.support[state].any() and model.disturbed[state : state + 1] == (True,)
+
+
+def _unused_controls(mesh: Mesh, model: Candidate) -> Iterator[Check]:
+    problem = mesh.problem
+    read = set(np.flatnonzero(model.support.any(axis=0) @ problem.terms.uses_input).tolist())
+    read |= {mesh.sources[copy] for copy in copies_in_use(problem, model.support)}
+    controls = range(mesh.n_states, problem.n_present - problem.plain[0].timed)
+    for index in (
+        i
+        for i in controls
+        if i not in read and np.ptp(mesh.controls[:, i - mesh.n_states]) > 1e-9 * mesh.scale[i]
+    ):
+        yield Check(
+            "unused_control",
+            f"No equation uses the control {problem.terms.input_names[index]}, so a simulation "
+            "will ignore it.",
+            "If it must have an effect, check its timing and its kind in controls; else drop it.",
+            serious=True,
+        )
 
 
 def _copies(mesh: Mesh, model: Candidate) -> list[tuple[int, str]]:
@@ -187,6 +223,50 @@ def rival_checks(ranked: list[tuple[float, Candidate]]) -> Iterator[Check]:
         )
 
 
+def twin_checks(problem: Problem, ranked: list[tuple[float, Candidate]]) -> Iterator[Check]:
+    """A rival of the same size that fits the same, and has lost only by a price of its terms."""
+    winner, names = ranked[0][1], problem.terms.names
+    driven = (
+        np.r_[np.arange(problem.n_present), [c.source for c in problem.copies]] >= problem.n_states
+    )
+    for score, model in ranked[1:]:
+        differing = problem.terms.uses_input[(model.support != winner.support).any(axis=0)]
+        if model.set_aside or model.support.sum() != winner.support.sum() or not len(differing):
+            continue
+        # Two powers of one spread pulse are the same curve, but the mesh draws them unequally well.
+        room = _EQUAL_RIVAL + _CLOSE_RIVAL * bool(
+            differing.any(axis=0).sum() == 1 and driven[differing.any(axis=0)].all()
+        )
+        if (
+            abs(model.deviance - winner.deviance) < room
+            and score < ranked[0][0] + room + _EQUAL_RIVAL * 2
+        ):
+            ours, theirs = (
+                " and ".join(names[term] for _, term in np.argwhere(a.support & ~b.support))
+                for a, b in ((winner, model), (model, winner))
+            )
+            yield Check(
+                "twin",
+                f"The record cannot tell {ours} from {theirs}: they fit alike here, but predict "
+                "differently for other inputs or starts.",
+                "See candidates_. Vary the size of the input or the start, or choose with constraints.",
+                serious=True,
+            )
+            return
+
+
+def optimizer_checks(lead: float) -> Iterator[Check]:
+    """``lead`` is how far the search's own choice of terms is ahead of the user's optimizer's."""
+    if lead > _FAR_BETTER:
+        yield Check(
+            "optimizer",
+            f"The terms that the optimizer kept explain the record far worse than others of the "
+            f"library do, by {lead:.0f} in BIC.",
+            "Change its threshold, or leave optimizer=None.",
+            serious=True,
+        )
+
+
 def term_checks(problem: Problem, model: Candidate, probabilities: Floats) -> Iterator[Check]:
     """The winner's terms that others could replace."""
 
@@ -257,6 +337,18 @@ def kernel_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[Ch
             )
         if not isinstance(family, Gamma) or family.chain_lengths[0] == family.chain_lengths[1]:
             continue
+        shortest, longest = uncertainty.chain_lengths[copy]
+        is_found = mesh.sources[copy] < mesh.n_dynamic and copy not in copies_in_use(
+            mesh.problem, forced_support(mesh.problem)
+        )
+        if is_found and shortest <= _ONE_STAGE[0] and longest < _ONE_STAGE[1]:
+            yield Check(
+                "unmeasured_state",
+                f"The memory in {name} has a chain length near 1, which is what one unmeasured "
+                "state would give. It may be such a state, and no delay.",
+                "If you can name that state, write its equation in a KnownModel.",
+                serious=True,
+            )
         if mesh.problem.kernel == "mixture":
             yield Check(
                 "single_gamma",

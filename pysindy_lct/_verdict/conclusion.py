@@ -23,7 +23,9 @@ from .._search.search import Search
 from .._search.tasks import REACH, Task
 from .._search.terms import change_terms
 from .._search.vetting import vetted
+from .autoregression import autoregression_checks
 from .averaging import weigh_models
+from .challengers import challenge
 from .checks import (
     kernel_checks,
     model_checks,
@@ -31,6 +33,7 @@ from .checks import (
     rival_checks,
     search_checks,
     term_checks,
+    twin_checks,
 )
 from .constants import constant_checks
 from .intervals import intervals
@@ -60,20 +63,27 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
 
     refit = partial(_refit, mesh)
     final = round_orders(problem, sharpen(mesh, model, refit), refit)
-    odds = weigh_models(last, model, posterior.inflation)
+    challenges = challenge(search, posterior.inflation)
+    odds = weigh_models(last, model, posterior.inflation, challenges)
     if last is not search:
         profile = profile._replace(means={})
     uncertainty = intervals(posterior, profile, odds, final)
     outliers = set_aside(mesh)
     checks = [
+        *(one.check for one in challenges),
         *search_checks(last, mesh, samples),
         *model_checks(mesh, model),
+        *autoregression_checks(search.mesh, search.best),
+        *twin_checks(problem, search.ranking.ranked()),
         *term_checks(problem, model, odds.terms),
         *rival_checks(ranked),
         *constant_checks(posterior),
         *kernel_checks(posterior, uncertainty),
         *residual_checks(posterior, outliers),
     ]
+    if any(check.serious for check in checks):
+        # A cycle that merely fits as well is the likely cause, once the winner is itself in doubt.
+        checks = [replace(c, serious=c.serious or c.name == "hidden_cycle") for c in checks]
     linear = posterior.linear if final is model else linearise(mesh, final)
     start = mesh.times(0)[:1]
     return Fit(

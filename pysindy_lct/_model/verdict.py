@@ -1,0 +1,34 @@
+"""How far to trust a fit, in plain words."""
+
+from __future__ import annotations
+
+from .fitted import Fitted
+from .formatting import chance_text
+
+
+def verdict(fitted: Fitted) -> str | None:
+    """None for a fit that was not refined, and so was not challenged."""
+    uncertainty = fitted.fit.uncertainty
+    if uncertainty is None:
+        return None
+    if serious := [check for check in fitted.fit.checks if check.serious]:
+        more = f" There are {len(serious) - 1} more serious check(s)." * (len(serious) > 1)
+        return f"Do not rely on this fit yet. {serious[0]}{more}"
+    claims = []
+    chosen = fitted.of_library(fitted.fit.parameters.coefficients) != 0
+    if chosen.any() and uncertainty.term_probabilities is not None:
+        least = fitted.of_library(uncertainty.term_probabilities)[chosen].min()
+        claims.append(f"the least sure term has a probability of {chance_text(least)}")
+    if not fitted.delays():
+        claims.append("no delay is needed")
+    elif fitted.problem.is_stated:
+        claims.append("the stated parts are taken as given")
+    else:
+        claims.append("the memory beats the explanations that need none")
+    return f"No serious doubt: {', and '.join(claims)}."
+
+
+def verdict_lines(fitted: Fitted) -> list[str]:
+    """The verdict as ``print`` ends with it."""
+    text = verdict(fitted)
+    return [] if text is None else [f"Verdict: {text}"]
