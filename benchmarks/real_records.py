@@ -27,27 +27,41 @@ from pysindy_lct import (
 WEATHER = ["Rain", "Evap"]
 
 
-def fit_blowflies(folder, culture):
-    """N' = a z exp(-z / N0) - d N, with no bound on the delay and no sign constraint."""
+def blowflies(folder, culture):
     table = pd.read_csv(Path(folder) / "blowflies.csv", sep=";")
     counts = table[(table["set"] == culture) & (table["day"] <= 398)].set_index("day")["count"]
-    model = DistributedDelaySINDy(
+    return counts.rename("N")
+
+
+def blowfly_model():
+    """N' = a z exp(-z / N0) - d N, with no bound on the delay and no sign constraint."""
+    return DistributedDelaySINDy(
         feature_library=ps.PolynomialLibrary(1, include_bias=False),
         delayed_library=ParametricLibrary("ricker", "z * exp(-z / N0)", {"N0": None}),
         verbose=False,
     )
-    return model.fit(counts.rename("N"))
+
+
+def fit_blowflies(folder, culture):
+    return blowfly_model().fit(blowflies(folder, culture))
+
+
+def well(folder):
+    files = (Path(folder) / f"kingstown_{name}.csv" for name in ("head", "rain", "evaporation"))
+    series = [pd.read_csv(file, index_col=0, parse_dates=True) for file in files]
+    return pd.concat(series, axis=1, sort=True)
+
+
+def well_model():
+    return DistributedDelaySINDy(
+        feature_library=ps.PolynomialLibrary(1), controls=WEATHER, delayed=WEATHER, verbose=False
+    )
 
 
 def fit_well(folder):
     """The model trained before 2014, its mean response time to rain, and its R² from 2014 on."""
-    files = (Path(folder) / f"kingstown_{name}.csv" for name in ("head", "rain", "evaporation"))
-    series = [pd.read_csv(file, index_col=0, parse_dates=True) for file in files]
-    frame = pd.concat(series, axis=1, sort=True)
+    frame, model = well(folder), well_model()
     early, late = frame.loc[:"2013"], frame.loc["2014":]
-    model = DistributedDelaySINDy(
-        feature_library=ps.PolynomialLibrary(1), controls=WEATHER, delayed=WEATHER, verbose=False
-    )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*interpolat", FitWarning)
         model.fit(early)

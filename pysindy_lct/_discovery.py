@@ -41,8 +41,9 @@ from ._search.unrefined import rank_unrefined
 from ._search.vetting import vetted
 from ._search.weak_form import WeakForm
 from ._typing import Floats
-from ._verdict.checks import model_checks, optimizer_checks, repeat_checks, rival_checks
+from ._verdict.checks import model_checks, repeat_checks
 from ._verdict.conclusion import conclude, listed
+from ._verdict.rivals import optimizer_checks, rival_checks
 
 _SAME_TERMS = (change_assumptions, change_noise, change_mesh)
 _ALL_MOVES = (change_terms, change_delays, trade_kernels, grow_kernel, *_SAME_TERMS)

@@ -11,12 +11,13 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks.speed import chains, discovery, grid, peers, simulation, startup, workers
+from benchmarks.speed import chains, discovery, grid, outbreak, peers, simulation, startup, workers
 from benchmarks.speed.measuring import Unfinished
 
 SECTIONS = {
     "grid": grid.report,
     "discovery": discovery.report,
+    "outbreak": outbreak.report,
     "simulation": simulation.report,
     "chains": chains.report,
     "denser": discovery.report_denser,

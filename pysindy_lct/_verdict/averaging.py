@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit, softmax
@@ -20,6 +20,8 @@ from .hills import Hill, Means
 
 # A term or a delay with less than this probability is in doubt.
 SETTLED = 0.85
+# The share of a beaten winner's settled terms that are true, as on spoiled random systems.
+_TRUE_IF_INCOMPLETE = 0.65
 # The hills that are weighed besides the winner's, and how far behind it their best may score.
 _MOST_HILLS, _HILL_REACH = 3, 20.0
 # A hill has overlooked a term to which it gives less than this probability.
@@ -34,11 +36,17 @@ class Odds:
     """``terms`` is (states, terms). ``copies`` has the chance that each one's source is delayed.
 
     ``means`` has the 95% interval of the mean of each copy that the winner uses.
+    ``in_library`` is ``terms`` if the truth is taken to be in the library.
     """
 
     terms: Floats
     copies: Floats
     means: dict[int, tuple[float, float]]
+    in_library: Floats
+
+    def if_incomplete(self, forced: Bools) -> Odds:
+        """Where the model is known to lack something, any term may only stand in for that."""
+        return replace(self, terms=np.where(forced, self.terms, _TRUE_IF_INCOMPLETE * self.terms))
 
 
 def weigh_models(
@@ -63,13 +71,13 @@ def weigh_models(
             ends = np.exp(Means(*map(np.concatenate, zip(*parts, strict=True))).interval())
             low, high = np.clip(ends * after / before, *final.space.families[copy].means).tolist()
             means[copy] = low, high
-    delayed = np.clip(1 - np.asarray(never), 0, 1)
+    in_library, delayed = terms, np.clip(1 - np.asarray(never), 0, 1)
     reads = search.problem.terms.uses_input[:, search.problem.n_present :]
     for _, lead, copies in challenges:
         # A challenger takes its share of the evidence from the memory that it does without.
         delayed = delayed * np.where(same[copies].any(axis=0), expit(-lead / 2), 1.0)
         terms = terms * np.where(reads[:, copies].any(axis=1), expit(-lead / 2), 1.0)
-    return Odds(terms, delayed, means)
+    return Odds(terms, delayed, means, in_library)
 
 
 def _hills(search: Search, inflation: float) -> list[Hill]:

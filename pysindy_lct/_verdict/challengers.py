@@ -31,7 +31,7 @@ from .memoryless import AS_WELL, Memoryless
 from .widening import Widened
 
 # A challenger that keeps the memory must lead by this much. So many are fitted at most.
-_CLEARLY_BETTER, _MOST_ADDITIONS = 4.0, 2
+_CLEARLY_BETTER, _MOST_ADDITIONS = 6.0, 2
 # Averaging over the rows can pass for a delay of up to this many of them.
 _SHORT_IN_ROWS = 4.0
 

@@ -6,40 +6,22 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.optimize import nnls
 
-from .._likelihood.candidate import Candidate, forced_support
+from .._likelihood.candidate import Candidate
 from .._likelihood.families import Gamma
 from .._likelihood.mesh import Mesh
 from .._likelihood.posterior import Posterior
 from .._likelihood.samples import Samples
 from .._likelihood.space import copies_in_use, used_constants
-from .._likelihood.stencils import lag_weights
-from .._memory.kernels import GammaKernel
 from .._problem import Problem
-from .._results import Check, Uncertainty
+from .._results import Check
 from .._search.search import Search
-from .._typing import Bools, Floats, Ints
-from .averaging import SETTLED
+from .._typing import Ints
 
-# A difference in BIC below this is not strong evidence.
-_CLOSE_RIVAL = 6.0
-# One below this is no evidence at all.
-_EQUAL_RIVAL = 2.0
-# A lead in BIC beyond this leaves no doubt.
-_FAR_BETTER = 30.0
-# A message lists this many terms at most, and no absent one that is less probable than this.
-_MOST_LISTED, _WORTH_NAMING = 6, 0.2
 # A record should show this share of a kernel in its first half, and span over three mean delays.
 _KERNEL_SEEN, _LONGEST_MEAN = 0.95, 0.3
-# An interval whose ends are further apart than this factor says little.
-_VAGUE = 2.5
-# A kernel is that of one stage if its interval of shapes reaches the first, and not the second.
-_ONE_STAGE = (1.15, 3.0)
 # More than this share of outliers is not chance, but a wrong model of the noise.
 _MANY_OUTLIERS = 0.05
-# The narrow bumps that a mixture could add: their shape, and their means over the kernel's.
-_BUMP_SHAPE, _BUMP_MEANS = 25, np.geomspace(0.15, 5, 13)
 # With more terms than rows any record can be fitted exactly. This is well past that.
 _MOST_TERMS_A_ROW = 2
 
@@ -115,7 +97,7 @@ def model_checks(mesh: Mesh, model: Candidate) -> Iterator[Check]:
     yield from _unused_controls(mesh, model)
     yield from _bounds(mesh, model)
     longest = mesh.samples.longest
-    for copy, name in _copies(mesh, model):
+    for copy, name in named_copies(mesh, model):
         kernel = model.space.kernel(model.point, copy)
         followed = min(longest / 2, mesh.step * mesh.lag_cells(kernel))
         if kernel.cdf(followed) < _KERNEL_SEEN or kernel.mean > _LONGEST_MEAN * longest:
@@ -151,7 +133,8 @@ def _unused_controls(mesh: Mesh, model: Candidate) -> Iterator[Check]:
         )
 
 
-def _copies(mesh: Mesh, model: Candidate) -> list[tuple[int, str]]:
+def named_copies(mesh: Mesh, model: Candidate) -> list[tuple[int, str]]:
+    """Each copy in use, with its name."""
     problem = mesh.problem
     used = copies_in_use(problem, model.support)
     return [(copy, problem.terms.input_names[problem.n_present + copy]) for copy in used]
@@ -160,7 +143,7 @@ def _copies(mesh: Mesh, model: Candidate) -> list[tuple[int, str]]:
 def _bounds(mesh: Mesh, model: Candidate) -> Iterator[Check]:
     problem, parameters = mesh.problem, model.parameters
     values: list[tuple[str, float, tuple[float, float], str]] = []
-    for copy, name in _copies(mesh, model):
+    for copy, name in named_copies(mesh, model):
         family, kernel = model.space.families[copy], parameters.kernels[copy]
         values.append((f"The mean delay of {name}", kernel.mean, family.means, "mean_delay"))
         # One stage and a discrete delay are natural ends, not walls.
@@ -198,99 +181,6 @@ def _bounds(mesh: Mesh, model: Candidate) -> Iterator[Check]:
                 )
 
 
-def rival_checks(ranked: list[tuple[float, Candidate]]) -> Iterator[Check]:
-    """What the other models, with their scores, say about the first."""
-    best, winner = ranked[0]
-    near = [pair for pair in ranked[1:] if pair[0] < best + _CLOSE_RIVAL and not pair[1].set_aside]
-    close = [score - best for score, _ in near]
-    if close:
-        yield Check(
-            "rival",
-            f"{len(close)} other model(s) fit about as well: the nearest is "
-            f"{min(close):.1f} behind in BIC.",
-            "Compare them in candidates_, and rule out what you can with constraints or delayed.",
-            # A rival that only adds to the winner casts no doubt on what was found.
-            serious=any(s < best + _EQUAL_RIVAL and not m.includes(winner) for s, m in near),
-        )
-    if not winner.set_aside and any(
-        model.set_aside and model.blows_up and score < best for score, model in ranked
-    ):
-        yield Check(
-            "unstable_rival",
-            "A model that fits the record more closely was set aside, because it blows up "
-            "when simulated.",
-            "If the system really is unstable, require its terms with constraints.",
-        )
-
-
-def twin_checks(problem: Problem, ranked: list[tuple[float, Candidate]]) -> Iterator[Check]:
-    """A rival of the same size that fits the same, and has lost only by a price of its terms."""
-    winner, names = ranked[0][1], problem.terms.names
-    driven = (
-        np.r_[np.arange(problem.n_present), [c.source for c in problem.copies]] >= problem.n_states
-    )
-    for score, model in ranked[1:]:
-        differing = problem.terms.uses_input[(model.support != winner.support).any(axis=0)]
-        if model.set_aside or model.support.sum() != winner.support.sum() or not len(differing):
-            continue
-        # Two powers of one spread pulse are the same curve, but the mesh draws them unequally well.
-        room = _EQUAL_RIVAL + _CLOSE_RIVAL * bool(
-            differing.any(axis=0).sum() == 1 and driven[differing.any(axis=0)].all()
-        )
-        if (
-            abs(model.deviance - winner.deviance) < room
-            and score < ranked[0][0] + room + _EQUAL_RIVAL * 2
-        ):
-            ours, theirs = (
-                " and ".join(names[term] for _, term in np.argwhere(a.support & ~b.support))
-                for a, b in ((winner, model), (model, winner))
-            )
-            yield Check(
-                "twin",
-                f"The record cannot tell {ours} from {theirs}: they fit alike here, but predict "
-                "differently for other inputs or starts.",
-                "See candidates_. Vary the size of the input or the start, or choose with constraints.",
-                serious=True,
-            )
-            return
-
-
-def optimizer_checks(lead: float) -> Iterator[Check]:
-    """``lead`` is how far the search's own choice of terms is ahead of the user's optimizer's."""
-    if lead > _FAR_BETTER:
-        yield Check(
-            "optimizer",
-            f"The terms that the optimizer kept explain the record far worse than others of the "
-            f"library do, by {lead:.0f} in BIC.",
-            "Change its threshold, or leave optimizer=None.",
-            serious=True,
-        )
-
-
-def term_checks(problem: Problem, model: Candidate, probabilities: Floats) -> Iterator[Check]:
-    """The winner's terms that others could replace."""
-
-    def listed(which: Bools) -> str:
-        pairs = sorted(np.argwhere(which).tolist(), key=lambda at: -probabilities[at[0], at[1]])
-        names, states = problem.terms.names, problem.terms.input_names
-        return ", ".join(
-            f"{names[term]} in {states[state]}' ({probabilities[state, term]:.0%})"
-            for state, term in pairs[:_MOST_LISTED]
-        )
-
-    doubtful = model.support & (probabilities < SETTLED)
-    if doubtful.any():
-        others = listed(~model.support & (probabilities > _WORTH_NAMING))
-        yield Check(
-            "uncertain_terms",
-            f"The record does not settle these terms: {listed(doubtful)}."
-            + f" Also plausible: {others}." * bool(others),
-            "See term_probabilities_. Add records from other starts or inputs, or rule terms out "
-            "with constraints.",
-            serious=True,
-        )
-
-
 def residual_checks(posterior: Posterior, outliers: tuple[Ints, ...]) -> Iterator[Check]:
     """What the residuals say."""
     mesh, model = posterior.mesh, posterior.model
@@ -320,82 +210,3 @@ def residual_checks(posterior: Posterior, outliers: tuple[Ints, ...]) -> Iterato
             "See outliers_. If they are real events, add their cause as a control.",
             serious=count > _MANY_OUTLIERS * mesh.n_samples.sum(),
         )
-
-
-def kernel_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[Check]:
-    """How well the data pin each kernel down, and whether its family suits them."""
-    mesh, model = posterior.mesh, posterior.model
-    for copy, name in _copies(mesh, model):
-        family = model.space.families[copy]
-        low, high = uncertainty.means[copy]
-        if high > _VAGUE * low:
-            yield Check(
-                "vague_delay",
-                f"The data hardly determine the mean delay of {name}: {low:.3g} to {high:.3g}.",
-                "Use a longer record or a stronger excitation, or fix what you know.",
-                serious=True,
-            )
-        if not isinstance(family, Gamma) or family.chain_lengths[0] == family.chain_lengths[1]:
-            continue
-        shortest, longest = uncertainty.chain_lengths[copy]
-        is_found = mesh.sources[copy] < mesh.n_dynamic and copy not in copies_in_use(
-            mesh.problem, forced_support(mesh.problem)
-        )
-        if is_found and shortest <= _ONE_STAGE[0] and longest < _ONE_STAGE[1]:
-            yield Check(
-                "unmeasured_state",
-                f"The memory in {name} has a chain length near 1, which is what one unmeasured "
-                "state would give. It may be such a state, and no delay.",
-                "If you can name that state, write its equation in a KnownModel.",
-                serious=True,
-            )
-        if mesh.problem.kernel == "mixture":
-            yield Check(
-                "single_gamma",
-                f"One gamma kernel fits {name} as well as any mixture.",
-                'It is the one reported; kernel="gamma" finds it sooner.',
-            )
-        elif _is_noisy(posterior) and (
-            _mixture_gain(posterior, copy) / posterior.inflation
-            > 2 * math.log(mesh.n_samples.sum()) + _CLOSE_RIVAL
-        ):
-            yield Check(
-                "kernel_shape",
-                f"A mixture would fit the memory of {name} clearly better than one gamma kernel.",
-                'Refit with kernel="mixture".',
-            )
-
-
-def _is_noisy(posterior: Posterior) -> bool:
-    """False for records so exact that what is left over is only the error of the mesh."""
-    return posterior.model.stochastic or bool(
-        np.any(posterior.linear.noise > posterior.mesh.least_noise)
-    )
-
-
-def _mixture_gain(posterior: Posterior, copy: int) -> float:
-    """The deviance that moving weight to narrow bumps would save, to first order."""
-    linear, mesh = posterior.linear, posterior.mesh
-    kernel = posterior.model.space.kernel(posterior.model.point, copy)
-    bumps = [GammaKernel(mean, _BUMP_SHAPE) for mean in kernel.mean * _BUMP_MEANS]
-    n_cells = max(mesh.lag_cells(one) for one in (kernel, bumps[-1]))
-    own = lag_weights(kernel, mesh.step, n_cells)
-    extra = [
-        linear.equations.kernel_forcing(
-            linear.recalled, linear.slopes, copy, lag_weights(bump, mesh.step, n_cells) - own
-        )
-        for bump in bumps
-    ]
-    columns = linear.whiten(np.dstack(extra))
-    information, gradient = columns.T @ columns, columns.T @ linear.residual
-    # Let the model's own parameters follow the bumps.
-    link = columns.T @ linear.columns @ posterior.root
-    left = information - link @ link.T
-    pull = gradient - link @ (posterior.root.T @ posterior.gradient)
-    values, axes = np.linalg.eigh(left)
-    # The ridge keeps a bump's weight a fraction: beyond that, the first order means nothing.
-    root = np.sqrt(np.maximum(values, 0) + 10.0)
-    target = -(axes.T @ pull) / root
-    if not np.isfinite(target).all():
-        return 0.0
-    return float(target @ target - nnls(root[:, None] * axes.T, target, maxiter=1000)[1] ** 2)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy.special import softmax
 
-from .._likelihood.candidate import Candidate, same_model
+from .._likelihood.candidate import Candidate, forced_support, same_model
 from .._likelihood.mesh import Mesh
 from .._likelihood.outliers import reconsider, scaled_residuals, set_aside, with_fitted_cycles
 from .._likelihood.posterior import Posterior
@@ -26,18 +26,12 @@ from .._search.vetting import vetted
 from .autoregression import autoregression_checks
 from .averaging import weigh_models
 from .challengers import challenge
-from .checks import (
-    kernel_checks,
-    model_checks,
-    residual_checks,
-    rival_checks,
-    search_checks,
-    term_checks,
-    twin_checks,
-)
+from .checks import model_checks, residual_checks, search_checks
 from .constants import constant_checks
 from .intervals import intervals
+from .kernels import kernel_checks
 from .profile import profile_kernels
+from .rivals import rival_checks, term_checks, twin_checks
 
 # The most numbers that the filter may keep for a whole record.
 _MOST_ENTRIES = 8e7
@@ -64,26 +58,26 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
     refit = partial(_refit, mesh)
     final = round_orders(problem, sharpen(mesh, model, refit), refit)
     challenges = challenge(search, posterior.inflation)
+    beaten = list(autoregression_checks(search.mesh, search.best))
     odds = weigh_models(last, model, posterior.inflation, challenges)
+    if beaten or any(one.check.serious and not one.copies for one in challenges):
+        odds = odds.if_incomplete(forced_support(problem))
     if last is not search:
         profile = profile._replace(means={})
     uncertainty = intervals(posterior, profile, odds, final)
     outliers = set_aside(mesh)
     checks = [
-        *(one.check for one in challenges),
+        *{one.check.name: one.check for one in challenges}.values(),
         *search_checks(last, mesh, samples),
         *model_checks(mesh, model),
-        *autoregression_checks(search.mesh, search.best),
+        *beaten,
         *twin_checks(problem, search.ranking.ranked()),
-        *term_checks(problem, model, odds.terms),
+        *term_checks(problem, model, odds.in_library),
         *rival_checks(ranked),
         *constant_checks(posterior),
         *kernel_checks(posterior, uncertainty),
         *residual_checks(posterior, outliers),
     ]
-    if any(check.serious for check in checks):
-        # A cycle that merely fits as well is the likely cause, once the winner is itself in doubt.
-        checks = [replace(c, serious=c.serious or c.name == "hidden_cycle") for c in checks]
     linear = posterior.linear if final is model else linearise(mesh, final)
     start = mesh.times(0)[:1]
     return Fit(
