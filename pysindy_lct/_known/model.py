@@ -60,9 +60,9 @@ class KnownModel:
         for what in ("constants", "initial"):
             for name, value in getattr(self, what).items():
                 _check_unknown(value, f"{what}[{name!r}]")
-        self.names()
+        self._names()
 
-    def stated(self, state: str) -> tuple[str | None, bool]:
+    def _stated(self, state: str) -> tuple[str | None, bool]:
         """The formula in a state's equation, if any, and whether the search may add to it."""
         text = self.equations.get(state, "...")
         text = "..." if text is Ellipsis else text
@@ -78,9 +78,9 @@ class KnownModel:
             )
         return formula if formula.strip() or not is_open else None, bool(is_open)
 
-    def names(self) -> list[str]:
+    def _names(self) -> list[str]:
         """All that the equations and the flows mention."""
-        texts = [self.stated(state)[0] for state in self.equations]
+        texts = [self._stated(state)[0] for state in self.equations]
         texts += (self.flows or {}).values()
         return [name for text in texts if text is not None for name in names_in(text)]
 

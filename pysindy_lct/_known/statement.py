@@ -44,7 +44,7 @@ def given_inputs(known: Any, measurements: Any) -> set[str]:
 
 def _mentioned(model: KnownModel, measurements: Iterable[Measurement]) -> list[str]:
     formulas = (how.formula for how in measurements if how.formula is not None)
-    return [*model.names(), *(name for formula in formulas for name in names_in(formula))]
+    return [*model._names(), *(name for formula in formulas for name in names_in(formula))]
 
 
 class Statement:
@@ -99,7 +99,7 @@ class Statement:
     @property
     def is_open(self) -> list[bool]:
         """For each state, whether the search may add terms to its equation."""
-        return [self.model.stated(state)[1] for state in self.states]
+        return [self.model._stated(state)[1] for state in self.states]
 
     def read(self, inputs: Sequence[str], first_constant: int) -> Trees:
         """Parse every formula, over these inputs."""
@@ -118,7 +118,7 @@ class Trees:
             leaves[name] = Expression("constant", value=at)
         self.flows = read_flows(statement.flows, leaves)
         leaves |= self.flows
-        texts = (statement.model.stated(state)[0] for state in statement.states)
+        texts = (statement.model._stated(state)[0] for state in statement.states)
         self.equations = [None if t is None else parse_expression(t, leaves) for t in texts]
         self.outputs = {
             name: parse_expression(text, leaves)

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._records.record import Record
 from .._typing import Floats
+from .candidate import CLEAR_CORRELATION
 from .jumps import shortfall
 from .mesh import Mesh
 from .posterior import Posterior
@@ -56,7 +57,7 @@ class Onward:
         own = old.stretches[stretch]
         self._last = min(int((own.end - own.start) / mesh.step + 1e-6), old.counts[stretch] - 1)
         # The nodes that are kept begin here, which may be before the first.
-        widest = max((one.widths.max(initial=0) for one in old.samples.series(stretch)))
+        widest = max(one.widths.max(initial=0) for one in old.samples.series(stretch))
         reach = max(map(len, self._weights.values()), default=0) + int(widest / mesh.step)
         self._first = self._last - reach - 2 * _OVERLAP
         self._path = np.zeros((mesh.n_nodes - self._first, mesh.n_states, count))
@@ -107,10 +108,11 @@ class Onward:
 
         linear, model = self.posterior.linear, self.posterior.model
         assert model.disturbance is not None
+        disturbance = model.disturbance * self._persistence()
         positive = [a for a in range(n) if mesh.samples.columns[a].noise.name != "constant"]
         for node in range(self._last + 1, mesh.n_nodes):
             before, now = path[node - 1 - self._first], path[node - self._first]
-            variances = model.disturbance * linear.equations.unevenness_after(before.T, linear.at)
+            variances = disturbance * linear.equations.unevenness_after(before.T, linear.at)
             shocks = (np.sqrt(variances) * chance.standard_normal(variances.shape)).T
             base = before + shocks + np.tensordot(rule[1:], rates[:-1], 1)
             rates = np.roll(rates, 1, axis=0)
@@ -120,6 +122,12 @@ class Onward:
                 # A disturbance cannot take what is counted, or known in proportion, below zero.
                 now[positive] = np.abs(now[positive])
                 rates[0] = self._rates(node, remembered, mesh.controls[node])
+
+    def _persistence(self) -> Floats:
+        """How much faster than white noise each disturbance adds up, where its residuals correlate."""
+        model, counts = self.posterior.model, self.posterior.mesh.n_samples
+        clear = (np.array(model.correlations) > CLEAR_CORRELATION) * model.correlations
+        return np.asarray(1 + 2 * np.minimum(clear / np.sqrt(counts + 1), 1.0) * model.disturbed)
 
     def _delayed_controls(self, begin: int) -> dict[int, Floats]:
         mesh, driving, driven = self.mesh, self.mesh.driving, {}
