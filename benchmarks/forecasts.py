@@ -5,6 +5,7 @@
 """
 
 import os
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -82,7 +83,7 @@ def _from_origin(model, early, late, column):
 
 
 def real():
-    """The last 30% of two real records, from six origins, each refitted and forecast to the next."""
+    """The last 30% of two real records, refitted at six origins and forecast to the next."""
     folder, rows = os.environ["PYSINDY_LCT_DATA"], []
     records = {
         "blowflies, set 4": (
@@ -94,7 +95,7 @@ def real():
     }
     for name, (model, frame, column) in records.items():
         cuts = np.linspace(0.7 * len(frame), len(frame), 7).astype(int)
-        folds = ((frame.iloc[:a], frame.iloc[a:b]) for a, b in zip(cuts, cuts[1:], strict=False))
+        folds = ((frame.iloc[:a], frame.iloc[a:b]) for a, b in pairwise(cuts))
         parts = Parallel(-1)(delayed(quietly)(_from_origin, model, *fold, column) for fold in folds)
         inside, *errors = np.vstack(parts).T
         rows.append(

@@ -1,4 +1,4 @@
-"""Records on which a delay or a term can be false. Each needs the truth, or a check on its cause."""
+"""Records that can give a false delay or term. Each needs the truth, or a check on its cause."""
 
 from collections.abc import Callable
 from typing import NamedTuple

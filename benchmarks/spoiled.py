@@ -19,7 +19,7 @@ _MOST_STAGES = 60
 
 
 class Trial(NamedTuple):
-    """A record, and the system whose terms and delay are its truth as far as a fit can have them."""
+    """A record, and the system whose terms and delay are the truth that a fit can have."""
 
     way: str | None
     system: System

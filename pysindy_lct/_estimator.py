@@ -418,7 +418,7 @@ class DistributedDelaySINDy(HoldsParts):
         return self._fitted().right_sides(precision)
 
     def print(self, lhs: Sequence[str] | None = None, precision: int = 3, **kwargs: Any) -> None:
-        """Print the equations, then the delays and the constants, and for a refined fit the verdict.
+        """Print the equations, the delays and the constants, and the verdict of a refined fit.
 
         ``lhs`` replaces the left-hand sides, and ``kwargs`` go to the built-in ``print``.
         """

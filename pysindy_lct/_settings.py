@@ -253,7 +253,7 @@ def typical_inputs(dataset: Dataset, sources: list[int], n_others: int = 0) -> F
     """A few finite rows of library inputs. Any numbers stand in for what has no column."""
     record = dataset.records[0]
     stand_in = np.sin(np.arange(_SAMPLE_ROWS)) ** 2 + 0.1
-    columns = []
+    columns: list[Floats] = []
     for column in (*record.x.T, *record.u.T, *np.empty((n_others, 0))):
         known = column[np.isfinite(column)]
         rows = np.linspace(0, len(known) - 1, _SAMPLE_ROWS).astype(int)

@@ -115,10 +115,13 @@ def test_the_manual_lists_exactly_the_checks_that_exist():
         node.args[0].value
         for source in Path(pysindy_lct.__file__).parent.rglob("*.py")
         for node in ast.walk(ast.parse(read(source)))
-        if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Check"
+        if isinstance(node, ast.Call)
+        and getattr(node.func, "id", None) in ("Check", "_Explanation")
+        and isinstance(node.args[0], ast.Constant)
     }
-    section = read(DOCS / "results.md").partition("## Checks")[2].partition("\n## ")[0]
-    assert set(re.findall(r"^\| `(\w+)`", section, re.MULTILINE)) == raised
+    section = read(DOCS / "trust.md").partition("## Checks")[2]
+    first_cells = " ".join(re.findall(r"^\| (`[^|]+)", section, re.MULTILINE))
+    assert set(re.findall(r"`(\w+)`", first_cells)) == raised - {""}
 
 
 @pytest.mark.parametrize("page", [README, *PAGES, *NOTEBOOKS], ids=lambda page: page.name)

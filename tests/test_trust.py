@@ -133,7 +133,7 @@ def test_a_forecast_takes_future_doses_in_any_form(lag):
 
 def test_a_forecast_must_continue_a_refined_record():
     x = LOGISTIC.draw(0.1, 0)
-    with pytest.raises(ValueError, match="ends at 100.0, but t starts at 50"):
+    with pytest.raises(ValueError, match=r"ends at 100\.0, but t starts at 50"):
         LOGISTIC.fit(x).forecast([50, 120])
     with pytest.raises(ValueError, match="refine=True"):
         LOGISTIC.fit(x, refine=False).forecast([101])

@@ -54,7 +54,7 @@ def report():
     ratio = theirs.warm / ours.warm
     return section(
         "Outbreak",
-        "Weekly cases and deaths. SciPy starts at the truth; the known model has no starting values.",
+        "Weekly cases and deaths. SciPy starts at the truth; we have no starting values.",
         ["", *COLUMNS, "mean delay"],
         [
             ["SciPy", *theirs.cells(), f"{theirs.outcome:.2f}"],

@@ -86,7 +86,8 @@ class KnownModel:
 
     def __repr__(self) -> str:
         given = ((field.name, getattr(self, field.name)) for field in fields(self)[1:])
-        return f"KnownModel({', '.join([repr(self.equations), *(f'{k}={v!r}' for k, v in given if v)])})"
+        parts = [repr(self.equations), *(f"{name}={value!r}" for name, value in given if value)]
+        return f"KnownModel({', '.join(parts)})"
 
 
 def _copied(value: Any, what: str) -> dict[str, Any]:

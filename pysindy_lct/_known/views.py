@@ -19,7 +19,7 @@ _TIME_MARGIN = 10.0
 
 
 def by_states(dataset: Dataset, states: Sequence[str], columns: Sequence[int | None]) -> Dataset:
-    """The dataset as a table of ``states``, each of which is one of ``columns`` or is unmeasured."""
+    """The dataset as a table of ``states``, each one of ``columns`` or else unmeasured."""
     layout = dataset.layout
     names = (*states, *layout.control_names)
     if names == layout.names and list(columns) == list(layout.states):

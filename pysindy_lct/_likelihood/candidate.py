@@ -116,7 +116,7 @@ def forced_support(problem: Problem) -> Bools:
 
 
 def same_model(problem: Problem, one: Candidate, other: Candidate) -> bool:
-    """Whether two candidates have the same terms, kernels and, roughly, delays and stated constants."""
+    """Whether two candidates have the same terms, and about the same kernels and constants."""
     if not np.array_equal(one.support, other.support):
         return False
     for copy in copies_in_use(problem, one.support):

@@ -1,13 +1,17 @@
 """Pulses that act with no delay. The states jump, where the nodes can only rise smoothly.
 
 A true state is that of the nodes plus its gain times a *shortfall*: all that has been given so
-far, less what the nodes have taken in. Away from a pulse the shortfall is zero.
+far, less what the nodes have taken in. Its rate jumps too, so the same holds for the integral of
+what has been given. Away from a pulse both shortfalls are zero.
 """
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
+from .._memory.signal import Signal
 from .._typing import Floats
 from .mesh import Mesh
 from .residuals import Equations, Evaluation
@@ -17,7 +21,8 @@ _PROBES = 3
 
 
 class Jumps:
-    """``gains`` is (pulsed controls, states): how far a unit of each moves each state."""
+    """``gains`` is (2 × pulsed controls, states): how far a unit of each moves each state, and
+    then each state's rate."""
 
     def __init__(self, equations: Equations, at: Evaluation) -> None:
         self.equations, self.at, self.mesh = equations, at, equations.mesh
@@ -30,32 +35,41 @@ class Jumps:
         return cls(equations, at) if read.any() else None
 
     def gains_of(self, coefficients: Floats, constants: Floats) -> Floats:
-        pulsed, chosen = self.mesh.pulsed, self.equations.chosen
-        inputs = np.tile(self.at.inputs.mean(axis=0), (len(pulsed) + 1, 1))
-        inputs[:, pulsed] = np.eye(len(pulsed) + 1)[:, :-1]
+        mesh, chosen = self.mesh, self.equations.chosen
+        pulsed, n, usual = mesh.pulsed, mesh.n_dynamic, self.at.inputs.mean(axis=0)
+        sizes = np.abs(self.at.inputs[:, pulsed]).max(axis=0)[:, None] * mesh.step + 1e-300
 
-        def changes() -> Floats:
+        def answer(places: Any, moves: Floats) -> Floats:
+            """How each equation answers these moves of some inputs, for a pulse of usual size."""
+            inputs = np.tile(usual, (len(pulsed) + 1, 1))
+            inputs[:-1, places] += moves * sizes
             theta = self.equations.terms.evaluate(inputs, constants, chosen.tolist())
-            return np.nan_to_num(theta[:-1] - theta[-1]) @ coefficients[:, chosen].T
+            return np.nan_to_num(theta[:-1] - theta[-1]) @ coefficients[:, chosen].T / sizes
 
-        gains, n = changes(), self.mesh.n_dynamic
-        if n < self.mesh.n_states:
-            # A formula jumps with the states that it reads, here by a pulse of the usual size.
-            sizes = np.abs(self.mesh.controls[:, np.subtract(pulsed, self.mesh.n_states)]).max(
-                axis=0
-            )
-            sizes = (sizes * self.mesh.step + 1e-300)[:, None]
-            inputs[:-1, :n] += gains[:, :n] * sizes
-            gains[:, n:] = changes()[:, n:] / sizes
-        return gains
+        jumps = answer(pulsed, np.eye(len(pulsed)))
+        bends = answer(slice(n), jumps[:, :n])
+        # A formula jumps and bends with the states that it reads.
+        jumps[:, n:], bends[:, n:] = (
+            bends[:, n:],
+            answer(slice(n), bends[:, :n] * mesh.step)[:, n:] / mesh.step,
+        )
+        return np.vstack([jumps, bends])
 
     @property
     def rates(self) -> Floats:
         """The pulses' part of each state's rate at each node."""
-        return self.at.inputs[:, self.mesh.pulsed] @ self.gains
+        return self.at.inputs[:, self.mesh.pulsed] @ self.gains[: len(self.mesh.pulsed)]
+
+    def mend_starts(self, forcing: Floats) -> None:
+        """A start is given before any pulse, of which the first node has already taken some."""
+        mesh = self.mesh
+        for node, state, _ in self.equations.starts:
+            gap = shortfall(mesh, mesh.owner[node], mesh.times(mesh.owner[node])[:1])[0]
+            gains = np.column_stack([self.slopes()[:, state], self.gains[:, state]])
+            forcing[node, state] -= gap @ gains
 
     def slopes(self) -> Floats:
-        """(pulsed controls, states, parameters): the derivatives of the gains."""
+        """The derivatives of the gains, with a last axis for the parameters."""
         equations, at = self.equations, self.at
         vector = equations.vector(at)
         nudges = np.r_[
@@ -71,7 +85,7 @@ class Jumps:
 
 
 def shortfall(mesh: Mesh, stretch: int, t: Floats, widths: Floats | None = None) -> Floats:
-    """(times, pulsed controls): at the times, or as means over ``widths`` around them."""
+    """(times, 2 × pulsed controls): at the times, or as means over ``widths`` around them."""
     if widths is not None and widths.any():
         count = _PROBES * int(np.ceil(4 * widths.max() / mesh.step))
         inside = t[:, None] + widths[:, None] * ((np.arange(count) + 0.5) / count - 0.5)
@@ -79,10 +93,24 @@ def shortfall(mesh: Mesh, stretch: int, t: Floats, widths: Floats | None = None)
     slots, nodes = np.subtract(mesh.pulsed, mesh.n_states), mesh.times(stretch)
     probes = nodes[0] + mesh.step * (np.arange(_PROBES * (len(nodes) - 1)) + 0.5) / _PROBES
     times = np.r_[t, probes]
-    taken = np.cumsum((mesh.integral @ mesh.controls[:, slots])[mesh.nodes(stretch)], axis=0)
-    given = mesh.stretches[stretch].record.drive.integral(times)[:, slots]
-    gaps = given - mesh.reader(stretch, times) @ taken
-    return gaps[: len(t)] - np.median(gaps[len(t) :], axis=0)
+    own, reader = mesh.nodes(stretch), mesh.reader(stretch, times)
+    signals = [mesh.stretches[stretch].record.signals[slot] for slot in slots]
+    taken, parts = mesh.controls[:, slots], []
+    for given in np.stack([_given(signal, times) for signal in signals], axis=2):
+        sums = np.cumsum((mesh.integral @ taken)[own], axis=0)
+        sums += np.median((given - reader @ sums)[len(t) :], axis=0)
+        parts.append(given[: len(t)] - reader[: len(t)] @ sums)
+        taken = np.zeros(taken.shape)
+        taken[own] = sums
+    return np.hstack(parts)
+
+
+def _given(boxes: Signal, times: Floats) -> Floats:
+    """(2, times): the amount given before each time, and its integral."""
+    amounts, moments = np.diff(boxes.integral(boxes.knots)[:, 0]), boxes.knots[:-1] - times[0]
+    before = np.searchsorted(boxes.knots[:-1], times)
+    total, moment = (np.r_[0.0, np.cumsum(v)][before] for v in (amounts, amounts * moments))
+    return np.array([total, total * (times - times[0]) - moment])
 
 
 def sample_shortfalls(mesh: Mesh) -> list[Floats]:

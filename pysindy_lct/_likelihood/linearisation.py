@@ -99,12 +99,8 @@ class Linearisation:
         # The parameters act through the controls' likeliest past, and not through its prior mean.
         self.recalled = self._recalling(unseen, misses) if unseen else at
         forcing, self.weight_slopes = equations.forcing(self.recalled, self.slopes)
-        for node, state, _ in equations.starts if jumps is not None else ():
-            # A start is given before any pulse, of which the first node has already taken some.
-            gap = shortfall(mesh, mesh.owner[node], mesh.times(mesh.owner[node])[:1])[0]
-            forcing[node, state] -= gap @ np.column_stack(
-                [jumps.slopes()[:, state], jumps.gains[:, state]]
-            )
+        if jumps is not None:
+            jumps.mend_starts(forcing)
         self._values = np.empty(forcing.shape)
         whitened = self._whiten(forcing, self._values, misses)
         self.columns, self.residual = whitened[:, :-1], whitened[:, -1]
@@ -122,10 +118,8 @@ class Linearisation:
     def _felt(self, unseen: list[UnseenPast]) -> tuple[Floats, Floats]:
         """What each unseen shape adds to each cell's change, and the variance that the rest do."""
         mesh, n_present = self.mesh, self.equations.n_present
-        loads, roughness = (
-            [np.empty((mesh.n_nodes, mesh.n_states, 0))],
-            np.zeros(self.at.rates.shape),
-        )
+        loads: list[Floats] = [np.empty((mesh.n_nodes, mesh.n_states, 0))]
+        roughness = np.zeros(self.at.rates.shape)
         for past in unseen:
             rates: Floats = np.zeros(1)
             for copy, shapes in past.shapes.items():

@@ -104,7 +104,7 @@ class Mesh:
         return change
 
     def integrated(self, rates: Floats) -> Floats:
-        """What (nodes, states, ...) equations add in each cell. A formula gives its value itself."""
+        """What (nodes, states, ...) equations add in each cell. A formula gives its value."""
         added = (self.integral @ rates.reshape(self.n_nodes, -1)).reshape(rates.shape)
         added[:, self.n_dynamic :] = rates[:, self.n_dynamic :]
         return added

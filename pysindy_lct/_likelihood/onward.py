@@ -27,7 +27,7 @@ _OVERLAP = POINTS + QUADRATURE_POINTS
 
 
 class Onward:
-    """``count`` draws that continue a stretch. ``record`` is its own, with the future's controls."""
+    """``count`` draws that continue a stretch. ``record`` is its own, with future controls."""
 
     def __init__(
         self,
@@ -109,7 +109,9 @@ class Onward:
         linear, model = self.posterior.linear, self.posterior.model
         assert model.disturbance is not None
         disturbance = model.disturbance * self._persistence()
-        positive = [a for a in range(n) if mesh.samples.columns[a].noise.name != "constant"]
+        kinds = [column.noise.name for column in mesh.samples.columns]
+        positive = [a for a in range(n) if kinds[a] != "constant" and model.disturbed[a]]
+        positive *= linear.jumps is None
         for node in range(self._last + 1, mesh.n_nodes):
             before, now = path[node - 1 - self._first], path[node - self._first]
             variances = disturbance * linear.equations.unevenness_after(before.T, linear.at)
@@ -124,7 +126,7 @@ class Onward:
                 rates[0] = self._rates(node, remembered, mesh.controls[node])
 
     def _persistence(self) -> Floats:
-        """How much faster than white noise each disturbance adds up, where its residuals correlate."""
+        """How much faster than white noise each disturbance adds up, by its residuals."""
         model, counts = self.posterior.model, self.posterior.mesh.n_samples
         clear = (np.array(model.correlations) > CLEAR_CORRELATION) * model.correlations
         return np.asarray(1 + 2 * np.minimum(clear / np.sqrt(counts + 1), 1.0) * model.disturbed)
@@ -169,10 +171,10 @@ class Onward:
 def _extended(mesh: Mesh, stretch: int, record: Record, count: int) -> Mesh:
     """One stretch's nodes, on to the end of ``record`` and a little beyond."""
     own = replace(mesh.stretches[stretch], record=record, end=record.t[-1] + POINTS * mesh.step)
-    furthest = mesh.stretches[stretch].end + _MOST_VALUES / count / mesh.n_states * mesh.step
-    if own.end > furthest:
+    furthest = _MOST_VALUES / count / mesh.n_states * mesh.step
+    if own.end - mesh.stretches[stretch].end > furthest:
         raise ValueError(
-            f"This forecast is too long: it can reach about {furthest - mesh.stretches[stretch].end:.3g} "
+            f"This forecast is too long: it can reach about {furthest:.3g} "
             "beyond the record. Use simulate for a longer run."
         )
     columns = tuple(replace(c, series=(c.series[stretch],)) for c in mesh.samples.columns)

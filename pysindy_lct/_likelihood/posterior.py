@@ -71,7 +71,7 @@ class Posterior:
 
     @cached_property
     def drawing_root(self) -> Floats:
-        """`root` for draws: widened for correlated residuals, and kept to where a ridge is straight."""
+        """`root` for draws: wider for correlated residuals, and kept where a ridge is straight."""
         equations, information = self.equations, self.information.copy()
         first = len(self.model.point) - len(self.mesh.problem.stated_constants)
         stated = equations.n_linear + np.flatnonzero(equations.free >= first)

@@ -71,7 +71,7 @@ class Samples:
         return replace(self, columns=tuple(columns), detail=detail)
 
     def like(self, other: Samples) -> Samples:
-        """With the kinds of noise and the scales that a part of these samples turned out to have."""
+        """With the kinds of noise and the scales that a part of them turned out to have."""
         pairs = zip(self.columns, other.columns, strict=True)
         columns = [own.like(found) for own, found in pairs]
         return replace(self.with_columns(columns), centre=other.centre, scale=other.scale)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -85,7 +86,9 @@ def joined(parts: Sequence[Series]) -> Series:
     """The samples of several stretches, one after another."""
     if len(parts) == 1:
         return parts[0]
-    whole = {name: np.concatenate([getattr(part, name) for part in parts]) for name in _BY_SAMPLE}
+    whole: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in _BY_SAMPLE
+    }
     return replace(parts[0], smooth=None, **whole)
 
 

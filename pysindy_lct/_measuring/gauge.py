@@ -114,7 +114,7 @@ class Gauge:
 
     @property
     def is_vague(self) -> Bools:
-        """The samples that do not show their own error: those below a limit, and the least counts."""
+        """The samples that hide their own error: those below a limit, and the least counts."""
         return self.censored | (self.values < self.noise.coarse_below)
 
     def squeezing(self, truth: Floats, level: float) -> float:

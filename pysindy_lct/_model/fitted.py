@@ -220,7 +220,7 @@ class Fitted:
 
     def _by_term(self, parameters: Parameters, values: list[Any]) -> dict[str, dict[str, Any]]:
         terms = self.problem.terms
-        used = terms.uses_constant[parameters.coefficients.any(axis=0)].any(axis=0)
+        used = parameters.coefficients.any(axis=0) @ terms.uses_constant
         by_term: dict[str, dict[str, Any]] = {}
         for index in np.flatnonzero(used[: self.problem.stated_constants.start]):
             constant = terms.constants[index]

@@ -23,7 +23,7 @@ _PATHS, _SAMPLES_A_PATH = 400, 3
 
 
 class Future(NamedTuple):
-    """(times, columns, draws) in the user's units: without the noise of measurement, and with it."""
+    """(times, columns, draws) in the user's units: without fresh errors, and with them."""
 
     truths: Floats
     samples: Floats
@@ -107,11 +107,14 @@ def _column(
 
     level, repeated = float(linear.noise[state]), np.tile(truths, _SAMPLES_A_PATH)
     errors = chance.standard_normal(repeated.shape)
-    if time := linear.equations.noise_times[state]:
-        _correlate(errors, middles, time, *_last_error(onward, state))
     # The level itself is uncertain, which gives a short record's errors Student's tails.
     freedom = max(mesh.n_samples[state] - len(onward.posterior.vector) - 1, 3)
     errors *= np.sqrt(mesh.n_samples[state] / chance.chisquare(freedom, errors.shape[1]))
+    if time := linear.equations.noise_times[state]:
+        start, last = _last_error(onward, state)
+        _correlate(errors, middles, time, start, last)
+        lingering = np.exp(-np.abs(middles - start) / time)[:, None] * last[: truths.shape[1]]
+        truths = column.noise.sample(truths, level, lingering)
     samples = column.noise.sample(repeated, level, errors) / column.unit
     if how.detection_limit is not None:
         samples = np.maximum(samples, how.detection_limit)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._likelihood.solution import Solution
 from .._memory.signal import Signal
 from .._records.driving import pulsed_controls
 from .._records.history import after_record_past
@@ -15,7 +16,7 @@ from .fitted import Fitted
 from .forecast import Band, simulate, simulate_band
 from .future import draw_future
 
-_N_TIMES = 400
+_N_TIMES, _MOST_NODES = 400, 20_000
 
 
 class Outlook(NamedTuple):
@@ -30,12 +31,14 @@ def outlook(fitted: Fitted, record: int, share: float) -> Outlook:
     """The samples that may follow a record, for a share of its length.
 
     The future of controls is unknown, so a driven model is simulated over the end of its record
-    instead. The limits of a fit with no uncertainty are the estimate itself.
+    instead, and a very long record is continued without its noise. The limits of a fit with no
+    uncertainty are the estimate itself.
     """
     data = fitted.by_states.records[record]
-    if data.kinds or fitted.fit.solution is None:
+    solution = fitted.fit.solution
+    if data.kinds or solution is None or not _is_quick(solution, record, data.t[-1]):
         return _simulated(fitted, record, share)
-    how, length = fitted.dataset.layout.measurements, share * np.ptp(data.t)
+    how, length = fitted.dataset.layout.measurements, share * float(np.ptp(data.t))
     step = length / _N_TIMES
     if any(one.over or one.period for one in how):
         step = float(np.median(np.diff(np.unique(data.t))))
@@ -43,6 +46,12 @@ def outlook(fitted: Fitted, record: int, share: float) -> Outlook:
     widths = np.array([step if one.over == "total" else 1.0 for one in how])
     band = draw_future(fitted, record, t, ()).band(0.95)
     return Outlook(t, Band(*(part / widths for part in band)), fitted.problem.columns)
+
+
+def _is_quick(solution: Solution, record: int, end: float) -> bool:
+    """Whether the fit reaches the record's end, on few enough nodes to draw its future at once."""
+    ends = [s.end for s in solution.samples.stretches if s.index == solution.place(record)]
+    return end in ends and solution.samples.duration < _MOST_NODES * solution.step
 
 
 def _simulated(fitted: Fitted, record: int, share: float) -> Outlook:

@@ -10,7 +10,7 @@ from .forecast import Band
 
 
 def trajectory_band(fitted: Fitted, record: int) -> Band:
-    """(rows, states) arrays, which are NaN in the rows before the first sample or after the last."""
+    """(rows, states) arrays, with NaN before the first sample and after the last."""
     if fitted.fit.solution is None:
         raise ValueError("A trajectory with limits needs a refined fit. Fit with refine=True.")
     estimate, half = fitted.fit.trajectories[record], Z95 * fitted.fit.solution.errors(record)

@@ -17,14 +17,14 @@ def verdict(fitted: Fitted) -> str | None:
     claims = []
     chosen = fitted.of_library(fitted.fit.parameters.coefficients) != 0
     if chosen.any() and uncertainty.term_probabilities is not None:
-        least = fitted.of_library(uncertainty.term_probabilities)[chosen].min()
-        claims.append(f"the least sure term has a probability of {chance_text(least)}")
-    if not fitted.delays():
+        least = float(fitted.of_library(uncertainty.term_probabilities)[chosen].min())
+        claims.append(f"each term is {'at least ' * (least <= 0.99)}{chance_text(least)} sure")
+    if fitted.problem.is_stated:
+        claims.append("the fit takes what was stated as true")
+    elif not fitted.delays():
         claims.append("no delay is needed")
-    elif fitted.problem.is_stated:
-        claims.append("the stated parts are taken as given")
     else:
-        claims.append("the memory beats the explanations that need none")
+        claims.append("the delay beats its challengers")
     return f"No serious doubt: {', and '.join(claims)}."
 
 

@@ -25,6 +25,8 @@ _RIVALS, _RIVALS_GAIN = 7, 15.0
 _GROWTHS = (0.0, 0.5, 1.0)
 # Correlated errors that start out this far behind the best model will not catch up.
 _HOPELESS = 60.0
+# One that makes up more than this share of a state's variance is its dynamics, and no error.
+_MOST_ERROR = 0.5
 # A disturbance may be correlated errors if, between two samples, it has this share of their noise.
 _SUSPECT = 0.3
 
@@ -86,7 +88,9 @@ def _correlated_starts(mesh: Mesh, model: Candidate) -> Iterator[Candidate]:
     ):
         # A disturbance that decays looks like errors that are correlated for as long.
         wander = model.disturbance / (2 * mesh.step * rates)
-        if np.all(wander > model.noise):
+        if np.all(
+            (wander > model.noise) & (wander < _MOST_ERROR * mesh.scale[: mesh.n_states] ** 2)
+        ):
             yield replace(
                 guess,
                 noise_times=tuple((1 / rates).tolist()),

@@ -120,11 +120,9 @@ class Guesses:
         for state in range(mesh.n_states):
             loses = self._loss_term(state) is not None
             rows.append((loses * between(0.1, 10) / mesh.timescale, 0.0, math.inf))
-        values, low, high = (
-            np.array([np.broadcast_to(row[k], _DRAWN) for row in rows], dtype=float)
-            for k in range(3)
-        )
-        return np.clip(values, low, high), low[:, :1], high[:, :1]
+        lows, highs = np.array([row[1:] for row in rows]).T[:, :, None]
+        values = np.array([np.broadcast_to(row[0], _DRAWN) for row in rows], dtype=float)
+        return np.clip(values, lows, highs), lows, highs
 
     def _start(
         self, state: int, between: Draw, signs: Signs
@@ -154,7 +152,9 @@ class Guesses:
             (problem.lower[state] < 0) & (problem.lower[state] < problem.upper[state])
         )
         trees = problem.terms.expressions
-        return next((k for k in offered if (trees[k].op, trees[k].value) == ("input", state)), None)
+        return next(
+            (k for k in offered.tolist() if (trees[k].op, trees[k].value) == ("input", state)), None
+        )
 
     def _run(self, rollouts: Rollouts, values: Floats) -> tuple[Floats, Floats]:
         self.work += rollouts.work[0] + rollouts.work[1] * values.shape[1]
@@ -188,7 +188,7 @@ class Guesses:
 
     @staticmethod
     def _misfits(parts: list[Floats]) -> tuple[Floats, Floats]:
-        """Each trial's deviance, and its residuals, each in its own column's standard deviations."""
+        """Each trial's deviance, and the weight of each of its residuals."""
         variances = [np.mean(part**2, axis=0) + 1e-12 for part in parts]
         misfits = sum(len(part) * np.log(v) for part, v in zip(parts, variances, strict=True))
         weights = np.vstack(
@@ -272,7 +272,8 @@ def _rough_mesh(mesh: Mesh) -> Mesh:
 
 
 def _distinct(values: Floats, misfits: Floats) -> list[int]:
-    logs, kept = np.log(np.abs(values) + 1e-300), []
+    logs = np.log(np.abs(values) + 1e-300)
+    kept: list[int] = []
     for at in np.flatnonzero(np.isfinite(misfits)).tolist():
         if not any(
             np.abs(logs[:, at] - logs[:, other]).max(initial=0) < _SAME_LOG

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from .._typing import Floats
+
 OPERATIONS: dict[str, np.ufunc] = {
     "add": np.add,
     "subtract": np.subtract,
@@ -50,7 +52,7 @@ class Expression:
     args: tuple[Expression, ...] = ()
     value: Any = None
 
-    def evaluate(self, inputs: Sequence[Any], constants: Sequence[Any]) -> Any:
+    def evaluate(self, inputs: Sequence[Any], constants: Sequence[Any] | Floats) -> Any:
         """The value, for inputs and constants that broadcast against each other."""
         if self.op == "input":
             return inputs[self.value]

@@ -47,17 +47,22 @@ def autoregression_checks(mesh: Mesh, model: Candidate) -> Iterator[Check]:
         )
         margin += _EVENING_ERROR * count * (column.noise.name != "constant")
     problem = mesh.problem
-    size = np.sum(model.support & (problem.lower < problem.upper)) + len(
+    unknowns = np.sum(model.support & (problem.lower < problem.upper)) + len(
         model.space.free(problem, model.support)
     )
-    own = model.deviance - mesh.outlier_price - mesh.n_outliers @ np.log(model.noise) + price * size
+    own = (
+        model.deviance
+        - mesh.outlier_price
+        - mesh.n_outliers @ np.log(model.noise)
+        + price * unknowns
+    )
     if own - rival > margin:
         yield Check(
             "autoregression",
-            f"A plain autoregression predicts the samples better than this model, by {own - rival:.0f} "
+            f"A plain autoregression predicts the samples better, by {own - rival:.0f} "
             "in BIC. The usual causes are a state that is not measured, a missing term or input, "
             "and samples that were smoothed or averaged.",
-            "Pass the raw samples, widen the library, or state the unmeasured part in a KnownModel.",
+            "Pass raw samples, widen the library, or state the unmeasured part in a KnownModel.",
             serious=True,
         )
 

@@ -29,6 +29,11 @@ _UNLIKELY = 0.02
 # If the winner's terms are settled, an interval allows only for models with this share of the best
 # one's probability. Some far-fetched term can nearly always move a delay.
 _PLAUSIBLE = 0.3
+# They are not settled either if more than this many absent terms are expected to belong.
+_MOST_ABSENT = 1.0
+# Other terms move a delay further than the winner's linearisation foresees. On noisy random systems
+# an interval must be about this many times wider to hold the truth.
+_UNSETTLED_STRETCH = 2.0
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,7 @@ class Odds:
     copies: Floats
     means: dict[int, tuple[float, float]]
     in_library: Floats
+    settled: bool
 
     def if_incomplete(self, forced: Bools) -> Odds:
         """Where the model is known to lack something, any term may only stand in for that."""
@@ -61,7 +67,8 @@ def weigh_models(
     same = np.equal.outer(search.mesh.sources, search.mesh.sources)
     never = sum(weight * np.where(same, hill.unused, 1.0).prod(axis=1) for hill, weight in found)
 
-    least = _PLAUSIBLE * bool(np.all(terms[final.support] >= SETTLED))
+    settled = np.all(terms[final.support] >= SETTLED) and terms[~final.support].sum() < _MOST_ABSENT
+    least, stretch = (_PLAUSIBLE, 1.0) if settled else (0.0, _UNSETTLED_STRETCH)
     found = [(hill, weight) for hill, weight in found if weight >= least * weights[0]]
     means = {}
     for copy in hills[0].copies:
@@ -69,7 +76,9 @@ def weigh_models(
         parts = list(_matching(found, same[copy], before, least))
         if sum(part.weights.sum() for part in parts) > 0:
             ends = np.exp(Means(*map(np.concatenate, zip(*parts, strict=True))).interval())
-            low, high = np.clip(ends * after / before, *final.space.families[copy].means).tolist()
+            low, high = np.clip(
+                (ends / before) ** stretch * after, *final.space.families[copy].means
+            ).tolist()
             means[copy] = low, high
     in_library, delayed = terms, np.clip(1 - np.asarray(never), 0, 1)
     reads = search.problem.terms.uses_input[:, search.problem.n_present :]
@@ -77,7 +86,7 @@ def weigh_models(
         # A challenger takes its share of the evidence from the memory that it does without.
         delayed = delayed * np.where(same[copies].any(axis=0), expit(-lead / 2), 1.0)
         terms = terms * np.where(reads[:, copies].any(axis=1), expit(-lead / 2), 1.0)
-    return Odds(terms, delayed, means, in_library)
+    return Odds(terms, delayed, means, in_library, bool(settled))
 
 
 def _hills(search: Search, inflation: float) -> list[Hill]:

@@ -66,7 +66,7 @@ def challenge(search: Search, inflation: float) -> list[Challenge]:
 
 
 class _Contest:
-    """``doubted`` has the copies at stake: those of states if there are any, else those of controls."""
+    """``doubted`` has the copies at stake: those of states, or else those of controls."""
 
     def __init__(self, search: Search, inflation: float) -> None:
         self.mesh, self.model, self.inflation = search.mesh, search.best, inflation
@@ -164,7 +164,9 @@ class _Contest:
             )
         if not extras:
             return _Explanation(
-                "missing_term", "other terms of the library", "Compare a fit with delayed=[]."
+                "missing_term",
+                "another choice of the library's terms",
+                "Compare a fit with delayed=[].",
             )
         variables = ", ".join(dict.fromkeys(names[v] for extra in extras for v in extra.variables))
         return _Explanation(
@@ -177,7 +179,10 @@ class _Contest:
         problem = self.mesh.problem
         names = ", ".join(problem.terms.input_names[problem.n_present + j] for j in self.doubted)
         how = "better" if lead > AS_WELL else "as well"
-        message = f"The delay in {names} is not established: with no such memory, {explanation.text} fits {how}."
+        message = (
+            f"The delay in {names} is not established: with no such memory, "
+            f"{explanation.text} fits {how}."
+        )
         return Challenge(
             Check("delay_not_established", message, explanation.remedy, serious=True),
             lead,

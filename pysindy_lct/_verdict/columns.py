@@ -1,4 +1,4 @@
-"""What the columns say against themselves: constant, copied, derived or smoothed, before any fit."""
+"""What the columns say against themselves: constant, copied, derived or smoothed."""
 
 from __future__ import annotations
 
@@ -67,13 +67,14 @@ def column_checks(dataset: Dataset) -> Iterator[Check]:
                 "derived_column",
                 f"{names[b]} is a finite difference of {names[a]}. It shares that column's noise, "
                 "which can pass for a delay.",
-                f"Drop it, and state it as unmeasured: KnownModel({{{names[a]!r}: {names[b]!r}, {names[b]!r}: '...'}}).",
+                "Drop it, and state it as unmeasured: "
+                f"KnownModel({{{names[a]!r}: {names[b]!r}, {names[b]!r}: '...'}}).",
                 serious=True,
             )
         if width := _moving_average(x[:, a]):
             yield Check(
                 "smoothed_samples",
-                f"{names[a]} seems to have been smoothed, by a moving average of {width} rows. That "
+                f"{names[a]} seems to have been smoothed by a moving average of {width} rows. That "
                 "distorts the terms and the delays, and makes the intervals too narrow.",
                 "Pass the raw samples.",
                 serious=True,
@@ -82,8 +83,8 @@ def column_checks(dataset: Dataset) -> Iterator[Check]:
         if _contradicts(longest, a):
             yield Check(
                 "wrong_x_dot",
-                f"x_dot contradicts x for {names[a]}: its integral does not follow the state's changes.",
-                "Pass the first derivatives, in the same order and unit of time, or leave x_dot out.",
+                f"x_dot contradicts x for {names[a]}: its integral misses the state's changes.",
+                "Pass first derivatives, in the same order and unit of time, or leave it out.",
                 serious=True,
             )
 
@@ -121,7 +122,7 @@ def _share_noise(one: Floats, other: Floats) -> bool:
 
 
 def _moving_average(values: Floats) -> int:
-    """Its width in rows, or 0 if there is no sign of one. It cuts notches in the noise's spectrum."""
+    """Its width in rows, or 0 for none. It cuts notches in the noise's spectrum."""
     rough = np.diff(values, 3)
     if len(rough) < 2 * _FEWEST_ROWS or not _is_noise(rough):
         return 0

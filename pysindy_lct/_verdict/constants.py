@@ -41,8 +41,8 @@ def constant_checks(posterior: Posterior) -> Iterator[Check]:
         if len(group) > 1:
             yield Check(
                 "inseparable_constants",
-                f"The record cannot separate {', '.join(group[:-1])} and {group[-1]}: it shows only "
-                "a combination of them, such as a product, so their own values mean nothing.",
+                f"The record cannot separate {', '.join(group[:-1])} and {group[-1]}: it shows "
+                "only a combination, such as a product, so their own values mean nothing.",
                 "Fix all but one of them, write the combination as one constant, or measure more.",
                 serious=True,
             )

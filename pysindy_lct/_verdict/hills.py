@@ -75,7 +75,7 @@ class Hill:
         self._reads = problem.terms.uses_input[:, problem.n_present :]
         self._parts: dict[int, list[Means]] = {copy: [] for copy in self.copies}
         self.terms = self._forced.astype(float)
-        self.unused = 1.0 * ~(self._forced @ self._reads).any(axis=0)
+        self.unused: Floats = np.asarray(1.0 * ~(self._forced @ self._reads).any(axis=0))
         self.deviance = model.deviance / inflation + score.price(model) - score.term_prices(model)
         if not problem.is_open.any():
             return
@@ -129,7 +129,7 @@ class Hill:
         """
         lacking = self.model.support[state, terms] & ~found.members
         patterns, groups = np.unique(lacking, axis=0, return_inverse=True)
-        untried, weights = patterns.any(axis=1), found.weights.copy()
+        untried, weights = patterns.sum(axis=1) > 0, found.weights.copy()
         for _ in range(_MOST_FITS):
             shares = untried * np.bincount(groups.ravel(), weights) / weights.sum()
             if shares.max() < _WORTH_A_FIT:

@@ -16,7 +16,7 @@ from .._likelihood.posterior import Posterior
 from .._measuring.gauge import Scatter
 from .._results import Parameters, Uncertainty
 from .._typing import Floats
-from .averaging import SETTLED, Odds
+from .averaging import Odds
 from .profile import Z95, Profile
 
 # Enough to place the limits of a 95% band within a tenth of its width.
@@ -33,7 +33,7 @@ def intervals(posterior: Posterior, profile: Profile, odds: Odds, final: Candida
         uncertainty = _covering(uncertainty, [one.parameters for one in profile.plausible])
     for copy, (low, high) in odds.means.items():
         # Where the likelihood is no parabola, the averages overstate what the profile has found.
-        if copy not in profile.means or odds.in_library[model.support].min() < SETTLED:
+        if copy not in profile.means or not odds.settled:
             ends = uncertainty.means[copy]
             uncertainty.means[copy] = min(ends[0], low), max(ends[1], high)
     uncertainty = replace(

@@ -75,7 +75,7 @@ def twin_checks(problem: Problem, ranked: list[tuple[float, Candidate]]) -> Iter
                 "twin",
                 f"The record cannot tell {ours} from {theirs}: they fit alike here, but predict "
                 "differently for other inputs or starts.",
-                "See candidates_. Vary the size of the input or the start, or choose with constraints.",
+                "See candidates_. Vary the input or the start, or choose with constraints.",
                 serious=True,
             )
             return

@@ -23,7 +23,7 @@ from .._search.score import Score
 from .._terms.expression import Expression
 from .._terms.parsing import parse_expression
 from .._terms.term_set import Constant, TermSet
-from .._typing import Floats
+from .._typing import Bools, Floats
 
 # Functions of one variable, where s is in standard deviations from its mean. A few of them draw any
 # smooth curve: a bend, a threshold, a saturation or a hump.
@@ -130,14 +130,14 @@ class Widened:
 
     def used(self, model: Candidate) -> list[Extra]:
         """The extras that a model of the wider problem has."""
-        return list(itertools.compress(self.extras, model.support[:, self.n_library :].any(axis=0)))
+        return list(itertools.compress(self.extras, model.support[:, self.n_library :].sum(axis=0)))
 
     def price(self, score: Score, support: Bools, model: Candidate) -> float:
         """That of some terms of the wider problem, on the scale of the original's ``score``."""
         own, extra = np.split(support, [self.n_library], axis=1)
         space = Space(model.space.families, model.space.scalars[: self._first_cycle])
         price = score.prices(space, own[None])[0]
-        used = list(itertools.compress(self.extras, extra.any(axis=0)))
+        used = list(itertools.compress(self.extras, extra.sum(axis=0)))
         curves = self.curves[self.n_library :]
         price += extra[:, curves].sum() * (
             score.unknown_price + 2 * math.log(curves.sum() * len(own))
@@ -213,7 +213,7 @@ def _frequencies(linear: Linearisation) -> Iterator[float]:
         left = np.column_stack(
             [left, np.interp(t, part.series.t, part.misfit.residual * part.series.trusted)]
         )
-    low = 2 * math.pi * _FEWEST_CYCLES / np.ptp(t)
+    low = 2 * math.pi * _FEWEST_CYCLES / float(np.ptp(t))
     high = 2 * math.pi / (_FEWEST_SAMPLES * max(mesh.samples.interval, mesh.step))
     found: list[float] = []
     # The path's first part may be a transient.
