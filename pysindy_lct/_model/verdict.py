@@ -12,7 +12,7 @@ def verdict(fitted: Fitted) -> str | None:
     if uncertainty is None:
         return None
     if serious := [check for check in fitted.fit.checks if check.serious]:
-        more = f" There are {len(serious) - 1} more serious check(s)." * (len(serious) > 1)
+        more = f" See summary() for {len(serious) - 1} more." * (len(serious) > 1)
         return f"Do not rely on this fit yet. {serious[0]}{more}"
     claims = []
     chosen = fitted.of_library(fitted.fit.parameters.coefficients) != 0

@@ -66,8 +66,12 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
         profile = profile._replace(means={})
     uncertainty = intervals(posterior, profile, odds, final)
     outliers = set_aside(mesh)
+    kernels = list(kernel_checks(posterior, uncertainty))
+    # The verdict quotes the first, so causes come before their symptoms.
     checks = [
-        *{one.check.name: one.check for one in challenges}.values(),
+        *(one.check for one in challenges if one.copies),
+        *(check for check in kernels if check.name == "unmeasured_state"),
+        *{one.check.name: one.check for one in challenges if not one.copies}.values(),
         *search_checks(last, mesh, samples),
         *model_checks(mesh, model),
         *beaten,
@@ -75,7 +79,7 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
         *term_checks(problem, model, odds.in_library),
         *rival_checks(ranked),
         *constant_checks(posterior),
-        *kernel_checks(posterior, uncertainty),
+        *(check for check in kernels if check.name != "unmeasured_state"),
         *residual_checks(posterior, outliers),
     ]
     linear = posterior.linear if final is model else linearise(mesh, final)

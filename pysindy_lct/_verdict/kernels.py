@@ -45,7 +45,16 @@ def kernel_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[Ch
         is_found = mesh.sources[copy] < mesh.n_dynamic and copy not in copies_in_use(
             mesh.problem, forced_support(mesh.problem)
         )
-        if is_found and shortest <= _ONE_STAGE[0] and longest < _ONE_STAGE[1]:
+        is_odd = mesh.problem.kernel != "mixture" and _is_misshapen(posterior, copy)
+        if is_found and is_odd and model.stochastic:
+            yield Check(
+                "unmeasured_state",
+                f"The memory in {name} has an odd shape, and still leaves a disturbance. Its "
+                "kernel may have several peaks, or a state may not be measured.",
+                'Refit with kernel="mixture", or write that state into a KnownModel.',
+                serious=True,
+            )
+        elif is_found and shortest <= _ONE_STAGE[0] and longest < _ONE_STAGE[1]:
             yield Check(
                 "unmeasured_state",
                 f"The memory in {name} has a chain length near 1, which is what one unmeasured "
@@ -59,23 +68,17 @@ def kernel_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[Ch
                 f"One gamma kernel fits {name} as well as any mixture.",
                 'It is the one reported; kernel="gamma" finds it sooner.',
             )
-        elif _is_noisy(posterior) and (
-            _mixture_gain(posterior, copy) / posterior.inflation
-            > 2 * math.log(mesh.n_samples.sum()) + CLOSE_RIVAL
-        ):
+        elif is_odd:
             yield Check(
                 "kernel_shape",
                 f"A mixture would fit the memory of {name} clearly better than one gamma kernel.",
                 'Refit with kernel="mixture".',
             )
-            if is_found and model.stochastic:
-                yield Check(
-                    "unmeasured_state",
-                    f"The memory in {name} has an odd shape, and still leaves a disturbance. "
-                    "Together these are the mark of a state that is not measured.",
-                    "If you can name that state, write its equation in a KnownModel.",
-                    serious=True,
-                )
+
+
+def _is_misshapen(posterior: Posterior, copy: int) -> bool:
+    needed = 2 * math.log(posterior.mesh.n_samples.sum()) + CLOSE_RIVAL
+    return _is_noisy(posterior) and _mixture_gain(posterior, copy) / posterior.inflation > needed
 
 
 def _is_noisy(posterior: Posterior) -> bool:

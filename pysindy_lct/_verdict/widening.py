@@ -219,7 +219,10 @@ def _frequencies(linear: Linearisation) -> Iterator[float]:
     # The path's first part may be a transient.
     for values, harmonics in ((path[len(t) // 4 :], _HARMONICS), (left, 1)):
         rate = _strongest(t[-len(values) :], values, low, high, harmonics)
-        if rate is not None and all(abs(rate - other) * np.ptp(t) > 1 for other in found):
+        # What a wrong equation leaves at the harmonics of the path is no cycle from outside.
+        if rate is not None and all(
+            abs(rate - other * max(round(rate / other), 1)) * np.ptp(t) > math.pi for other in found
+        ):
             found.append(rate)
             yield rate
 
