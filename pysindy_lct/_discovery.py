@@ -15,11 +15,13 @@ from ._likelihood.candidate import Candidate, forced_support
 from ._likelihood.mesh import Mesh
 from ._likelihood.resolution import search_mesh
 from ._likelihood.samples import read_samples
-from ._parallel import one_blas_thread, progress_bar
+from ._parallel import one_blas_thread
 from ._problem import Problem
+from ._progress import progress_bar
 from ._records.repeats import originals
 from ._regression.derivatives import differentiate
 from ._regression.fit import fit_regression
+from ._regression.optimizers import check_only_chooses
 from ._regression.solve import regress
 from ._results import Fit, Parameters
 from ._search.assumptions import change_assumptions
@@ -83,6 +85,8 @@ def discover(
     """Find the terms, the kernels and the constants."""
     if problem.kernel == "mixture" and not refine:
         raise ValueError('kernel="mixture" is fitted to the raw samples, so it needs refine=True.')
+    if refine:
+        check_only_chooses(optimizer)
     with _running(verbose) as bar:
         samples = read_samples(problem)
         mesh = search_mesh(problem, samples)
@@ -102,12 +106,12 @@ def discover(
         search.run(starts(search, weak))
         if optimizer is None:
             return conclude(search, samples, choose_terms=True)
-        start = _ask_optimizer(search.mesh, search.best, optimizer, differentiation)
+        start, optimizer = _ask_optimizer(search.mesh, search.best, optimizer, differentiation)
         asked = search.afresh(search.mesh, _SAME_TERMS)
         asked.run([Task(replace(start, disturbance=None))])
         checks = tuple(optimizer_checks(asked.score(asked.best) - search.score(search.best)))
         fit = conclude(asked, samples, choose_terms=False)
-        return replace(fit, checks=(*checks, *fit.checks))
+        return replace(fit, checks=(*checks, *fit.checks), optimizer=optimizer)
 
 
 @_each_record_once
@@ -182,12 +186,14 @@ def _on_nodes(nodes: Floats, step: float, t: Floats, values: Floats) -> Floats:
     return means
 
 
-def _ask_optimizer(mesh: Mesh, found: Candidate, optimizer: Any, differentiation: Any) -> Candidate:
-    """Let the user's optimizer choose the terms, at the delays and constants that were found."""
+def _ask_optimizer(
+    mesh: Mesh, found: Candidate, optimizer: Any, differentiation: Any
+) -> tuple[Candidate, Any]:
+    """The terms that the user's optimizer chooses at the kernels found, and its fitted copy."""
     problem = mesh.problem
     if _has_derivative(problem, differentiation):
         fit = fit_regression(problem, optimizer, differentiation, found.parameters)
-        coefficients = fit.parameters.coefficients
+        coefficients, optimizer = fit.parameters.coefficients, fit.optimizer
     else:
         weak = WeakForm(
             mesh, mesh.smoothed if found.trajectory is None else found.trajectory, pasts=found.pasts
@@ -196,16 +202,16 @@ def _ask_optimizer(mesh: Mesh, found: Candidate, optimizer: Any, differentiation
         theta = weak.columns(
             weak.inputs(found.space, found.point), found.parameters.constants, everything
         )
-        # As averages, the rows are of the size that the optimizer's threshold is meant for.
-        width = weak.average.sum(axis=1).max()
+        # The windows together weigh what the rows of the records would. A threshold on normalised
+        # columns, or a penalty, then means what it does in PySINDy.
         rows = weak.precisions.min(axis=1, keepdims=True)
-        rows = rows / (width * np.sqrt(np.mean(rows**2)))
-        coefficients = regress(
+        n_rows = sum(np.isfinite(record.x).any(axis=1).sum() for record in problem.records)
+        rows = rows * np.sqrt(n_rows / np.sum((rows[:, 0] * weak.average.sum(axis=1)) ** 2))
+        coefficients, optimizer = regress(
             optimizer, theta * rows, weak.targets * rows, problem.lower, problem.upper
         )
-    return replace(
-        found, support=(coefficients != 0) | forced_support(problem), coefficients=coefficients
-    )
+    support = (coefficients != 0) | forced_support(problem)
+    return replace(found, support=support, coefficients=coefficients), optimizer
 
 
 def _unrefined(screen: Screen, optimizer: Any, differentiation: Any) -> Fit:
@@ -213,11 +219,12 @@ def _unrefined(screen: Screen, optimizer: Any, differentiation: Any) -> Fit:
     ranked = rank_unrefined(screen)
     model, checks = ranked[0][1], list(rival_checks(ranked))
     if optimizer is not None:
-        model, checks = _ask_optimizer(mesh, model, optimizer, differentiation), []
+        (model, optimizer), checks = _ask_optimizer(mesh, model, optimizer, differentiation), []
         model = vetted(mesh, replace(model, blows_up=None))
     return Fit(
         parameters=model.parameters,
         rivals=listed(ranked, model),
         trajectories=mesh.at_rows(lambda k, t: mesh.reader(k, t) @ path[mesh.nodes(k)]),
         checks=(*model_checks(mesh, model), *checks),
+        optimizer=optimizer,
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,23 +13,28 @@ from sklearn.utils.validation import check_is_fitted
 
 from ._discovery import discover
 from ._equation.equation import from_fit
-from ._memory.compilation import plain_interrupts
+from ._files import write_atomically
+from ._memory.compilation import plain_interrupts, telling_of_compilation
 from ._model.fitted import Fitted
 from ._model.forecast import Band, check_level, simulate, simulate_band
 from ._model.future import draw_future
+from ._model.page import page_html
 from ._model.prediction import measured_states, predict_record, score_records
 from ._model.report import delay_lines
+from ._model.solver_options import interpolated, read_tolerance
 from ._model.summary import Summary, summarize
 from ._model.trajectory import trajectory_band
 from ._model.verdict import verdict_lines
 from ._nested import unnest
-from ._parts.copying import HoldsParts
+from ._parts.holding import HoldsParts
 from ._problem import Problem
 from ._records.dataset import Dataset
 from ._records.frames import states_like_input
+from ._records.layout import Layout
 from ._records.queries import read_queries
 from ._records.scenario import Scenario, read_future, read_scenario
 from ._regression.fit import fit_regression
+from ._regression.optimizers import members_coefficients
 from ._results import Check, Fit
 from ._settings import build_problem, has_unknowns, read_data
 from ._stating import is_stated, stated_problem
@@ -88,7 +94,7 @@ class DistributedDelaySINDy(HoldsParts):
     n_jobs : int, optional
         The number of joblib workers.
     verbose : bool
-        Whether work that lasts more than a moment shows a progress bar.
+        Whether work that lasts more than a moment shows a progress bar, in a terminal or notebook.
 
     Attributes
     ----------
@@ -121,6 +127,12 @@ class DistributedDelaySINDy(HoldsParts):
         The unit of delays and rates.
     n_features_in_ : int
         The number of columns of ``x``.
+    feature_names_in_ : ndarray of str
+        Their labels, if they had any.
+    feature_names, n_control_features_, n_output_features_
+        As in PySINDy: the names of the states and controls, and the numbers of controls and terms.
+    optimizer_ : PySINDy optimizer or None
+        The fitted copy of ``optimizer``, with its own ``coef_`` and ``history_``.
 
     Examples
     --------
@@ -216,7 +228,7 @@ class DistributedDelaySINDy(HoldsParts):
         early = (*column_checks(dataset), *library_checks(problem)) if searches else ()
         for check in early:
             warn(str(check))
-        with plain_interrupts():
+        with plain_interrupts(), telling_of_compilation(self.verbose):
             if searches:
                 fit = discover(
                     problem,
@@ -267,7 +279,22 @@ class DistributedDelaySINDy(HoldsParts):
         self.state_names_ = list(fitted.by_states.state_names)
         self.control_names_ = list(dataset.control_names)
         self.time_unit_ = dataset.time_unit
-        self.n_features_in_ = dataset.layout.n_columns
+        self._adopt_for_pysindy(dataset.layout, problem, fit.optimizer)
+
+    def _adopt_for_pysindy(self, layout: Layout, problem: Problem, optimizer: Any) -> None:
+        """The attributes that programs for PySINDy and scikit-learn read."""
+        self.n_features_in_, self.n_output_features_ = layout.n_columns, problem.n_library
+        self.n_control_features_ = len(self.control_names_)
+        self.feature_names = [*self.state_names_, *self.control_names_]
+        labels = [layout.labels[variable] for variable in layout.order[: layout.n_columns]]
+        if None not in labels:
+            self.feature_names_in_ = np.array(labels, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+        self.optimizer_ = optimizer
+        # An ensemble is built with this empty list, and is where users look for its members.
+        if (members := members_coefficients(optimizer)) is not None:
+            self.optimizer.coef_list = list(members)
 
     def _fitted(self) -> Fitted:
         check_is_fitted(self)
@@ -292,9 +319,7 @@ class DistributedDelaySINDy(HoldsParts):
             needs_times=bool(self.delays_) or callable(u) or fitted.problem.plain[0].timed,
         )
         results = [
-            states_like_input(
-                predict_record(fitted, each.record), each.index, fitted.by_states.layout
-            )
+            states_like_input(predict_record(fitted, each.record), each.index, self.state_names_)
             for each in queries
         ]
         return results if several else results[0]
@@ -308,22 +333,36 @@ class DistributedDelaySINDy(HoldsParts):
         metric: Callable[..., Any] = r2_score,
         *,
         history: Any = None,
+        sample_weight: Any = None,
         **metric_kws: Any,
     ) -> Any:
         """How well `predict` matches the derivatives, by ``metric(x_dot, predicted)``.
 
         Without ``x_dot``, the derivatives come from ``differentiation_method``. If that is None
         too, an automatic smoother gives both them and the states. The rows that are scored do not
-        depend on the delays, so scores can be compared.
+        depend on the delays, so scores can be compared. ``sample_weight`` goes to the metric.
         """
         fitted = self._fitted()
         queries, _ = read_queries(
             measured_states(fitted), x, t, x_dot, u, history, needs_times=True, may_be_fold=True
         )
         records = [query.record for query in queries]
-        return score_records(fitted, records, self.differentiation_method, metric, metric_kws)
+        return score_records(
+            fitted, records, self.differentiation_method, metric, metric_kws, sample_weight
+        )
 
-    def simulate(self, x0: Any, t: Any, u: Any = None, history: Any = None) -> Any:
+    def simulate(
+        self,
+        x0: Any,
+        t: Any,
+        u: Any = None,
+        history: Any = None,
+        *,
+        integrator: str = "solve_ivp",
+        interpolator: Any = None,
+        integrator_kws: Any = None,
+        interpolator_kws: Any = None,
+    ) -> Any:
         """Solve the equations: one row for each time, as a frame if the model was fitted on one.
 
         Parameters
@@ -338,15 +377,21 @@ class DistributedDelaySINDy(HoldsParts):
             earlier.
         history : callable, (t, x) or pandas object, optional
             The past. By default the states are held at ``x0``, and the controls at their first row.
+        integrator, integrator_kws : optional
+            As in PySINDy. The solver is always our own, and honours ``rtol`` and ``atol``.
+        interpolator, interpolator_kws : optional
+            As in PySINDy: ``interpolator(t, u, **interpolator_kws)`` gives ``u`` between its rows.
 
         Raises
         ------
         BlowUpError
             If the solution leaves every bound.
         """
+        u = interpolated(t, u, interpolator, interpolator_kws)
         fitted, scenario = self._fitted(), self._scenario(x0, t, u, history)
-        states = simulate(fitted, scenario)
-        return states_like_input(states, scenario.index, fitted.by_states.layout)
+        rtol = read_tolerance(integrator, integrator_kws, scenario.x0)
+        states = simulate(fitted, replace(scenario, rtol=rtol))
+        return states_like_input(states, scenario.index, self.state_names_)
 
     def simulate_band(
         self, x0: Any, t: Any, u: Any = None, history: Any = None, level: float = 0.95
@@ -360,8 +405,7 @@ class DistributedDelaySINDy(HoldsParts):
         """
         fitted, scenario = self._fitted(), self._scenario(x0, t, u, history)
         band = simulate_band(fitted, scenario, level)
-        layout = fitted.by_states.layout
-        return Band(*(states_like_input(part, scenario.index, layout) for part in band))
+        return _like_input(band, scenario.index, self.state_names_)
 
     def forecast(self, t: Any, u: Any = None, *, level: float = 0.95, record: int = 0) -> Band:
         """The samples that will come after a record, as a `Band` with one column for each measured.
@@ -387,15 +431,14 @@ class DistributedDelaySINDy(HoldsParts):
         record = fitted.record_index(record)
         times, index, signals = read_future(fitted.dataset, fitted.dataset.whole[record], t, u)
         band = draw_future(fitted, record, times, signals).band(level)
-        return Band(*(states_like_input(part, index, fitted.dataset.layout) for part in band))
+        return _like_input(band, index, fitted.dataset.state_names)
 
     def trajectory(self, record: int = 0) -> Band:
         """The fitted states at a record's rows, the unmeasured ones too, with 95% limits."""
         fitted = self._fitted()
-        record, layout = fitted.record_index(record), fitted.by_states.layout
-        index = fitted.dataset.indexes[record]
+        record = fitted.record_index(record)
         band = trajectory_band(fitted, record)
-        return Band(*(states_like_input(part, index, layout) for part in band))
+        return _like_input(band, fitted.dataset.indexes[record], self.state_names_)
 
     def _scenario(self, x0: Any, t: Any, u: Any, history: Any) -> Scenario:
         return read_scenario(self._result.by_states, self._result.origin, x0, t, u, history)
@@ -448,9 +491,22 @@ class DistributedDelaySINDy(HoldsParts):
 
         return plot_overview(self, record=record)
 
+    def save_html(
+        self, path: str | os.PathLike[str], *, title: str = "A fitted model", record: int = 0
+    ) -> None:
+        """Write `summary` and `plot` as one file that any browser opens, with no network."""
+        from .plotting._overview import overview_png
+
+        page = page_html(str(title), self.summary(), overview_png(self, record))
+        write_atomically(path, page.encode())
+
     def _repr_html_(self) -> str | None:
         return self.summary()._repr_html_() if hasattr(self, "_result") else None
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
         html = self._repr_html_()
         return {"text/plain": repr(self)} | ({} if html is None else {"text/html": html})
+
+
+def _like_input(band: Band, index: Any, names: Sequence[str]) -> Band:
+    return Band(*(states_like_input(part, index, names) for part in band))

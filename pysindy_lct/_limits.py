@@ -9,3 +9,5 @@ MAX_LIBRARY_VALUES = 500_000_000
 MAX_MAGNITUDE = 1e60
 # Distinct times at which each state must be measured, in each record.
 MIN_SAMPLES = 6
+# A short record among longer ones still shows a change.
+MIN_SAMPLES_BESIDE_OTHERS = 2

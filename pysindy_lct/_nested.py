@@ -9,6 +9,10 @@ from typing import Any
 import pysindy as ps
 
 from ._parts.copying import fresh_copy
+from ._parts.holding import arguments_of
+
+# Their constructors derive more from the settings, such as a stencil, which set_params would miss.
+_BUILT_ONCE = (ps.BaseDifferentiation, ps.BaseOptimizer, ps.CustomLibrary)
 
 
 def unnest(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -40,15 +44,8 @@ def _changed(name: str, part: Any, changes: dict[str, Any]) -> Any:
         for own in ("axis", "save_smooth"):
             setattr(part, own, changes.pop(own, getattr(part, own)))
         part.kwargs.update(changes.pop("kwargs", {}), **changes)
-    elif isinstance(part, ps.CustomLibrary):
-        # It stores library_functions under another name, which breaks its set_params.
-        settings = {
-            "library_functions": part.functions,
-            "function_names": part.function_names,
-            "interaction_only": part.interaction_only,
-            "include_bias": part.include_bias,
-        }
-        part = ps.CustomLibrary(**settings | unnest(settings, changes))
+    elif isinstance(part, _BUILT_ONCE) and (arguments := arguments_of(part)) is not None:
+        type(part).__init__(part, **arguments | unnest(arguments, changes))
     else:
         part.set_params(**changes)
     return part

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
 from numbers import Integral
@@ -10,10 +11,10 @@ from typing import Any, TypeVar
 import joblib
 from threadpoolctl import ThreadpoolController
 
+from ._progress import progress_bar
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-_SECONDS_BEFORE_BAR = 2.0
 
 
 def parallel_map(
@@ -40,18 +41,32 @@ def parallel_map(
         return list(results)
 
 
-def progress_bar(
-    items: Iterable[Any] | None, label: str, total: int | None, layout: str | None = None
-) -> Any:
-    """A bar that appears only if the work turns out to be long, and leaves no trace."""
-    from tqdm import tqdm
+class _OneBlasThread:
+    """The limit is the whole process's, so the first thread in sets it and the last lifts it."""
 
-    return tqdm(items, label, total, leave=False, delay=_SECONDS_BEFORE_BAR, bar_format=layout)
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _thread_pools().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
 
 
-def one_blas_thread() -> Any:
+_ONE_BLAS_THREAD = _OneBlasThread()
+
+
+def one_blas_thread() -> _OneBlasThread:
     """A context in which BLAS has one thread."""
-    return _thread_pools().limit(limits=1)
+    return _ONE_BLAS_THREAD
 
 
 def count_workers(n_jobs: int | None) -> int:

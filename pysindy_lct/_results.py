@@ -155,6 +155,7 @@ class Fit:
     residuals : for each record, each sample's residual in standard deviations of its own noise.
     origin : the time and state at which the first record starts, if not at its first sample.
     solution : the likelihood's own `Solution`, if the fit was refined.
+    optimizer : the fitted copy of the user's.
     """
 
     parameters: Parameters
@@ -166,3 +167,4 @@ class Fit:
     residuals: tuple[Floats, ...] = ()
     origin: tuple[float, Floats] | None = None
     solution: Any = None
+    optimizer: Any = None

@@ -14,8 +14,8 @@ ROOT = Path(pysindy_lct.__file__).parent
 
 # A part may import itself and the parts on earlier rows.
 LAYERS = [
-    {"_limits", "_parallel", "_typing", "_unknowns"},
-    {"_measuring", "_memory", "_terms"},
+    {"_files", "_limits", "_progress", "_typing", "_unknowns"},
+    {"_measuring", "_memory", "_parallel", "_terms"},
     {"_results"},
     {"_warn"},
     {"_records"},

@@ -20,6 +20,7 @@ from .._records.driving import (
     signals_for_run,
     steady_signals,
 )
+from .._records.frames import as_pandas
 from .._records.functions import UserFunction
 from .._typing import Floats, TimeFunction
 from .system import System
@@ -49,6 +50,7 @@ def read_columns(values: Any, names: Sequence[str], what: str, gaps: Sequence[st
 
     Only the columns named in ``gaps`` may hold NaN.
     """
+    values = as_pandas(values)
     labels = list(values.keys()) if hasattr(values, "keys") else []
     if any(isinstance(label, str) for label in labels):
         missing = [name for name in names if name not in labels]
@@ -151,6 +153,7 @@ def read_run(
 ) -> tuple[Floats, Drive | None, TimeFunction | None]:
     """The starting state, the controls at any time, and the states before the start."""
     n_states, start = len(system.states), times[:1]
+    u, history = as_pandas(u), as_pandas(history)
     driven = needs_controls(system, u, flows)
     if x0 is None and not n_states:
         x0 = []

@@ -71,6 +71,6 @@ def _fit_one(family: Family, theta: Floats, targets: Floats) -> Floats | str:
             warnings.simplefilter("ignore")
             return regress(
                 family.optimizer, theta[rows], targets[rows], problem.lower, problem.upper
-            )
+            ).coefficients
     except (ValueError, ArithmeticError) as error:
         return str(error)

@@ -13,8 +13,10 @@ from scipy.stats import rankdata
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimator import DistributedDelaySINDy
-from .._memory.compilation import plain_interrupts
-from .._parts.copying import HoldsParts
+from .._memory.compilation import plain_interrupts, telling_of_compilation
+from .._parts.holding import HoldsParts
+from .._regression.optimizers import check_fits_table, check_only_chooses
+from .._regression.solve import has_bounds
 from .._settings import read_data, require_plain_noise
 from .._stating import is_stated
 from .grid import list_families
@@ -134,8 +136,13 @@ class DelayGridSearch(HoldsParts):
                 )
         grids = self.mean_delay, self.chain_length, self.param_grid
         families = list_families(estimator, dataset, *grids)
+        for family in families:
+            if self.refit and estimator.refine:
+                check_only_chooses(family.optimizer)
+            bounds = family.problem.lower, family.problem.upper
+            check_fits_table(family.optimizer, bounds[0].shape, bool(has_bounds(*bounds).any()))
         method = estimator.differentiation_method
-        with plain_interrupts():
+        with plain_interrupts(), telling_of_compilation(self.verbose):
             blocks = prepare(families, dataset, method, self.criterion, self.validation_fraction)
             scores = score_all(blocks, self.n_jobs, self.verbose)
             _check_some_survive(scores)
@@ -172,13 +179,23 @@ class DelayGridSearch(HoldsParts):
         check_is_fitted(self)
         return self.best_estimator_
 
+    @property
+    def n_features_in_(self) -> int:
+        """The winner's."""
+        return int(self._best().n_features_in_)
+
+    @property
+    def feature_names_in_(self) -> Any:
+        """The winner's."""
+        return self._best().feature_names_in_
+
     def predict(self, *args: Any, **kwargs: Any) -> Any:
         """The winner's `DistributedDelaySINDy.predict`."""
         return self._best().predict(*args, **kwargs)
 
-    def score(self, *args: Any, **kwargs: Any) -> Any:
+    def score(self, *args: Any, sample_weight: Any = None, **kwargs: Any) -> Any:
         """The winner's `DistributedDelaySINDy.score`."""
-        return self._best().score(*args, **kwargs)
+        return self._best().score(*args, sample_weight=sample_weight, **kwargs)
 
     def simulate(self, *args: Any, **kwargs: Any) -> Any:
         """The winner's `DistributedDelaySINDy.simulate`."""

@@ -10,8 +10,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
+from .._memory.compilation import compiled
 from .._typing import Floats
 from .stencils import POINTS
 
@@ -82,7 +82,7 @@ def as_chain(lag_weights: Floats, n_samples: int = 1) -> Chain:
         tolerance *= 2
 
 
-@njit(cache=True)
+@compiled
 def _shortest(tail: Floats, tolerance: float, most: int) -> tuple[float, int]:
     """The retention and length of the shortest adequate chain, or a length of 0."""
     total = centre = energy = 1e-300
@@ -115,7 +115,7 @@ def _express(lag_weights: Floats, n_lags: int, retention: float, n_stages: int) 
     return np.concatenate([lag_weights[:n_lags], _taps(parts, retention, n_stages)])
 
 
-@njit(cache=True)
+@compiled
 def _laguerre(tail: Floats, retention: float, count: int) -> Floats:
     """The weights' coordinates in Laguerre's functions, an orthonormal basis of the stages."""
     parts = np.zeros(count)
@@ -128,7 +128,7 @@ def _laguerre(tail: Floats, retention: float, count: int) -> Floats:
     return parts
 
 
-@njit(cache=True)
+@compiled
 def _taps(parts: Floats, retention: float, count: int) -> Floats:
     """From those coordinates to taps: each function is a polynomial in one stage's response."""
     taps = np.zeros(count)
@@ -140,7 +140,7 @@ def _taps(parts: Floats, retention: float, count: int) -> Floats:
     return taps
 
 
-@njit(cache=True)
+@compiled
 def _responses(retention: float, n_stages: int, count: int) -> Floats:
     held = np.zeros((n_stages, count))
     for lag in range(count):

@@ -11,12 +11,9 @@ of state, memory or measurement is only more entries on the tape.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from .._memory.compilation import vectorised
 from .._typing import Bools, Floats, Ints
-
-# Sums may be reordered, but NaN must survive: it is how an overflow is noticed.
-_compiled = njit(cache=True, fastmath={"reassoc", "contract", "arcp", "nsz"}, error_model="numpy")
 
 
 class Tape(NamedTuple):
@@ -53,7 +50,7 @@ class Tape(NamedTuple):
     row_variances: Floats
 
 
-@_compiled
+@vectorised
 def filter_covariance(
     tape: Tape, covariances: Floats, gains: Floats, spreads: Floats, cross: Floats, erased: Floats
 ) -> None:
@@ -112,7 +109,7 @@ def filter_covariance(
             _add_outer(p, gains, spreads, tape.row_ends[node], tape.row_ends[node + 1], -1.0)
 
 
-@_compiled
+@vectorised
 def filter_means(
     tape: Tape, gains: Floats, means: Floats, forcing: Floats, innovations: Floats, values: Floats
 ) -> None:
@@ -152,7 +149,7 @@ def filter_means(
                         m[i, k] += weight * innovations[r, k]
 
 
-@_compiled
+@vectorised
 def smooth_means(
     tape: Tape,
     gains: Floats,
@@ -193,7 +190,7 @@ def smooth_means(
                     adjoint[tape.sources[node, e]] += tape.coefficients[node, e] * pull
 
 
-@_compiled
+@vectorised
 def smooth_covariance(
     tape: Tape,
     gains: Floats,
@@ -265,7 +262,7 @@ def smooth_covariance(
                         _add_both_ways(n, tape.sources[node, e], tape.coefficients[node, e], row)
 
 
-@_compiled
+@vectorised
 def _add_outer(
     p: Floats, gains: Floats, spreads: Floats, first: int, last: int, sign: float
 ) -> None:
@@ -279,7 +276,7 @@ def _add_outer(
                 p[j, i] += u * gains[a, i] + v * gains[b, i] + w * gains[c, i]
 
 
-@_compiled
+@vectorised
 def _add_both_ways(matrix: Floats, index: int, weight: float, values: Floats) -> None:
     """Add to one row of a symmetric matrix and to the same column."""
     for i in range(len(values)):

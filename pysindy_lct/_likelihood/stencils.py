@@ -5,10 +5,10 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 from numpy.polynomial import legendre, polynomial
 from scipy import sparse
 
+from .._memory.compilation import compiled, vectorised
 from .._memory.kernels import Kernel, cell_moments
 from .._typing import Floats, Ints
 
@@ -74,7 +74,7 @@ def averaging(starts: Floats, ends: Floats, n_nodes: int) -> sparse.csr_array:
     return sparse.csr_array(sums @ interpolation(positions.ravel(), n_nodes))
 
 
-@njit(cache=True)
+@compiled
 def _interpolation_weights(table: Floats, cells: Ints, within: Floats) -> Floats:
     weights = np.zeros((len(cells), POINTS))
     for i in range(len(cells)):
@@ -94,7 +94,7 @@ def lag_weights(kernel: Kernel, step: float, n_cells: int) -> Floats:
     return weights
 
 
-@njit(cache=True)
+@compiled
 def _spread(table: Floats, moments: Floats) -> Floats:
     weights = np.zeros(max(len(moments) + 3, POINTS))
     for cell in range(len(moments)):
@@ -106,7 +106,7 @@ def _spread(table: Floats, moments: Floats) -> Floats:
     return weights
 
 
-@njit(cache=True, fastmath=True)
+@vectorised
 def convolve(values: Floats, weights: Floats, position: Ints, earliest: Ints) -> Floats:
     """Weighted sums of ``values`` back from each ``position``, held before ``earliest``."""
     n_lags = len(weights)

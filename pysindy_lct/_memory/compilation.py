@@ -1,18 +1,24 @@
-"""numba's cache, made safe for compiled functions that call across files.
+"""How the inner loops are compiled and cached.
 
 numba checks only the file that defines a function. After an upgrade that changed a callee alone,
-it would load old machine code and run it on the new arrays.
+it would load old machine code and run it on the new arrays. So cached names follow the sources.
 """
 
 from __future__ import annotations
 
+import multiprocessing
+import sys
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import partial, wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from numba import njit
+from numba.core import event
+from numba.extending import overload
 
 _SOURCES = (
     "_terms/expression.py",
@@ -26,17 +32,65 @@ _SOURCES = (
 )
 _paths = [Path(__file__).parents[1] / source for source in _SOURCES]
 _FINGERPRINT = zlib.crc32(b"".join(path.read_bytes() for path in _paths if path.is_file()))
+_PACKAGE = __name__.partition(".")[0]
+_NOTICE = f"{_PACKAGE} is compiling its inner loops. Later runs load them from numba's cache."
+_TELLING = ContextVar("telling", default=True)
 
 
-def compiled(function: Callable[..., Any], *, inline: bool = False) -> Any:
-    """Compile with numpy's rules for division, and cache under a name that follows the sources."""
+def compiled(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile on first use, with numpy's rules for division, and cache if a folder allows.
+
+    Compiled callers get the function as an overload. That spares it the wrappers for Python, and
+    a version for each literal argument, which together take longer to compile than it does.
+    """
+    options["error_model"] = "numpy"
     function.__qualname__ += f"_{_FINGERPRINT:08x}"
-    return njit(cache=True, error_model="numpy", forceinline=inline)(function)
+    try:
+        dispatcher = njit(cache=True, **options)(function)
+    except RuntimeError:  # Neither the package's folder nor the user's can be written.
+        dispatcher = njit(**options)(function)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        return dispatcher(*arguments)
+
+    overload(call, jit_options=cast(Any, options), strict=False)(lambda *_: function)
+    return call
 
 
-def inlined(function: Callable[..., Any]) -> Any:
-    """The same, for a function so small that calling it would cost more than running it."""
-    return compiled(function, inline=True)
+# For a function so small that calling it would cost more than running it.
+inlined = partial(compiled, forceinline=True)
+# Sums may be reordered, but NaN must survive: it is how an overflow is noticed.
+vectorised = partial(compiled, fastmath={"reassoc", "contract", "arcp", "nsz"})
+
+
+class _Notice(event.Listener):
+    """Says once why the wait is long. numba reports only what it did not find in its cache."""
+
+    said = False
+
+    def on_start(self, start: Any) -> None:
+        ours = start.data["dispatcher"].py_func.__module__.startswith(_PACKAGE)
+        if ours and not self.said and _TELLING.get() and multiprocessing.parent_process() is None:
+            self.said = True
+            if sys.stderr is not None:
+                print(_NOTICE, file=sys.stderr, flush=True)
+
+    def on_end(self, end: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
+
+
+@contextmanager
+def telling_of_compilation(verbose: bool) -> Iterator[None]:
+    """A context in which compiling is announced only if ``verbose``."""
+    token = _TELLING.set(bool(verbose))
+    try:
+        yield
+    finally:
+        _TELLING.reset(token)
 
 
 @contextmanager

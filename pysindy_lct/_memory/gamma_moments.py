@@ -8,16 +8,16 @@ does not.
 import math
 
 import numpy as np
-from numba import njit
 
 from .._typing import Floats
+from .compilation import compiled
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _NEAR_ORIGIN = 1e-10
 _ROUNDING = 1e-16
 
 
-@njit(cache=True)
+@compiled
 def log_peak(shape: float) -> float:
     """Log density at its mean of the gamma with mean 1."""
     if shape < 100.0:
@@ -26,7 +26,7 @@ def log_peak(shape: float) -> float:
     return 0.5 * math.log(shape / (2 * math.pi)) - 1 / (12 * shape) + 1 / (360 * shape**3)
 
 
-@njit(cache=True)
+@compiled
 def add_gamma_moments(
     moments: Floats, low: float, high: float, mean: float, shape: float, weight: float
 ) -> None:
@@ -60,7 +60,7 @@ def add_gamma_moments(
         left = right if piece == right - left else left + piece
 
 
-@njit(cache=True)
+@compiled
 def add_gamma_cell_moments(
     moments: Floats, step: float, offset: float, mean: float, shape: float, weight: float
 ) -> None:

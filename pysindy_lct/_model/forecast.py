@@ -56,7 +56,7 @@ def simulate(fitted: Fitted, scenario: Scenario) -> Floats:
     )
     check_pulsed_terms(simulator.terms, parameters, simulator.sources, scenario.pulsed)
     try:
-        states = _run(simulator, parameters, scenario.x0, scenario)
+        states = _run(simulator, parameters, scenario.x0, scenario, scenario.rtol)
     except BlowUpError as error:
         clock = fitted.dataset.layout.clock
         if clock.dated:

@@ -11,10 +11,11 @@ import numpy as np
 from .._known.views import rearranged
 from .._records.dataset import Dataset, check_enough_samples
 from .._records.filling import states_at
+from .._records.frames import as_pandas
 from .._records.record import Record
 from .._regression.derivatives import Smoothed, differentiate
 from .._regression.design import Memory
-from .._typing import Floats
+from .._typing import Bools, Floats
 from .fitted import Fitted
 
 
@@ -92,9 +93,10 @@ def score_records(
     method: Any,
     metric: Callable[..., Any],
     options: dict[str, Any],
+    weights: Any = None,
 ) -> Any:
     """The metric of the predicted derivatives, on rows that depend on the data alone."""
-    targets, predictions = [], []
+    targets, predictions, scored = [], [], []
     for record in records:
         if record.x_dot is None:
             check_enough_samples(record, "x", fitted.by_states.layout)
@@ -106,6 +108,19 @@ def score_records(
         targets.append(smoothed.x_dot[smoothed.keep])
         predicted = predict_record(fitted, record, x, estimated=smoothed.estimated)
         predictions.append(predicted[smoothed.rows[smoothed.keep]])
+        scored.append(np.isin(np.arange(len(record.t)), smoothed.rows[smoothed.keep]))
     if sum(map(len, targets)) < 2:
         raise ValueError("Too few rows have every state and its derivative to score. Pass more.")
+    if weights is not None:
+        options = options | {"sample_weight": _scored_weights(weights, np.concatenate(scored))}
     return metric(np.vstack(targets), np.vstack(predictions), **options)
+
+
+def _scored_weights(weights: Any, scored: Bools) -> Floats:
+    """From those of all rows, in one array or one for each record; or those of the scored rows."""
+    weights = as_pandas(weights)
+    parts = weights if isinstance(weights, list | tuple) and np.ndim(weights[0]) else [weights]
+    joined = np.concatenate([np.asarray(part, float).reshape(len(part), -1) for part in parts])
+    if len(joined) not in (len(scored), scored.sum()):
+        raise ValueError(f"sample_weight has {len(joined)} rows, but x has {len(scored)}.")
+    return np.asarray(joined.mean(axis=1)[scored if len(joined) == len(scored) else slice(None)])

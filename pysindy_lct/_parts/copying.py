@@ -1,4 +1,4 @@
-"""Copies and parameters of PySINDy's parts, several of which defeat scikit-learn's own tools."""
+"""Copies of PySINDy's parts, several of which defeat scikit-learn's own tools."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import copy
 from typing import Any, TypeVar
 
 import pysindy as ps
-from sklearn.base import BaseEstimator
 
 Part = TypeVar("Part")
 
@@ -53,43 +52,3 @@ def _inputs_were_filled_in(library: Any) -> bool:
         return False
     shared = all(columns is inputs[0] for columns in inputs)
     return shared and list(inputs[0]) == list(range(library.n_features_in_))
-
-
-class HoldsParts(BaseEstimator):
-    """An estimator whose ``clone``, parameters and ``repr`` work whatever parts it holds."""
-
-    def __sklearn_clone__(self) -> Any:
-        settings = self.get_params(deep=False)
-        return type(self)(**{name: _clone(value) for name, value in settings.items()})
-
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The settings by name; with ``deep``, also those of each part that can list its own."""
-        settings = super().get_params(deep=False)
-        for name, part in list(settings.items()) if deep else ():
-            settings |= {f"{name}__{key}": value for key, value in _settings_of(part).items()}
-        return settings
-
-    def __repr__(self, N_CHAR_MAX: int = 700) -> str:
-        try:
-            return super().__repr__(N_CHAR_MAX)
-        except AttributeError:
-            return f"{type(self).__name__}(...)"
-
-    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
-        try:
-            return super()._repr_mimebundle_(**options)
-        except AttributeError:
-            return {"text/plain": repr(self)}
-
-
-def _clone(value: Any) -> Any:
-    if type(value).__module__.startswith(__name__.partition(".")[0]) and hasattr(value, "fit"):
-        return value.__sklearn_clone__()
-    return fresh_copy(value)
-
-
-def _settings_of(part: Any) -> dict[str, Any]:
-    try:
-        return {} if isinstance(part, type) else part.get_params()
-    except AttributeError:
-        return {}

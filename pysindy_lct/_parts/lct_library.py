@@ -18,7 +18,7 @@ from .._records.tables import read_table
 from .._terms.term_set import TermSet
 from .._typing import Floats
 from .._unknowns import is_fixed
-from .copying import HoldsParts
+from .holding import HoldsParts
 from .terms import LibraryWithMemory, library_terms
 from .timeline import Past, Timeline
 

@@ -69,6 +69,7 @@ class SavitzkyGolay(BaseDifferentiation):
             raise ValueError(f"order must be a whole number of at least 0, but got {self.order!r}.")
         times = np.asarray(t, dtype=float)
         times = times * np.arange(n_rows) if times.ndim == 0 else times
+        times = times[:, 0] if times.shape == (n_rows, 1) else times
         if times.shape != (n_rows,):
             raise ValueError(f"t has {times.size} times, but x has {n_rows} rows.")
         if n_rows < 3 or not np.all(np.diff(times) > 0):

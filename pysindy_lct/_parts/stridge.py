@@ -7,9 +7,9 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from numba import njit
 from pysindy.optimizers import BaseOptimizer
 
+from .._memory.compilation import compiled
 from .._typing import Floats, Ints
 
 _RIDGE_WEIGHTS = np.logspace(-6, 0, 7)
@@ -103,7 +103,7 @@ def _not_negative(name: str, value: Any) -> float:
     return float(value)
 
 
-@njit(cache=True)
+@compiled
 def _solve_all(
     gram: Floats, moments: Floats, libraries: Ints, threshold: float, weights: Floats
 ) -> Floats:
@@ -132,7 +132,7 @@ def _solve_all(
     return result
 
 
-@njit(cache=True)
+@compiled
 def _prune(
     gram: Floats,
     moment: Floats,
@@ -160,7 +160,7 @@ def _prune(
     return size
 
 
-@njit(cache=True)
+@compiled
 def _ridge(
     gram: Floats,
     moment: Floats,

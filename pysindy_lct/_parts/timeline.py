@@ -11,6 +11,7 @@ import numpy as np
 from .._limits import MIN_SAMPLES
 from .._memory.signal import Signal
 from .._records.clock import Clock, is_dated, is_step, read_stamps, stamps_from_step
+from .._records.frames import as_pandas
 from .._records.functions import UserFunction
 from .._records.sequences import is_sequence
 from .._records.tables import is_pandas, read_table
@@ -30,6 +31,7 @@ class Timeline:
     """
 
     def __init__(self, t: Any, history: Any) -> None:
+        t, history = as_pandas(t), as_pandas(history)
         # A list of numbers too short to be a record holds one step for each trajectory.
         several = isinstance(t, list | tuple) and (
             0 < len(t) < MIN_SAMPLES or any(map(is_sequence, t))
@@ -71,7 +73,9 @@ class Timeline:
 
     def agreeing(self, t: Any, n_rows: int) -> list[int]:
         """The trajectories whose steps are those of ``t``. There must be one."""
-        steps = np.diff(np.asarray(t, dtype=float)) if np.ndim(t) else np.full(n_rows - 1, t)
+        steps = (
+            np.diff(np.asarray(t, dtype=float).ravel()) if np.ndim(t) else np.full(n_rows - 1, t)
+        )
         found = []
         for index, own in enumerate(self._times):
             if np.ndim(own) == 0 or len(own) == n_rows:

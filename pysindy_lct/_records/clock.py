@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -13,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Floats
+from .frames import as_pandas, from_date_objects, without_arrow_times
 from .sequences import is_sequence
 from .tables import as_floats
 
@@ -52,6 +54,7 @@ def stamps_from_step(step: Any, n_rows: int, what: str) -> Any:
 
 def read_stamps(t: Any, what: str) -> Any:
     """A pandas index of numbers, dates, periods or durations, with none missing, in order."""
+    t = as_pandas(t)
     if not is_sequence(t):
         hint = " To use a column as the time, call set_index." if isinstance(t, str) else ""
         raise ValueError(f"{what} must be an array of times, but got {t!r:.40}.{hint}")
@@ -75,24 +78,16 @@ def read_stamps(t: Any, what: str) -> Any:
         values = as_floats(stamps, what)
         stamps = stamps if stamps.dtype.kind in "iu" else pd.Index(values, name=stamps.name)
     elif stamps.dtype == object:
-        stamps = _from_objects(stamps)
+        stamps = from_date_objects(stamps)
     if not stamps.is_monotonic_increasing:
         row = int(np.argmax(stamps[1:] < stamps[:-1])) + 1
         raise ValueError(
             f"{what} must increase, but t[{row}] = {stamps[row]} follows t[{row - 1}] = "
-            f"{stamps[row - 1]}. Sort the rows by time, or pass separate records as a list."
+            f"{stamps[row - 1]}. Sort the rows by time, or pass separate records as a list. A "
+            "search that draws shuffled rows, such as HalvingGridSearchCV, also causes this: use "
+            "GridSearchCV with TimeSeriesSplit."
         )
     return stamps
-
-
-def _from_objects(stamps: Any) -> Any:
-    """Plain dates, or times whose offset from UTC changes with the season."""
-    zoned = getattr(stamps[0], "tzinfo", None) is not None
-    try:
-        return pd.to_datetime(stamps, utc=zoned)
-    except pd.errors.OutOfBoundsDatetime:
-        # pandas 2 chooses nanoseconds, which reach only from the year 1677 to 2262.
-        return pd.DatetimeIndex(stamps, dtype="datetime64[us, UTC]" if zoned else "datetime64[us]")
 
 
 def _as_index(t: Any, what: str) -> Any:
@@ -109,11 +104,25 @@ def _as_index(t: Any, what: str) -> Any:
             raise ValueError(f"{what} must be one flat array of times, but has shape {t.shape}.")
         if t.dtype.kind == "f":
             t = t.astype(float)
-    return pd.Index(t, copy=True).infer_objects()
+    return without_arrow_times(pd.Index(t, copy=True)).infer_objects()
 
 
 def _instants(stamps: Any) -> Any:
-    return stamps.to_timestamp() if isinstance(stamps, pd.PeriodIndex) else stamps
+    if not isinstance(stamps, pd.PeriodIndex):
+        return stamps
+    try:
+        return stamps.to_timestamp()
+    except pd.errors.OutOfBoundsDatetime:
+        seconds = stamps.asfreq("s", "start").astype(np.int64)
+        return pd.DatetimeIndex(seconds.to_numpy().astype("datetime64[s]"))
+
+
+def _since(instants: Any, origin: Any) -> Any:
+    try:
+        return instants - origin
+    except (OverflowError, pd.errors.OutOfBoundsDatetime):
+        # Nanoseconds run out after 292 years.
+        return instants.as_unit("us") - origin.as_unit("us")
 
 
 def _kind(stamps: Any) -> str:
@@ -151,16 +160,16 @@ class Clock:
                 f"{what} holds {kind}, but the model's times are {self.kind}. "
                 "Give all times in the same form."
             )
-        return _in_units(_instants(stamps) - self.origin, self.unit)
+        return _in_units(_since(_instants(stamps), self.origin), self.unit)
 
     def to_stamps(self, times: Floats) -> Any:
         """Floats as the user's kind of time."""
         if not self.dated:
             return times
         seconds = times * (self.unit / pd.Timedelta(1, "s"))
-        # Nanoseconds run out after 292 years.
         unit, per_second = ("ns", 1e9) if np.abs(seconds).max(initial=0) < 1e6 else ("us", 1e6)
-        return self.origin + pd.TimedeltaIndex(np.rint(seconds * per_second).astype(f"m8[{unit}]"))
+        origin = self.origin if unit == "ns" else self.origin.as_unit(unit)
+        return origin + pd.TimedeltaIndex(np.rint(seconds * per_second).astype(f"m8[{unit}]"))
 
     def length(self, duration: Any, what: str) -> float:
         """A duration in the clock's unit."""
@@ -206,6 +215,9 @@ def _default_unit(instants: Sequence[Any]) -> str:
 
 def _read_unit(time_unit: Any) -> Any:
     bare = isinstance(time_unit, str) and time_unit.isalpha()
+    # pandas' name for the starts of months, which its Timedelta would read as milliseconds.
+    if isinstance(time_unit, str) and re.search("MS(?![A-Za-z])", time_unit):
+        raise _unit_error(time_unit)
     try:
         unit = pd.Timedelta(f"1{time_unit}" if bare else time_unit)
     except ValueError as error:

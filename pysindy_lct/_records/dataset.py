@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from .._limits import MIN_SAMPLES
+from .._limits import MIN_SAMPLES, MIN_SAMPLES_BESIDE_OTHERS
 from .assembly import assemble_record
+from .codes import check_no_missing_codes
 from .controls import add_controls
 from .derivatives import add_derivatives
 from .filling import measured
@@ -81,25 +82,37 @@ def read_dataset(
     whole = []
     for tables, weight, past in zip(driven, weights, pasts, strict=True):
         record = assemble_record(tables, layout)
+        for name, column in zip(layout.names, (*record.x.T, *record.u.T), strict=True):
+            check_no_missing_codes(column, f"Column {name!r}" + several * f" of {tables.x.what}")
         record = add_readings(record, layout, weight, tables.given.suffix)
         check_readings(record, layout, tables.x.what)
         record = add_derivatives(record, tables, layout)
-        check_enough_samples(record, tables.x.what, layout)
+        check_enough_samples(
+            record, tables.x.what, layout, MIN_SAMPLES_BESIDE_OTHERS if several else MIN_SAMPLES
+        )
         whole.append(with_past(record, read_past(past, layout, record)))
+    longest = max(range(len(whole)), key=lambda index: _fewest_samples(whole[index]))
+    check_enough_samples(whole[longest], driven[longest].x.what, layout)
     indexes = tuple(tables.x.index for tables in driven)
     return Dataset(tuple(map(_trimmed, whole)), tuple(whole), layout, several, indexes)
 
 
-def check_enough_samples(record: Record, what: str, layout: Layout) -> None:
+def check_enough_samples(
+    record: Record, what: str, layout: Layout, least: int = MIN_SAMPLES
+) -> None:
     """Refuse a record that is too short to show how its states change."""
     for name, column in zip(layout.names, record.x.T, strict=False):
         count = len(measured(record.t, column)[0])
-        if count < MIN_SAMPLES:
+        if count < least:
             raise ValueError(
                 f"{what} has too few rows: {name!r} is measured at {count} distinct times, and at "
-                f"least {MIN_SAMPLES} are needed. Pass a longer record, with one row for each "
+                f"least {least} are needed. Pass a longer record, with one row for each "
                 "time; a list of arrays counts as several records."
             )
+
+
+def _fewest_samples(record: Record) -> int:
+    return min(len(measured(record.t, column)[0]) for column in record.x.T)
 
 
 def _trimmed(record: Record) -> Record:

@@ -15,6 +15,7 @@ from .clock import is_step, read_stamps
 from .control_kinds import HELD
 from .driving import after_past, join_each, read_earlier
 from .filling import measured
+from .frames import as_pandas
 from .functions import UserFunction
 from .intervals import as_states, interval_widths
 from .layout import Layout
@@ -92,6 +93,7 @@ class _ConstantPast:
 
 def history_of_each(history: Any, count: int, several: bool) -> list[Any]:
     """Each record's history. With several records a list gives one each, and a tuple is a pair."""
+    history = as_pandas(history)
     if several and isinstance(history, list):
         return one_each(history, count, "history")
     return [history] * count

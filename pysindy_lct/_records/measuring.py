@@ -13,6 +13,7 @@ from .._measuring.measurement import Measurement
 from .._measuring.noise import NOISES
 from .._typing import Floats
 from .clock import is_duration
+from .frames import as_pandas
 from .intervals import as_states, interval_widths
 from .layout import Layout
 from .record import Readings, Record
@@ -24,6 +25,7 @@ _EXAMPLE = "as in {'hares': Measurement(noise='counts')}"
 
 def weights_of_each(sample_weight: Any, count: int, several: bool) -> list[Any]:
     """Each record's ``sample_weight``."""
+    sample_weight = as_pandas(sample_weight)
     if several and sample_weight is not None:
         return one_each(sample_weight, count, "sample_weight")
     return [sample_weight] * count

@@ -26,6 +26,7 @@ from .driving import (
     steady_signals,
 )
 from .filling import states_at
+from .frames import as_pandas
 from .functions import UserFunction
 from .history import (
     SampledPast,
@@ -48,7 +49,7 @@ class Scenario:
 
     ``past`` gives the states before the start, and ``controls`` the controls at any time.
     ``index`` labels the result, if that is to be a frame. ``x0_is`` tells how sure the start is.
-    ``pulsed`` lists the controls that hold a pulse.
+    ``pulsed`` lists the controls that hold a pulse. ``rtol`` is None for the default.
     """
 
     start: float
@@ -59,13 +60,14 @@ class Scenario:
     index: Any = None
     x0_is: Literal["exact", "measured", "fitted"] = "exact"
     pulsed: tuple[int, ...] = ()
+    rtol: float | None = None
 
 
 def read_scenario(
     dataset: Dataset, origin: tuple[float, Floats], x0: Any, t: Any, u: Any, history: Any
 ) -> Scenario:
     """With no ``x0``, start where ``history`` ends, or else at the time and state ``origin``."""
-    layout = dataset.layout
+    layout, (u, history) = dataset.layout, map(as_pandas, (u, history))
     if is_step(t):
         raise ValueError("t must be the times at which to simulate, not a step.")
     stamps = read_stamps(t, "t")
@@ -105,7 +107,7 @@ def read_future(
     dataset: Dataset, record: Record, t: Any, u: Any
 ) -> tuple[Floats, Any, list[Signal]]:
     """A forecast's times, the index of its result, and the controls over the record and after."""
-    layout = dataset.layout
+    layout, u = dataset.layout, as_pandas(u)
     if is_step(t):
         raise ValueError("t must be the times to forecast, not a step.")
     stamps = read_stamps(t, "t")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from .frames import as_pandas
 from .sequences import is_sequence, one_each
 
 
@@ -21,6 +22,7 @@ class Given:
 
 def split_records(x: Any, t: Any, x_dot: Any, u: Any) -> tuple[list[Given], bool]:
     """Each record's arguments, and whether they came as a list."""
+    x, t, x_dot, u = map(as_pandas, (x, t, x_dot, u))
     if not _holds_several(x, t):
         return [Given(x, t, x_dot, u, "")], False
     count = len(x)

@@ -14,6 +14,7 @@ import pandas as pd
 
 from .._limits import MAX_MAGNITUDE, MAX_VARIABLES
 from .._typing import Floats
+from .frames import as_pandas, without_arrow_times
 from .sequences import is_sequence
 
 
@@ -65,20 +66,30 @@ def counts_rows(index: Any) -> bool:
     return is_range(index) and index.name is None and (index.start, index.step) == (0, 1)
 
 
+def is_left_of_row_numbers(index: Any) -> bool:
+    """Whether an index looks like that numbering after some rows were dropped."""
+    if index.name is not None or index.dtype.kind not in "iu" or len(index) < 2:
+        return False
+    whole = index[0] == 0 and index[-1] == len(index) - 1
+    return bool(not whole and 0 <= index[0] < len(index) and np.diff(index).min() == 1)
+
+
 def read_table(data: Any, what: str) -> Table:
     """One row for each time and one column for each variable; a flat sequence is one column."""
     labels: tuple[str, ...] | None
+    data = as_pandas(data)
     if isinstance(data, Mapping):
         data = _frame_of(data, what)
     if isinstance(data, pd.Series):
         _check_shape((len(data), 1), what)
         labels = None if data.name is None else (str(data.name),)
-        return Table(what, (data,), labels, data.index)
+        return Table(what, (data,), labels, without_arrow_times(data.index))
     if isinstance(data, pd.DataFrame):
         _check_shape(data.shape, what)
         labels = None if counts_rows(data.columns) else tuple(map(str, data.columns))
         check_distinct(labels or (), f"The columns of {what}")
-        return Table(what, tuple(column for _, column in data.items()), labels, data.index)
+        columns = tuple(column for _, column in data.items())
+        return Table(what, columns, labels, without_arrow_times(data.index))
     array = _array_of(data, what)
     _check_shape(array.shape, what)
     return Table(what, tuple(array.T), None, None)
@@ -86,6 +97,7 @@ def read_table(data: Any, what: str) -> Table:
 
 def read_row(data: Any, what: str) -> Table:
     """One value for each variable, by name if the values have names."""
+    data = as_pandas(data)
     if isinstance(data, pd.Series):
         over_time = data.index.dtype.kind in "fMm" or isinstance(data.index, pd.PeriodIndex)
         data = data.to_numpy() if over_time or counts_rows(data.index) else data.to_dict()
@@ -115,7 +127,8 @@ def as_floats(column: Any, what: str) -> Floats:
     kind = column.dtype.kind
     if kind in "Mm" or isinstance(column.dtype, pd.PeriodDtype):
         raise ValueError(
-            f"{what} holds times, not numbers. Make it the index with set_index, or pass it as t."
+            f"{what} holds times, not numbers. Take it out of the table and pass it as t, or in "
+            "pandas make it the index with set_index."
         )
     if kind == "c":
         raise ValueError(f"{what} is complex. Pass its real and imaginary parts as two columns.")
@@ -156,7 +169,7 @@ def _objects_as_floats(column: Any, what: str) -> Floats:
 
 def _frame_of(columns: Mapping[Any, Any], what: str) -> Any:
     try:
-        return pd.DataFrame(dict(columns))
+        return pd.DataFrame({name: as_pandas(column) for name, column in columns.items()})
     except ValueError as error:
         raise ValueError(f"The entries of {what} must be columns of one length.") from error
 
@@ -174,7 +187,7 @@ def _array_of(data: Any, what: str) -> Any:
         array = np.asarray(data, dtype=object)
     if array.ndim == 0:
         raise ValueError(
-            f"{what} must be an array, a list or a pandas object with one row for each time, "
+            f"{what} must be an array, a list or a data frame with one row for each time, "
             f"but got {data!r:.40}."
         )
     if array.ndim > 2:

@@ -9,8 +9,9 @@ from typing import Any
 from .._typing import Floats
 from .._warn import warn
 from .clock import Clock, choose_clock, is_step, read_stamps, stamps_from_step
+from .codes import check_not_coded_dates
 from .splitting import Given
-from .tables import Table, counts_rows, read_table
+from .tables import Table, counts_rows, is_left_of_row_numbers, read_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,9 @@ def time_records(records: Sequence[Given], time_unit: Any) -> list[Timed]:
     """The records of a fit, on the clock that suits them all."""
     tables = [read_x(given) for given in records]
     all_stamps = [stamps_of(given, x) for given, x in zip(records, tables, strict=True)]
+    for given, stamps in zip(records, all_stamps, strict=True):
+        if not is_step(given.t):
+            check_not_coded_dates(stamps)
     clock = choose_clock(all_stamps, time_unit)
     timed = []
     for given, x, stamps in zip(records, tables, all_stamps, strict=True):
@@ -64,7 +68,7 @@ def _stamps_from_index(x: Table) -> Any:
             "t is required: pass the step or the sample times, or give x as a pandas object "
             "with a time index."
         )
-    if counts_rows(x.index):
+    if counts_rows(x.index) or is_left_of_row_numbers(x.index):
         warn(
             f"{x.what} has no time index, so its row numbers serve as times. "
             "Pass t, or call set_index, if the step is not 1."

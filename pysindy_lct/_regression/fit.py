@@ -39,11 +39,15 @@ def fit_regression(
     rows = usable_rows(theta, problem.terms)
     roots = np.sqrt(np.concatenate(weights))[:, None]
     theta, targets = (part * (roots / np.sqrt(np.mean(roots**2))) for part in (theta, targets))
-    coefficients = regress(optimizer, theta[rows], targets[rows], problem.lower, problem.upper)
+    coefficients, optimizer = regress(
+        optimizer, theta[rows], targets[rows], problem.lower, problem.upper
+    )
     fitted = Parameters(coefficients, tuple(kernels), constants)
     score = _bic(theta[rows], targets[rows], coefficients)
     checks = (*_check_domain(theta, problem.terms), *_check_memory(problem, memories, fitted))
-    return Fit(fitted, ((score, fitted),), smoothed_states(memories), checks=checks)
+    return Fit(
+        fitted, ((score, fitted),), smoothed_states(memories), checks=checks, optimizer=optimizer
+    )
 
 
 def _row_weights(memory: Memory) -> Floats:

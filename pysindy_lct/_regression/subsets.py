@@ -5,15 +5,15 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numba import njit
 
+from .._memory.compilation import compiled
 from .._typing import Bools, Floats, Ints
 
 # A term that others explain to this share of its square adds nothing but rounding error.
 _COLLINEAR = 1e-12
 
 
-@njit(cache=True)
+@compiled
 def best_subsets(
     gram: Floats, moments: Floats, lower: Floats, upper: Floats, largest: int, keep: int, beam: int
 ) -> tuple[Floats, Ints]:
@@ -113,7 +113,7 @@ def best_subsets(
     return gains, chosen
 
 
-@njit(cache=True)
+@compiled
 def all_subsets(
     gram: Floats, moments: Floats, lower: Floats, upper: Floats, largest: int, keep: int
 ) -> tuple[Floats, Ints]:
@@ -162,14 +162,14 @@ def all_subsets(
     return gains, chosen
 
 
-@njit(cache=True)
+@compiled
 def _scramble(term: int) -> np.uint64:
     """A hash whose sum over a subset identifies it, whatever the order."""
     value = np.uint64(term + 1) * np.uint64(0x9E3779B97F4A7C15)
     return (value ^ (value >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
 
 
-@njit(cache=True)
+@compiled
 def _include(gram: Floats, rows: Floats, norms: Floats, cross: Floats, depth: int, j: int) -> float:
     """Project term ``j`` out of all the others, in place, and return what it explains."""
     pivot = math.sqrt(norms[j])
@@ -189,7 +189,7 @@ def _include(gram: Floats, rows: Floats, norms: Floats, cross: Floats, depth: in
     return share**2
 
 
-@njit(cache=True)
+@compiled
 def _signs_allowed(
     rows: Floats, subset: Ints, moments: Floats, lower: Floats, upper: Floats
 ) -> bool:
@@ -215,7 +215,7 @@ def _signs_allowed(
     return True
 
 
-@njit(cache=True)
+@compiled
 def best_of_versions(
     columns: Floats,
     moving: Floats,
@@ -261,7 +261,7 @@ def best_of_versions(
     return misfits, chosen
 
 
-@njit(cache=True)
+@compiled
 def subset_misfits(columns: Floats, target: Floats, members: Bools) -> Floats:
     """The least sum of squares on each subset of the columns, by Gram-Schmidt."""
     n_rows, n_terms = columns.shape

@@ -70,7 +70,8 @@ def profile_kernels(search: Search) -> Profile:
         min(search.best.deviance, lowest.deviance),
         Z95**2 * posterior.inflation * posterior.shortness,
     )
-    plausible = [other for other in [model, *tried] if other.deviance <= least + rise + _ROUNDING]
+    fits = dict.fromkeys([model, *tried, search.best])
+    plausible = [other for other in fits if other.deviance <= least + rise + _ROUNDING]
     means = {copy: _ends(walk, copy, least, rise, plausible) for copy, walk in walks.items()}
     return Profile(plausible, means)
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import io
 import textwrap
+from collections.abc import Callable
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -16,6 +18,7 @@ from ._plane import plot_scores, plot_stability
 
 _WIDTH, _ROW_HEIGHT = 11.0, 2.5
 _FORECAST = 0.25
+_DOTS_PER_INCH = 130
 
 
 def plot_overview(model: Any, *, record: int = 0) -> Figure:
@@ -42,13 +45,24 @@ def plot_overview(model: Any, *, record: int = 0) -> Figure:
     >>> len(plotting.plot_overview(model).axes)
     2
     """
+    return _draw_overview(model, record, plt.figure)
+
+
+def overview_png(model: Any, record: int) -> bytes:
+    """The same as a picture. pyplot is not told of it, so no window opens."""
+    picture = io.BytesIO()
+    _draw_overview(model, record, Figure).savefig(picture, format="png", dpi=_DOTS_PER_INCH)
+    return picture.getvalue()
+
+
+def _draw_overview(model: Any, record: int, new_figure: Callable[..., Figure]) -> Figure:
     fitted = fitted_of(model)
     record = fitted.record_index(record)
     shown, n_delays = panels(fitted), len(fitted.used_copies())
     over_time = [1.0] * len(shown) + [0.7]
     heights = [sum(over_time)] + [1.2] * n_delays
     ahead = outlook_or_error(fitted, record, _FORECAST)
-    figure = plt.figure(figsize=(_WIDTH, _ROW_HEIGHT * sum(heights)), layout="constrained")
+    figure = new_figure(figsize=(_WIDTH, _ROW_HEIGHT * sum(heights)), layout="constrained")
     top, *rows = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
 
     axes = top.subplots(len(over_time), sharex=True, height_ratios=over_time)

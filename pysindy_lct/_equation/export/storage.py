@@ -5,10 +5,10 @@ from __future__ import annotations
 import json
 import math
 import os
-import uuid
 from pathlib import Path
 from typing import Any
 
+from ..._files import write_atomically
 from ..._memory.kernels import GammaKernel, Kernel, MixtureKernel
 from ..._records.control_kinds import SMOOTH, ControlKind, read_kind
 from ..._results import Delay
@@ -37,25 +37,7 @@ def save_system(system: System, path: str | os.PathLike[str]) -> None:
         _read_system(data)
     except ValueError as error:
         raise ValueError(f"The equation cannot be saved in a form that loads: {error}") from None
-
-    target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(
-            f"Cannot save to {path}: the folder {target.parent} does not exist."
-        )
-    if target.exists() and not target.is_file():
-        raise ValueError(f"Cannot save to {path}: it is not a file. Give the name of one.")
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with open(draft, "xb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            draft.chmod(target.stat().st_mode)
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
+    write_atomically(path, data)
 
 
 def load_system(path: str | os.PathLike[str]) -> System:
