@@ -529,3 +529,13 @@ def test_a_grid_search_tells_delays_half_a_row_apart(case, criterion):
     search = DelayGridSearch(regression(kind), **grid, criterion=criterion, verbose=False)
     search.fit(frame)
     assert search.best_params_["mean_delay"] == KERNEL.mean
+
+
+@pytest.mark.parametrize("shape", [0.3, 0.6, 0.9, 1.5])
+def test_a_dose_arrives_as_the_kernel_says_from_a_state_of_zero(shape):
+    t = np.linspace(0, 6, 25)
+    equation = DelayEquation(
+        {"c": "dose_tau"}, {"dose": GammaKernel(0.6, shape)}, controls={"dose": "pulses"}
+    )
+    arrived = 4 * stats.gamma(shape, scale=0.6 / shape).cdf(t)
+    assert_allclose(equation.simulate([0], t, u=([0], [4.0]))[:, 0], arrived, rtol=1e-6)

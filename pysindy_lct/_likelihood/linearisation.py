@@ -234,6 +234,19 @@ class Linearisation:
             paths[:, :, column] = move
         return paths
 
+    def amplification(self) -> float:
+        """How many spreads the path would stray, with no samples to hold it, under small errors.
+
+        The errors are relative, are shared evenly among the cells, and add up to 1.
+        """
+        mesh, n = self.mesh, self.mesh.n_dynamic
+        sizes = np.abs(self.at.path[self.equations.layout.position]) / mesh.n_nodes
+        forcing = sizes[:, :, None] * np.eye(mesh.n_states, n)
+        means, paths = np.zeros((*self.start.means.shape, n)), np.empty(forcing.shape)
+        unheard = np.zeros(self.gains.shape), np.zeros((len(self.gains), n))
+        kalman.filter_means(self.tape, unheard[0], means, forcing, unheard[1], paths)
+        return float(np.max(np.abs(paths[:, :n]) / mesh.scale[:n, None]))
+
     def first_state(self) -> tuple[Floats, Floats]:
         """How the very first state follows each parameter, and its covariance if they are fixed."""
         n, slots = self.mesh.n_states, self.dynamics.slots

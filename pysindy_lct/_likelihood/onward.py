@@ -138,7 +138,7 @@ class Onward:
                 values = driving.values(control, self.posterior.model.held_past)
                 places = driving.position[begin:], driving.earliest[begin:]
                 driven[copy] = np.column_stack(
-                    [convolve(values, own.copy(), *places) for own in weights.T]
+                    [convolve(values, own, *places) for own in weights.T]
                 )
         return driven
 

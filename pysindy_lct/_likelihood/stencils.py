@@ -106,17 +106,20 @@ def _spread(table: Floats, moments: Floats) -> Floats:
     return weights
 
 
-@vectorised
 def convolve(values: Floats, weights: Floats, position: Ints, earliest: Ints) -> Floats:
     """Weighted sums of ``values`` back from each ``position``, held before ``earliest``."""
-    n_lags = len(weights)
-    backward = np.empty(n_lags)
-    beyond = np.zeros(n_lags + 1)
+    return _convolve(values, weights[::-1].copy(), position, earliest)
+
+
+@vectorised
+def _convolve(values: Floats, backward: Floats, position: Ints, earliest: Ints) -> Floats:
+    n_lags = len(backward)
+    beyond = np.empty(n_lags + 1)
+    beyond[n_lags] = 0.0
     for lag in range(n_lags - 1, -1, -1):
-        backward[n_lags - 1 - lag] = weights[lag]
-        beyond[lag] = beyond[lag + 1] + weights[lag]
+        beyond[lag] = beyond[lag + 1] + backward[n_lags - 1 - lag]
     skip = 0
-    while skip < n_lags - 1 and weights[skip] == 0.0:
+    while skip < n_lags - 1 and backward[n_lags - 1 - skip] == 0.0:
         skip += 1
     result = np.empty(len(position))
     for i in range(len(position)):

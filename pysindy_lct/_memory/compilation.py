@@ -6,6 +6,7 @@ it would load old machine code and run it on the new arrays. So cached names fol
 
 from __future__ import annotations
 
+import gc
 import multiprocessing
 import sys
 import zlib
@@ -64,23 +65,35 @@ inlined = partial(compiled, forceinline=True)
 vectorised = partial(compiled, fastmath={"reassoc", "contract", "arcp", "nsz"})
 
 
-class _Notice(event.Listener):
-    """Says once why the wait is long. numba reports only what it did not find in its cache."""
+class _Compiling(event.Listener):
+    """Hears of what numba did not find in its cache, under numba's own lock.
 
-    said = False
+    It says once why the wait is long. And it rests the garbage collector, which would otherwise
+    spend an eighth of that time on the compiler's many small objects.
+    """
+
+    said = collects = False
+    outermost: Any = None
 
     def on_start(self, start: Any) -> None:
-        ours = start.data["dispatcher"].py_func.__module__.startswith(_PACKAGE)
-        if ours and not self.said and _TELLING.get() and multiprocessing.parent_process() is None:
+        dispatcher = start.data["dispatcher"]
+        if self.outermost or not str(dispatcher.py_func.__module__).startswith(_PACKAGE):
+            return
+        self.outermost, self.collects = dispatcher, gc.isenabled()
+        gc.disable()
+        if not self.said and _TELLING.get() and multiprocessing.parent_process() is None:
             self.said = True
             if sys.stderr is not None:
                 print(_NOTICE, file=sys.stderr, flush=True)
 
     def on_end(self, end: Any) -> None:
-        pass
+        if end.data["dispatcher"] is self.outermost:
+            self.outermost = None
+            if self.collects:
+                gc.enable()
 
 
-event.register("numba:compile", _Notice())
+event.register("numba:compile", _Compiling())
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,6 @@ from .._typing import Bools, Floats, Ints
 _COLLINEAR = 1e-12
 
 
-@compiled
 def best_subsets(
     gram: Floats, moments: Floats, lower: Floats, upper: Floats, largest: int, keep: int, beam: int
 ) -> tuple[Floats, Ints]:
@@ -27,46 +27,131 @@ def best_subsets(
     Returns the gains, (largest + 1, keep), best first and -inf where there is no such subset,
     and the optional terms of each, (largest + 1, keep, largest), padded with -1.
     """
-    n = len(moments)
-    gains = np.full((largest + 1, keep), -np.inf)
-    chosen = np.full((largest + 1, keep, largest), -1)
-    usable = np.zeros(n, np.bool_)
-    forced = np.empty(n, np.int64)
-    n_forced = 0
-    for j in range(n):
-        usable[j] = lower[j] < upper[j] and 0 < gram[j, j] < np.inf
-        if usable[j] and (lower[j] > 0 or upper[j] < 0):
-            forced[n_forced] = j
-            n_forced += 1
+    gains, chosen = _blank_results(largest, keep)
+    room = _beam_room(lower, upper, largest, beam)
+    _search_beam(*_plain(gram, moments, lower, upper), beam, gains, chosen, *room)
+    return gains, chosen
 
-    # Each subset carries its rows of the Cholesky factor, and what they leave of every term.
-    width = max(n, beam)
-    rows = np.empty((2, width, n_forced + largest, n))
-    norms = np.empty((2, width, n))
-    cross = np.empty((2, width, n))
-    members = np.empty((2, width, n_forced + largest), np.int64)
-    explained = np.zeros((2, width))
+
+def all_subsets(
+    gram: Floats, moments: Floats, lower: Floats, upper: Floats, largest: int, keep: int
+) -> tuple[Floats, Ints]:
+    """`best_subsets` by trying every one, for terms of which none is required.
+
+    A beam loses the subsets whose terms are of use only all together.
+    """
+    n, (gains, chosen) = len(moments), _blank_results(largest, keep)
+    rows, (norms, cross) = np.empty((largest, n)), np.empty((2, largest + 1, n))
+    norms[0], cross[0], gains[0, 0] = np.diagonal(gram), moments, 0.0
+    room = rows, norms, cross, np.full(largest, -1), np.zeros(largest + 1), np.empty(largest)
+    _search_all(*_plain(gram, moments, lower, upper), gains, chosen, *room)
+    return gains, chosen
+
+
+def best_of_versions(
+    columns: Floats,
+    moving: Floats,
+    which: Ints,
+    lower: Floats,
+    upper: Floats,
+    largest: int,
+    beam: int,
+) -> tuple[Floats, Ints]:
+    """Misfits and terms of the best subsets, for each version in ``moving`` of some terms.
+
+    The last of ``columns`` is the target.
+    """
+    full, products = columns @ columns.T, moving @ columns.T
+    products[:, :, which] = moving @ moving.swapaxes(1, 2)
+    # A term with a fixed coefficient is taken off the target.
+    blend = np.append(-np.where(lower == upper, lower, 0.0), 1.0)
+    given = np.flatnonzero(blend)
+    moments = np.tile(full[:, given] @ blend[given], (len(moving), 1))
+    moved = np.flatnonzero(blend[which])
+    moments += blend[which[moved]] @ (products[:, moved] - full[which[moved]])
+    moments[:, which] = products[:, :, given] @ blend[given]
+    totals = moments[:, given] @ blend[given]
+
+    gram, moments, products, lower, upper = _plain(
+        full[:-1, :-1], moments[:, :-1], products[:, :, :-1], lower, upper
+    )
+    gains, chosen = _blank_results(largest, 1, len(moving))
+    room, columns_moved = _beam_room(lower, upper, largest, beam), gram.T
+    for version, own in enumerate(products):
+        gram[which] = columns_moved[which] = own
+        _search_beam(
+            gram, moments[version], lower, upper, beam, gains[version], chosen[version], *room
+        )
+    return totals[:, None] - gains[:, :, 0], chosen[:, :, 0]
+
+
+def _plain(*arrays: Floats) -> list[Floats]:
+    """Copies of one layout, since each other layout would be compiled anew."""
+    return [np.array(array, dtype=float, order="C") for array in arrays]
+
+
+def _blank_results(largest: int, keep: int, *versions: int) -> tuple[Floats, Ints]:
+    shape = (*versions, largest + 1, keep)
+    return np.full(shape, -np.inf), np.full((*shape, largest), -1)
+
+
+def _beam_room(lower: Floats, upper: Floats, largest: int, beam: int) -> tuple[Any, ...]:
+    """The arrays in which `_search_beam` works, for an old and a new generation of subsets."""
+    n, depth = len(lower), largest + int(np.sum((lower < upper) & ((lower > 0) | (upper < 0))))
+    shape = 2, max(n, beam)
+    return (
+        np.empty((*shape, depth, n)),
+        *np.empty((2, *shape, n)),
+        np.empty((*shape, depth), np.int64),
+        np.empty(shape),
+        np.empty(shape, np.uint64),
+        *np.empty(shape, np.int64),
+        np.empty(depth),
+    )
+
+
+@compiled
+def _search_beam(
+    gram: Floats,
+    moments: Floats,
+    lower: Floats,
+    upper: Floats,
+    beam: int,
+    gains: Floats,
+    chosen: Ints,
+    rows: Floats,
+    norms: Floats,
+    cross: Floats,
+    members: Ints,
+    explained: Floats,
+    keys: Any,
+    parents: Ints,
+    terms: Ints,
+    solution: Floats,
+) -> None:
+    """Each subset carries its rows of the Cholesky factor, and what they leave of every term."""
+    n, width, keep = len(moments), len(parents), gains.shape[1]
     for j in range(n):
-        norms[0, 0, j], cross[0, 0, j] = gram[j, j], moments[j]
-    depth = 0
-    for j in forced[:n_forced]:
-        if norms[0, 0, j] > _COLLINEAR * gram[j, j]:
+        # A term that is not on offer has nothing left to give.
+        usable = lower[j] < upper[j] and 0 < gram[j, j] < np.inf
+        norms[0, 0, j], cross[0, 0, j] = gram[j, j] if usable else -np.inf, moments[j]
+    depth = keys[0, 0] = explained[0, 0] = 0
+    for j in range(n):
+        if (lower[j] > 0 or upper[j] < 0) and norms[0, 0, j] > _COLLINEAR * gram[j, j]:
             explained[0, 0] += _include(gram, rows[0, 0], norms[0, 0], cross[0, 0], depth, j)
             members[0, 0, depth] = j
             depth += 1
     n_forced = depth
     gains[0, 0] = explained[0, 0]
 
-    keys = np.zeros((2, width), np.uint64)
-    parents, terms = np.empty(width, np.int64), np.empty(width, np.int64)
     count, old = 1, 0
-    for size in range(1, largest + 1):
+    for size in range(1, len(gains)):
         new = 1 - old
         # Every single term is kept, so that pairs which only work together are found.
         room, found = (width if size == 1 else beam), 0
         for parent in range(count):
             for j in range(n):
-                if not (usable[j] and norms[old, parent, j] > _COLLINEAR * gram[j, j]):
+                if not norms[old, parent, j] > _COLLINEAR * gram[j, j]:
                     continue
                 gain = explained[old, parent] + cross[old, parent, j] ** 2 / norms[old, parent, j]
                 if not gain >= 0 or (found == room and gain <= explained[new, room - 1]):
@@ -104,33 +189,33 @@ def best_subsets(
             members[new, slot, depth] = terms[slot]
             _include(gram, rows[new, slot], norms[new, slot], cross[new, slot], depth, terms[slot])
             subset = members[new, slot, : depth + 1]
-            if reported < keep and _signs_allowed(rows[new, slot], subset, moments, lower, upper):
+            if reported < keep and _signs_allowed(
+                rows[new, slot], subset, moments, lower, upper, solution
+            ):
                 gains[size, reported] = explained[new, slot]
                 for level in range(size):
                     chosen[size, reported, level] = subset[n_forced + level]
                 reported += 1
         count, old, depth = found, new, depth + 1
-    return gains, chosen
 
 
 @compiled
-def all_subsets(
-    gram: Floats, moments: Floats, lower: Floats, upper: Floats, largest: int, keep: int
-) -> tuple[Floats, Ints]:
-    """`best_subsets` by trying every one, for terms of which none is required.
-
-    A beam loses the subsets whose terms are of use only all together.
-    """
-    n = len(moments)
-    gains = np.full((largest + 1, keep), -np.inf)
-    chosen = np.full((largest + 1, keep, largest), -1)
-    rows, explained = np.empty((largest, n)), np.zeros(largest + 1)
-    norms, cross = np.empty((largest + 1, n)), np.empty((largest + 1, n))
-    for j in range(n):
-        norms[0, j], cross[0, j] = gram[j, j], moments[j]
-    # Depth first: ``members`` counts up like an odometer whose digits rise.
-    members, depth = np.full(largest, -1), 0
-    gains[0, 0] = 0.0
+def _search_all(
+    gram: Floats,
+    moments: Floats,
+    lower: Floats,
+    upper: Floats,
+    gains: Floats,
+    chosen: Ints,
+    rows: Floats,
+    norms: Floats,
+    cross: Floats,
+    members: Ints,
+    explained: Floats,
+    solution: Floats,
+) -> None:
+    """Depth first: ``members`` counts up like an odometer whose digits rise."""
+    n, largest, keep, depth = len(moments), len(members), gains.shape[1], 0
     while depth >= 0:
         members[depth] += 1
         j = members[depth]
@@ -146,7 +231,7 @@ def all_subsets(
                 norms[size, k], cross[size, k] = norms[depth, k], cross[depth, k]
             _include(gram, rows, norms[size], cross[size], depth, j)
         if gain > gains[size, keep - 1] and _signs_allowed(
-            rows, members[:size], moments, lower, upper
+            rows, members[:size], moments, lower, upper, solution
         ):
             slot = keep - 1
             while slot > 0 and gains[size, slot - 1] < gain:
@@ -159,7 +244,6 @@ def all_subsets(
                 chosen[size, slot, level] = members[level]
         if size < largest:
             members[size], depth = j, size
-    return gains, chosen
 
 
 @compiled
@@ -191,7 +275,7 @@ def _include(gram: Floats, rows: Floats, norms: Floats, cross: Floats, depth: in
 
 @compiled
 def _signs_allowed(
-    rows: Floats, subset: Ints, moments: Floats, lower: Floats, upper: Floats
+    rows: Floats, subset: Ints, moments: Floats, lower: Floats, upper: Floats, solution: Floats
 ) -> bool:
     signed = False
     for j in subset:
@@ -199,7 +283,6 @@ def _signs_allowed(
     if not signed:
         return True
     size = len(subset)
-    solution = np.empty(size)
     for i in range(size):
         total = moments[subset[i]]
         for k in range(i):
@@ -213,52 +296,6 @@ def _signs_allowed(
         if (lower[j] == 0 and solution[i] < 0) or (upper[j] == 0 and solution[i] > 0):
             return False
     return True
-
-
-@compiled
-def best_of_versions(
-    columns: Floats,
-    moving: Floats,
-    which: Ints,
-    lower: Floats,
-    upper: Floats,
-    largest: int,
-    beam: int,
-) -> tuple[Floats, Ints]:
-    """Misfits and terms of the best subsets, for each version in ``moving`` of some terms.
-
-    The last of ``columns`` is the target. They are overwritten.
-    """
-    n_terms = len(lower)
-    misfits = np.empty((len(moving), largest + 1))
-    chosen = np.empty((len(moving), largest + 1, largest), np.int64)
-    full = columns @ columns.T
-    gram, moments = np.empty((n_terms, n_terms)), np.empty(n_terms)
-    for g in range(len(moving)):
-        for k in range(len(which)):
-            for i in range(columns.shape[1]):
-                columns[which[k], i] = moving[g, k, i]
-        if len(which):
-            products = moving[g] @ columns.T
-            for k in range(len(which)):
-                for j in range(len(columns)):
-                    full[which[k], j] = full[j, which[k]] = products[k, j]
-        total = full[n_terms, n_terms]
-        for i in range(n_terms):
-            moments[i] = full[n_terms, i]
-            for j in range(n_terms):
-                gram[i, j] = full[i, j]
-        for j in range(n_terms):
-            if lower[j] == upper[j] and lower[j] != 0:
-                total -= lower[j] * (2 * moments[j] - lower[j] * gram[j, j])
-                for i in range(n_terms):
-                    moments[i] -= lower[j] * gram[j, i]
-        gains, terms = best_subsets(gram, moments, lower, upper, largest, 1, beam)
-        for size in range(largest + 1):
-            misfits[g, size] = total - gains[size, 0]
-            for slot in range(largest):
-                chosen[g, size, slot] = terms[size, 0, slot]
-    return misfits, chosen
 
 
 @compiled

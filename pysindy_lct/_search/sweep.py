@@ -107,7 +107,7 @@ class Sweeper:
         if state in self.skipped:
             return np.zeros(shape), np.full((*shape, self.largest), -1), np.ones(shape)
         columns = np.vstack([regression.weighted(state, fixed), regression.target(state)])
-        columns, versions = map(np.ascontiguousarray, (columns, regression.weighted(state, moving)))
+        versions = np.ascontiguousarray(regression.weighted(state, moving))
         beam = _NARROW_BEAM if len(moving) > 1 else _WIDE_BEAM
         own = [j for j, source in enumerate(self.mesh.sources) if source == state]
 

@@ -14,13 +14,15 @@ import numpy as np
 from .._equation.simulation.simulator import BlowUpError, integrate
 from .._likelihood.candidate import Candidate
 from .._likelihood.mesh import Mesh
-from .._likelihood.refine import set_up
+from .._likelihood.refine import linearise, set_up
 from .._likelihood.space import copies_in_use
 from .._memory.signal import Signal, side_by_side
 from .._typing import Floats
 
 # This many spreads from the record's mean counts as blown up.
 _FAR = 100.0
+# Errors that add up to 1% then leave a run well within a spread of the path.
+_STAYS = 30.0
 # Only this many nodes are simulated.
 _MOST_NODES = 3000
 # A copy is a finite difference if its variable moves by less than this many spreads in the mean
@@ -70,13 +72,20 @@ def _mimics_slope(mesh: Mesh, model: Candidate) -> bool:
     return False
 
 
+def _is_own_simulation(mesh: Mesh, model: Candidate) -> bool:
+    """Whether the fitted path solves the equations, and a run that starts on it stays there."""
+    if model.stochastic or model.noise is None or model.disturbance is None:
+        return False
+    return linearise(mesh, model).amplification() < _STAYS
+
+
 def _blows_up(mesh: Mesh, model: Candidate) -> bool:
     """Whether most simulations, from the start and from two typical states, run away.
 
     One start is not enough: noise can put it across a line that the true state never crosses.
     """
     k, problem, n = int(np.argmax(mesh.counts)), mesh.problem, mesh.n_dynamic
-    if n == 0:
+    if n == 0 or _is_own_simulation(mesh, model):
         return False
     terms, sources = problem.plain
     record, t = mesh.stretches[k].record, mesh.times(k)[:_MOST_NODES]

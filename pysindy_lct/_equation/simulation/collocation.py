@@ -228,9 +228,11 @@ def measure_noise(model: Model, links: Ints, lags: Floats, work: Work) -> None:
                 base[copy, i] = registers[copy, i] + moved
                 # The kernel's tails are cut, which is a first-order error in the copy.
                 if shift == 0 and lags[tap, SMOOTH] > 0:
-                    base[copy, i] += 1e-13 * peaks[links[tap, SOURCE]]
+                    # A pulse's height counts only while it lasts, so the peak may be less.
+                    source = links[tap, SOURCE]
+                    base[copy, i] += 1e-13 * max(peaks[source], abs(registers[source, i]))
                     # A flow also passes on its own rounding, as that was last measured.
-                    row = links[tap, SOURCE] - len(peaks) + len(rates)
+                    row = source - len(peaks) + len(rates)
                     if row >= n_states:
                         base[copy, i] += noise[row] / _MARGIN
             # A flow such as 1 + tanh(t) is rounded whatever the states are. Each register moves
