@@ -39,6 +39,7 @@ from ._results import Check, Fit
 from ._settings import build_problem, has_unknowns, read_data
 from ._stating import is_stated, stated_problem
 from ._typing import Floats
+from ._verdict.averaging import allowing_for_checks
 from ._verdict.checks import library_checks
 from ._verdict.columns import column_checks
 from ._warn import warn
@@ -249,6 +250,7 @@ class DistributedDelaySINDy(HoldsParts):
     ) -> None:
         """Take a fit, and the checks already warned of. All that can fail comes first."""
         later, fit = fit.checks, replace(fit, checks=(*early, *fit.checks))
+        fit = allowing_for_checks(problem, fit)
         fitted = Fitted(dataset, problem, fit)
         equation = from_fit(problem, fit.parameters, dataset.time_unit, fit.trajectories)
         delays, candidates = fitted.delays(), fitted.candidates()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import cache, partial
 from numbers import Integral
 from typing import Any, TypeVar
@@ -15,6 +16,8 @@ from ._progress import progress_bar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_LIMITING = threading.Lock()
 
 
 def parallel_map(
@@ -41,32 +44,21 @@ def parallel_map(
         return list(results)
 
 
-class _OneBlasThread:
-    """The limit is the whole process's, so the first thread in sets it and the last lifts it."""
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """A context in which BLAS has one thread.
 
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._limit: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit = _thread_pools().limit(limits=1, user_api="blas")
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.restore_original_limits()
-
-
-_ONE_BLAS_THREAD = _OneBlasThread()
-
-
-def one_blas_thread() -> _OneBlasThread:
-    """A context in which BLAS has one thread."""
-    return _ONE_BLAS_THREAD
+    The limit is the whole process's, so it has one owner at a time. A second thread would take
+    the limit for the user's own setting, and put it back for good.
+    """
+    if not _LIMITING.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _thread_pools().limit(limits=1):
+            yield
+    finally:
+        _LIMITING.release()
 
 
 def count_workers(n_jobs: int | None) -> int:

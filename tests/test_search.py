@@ -12,7 +12,7 @@ from sklearn.base import clone
 from benchmarks import hard_searches, real_records, systems
 from benchmarks.random_systems import random_system
 from benchmarks.search import MISS
-from pysindy_lct import Between, DistributedDelaySINDy, FitWarning, _parallel
+from pysindy_lct import Between, DistributedDelaySINDy, FitWarning, _parallel, _progress
 from pysindy_lct._regression.subsets import all_subsets
 from pysindy_lct._search import fitter
 
@@ -141,7 +141,8 @@ def test_effort_is_a_setting_like_any_other():
 
 
 def test_progress_shows_the_share_of_the_budget_that_is_left(monkeypatch, capsys):
-    monkeypatch.setattr(_parallel, "_SECONDS_BEFORE_BAR", 1e-9)
+    monkeypatch.setattr(_progress, "_SECONDS_BEFORE_BAR", 1e-9)
+    monkeypatch.setattr(_progress, "is_watched", lambda: True)
     PREDATORS.fit(PREDATORS.draw(0.1, 0), verbose=True)
     shares = [int(line.split("%")[0]) for line in capsys.readouterr().err.split("Searching, ")[1:]]
     assert shares and shares == sorted(shares, reverse=True) and 0 < shares[-1] < 100

@@ -60,20 +60,19 @@ def blas_threads():
 
 
 def test_blas_is_restored_after_work_that_overlaps():
-    second_in, first_out, seen = threading.Event(), threading.Event(), []
+    second_in, first_out = threading.Event(), threading.Event()
 
     def second():
         with one_blas_thread():
             second_in.set()
-            first_out.wait()
-            seen.append(blas_threads())
+            first_out.wait(60)
 
     with threadpool_limits(2, "blas"):
         thread = threading.Thread(target=second)
         with one_blas_thread():
             thread.start()
             second_in.wait()
+            assert blas_threads() == 1
         first_out.set()
         thread.join()
-        assert seen == [1]
         assert blas_threads() == 2

@@ -8,6 +8,7 @@ import pysindy as ps
 import pytest
 from numpy.testing import assert_allclose
 from scipy import signal, stats
+from scipy.integrate import solve_ivp
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
 from benchmarks import forecasts, instruments, misleading, real_records, systems
@@ -149,3 +150,13 @@ def test_the_scorer_is_the_ranked_probability_score_and_prefers_the_true_delay()
     # For normal noise and a right forecast, the mean score is the noise over the root of π.
     model.fit(x[:140], t[:140])
     assert forecast_scorer(model, x[140:]) == pytest.approx(-0.1 / np.sqrt(np.pi), rel=0.25)
+
+
+def test_a_hidden_state_is_not_imitated_in_silence():
+    # Van der Pol, from its position alone.
+    t = np.linspace(0, 40, 300)
+    run = solve_ivp(lambda _, y: [y[1], (1 - y[0] ** 2) * y[1] - y[0]], (0, 40), [0.1, 0], t_eval=t)
+    model = DistributedDelaySINDy(feature_library=ps.PolynomialLibrary(3))
+    model.fit(misleading.noisy(run.y[0], 0.01, 0), t)
+    assert any(check.serious for check in model.checks_)
+    assert model.term_probabilities_.max() < 0.9

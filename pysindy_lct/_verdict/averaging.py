@@ -12,7 +12,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit, softmax
 
-from .._likelihood.candidate import Candidate
+from .._likelihood.candidate import Candidate, forced_support
+from .._problem import Problem
+from .._results import Fit
 from .._search.search import Search
 from .._typing import Bools, Floats
 from .challengers import Challenge
@@ -22,6 +24,9 @@ from .hills import Hill, Means
 SETTLED = 0.85
 # The share of a beaten winner's settled terms that are true, as on spoiled random systems.
 _TRUE_IF_INCOMPLETE = 0.65
+# The checks which say that the truth may not be among the models that were weighed.
+_SIGNS_OF_LACK = {"autoregression", "budget", "hidden_cycle", "kernel_shape", "missing_term"}
+_SIGNS_OF_LACK |= {"not_sparse", "smoothed_samples", "unmeasured_state"}
 # The hills that are weighed besides the winner's, and how far behind it their best may score.
 _MOST_HILLS, _HILL_REACH = 3, 20.0
 # A hill has overlooked a term to which it gives less than this probability.
@@ -50,9 +55,16 @@ class Odds:
     in_library: Floats
     settled: bool
 
-    def if_incomplete(self, forced: Bools) -> Odds:
-        """Where the model is known to lack something, any term may only stand in for that."""
-        return replace(self, terms=np.where(forced, self.terms, _TRUE_IF_INCOMPLETE * self.terms))
+
+def allowing_for_checks(problem: Problem, fit: Fit) -> Fit:
+    """Where the model is known to lack something, any term may only stand in for that."""
+    known = fit.uncertainty
+    lacking = any(check.serious and check.name in _SIGNS_OF_LACK for check in fit.checks)
+    if not lacking or known is None or known.term_probabilities is None:
+        return fit
+    shares = np.where(forced_support(problem), 1.0, _TRUE_IF_INCOMPLETE)
+    chances = shares * known.term_probabilities
+    return replace(fit, uncertainty=replace(known, term_probabilities=chances))
 
 
 def weigh_models(

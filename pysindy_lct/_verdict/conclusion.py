@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy.special import softmax
 
-from .._likelihood.candidate import Candidate, forced_support, same_model
+from .._likelihood.candidate import Candidate, same_model
 from .._likelihood.mesh import Mesh
 from .._likelihood.outliers import reconsider, scaled_residuals, set_aside, with_fitted_cycles
 from .._likelihood.posterior import Posterior
@@ -31,7 +31,7 @@ from .constants import constant_checks
 from .intervals import intervals
 from .kernels import kernel_checks
 from .profile import profile_kernels
-from .rivals import rival_checks, term_checks, twin_checks
+from .rivals import density_checks, rival_checks, term_checks, twin_checks
 
 # The most numbers that the filter may keep for a whole record.
 _MOST_ENTRIES = 8e7
@@ -58,10 +58,7 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
     refit = partial(_refit, mesh)
     final = round_orders(problem, sharpen(mesh, model, refit), refit)
     challenges = challenge(search, posterior.inflation)
-    beaten = list(autoregression_checks(search.mesh, search.best))
     odds = weigh_models(last, model, posterior.inflation, challenges)
-    if beaten or any(one.check.serious and not one.copies for one in challenges):
-        odds = odds.if_incomplete(forced_support(problem))
     if last is not search:
         profile = profile._replace(means={})
     uncertainty = intervals(posterior, profile, odds, final)
@@ -74,7 +71,8 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
         *{one.check.name: one.check for one in challenges if not one.copies}.values(),
         *search_checks(last, mesh, samples),
         *model_checks(mesh, model),
-        *beaten,
+        *autoregression_checks(search.mesh, search.best),
+        *(density_checks(problem, model) if choose_terms else ()),
         *twin_checks(problem, search.ranking.ranked()),
         *term_checks(problem, model, odds.in_library),
         *rival_checks(ranked),

@@ -72,7 +72,9 @@ def kernel_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[Ch
             yield Check(
                 "kernel_shape",
                 f"A mixture would fit the memory of {name} clearly better than one gamma kernel.",
-                'Refit with kernel="mixture".',
+                'Refit with kernel="mixture". If that shape is odd too, a term or a state may be '
+                "missing.",
+                serious=is_found,
             )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._likelihood.candidate import Candidate
+from .._likelihood.candidate import Candidate, forced_support
 from .._problem import Problem
 from .._results import Check
 from .._typing import Bools, Floats
@@ -20,6 +20,8 @@ _EQUAL_RIVAL = 2.0
 _SAME_FIT = 1.0
 # A lead in BIC beyond this leaves no doubt.
 _FAR_BETTER = 30.0
+# The mechanistic equations of the literature seldom have more terms than this.
+_MOST_SPARSE = 6
 # A message lists this many terms at most, and no absent one that is less probable than this.
 _MOST_LISTED, _WORTH_NAMING = 6, 0.2
 
@@ -79,6 +81,25 @@ def twin_checks(problem: Problem, ranked: list[tuple[float, Candidate]]) -> Iter
                 serious=True,
             )
             return
+
+
+def density_checks(problem: Problem, model: Candidate) -> Iterator[Check]:
+    """Enough terms of a state and its past can draw any smooth flow, as in a delay embedding."""
+    chosen = model.support & ~forced_support(problem)
+    recalled = [
+        problem.n_present + j for j, c in enumerate(problem.copies) if c.source < len(chosen)
+    ]
+    remembers = problem.terms.uses_input[:, recalled].any(axis=1)
+    for state, own in enumerate(chosen):
+        if own.sum() > _MOST_SPARSE and (own & remembers).sum() >= own.sum() / 2:
+            yield Check(
+                "not_sparse",
+                f"The equation of {problem.terms.input_names[state]} needs {own.sum()} terms, many "
+                "of them delayed. So many can imitate a state that is not measured, or a function "
+                "that the library lacks.",
+                "Write that state into a KnownModel, or offer other kinds of term.",
+                serious=True,
+            )
 
 
 def optimizer_checks(lead: float) -> Iterator[Check]:

@@ -33,6 +33,8 @@ _CURVES = (
 )
 # Products of two variables, which are offered among this many variables at most.
 _PRODUCTS, _MOST_FOR_PRODUCTS = ("v * w", "v^2 * w", "v * tanh(s)"), 4
+# A curve is in the library if that leaves no more of its square than this, on so many rows.
+_IN_LIBRARY, _ROWS_COMPARED = 1e-16, 200
 # A cycle must fit into the record this often, and have this many samples.
 _FEWEST_CYCLES, _FEWEST_SAMPLES = 2.5, 4.0
 _HARMONICS = 3
@@ -67,7 +69,10 @@ class Widened:
             later = leaf.op == "input" and leaf.value >= n_present
             return Expression("input", value=leaf.value + 1) if later else leaf
 
-        curves = (extra._replace(tree=extra.tree.map_leaves(moved)) for extra in _curves(linear))
+        curves = (
+            extra._replace(tree=extra.tree.map_leaves(moved))
+            for extra in _new_curves(linear, model)
+        )
         self.extras = [*curves, *self._cycles(old)]
         is_cycle = np.array([extra.cycle is not None for extra in self.extras], dtype=bool)
         self.cycles, self.curves = (
@@ -174,6 +179,21 @@ def _input(index: int) -> Expression:
 
 def _number(value: float) -> Expression:
     return Expression("number", value=float(value))
+
+
+def _new_curves(linear: Linearisation, model: Candidate) -> Iterator[Extra]:
+    """A curve that the library can draw would win only by packing several terms into one."""
+    terms, inputs = linear.mesh.problem.terms, linear.at.inputs
+    rows = inputs[:: 1 + len(inputs) // _ROWS_COMPARED]
+    for_curve = list(rows.T)
+    theta = np.nan_to_num(terms.evaluate(rows, model.parameters.constants), posinf=0, neginf=0)
+    for extra in _curves(linear):
+        others = np.delete(terms.uses_input, extra.variables, axis=1).any(axis=1)
+        own = theta[:, ~others] / (np.linalg.norm(theta[:, ~others], axis=0) + 1e-300)
+        curve = np.nan_to_num(extra.tree.evaluate(for_curve, []))
+        left = curve - own @ np.linalg.lstsq(own, curve)[0]
+        if left @ left > _IN_LIBRARY * (curve @ curve):
+            yield extra
 
 
 def _curves(linear: Linearisation) -> Iterator[Extra]:
