@@ -45,9 +45,10 @@ def held(name, seed):
 
 
 def simulated():
-    """The last fifth of each record, over 30 draws."""
+    """The last fifth of each record, over 100 draws."""
     return table(
-        ["record", "held"], [[name, f"{over_draws(held, 30, name).mean():.1%}"] for name in RECORDS]
+        ["record", "held"],
+        [[name, f"{over_draws(held, 100, name).mean():.1%}"] for name in RECORDS],
     )
 
 

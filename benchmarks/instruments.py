@@ -129,3 +129,18 @@ def rain(case, seed):
     shocks = chance.normal(size=1000) * np.sqrt(1 - correlation**2)
     errors = signal.lfilter([1], [1, -correlation], shocks)[400:]
     return np.arange(600.0), h + level * h.std() * errors, rainfall[400:]
+
+
+def dosing_study(seed):
+    """Times and a (c, dose) table for each of six subjects, who absorb with the kernel (1.2, 3).
+
+    Each has one dose and twelve samples, with 10% proportional noise and three decimals.
+    """
+    t, chance = np.array([0, 0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 24]), np.random.default_rng(seed)
+    stage, decay = 3 / 1.2, 0.15
+    unit = np.exp(-decay * t) * (stage / (stage - decay)) ** 3 / 30
+    unit *= stats.gamma(3, scale=1 / (stage - decay)).cdf(t)
+    return [t] * 6, [
+        np.column_stack([(dose * unit * chance.lognormal(0, 0.1, 12)).round(3), dose * (t == 0)])
+        for dose in (50, 100, 150, 200, 100, 50)
+    ]

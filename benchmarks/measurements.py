@@ -142,6 +142,25 @@ def inputs():
     return table(["record", *_HEADER, ""], rows)
 
 
+def _study(declared, seed):
+    t, x = instruments.dosing_study(seed)
+    assay = {"c": Measurement(noise="proportional", detection_limit=0.01)} if declared else None
+    model = DistributedDelaySINDy(controls={"dose": "pulses"}, measurements=assay, verbose=False)
+    model.fit(x, t, feature_names=["c", "dose"])
+    true_terms = terms_of(model) == {"c", "dose_tau"}
+    warned = any(check.serious for check in model.checks_)
+    return true_terms, *against(model, "dose", 1.2)[:2], not (true_terms or warned)
+
+
+def study():
+    """Six subjects, with one dose and twelve samples each, under 10% proportional noise."""
+    rows = []
+    for name, declared in (("chosen by the fit", False), ("declared, with a limit", True)):
+        results = over_draws(_study, 20, declared)
+        rows.append([name, *_cells(results), count(results[:, 3])])
+    return table(["noise", *_HEADER, "wrong and silent"], rows)
+
+
 def _rain(case, seed):
     model = _driven(*instruments.rain(case, seed), feature_library=ps.PolynomialLibrary(1))
     return terms_of(model) == {"x", "u_tau"}, *against(model, "u", instruments.RAIN_DELAY)
@@ -157,4 +176,4 @@ def rain():
 
 
 if __name__ == "__main__":
-    run_sections("measurements", __doc__, [noises, declared, positive, inputs, rain])
+    run_sections("measurements", __doc__, [noises, declared, positive, inputs, study, rain])

@@ -168,3 +168,9 @@ def test_a_long_flat_sum_is_read():
     assert equation.simulate([1], [0, 1])[1, 0] == pytest.approx(np.exp(-1.2))
     equation = lct.DelayEquation({"x": " ".join(f"- 0.01 * x**{k}" for k in range(1, 121))})
     assert equation.simulate([1], [0, 1e-6])[1, 0] == pytest.approx(1 - 1.2e-6, abs=1e-9)
+
+
+def test_groups_are_records():
+    table = pd.DataFrame({"pond": STEPS // 200, "N": N}, STEPS % 200)
+    for groups in (table.groupby("pond"), table.groupby("pond")["N"]):
+        assert_found(model().fit(groups))

@@ -318,3 +318,15 @@ def test_an_unknown_past_of_the_rain_does_not_bias_the_delay(case):
 def test_theophylline():
     _, absorption, elimination = real_records.fit_theophylline()
     assert 0.4 < absorption < 1.0 and 0.07 < elimination < 0.10
+
+
+@pytest.mark.parametrize("declared", [False, True])
+def test_a_sparse_dosing_study_with_zeros_before_the_dose(declared):
+    t, x = instruments.dosing_study(2)
+    assay = {"c": Measurement(noise="proportional", detection_limit=0.01)} if declared else None
+    model = DistributedDelaySINDy(controls={"dose": "pulses"}, measurements=assay)
+    model.fit(x, t, feature_names=["c", "dose"])
+    assert model.measurements_["c"].noise != "constant"
+    assert_allclose(model.coefficients()[model.coefficients() != 0], [-0.15, 1 / 30], rtol=0.1)
+    low, high = model.delays_[0].mean_interval
+    assert 1 < low < 1.2 < high < 1.4

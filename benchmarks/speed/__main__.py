@@ -11,7 +11,17 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks.speed import chains, discovery, grid, outbreak, peers, simulation, startup, workers
+from benchmarks.speed import (
+    chains,
+    compilation,
+    discovery,
+    grid,
+    outbreak,
+    peers,
+    simulation,
+    startup,
+    workers,
+)
 from benchmarks.speed.measuring import Unfinished
 
 SECTIONS = {
@@ -24,6 +34,7 @@ SECTIONS = {
     "longer": discovery.report_longer,
     "six": discovery.report_six_variables,
     "startup": startup.report,
+    "compilation": compilation.report,
     "workers": workers.report,
     "jitcdde": peers.report_jitcdde,
     "modpods": peers.report_modpods,

@@ -8,7 +8,7 @@ import time
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
-TIME_LIMIT = 120
+TIME_LIMIT = 240
 COLUMNS = ["first call", "warm", "warm CPU", "peak memory"]
 
 # A child that this process started directly would inherit its peak memory.

@@ -14,6 +14,8 @@ from .noise import Constant, Counts, Noise
 
 # A sample this many standard deviations inside its detection limit has no more to say.
 _WELL_INSIDE = 6.0
+# A truth that must be positive is one standard deviation out at this share of the limit below 0.
+_BELOW_ZERO = 0.25
 # The change of a log level over which slopes are taken.
 _NUDGE = 1e-3
 # The steps toward the likeliest level, at most.
@@ -100,6 +102,11 @@ class Gauge:
             residual[below] = -np.sqrt(-2 * log_chance)
             hazard = np.exp(-(margin**2) / 2 - log_chance) / math.sqrt(2 * math.pi)
             slope[below] *= hazard / -residual[below]
+            if not isinstance(self.noise, Constant):
+                # What is counted, or known in proportion, lies between zero and the limit.
+                steepness = (truth[below] < 0) / (_BELOW_ZERO * values[below])
+                residual[below] -= steepness * truth[below]
+                slope[below] += steepness
         return Misfit(residual, slope, self.rest(level))
 
     def rest(self, level: float) -> Floats:

@@ -83,9 +83,9 @@ def read_stamps(t: Any, what: str) -> Any:
         row = int(np.argmax(stamps[1:] < stamps[:-1])) + 1
         raise ValueError(
             f"{what} must increase, but t[{row}] = {stamps[row]} follows t[{row - 1}] = "
-            f"{stamps[row - 1]}. Sort the rows by time, or pass separate records as a list. A "
-            "search that draws shuffled rows, such as HalvingGridSearchCV, also causes this: use "
-            "GridSearchCV with TimeSeriesSplit."
+            f"{stamps[row - 1]}. Sort the rows by time, or pass separate records as a list or "
+            "a groupby. A search that draws shuffled rows, such as HalvingGridSearchCV, also "
+            "causes this: use GridSearchCV with TimeSeriesSplit."
         )
     return stamps
 

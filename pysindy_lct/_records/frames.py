@@ -9,6 +9,7 @@ from typing import Any
 import narwhals.stable.v1 as nw
 import numpy as np
 import pandas as pd
+from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
 from .._typing import Floats
 
@@ -16,11 +17,18 @@ _FAMILIAR = (np.ndarray, pd.DataFrame, pd.Series, pd.Index, Real, str, type(None
 
 
 def as_pandas(data: Any) -> Any:
-    """A frame or series of another library, also within a list or a pair. All else is unchanged."""
+    """Frames and series of other libraries, also within a list or a pair; and groups as a list."""
     if isinstance(data, _FAMILIAR):
         return data
     if type(data) in (list, tuple):
         return data if not data or isinstance(data[0], Real) else type(data)(map(as_pandas, data))
+    if isinstance(data, DataFrameGroupBy):
+        # Each group is a record. The column that tells them apart is no variable.
+        keys = data.keys if isinstance(data.keys, list) else [data.keys]
+        keys = [key for key in keys if isinstance(key, str)]
+        return [rows.drop(columns=keys, errors="ignore") for _, rows in data]
+    if isinstance(data, SeriesGroupBy):
+        return [rows for _, rows in data]
     foreign = nw.from_native(data, pass_through=True, allow_series=True)
     if isinstance(foreign, nw.LazyFrame):
         foreign = foreign.collect()

@@ -162,7 +162,8 @@ def _objects_as_floats(column: Any, what: str) -> Floats:
             found = "text" if isinstance(value, str | bytes) else "a value that is not a number"
             raise ValueError(
                 f"{what} holds {found}: {value!r:.40} in row {row}. Drop the column, or convert "
-                "it to numbers, as with pandas.to_numeric."
+                "it to numbers, as with pandas.to_numeric. If it holds the times, make it the "
+                "index or pass it as t."
             )
     return values
 

@@ -72,15 +72,14 @@ def best_of_versions(
     moments[:, which] = products[:, :, given] @ blend[given]
     totals = moments[:, given] @ blend[given]
 
-    gram, moments, products, lower, upper = _plain(
-        full[:-1, :-1], moments[:, :-1], products[:, :, :-1], lower, upper
-    )
+    gram, sides, rows = _plain(full[:-1, :-1], moments[:, :-1], products[:, :, :-1])
+    lower, upper = _plain(lower, upper)
     gains, chosen = _blank_results(largest, 1, len(moving))
     room, columns_moved = _beam_room(lower, upper, largest, beam), gram.T
-    for version, own in enumerate(products):
+    for version, own in enumerate(rows):
         gram[which] = columns_moved[which] = own
         _search_beam(
-            gram, moments[version], lower, upper, beam, gains[version], chosen[version], *room
+            gram, sides[version], lower, upper, beam, gains[version], chosen[version], *room
         )
     return totals[:, None] - gains[:, :, 0], chosen[:, :, 0]
 

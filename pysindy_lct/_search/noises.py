@@ -13,7 +13,7 @@ from .._likelihood.columns import Column
 from .._likelihood.mesh import Mesh
 from .._likelihood.outliers import judged
 from .._likelihood.refine import linearise, refine
-from .._measuring.noise import Noise
+from .._measuring.noise import Constant, Noise
 from .._typing import Floats
 from .score import Score
 from .search import Search
@@ -24,14 +24,22 @@ from .weak_form import WeakForm
 # The path was fitted for the old kind, so another may do better than is foreseen: by the first
 # number, and on a short record by the second over the number of samples.
 _UNFORESEEN = (3.0, 1000.0)
+# A fit for another kind can bring a path within this factor of every sample.
+_CARELESS = 1.5
 # After a gain of this much, the screens that were weighted for the old kind are run again.
 _WORTH_NEW_SCREENS = 3 * REACH
 
 
 def change_noise(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
-    """Try the kinds of noise that suit the best model's residuals."""
-    if model is search.best and any(len(c.kinds) > 1 for c in search.mesh.samples.columns):
-        yield Task(partial(_with_other_noise, search, model), None, Turn.NOISE, model)
+    """Try the kinds of noise that suit the best model's residuals.
+
+    A disturbance that grows with the state can imitate noise that does, and leaves no residuals.
+    So while such a model leads, those that hold exactly are asked too.
+    """
+    best = search.best
+    telling = model is best or (best.stochastic and best.growth and not model.stochastic)
+    if telling and any(len(c.kinds) > 1 for c in search.mesh.samples.columns):
+        yield Task(partial(_with_other_noise, search, model), None, Turn.NOISE, best)
 
 
 def _with_other_noise(search: Search, model: Candidate) -> list[Task]:
@@ -54,7 +62,7 @@ def _with_other_noise(search: Search, model: Candidate) -> list[Task]:
     other = Mesh(mesh.problem, mesh.samples.with_columns(changed), mesh.step)
     fitted = refine(other, replace(model, noise=np.array(levels), growth=None))
     search.budget.spend(fitted.work)
-    gain = search.score(model) - Score(other)(fitted)
+    gain = search.score(search.best) - Score(other)(fitted)
     exact = any(
         new.is_exact(level)
         for new, level in zip(changed, levels, strict=True)
@@ -76,7 +84,15 @@ def _likeliest(column: Column, truth: Floats, level: float, freedom: float) -> t
         return column.noise, level
     if column.is_exact(level):
         return column.kinds[0], level
-    fits = {kind: column.misfit(kind, truth, freedom) for kind in column.kinds}
-    allowance = _UNFORESEEN[0] + _UNFORESEEN[1] / len(truth)
-    best = min(fits, key=lambda kind: fits[kind][1] + allowance * (kind == column.noise))
-    return best, level if best == column.noise else fits[best][0]
+    own = column.misfit(column.noise, truth, freedom)[1]
+    own += _UNFORESEEN[0] + _UNFORESEEN[1] / len(truth)
+    paths = [truth]
+    if isinstance(column.noise, Constant) and (values := column.whole.y).min() >= 0:
+        # A path that was fitted for noise of one size takes no care of the smallest values.
+        paths.append(np.clip(truth, values / _CARELESS, values * _CARELESS))
+    for path in paths:
+        fits = {k: column.misfit(k, path, freedom) for k in column.kinds if k != column.noise}
+        best = min(fits, key=lambda kind: fits[kind][1])
+        if fits[best][1] < own:
+            return best, fits[best][0]
+    return column.noise, level

@@ -97,8 +97,13 @@ def _walk(
         part = np.r_[math.log(mean), model.space.part(start.point, copy)[1:]]
         space, point = model.space.with_family(start.point, copy, held, part)
         fitted = refine(mesh, replace(start, space=space, point=point), tolerance=_ROUNDING / 2)
-        fitted = replace(fitted, space=model.space)
         rise = (fitted.deviance - model.deviance) / posterior.inflation
+        if _PROBE * error < _LONGEST_STRIDE:
+            # Beside a sharp peak, a far steeper rise than foreseen is a refit that got stuck.
+            distance = (math.log(mean) - model.point[coordinate]) / error
+            rise = min(rise, distance**2 / _AS_FORESEEN)
+        deviance = model.deviance + rise * posterior.inflation
+        fitted = replace(fitted, space=model.space, deviance=deviance)
         found.append(fitted)
         if len(found) == 1 and rise > _AS_FORESEEN * _PROBE**2 and stride < _LONGEST_STRIDE:
             return found, True
