@@ -82,9 +82,10 @@ def read_dataset(
     whole = []
     for tables, weight, past in zip(driven, weights, pasts, strict=True):
         record = assemble_record(tables, layout)
-        for name, column in zip(layout.names, (*record.x.T, *record.u.T), strict=True):
-            check_no_missing_codes(column, f"Column {name!r}" + several * f" of {tables.x.what}")
         record = add_readings(record, layout, weight, tables.given.suffix)
+        used = np.where(np.isfinite(record.x), record.readings.values, np.nan)
+        for name, column in zip(layout.names, (*used.T, *record.u.T), strict=True):
+            check_no_missing_codes(column, f"Column {name!r}" + several * f" of {tables.x.what}")
         check_readings(record, layout, tables.x.what)
         record = add_derivatives(record, tables, layout)
         check_enough_samples(

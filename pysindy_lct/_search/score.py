@@ -44,7 +44,12 @@ class Score:
             [term.degree for term in terms.expressions], 1, _HIGHEST_PRICED_DEGREE
         )
         estimated = self.problem.lower < self.problem.upper
-        self._prices = estimated * (self.term_price + _DEGREE_PRICE * (degrees - 1))
+        # A power of a spread pulse is a bump of another shape, so it also pays as a shape does.
+        spread = np.r_[np.zeros(self.problem.n_present, bool), np.isin(mesh.sources, mesh.pulsed)]
+        reshapes = (degrees > 1) & ~terms.uses_input[:, ~spread].any(axis=1)
+        self._prices = estimated * (
+            self.term_price + _DEGREE_PRICE * (degrees - 1) + self.unknown_price * reshapes
+        )
         self._needs = np.hstack(
             [terms.uses_input[:, self.problem.n_present :], terms.uses_constant]
         )
