@@ -77,7 +77,8 @@ class _Compiling(event.Listener):
 
     def on_start(self, start: Any) -> None:
         dispatcher = start.data["dispatcher"]
-        if self.outermost or not str(dispatcher.py_func.__module__).startswith(_PACKAGE):
+        module = getattr(dispatcher, "__module__", None)
+        if self.outermost or not str(module).startswith(_PACKAGE):
             return
         self.outermost, self.collects = dispatcher, gc.isenabled()
         gc.disable()

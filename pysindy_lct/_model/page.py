@@ -10,7 +10,7 @@ from .summary import Summary
 
 _STYLE = """
 body { font-family: system-ui, sans-serif; line-height: 1.45; color: #222; background: #fff;
-       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: break-word }
 h1 { font-size: 1.5rem }
 h4 { font-size: 1.1rem; margin: 1.6em 0 0.4em }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }

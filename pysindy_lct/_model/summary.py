@@ -78,7 +78,7 @@ def _equations_html(fitted: Fitted) -> str:
     lines += [
         f'<div style="{_MATH}">{_term_html(line, symbols)}</div>' for line in fitted.definitions()
     ]
-    return "".join(lines)
+    return "".join(["<h4>Equations</h4>", *lines])
 
 
 def _symbols(fitted: Fitted) -> dict[str, str]:

@@ -68,9 +68,10 @@ def _stamps_from_index(x: Table) -> Any:
             "t is required: pass the step or the sample times, or give x as a pandas object "
             "with a time index."
         )
-    if counts_rows(x.index) or is_left_of_row_numbers(x.index):
+    stamps = read_stamps(x.index, f"The index of {x.what}")
+    if counts_rows(x.index) or is_left_of_row_numbers(stamps):
         warn(
             f"{x.what} has no time index, so its row numbers serve as times. "
             "Pass t, or call set_index, if the step is not 1."
         )
-    return read_stamps(x.index, f"The index of {x.what}")
+    return stamps

@@ -72,7 +72,7 @@ def profile_kernels(search: Search) -> Profile:
     )
     fits = dict.fromkeys([model, *tried, search.best])
     plausible = [other for other in fits if other.deviance <= least + rise + _ROUNDING]
-    means = {copy: _ends(walk, copy, least, rise, plausible) for copy, walk in walks.items()}
+    means = {copy: _ends(walk, copy, rise, plausible) for copy, walk in walks.items()}
     return Profile(plausible, means)
 
 
@@ -118,9 +118,13 @@ def _walk(
 
 
 def _ends(
-    walk: list[Candidate], copy: int, least: float, rise: float, plausible: list[Candidate]
+    walk: list[Candidate], copy: int, rise: float, plausible: list[Candidate]
 ) -> tuple[float, float]:
-    """Where the deviance last passes ``least + rise`` on each side. Its root is nearly linear."""
+    """Where the deviance last rises by ``rise`` on each side. Its root is nearly linear.
+
+    The rise counts from the walk's own least. A higher peak elsewhere must not narrow this one.
+    """
+    least = min(one.deviance for one in walk)
     logs = np.log([one.space.kernel(one.point, copy).mean for one in walk])
     roots = np.sqrt(np.clip([one.deviance - least for one in walk], 0, 1e3) / rise)
     ends = [math.log(one.space.kernel(one.point, copy).mean) for one in plausible]
