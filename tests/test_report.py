@@ -92,7 +92,7 @@ def test_serious_checks_warn_and_all_are_reported():
 def test_a_notebook_shows_typeset_equations_with_names_as_text(name):
     markup = fitted(name)._repr_mimebundle_()["text/html"]
     page = ElementTree.fromstring(markup.replace("&thinsp;", " "))
-    assert "".join(page[0].itertext()) == f"{name}′ = 0.500 {name} − 0.0100 {name} {name}τ"
+    assert "".join(page.find("div").itertext()) == f"{name}′ = 0.500 {name} − 0.0100 {name} {name}τ"
     assert [element.text for element in page.iter("i")] == [name] * 4
     assert not list(page.iter("script"))
 
