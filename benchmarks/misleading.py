@@ -127,7 +127,7 @@ CASES = {
     "an acceleration as x_dot": Misleading(_acceleration, "x_dot"),
     "a moving average": Misleading(_smoothed, "smoothed_samples"),
     "one step test": Misleading(_step_test, "cannot tell"),
-    "equal doses": Misleading(_equal_doses, "cannot tell"),
+    "equal doses": Misleading(_equal_doses, "cannot tell", lambda m: terms_of(m) == {"c", "u_tau"}),
     "a constant control": Misleading(_with_control(np.ones_like), "constant_column"),
     "an unused control": Misleading(_with_control(lambda t: np.sin(1.7 * t)), "unused_control"),
     "one quantity in two units": Misleading(_two_units, "copy of x"),

@@ -11,7 +11,7 @@ from scipy import signal, stats
 from scipy.integrate import solve_ivp
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
-from benchmarks import forecasts, instruments, misleading, real_records, systems
+from benchmarks import forecasts, instruments, misleading, real_records, spoiled, systems
 from pysindy_lct import DistributedDelaySINDy, forecast_scorer
 from pysindy_lct._records.dataset import read_dataset
 from pysindy_lct._verdict.columns import column_checks
@@ -65,6 +65,16 @@ def test_a_challenger_takes_the_probability_from_a_false_delay():
     model = misleading.CASES["a pendulum"].fit(0)
     assert "delay_not_established" in names_of(model.checks_)
     assert model.delays_[0].probability < 0.5
+
+
+def test_a_season_refutes_a_delay_though_its_challenger_also_fits_a_cycle_to_the_noise():
+    assert "delay_not_established" in names_of(misleading.CASES["a season"].fit(5008).checks_)
+
+
+def test_many_delayed_terms_in_place_of_an_unmeasured_state_are_not_trusted():
+    trial = spoiled.trial(5106)
+    assert trial.way == "an unmeasured state"
+    assert "not_sparse" in names_of(trial.system.fit(trial.x, trial.t).checks_)
 
 
 def test_undeclared_means_are_named():

@@ -160,9 +160,9 @@ class Widened:
         return float(price + 2 * score.unknown_price * more.sum())
 
     def has_odd_period(self, model: Candidate) -> bool:
-        """Whether a model has a cycle that is none of the calendar's."""
-        cycles = (one.cycle for one in self.used(model) if one.cycle is not None)
-        return not all(self._is_calendar(self.period(model, cycle)) for cycle in cycles)
+        """Whether a model's main cycle is none of the calendar's. A second only mops up noise."""
+        cycles = [one.cycle for one in self.used(model) if one.cycle is not None]
+        return bool(cycles) and not self._is_calendar(self.period(model, cycles[0]))
 
     def _is_calendar(self, period: float) -> bool:
         """Whether a period of the calendar would stay in step with this one over the record."""
