@@ -71,7 +71,12 @@ def test_a_season_refutes_a_delay_though_its_challenger_also_fits_a_cycle_to_the
     assert "delay_not_established" in names_of(misleading.CASES["a season"].fit(5008).checks_)
 
 
-def test_many_delayed_terms_in_place_of_an_unmeasured_state_are_not_trusted():
+def test_a_short_delay_that_restates_the_slope_does_not_hide_its_challenger():
+    model = misleading.CASES["an exponential outside the library"].fit(6008)
+    assert "delay_not_established" in names_of(model.checks_)
+
+
+def test_many_delayed_terms_in_place_of_an_unmeasured_state_are_pointed_out():
     trial = spoiled.trial(5106)
     assert trial.way == "an unmeasured state"
     assert "not_sparse" in names_of(trial.system.fit(trial.x, trial.t).checks_)

@@ -46,7 +46,10 @@ class Memoryless:
             mesh, winner.trajectory, pasts=winner.pasts, density=pace(mesh, winner.trajectory)
         )
         self._smoothed = WeakForm(mesh, mesh.smoothed, pasts=winner.pasts)
-        self._own = self._squares(winner)
+        # A short delay restates the slope, noise and all, so it leaves less than a true law does.
+        path = WeakForm(mesh, winner.trajectory, pasts=winner.pasts)
+        noise = (self._smoothed.targets - path.targets) * self._smoothed.precisions
+        self._own = np.maximum(self._squares(winner), np.sum(noise**2, axis=0))
 
     def best(self, barred: Bools) -> tuple[float, Candidate]:
         """The lead of the best model that was found, and that model."""

@@ -20,8 +20,8 @@ _EQUAL_RIVAL = 2.0
 _SAME_FIT = 1.0
 # A lead in BIC beyond this leaves no doubt.
 _FAR_BETTER = 30.0
-# A mechanistic equation seldom has more terms than this, and also more delayed ones than that.
-_MOST_SPARSE, _MOST_DELAYED = 5, 2
+# A mechanistic equation seldom has more terms than this.
+_MOST_SPARSE = 6
 # A message lists this many terms at most, and no absent one that is less probable than this.
 _MOST_LISTED, _WORTH_NAMING = 6, 0.2
 
@@ -91,14 +91,15 @@ def density_checks(problem: Problem, model: Candidate) -> Iterator[Check]:
     ]
     remembers = problem.terms.uses_input[:, recalled].any(axis=1)
     for state, own in enumerate(chosen):
-        if own.sum() > _MOST_SPARSE and (own & remembers).sum() > _MOST_DELAYED:
+        size, delayed = int(own.sum()), int((own & remembers).sum())
+        if size >= _MOST_SPARSE and delayed >= size / 2:
             yield Check(
                 "not_sparse",
-                f"The equation of {problem.terms.input_names[state]} needs {own.sum()} terms, many "
+                f"The equation of {problem.terms.input_names[state]} needs {size} terms, many "
                 "of them delayed. So many can imitate a state that is not measured, or a function "
                 "that the library lacks.",
                 "Write that state into a KnownModel, or offer other kinds of term.",
-                serious=True,
+                serious=size > _MOST_SPARSE,
             )
 
 
