@@ -12,7 +12,7 @@ from joblib import Parallel, delayed
 from pysindy_lct import DistributedDelaySINDy, datasets
 
 # Seeds below this one are left to the tests and to development.
-FIRST_SEED = 6000
+FIRST_SEED = 7000
 
 
 def over_draws(function, count, *arguments):
