@@ -169,6 +169,7 @@ def _column(problem: Problem, stretches: list[Stretch], state: int, scale: float
             np.maximum(values, limit) * unit,
             weights / weight,
             values <= limit,
+            np.arange(len(t)) == 0,
             abrupt,
             np.ones(len(t), dtype=bool),
         )

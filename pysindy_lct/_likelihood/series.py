@@ -43,8 +43,8 @@ class Series:
     """Each of ``values`` is its ``share`` times the state's mean over ``width`` around ``t``.
 
     A share is 1 except for a total over an interval of unusual length. ``rows`` index the record.
-    A sample is ``abrupt`` if a pulse may have made the state jump beside it. A state with no
-    samples may have a ``guess`` in place of its ``smooth`` curve.
+    A sample is ``opening`` if it is its stretch's first, and ``abrupt`` if a pulse may have made
+    the state jump beside it. A state with no samples may have a ``guess`` for its ``smooth`` curve.
     """
 
     rows: Ints
@@ -54,6 +54,7 @@ class Series:
     values: Floats
     weights: Floats
     censored: Bools
+    opening: Bools
     abrupt: Bools
     trusted: Bools
     smooth: Curve | None = None
@@ -76,7 +77,7 @@ class Series:
         return replace(self, **{name: getattr(self, name)[rows] for name in _BY_SAMPLE})
 
     def gauge(self, noise: Noise) -> Gauge:
-        return Gauge.of(noise, self.values, self.weights, self.censored)
+        return Gauge.of(noise, self.values, self.weights, self.censored, self.opening)
 
 
 _BY_SAMPLE = [field.name for field in fields(Series) if field.name not in ("smooth", "guess")]

@@ -10,12 +10,14 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from .._typing import Bools, Floats
-from .noise import Constant, Counts, Noise
+from .noise import Constant, Counts, Noise, Proportional
 
 # A sample this many standard deviations inside its detection limit has no more to say.
 _WELL_INSIDE = 6.0
 # A truth that must be positive is one standard deviation out at this share of the limit below 0.
 _BELOW_ZERO = 0.25
+# One over the variance of a uniform spread of width 1.
+_BOX_PRECISION = 12.0
 # The change of a log level over which slopes are taken.
 _NUDGE = 1e-3
 # The steps toward the likeliest level, at most.
@@ -66,18 +68,31 @@ class Scatter:
 
 @dataclass(frozen=True, eq=False)
 class Gauge:
-    """Samples and their noise. One that is ``censored`` holds the limit that it lay below."""
+    """Samples and their noise. One that is ``censored`` holds the limit that it lay below.
+
+    One that is ``boxed`` is all that is known of a start: that it lay between zero and the limit.
+    """
 
     noise: Noise
     values: Floats
     weights: Floats
     censored: Bools
+    boxed: Bools
 
     @classmethod
-    def of(cls, noise: Noise, values: Floats, weights: Floats, censored: Bools) -> Gauge:
-        if noise.zero is None:
-            return cls(noise, values, weights, censored)
-        return cls(noise, np.maximum(values, noise.zero), weights, censored | (values == 0))
+    def of(
+        cls,
+        noise: Noise,
+        values: Floats,
+        weights: Floats,
+        censored: Bools,
+        opening: Bools | bool = False,
+    ) -> Gauge:
+        """``opening`` marks the first sample of each stretch."""
+        if noise.zero is not None:
+            values, censored = np.maximum(values, noise.zero), censored | (values == 0)
+        boxed = censored & opening & isinstance(noise, Proportional)
+        return cls(noise, values, weights, censored, boxed)
 
     @property
     def is_linear(self) -> bool:
@@ -107,6 +122,10 @@ class Gauge:
                 steepness = (truth[below] < 0) / (_BELOW_ZERO * values[below])
                 residual[below] -= steepness * truth[below]
                 slope[below] += steepness
+            # The filter integrates a start out by its curvature, which a box has only at its walls.
+            # A Gaussian of the same mean and variance gives no reward for keeping clear of them.
+            slope[self.boxed] = math.sqrt(_BOX_PRECISION) / values[self.boxed]
+            residual[self.boxed] = (slope * (values / 2 - truth))[self.boxed]
         return Misfit(residual, slope, self.rest(level))
 
     def rest(self, level: float) -> Floats:
@@ -114,6 +133,7 @@ class Gauge:
         rest = self.noise.log_variance(self.values, level) - np.log(self.weights)
         # Densities go without their factor of 2π, so a chance must too.
         rest[self.censored] = -math.log(2 * math.pi)
+        rest[self.boxed] = -math.log(_BOX_PRECISION)
         if self.noise.zero is not None:
             # Other kinds give a zero a density, so its chance is spread over what it stands for.
             rest[self.values == self.noise.zero] += 2 * math.log(self.noise.zero_width)
@@ -170,4 +190,5 @@ class Gauge:
         return level, float(misfit.residual @ misfit.residual + misfit.rest.sum())
 
     def __getitem__(self, rows: Bools | slice) -> Gauge:
-        return Gauge(self.noise, self.values[rows], self.weights[rows], self.censored[rows])
+        parts = (self.values, self.weights, self.censored, self.boxed)
+        return Gauge(self.noise, *(part[rows] for part in parts))
