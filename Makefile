@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 OLDEST := $(VENV)-oldest
 BENCH := $(VENV)-bench
-PYTEST := -m pytest -n 2 -q
+PYTEST := -m pytest -n 2 --dist worksteal -q
 
 # The variable lets pyenv's shim find an installed 3.10 that is not selected.
 OLDEST_PYTHON ?= $(shell PYENV_VERSION=3.10 python3.10 -c 'import sys; print(sys.executable)' \

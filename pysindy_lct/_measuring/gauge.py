@@ -190,5 +190,6 @@ class Gauge:
         return level, float(misfit.residual @ misfit.residual + misfit.rest.sum())
 
     def __getitem__(self, rows: Bools | slice) -> Gauge:
-        parts = (self.values, self.weights, self.censored, self.boxed)
-        return Gauge(self.noise, *(part[rows] for part in parts))
+        return Gauge(
+            self.noise, self.values[rows], self.weights[rows], self.censored[rows], self.boxed[rows]
+        )

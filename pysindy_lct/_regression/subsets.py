@@ -27,10 +27,12 @@ def best_subsets(
     Returns the gains, (largest + 1, keep), best first and -inf where there is no such subset,
     and the optional terms of each, (largest + 1, keep, largest), padded with -1.
     """
-    gains, chosen = _blank_results(largest, keep)
+    gains, chosen = _blank_results(largest, keep, 1)
+    # One version in which nothing moves, so that the beam is compiled only once.
+    arrays = _plain(gram, moments[None], np.empty((1, 0, len(moments))), lower, upper)
     room = _beam_room(lower, upper, largest, beam)
-    _search_beam(*_plain(gram, moments, lower, upper), beam, gains, chosen, *room)
-    return gains, chosen
+    _search_versions(*arrays, np.empty(0, np.int64), beam, gains, chosen, room)
+    return gains[0], chosen[0]
 
 
 def all_subsets(
@@ -72,15 +74,10 @@ def best_of_versions(
     moments[:, which] = products[:, :, given] @ blend[given]
     totals = moments[:, given] @ blend[given]
 
-    gram, sides, rows = _plain(full[:-1, :-1], moments[:, :-1], products[:, :, :-1])
-    lower, upper = _plain(lower, upper)
+    arrays = _plain(full[:-1, :-1], moments[:, :-1], products[:, :, :-1], lower, upper)
     gains, chosen = _blank_results(largest, 1, len(moving))
-    room, columns_moved = _beam_room(lower, upper, largest, beam), gram.T
-    for version, own in enumerate(rows):
-        gram[which] = columns_moved[which] = own
-        _search_beam(
-            gram, sides[version], lower, upper, beam, gains[version], chosen[version], *room
-        )
+    room = _beam_room(lower, upper, largest, beam)
+    _search_versions(*arrays, np.array(which, np.int64), beam, gains, chosen, room)
     return totals[:, None] - gains[:, :, 0], chosen[:, :, 0]
 
 
@@ -107,6 +104,27 @@ def _beam_room(lower: Floats, upper: Floats, largest: int, beam: int) -> tuple[A
         *np.empty(shape, np.int64),
         np.empty(depth),
     )
+
+
+@compiled
+def _search_versions(
+    gram: Floats,
+    moments: Floats,
+    rows: Floats,
+    lower: Floats,
+    upper: Floats,
+    which: Ints,
+    beam: int,
+    gains: Floats,
+    chosen: Ints,
+    room: Any,
+) -> None:
+    """A beam search for each version of the Gram matrix, which differ in the rows ``which``."""
+    for v in range(len(rows)):
+        for k in range(len(which)):
+            for j in range(len(gram)):
+                gram[which[k], j] = gram[j, which[k]] = rows[v, k, j]
+        _search_beam(gram, moments[v], lower, upper, beam, gains[v], chosen[v], *room)
 
 
 @compiled
