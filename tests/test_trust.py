@@ -141,7 +141,8 @@ def test_a_forecast_takes_future_doses_in_any_form(lag):
     model = DistributedDelaySINDy(
         None, ps.PolynomialLibrary(1), controls={"u": "pulses"}, delayed=["u"]
     )
-    bands = [model.fit(frame[:79.0]).forecast(t[80:], u) for u in (doses[80:], ([80, 95], [12, 6]))]
+    model.fit(frame[:79.0])
+    bands = [model.forecast(t[80:], u) for u in (doses[80:], ([80, 95], [12, 6]))]
     frame.loc[80.0:, "x"] = np.nan
     for band in (*bands, model.fit(frame).forecast(t[80:])):
         assert_allclose(band.estimate["x"], stages[-1][80:], atol=0.25)
