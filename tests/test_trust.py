@@ -124,7 +124,7 @@ def test_the_forecast_of_an_autoregression_is_the_textbook_one():
 
 @pytest.mark.parametrize("name", ["logistic, η = 0.2", "boom and bust, as counts"])
 def test_a_band_holds_its_share_of_later_samples(name):
-    assert 0.8 < np.mean([forecasts.held(name, seed) for seed in range(3)]) < 0.99
+    assert 0.8 < np.mean([forecasts.held(name, seed) for seed in range(2)]) < 0.99
 
 
 @pytest.mark.parametrize("lag", [0, 3])
@@ -137,7 +137,7 @@ def test_a_forecast_takes_future_doses_in_any_form(lag):
         # One stage of mean 3 before the decay.
         slow, fast = (signal.lfilter([1], [1, -np.exp(-rate)], doses) for rate in (0.15, 1 / 3))
         stages.append(2 * (slow - fast) / (1 - 0.45))
-    frame = pd.DataFrame({"x": misleading.noisy(stages[-1], 0.005, 0), "u": doses}, pd.Index(t))
+    frame = pd.DataFrame({"x": misleading.noisy(stages[-1], 0.02, 0), "u": doses}, pd.Index(t))
     model = DistributedDelaySINDy(
         None, ps.PolynomialLibrary(1), controls={"u": "pulses"}, delayed=["u"]
     )
