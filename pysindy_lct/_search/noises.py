@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -34,12 +34,15 @@ def change_noise(search: Search, model: Candidate, task: Task) -> Iterator[Task]
     """Try the kinds of noise that suit the best model's residuals.
 
     A disturbance that grows with the state can imitate noise that does, and leaves no residuals.
-    So while such a model leads, those that hold exactly are asked too.
+    So while such a model leads, those that hold exactly are asked too, and it is itself tried with
+    that growth moved into the noise.
     """
     best = search.best
     telling = model is best or (best.stochastic and best.growth and not model.stochastic)
     if telling and any(len(c.kinds) > 1 for c in search.mesh.samples.columns):
         yield Task(partial(_with_other_noise, search, model), None, Turn.NOISE, best)
+        if model.stochastic and model.growth:
+            yield Task(partial(_with_growing_noise, search, model), None, Turn.NOISE, best)
 
 
 def _with_other_noise(search: Search, model: Candidate) -> list[Task]:
@@ -59,6 +62,27 @@ def _with_other_noise(search: Search, model: Candidate) -> list[Task]:
 
     pairs = zip(columns, kinds, levels, strict=True)
     changed = [c if c.noise == kind else c.with_noise(kind, level) for c, kind, level in pairs]
+    return _moved_if_better(search, model, changed, levels)
+
+
+def _with_growing_noise(search: Search, model: Candidate) -> list[Task]:
+    """The model with no disturbance, and with noise that grows wherever it was of one size."""
+    columns = search.mesh.samples.columns
+    kinds = [c.kinds[1] if isinstance(c.noise, Constant) and c.kinds[1:] else None for c in columns]
+    trial = "growing", model.support.tobytes()
+    if not any(kinds) or trial in search.noises_tried:
+        return []
+    search.noises_tried.add(trial)
+    pairs = zip(columns, kinds, strict=True)
+    changed = [c.with_noise(kind, c.level) if kind else c for c, kind in pairs]
+    exact = replace(model, disturbance=np.zeros(len(columns)))
+    return _moved_if_better(search, exact, changed, [column.level for column in changed])
+
+
+def _moved_if_better(
+    search: Search, model: Candidate, changed: list[Column], levels: Sequence[float]
+) -> list[Task]:
+    mesh, columns = search.mesh, search.mesh.samples.columns
     other = Mesh(mesh.problem, mesh.samples.with_columns(changed), mesh.step)
     fitted = refine(other, replace(model, noise=np.array(levels), growth=None))
     search.budget.spend(fitted.work)
