@@ -131,16 +131,19 @@ def rain(case, seed):
     return np.arange(600.0), h + level * h.std() * errors, rainfall[400:]
 
 
-def dosing_study(seed):
-    """Times and a (c, dose) table for each of six subjects, who absorb with the kernel (1.2, 3).
+def dosing_study(
+    seed, kernel=(1.2, 3), decay=0.15, volume=30, noise=0.1, amounts=(50, 100, 150, 200, 100, 50)
+):
+    """Times and a (c, dose) table for each subject, who absorbs one of ``amounts`` by ``kernel``.
 
-    Each has one dose and twelve samples, with 10% proportional noise and three decimals.
+    Each has twelve samples, with proportional noise and three decimals.
     """
     t, chance = np.array([0, 0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 24]), np.random.default_rng(seed)
-    stage, decay = 3 / 1.2, 0.15
-    unit = np.exp(-decay * t) * (stage / (stage - decay)) ** 3 / 30
-    unit *= stats.gamma(3, scale=1 / (stage - decay)).cdf(t)
-    return [t] * 6, [
-        np.column_stack([(dose * unit * chance.lognormal(0, 0.1, 12)).round(3), dose * (t == 0)])
-        for dose in (50, 100, 150, 200, 100, 50)
+    mean, shape = kernel
+    stage = shape / mean
+    unit = np.exp(-decay * t) * (stage / (stage - decay)) ** shape / volume
+    unit *= stats.gamma(shape, scale=1 / (stage - decay)).cdf(t)
+    return [t] * len(amounts), [
+        np.column_stack([(dose * unit * chance.lognormal(0, noise, 12)).round(3), dose * (t == 0)])
+        for dose in amounts
     ]

@@ -322,16 +322,10 @@ def test_theophylline():
 
 def test_a_disturbance_that_grows_does_not_hide_noise_that_does():
     # In this draw an early, wrong model prefers noise of one size and such a disturbance.
-    chance = np.random.Generator(np.random.PCG64(91).advance(581))
-    t, stage = np.array([0, 0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 24]), 4 / 1.5
-    unit = np.exp(-0.2 * t) * (stage / (stage - 0.2)) ** 4 / 20
-    unit *= stats.gamma(4, scale=1 / (stage - 0.2)).cdf(t)
-    x = [
-        np.column_stack([(dose * unit * chance.lognormal(0, 0.12, 12)).round(3), dose * (t == 0)])
-        for dose in [50, 100, 200, 400] * 2
-    ]
+    draw, amounts = np.random.PCG64(91).advance(581), [50, 100, 200, 400] * 2
+    t, x = instruments.dosing_study(draw, (1.5, 4), 0.2, volume=20, noise=0.12, amounts=amounts)
     model = DistributedDelaySINDy(controls={"dose": "pulses"})
-    model.fit(x, [t] * 8, feature_names=["c", "dose"])
+    model.fit(x, t, feature_names=["c", "dose"])
     assert model.measurements_["c"].noise == "proportional"
     assert_allclose(model.coefficients()[model.coefficients() != 0], [-0.2, 1 / 20], rtol=0.05)
 
