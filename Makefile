@@ -9,7 +9,7 @@ PYTEST := -m pytest -n 2 --dist worksteal -q
 OLDEST_PYTHON ?= $(shell PYENV_VERSION=3.10 python3.10 -c 'import sys; print(sys.executable)' \
 	2>/dev/null || command -v $(PYTHON))
 
-.PHONY: demo test test-oldest test-install lint notebooks bench
+.PHONY: demo test test-oldest test-install lint notebooks bench scoreboard
 
 demo: $(VENV)/.base
 	$(BIN)/python -m pysindy_lct
@@ -30,6 +30,10 @@ lint: $(VENV)/.dev
 
 notebooks: $(VENV)/.dev
 	$(BIN)/jupyter execute notebooks/*.ipynb
+
+# make scoreboard STUDIES="known search" runs a part of it.
+scoreboard: $(VENV)/.dev
+	OMP_NUM_THREADS=1 $(BIN)/python -m benchmarks.scoreboard $(STUDIES)
 
 # make bench SECTIONS="grid simulation" runs a part of it.
 bench: $(BENCH)/.bench

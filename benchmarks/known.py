@@ -56,11 +56,11 @@ def published():
     return _table(PUBLISHED, 10)
 
 
-def _oscillator(seed):
+def completes_oscillator(seed):
     return terms_of(OSCILLATOR.fit(seed), 1) == {"q", "v", "q_tau"}
 
 
-def _recovery(seed):
+def completes_outbreak(seed):
     model = CASES["outbreak"].fit(seed, **outbreak_settings("infections + ..."))
     return terms_of(model, 1) == {"I"}
 
@@ -68,8 +68,8 @@ def _recovery(seed):
 def partly():
     """Equations that the search must complete."""
     rows = [
-        ["a delayed oscillator, from its position", count(over_draws(_oscillator, 10))],
-        ["the outbreak's recovery", count(over_draws(_recovery, 10))],
+        ["a delayed oscillator, from its position", count(over_draws(completes_oscillator, 10))],
+        ["the outbreak's recovery", count(over_draws(completes_outbreak, 10))],
     ]
     return table(["model", "true terms"], rows)
 

@@ -43,7 +43,7 @@ def _cells(results):
 _HEADER = ["true terms", "median error of τ", "τ covered"]
 
 
-def _boom(noise, seed):
+def fit_boom(noise, seed):
     model = BOOM_AND_BUST.fit(instruments.boom_and_bust(noise, seed))
     named = model.measurements_["x"].noise == instruments.NOISES[noise][1]
     return BOOM_AND_BUST.has_true_terms(model), *against(model, "x", _BOOM_DELAY)[:2], named
@@ -53,12 +53,12 @@ def noises():
     """Boom and bust, with nothing declared."""
     rows = []
     for noise in instruments.NOISES:
-        results = over_draws(_boom, 20, noise)
+        results = over_draws(fit_boom, 20, noise)
         rows.append([noise, *_cells(results), count(results[:, 3])])
     return table(["noise", *_HEADER, "noise named"], rows)
 
 
-def _declared(noise, seed):
+def fit_declared(noise, seed):
     if noise is None:
         t, x = None, instruments.below_detection(seed)
         how = Measurement(detection_limit=instruments.DETECTION_LIMIT)
@@ -71,11 +71,11 @@ def _declared(noise, seed):
 def declared():
     """Boom and bust, with its detection limit or its totals declared."""
     cases = {"η = 0.05, limit 15": None} | {f"totals, {n}": n for n in instruments.NOISES}
-    rows = [[name, *_cells(over_draws(_declared, 10, noise))] for name, noise in cases.items()]
+    rows = [[name, *_cells(over_draws(fit_declared, 10, noise))] for name, noise in cases.items()]
     return table(["record", *_HEADER], rows)
 
 
-def _positive(seed):
+def fit_positive(seed):
     system = random_system(seed)
     x = system.clean * np.random.default_rng(seed).lognormal(0, _PROPORTIONAL, system.clean.shape)
     model = system.fit(x)
@@ -91,7 +91,7 @@ def _positive(seed):
 def positive():
     """Random systems that stay positive, with 15% proportional noise."""
     seeds = instruments.positive_systems(FIRST_SEED, 30)
-    results = np.array(Parallel(-1)(delayed(quietly)(_positive, seed) for seed in seeds))
+    results = np.array(Parallel(-1)(delayed(quietly)(fit_positive, seed) for seed in seeds))
     terms, found, covered, serious, missed = results.T.astype(bool)
     header = [
         "true terms",
@@ -109,19 +109,19 @@ def _driven(t, x, u, **settings):
     return model.fit(x, t, u=u, feature_names=["x", "u"])
 
 
-def _on_off(dead_time, seed):
+def fit_on_off(dead_time, seed):
     model = _driven(*instruments.on_off(dead_time, seed))
     if not dead_time:
         return terms_of(model) == {"x", "u"}, 0.0, not model.delays_
     return terms_of(model) == {"x", "u_tau"}, *against(model, "u", dead_time)[:2]
 
 
-def _doses(seed):
+def fit_doses(seed):
     model = _driven(*instruments.doses(seed), controls={"u": "pulses"})
     return terms_of(model) == {"x", "u_tau"}, *against(model, "u", 3)[:2]
 
 
-def _means(seed):
+def fit_means(seed):
     t, x = instruments.averaged_oscillator(seed)
     means = dict.fromkeys([0, 1], Measurement(over="mean"))
     return not DistributedDelaySINDy(measurements=means, verbose=False).fit(x, t).delays_
@@ -129,20 +129,22 @@ def _means(seed):
 
 def inputs():
     """A switch with nothing declared, doses declared as pulses, and declared means."""
-    switch = over_draws(_on_off, 10, 4)
+    switch = over_draws(fit_on_off, 10, 4)
     rows = [
         ["on/off, dead time 4", *_cells(switch), f"worst error {switch[:, 1].max():.2%}"],
-        ["doses", *_cells(over_draws(_doses, 10)), ""],
+        ["doses", *_cells(over_draws(fit_doses, 10)), ""],
     ]
-    none = over_draws(_on_off, 10, 0)
+    none = over_draws(fit_on_off, 10, 0)
     rows.append(
         ["on/off, no dead time", count(none[:, 0]), "", "", f"no delay {count(none[:, 2])}"]
     )
-    rows.append(["means of an oscillator", "", "", "", f"no delay {count(over_draws(_means, 10))}"])
+    rows.append(
+        ["means of an oscillator", "", "", "", f"no delay {count(over_draws(fit_means, 10))}"]
+    )
     return table(["record", *_HEADER, ""], rows)
 
 
-def _study(declared, seed):
+def fit_study(declared, seed):
     t, x = instruments.dosing_study(seed)
     assay = {"c": Measurement(noise="proportional", detection_limit=0.01)} if declared else None
     model = DistributedDelaySINDy(controls={"dose": "pulses"}, measurements=assay, verbose=False)
@@ -156,12 +158,12 @@ def study():
     """Six subjects, with one dose and twelve samples each, under 10% proportional noise."""
     rows = []
     for name, declared in (("chosen by the fit", False), ("declared, with a limit", True)):
-        results = over_draws(_study, 20, declared)
+        results = over_draws(fit_study, 20, declared)
         rows.append([name, *_cells(results), count(results[:, 3])])
     return table(["noise", *_HEADER, "wrong and silent"], rows)
 
 
-def _rain(case, seed):
+def fit_rain(case, seed):
     model = _driven(*instruments.rain(case, seed), feature_library=ps.PolynomialLibrary(1))
     return terms_of(model) == {"x", "u_tau"}, *against(model, "u", instruments.RAIN_DELAY)
 
@@ -170,7 +172,7 @@ def rain():
     """A level that follows rain with an unknown past, and a linear library."""
     rows = []
     for case in instruments.RAINS:
-        results = over_draws(_rain, 40, case)
+        results = over_draws(fit_rain, 40, case)
         rows.append([case, *_cells(results), f"{np.median(results[:, 3]):.0%}"])
     return table(["case", *_HEADER, "median interval over the mean"], rows)
 

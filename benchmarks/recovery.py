@@ -97,17 +97,18 @@ def _errors_table(cases):
     return table(header, rows)
 
 
+HARD = {
+    "Ikeda": (systems.IKEDA, 0.2),
+    "Hes1 (20, 10) at step 10": (systems.hes1(20.0, 10, 10), 0.1),
+    "Mackey–Glass, exponent unknown": (systems.MACKEY_GLASS, 0.05),
+    "two delays of one variable": (scenarios.TWO_DELAYS, 0.05),
+    "kernels (2, 3) and (6, 20)": (scenarios.TWO_KERNELS, 0.05),
+}
+
+
 def hard():
     """Chaos, sparse sampling, an unknown exponent and several delays."""
-    return _errors_table(
-        [
-            ("Ikeda", systems.IKEDA, 0.2, 10),
-            ("Hes1 (20, 10) at step 10", systems.hes1(20.0, 10, 10), 0.1, 10),
-            ("Mackey–Glass, exponent unknown", systems.MACKEY_GLASS, 0.05, 10),
-            ("two delays of one variable", scenarios.TWO_DELAYS, 0.05, 10),
-            ("kernels (2, 3) and (6, 20)", scenarios.TWO_KERNELS, 0.05, 10),
-        ]
-    )
+    return _errors_table([(name, *case, 10) for name, case in HARD.items()])
 
 
 def fields():
@@ -115,21 +116,21 @@ def fields():
     return _errors_table([(name, s, 0.1, 10) for name, s in systems.OTHER_FIELDS.items()])
 
 
-def _has_no_delay(system, seed):
+def has_no_delay(system, seed):
     return not system.fit(system.draw(0.1, seed)).delays_
 
 
-def _noise_has_no_delay(seed):
+def noise_has_no_delay(seed):
     return not default_fit(np.random.default_rng(seed).normal(size=300), 0.1).delays_
 
 
 def absent():
     """Records with no delay."""
     rows = [
-        [f"{name}, η = 0.1", count(over_draws(_has_no_delay, 20, s))]
+        [f"{name}, η = 0.1", count(over_draws(has_no_delay, 20, s))]
         for name, s in systems.WITHOUT_DELAY.items()
     ]
-    rows.append(["pure noise", count(over_draws(_noise_has_no_delay, 20))])
+    rows.append(["pure noise", count(over_draws(noise_has_no_delay, 20))])
     return table(["record", "no delay reported"], rows)
 
 
@@ -137,19 +138,19 @@ def _is_logistic(model):
     return np.flatnonzero(model.coefficients()[0]).tolist() == [1, 4]
 
 
-def _form(form, seed):
+def fit_form(form, seed):
     x, t, mean = scenarios.record_form(form, seed)
     model = default_fit(x, t)
     return _is_logistic(model), abs(model.delays_[0].mean / mean - 1) if model.delays_ else np.inf
 
 
-def _shape(seed):
+def fit_shape(seed):
     t, x = scenarios.fractional_shape()
     model = default_fit(scenarios.noisy(x, 0.05, seed), t)
     return _is_logistic(model), model.delays_[0].chain_length
 
 
-def _step(seed):
+def fit_step(seed):
     t, y, u = scenarios.step_test(seed)
     model = DistributedDelaySINDy(feature_library=ps.PolynomialLibrary(1), verbose=False).fit(
         y, t, u=u
@@ -161,14 +162,20 @@ def _step(seed):
     return np.abs(np.divide(found, (3, 5, 2)) - 1).max()
 
 
-def _covers(make, seed):
+ROUGH = {
+    "noise in the dynamics": scenarios.stochastic_logistic,
+    "correlated measurement noise": scenarios.correlated_logistic,
+}
+
+
+def covers(make, seed):
     t, x = make(seed)
     model = default_fit(x, t)
     covered = any(delay.mean_interval[0] <= 4 <= delay.mean_interval[1] for delay in model.delays_)
     return _is_logistic(model), covered
 
 
-def _band(system, seed):
+def band_holds(system, seed):
     band = system.fit(system.draw(0.2, seed)).simulate_band(None, system.t)
     return np.mean((band.lower <= system.clean) & (system.clean <= band.upper))
 
@@ -177,14 +184,14 @@ def records():
     """Records as people have them."""
     rows = []
     for form in scenarios.RECORD_FORMS:
-        terms, error = over_draws(_form, 10, form).T
+        terms, error = over_draws(fit_form, 10, form).T
         rows.append(
             [
                 f"logistic, η = 0.05: {form}",
                 f"true terms {count(terms)}; worst τ error {error.max():.2%}",
             ]
         )
-    terms, shapes = over_draws(_shape, 10).T
+    terms, shapes = over_draws(fit_shape, 10).T
     rows.append(
         [
             "shape 6.45, η = 0.05",
@@ -194,23 +201,20 @@ def records():
     rows.append(
         [
             "step test, η = 0.02",
-            f"worst error of dead time, lag or gain in 10 draws {over_draws(_step, 10).max():.1%}",
+            f"worst error of dead time, lag or gain in 10 draws {over_draws(fit_step, 10).max():.1%}",
         ]
     )
-    for name, make, draws in (
-        ("noise in the dynamics", scenarios.stochastic_logistic, 40),
-        ("correlated measurement noise", scenarios.correlated_logistic, 10),
-    ):
-        terms, covered = over_draws(_covers, draws, make).T
+    for (name, make), draws in zip(ROUGH.items(), (40, 10), strict=True):
+        terms, covered = over_draws(covers, draws, make).T
         rows.append([f"logistic: {name}", f"true terms {count(terms)}; τ covered {count(covered)}"])
-    held = over_draws(_band, 40, systems.logistic()).mean()
+    held = over_draws(band_holds, 40, systems.logistic()).mean()
     rows.append(
         ["logistic, η = 0.2: 95% bands", f"hold {held:.1%} of the clean points in 40 draws"]
     )
     return table(["record", "result"], rows)
 
 
-def _mixture(kernel, family, seed):
+def fit_mixture(kernel, family, seed):
     model = scenarios.fit_driven(kernel, seed, family)
     terms = set(np.array(model.get_feature_names())[model.coefficients()[0] != 0])
     density = model.delays_[0].kernel.pdf(np.linspace(0.01, 30, 3000))
@@ -223,7 +227,7 @@ def mixtures():
     rows = []
     for kernel in scenarios.KERNELS:
         terms, distance, peaks = over_draws(
-            _mixture, 10 if kernel == "gamma" else 6, kernel, "mixture"
+            fit_mixture, 10 if kernel == "gamma" else 6, kernel, "mixture"
         ).T
         nearest = scenarios.nearest_gamma(kernel)
         rows.append(

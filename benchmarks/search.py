@@ -14,18 +14,23 @@ from .random_systems import random_system
 from .studies import count, default_fit, over_draws, readme_seconds, run_sections, table, timed
 
 MISS = 6.0
-_RANDOM_NOISE = 0.05
+RANDOM_NOISE = 0.05
 
 
 def judge(system, x, t):
-    """True terms, a miss, a serious check, and the time over the README's."""
+    """The `outcome` of a fit, and its time over the README's."""
     unit = readme_seconds()
     model, seconds = timed(partial(system.fit, x, t))
+    return *outcome(system, model, x, t), seconds / unit
+
+
+def outcome(system, model, x, t):
+    """True terms, a miss, and a serious check."""
     true_terms, missed = system.has_true_terms(model), False
     if not true_terms:
         imposed = system.fit_true_terms(x, model.get_feature_names(), t)
         missed = model.candidates_[0].score > imposed.candidates_[0].score + MISS
-    return true_terms, missed, any(check.serious for check in model.checks_), seconds / unit
+    return true_terms, missed, any(check.serious for check in model.checks_)
 
 
 def _row(name, results):
@@ -39,7 +44,7 @@ _HEADER = ["true terms", "misses", "serious checks", "time: median, 90%, worst"]
 
 def _random(seed):
     system = random_system(seed)
-    return *judge(system, system.draw(_RANDOM_NOISE, seed), system.t), len(system.start)
+    return *judge(system, system.draw(RANDOM_NOISE, seed), system.t), len(system.start)
 
 
 def random():
@@ -69,7 +74,7 @@ def sines():
     return table(["period", *_HEADER], [*rows, _row("all", np.vstack([*draws.values()]))])
 
 
-def _repeated(system, noise, seed):
+def repeated(system, noise, seed):
     x = system.draw(noise, seed)
     once, often = system.fit(x), system.fit([x] * 12, [system.t] * 12)
     return (
@@ -87,7 +92,7 @@ def repeats():
         "vector-borne, η = 0.05": (hard_searches.VECTOR_BORNE, 0.05),
         "sine": (hard_searches.sine(), hard_searches.SINE_NOISE),
     }
-    rows = [[name, *map(count, over_draws(_repeated, 5, *case).T)] for name, case in cases.items()]
+    rows = [[name, *map(count, over_draws(repeated, 5, *case).T)] for name, case in cases.items()]
     return table(["case", "the same terms, or truer", "true terms once", "twelve times"], rows)
 
 

@@ -32,14 +32,14 @@ def judge(trial):
 _FALSE_DELAY = 0.2
 
 
-def _trial(seed):
+def fit_trial(seed):
     trial = spoiled.trial(seed)
     return (None, *spoiled.WAYS).index(trial.way), *judge(trial)
 
 
 def study():
     """Random systems at η = 0.05, a third of them spoiled."""
-    results, rows = over_draws(_trial, 150), []
+    results, rows = over_draws(fit_trial, 150), []
     groups = {name: results[:, 0] == at for at, name in enumerate(("nothing", *spoiled.WAYS))}
     for name, members in (groups | {"all": slice(None)}).items():
         wrong, right, warned, covered = results[members, 1:5].T.astype(bool)
@@ -55,14 +55,14 @@ def study():
     return table(["spoiled by", *header, "terms at 0.9 or more that are true"], rows)
 
 
-def _misleading(name, seed):
+def is_answered(name, seed):
     case = misleading.CASES[name]
     return case.is_answered(case.fit(seed))
 
 
 def cases():
     """Records that mislead, with the default settings."""
-    rows = [[name, count(over_draws(_misleading, 10, name))] for name in misleading.CASES]
+    rows = [[name, count(over_draws(is_answered, 10, name))] for name in misleading.CASES]
     return table(["record", "the truth, or a serious check on its cause"], rows)
 
 

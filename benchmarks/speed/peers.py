@@ -63,9 +63,12 @@ def _mackey_glass_error(states):
     return np.abs(np.asarray(states) - MACKEY_GLASS.clean).max()
 
 
+def mackey_glass_equation():
+    return DelayEquation({"x": "0.25 * x_tau / (1 + x_tau**10) - 0.1 * x"}, {"x": 15})
+
+
 def _time_simulate():
-    equation = DelayEquation({"x": "0.25 * x_tau / (1 + x_tau**10) - 0.1 * x"}, {"x": 15})
-    call = partial(equation.simulate, MACKEY_GLASS.start, MACKEY_GLASS.t)
+    call = partial(mackey_glass_equation().simulate, MACKEY_GLASS.start, MACKEY_GLASS.t)
     return time_calls(call, 21, _mackey_glass_error)
 
 

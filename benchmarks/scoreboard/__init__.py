@@ -1,0 +1,1 @@
+"""A fixed part of every study, beside the recorded figures: ``make scoreboard``."""
