@@ -7,21 +7,21 @@ from . import datasets
 from ._equation.equation import DelayEquation
 from ._equation.simulation.simulator import BlowUpError
 from ._equation.stability.boundary import StabilityBoundary
-from ._estimator import DistributedDelaySINDy
-from ._grid_search.search import DelayGridSearch
-from ._known.model import KnownModel
-from ._measuring.measurement import Measurement
-from ._memory.kernels import GammaKernel, Kernel, MixtureKernel
-from ._model.fitted import Candidate
-from ._model.forecast import Band
-from ._model.summary import Summary
-from ._parts.lct_library import LCTFeatureLibrary
-from ._parts.parametric import HillLibrary, ParametricLibrary
-from ._parts.savitzky_golay import SavitzkyGolay
-from ._parts.stridge import STRidge
-from ._results import Check, Delay, FitWarning
-from ._scoring import forecast_scorer
-from ._unknowns import Between
+from ._api.estimator import DistributedDelaySINDy
+from ._api.grid_search.search import DelayGridSearch
+from ._model.known import KnownModel
+from ._model.measurements.measurement import Measurement
+from ._model.kernels.kernels import GammaKernel, Kernel, MixtureKernel
+from ._reporting.fitted import Candidate
+from ._reporting.simulation import Band
+from ._reporting.summary import Summary
+from ._pysindy.lct_library import LCTFeatureLibrary
+from ._pysindy.parametric import HillLibrary, ParametricLibrary
+from ._pysindy.savitzky_golay import SavitzkyGolay
+from ._pysindy.stridge import STRidge
+from ._model.results import Check, Delay, FitWarning
+from ._api.scoring import forecast_scorer
+from ._model.unknowns import Between
 
 __all__ = [
     "Band",

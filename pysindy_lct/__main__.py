@@ -10,7 +10,7 @@ from pathlib import Path
 import matplotlib
 
 from . import datasets
-from ._estimator import DistributedDelaySINDy
+from ._api.estimator import DistributedDelaySINDy
 
 NOISE = 0.2
 

@@ -21,8 +21,8 @@ from typing import Any
 import numpy as np
 
 from ._equation.equation import DelayEquation
-from ._memory.kernels import GammaKernel
-from ._typing import Floats
+from ._model.kernels.kernels import GammaKernel
+from ._util.typing import Floats
 
 __all__ = ["Dataset", "hes1", "ikeda", "logistic", "mackey_glass"]
 

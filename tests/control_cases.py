@@ -12,8 +12,8 @@ from pysindy_lct import (
     DelayEquation,
     GammaKernel,
 )
-from pysindy_lct._records.control_kinds import KINDS
-from pysindy_lct._records.dataset import read_dataset
+from pysindy_lct._data.controls.kinds import KINDS
+from pysindy_lct._data.dataset import read_dataset
 
 pytestmark = pytest.mark.filterwarnings("error::pysindy_lct.FitWarning")
 each_kind = pytest.mark.parametrize("kind", KINDS)

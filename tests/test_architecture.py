@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import pysindy_lct
-from pysindy_lct._memory import compilation
+from pysindy_lct._util import compilation
 
 ROOT = Path(pysindy_lct.__file__).parent
 

@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pysindy_lct import DistributedDelaySINDy, FitWarning
-from pysindy_lct._measuring.gauge import Scatter
-from pysindy_lct._measuring.noise import Constant
-from pysindy_lct._results import Uncertainty
+from pysindy_lct._model.measurements.gauge import Scatter
+from pysindy_lct._model.measurements.noise import Constant
+from pysindy_lct._model.results import Uncertainty
 from tests import reference
 
 T = np.linspace(0, 2, 41)

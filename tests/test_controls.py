@@ -20,11 +20,11 @@ from pysindy_lct import (
     FitWarning,
     GammaKernel,
 )
-from pysindy_lct._constraints import coefficient_bounds, forbid_undefined_terms
-from pysindy_lct._records.control_kinds import KINDS
-from pysindy_lct._records.dataset import read_dataset
-from pysindy_lct._records.repeats import originals
-from pysindy_lct._settings import build_problem, read_data
+from pysindy_lct._api.constraints import coefficient_bounds, forbid_undefined_terms
+from pysindy_lct._data.controls.kinds import KINDS
+from pysindy_lct._data.dataset import read_dataset
+from pysindy_lct._data.repeats import originals
+from pysindy_lct._api.settings import build_problem, read_data
 from tests.control_cases import (
     DECAY,
     KERNEL,

@@ -11,8 +11,8 @@ from scipy.integrate import quad, solve_ivp
 from scipy.interpolate import PchipInterpolator
 
 from pysindy_lct import GammaKernel, MixtureKernel
-from pysindy_lct._memory.convolution import Convolver, delayed_signal
-from pysindy_lct._memory.signal import Signal
+from pysindy_lct._model.kernels.convolution import Convolver, delayed_signal
+from pysindy_lct._model.kernels.signal import Signal
 
 KERNELS = [
     GammaKernel(2, 0.3),

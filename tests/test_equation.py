@@ -14,11 +14,11 @@ from scipy.integrate import solve_ivp
 
 from pysindy_lct import DelayEquation, GammaKernel, MixtureKernel
 from pysindy_lct._equation.equation import from_fit
-from pysindy_lct._problem import DelayedCopy, Problem
-from pysindy_lct._records.record import Record
-from pysindy_lct._results import Parameters
-from pysindy_lct._terms.expression import Expression
-from pysindy_lct._terms.term_set import Constant, TermSet
+from pysindy_lct._inference.problem import DelayedCopy, Problem
+from pysindy_lct._data.record import Record
+from pysindy_lct._model.results import Parameters
+from pysindy_lct._model.terms.expression import Expression
+from pysindy_lct._model.terms.term_set import Constant, TermSet
 
 SAVED = Path(__file__).with_name("equation_version_1.json")
 T = np.linspace(0, 30, 61)

@@ -10,10 +10,10 @@ from scipy.integrate import quad, solve_ivp
 
 from pysindy_lct import BlowUpError, DelayEquation, GammaKernel
 from pysindy_lct._equation.simulation.simulator import Simulator
-from pysindy_lct._results import Parameters
-from pysindy_lct._terms.expression import Expression
-from pysindy_lct._terms.flows import read_flows
-from pysindy_lct._terms.term_set import Flow, TermSet
+from pysindy_lct._model.results import Parameters
+from pysindy_lct._model.terms.expression import Expression
+from pysindy_lct._model.terms.flows import read_flows
+from pysindy_lct._model.terms.term_set import Flow, TermSet
 from tests import reference
 from tests.flow_cases import (
     DISCRETE,

@@ -23,7 +23,7 @@ from pysindy_lct import (
     SavitzkyGolay,
     STRidge,
 )
-from pysindy_lct._memory.convolution import Convolver
+from pysindy_lct._model.kernels.convolution import Convolver
 from tests import reference
 
 T, X = reference.logistic()

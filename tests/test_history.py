@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pysindy_lct import FitWarning
-from pysindy_lct._records.dataset import read_dataset
+from pysindy_lct._data.dataset import read_dataset
 
 T = np.arange(10.0)
 EARLIER = np.arange(-6.0, 0.0)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from numba import njit
 
-from pysindy_lct._memory.compilation import plain_interrupts
+from pysindy_lct._util.compilation import plain_interrupts
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 

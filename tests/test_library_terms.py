@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from pysindy.feature_library.base import BaseFeatureLibrary, x_sequence_or_item
 
 from pysindy_lct import Between, HillLibrary, LCTFeatureLibrary, ParametricLibrary
-from pysindy_lct._parts.copying import fresh_copy
-from pysindy_lct._parts.terms import library_terms
+from pysindy_lct._pysindy.copying import fresh_copy
+from pysindy_lct._pysindy.terms import library_terms
 
 NAMES = ["x", "u", "x_tau"]
 SAMPLE, OTHER = np.random.default_rng(0).uniform(0.5, 2, (2, 40, 3)) * [[[1]], [[-3]]]

@@ -12,16 +12,16 @@ from scipy import stats
 
 from benchmarks import systems
 from pysindy_lct import DistributedDelaySINDy, GammaKernel
-from pysindy_lct._likelihood.candidate import Candidate
-from pysindy_lct._likelihood.chains import as_chain
-from pysindy_lct._likelihood.linearisation import Linearisation
-from pysindy_lct._likelihood.mesh import Mesh
-from pysindy_lct._likelihood.refine import set_up
-from pysindy_lct._likelihood.resolution import search_mesh
-from pysindy_lct._likelihood.samples import read_samples
-from pysindy_lct._likelihood.stencils import lag_weights
-from pysindy_lct._search.ranges import default_space
-from pysindy_lct._settings import build_problem, read_data
+from pysindy_lct._inference.likelihood.model import Candidate
+from pysindy_lct._inference.likelihood.state_space.chains import as_chain
+from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
+from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.refine import set_up
+from pysindy_lct._inference.likelihood.resolution import search_mesh
+from pysindy_lct._inference.likelihood.sampling.samples import read_samples
+from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weights
+from pysindy_lct._inference.search.starts.ranges import default_space
+from pysindy_lct._api.settings import build_problem, read_data
 
 NOISE, DISTURBANCE = np.array([0.02, 0.05]), np.array([3e-3, 1e-3])
 # Of the terms x, y, x_tau.

@@ -15,8 +15,8 @@ from benchmarks import instruments, real_records
 from benchmarks.instruments import BOOM_AND_BUST
 from benchmarks.measurements import against, terms_of
 from pysindy_lct import DelayGridSearch, DistributedDelaySINDy, Measurement, plotting
-from pysindy_lct._measuring.gauge import Gauge
-from pysindy_lct._measuring.noise import NOISES
+from pysindy_lct._model.measurements.gauge import Gauge
+from pysindy_lct._model.measurements.noise import NOISES
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysindy_lct.FitWarning")
 each_noise = pytest.mark.parametrize("name", NOISES)

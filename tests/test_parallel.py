@@ -4,7 +4,7 @@ import joblib
 import pytest
 from threadpoolctl import threadpool_info
 
-from pysindy_lct._parallel import parallel_map
+from pysindy_lct._util.parallel import parallel_map
 
 
 def most_threads(_):

@@ -4,9 +4,9 @@ import math
 
 import pytest
 
-from pysindy_lct._terms.expression import Expression
-from pysindy_lct._terms.parsing import free_names, parse_expression
-from pysindy_lct._terms.writing import formula_text
+from pysindy_lct._model.terms.expression import Expression
+from pysindy_lct._model.terms.parsing import free_names, parse_expression
+from pysindy_lct._model.terms.writing import formula_text
 
 NAMES = {
     name: Expression("input", value=index)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pysindy_lct import FitWarning
-from pysindy_lct._records.dataset import read_dataset
+from pysindy_lct._data.dataset import read_dataset
 
 T = 0.5 * np.arange(10)
 X = np.column_stack([np.arange(10.0), np.arange(10.0) ** 2])

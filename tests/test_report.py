@@ -11,10 +11,10 @@ import pytest
 
 from pysindy_lct import Check, DistributedDelaySINDy, FitWarning
 from pysindy_lct._equation.text import number_text
-from pysindy_lct._measuring.gauge import Scatter
-from pysindy_lct._measuring.noise import Constant
-from pysindy_lct._model.formatting import interval_text
-from pysindy_lct._results import Uncertainty
+from pysindy_lct._model.measurements.gauge import Scatter
+from pysindy_lct._model.measurements.noise import Constant
+from pysindy_lct._reporting.formatting import interval_text
+from pysindy_lct._model.results import Uncertainty
 from tests import reference
 
 T, X = reference.logistic()

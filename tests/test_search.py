@@ -13,8 +13,8 @@ from benchmarks import hard_searches, real_records, systems
 from benchmarks.random_systems import random_system
 from benchmarks.search import MISS
 from pysindy_lct import Between, DistributedDelaySINDy, FitWarning, _parallel, _progress
-from pysindy_lct._regression.subsets import all_subsets
-from pysindy_lct._search import fitter
+from pysindy_lct._inference.regression.subsets import all_subsets
+from pysindy_lct._inference.search import fitter
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysindy_lct.FitWarning")
 

@@ -12,9 +12,9 @@ from scipy.interpolate import PchipInterpolator
 
 from pysindy_lct import BlowUpError, DelayEquation, GammaKernel, MixtureKernel
 from pysindy_lct._equation.simulation.simulator import Course, Simulator, integrate
-from pysindy_lct._results import Parameters
-from pysindy_lct._terms.expression import OPERATIONS, Expression
-from pysindy_lct._terms.term_set import TermSet
+from pysindy_lct._model.results import Parameters
+from pysindy_lct._model.terms.expression import OPERATIONS, Expression
+from pysindy_lct._model.terms.term_set import TermSet
 from tests import reference
 
 KERNELS = [

@@ -9,7 +9,7 @@ from scipy import optimize, special
 
 from pysindy_lct import DelayEquation, GammaKernel, MixtureKernel
 from pysindy_lct._equation.derivatives import value_and_gradient
-from pysindy_lct._terms.expression import OPERATIONS, Expression
+from pysindy_lct._model.terms.expression import OPERATIONS, Expression
 
 
 def linear(a, b, kernel):

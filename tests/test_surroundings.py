@@ -12,8 +12,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pysindy_lct
-from pysindy_lct import _progress
-from pysindy_lct._parallel import one_blas_thread, parallel_map
+from pysindy_lct._util import progress as _progress
+from pysindy_lct._util.parallel import one_blas_thread, parallel_map
 
 
 def test_with_nowhere_to_cache_it_compiles_and_says_so_once(tmp_path):

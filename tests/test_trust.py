@@ -13,9 +13,9 @@ from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
 from benchmarks import forecasts, instruments, misleading, real_records, spoiled, systems
 from pysindy_lct import DistributedDelaySINDy, forecast_scorer
-from pysindy_lct._records.dataset import read_dataset
-from pysindy_lct._verdict.columns import column_checks
-from pysindy_lct._verdict.supports import weigh_supports
+from pysindy_lct._data.dataset import read_dataset
+from pysindy_lct._inference.verdict.checks.columns import column_checks
+from pysindy_lct._inference.verdict.supports import weigh_supports
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysindy_lct.FitWarning")
 LOGISTIC = systems.logistic(step=0.5)

@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks.speed.measuring import COLUMNS, goal, isolated, section, time_calls, times
 from pysindy_lct import GammaKernel
-from pysindy_lct._memory.convolution import delayed_signal
+from pysindy_lct._model.kernels.convolution import delayed_signal
 
 _STEP, _MEAN = 0.1, 20.0
 _SHORT, _LONG = 2, 2000

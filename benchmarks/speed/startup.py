@@ -62,7 +62,7 @@ def _compile():
     from benchmarks.procedures import logistic_search
     from benchmarks.systems import logistic
     from pysindy_lct import GammaKernel
-    from pysindy_lct._memory.convolution import delayed_signal
+    from pysindy_lct._model.kernels.convolution import delayed_signal
 
     system = logistic()
     logistic_search().fit(system.clean, system.t)

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._memory.signal import Signal, splice
-from .._records.clock import Clock
-from .._records.control_kinds import ControlKind
-from .._records.driving import (
+from pysindy_lct._model.kernels.signal import Signal, splice
+from pysindy_lct._data.inputs.clock import Clock
+from pysindy_lct._data.controls.kinds import ControlKind
+from pysindy_lct._data.controls.driving import (
     Drive,
     after_past,
     drive_of,
@@ -20,9 +20,9 @@ from .._records.driving import (
     signals_for_run,
     steady_signals,
 )
-from .._records.frames import as_pandas
-from .._records.functions import UserFunction
-from .._typing import Floats, TimeFunction
+from pysindy_lct._data.inputs.frames import as_pandas
+from pysindy_lct._data.inputs.functions import UserFunction
+from pysindy_lct._util.typing import Floats, TimeFunction
 from .system import System
 
 _NUMBERS = Clock("numbers", None)

@@ -11,17 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from .._memory.kernels import GammaKernel, Kernel
-from .._problem import Problem
-from .._records.control_kinds import SMOOTH, read_kind
-from .._results import Delay, Parameters
-from .._terms.expression import Expression
-from .._terms.flows import read_flows
-from .._terms.parsing import QUOTED_NAME, parse_expression
-from .._terms.sums import summands
-from .._terms.term_set import TIME, Flow
-from .._terms.writing import formula_text
-from .._typing import Floats
+from pysindy_lct._model.kernels.kernels import GammaKernel, Kernel
+from pysindy_lct._inference.problem import Problem
+from pysindy_lct._data.controls.kinds import SMOOTH, read_kind
+from pysindy_lct._model.results import Delay, Parameters
+from pysindy_lct._model.terms.expression import Expression
+from pysindy_lct._model.terms.flows import read_flows
+from pysindy_lct._model.terms.parsing import QUOTED_NAME, parse_expression
+from pysindy_lct._model.terms.sums import summands
+from pysindy_lct._model.terms.term_set import TIME, Flow
+from pysindy_lct._model.terms.writing import formula_text
+from pysindy_lct._util.typing import Floats
 from .system import System, Term, leaves_by_name
 
 # The space in PySINDy's "x x_tau". Quoted names are matched too, so that they are passed over.

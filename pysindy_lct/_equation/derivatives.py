@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._terms.expression import OPERATIONS, Expression
-from .._typing import Floats
+from pysindy_lct._model.terms.expression import OPERATIONS, Expression
+from pysindy_lct._util.typing import Floats
 
 # For each operation, its derivative with respect to each of its arguments.
 _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._memory.kernels import GammaKernel
-from .._problem import Problem
-from .._results import Delay, Parameters
-from .._typing import Floats
+from pysindy_lct._model.kernels.kernels import GammaKernel
+from pysindy_lct._inference.problem import Problem
+from pysindy_lct._model.results import Delay, Parameters
+from pysindy_lct._util.typing import Floats
 from . import arguments
 from .building import finite_number, fitted_system, written_system
 from .export import symbolic

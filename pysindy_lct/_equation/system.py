@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from .._memory.kernels import DISCRETE_SHAPE
-from .._records.control_kinds import ControlKind
-from .._results import Delay, Parameters
-from .._terms.dependencies import Dependencies
-from .._terms.expression import Expression
-from .._terms.flows import used_twice
-from .._terms.impulses import bears_impulses
-from .._terms.term_set import TIME, Constant, Flow, TermSet
-from .._typing import Floats
+from pysindy_lct._model.kernels.kernels import DISCRETE_SHAPE
+from pysindy_lct._data.controls.kinds import ControlKind
+from pysindy_lct._model.results import Delay, Parameters
+from pysindy_lct._model.terms.dependencies import Dependencies
+from pysindy_lct._model.terms.expression import Expression
+from pysindy_lct._model.terms.flows import used_twice
+from pysindy_lct._model.terms.impulses import bears_impulses
+from pysindy_lct._model.terms.term_set import TIME, Constant, Flow, TermSet
+from pysindy_lct._util.typing import Floats
 from .derivatives import value_and_gradient
 
 

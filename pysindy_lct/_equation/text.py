@@ -6,9 +6,9 @@ import math
 from collections.abc import Iterator, Sequence
 from numbers import Integral
 
-from .._memory.kernels import Kernel, MixtureKernel
-from .._terms.writing import formula_text
-from .._typing import Floats
+from pysindy_lct._model.kernels.kernels import Kernel, MixtureKernel
+from pysindy_lct._model.terms.writing import formula_text
+from pysindy_lct._util.typing import Floats
 from .system import System
 
 

@@ -1,1 +1,1 @@
-"""A fitted model in use: its results, predictions, forecasts and reports."""
+"""What a model is made of, how it is described, and its table of parameters."""

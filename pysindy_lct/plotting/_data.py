@@ -8,12 +8,12 @@ import matplotlib.dates
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._equation.simulation.simulator import BlowUpError
-from .._model.fitted import Fitted
-from .._model.forecast import Band
-from .._model.outlook import Outlook, outlook
-from .._model.trajectory import trajectory_band
-from .._typing import Floats
+from pysindy_lct._equation.simulation.simulator import BlowUpError
+from pysindy_lct._reporting.fitted import Fitted
+from pysindy_lct._reporting.simulation import Band
+from pysindy_lct._reporting.outlook import Outlook, outlook
+from pysindy_lct._reporting.trajectory import trajectory_band
+from pysindy_lct._util.typing import Floats
 from ._common import (
     BLUE,
     CYCLE,

@@ -12,12 +12,12 @@ from matplotlib.colors import SymLogNorm
 from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from .._equation.arguments import read_vector
-from .._equation.equation import DelayEquation
-from .._equation.stability.boundary import StabilityBoundary
-from .._results import Delay
-from .._typing import Floats
-from .._verdict.surface import score_surface
+from pysindy_lct._equation.arguments import read_vector
+from pysindy_lct._equation.equation import DelayEquation
+from pysindy_lct._equation.stability.boundary import StabilityBoundary
+from pysindy_lct._model.results import Delay
+from pysindy_lct._util.typing import Floats
+from pysindy_lct._inference.verdict.surface import score_surface
 from ._common import (
     VERMILION,
     axes_or_new,

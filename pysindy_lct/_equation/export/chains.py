@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from scipy import special
 from scipy.integrate import solve_ivp
 
-from ..._memory.kernels import Kernel, MixtureKernel
-from ..._memory.quadrature import NEGLIGIBLE_WEIGHT
-from ..._typing import Floats
-from ..arguments import read_vector
-from ..system import System
+from pysindy_lct._model.kernels.kernels import Kernel, MixtureKernel
+from pysindy_lct._model.kernels.quadrature import NEGLIGIBLE_WEIGHT
+from pysindy_lct._util.typing import Floats
+from pysindy_lct._equation.arguments import read_vector
+from pysindy_lct._equation.system import System
 
 MAX_STAGES = 1_000_000
 # The run through the past takes at least this many steps, so as not to leap over a brief event.

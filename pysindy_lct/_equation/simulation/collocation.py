@@ -14,10 +14,10 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.polynomial import Legendre, legendre
 
-from ..._memory.compilation import compiled, inlined
-from ..._memory.pieces import interpolation_matrix
-from ..._memory.quadrature import N_NODES
-from ..._typing import Floats, Ints
+from pysindy_lct._util.compilation import compiled, inlined
+from pysindy_lct._model.kernels.pieces import interpolation_matrix
+from pysindy_lct._model.kernels.quadrature import N_NODES
+from pysindy_lct._util.typing import Floats, Ints
 from .program import Model, fill_rates
 from .recall import REGISTER, SMOOTH, SOURCE, STEP_NODES
 

@@ -10,10 +10,10 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from ..._memory.kernels import Kernel
-from ..._memory.pieces import make_pieces, sample_past
-from ..._memory.quadrature import N_NODES, NEGLIGIBLE_WEIGHT, density_of
-from ..._typing import Floats, TimeFunction
+from pysindy_lct._model.kernels.kernels import Kernel
+from pysindy_lct._model.kernels.pieces import make_pieces, sample_past
+from pysindy_lct._model.kernels.quadrature import N_NODES, NEGLIGIBLE_WEIGHT, density_of
+from pysindy_lct._util.typing import Floats, TimeFunction
 from .forcing import (
     NO_CONTROLS,
     Forcing,

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._memory.following import Followed
-from ..._memory.kernels import Kernel
-from ..._memory.pieces import (
+from pysindy_lct._model.kernels.following import Followed
+from pysindy_lct._model.kernels.kernels import Kernel
+from pysindy_lct._model.kernels.pieces import (
     Pieces,
     interpolation_matrix,
     make_pieces,
@@ -17,9 +17,9 @@ from ..._memory.pieces import (
     sample_past,
     sample_signal,
 )
-from ..._memory.quadrature import N_NODES, NODES, density_of
-from ..._memory.signal import Signal, Switch
-from ..._typing import Floats, TimeFunction
+from pysindy_lct._model.kernels.quadrature import N_NODES, NODES, density_of
+from pysindy_lct._model.kernels.signal import Signal, Switch
+from pysindy_lct._util.typing import Floats, TimeFunction
 
 NO_CONTROLS = Pieces(np.zeros(1), np.zeros((0, 0, N_NODES)))
 

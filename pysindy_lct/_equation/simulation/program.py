@@ -14,11 +14,11 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from ..._memory.compilation import inlined
-from ..._memory.quadrature import N_NODES
-from ..._terms.expression import OPERATIONS, Expression
-from ..._terms.term_set import TermSet
-from ..._typing import Floats, Ints
+from pysindy_lct._util.compilation import inlined
+from pysindy_lct._model.kernels.quadrature import N_NODES
+from pysindy_lct._model.terms.expression import OPERATIONS, Expression
+from pysindy_lct._model.terms.term_set import TermSet
+from pysindy_lct._util.typing import Floats, Ints
 
 _CODES = {name: code for code, name in enumerate(OPERATIONS)}
 _ADD, _SUBTRACT, _MULTIPLY = _CODES["add"], _CODES["subtract"], _CODES["multiply"]

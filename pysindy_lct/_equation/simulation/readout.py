@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._memory.convolution import integrals_at
-from ..._memory.kernels import Kernel
-from ..._memory.pieces import interpolation_matrix, make_pieces
-from ..._memory.quadrature import NODES, density_of
-from ..._terms.term_set import TermSet
-from ..._typing import Floats, TimeFunction
+from pysindy_lct._model.kernels.convolution import integrals_at
+from pysindy_lct._model.kernels.kernels import Kernel
+from pysindy_lct._model.kernels.pieces import interpolation_matrix, make_pieces
+from pysindy_lct._model.kernels.quadrature import NODES, density_of
+from pysindy_lct._model.terms.term_set import TermSet
+from pysindy_lct._util.typing import Floats, TimeFunction
 from .forcing import Sampled, split
 from .wiring import Wiring
 

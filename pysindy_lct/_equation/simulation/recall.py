@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..._memory.compilation import compiled, inlined
-from ..._memory.kernels import Kernel
-from ..._memory.pieces import Pieces, interpolation_matrix
-from ..._memory.quadrature import (
+from pysindy_lct._util.compilation import compiled, inlined
+from pysindy_lct._model.kernels.kernels import Kernel
+from pysindy_lct._model.kernels.pieces import Pieces, interpolation_matrix
+from pysindy_lct._model.kernels.quadrature import (
     N_NODES,
     NODES,
     Density,
@@ -27,7 +27,7 @@ from ..._memory.quadrature import (
     longest_run,
     smooth_width,
 )
-from ..._typing import Floats, Ints
+from pysindy_lct._util.typing import Floats, Ints
 
 # The start of a step, then its Radau points, the last of which is its end.
 STEP_NODES = np.r_[0, (1 + special.roots_jacobi(N_NODES - 2, 1, 0)[0]) / 2, 1]

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._memory.kernels import Kernel
-from ..._memory.pieces import Pieces
-from ..._memory.quadrature import N_NODES, density_of
-from ..._memory.signal import Signal
-from ..._results import Parameters
-from ..._terms.dependencies import Dependencies
-from ..._terms.term_set import TermSet
-from ..._typing import Floats, TimeFunction
+from pysindy_lct._model.kernels.kernels import Kernel
+from pysindy_lct._model.kernels.pieces import Pieces
+from pysindy_lct._model.kernels.quadrature import N_NODES, density_of
+from pysindy_lct._model.kernels.signal import Signal
+from pysindy_lct._model.results import Parameters
+from pysindy_lct._model.terms.dependencies import Dependencies
+from pysindy_lct._model.terms.term_set import TermSet
+from pysindy_lct._util.typing import Floats, TimeFunction
 from .flow_forcing import Columns, shifted
 from .forcing import NO_CONTROLS, Forcing, Sampled, constant, has_sharp_echo, prepare_forcing
 from .program import Model, Program

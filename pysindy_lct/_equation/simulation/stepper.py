@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._memory.compilation import compiled, inlined
-from ..._memory.pieces import Pieces
-from ..._memory.quadrature import N_NODES, NODES, count_before, fill_basis, merge_runs
-from ..._typing import Floats, Ints
+from pysindy_lct._util.compilation import compiled, inlined
+from pysindy_lct._model.kernels.pieces import Pieces
+from pysindy_lct._model.kernels.quadrature import N_NODES, NODES, count_before, fill_basis, merge_runs
+from pysindy_lct._util.typing import Floats, Ints
 from .collocation import Work, collocate, collocate_stiff, measure_noise
 from .program import Model
 from .recall import STEP_NODES, STEP_TO_PIECE, Taps, recall

@@ -11,10 +11,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..._memory.following import follow
-from ..._memory.quadrature import NODES
-from ..._terms.expression import Expression
-from ..._typing import Floats
+from pysindy_lct._model.kernels.following import follow
+from pysindy_lct._model.kernels.quadrature import NODES
+from pysindy_lct._model.terms.expression import Expression
+from pysindy_lct._util.typing import Floats
 from .forcing import Sampled
 
 _MIN_PIECES = 64

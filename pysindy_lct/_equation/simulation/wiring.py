@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
-from ..._memory.kernels import Kernel
-from ..._memory.quadrature import density_of
-from ..._terms.dependencies import Dependencies
+from pysindy_lct._model.kernels.kernels import Kernel
+from pysindy_lct._model.kernels.quadrature import density_of
+from pysindy_lct._model.terms.dependencies import Dependencies
 
 # A delayed copy, as its register, the column of its source, and its kernel.
 Tap = tuple[int, int, Kernel]

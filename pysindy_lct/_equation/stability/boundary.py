@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._memory.kernels import GammaKernel
-from ..._typing import Bools, Floats
+from pysindy_lct._model.kernels.kernels import GammaKernel
+from pysindy_lct._util.typing import Bools, Floats
 from .spectrum import Complexes, Feedback, Linearisation, rightmost_roots, source_row
 
 DEFAULT_CHAIN_LENGTHS = np.r_[np.geomspace(0.5, 1024, 45), math.inf]

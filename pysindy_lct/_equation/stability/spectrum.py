@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from ..._memory.kernels import Kernel
-from ..._typing import Floats
-from ..system import System
+from pysindy_lct._model.kernels.kernels import Kernel
+from pysindy_lct._util.typing import Floats
+from pysindy_lct._equation.system import System
 
 Complexes = NDArray[np.complexfloating[Any, Any]]
 

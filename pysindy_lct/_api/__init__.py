@@ -1,0 +1,1 @@
+"""The estimators and the scorer: settings in, results out."""

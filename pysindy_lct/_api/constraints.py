@@ -1,0 +1,93 @@
+"""Prior knowledge of coefficients, as bounds."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pysindy_lct._data.layout import Layout
+from pysindy_lct._model.terms.impulses import bears_impulses
+from pysindy_lct._model.terms.term_set import TermSet
+from pysindy_lct._util.typing import Floats
+from pysindy_lct._model.unknowns import Between
+
+_EXAMPLE = "as in {'N': {'N': Between(-inf, 0), '1': 0}}"
+_MOST_LISTED = 100
+
+
+def coefficient_bounds(
+    constraints: Any, layout: Layout, term_names: Sequence[str]
+) -> tuple[Floats, Floats]:
+    """The lower and upper bound of each coefficient, as (states, terms)."""
+    lower = np.full((layout.n_states, len(term_names)), -np.inf)
+    upper = -lower
+    if constraints is None:
+        return lower, upper
+    _check_mapping(constraints)
+    for key, of_terms in constraints.items():
+        state = layout.variable(key, "constraints")
+        if state not in layout.states:
+            raise ValueError(
+                f"constraints names {key!r}, which is a control and has no equation. "
+                f"The states are {list(layout.names[: layout.n_states])}."
+            )
+        _check_mapping(of_terms)
+        for name, value in of_terms.items():
+            term = _find_term(str(name), term_names)
+            lower[state, term], upper[state, term] = _bounds(value, f"{name!r} for {key!r}")
+    return lower, upper
+
+
+def forbid_undefined_terms(
+    terms: TermSet, layout: Layout, lower: Floats, upper: Floats
+) -> tuple[Floats, Floats]:
+    """The bounds, with 0 for each term that reads undelayed pulses other than times a number."""
+    pulses = [at for at, kind in zip(layout.controls, layout.kinds, strict=True) if kind.impulsive]
+    undefined = np.zeros(len(terms), dtype=bool)
+    for term in np.flatnonzero(terms.uses_input[:, pulses].any(axis=1)):
+        undefined[term] = not bears_impulses(terms.expressions[term], pulses)
+    required = np.argwhere(undefined & ((lower > 0) | (upper < 0)))
+    if len(required):
+        state, term = required[0]
+        control = next(layout.names[at] for at in pulses if terms.uses_input[term, at])
+        raise ValueError(
+            f"constraints requires the term {terms.names[term]!r} for {layout.names[state]!r}, "
+            f"but {control!r} is pulses, which have an amount and no height. Without a delay, "
+            f"only a number times {control!r} has a meaning."
+        )
+    return np.where(undefined, 0.0, lower), np.where(undefined, 0.0, upper)
+
+
+def _check_mapping(value: Any) -> None:
+    if not isinstance(value, Mapping):
+        raise ValueError(
+            f"constraints must map each state to a dict by term, {_EXAMPLE}, but holds {value!r}."
+        )
+
+
+def _find_term(name: str, term_names: Sequence[str]) -> int:
+    if name in term_names:
+        return term_names.index(name)
+    listed = list(term_names)
+    if len(listed) > _MOST_LISTED:
+        listed = difflib.get_close_matches(name, listed, _MOST_LISTED, cutoff=0)
+    which = "The terms" if len(listed) == len(term_names) else "The nearest terms"
+    raise ValueError(f"constraints names the unknown term {name!r}. {which} are {listed}.")
+
+
+def _bounds(value: Any, what: str) -> tuple[float, float]:
+    if value is None:
+        return -math.inf, math.inf
+    if isinstance(value, Between):
+        return value.low, value.high
+    if isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value):
+        return float(value), float(value)
+    raise ValueError(
+        f"The constraint on {what} must be a finite number, Between(low, high) or None, but got "
+        f"{value!r}. A 0 forbids the term."
+    )

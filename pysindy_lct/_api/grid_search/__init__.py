@@ -1,0 +1,1 @@
+"""The paper's search over a grid of delays."""

@@ -1,0 +1,199 @@
+"""Fit and score the candidates of a grid, a block of delays at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pysindy_lct._equation.simulation.simulator import BlowUpError, Course, Simulator
+from pysindy_lct._equation.system import check_pulsed_terms
+from pysindy_lct._model.kernels.kernels import GammaKernel, Kernel, reach
+from pysindy_lct._util.parallel import count_workers, parallel_map
+from pysindy_lct._data.dataset import Dataset
+from pysindy_lct._data.controls.driving import pulsed_controls
+from pysindy_lct._inference.regression.derivatives import differentiate
+from pysindy_lct._inference.regression.design import UNKNOWN_SHARE
+from pysindy_lct._model.results import Parameters
+from pysindy_lct._model.terms.term_set import TermSet
+from pysindy_lct._util.typing import Floats
+from .fitting import fit_candidates
+from .grid import Family
+from .split import SharedMemory, Split, split_record
+
+# A simulation has blown up when a state passes this multiple of its largest measured size.
+_BLOWN_UP = 1e3
+# The outputs are far more accurate than this: it moves a BIC by about 0.01.
+_RTOL = 1e-5
+_SERIAL_BLOCKS = 100
+_BLOCKS_PER_WORKER = 8
+
+# Maps coefficients and constants to what a model predicts for the scored rows of one record.
+Predictor = Callable[[Floats, Floats], Floats]
+
+
+class Score(NamedTuple):
+    """How one candidate did. ``failure`` is empty if it could be scored."""
+
+    mse: float
+    n_terms: int
+    failure: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Some of a family's delays, with all that a worker needs to score them."""
+
+    family: Family
+    splits: Sequence[Split]
+    criterion: str
+
+    def scores(self) -> list[Score]:
+        """The score of each candidate, with the delays varying slowest."""
+        return [score for delay in self.family.delays for score in self._scores_at(delay.kernels)]
+
+    def fit(self, kernels: tuple[GammaKernel, ...]) -> list[Floats | str]:
+        """For each setting, the coefficients from the early rows, or why there are none."""
+        copies = list(zip(self._sources, kernels, strict=True))
+        if len(set(copies)) < len(copies):
+            reason = "Two copies of one variable have the same delay. Give each a grid, in a dict."
+            return [reason] * len(self.family.settings)
+        inputs, targets = [], []
+        for split in self.splits:
+            rows = split.fitted_rows(self._sources, kernels)
+            inputs.append(split.memory.inputs(self._sources, kernels)[rows])
+            targets.append(split.memory.smoothed.x_dot[rows])
+        fits = fit_candidates(self.family, np.vstack(inputs), np.vstack(targets))
+        return [self._unless_undefined(fit, kernels) for fit in fits]
+
+    def _unless_undefined(self, fit: Floats | str, kernels: tuple[Kernel, ...]) -> Floats | str:
+        if self._pulsed and not isinstance(fit, str):
+            parameters = Parameters(fit, kernels, np.empty(0))
+            try:
+                check_pulsed_terms(
+                    self.family.problem.terms, parameters, self._sources, self._pulsed
+                )
+            except ValueError as error:
+                return str(error)
+        return fit
+
+    def blows_up(self, parameters: Parameters) -> bool:
+        """Whether a model fails the simulation that the trajectory criterion would give it."""
+        try:
+            for split in self.splits:
+                predict = self._trajectory(split, parameters.kernels)
+                predict(parameters.coefficients, parameters.constants)
+        except BlowUpError:
+            return True
+        return False
+
+    def _scores_at(self, kernels: tuple[GammaKernel, ...]) -> list[Score]:
+        predictor = self._trajectory if self.criterion == "trajectory" else self._derivative
+        predictors = [predictor(split, kernels) for split in self.splits]
+        scores = []
+        # Settings whose fits drop every term with a constant give one model, which is scored once.
+        has_constant = self.family.problem.terms.uses_constant.any(axis=1)
+        without_constants: dict[bytes, Score] = {}
+        for coefficients, constants in zip(self.fit(kernels), self.family.constants, strict=True):
+            if isinstance(coefficients, str):
+                scores.append(Score(math.inf, 0, coefficients))
+                continue
+            key = coefficients.tobytes()
+            score = without_constants.get(key)
+            if score is None:
+                score = self._score(predictors, coefficients, constants)
+                if not np.count_nonzero(coefficients[:, has_constant]):
+                    without_constants[key] = score
+            scores.append(score)
+        return scores
+
+    def _score(self, predictors: list[Predictor], coefficients: Floats, constants: Floats) -> Score:
+        n_terms = int(np.count_nonzero(coefficients))
+        total, count = 0.0, 0
+        try:
+            for split, predict in zip(self.splits, predictors, strict=True):
+                errors = predict(coefficients, constants) - split.truth
+                total, count = total + float(np.vdot(errors, errors)), count + errors.size
+        except BlowUpError as error:
+            return Score(math.inf, n_terms, f"It blows up when simulated, at t = {error.time:g}.")
+        if not math.isfinite(total):
+            return Score(math.inf, n_terms, "Its terms are not finite on the scored rows.")
+        return Score(total / count, n_terms)
+
+    def _trajectory(self, split: Split, kernels: Sequence[Kernel]) -> Predictor:
+        x0 = split.memory.smoothed.x[split.start]
+        options = {"limit": self._limit, "rtol": _RTOL, **split.surroundings}
+        course = Course(self._simulator, kernels, x0, split.times, **options)
+        return lambda *numbers: course.run(*numbers)[split.time_of_row]
+
+    def _derivative(self, split: Split, kernels: Sequence[Kernel]) -> Predictor:
+        inputs = split.memory.inputs(self._sources, kernels)[split.scored]
+        return partial(_rates, self.family.problem.terms, inputs)
+
+    @cached_property
+    def _sources(self) -> list[int]:
+        return [copy.source for copy in self.family.problem.copies]
+
+    @cached_property
+    def _pulsed(self) -> list[int]:
+        records = [split.memory.record for split in self.splits]
+        return sorted({at for each in records for at in pulsed_controls(each.kinds, each.signals)})
+
+    @cached_property
+    def _simulator(self) -> Simulator:
+        return Simulator(self.family.problem.terms, self._sources)
+
+    @cached_property
+    def _limit(self) -> Floats:
+        sizes = np.max([np.abs(split.memory.smoothed.x).max(axis=0) for split in self.splits], 0)
+        return _BLOWN_UP * np.where(sizes > 0, sizes, np.inf)
+
+
+def _rates(terms: TermSet, inputs: Floats, coefficients: Floats, constants: Floats) -> Floats:
+    active = np.flatnonzero(coefficients.any(axis=0))
+    theta = terms.evaluate(inputs, constants, active.tolist())
+    with np.errstate(all="ignore"):
+        return theta @ coefficients[:, active].T
+
+
+def prepare(
+    families: Sequence[Family], dataset: Dataset, method: Any, criterion: str, fraction: float
+) -> list[Block]:
+    """One block for each family. All are scored against the series that ``method`` gives."""
+    longest: dict[int, Kernel] = {}
+    for family in families:
+        for index, copy in enumerate(family.problem.copies):
+            kernels: set[Kernel] = {delay.kernels[index] for delay in family.delays}
+            kernels |= {longest[copy.source]} if copy.source in longest else set()
+            longest[copy.source] = max(kernels, key=lambda kernel: reach(kernel, UNKNOWN_SHARE))
+
+    def memories(method: Any) -> list[SharedMemory]:
+        return [SharedMemory(record, differentiate(record, method)) for record in dataset.records]
+
+    common = [split_record(memory, fraction, criterion, longest) for memory in memories(method)]
+    blocks = []
+    for family in families:
+        splits = common
+        if any(name.startswith("differentiation_method") for name in family.settings[0]):
+            pairs = zip(common, memories(family.differentiation), strict=True)
+            splits = [replace(split, memory=memory) for split, memory in pairs]
+        blocks.append(Block(family, splits, criterion))
+    return blocks
+
+
+def score_all(blocks: Sequence[Block], n_jobs: int | None, verbose: bool) -> list[Score]:
+    """The score of every candidate, in order."""
+    workers = count_workers(n_jobs)
+    wanted = _SERIAL_BLOCKS if workers == 1 else _BLOCKS_PER_WORKER * workers
+    size = math.ceil(sum(len(block.family.delays) for block in blocks) / wanted)
+    pieces = [
+        replace(block, family=replace(block.family, delays=block.family.delays[at : at + size]))
+        for block in blocks
+        for at in range(0, len(block.family.delays), size)
+    ]
+    scores = parallel_map(Block.scores, pieces, n_jobs=n_jobs, verbose=verbose, label="Grid search")
+    return [score for piece in scores for score in piece]

@@ -1,0 +1,244 @@
+"""The public face of the grid search."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.stats import rankdata
+from sklearn.utils.validation import check_is_fitted
+
+from pysindy_lct._api.estimator import DistributedDelaySINDy
+from pysindy_lct._util.compilation import plain_interrupts, telling_of_compilation
+from pysindy_lct._pysindy.holding import HoldsParts
+from pysindy_lct._inference.regression.optimizers import check_fits_table, check_only_chooses
+from pysindy_lct._inference.regression.solve import has_bounds
+from pysindy_lct._api.settings import read_data, require_plain_noise
+from pysindy_lct._api.stating import is_stated
+from .grid import list_families
+from .scoring import Block, Score, prepare, score_all
+from .winner import find_winner, fit_winner
+
+_CRITERIA = ("trajectory", "derivative")
+
+
+class DelayGridSearch(HoldsParts):
+    """Choose the delay from a grid, as the paper does.
+
+    Each candidate is fitted, unrefined, to the early part of each record. It is scored on the late
+    part by BIC = N ln MSE + k ln N + α Σp, for N rows, k coefficients and chain lengths p.
+
+    Parameters
+    ----------
+    estimator : DistributedDelaySINDy
+        The model. It is not changed. With ``history="first"`` simulations start at the first
+        smoothed sample; otherwise they start at the split, with the early part as their past.
+    mean_delay, chain_length : sequence of float, or dict of them
+        One grid for all delayed variables, which then share each value, or a dict by name that
+        gives each its own. ``math.inf`` as a chain length is a discrete delay.
+    param_grid : dict of lists, or a list of such dicts, optional
+        Other settings to try, such as ``{"delayed_library__K": [90, 100]}``.
+    criterion : {"trajectory", "derivative"}
+        Whether the MSE is that of the simulated states or, for chaotic systems, of the predicted
+        derivatives. Both are measured against the estimator's smoothed data.
+    validation_fraction : float
+        The share of the rows that is scored. 0 fits and scores on all rows.
+    chain_penalty : float
+        The α above. A discrete delay carries no penalty.
+    refit : bool
+        Whether to fit the winner again, to all rows. If the estimator has ``refine=True``, that is
+        a fit of the winner's terms to the raw samples, in which a delay or constant leaves the grid
+        unless the estimator fixes it or its grid has one value. With no optimizer, the terms are
+        then chosen again. With False, ``best_estimator_`` is the winner as it was scored.
+    n_jobs : int, optional
+        The number of joblib workers. The result does not depend on it.
+    verbose : bool
+        Whether a search that lasts more than a moment shows a progress bar.
+
+    Attributes
+    ----------
+    cv_results_ : dict
+        One entry for each candidate, under ``params``, ``param_<name>``, ``bic``, ``mse``,
+        ``n_terms``, ``failure`` and ``rank_test_score``. It can be passed to ``pandas.DataFrame``.
+    best_params_ : dict
+        The winner's settings.
+    best_score_ : float
+        Its BIC, so lower is better.
+    best_index_ : int
+        Its place in ``cv_results_``.
+    best_estimator_ : DistributedDelaySINDy
+        The fitted winner.
+    n_failed_ : int
+        How many candidates blew up or could not be fitted. They rank last, with an infinite BIC.
+
+    Examples
+    --------
+    >>> from pysindy_lct import DelayGridSearch, DistributedDelaySINDy, STRidge, datasets
+    >>> data = datasets.logistic()
+    >>> estimator = DistributedDelaySINDy(STRidge(), history="first", refine=False)
+    >>> search = DelayGridSearch(estimator, mean_delay=[3, 4, 5], chain_length=[2, 10, 50])
+    >>> search.fit(data.x, data.t).best_params_
+    {'mean_delay': 4, 'chain_length': 10}
+    """
+
+    def __init__(
+        self,
+        estimator: DistributedDelaySINDy,
+        *,
+        mean_delay: Any,
+        chain_length: Any,
+        param_grid: Any = None,
+        criterion: str = "trajectory",
+        validation_fraction: float = 0.3,
+        chain_penalty: float = 0.01,
+        refit: bool = True,
+        n_jobs: int | None = None,
+        verbose: bool = True,
+    ) -> None:
+        self.estimator = estimator
+        self.mean_delay = mean_delay
+        self.chain_length = chain_length
+        self.param_grid = param_grid
+        self.criterion = criterion
+        self.validation_fraction = validation_fraction
+        self.chain_penalty = chain_penalty
+        self.refit = refit
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(
+        self,
+        x: Any,
+        t: Any = None,
+        x_dot: Any = None,
+        u: Any = None,
+        feature_names: Any = None,
+        sample_weight: Any = None,
+    ) -> DelayGridSearch:
+        """Score every candidate and fit the winner. The arguments are those of the estimator."""
+        self._check_settings()
+        estimator = self.estimator
+        dataset = read_data(estimator, x, t, x_dot, u, feature_names, sample_weight)
+        if is_stated(estimator, dataset.layout):
+            raise ValueError(
+                "The grid regresses measured derivatives on the library, so it cannot use known, "
+                "periods or a measured formula. Fit the estimator itself, which needs no grid."
+            )
+        if not self.refit:
+            require_plain_noise(dataset.layout, "refit")
+            if sample_weight is not None:
+                raise ValueError(
+                    "sample_weight acts when the winner is fitted to all rows. Set refit=True."
+                )
+        grids = self.mean_delay, self.chain_length, self.param_grid
+        families = list_families(estimator, dataset, *grids)
+        for family in families:
+            if self.refit and estimator.refine:
+                check_only_chooses(family.optimizer)
+            bounds = family.problem.lower, family.problem.upper
+            check_fits_table(family.optimizer, bounds[0].shape, bool(has_bounds(*bounds).any()))
+        method = estimator.differentiation_method
+        with plain_interrupts(), telling_of_compilation(self.verbose):
+            blocks = prepare(families, dataset, method, self.criterion, self.validation_fraction)
+            scores = score_all(blocks, self.n_jobs, self.verbose)
+            _check_some_survive(scores)
+            results = _tabulate(blocks, scores, self.chain_penalty)
+            best = int(np.argmin(results["bic"]))
+            winner = find_winner(blocks, best, float(results["bic"][best]))
+            self.best_estimator_ = fit_winner(
+                winner,
+                estimator,
+                dataset,
+                refit=self.refit,
+                n_jobs=self.n_jobs,
+                verbose=self.verbose,
+            )
+        self.cv_results_, self.best_index_ = results, best
+        self.best_params_, self.best_score_ = winner.params, winner.bic
+        self.n_failed_ = sum(bool(score.failure) for score in scores)
+        return self
+
+    def _check_settings(self) -> None:
+        if not isinstance(self.estimator, DistributedDelaySINDy):
+            raise TypeError(
+                "estimator must be a DistributedDelaySINDy, but got "
+                f"{type(self.estimator).__name__}."
+            )
+        if self.criterion not in _CRITERIA:
+            raise ValueError(f"criterion must be one of {_CRITERIA}, but got {self.criterion!r}.")
+        for name, limit in (("validation_fraction", 1), ("chain_penalty", math.inf)):
+            value = getattr(self, name)
+            if not (isinstance(value, Real) and 0 <= float(value) < limit):
+                raise ValueError(f"{name} must be at least 0 and below {limit}, but got {value!r}.")
+
+    def _best(self) -> Any:
+        check_is_fitted(self)
+        return self.best_estimator_
+
+    @property
+    def n_features_in_(self) -> int:
+        """The winner's."""
+        return int(self._best().n_features_in_)
+
+    @property
+    def feature_names_in_(self) -> Any:
+        """The winner's."""
+        return self._best().feature_names_in_
+
+    def predict(self, *args: Any, **kwargs: Any) -> Any:
+        """The winner's `DistributedDelaySINDy.predict`."""
+        return self._best().predict(*args, **kwargs)
+
+    def score(self, *args: Any, sample_weight: Any = None, **kwargs: Any) -> Any:
+        """The winner's `DistributedDelaySINDy.score`."""
+        return self._best().score(*args, sample_weight=sample_weight, **kwargs)
+
+    def simulate(self, *args: Any, **kwargs: Any) -> Any:
+        """The winner's `DistributedDelaySINDy.simulate`."""
+        return self._best().simulate(*args, **kwargs)
+
+    def print(self, *args: Any, **kwargs: Any) -> None:
+        """The winner's `DistributedDelaySINDy.print`."""
+        self._best().print(*args, **kwargs)
+
+
+def _check_some_survive(scores: Sequence[Score]) -> None:
+    if all(score.failure for score in scores):
+        reason = Counter(score.failure for score in scores).most_common(1)[0][0]
+        raise ValueError(
+            f"Every one of the {len(scores):,} candidates failed. For example: {reason} "
+            "Try another grid or library. If the models blow up, try criterion='derivative', or "
+            "history=None, under which simulations do not start from the noisy first sample."
+        )
+
+
+def _tabulate(blocks: Sequence[Block], scores: Sequence[Score], penalty: float) -> dict[str, Any]:
+    params, stages = [], []
+    for block in blocks:
+        params += block.family.params()
+        for delay in block.family.delays:
+            lengths = (kernel.chain_length for kernel in delay.kernels)
+            stages += [sum(filter(math.isfinite, lengths))] * len(block.family.settings)
+    mse, n_terms, failures = zip(*scores, strict=True)
+    n = sum(len(split.truth) for split in blocks[0].splits)
+    bic = n * np.log(np.maximum(mse, np.finfo(float).tiny))
+    bic += np.array(n_terms) * math.log(n) + penalty * np.array(stages)
+    names = dict.fromkeys(name for each in params for name in each)
+    return {
+        "params": params,
+        **{f"param_{name}": _column([each.get(name) for each in params]) for name in names},
+        "bic": bic,
+        "mse": np.array(mse),
+        "n_terms": np.array(n_terms),
+        "failure": list(failures),
+        "rank_test_score": rankdata(bic, method="min").astype(int),
+    }
+
+
+def _column(values: list[Any]) -> Any:
+    numeric = all(isinstance(value, int | float | np.number) for value in values)
+    return np.array(values) if numeric else np.fromiter(values, dtype=object)

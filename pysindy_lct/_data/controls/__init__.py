@@ -1,0 +1,1 @@
+"""How controls act between their rows."""

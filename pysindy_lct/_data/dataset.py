@@ -1,0 +1,124 @@
+"""The arguments of ``fit``, as validated records.
+
+`read_dataset` takes the data once through each stage, and no stage calls another:
+
+    splitting → timing → controls → naming → assembly → measuring → derivatives → history
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pysindy_lct._util.limits import MIN_SAMPLES, MIN_SAMPLES_BESIDE_OTHERS
+from .stages.assembly import assemble_record
+from .inputs.codes import check_no_missing_codes
+from .stages.controls import add_controls
+from .stages.derivatives import add_derivatives
+from .filling import measured
+from .stages.history import history_of_each, read_past, with_past
+from .layout import Layout
+from .stages.measuring import add_readings, check_readings, read_measurements, weights_of_each
+from .stages.naming import choose_layout
+from .record import Record
+from .stages.splitting import split_records
+from .stages.timing import time_records
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """The data of a fit.
+
+    ``whole`` has every row that was given. ``records`` are views of it that end at the last
+    measured state, since later rows say nothing of the dynamics. ``several`` tells whether the
+    records came as a list. ``indexes`` has each one's own, or None if it was no frame.
+    """
+
+    records: tuple[Record, ...]
+    whole: tuple[Record, ...]
+    layout: Layout
+    several: bool
+    indexes: tuple[Any, ...] = ()
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return self.layout.names[: self.layout.n_states]
+
+    @property
+    def control_names(self) -> tuple[str, ...]:
+        return self.layout.control_names
+
+    @property
+    def time_unit(self) -> str | None:
+        return self.layout.clock.unit_name
+
+
+def read_dataset(
+    x: Any,
+    t: Any = None,
+    x_dot: Any = None,
+    u: Any = None,
+    feature_names: Any = None,
+    sample_weight: Any = None,
+    *,
+    controls: Any = None,
+    measurements: Any = None,
+    inputs: Collection[str] = (),
+    history: Any = None,
+    time_unit: Any = None,
+) -> Dataset:
+    """Check and copy the data of a fit. A column named in ``inputs`` is a control too."""
+    given, several = split_records(x, t, x_dot, u)
+    timed = time_records(given, time_unit)
+    driven = [add_controls(each) for each in timed]
+    layout = choose_layout(driven, controls, feature_names, inputs)
+    layout = replace(layout, measurements=read_measurements(measurements, layout))
+    weights = weights_of_each(sample_weight, len(driven), several)
+    pasts = history_of_each(history, len(driven), several)
+
+    whole = []
+    for tables, weight, past in zip(driven, weights, pasts, strict=True):
+        record = assemble_record(tables, layout)
+        record = add_readings(record, layout, weight, tables.given.suffix)
+        used = np.where(np.isfinite(record.x), record.readings.values, np.nan)
+        for name, column in zip(layout.names, (*used.T, *record.u.T), strict=True):
+            check_no_missing_codes(column, f"Column {name!r}" + several * f" of {tables.x.what}")
+        check_readings(record, layout, tables.x.what)
+        record = add_derivatives(record, tables, layout)
+        check_enough_samples(
+            record, tables.x.what, layout, MIN_SAMPLES_BESIDE_OTHERS if several else MIN_SAMPLES
+        )
+        whole.append(with_past(record, read_past(past, layout, record)))
+    longest = max(range(len(whole)), key=lambda index: _fewest_samples(whole[index]))
+    check_enough_samples(whole[longest], driven[longest].x.what, layout)
+    indexes = tuple(tables.x.index for tables in driven)
+    return Dataset(tuple(map(_trimmed, whole)), tuple(whole), layout, several, indexes)
+
+
+def check_enough_samples(
+    record: Record, what: str, layout: Layout, least: int = MIN_SAMPLES
+) -> None:
+    """Refuse a record that is too short to show how its states change."""
+    for name, column in zip(layout.names, record.x.T, strict=False):
+        count = len(measured(record.t, column)[0])
+        if count < least:
+            raise ValueError(
+                f"{what} has too few rows: {name!r} is measured at {count} distinct times, and at "
+                f"least {least} are needed. Pass a longer record, with one row for each "
+                "time; a list of arrays counts as several records."
+            )
+
+
+def _fewest_samples(record: Record) -> int:
+    return min(len(measured(record.t, column)[0]) for column in record.x.T)
+
+
+def _trimmed(record: Record) -> Record:
+    end = len(record.t) - int(np.argmax(np.isfinite(record.x[::-1]).any(axis=1)))
+    x_dot = None if record.x_dot is None else record.x_dot[:end]
+    given = None if record.given is None else record.given[:end]
+    t, x, u = record.t[:end], record.x[:end], record.u[:end]
+    return replace(record, t=t, x=x, u=u, x_dot=x_dot, given=given)

@@ -1,0 +1,1 @@
+"""Tables, times and functions in the forms that users give them."""

@@ -1,0 +1,165 @@
+"""New data for a fitted model: its times, and the past that goes with it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pysindy_lct._util.typing import Floats
+from .stages.assembly import assemble_record, warn_of_unused_controls
+from .inputs.clock import is_duration, is_step
+from .stages.controls import add_controls
+from .dataset import Dataset
+from .stages.derivatives import add_derivatives
+from .stages.history import SampledPast, Samples, history_of_each, read_past, with_past
+from .stages.measuring import add_readings
+from .record import Past, Record
+from .stages.splitting import Given, split_records
+from .inputs.tables import Table
+from .stages.timing import Timed, read_x, stamps_of
+
+
+@dataclass(frozen=True, eq=False)
+class Query:
+    """One record to predict or score. ``index`` is that of the user's frame, if it was one."""
+
+    record: Record
+    index: Any
+
+
+def read_queries(
+    dataset: Dataset,
+    x: Any,
+    t: Any,
+    x_dot: Any,
+    u: Any,
+    history: Any,
+    *,
+    needs_times: bool,
+    may_be_fold: bool = False,
+) -> tuple[list[Query], bool]:
+    """Each record with its past, and whether they came as a list.
+
+    Cross-validation with ``t`` as a fit parameter scores a fold without its times. With
+    ``may_be_fold``, such rows are taken to follow the training record if their values do.
+    """
+    records, several = split_records(x, t, x_dot, u)
+    tables = [read_x(given) for given in records]
+    histories = history_of_each(history, len(records), several)
+    layout = dataset.layout
+    queries = []
+    for given, table, past in zip(records, tables, histories, strict=True):
+        by_index = given.t is None and _index_gives_times(table, dataset)
+        if given.t is None and not by_index:
+            times = _assumed_times(table, dataset, needs_times, may_be_fold)
+            on_clock = bool(times[0] > dataset.whole[0].t[-1])
+        else:
+            times = layout.clock.to_floats(_stamps(given, table, dataset), f"t{given.suffix}")
+            on_clock = not is_step(given.t)
+        if given.u is not None and not layout.controls:
+            warn_of_unused_controls()
+            given = replace(given, u=None)
+        driven = add_controls(Timed(given, table, times, layout.clock, by_index))
+        record = add_readings(assemble_record(driven, layout), layout)
+        record = add_derivatives(record, driven, layout)
+        if past is None:
+            past = _past_from_training(record, dataset, on_clock)
+        else:
+            past = read_past(past, layout, record)
+        queries.append(Query(with_past(record, past), table.index))
+    return queries, several
+
+
+def _index_gives_times(table: Table, dataset: Dataset) -> bool:
+    layout = dataset.layout
+    return (layout.timed_by_index or layout.clock.dated) and layout.accepts_index(table.index)
+
+
+def _stamps(given: Given, table: Table, dataset: Dataset) -> Any:
+    clock = dataset.layout.clock
+    if clock.dated and is_duration(given.t):
+        given = replace(given, t=clock.length(given.t, "t"))
+    return stamps_of(given, table)
+
+
+def _assumed_times(table: Table, dataset: Dataset, needs_times: bool, may_be_fold: bool) -> Floats:
+    """Times for rows that came without, as PySINDy's ``predict`` and a ``Pipeline`` send them."""
+    n_rows = len(table)
+    columns = dataset.layout.locate(table, dataset.layout.states)
+    x = table.floats([columns[state] for state in dataset.layout.states])
+    for record in dataset.whole:
+        if np.array_equal(record.readings.values, x, equal_nan=True):
+            return record.t
+    first = dataset.whole[0].t
+    step = (first[-1] - first[0]) / (len(first) - 1)
+    even = all(np.allclose(np.diff(record.t), step, 1e-3, 0) for record in dataset.whole)
+    if needs_times and not even:
+        raise ValueError(
+            "t is required, because the model was not fitted at one even step. "
+            "Pass the step or the sample times."
+        )
+    trained = dataset.whole[0].readings.values
+    follows = may_be_fold and len(dataset.whole) == 1 and _joins(trained, x)
+    return (first[-1] + step if follows else first[0]) + step * np.arange(n_rows)
+
+
+def _joins(before: Floats, after: Floats) -> bool:
+    """Whether the jump from one block of rows to the next is like those beside it."""
+    for earlier, later in zip(before.T, after.T, strict=True):
+        earlier, later = earlier[np.isfinite(earlier)][-20:], later[np.isfinite(later)][:20]
+        usual = np.abs(np.r_[np.diff(earlier), np.diff(later)]).max()
+        if len(later) and abs(later[0] - earlier[-1]) > 2 * usual:
+            return False
+    return True
+
+
+def _past_from_training(record: Record, dataset: Dataset, on_clock: bool) -> Past:
+    """What the training data know of the time before a record; else it is held at its start."""
+    for trained in dataset.whole:
+        if trained.t[0] == record.t[0] and _repeats(record, trained, 0):
+            return trained.past or "first"
+    if on_clock:
+        earlier = [trained for trained in dataset.whole if _continues(record, trained)]
+        # Records that all end at one time give no clue to which of them goes on.
+        if len(earlier) == 1:
+            return _Continued(earlier[0], record)
+    return "first"
+
+
+def _repeats(record: Record, trained: Record, row: int) -> bool:
+    """Whether the record's rows are those of the training record from ``row`` on."""
+    shared = min(len(record.t), len(trained.t) - row)
+    own, known = record.readings.values, trained.readings.values
+    return np.array_equal(own[:shared], known[row : row + shared], equal_nan=True)
+
+
+def _continues(record: Record, trained: Record) -> bool:
+    begins = record.t[0]
+    if begins >= trained.t[-1]:
+        # Uneven sampling, or a splitter's gap, can leave more than a step before a fold.
+        longest = max(3 * np.diff(trained.t).max(), 0.2 * (trained.t[-1] - trained.t[0]))
+        return bool(begins - trained.t[-1] <= longest)
+    rows = range(np.searchsorted(trained.t, begins), np.searchsorted(trained.t, begins, "right"))
+    return any(_repeats(record, trained, row) for row in rows)
+
+
+class _Continued(SampledPast):
+    """A training record as the past of another, with its own past before it."""
+
+    def __init__(self, trained: Record, record: Record) -> None:
+        super().__init__(Samples(trained.t, trained.x), trained.signals, record)
+        self._earlier = trained.past
+        self._starts = np.repeat(
+            [trained.t[trained.start], trained.t[0]], [trained.x.shape[1], trained.u.shape[1]]
+        )
+
+    def __call__(self, times: Floats) -> Floats:
+        values = super().__call__(times)
+        early = times < self._starts.max()
+        if callable(self._earlier) and early.any():
+            earlier = self._earlier(times[early])
+            known = np.isfinite(earlier) & (times[early, np.newaxis] < self._starts)
+            values[early] = np.where(known, earlier, values[early])
+        return values

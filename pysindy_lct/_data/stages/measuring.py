@@ -1,0 +1,128 @@
+"""Read ``measurements`` and ``sample_weight``: each column's values as the instrument gave them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pysindy_lct._model.measurements.measurement import Measurement
+from pysindy_lct._model.measurements.noise import NOISES
+from pysindy_lct._util.typing import Floats
+from pysindy_lct._data.inputs.clock import is_duration
+from pysindy_lct._data.inputs.frames import as_pandas
+from pysindy_lct._data.intervals import as_states, interval_widths
+from pysindy_lct._data.layout import Layout
+from pysindy_lct._data.record import Readings, Record
+from pysindy_lct._data.inputs.sequences import one_each
+from pysindy_lct._data.inputs.tables import read_table
+
+_EXAMPLE = "as in {'hares': Measurement(noise='counts')}"
+
+
+def weights_of_each(sample_weight: Any, count: int, several: bool) -> list[Any]:
+    """Each record's ``sample_weight``."""
+    sample_weight = as_pandas(sample_weight)
+    if several and sample_weight is not None:
+        return one_each(sample_weight, count, "sample_weight")
+    return [sample_weight] * count
+
+
+def read_measurements(setting: Any, layout: Layout) -> tuple[Measurement, ...]:
+    """One for each state."""
+    if not (setting is None or isinstance(setting, Mapping)):
+        raise TypeError(f"measurements must be a dict, {_EXAMPLE}, but got {setting!r:.60}.")
+    found: dict[int, Measurement] = {}
+    for key, measurement in (setting or {}).items():
+        state = layout.variable(key, "measurements")
+        if state not in layout.states:
+            raise ValueError(
+                f"measurements names {key!r}, which is a control. Controls are taken as exact; "
+                "say how one acts between its rows in controls."
+            )
+        if not isinstance(measurement, Measurement):
+            raise TypeError(
+                f"The entry for {key!r} in measurements must be a Measurement, {_EXAMPLE}, but "
+                f"got {measurement!r:.60}."
+            )
+        if state in found:
+            raise ValueError(f"measurements names the column {layout.names[state]!r} twice.")
+        if measurement.period is not None:
+            what = f"The period of {layout.names[state]!r}"
+            measurement = replace(measurement, period=read_period(measurement.period, layout, what))
+        found[state] = measurement
+    return tuple(found.get(state, Measurement()) for state in layout.states)
+
+
+def read_period(value: Any, layout: Layout, what: str) -> float:
+    """One checked period, in the unit of the records' times."""
+    if is_duration(value):
+        value = layout.clock.length(value, what)
+    if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < np.inf):
+        raise ValueError(f"{what} must be a positive length of time, but got {value!r:.40}.")
+    return float(value)
+
+
+def add_readings(record: Record, layout: Layout, weight: Any = None, suffix: str = "") -> Record:
+    """The record with its values put on the states' scale. One of no weight is not measured."""
+    how, values = layout.measurements, record.x
+    if weight is None and not any(measurement.over for measurement in how):
+        return record
+    weights = record.readings.weights
+    if weight is not None:
+        weights = _read_weights(weight, values, layout, suffix)
+    widths = interval_widths(record.t, values, how)
+    x = as_states(record.t, np.where(weights > 0, values, np.nan), how, widths)
+    return replace(record, x=x, given=Readings(values, weights, widths))
+
+
+def check_readings(record: Record, layout: Layout, what: str) -> None:
+    """Refuse values that cannot have been measured as was declared."""
+    values = np.where(np.isfinite(record.x), record.readings.values, np.nan)
+    for name, column, measurement in zip(layout.names, values.T, layout.measurements, strict=False):
+        _check_values(column, measurement, f"Column {name!r} of {what}")
+
+
+def _check_values(column: Floats, measurement: Measurement, what: str) -> None:
+    limit = measurement.detection_limit
+    plain = np.isfinite(column) if limit is None else column > limit
+    if limit is not None and not plain.any():
+        raise ValueError(
+            f"{what} has no value above its detection_limit of {limit:g}. Check the limit's unit."
+        )
+    if measurement.noise is not None:
+        kind = NOISES[measurement.noise]
+        judged = column if limit is None else np.where(column <= limit, np.ceil(limit), column)
+        wrong = np.flatnonzero(np.isfinite(judged) & ~kind.allows(judged))
+        if len(wrong):
+            raise ValueError(
+                f"{what} is declared as noise={kind.name!r}, so each value must be {kind.needs}, "
+                f"but row {wrong[0]} has {column[wrong[0]]:g}. Mark it as missing with NaN, or "
+                "leave noise out to have it chosen."
+            )
+
+
+def _read_weights(weight: Any, values: Floats, layout: Layout, suffix: str) -> Floats:
+    what = f"sample_weight{suffix}"
+    table = read_table(np.full(len(values), weight) if np.isscalar(weight) else weight, what)
+    if len(table) != len(values):
+        raise ValueError(
+            f"{what} has {len(table)} rows, but x{suffix} has {len(values)}. Give one weight for "
+            "each row, or one for each value."
+        )
+    columns = [0] * layout.n_states
+    if table.width > 1:
+        found = layout.locate(table, layout.states)
+        columns = [found[state] for state in layout.states]
+    weights = table.floats(columns)
+    wrong = np.argwhere((weights < 0) | (np.isnan(weights) & np.isfinite(values)))
+    if len(wrong):
+        row, state = wrong[0]
+        raise ValueError(
+            f"{what} must not be negative or missing, but is {weights[row, state]:g} in row {row}, "
+            f"for column {layout.names[state]!r}. A weight of 0 leaves a value out."
+        )
+    return weights

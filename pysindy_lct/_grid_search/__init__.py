@@ -1,1 +1,0 @@
-"""The paper's selection: every candidate of a grid is fitted, and ranked by its BIC."""

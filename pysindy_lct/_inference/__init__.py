@@ -1,0 +1,1 @@
+"""From records and a description to a fit: regression, likelihood, search and verdict."""

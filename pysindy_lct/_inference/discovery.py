@@ -1,0 +1,158 @@
+"""The ways into discovery."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from functools import wraps
+from typing import Any
+
+import numpy as np
+
+from .likelihood.model import Candidate, forced_support
+from .likelihood.resolution import search_mesh
+from .likelihood.sampling.samples import read_samples
+from pysindy_lct._util.parallel import one_blas_thread
+from .problem import Problem
+from pysindy_lct._util.progress import progress_bar
+from pysindy_lct._data.repeats import originals
+from .regression.optimizers import check_only_chooses
+from pysindy_lct._model.results import Fit, Parameters
+from .search.moves.assumptions import change_assumptions
+from .search.budget import Budget
+from .search.moves.delays import change_delays
+from .search.fitter import Fitter
+from .search.given_parts import ask_optimizer, first_regression
+from .search.moves.halving import change_mesh
+from .search.moves.mixtures import grow_kernel
+from .search.moves.noises import change_noise
+from .search.starts.ranges import default_space, point_of
+from .search.screening.screen import Screen
+from .search.search import Search
+from .search.starts.smoothings import starts
+from .search.starts.stated import change_scales, open_stated, screen_path
+from .search.tasks import Task
+from .search.moves.terms import change_terms
+from .search.moves.trades import trade_kernels
+from .search.unrefined import rank_unrefined
+from .search.vetting import vetted
+from .verdict.checks.model import model_checks, repeat_checks
+from .verdict.conclusion import conclude, listed
+from .verdict.checks.rivals import optimizer_checks, rival_checks
+
+_SAME_TERMS = (change_assumptions, change_noise, change_mesh)
+_ALL_MOVES = (change_terms, change_delays, trade_kernels, grow_kernel, *_SAME_TERMS)
+_STATED_MOVES = (change_scales, screen_path, *_ALL_MOVES)
+
+
+def _each_record_once(fit_to: Callable[..., Fit]) -> Callable[..., Fit]:
+    """Leave exact copies of a record out of a fit: they would pass its noise off as evidence."""
+
+    @wraps(fit_to)
+    def fit_once(problem: Problem, *args: Any, **options: Any) -> Fit:
+        kept, places = np.unique(originals(problem.records), return_inverse=True)
+        fit = fit_to(problem.with_records(kept.tolist()), *args, **options)
+        return replace(
+            fit,
+            trajectories=tuple(fit.trajectories[place] for place in places),
+            outliers=tuple(fit.outliers[place] for place in places if fit.outliers),
+            residuals=tuple(fit.residuals[place] for place in places if fit.residuals),
+            solution=fit.solution and replace(fit.solution, places=tuple(places.tolist())),
+            checks=(*fit.checks, *repeat_checks(len(places) - len(kept))),
+        )
+
+    return fit_once
+
+
+@_each_record_once
+def discover(
+    problem: Problem,
+    *,
+    optimizer: Any,
+    differentiation: Any,
+    refine: bool,
+    effort: float,
+    n_jobs: int | None,
+    verbose: bool,
+) -> Fit:
+    """Find the terms, the kernels and the constants."""
+    if problem.kernel == "mixture" and not refine:
+        raise ValueError('kernel="mixture" is fitted to the raw samples, so it needs refine=True.')
+    if refine:
+        check_only_chooses(optimizer)
+    with _running(verbose) as bar:
+        samples = read_samples(problem)
+        mesh = search_mesh(problem, samples)
+        if problem.is_stated:
+            opening = open_stated(mesh)
+            budget = Budget(mesh, effort, bar)
+            search = Search(opening.mesh, opening.space, _STATED_MOVES, budget, Fitter(n_jobs))
+            search.run(opening.tasks(search))
+            return conclude(search, samples, choose_terms=True)
+        space = default_space(mesh)
+        weak = first_regression(mesh, differentiation, "held" if refine else None)
+        if not refine:
+            return _unrefined(Screen(weak, space), optimizer, differentiation)
+        search = Search(mesh, space, _ALL_MOVES, Budget(mesh, effort, bar), Fitter(n_jobs))
+        search.run(starts(search, weak))
+        if optimizer is None:
+            return conclude(search, samples, choose_terms=True)
+        start, optimizer = ask_optimizer(search.mesh, search.best, optimizer, differentiation)
+        asked = search.afresh(search.mesh, _SAME_TERMS)
+        asked.run([Task(replace(start, disturbance=None))])
+        checks = tuple(optimizer_checks(asked.score(asked.best) - search.score(search.best)))
+        fit = conclude(asked, samples, choose_terms=False)
+        return replace(fit, checks=(*checks, *fit.checks), optimizer=optimizer)
+
+
+@_each_record_once
+def polish(
+    problem: Problem,
+    parameters: Parameters,
+    *,
+    choose_terms: bool,
+    effort: float,
+    n_jobs: int | None,
+    verbose: bool,
+) -> Fit:
+    """Refine from ``parameters``. What ``problem`` does not fix may move; terms only if asked."""
+    with _running(verbose) as bar:
+        samples = read_samples(problem)
+        mesh = search_mesh(problem, samples)
+        space = default_space(mesh)
+        support = (parameters.coefficients != 0) | forced_support(problem)
+        start = Candidate(support, parameters.coefficients, space, point_of(space, parameters))
+        # Terms that only made up for the coarseness of a grid are no longer needed.
+        moves = [*[change_terms] * choose_terms, *_SAME_TERMS]
+        search = Search(mesh, space, moves, Budget(mesh, effort, bar), Fitter(n_jobs))
+        search.run([Task(start)])
+        return conclude(search, samples, choose_terms=choose_terms)
+
+
+@contextmanager
+def _running(verbose: bool) -> Iterator[Any]:
+    """A progress bar or None. BLAS has one thread meanwhile, so that all machines agree."""
+    bar = (
+        progress_bar(None, "Searching", 1, layout="{desc} |{bar}| {elapsed}")
+        if verbose
+        else nullcontext()
+    )
+    with one_blas_thread(), bar as shown:
+        yield shown
+
+
+def _unrefined(screen: Screen, optimizer: Any, differentiation: Any) -> Fit:
+    mesh, path = screen.mesh, screen.regression.trajectory
+    ranked = rank_unrefined(screen)
+    model, checks = ranked[0][1], list(rival_checks(ranked))
+    if optimizer is not None:
+        (model, optimizer), checks = ask_optimizer(mesh, model, optimizer, differentiation), []
+        model = vetted(mesh, replace(model, blows_up=None))
+    return Fit(
+        parameters=model.parameters,
+        rivals=listed(ranked, model),
+        trajectories=mesh.at_rows(lambda k, t: mesh.reader(k, t) @ path[mesh.nodes(k)]),
+        checks=(*model_checks(mesh, model), *checks),
+        optimizer=optimizer,
+    )

@@ -1,0 +1,137 @@
+"""The controls on a mesh's nodes and before them, with what is not known of their past."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import signal
+
+from pysindy_lct._model.kernels.signal import Signal
+from pysindy_lct._util.typing import Bools, Floats, Ints
+from pysindy_lct._inference.likelihood.sampling.samples import Samples, Stretch
+from .stencils import MOST_LAGS, POINTS, interpolation
+
+# A control may have been at rest if, over so many rows, it moves by only this share of its spread.
+_RESTING_ROWS, _STILL = 8, 0.02
+# An unknown past has forgotten the first value after this many correlation times.
+_FORGOTTEN = 4.0
+
+
+class Controls:
+    """The controls for stretches of ``counts`` nodes that are ``step`` apart.
+
+    An unknown past relaxes backward from the first value to the record's mean. One that may have
+    been at rest is held instead, for a model that holds its past.
+
+    Attributes
+    ----------
+    present : (nodes, controls).
+    position, earliest : for each node, its place in `values`, and that of its stretch's first.
+    known : for each node, how many nodes back the controls are known.
+    cells : each control's correlation time, in cells.
+    """
+
+    def __init__(self, samples: Samples, step: float, counts: Ints) -> None:
+        stretches, n_states = samples.stretches, len(samples.columns)
+        parts = [_placed(s, step, count) for s, count in zip(stretches, counts, strict=True)]
+        self.present = np.concatenate([p[-count:] for p, count in zip(parts, counts, strict=True)])
+        cells = np.array([_correlation_cells(column) for column in self.present.T])
+        self.cells = cells
+        self._unknown = {
+            held: np.array([_is_unknown(s, held, samples.scale[n_states:]) for s in stretches])
+            for held in (False, True)
+        }
+
+        extra = min(math.ceil(_FORGOTTEN * cells.max(initial=0)), MOST_LAGS)
+        extra *= bool(self._unknown[False].any())
+        n_past = np.array([len(part) for part in parts]) - counts + extra
+        owner = np.repeat(np.arange(len(counts)), counts)
+        self.position = np.arange(counts.sum()) + np.cumsum(n_past)[owner]
+        self.earliest = (np.cumsum(n_past + counts) - n_past - counts)[owner]
+        self.known = self.position - self.earliest - extra - POINTS
+        self._owner, self._values = owner, {}
+        for held, unknown in self._unknown.items():
+            pasts = []
+            for part, free in zip(parts, unknown, strict=True):
+                part = np.pad(part, ((extra, 0), (0, 0)), "edge")
+                back = np.arange(extra + POINTS, 0, -1)[:, None]
+                forgotten = free * -np.expm1(-back / cells)
+                forgotten[0] = free
+                part[: len(back)] += forgotten * (samples.centre[n_states:] - part[: len(back)])
+                pasts.append(part)
+            self._values[held] = np.ascontiguousarray(np.concatenate(pasts).T)
+
+    def values(self, control: int, held_past: bool) -> Floats:
+        """One control over all nodes, those of the past included."""
+        return self._values[held_past][control]
+
+    def is_unknown(self, control: int, held_past: bool) -> Bools:
+        """For each node, whether the control's past before its record is."""
+        return self._unknown[held_past][self._owner, control]
+
+
+def _is_unknown(stretch: Stretch, held_past: bool, scales: Floats) -> Bools:
+    record = stretch.record
+    unknown = np.array([not kind.impulsive for kind in record.kinds], dtype=bool)
+    if callable(record.past):
+        unknown &= np.isnan(record.past(record.t[:1])[0, record.x.shape[1] :])
+    elif record.past is not None:
+        unknown[:] = False
+    return unknown & ~(held_past & (np.ptp(record.u[:_RESTING_ROWS], axis=0) <= _STILL * scales))
+
+
+def _correlation_cells(values: Floats) -> float:
+    """The sum of the autocorrelation, as far as it stays positive."""
+    values = values - values.mean()
+    products = signal.correlate(values, values, method="fft")[len(values) - 1 :]
+    return max(
+        float(products[: np.argmax(products <= 0)].sum() / (products[0] + 1e-300)) - 0.5, 0.5
+    )
+
+
+def _placed(stretch: Stretch, step: float, count: int) -> Floats:
+    """The controls on a stretch's nodes, and on earlier ones as far as their past is given.
+
+    Each node takes a mean with the interpolation's own weights. That keeps the area and the timing
+    of steps and pulses between nodes, and leaves a smooth control as it is.
+    """
+    record = stretch.record
+    if not record.kinds:
+        return np.empty((count, 0))
+    earlier = max(math.ceil((stretch.start - record.t[0]) / step), 0)
+    n_past = min(MOST_LAGS if callable(record.past) else earlier, MOST_LAGS) + POINTS
+    finest = np.median(np.diff(np.unique(record.t)))
+    fine = int(np.clip(2 * step / finest, 16 if count < 20_000 else 4, 64)) // 2 * 2
+    half = POINTS // 2
+    offsets = (np.arange(POINTS * fine) + 0.5) / fine
+    window = interpolation(offsets + half, 2 * POINTS + 1)[:, [POINTS]].toarray().ravel()
+    positions = np.arange((n_past + count - 1 + POINTS) * fine + 1) / fine - n_past - half
+    edges = stretch.start + step * positions
+    t = (edges[1:] + edges[:-1]) / 2
+    values = np.zeros((len(t), len(record.kinds)))
+    for slot, (kind, own) in enumerate(zip(record.kinds, record.signals, strict=True)):
+        if slot in record.followed or (kind.steps and not kind.impulsive):
+            values[:, slot] = np.diff(own.integral(edges)[:, 0]) / np.diff(edges)
+        elif not kind.impulsive:
+            values[:, slot] = own(t)[:, 0]
+    if callable(record.past):
+        before = t < min(own.knots[0] for own in record.signals)
+        given = record.past(t[before])[:, record.x.shape[1] :]
+        values[before] = np.where(np.isfinite(given), given, values[before])
+    padded = np.vstack([values[:1], values])
+    placed = signal.upfirdn(window / window.sum(), padded, down=fine, axis=0)
+    placed = placed[POINTS : POINTS + n_past + count]
+    for slot, (kind, own) in enumerate(zip(record.kinds, record.signals, strict=True)):
+        if kind.impulsive:
+            placed[:, slot] += _pulses(own, stretch.start - n_past * step, step, len(placed))
+    return placed
+
+
+def _pulses(boxes: Signal, start: float, step: float, count: int) -> Floats:
+    """Each pulse shared among the nodes around it. None reaches the first, which is held."""
+    positions = (boxes.knots[:-1] - start) / step
+    amounts = np.diff(boxes.integral(boxes.knots)[:, 0]) if len(positions) else positions
+    near = (positions > POINTS // 2) & (positions < count + POINTS // 2)
+    shares = interpolation(positions[near], count + 2 * POINTS)
+    return (amounts[near] @ shares)[:count] / step

@@ -1,0 +1,230 @@
+"""The even nodes that carry the fitted trajectory, and the data as seen from them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pysindy_lct._model.kernels.kernels import Kernel, reach
+from pysindy_lct._inference.problem import Problem
+from pysindy_lct._util.typing import Floats, Ints
+from .controls import Controls
+from .observations import Observations, Reader
+from pysindy_lct._inference.likelihood.sampling.samples import Samples
+from pysindy_lct._inference.likelihood.sampling.series import Series, wild_limit
+from .stencils import (
+    MOST_LAGS,
+    POINTS,
+    QUADRATURE,
+    QUADRATURE_ERROR,
+    QUADRATURE_POINTS,
+    averaging,
+    interpolation,
+)
+
+# An equation is exact if, over the horizon, its disturbance adds up to this share of the variance
+# of the samples' mean. The horizon is the record, or this many timescales of a longer one.
+_UNSEEN_SHARE, _HORIZON = 0.1, 300.0
+# The most of a kernel's weight that is left out, and the most for a unit of relative noise.
+_LARGEST_TAIL, _TAIL_FOR_NOISE = 5e-4, 0.02
+
+
+class Mesh:
+    """Nodes ``step`` apart over every stretch, numbered one stretch after another."""
+
+    def __init__(self, problem: Problem, samples: Samples, step: float) -> None:
+        self.problem, self.samples, self.step = problem, samples, step
+        self.stretches = samples.stretches
+        self.n_states = problem.n_states
+        self.n_dynamic = problem.n_dynamic
+        self.sources = [copy.source for copy in problem.copies]
+        self.scale = np.concatenate([samples.scale, samples.scale[self.sources]])
+        self.centre = samples.centre[: self.n_states]
+        self.counts = np.array(
+            [
+                max(math.ceil((s.end - s.start) / step - 1e-3) + 1, POINTS + 2)
+                for s in self.stretches
+            ]
+        )
+        self.firsts = np.cumsum(self.counts) - self.counts
+        self.n_nodes = int(self.counts.sum())
+        self.owner = np.repeat(np.arange(len(self.counts)), self.counts)
+        self.age = np.arange(self.n_nodes) - self.firsts[self.owner]
+
+        # Row j of these integrates over the cell that ends at node j.
+        rule = np.minimum(self.age, QUADRATURE_POINTS - 1)
+        self.integral = self._over_cells(step * QUADRATURE[rule])
+        self.truncation = self._over_cells(step * QUADRATURE_ERROR[rule])
+        # The same weights by lag, the newest node first.
+        by_lag = [np.roll(row[::-1], k + 1) for k, row in enumerate(QUADRATURE)]
+        self.quadrature = step * np.array(by_lag)[rule]
+        self.is_measured = np.isin(np.arange(self.n_states), problem.columns)
+
+        self.n_samples = np.array([column.whole.trusted.sum() for column in samples.columns])
+        self.n_outliers = np.array([(~column.whole.trusted).sum() for column in samples.columns])
+        # A sample that is set aside counts as lying at the limit, so that scores stay comparable.
+        limits = [wild_limit(count) for count in self.n_samples + self.n_outliers]
+        self.outlier_price = float(self.n_outliers @ np.square(limits))
+        per_node = np.maximum(self.n_samples / self.n_nodes, 1.0)
+        self.least_noise = np.array([column.least**2 for column in samples.columns]) * per_node
+        self.noise_floor = np.maximum(self.least_noise, [c.noise.least for c in samples.columns])
+        self._observations: Observations | None = None
+        self.shortfalls: list[Floats] | None = None
+        self.driving = Controls(samples, step, self.counts)
+        self.controls = self.driving.present
+        kinds = problem.records[0].kinds
+        self.pulsed = [self.n_states + slot for slot, kind in enumerate(kinds) if kind.impulsive]
+
+        horizon = min(self.counts.max(), _HORIZON * self.timescale / step)
+        self.outlasts_horizon = self.counts.max() > 2 * horizon
+        # The variance in one cell, for a unit of noise, below which a disturbance does not show.
+        counted = np.where(self.is_measured, self.n_samples, self.n_samples.sum())
+        self.least_disturbance = _UNSEEN_SHARE * self.n_nodes / np.maximum(counted, 1) / horizon**2
+        finest = samples.noise * self.noise_profile.min(axis=0)
+        relative_noise = finest / self.scale[: self.n_states] / np.sqrt(per_node)
+        self.tail = float(
+            np.clip(_TAIL_FOR_NOISE * relative_noise[self.is_measured].min(), 1e-6, _LARGEST_TAIL)
+        )
+
+    def _over_cells(self, weights: Floats) -> sparse.csr_array:
+        first = np.arange(self.n_nodes) - np.minimum(self.age, QUADRATURE_POINTS - 1)
+        columns = first[:, None] + np.arange(QUADRATURE_POINTS)
+        rows = np.arange(self.n_nodes + 1) * QUADRATURE_POINTS
+        return sparse.csr_array((weights.ravel(), columns.ravel(), rows), (self.n_nodes,) * 2)
+
+    def change(self, values: Floats) -> Floats:
+        """The change of some values over the cell that ends at each node."""
+        change = np.empty(values.shape)
+        np.subtract(values[1:], values[:-1], out=change[1:])
+        change[self.firsts] = 0.0
+        return change
+
+    def integrated(self, rates: Floats) -> Floats:
+        """What (nodes, states, ...) equations add in each cell. A formula gives its value."""
+        added = (self.integral @ rates.reshape(self.n_nodes, -1)).reshape(rates.shape)
+        added[:, self.n_dynamic :] = rates[:, self.n_dynamic :]
+        return added
+
+    @property
+    def follows_every_sample(self) -> bool:
+        """Whether the nodes are at least as close as the samples."""
+        return self.step <= 1.001 * self.samples.interval
+
+    def nodes(self, stretch: int) -> slice:
+        return slice(self.firsts[stretch], self.firsts[stretch] + self.counts[stretch])
+
+    def times(self, stretch: int) -> Floats:
+        return self.stretches[stretch].start + self.step * np.arange(self.counts[stretch])
+
+    def reader(self, stretch: int, t: Floats, widths: Floats | None = None) -> sparse.csr_array:
+        """From a stretch's node values to those at the times, or to means over ``widths``."""
+        positions = (t - self.stretches[stretch].start) / self.step
+        if widths is None or not widths.any():
+            return interpolation(positions, self.counts[stretch])
+        half = widths / (2 * self.step)
+        return averaging(positions - half, positions + half, self.counts[stretch])
+
+    @cached_property
+    def readers(self) -> list[Reader]:
+        """Each state's trusted samples."""
+        readers = []
+        for column, centre in zip(self.samples.columns, self.centre, strict=True):
+            series = [one[one.trusted] for one in column.series]
+            blocks = [self.reader(k, one.t, one.widths) for k, one in enumerate(series)]
+            matrix = blocks[0] if len(blocks) == 1 else sparse.block_diag(blocks, format="csr")
+            gaps = np.concatenate([np.diff(one.t, prepend=-np.inf) for one in series])
+            readers.append(Reader(column, matrix, gaps / self.step, centre))
+        return readers
+
+    def observations(
+        self,
+        noise_times: Sequence[float],
+        trajectory: Floats,
+        noise: Floats,
+        offsets: Sequence[Floats | None],
+    ) -> Observations:
+        """The trusted samples, linearised at a trajectory. All arguments go by state."""
+        each = zip(self.readers, noise_times, trajectory.T, noise, offsets, strict=True)
+        parts = tuple(r.rows(time / self.step, x, level, gap) for r, time, x, level, gap in each)
+        if self._observations is None or self._observations.parts != parts:
+            self._observations = Observations(parts)
+        return self._observations
+
+    def on_nodes(self, curve_of: Callable[[Series], Callable[[Floats], Floats] | None]) -> Floats:
+        """(nodes, states): a curve through each series, or the state's mean where there is none."""
+        values = np.tile(self.centre, (self.n_nodes, 1))
+        for k in range(len(self.stretches)):
+            for state, series in enumerate(self.samples.series(k)):
+                if (curve := curve_of(series) or series.guess) is not None:
+                    values[self.nodes(k), state] = curve(self.times(k))
+        return values
+
+    @cached_property
+    def smoothed(self) -> Floats:
+        """The automatic smoother's states."""
+        return self.on_nodes(lambda series: series.smooth)
+
+    @cached_property
+    def noise_profile(self) -> Floats:
+        """(nodes, states): the size of a sample's noise at each node, over its typical size."""
+        pairs = zip(self.samples.columns, self.smoothed.T, strict=True)
+        return np.sqrt([c.noise.variance(x, c.level) / c.level for c, x in pairs]).T
+
+    @cached_property
+    def timescale(self) -> float:
+        """The time in which the fastest variable moves by its own spread."""
+        present = np.hstack([self.smoothed, self.controls])
+        change = np.sqrt(np.mean(self.change(present) ** 2, axis=0))
+        change[self.pulsed] = 0.0
+        fastest = max(float(np.max(change / self.samples.scale)), 10 / self.counts.max())
+        return self.step / min(fastest, 1.0)
+
+    def with_past(self, n_past: Ints) -> tuple[Ints, Ints]:
+        """The places of each node and of its stretch's first, with ``n_past`` nodes put before."""
+        position = np.arange(self.n_nodes) + np.cumsum(n_past)[self.owner]
+        return position, position - self.age - n_past[self.owner]
+
+    def lag_cells(self, kernel: Kernel) -> int:
+        """How many cells of a kernel matter."""
+        cap = max(MOST_LAGS, 2 * kernel.mean / self.step)
+        return int(min(reach(kernel, self.tail) / self.step, cap)) + 2
+
+    def resample(self, other: Mesh, values: Floats) -> Floats:
+        """Another mesh's trajectory on these nodes, and the smoother's where it has none."""
+        result = self.smoothed.copy()
+        for k, match in enumerate(self._matches(other)):
+            if match is not None:
+                t = self.times(k)
+                t = t[t <= other.times(match)[-1] + other.step]
+                result[self.nodes(k)][: len(t)] = (
+                    other.reader(match, t) @ values[other.nodes(match)]
+                )
+        return result
+
+    def resample_pasts(self, other: Mesh, pasts: tuple[Floats, ...] | None) -> tuple[Floats, ...]:
+        """The same for the states before each stretch."""
+        ratio = round(other.step / self.step)
+        none = np.empty((0, self.n_states))
+        return tuple(
+            none if pasts is None or match is None else np.repeat(pasts[match], ratio, axis=0)
+            for match in self._matches(other)
+        )
+
+    def _matches(self, other: Mesh) -> list[int | None]:
+        known = {(s.index, s.start): k for k, s in enumerate(other.stretches)}
+        return [known.get((stretch.index, stretch.start)) for stretch in self.stretches]
+
+    def at_rows(self, states: Callable[[int, Floats], Floats]) -> tuple[Floats, ...]:
+        """``states(stretch, times)`` at each record's own rows; NaN outside the stretches."""
+        results = tuple(np.full(record.x.shape, np.nan) for record in self.problem.records)
+        for k, stretch in enumerate(self.stretches):
+            t = stretch.record.t
+            rows = slice(
+                np.searchsorted(t, stretch.start), np.searchsorted(t, stretch.end, side="right")
+            )
+            results[stretch.index][rows] = states(k, t[rows])
+        return results

@@ -1,0 +1,207 @@
+"""The samples as rows of a linear map from the nodes, with independent errors of one size."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import ndimage, sparse
+from scipy.linalg import cholesky_banded, solve_banded
+
+from pysindy_lct._model.measurements.gauge import Gauge, Response
+from pysindy_lct._util.typing import Floats
+from pysindy_lct._inference.likelihood.sampling.columns import Column
+
+# Samples further apart than this many cells count as independent, to keep the filter small.
+_MOST_CELLS_LINKED = 24
+# The most that one sample's error may inherit from the last; all of it would be singular.
+_MOST_INHERITED = 0.999
+# A weight below this share of its row's largest comes from the rounding of a time on a node.
+_NEGLIGIBLE_WEIGHT = 1e-7
+# Samples are pooled if that leaves this many times fewer rows.
+_WORTH_POOLING = 1.5
+
+
+class Reader:
+    """One state's trusted samples, whose truth is ``matrix`` times its nodes.
+
+    ``gaps`` is the time since the sample before, in cells.
+    """
+
+    def __init__(self, column: Column, matrix: sparse.csr_array, gaps: Floats, centre: float):
+        whole = column.whole
+        gauge = whole.gauge(column.noise)
+        self.gauge: Gauge = gauge[whole.trusted]
+        self.wild: Gauge = gauge[~whole.trusted]
+        self.shares, self.centre = whole.shares[whole.trusted], centre
+        self.matrix = _scaled(_tidied(matrix), self.shares)
+        # An error that is not known is not handed on.
+        vague = self.gauge.is_vague
+        self.gaps = np.where(vague | np.roll(vague, 1), np.inf, gaps)
+        self._rows: dict[float, Rows] = {}
+
+    def truth(self, nodes: Floats) -> Floats:
+        return self.shares * self.centre + self.matrix @ (nodes - self.centre)
+
+    def rows(self, noise_cells: float, nodes: Floats, level: float, offset: Floats | None) -> Rows:
+        """The samples, linearised where the truth is that of ``nodes`` plus ``offset``."""
+        gauge = self.gauge
+        if gauge.is_linear and offset is None and noise_cells in self._rows:
+            return self._rows[noise_cells]
+        known = self.shares * (self.centre + (0.0 if offset is None else offset))
+        if gauge.is_linear:
+            scales = np.sqrt(gauge.weights)
+            y, response = scales * (gauge.values - known), Response(1.0, 1.0, len(scales))
+            rest = -float(np.log(gauge.weights).sum() + np.log(self.wild.weights).sum())
+        else:
+            read = self.matrix @ (nodes - self.centre)
+            misfit = gauge.misfit(known + read, level)
+            scales = math.sqrt(level) * misfit.slope
+            y = math.sqrt(level) * misfit.residual + scales * read
+            response = gauge.response(known + read, level, misfit)
+            rests = np.append(misfit.rest, self.wild.rest(level))
+            rest = float(np.sum(rests - math.log(level)))
+            if noise_cells:
+                rest += gauge.squeezing(known + read, level)
+        rows = Rows(self, scales, y, noise_cells, rest, response)
+        if gauge.is_linear and offset is None:
+            # A search keeps to few correlations at a time.
+            self._rows = dict(list(self._rows.items())[-3:]) | {noise_cells: rows}
+        return rows
+
+
+class Rows:
+    """One state's samples, each times its ``scale`` so that all have the same variance.
+
+    Noise that is correlated over ``noise_cells`` is whitened, by taking from each sample the
+    share of the one before that it inherits. Samples that outnumber the nodes are then pooled, so
+    the cost of the filter does not grow with their density.
+
+    Attributes
+    ----------
+    matrix, y : the rows.
+    leftover : the sum of squares that pooling has set beyond any path's reach.
+    rest : what the samples add to the deviance, beyond what plain noise of their level would.
+    """
+
+    def __init__(
+        self,
+        reader: Reader,
+        scales: Floats,
+        y: Floats,
+        noise_cells: float,
+        rest: float,
+        response: Response,
+    ) -> None:
+        self.rest, self.response, self.leftover = rest, response, 0.0
+        self._scales = scales * reader.shares
+        self._whitening = self._pooling = None
+        matrix = _scaled(reader.matrix, scales)
+        if noise_cells > 0 and len(y) > 1:
+            self._whitening = whitening = _whitening(reader.gaps, noise_cells)
+            matrix, y = _tidied(whitening @ matrix), whitening @ y
+            self.rest -= 2 * float(np.log(whitening.diagonal()).sum())
+        if len(y) > _WORTH_POOLING * matrix.shape[1]:
+            self._pooling, total = _Pooling(matrix), y @ y
+            matrix, y = self._pooling.rows, self._pooling(y)
+            self.leftover = max(float(total - y @ y), 0.0)
+        self.matrix, self.y = matrix, y
+
+    def of(self, changes: Floats) -> Floats:
+        """What (samples, k) changes of the state, as each sample sees it, add to the rows."""
+        changes = self._scales[:, None] * changes
+        if self._whitening is not None:
+            changes = self._whitening @ changes
+        return changes if self._pooling is None else self._pooling(changes)
+
+
+class Observations:
+    """All states' rows, in the order in which the filter can read them.
+
+    Attributes
+    ----------
+    matrix, y : the rows, over the unknowns ordered by node and then state.
+    states : the state that each row reads.
+    depths : for each state, the most nodes that one row spans.
+    """
+
+    def __init__(self, parts: Sequence[Rows]) -> None:
+        self.parts, n_states, n_nodes = tuple(parts), len(parts), parts[0].matrix.shape[1]
+        self.leftover = np.array([part.leftover for part in parts])
+        self.rest = sum(part.rest for part in parts)
+        self.depths = np.ones(n_states, dtype=int)
+        blocks, due = [], []
+        for state, part in enumerate(parts):
+            matrix = part.matrix
+            first, last = matrix.indices[matrix.indptr[:-1]], matrix.indices[matrix.indptr[1:] - 1]
+            self.depths[state] += np.max(last - first, initial=0)
+            spread = (matrix.data, matrix.indices * n_states + state, matrix.indptr)
+            blocks.append(sparse.csr_array(spread, (len(last), n_nodes * n_states)))
+            due.append(last)
+        self._order = order = np.argsort(np.concatenate(due), kind="stable")
+        self.matrix = blocks[0] if n_states == 1 else sparse.vstack(blocks, format="csr")
+        if np.any(np.diff(order) < 0):
+            self.matrix = sparse.csr_array(self.matrix[order])
+        self.y = self.merged([part.y for part in parts])
+        self.states = np.repeat(np.arange(n_states), list(map(len, due)))[order]
+        self.row_ends = np.searchsorted(np.concatenate(due)[order], np.arange(n_nodes + 1))
+        self.read_ends = self.matrix.indptr.astype(np.int64)
+
+    def merged(self, by_state: Sequence[Floats]) -> Floats:
+        """Values for the rows of each state, in the order of all rows."""
+        return np.concatenate(by_state)[self._order]
+
+    def by_state(self, values: Floats) -> Floats:
+        """The sum of one value for each row, over each state's rows."""
+        return np.bincount(self.states, values, len(self.depths)).astype(float)
+
+    @cached_property
+    def response(self) -> Floats:
+        """(3, states): the fields of each state's `Response`."""
+        return np.array([part.response for part in self.parts]).T
+
+
+def _scaled(matrix: sparse.csr_array, scales: Floats) -> sparse.csr_array:
+    data = matrix.data * np.repeat(scales, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def _tidied(matrix: sparse.sparray) -> sparse.csr_array:
+    matrix = sparse.csr_array(matrix).sorted_indices()
+    if matrix.nnz:
+        sizes = np.abs(matrix.data)
+        largest = np.maximum.reduceat(sizes, matrix.indptr[:-1])
+        matrix.data[sizes < _NEGLIGIBLE_WEIGHT * np.repeat(largest, np.diff(matrix.indptr))] = 0.0
+        matrix.eliminate_zeros()
+    return matrix
+
+
+def _whitening(gaps: Floats, noise_cells: float) -> sparse.dia_array:
+    linked = (gaps > 0) & (gaps <= _MOST_CELLS_LINKED + 0.01)
+    inherited = np.where(linked, np.minimum(np.exp(-gaps / noise_cells), _MOST_INHERITED), 0.0)
+    fresh = np.sqrt(1 - inherited**2)
+    return sparse.diags_array([1 / fresh, -(inherited / fresh)[1:]], offsets=[0, -1])
+
+
+class _Pooling:
+    """At most one row for each node, with the same sums of squares up to a constant."""
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        gram = sparse.tril(matrix.T @ matrix, format="coo")
+        bands = np.zeros((np.max(gram.row - gram.col) + 1, gram.shape[0]))
+        bands[gram.row - gram.col, gram.col] = gram.data
+        # The ridge lets the factor pass nodes that no sample reads. Their rows are dropped.
+        nearby = ndimage.maximum_filter1d(bands[0], 2 * len(bands) + 1)
+        ridge = 1e-12 * np.where(nearby > 0, nearby, 1.0)
+        bands[0] += ridge
+        self._matrix, self._factor = matrix, cholesky_banded(bands, lower=True)
+        self._kept = np.flatnonzero(np.sum(self._factor**2, axis=0) > 100 * ridge)
+        lower = sparse.dia_array((self._factor, -np.arange(len(bands))), gram.shape)
+        self.rows = _tidied(sparse.csr_array(lower.T)[self._kept])
+
+    def __call__(self, values: Floats) -> Floats:
+        shape = len(self._factor) - 1, 0
+        pooled = solve_banded(shape, self._factor, self._matrix.T @ values, check_finite=False)
+        return np.asarray(pooled[self._kept])

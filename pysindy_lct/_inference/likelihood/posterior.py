@@ -1,0 +1,129 @@
+"""How sure a refined model is: the covariance of its parameters."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import signal, special
+
+from pysindy_lct._util.typing import Floats
+from .model import Candidate
+from .discretisation.mesh import Mesh
+from .newton import bounded_step
+from .refine import linearise
+
+# The sandwich is itself noisy: only beyond this factor is it taken as a sign of correlation.
+_CLEAR_INFLATION = 2.0
+# The most e-folds by which a stated constant is drawn to vary.
+_WIDEST_DRAW = 1.5
+
+
+class Posterior:
+    """The Gaussian approximation of a refined model's parameters."""
+
+    def __init__(self, mesh: Mesh, model: Candidate) -> None:
+        self.mesh, self.model = mesh, model
+        self.linear = linearise(mesh, model)
+        self.equations, columns = self.linear.equations, self.linear.columns
+        self.information, self.gradient = columns.T @ columns, columns.T @ self.linear.residual
+        self.vector = self.equations.vector(self.linear.at)
+        # What the data say nothing of is as uncertain as its bounds are wide.
+        nonlinear = np.arange(self.equations.n_linear, len(self.vector))
+        self.information[nonlinear, nonlinear] += (self.equations.upper - self.equations.lower)[
+            nonlinear
+        ] ** -2.0
+        self.root = _inverse_root(self.information)
+        self.covariance = self.root @ self.root.T
+
+    @cached_property
+    def widening(self) -> Floats:
+        """For each parameter, its variance under correlated, uneven residuals over the plain one.
+
+        This is the sandwich estimate: the scatter, over long windows, of each node's pull.
+        """
+        linear, mesh = self.linear, self.mesh
+        if len(self.vector) == 0:
+            return np.ones(0)
+        running = np.cumsum(linear.columns * linear.residual[:, None], axis=0)
+        running = np.vstack([np.zeros(len(self.vector)), running])
+        pulls = np.diff(running[linear.observations.row_ends], axis=0)
+        influence = (pulls - pulls.mean(axis=0)) @ self.covariance
+        width = round(math.sqrt(mesh.n_nodes))
+        sums = signal.oaconvolve(influence, np.ones((width, 1)), axes=0)
+        ratios = np.sum(sums**2, axis=0) / width / np.diag(self.covariance)
+        return np.maximum(ratios, self.shortness)
+
+    @cached_property
+    def shortness(self) -> float:
+        """By how much a variance must grow because the noise was estimated from so few samples."""
+        count = max(self.mesh.n_samples.sum() - len(self.mesh.counts) * self.mesh.n_dynamic, 1)
+        left = max(count - len(self.vector), 1)
+        return float(count / left * (special.stdtrit(left, 0.975) / special.ndtri(0.975)) ** 2)
+
+    @property
+    def inflation(self) -> float:
+        """By how much correlated residuals overstate the evidence; 1 unless they clearly do."""
+        typical = float(np.median(self.widening)) if len(self.widening) else 1.0
+        return typical / self.shortness if typical > _CLEAR_INFLATION * self.shortness else 1.0
+
+    @cached_property
+    def drawing_root(self) -> Floats:
+        """`root` for draws: wider for correlated residuals, and kept where a ridge is straight."""
+        equations, information = self.equations, self.information.copy()
+        first = len(self.model.point) - len(self.mesh.problem.stated_constants)
+        stated = equations.n_linear + np.flatnonzero(equations.free >= first)
+        information[stated, stated] += _WIDEST_DRAW**-2
+        stretch = math.sqrt(np.median(self.widening)) if len(self.vector) else 1.0
+        return stretch * _inverse_root(information)
+
+    def draw_changes(self, count: int, chance: np.random.Generator) -> Floats:
+        """(count, parameters): plausible departures from the fit, within the bounds."""
+        changes = chance.standard_normal((count, len(self.vector))) @ self.drawing_root.T
+        room = (self.equations.lower - self.vector, self.equations.upper - self.vector)
+        for change in changes:
+            if np.any(change < room[0]) or np.any(change > room[1]):
+                # Clipping one parameter alone would break its balance with the others.
+                change[:] = bounded_step(self.information, -self.information @ change, *room)
+        return changes
+
+    def path_slopes(self) -> Floats:
+        """(nodes, states, parameters): how the likeliest path follows each parameter."""
+        position, errors = self.equations.layout.position, np.sqrt(np.diag(self.covariance))
+        centre = self.linear.smoothed(0 * errors).path[position]
+        slopes = np.empty((*centre.shape, len(errors)))
+        for place, change in enumerate(np.diag(errors)):
+            slopes[:, :, place] = (self.linear.smoothed(change).path[position] - centre) / errors[
+                place
+            ]
+        return slopes
+
+    def _place(self, coordinate: int) -> int:
+        return self.equations.n_linear + int(np.searchsorted(self.equations.free, coordinate))
+
+    def standard_error(self, coordinate: int) -> float:
+        """That of one free coordinate of the model's point."""
+        return math.sqrt(np.diag(self.covariance)[self._place(coordinate)])
+
+    def following(self, coordinate: int) -> Floats:
+        """How the likeliest parameters follow a unit change of one free coordinate."""
+        row = self.covariance[self._place(coordinate)]
+        return np.asarray(row / row[self._place(coordinate)])
+
+    def vector_of(self, model: Candidate) -> Floats:
+        """The parameters of a model with the same terms."""
+        return np.r_[model.coefficients[self.equations.varied], model.point[self.equations.free]]
+
+    def moved(self, model: Candidate, change: Floats) -> Candidate:
+        """Such a model with its parameters changed, as far as their bounds allow."""
+        vector = np.clip(self.vector_of(model) + change, self.equations.lower, self.equations.upper)
+        coefficients, point = self.equations.unpack(self.linear.at, vector)
+        return replace(model, coefficients=coefficients, point=point)
+
+
+def _inverse_root(information: Floats) -> Floats:
+    size = np.sqrt(np.maximum(np.diag(information), 1e-200))
+    values, axes = np.linalg.eigh(information / size / size[:, None])
+    return np.asarray(axes / np.sqrt(np.maximum(values, 1e-12)) / size[:, None])

@@ -1,0 +1,267 @@
+"""Fit a candidate's trajectory, parameters and noise levels to the raw samples."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.linalg import LinAlgError
+
+from pysindy_lct._util.typing import Floats
+from .model import Candidate
+from .state_space.linearisation import Linearisation
+from .discretisation.mesh import Mesh
+from .newton import newton_step
+from .state_space.past import Layout
+from .state_space.residuals import Equations, Evaluation
+from pysindy_lct._inference.space import copies_in_use
+from .variances import Variances
+
+# A fit that has not settled after this many steps is lost in a valley, and others may do better.
+_MOST_STEPS = 25
+# So is one that has taken this many multiplications, and at least this many linearisations.
+_MOST_WORK, _FEWEST_PASSES = 1e10, 10
+# The deviance of each sample is not known more finely than this.
+_PRECISION = 1e-6
+# The shares of a step that are tried. The last is taken in any case, for it mostly mends the path.
+_SHARES = (1.0, 0.3, 0.05)
+# The damping after a step that failed, in deviance for one stride.
+_CAUTION = 4.0
+# The damping that keeps the kernels and constants where they are, however it decays.
+_FROZEN = 1e40
+# A fit is given up when it would not be saved by this multiple of what shrinking variances promise,
+# nor by surprises of this size in the parameters and in the variances that grow.
+_OPTIMISM, _MOST_SURPRISE = 4.0, 50.0
+# A disturbance that takes fewer degrees of freedom than this may be there by chance.
+_SLIGHT_FREEDOM = 12.0
+# A disturbance that falls by this many e-folds in one step is on its way to nothing.
+_COLLAPSE = 0.7
+# The residuals of a smoothed start are correlated, so they weigh more than their variance.
+_SMOOTH_START = 3.0
+# An unmeasured state whose equation is open first wanders by this share of its variance.
+_LOOSE_START = 0.03
+# Nodes of the past for each lag of a kernel, so that the kernel has room to grow.
+_ROOM_TO_GROW = 1.5
+
+
+def refine(
+    mesh: Mesh,
+    candidate: Candidate,
+    *,
+    give_up_above: float = math.inf,
+    tolerance: float = 0.1,
+    pinned: bool = False,
+) -> Candidate:
+    """The candidate at its best. Its deviance is infinite if it cannot be fitted.
+
+    A candidate with no variances starts with a disturbance so large that the path stays near the
+    data however wrong the start is. The equations then tighten as far as the likelihood allows.
+    If ``pinned``, the kernels and the constants stay where they are.
+    """
+    with np.errstate(all="ignore"):
+        descent = _Descent(mesh, candidate)
+        # A descent that overflows ends at the best point that it had reached.
+        with suppress(LinAlgError):
+            descent.run(
+                give_up_above, max(tolerance, _PRECISION * mesh.n_samples.sum()), _FROZEN * pinned
+            )
+        return replace(descent.best, work=descent.work)
+
+
+def linearise(mesh: Mesh, candidate: Candidate) -> Linearisation:
+    """The Gaussian approximation at a refined candidate."""
+    assert candidate.noise is not None and candidate.disturbance is not None
+    with np.errstate(all="ignore"):
+        return Linearisation(*set_up(mesh, candidate), candidate.noise, candidate.disturbance)
+
+
+def set_up(mesh: Mesh, candidate: Candidate) -> tuple[Equations, Evaluation]:
+    """A candidate's equations, and their values on its trajectory or else on the smoother's."""
+    lags = [
+        mesh.lag_cells(candidate.space.kernel(candidate.point, copy))
+        for copy in copies_in_use(mesh.problem, candidate.support)
+        if mesh.sources[copy] < mesh.n_states
+    ]
+    layout = Layout(mesh, int(_ROOM_TO_GROW * max(lags, default=0)), candidate.held_past)
+    equations = Equations(layout, candidate)
+    trajectory = mesh.smoothed if candidate.trajectory is None else candidate.trajectory
+    path = layout.extend(trajectory, candidate.pasts)
+    return equations, equations.evaluate(path, candidate.coefficients, candidate.point)
+
+
+def mean_slopes(mesh: Mesh, candidate: Candidate) -> Floats:
+    """(states, inputs): how each equation answers each state and copy, on average."""
+    with np.errstate(all="ignore"):
+        equations, at = set_up(mesh, candidate)
+        return equations.slopes(at, equations.term_slopes(at.inputs, at.constants)).mean(axis=0)
+
+
+class _Iterate:
+    """One point of the descent, and the step from it."""
+
+    def __init__(
+        self,
+        equations: Equations,
+        at: Evaluation,
+        variances: Variances,
+        damping: float,
+        settling: bool = True,
+    ) -> None:
+        self.variances, self.damping = variances, damping
+        wanted = settling and not variances.exact and damping < math.sqrt(_FROZEN)
+        self.linear = linear = Linearisation(
+            equations, at, variances.noise, variances.disturbance, wanted
+        )
+        self.deviance = linear.deviance + variances.price
+        mesh = equations.mesh
+        if variances.exact and not mesh.outlasts_horizon:
+            # The path is then free only at its start, and the logs hardly feel the parameters.
+            self.freedom = np.array([linear.left_by(len(mesh.counts)), np.zeros(mesh.n_states)])
+            self.gradient: Floats = np.zeros(len(equations.lower))
+        else:
+            self.freedom = linear.freedom
+            self.gradient = linear.log_gradient() if wanted else np.zeros(len(equations.lower))
+        self.change, self.promised = newton_step(linear, self.gradient, damping)
+        self.smoothed = linear.smoothed(self.change)
+        self.next_variances, gains = variances.update(self.smoothed.squares, self.freedom, 1.0)
+        self.prospect = self.promised + gains.sum()
+        # Variances that shrink go on gaining. Those that grow only make up for a worse model.
+        shrinking = self.next_variances.excess < variances.excess - _COLLAPSE / 2
+        at_best = _OPTIMISM * (gains[0] + self.freedom[1] @ shrinking) + min(
+            gains[1], _MOST_SURPRISE
+        )
+        self.lower_bound = (
+            self.deviance - self.promised - min(self.promised / 2, _MOST_SURPRISE) - at_best
+        )
+
+    def step(self, share: float) -> _Plan:
+        """A share of the Newton step, with the variances following."""
+        smoothed, variances, damping = self.smoothed, self.next_variances, self.damping / 4
+        if share < 1:
+            smoothed = self.linear.smoothed(share * self.change)
+            damping = max(10 * damping, _CAUTION)
+            variances = self.variances.update(self.smoothed.squares, self.freedom, share)[0]
+        return self._plan(share * self.change, smoothed.path, variances, damping)
+
+    def correction(self) -> _Plan:
+        """The coefficients and the path at their best, for the same kernels and variances."""
+        change = newton_step(self.linear, self.gradient, _FROZEN)[0]
+        path = self.linear.smoothed(change).path
+        return self._plan(change, path, self.variances, 2 * self.damping)
+
+    def _plan(self, change: Floats, path: Floats, variances: Variances, damping: float) -> _Plan:
+        equations, at = self.linear.equations, self.linear.at
+        vector = np.clip(equations.vector(at) + change, equations.lower, equations.upper)
+        # The logs' gradient is dear, and of no use while the disturbances are still collapsing.
+        settling = bool(np.min(variances.excess - self.variances.excess) > -_COLLAPSE)
+        moved = equations.evaluate(path, *equations.unpack(at, vector))
+        return partial(_Iterate, equations, moved, variances, damping, settling)
+
+
+# An iterate that is yet to be computed, so that the one before can be let go of first.
+_Plan = Callable[[], _Iterate]
+
+
+class _Descent:
+    """Gauss-Newton steps in the path and the parameters, and MacKay's in the variances.
+
+    A deviance is that of a linearisation, which flatters a path that has yet to obey the
+    equations. So a point's deviance counts only as far as the next point bears it out.
+    """
+
+    def __init__(self, mesh: Mesh, candidate: Candidate) -> None:
+        self.mesh, self.candidate, self.work = mesh, candidate, 0.0
+        self.best = replace(candidate, deviance=math.inf, blows_up=None, mimics_slope=False)
+        self._slight = np.zeros(mesh.n_states, dtype=bool)
+
+    def run(self, give_up_above: float, tolerance: float, damping: float) -> None:
+        self._descend(self.candidate, give_up_above, tolerance, damping)
+        # The price of a disturbance makes an exact equation a peak of its own.
+        if self._slight.any() and self.best.deviance < give_up_above:
+            assert self.best.disturbance is not None
+            exact = replace(self.best, disturbance=self.best.disturbance * ~self._slight)
+            self._descend(exact, self.best.deviance, tolerance, damping)
+
+    def _descend(
+        self, start: Candidate, give_up_above: float, tolerance: float, damping: float
+    ) -> None:
+        equations, at = set_up(self.mesh, start)
+        variances = _first_variances(self.mesh, start, at)
+        current = _Iterate(equations, at, variances, damping, start.disturbance is not None)
+        self.work += current.linear.work
+        if current.lower_bound > give_up_above:
+            self._keep(current, current.deviance, 0.0)
+            return
+        history: list[float] = []
+        for _ in range(_MOST_STEPS):
+            following = self._step(current, tolerance)
+            borne_out = max(following.deviance, current.deviance - current.prospect)
+            self._keep(following, borne_out, tolerance)
+            history.append(min([borne_out, *history[-1:]]))
+            surprise = abs(following.deviance - (current.deviance - current.promised))
+            foreseen = surprise < 10 * tolerance + current.prospect
+            settled = foreseen and following.prospect < tolerance
+            stalled = len(history) > 3 and history[-4] - history[-1] < tolerance
+            spent = self.work > max(_MOST_WORK, _FEWEST_PASSES * following.linear.work)
+            if settled or stalled or spent or following.lower_bound > give_up_above:
+                return
+            current = following
+
+    def _step(self, current: _Iterate, tolerance: float) -> _Iterate:
+        for share in _SHARES[:-1]:
+            with suppress(LinAlgError):
+                if trial := self._below(current.deviance + tolerance, current, share):
+                    return trial
+        self.work += current.linear.work
+        return current.step(_SHARES[-1])()
+
+    def _below(self, bar: float, current: _Iterate, share: float) -> _Iterate | None:
+        """Where a share of the step lands, if that is below ``bar``."""
+        self.work += current.linear.work
+        trial = current.step(share)()
+        if trial.deviance - trial.promised < bar < trial.deviance:
+            # In a curved valley a good step climbs the wall, until the coefficients follow.
+            self.work += trial.linear.work
+            plan = trial.correction()
+            del trial
+            trial = plan()
+        return trial if trial.deviance < bar else None
+
+    def _keep(self, point: _Iterate, deviance: float, tolerance: float) -> None:
+        """Make a point the result, unless an earlier one is better by more than the tolerance."""
+        if deviance >= self.best.deviance + tolerance:
+            return
+        linear, variances = point.linear, point.variances
+        trajectory, pasts = linear.equations.layout.split(linear.at.path)
+        self._slight = variances.disturbed & (point.freedom[1] < _SLIGHT_FREEDOM)
+        self.best = replace(
+            self.best,
+            coefficients=linear.at.coefficients,
+            point=linear.at.point,
+            growth=linear.equations.growth if variances.disturbed.any() else None,
+            trajectory=trajectory,
+            pasts=pasts,
+            noise=variances.noise,
+            disturbance=variances.disturbance,
+            disturbed=tuple(variances.disturbed.tolist()),
+            deviance=deviance,
+            mesh_error=point.smoothed.mesh_error,
+            correlations=linear.correlations(),
+        )
+
+
+def _first_variances(mesh: Mesh, start: Candidate, at: Evaluation) -> Variances:
+    noise = mesh.samples.noise**2 if start.noise is None else start.noise
+    if start.disturbance is None:
+        squares = (at.residual / mesh.noise_profile) ** 2
+        disturbance = _SMOOTH_START * np.mean(squares, axis=0)
+        if (blank := mesh.problem.is_open & ~mesh.is_measured).any():
+            # An unmeasured state with an unknown equation takes its path from the stated ones.
+            loose = _LOOSE_START * mesh.scale[: mesh.n_states] ** 2 * mesh.step / mesh.timescale
+            disturbance = np.maximum(disturbance, blank * loose) * mesh.problem.is_open
+        return Variances.near(mesh, noise, disturbance)
+    return Variances.near(mesh, noise, start.disturbance)

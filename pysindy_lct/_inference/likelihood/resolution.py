@@ -1,0 +1,111 @@
+"""How fine a mesh must be: a first step from the records, and what a finer mesh needs."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pysindy_lct._inference.problem import Problem
+from .model import Candidate
+from .discretisation.mesh import Mesh
+from .sampling.samples import Samples, Stretch
+from .sampling.series import Series, wild_limit
+
+# Models are compared on at most this many nodes, which is the first part of a long record.
+SEARCH_NODES = 5000
+# A node costs about the square of the number of states, so a large system gets fewer.
+_SEARCH_SIZE, _FEWEST_SEARCH_NODES = 25_000, 600
+# An error of the mesh that takes up less deviance than this is not felt.
+_UNFELT_ERROR = 2.0
+# Nodes for each degree of freedom of the smoothed record, and the fewest for the longest stretch.
+_NODES_IN_DETAIL, _FEWEST_NODES = 4, 150
+# The nodes in the shortest of the periods that the library is offered.
+_NODES_IN_PERIOD = 12
+# A control that changes much from node to node makes the mesh up to this many times finer.
+_FINER_FOR_CONTROLS = 3
+# Nodes between the samples help a sparse record, and only slow one with more samples than this.
+_SPARSE_RECORD = 300
+# A few close samples may ask for this many nodes in the longest stretch.
+_MOST_NODES_FOR_A_BURST = 2000
+# No cell should span a change of this many spreads that the samples show.
+_LARGE_CHANGE = 0.25
+
+
+def search_mesh(problem: Problem, samples: Samples) -> Mesh:
+    """The mesh on which the search starts."""
+    step = _first_step(
+        samples, min(problem.structure.periods, default=math.inf) if problem.structure else math.inf
+    )
+    nodes = np.clip(
+        _SEARCH_SIZE / max(problem.n_dynamic, 1) ** 2, _FEWEST_SEARCH_NODES, SEARCH_NODES
+    )
+    return Mesh(problem, samples.leading(nodes * step), step)
+
+
+def _first_step(samples: Samples, period: float) -> float:
+    longest, interval = samples.longest, samples.interval
+    step = min(
+        samples.detail / _NODES_IN_DETAIL, longest / _FEWEST_NODES, period / _NODES_IN_PERIOD
+    )
+    if any(_is_rough(stretch, step) for stretch in samples.stretches):
+        step = max(step / _FINER_FOR_CONTROLS, min(step, interval))
+    step = max(step, min(interval, max(longest / _SPARSE_RECORD, samples.duration / SEARCH_NODES)))
+    quickest = min(
+        _quickest_change(series, scale)
+        for column, scale in zip(samples.columns, samples.scale, strict=False)
+        for series in column.series
+    )
+    if quickest < interval / 2:
+        step = min(step, max(quickest, longest / _MOST_NODES_FOR_A_BURST))
+    # Keep nodes on evenly spaced samples. The offsets stop rounding error from deciding.
+    if step >= 0.999 * interval:
+        return interval * math.floor(step / interval + 0.01)
+    return interval / math.floor(interval / step + 0.51)
+
+
+def _is_rough(stretch: Stretch, step: float) -> bool:
+    """Whether a control changes much from one node to the next."""
+    t, u = stretch.record.t, stretch.record.u
+    if any(kind.impulsive for kind in stretch.record.kinds):
+        return True
+    later = np.minimum(np.searchsorted(t, t + step), len(t) - 1)
+    return bool(np.any(np.var(u[later] - u, axis=0) > 0.5 * np.var(u, axis=0)))
+
+
+def _quickest_change(series: Series, scale: float) -> float:
+    """The shortest time in which the samples change by more than noise, and by much."""
+    t, y = series.t[series.trusted], series.evened[series.trusted]
+    if len(t) < 4:
+        return math.inf
+    # The median size of a second difference of white noise is 1.65 standard deviations.
+    noise = np.median(np.abs(np.diff(y, 2))) / 1.65
+    large = max(_LARGE_CHANGE * scale, math.sqrt(2) * wild_limit(len(t)) * noise)
+    quickest = math.inf
+    for lag in 2 ** np.arange(int(math.log2(len(t) - 1)) + 1):
+        gaps = t[lag:] - t[:-lag]
+        quickest = gaps[(np.abs(y[lag:] - y[:-lag]) > large) & (gaps > 0)].min(initial=quickest)
+    return quickest
+
+
+def is_resolved(mesh: Mesh, model: Candidate) -> bool:
+    """Whether a finer mesh has nothing to add: between its samples, a disturbed path is unknown."""
+    return model.stochastic and mesh.follows_every_sample and model.mesh_error < _UNFELT_ERROR
+
+
+def halved(mesh: Mesh) -> Mesh:
+    """The same samples on twice the nodes."""
+    return Mesh(mesh.problem, mesh.samples, mesh.step / 2)
+
+
+def carried(model: Candidate, old: Mesh, new: Mesh) -> Candidate:
+    """A candidate with its path and disturbance put on another mesh."""
+    if model.trajectory is None or old is new:
+        return model
+    return replace(
+        model,
+        trajectory=new.resample(old, model.trajectory),
+        pasts=None if model.pasts is None else new.resample_pasts(old, model.pasts),
+        disturbance=None if model.disturbance is None else model.disturbance * new.step / old.step,
+    )

@@ -1,0 +1,1 @@
+"""The samples of each column, smoothed and screened, segment by segment."""

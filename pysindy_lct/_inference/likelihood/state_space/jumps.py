@@ -1,0 +1,125 @@
+"""Pulses that act with no delay. The states jump, where the nodes can only rise smoothly.
+
+A true state is that of the nodes plus its gain times a *shortfall*: all that has been given so
+far, less what the nodes have taken in. Its rate jumps too, so the same holds for the integral of
+what has been given. Away from a pulse both shortfalls are zero.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pysindy_lct._model.kernels.signal import Signal
+from pysindy_lct._util.typing import Floats
+from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from .residuals import Equations, Evaluation
+
+# The places in each cell over which the shortfall's level is found.
+_PROBES = 3
+
+
+class Jumps:
+    """``gains`` is (2 × pulsed controls, states): how far a unit of each moves each state, and
+    then each state's rate."""
+
+    def __init__(self, equations: Equations, at: Evaluation) -> None:
+        self.equations, self.at, self.mesh = equations, at, equations.mesh
+        self.gains = self.gains_of(at.coefficients, at.constants)
+
+    @classmethod
+    def of(cls, equations: Equations, at: Evaluation) -> Jumps | None:
+        """None if no term reads a pulse directly."""
+        read = equations.terms.uses_input[equations.chosen][:, equations.mesh.pulsed]
+        return cls(equations, at) if read.any() else None
+
+    def gains_of(self, coefficients: Floats, constants: Floats) -> Floats:
+        mesh, chosen = self.mesh, self.equations.chosen
+        pulsed, n, usual = mesh.pulsed, mesh.n_dynamic, self.at.inputs.mean(axis=0)
+        sizes = np.abs(self.at.inputs[:, pulsed]).max(axis=0)[:, None] * mesh.step + 1e-300
+
+        def answer(places: Any, moves: Floats) -> Floats:
+            """How each equation answers these moves of some inputs, for a pulse of usual size."""
+            inputs = np.tile(usual, (len(pulsed) + 1, 1))
+            inputs[:-1, places] += moves * sizes
+            theta = self.equations.terms.evaluate(inputs, constants, chosen.tolist())
+            return np.nan_to_num(theta[:-1] - theta[-1]) @ coefficients[:, chosen].T / sizes
+
+        jumps = answer(pulsed, np.eye(len(pulsed)))
+        bends = answer(slice(n), jumps[:, :n])
+        # A formula jumps and bends with the states that it reads.
+        jumps[:, n:], bends[:, n:] = (
+            bends[:, n:],
+            answer(slice(n), bends[:, :n] * mesh.step)[:, n:] / mesh.step,
+        )
+        return np.vstack([jumps, bends])
+
+    @property
+    def rates(self) -> Floats:
+        """The pulses' part of each state's rate at each node."""
+        return self.at.inputs[:, self.mesh.pulsed] @ self.gains[: len(self.mesh.pulsed)]
+
+    def mend_starts(self, forcing: Floats) -> None:
+        """A start is given before any pulse, of which the first node has already taken some."""
+        mesh = self.mesh
+        for node, state, _ in self.equations.starts:
+            gap = shortfall(mesh, mesh.owner[node], mesh.times(mesh.owner[node])[:1])[0]
+            gains = np.column_stack([self.slopes()[:, state], self.gains[:, state]])
+            forcing[node, state] -= gap @ gains
+
+    def slopes(self) -> Floats:
+        """The derivatives of the gains, with a last axis for the parameters."""
+        equations, at = self.equations, self.at
+        vector = equations.vector(at)
+        nudges = np.r_[
+            1 + np.abs(vector[: equations.n_linear]),
+            equations.space.nudges(at.point, self.mesh.step)[equations.free],
+        ]
+        slopes = np.empty((*self.gains.shape, len(vector)))
+        for place, change in enumerate(np.diag(nudges)):
+            coefficients, point = equations.unpack(at, vector + change)
+            moved = self.gains_of(coefficients, equations.space.constants(point))
+            slopes[:, :, place] = (moved - self.gains) / nudges[place]
+        return slopes
+
+
+def shortfall(mesh: Mesh, stretch: int, t: Floats, widths: Floats | None = None) -> Floats:
+    """(times, 2 × pulsed controls): at the times, or as means over ``widths`` around them."""
+    if widths is not None and widths.any():
+        count = _PROBES * int(np.ceil(4 * widths.max() / mesh.step))
+        inside = t[:, None] + widths[:, None] * ((np.arange(count) + 0.5) / count - 0.5)
+        return shortfall(mesh, stretch, inside.ravel()).reshape(len(t), count, -1).mean(axis=1)
+    slots, nodes = np.subtract(mesh.pulsed, mesh.n_states), mesh.times(stretch)
+    probes = nodes[0] + mesh.step * (np.arange(_PROBES * (len(nodes) - 1)) + 0.5) / _PROBES
+    times = np.r_[t, probes]
+    own, reader = mesh.nodes(stretch), mesh.reader(stretch, times)
+    signals = [mesh.stretches[stretch].record.signals[slot] for slot in slots]
+    taken, parts = mesh.controls[:, slots], []
+    for given in np.stack([_given(signal, times) for signal in signals], axis=2):
+        sums = np.cumsum((mesh.integral @ taken)[own], axis=0)
+        sums += np.median((given - reader @ sums)[len(t) :], axis=0)
+        parts.append(given[: len(t)] - reader[: len(t)] @ sums)
+        taken = np.zeros(taken.shape)
+        taken[own] = sums
+    return np.hstack(parts)
+
+
+def _given(boxes: Signal, times: Floats) -> Floats:
+    """(2, times): the amount given before each time, and its integral."""
+    amounts, moments = np.diff(boxes.integral(boxes.knots)[:, 0]), boxes.knots[:-1] - times[0]
+    before = np.searchsorted(boxes.knots[:-1], times)
+    total, moment = (np.r_[0.0, np.cumsum(v)][before] for v in (amounts, amounts * moments))
+    return np.array([total, total * (times - times[0]) - moment])
+
+
+def sample_shortfalls(mesh: Mesh) -> list[Floats]:
+    """The shortfall in each state's trusted samples."""
+    if mesh.shortfalls is None:
+        mesh.shortfalls = [
+            np.vstack(
+                [shortfall(mesh, k, s.t, s.widths)[s.trusted] for k, s in enumerate(c.series)]
+            )
+            for c in mesh.samples.columns
+        ]
+    return mesh.shortfalls

@@ -1,0 +1,352 @@
+"""The Gaussian approximation of a model's likelihood around one path.
+
+The samples are the path plus noise, and the equations hold up to a disturbance in each cell.
+With the equations linearised, the Kalman filter integrates the path out, and gives the deviance
+
+    Σ innovation² / its variance + Σ log of that variance.
+
+As the disturbance vanishes this is least squares on a simulation. As the noise vanishes it is Itô
+regression, which is why the second sum matters: without it, decay rates are biased toward zero.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import LinAlgError
+
+from pysindy_lct._util.typing import Floats
+from . import kalman
+from .dynamics import Dynamics
+from .jumps import Jumps, sample_shortfalls, shortfall
+from .past import Start
+from .residuals import Equations, Evaluation
+from .unseen import UnseenPast, unseen_pasts
+
+# What a linearisation costs besides the filter's arithmetic, in multiplications: a part that is
+# always there, and a part for each node and parameter.
+_SET_UP_WORK, _COLUMN_WORK = 5e6, 150.0
+_NOT_WANTED = np.empty((0, 0, 0))
+
+
+class Smoothed(NamedTuple):
+    """The likeliest path for some change of the parameters.
+
+    ``squares`` is (2, states): the samples' squared residuals over their variance, and the same
+    for the disturbances. ``mesh_error`` is that sum for the errors allowed to the quadrature.
+    """
+
+    path: Floats
+    squares: Floats
+    mesh_error: float
+
+
+class Linearisation:
+    """The filter at ``at``, for given variances of noise and disturbance.
+
+    ``gradient`` says that `log_gradient` will be asked for, which saves it a pass.
+
+    Attributes
+    ----------
+    residual, columns : the whitened residuals, and their derivative in each parameter, with the
+        path following. The deviance is a constant plus the squares of the residuals.
+    work : the multiplications spent so far.
+    """
+
+    def __init__(
+        self,
+        equations: Equations,
+        at: Evaluation,
+        noise: Floats,
+        disturbance: Floats,
+        gradient: bool = False,
+    ) -> None:
+        self.equations, self.at, self.noise = equations, at, noise
+        self.mesh = mesh = equations.mesh
+        trajectory = at.path[equations.layout.position]
+        self.jumps = jumps = Jumps.of(equations, at)
+        offsets: Sequence[Floats | None] = [None] * mesh.n_states
+        if jumps is not None:
+            offsets = [a @ b for a, b in zip(sample_shortfalls(mesh), jumps.gains.T, strict=True)]
+        seen = mesh.observations(equations.noise_times, trajectory, noise, offsets)
+        self.observations = seen
+        self.term_slopes = equations.term_slopes(at.inputs, at.constants)
+        self.slopes = equations.slopes(at, self.term_slopes)
+        sources, chains = equations.chains(at)
+        unseen = unseen_pasts(equations.layout, at.weights)
+        loads, roughness = self._felt(unseen)
+        slots = equations.slots(seen.depths, sources, chains, loads.shape[2])
+        self.dynamics = Dynamics(mesh, slots, sources, chains, self.slopes[:, :, equations.moved])
+        given = np.zeros((len(mesh.counts), mesh.n_states), dtype=bool)
+        for node, state, _ in equations.starts:
+            given[mesh.owner[node], state] = True
+        self.start = Start(equations.layout, self.dynamics, at.path, given)
+
+        self.disturbance = disturbance * equations.unevenness(at)
+        self.mesh_variance = (mesh.truncation @ (at.rates - (jumps.rates if jumps else 0))) ** 2
+        self.mesh_variance[:, mesh.n_dynamic :] = 0.0
+        variances = self.disturbance + self.mesh_variance + roughness
+        self.tape = self.dynamics.tape(seen, noise, variances, loads)
+        self.work = _SET_UP_WORK
+        self.gains, self.spreads = np.empty((len(seen.y), slots.size)), np.empty(len(seen.y))
+        self.cross = np.empty((mesh.n_nodes, mesh.n_states, slots.size))
+        self._record = self._filter_covariance(gradient)
+
+        misses = seen.y - seen.matrix @ (trajectory - mesh.centre).ravel()
+        # The parameters act through the controls' likeliest past, and not through its prior mean.
+        self.recalled = self._recalling(unseen, misses) if unseen else at
+        forcing, self.weight_slopes = equations.forcing(self.recalled, self.slopes)
+        if jumps is not None:
+            jumps.mend_starts(forcing)
+        self._values = np.empty(forcing.shape)
+        whitened = self._whiten(forcing, self._values, misses)
+        self.columns, self.residual = whitened[:, :-1], whitened[:, -1]
+        pooled = mesh.n_samples - seen.by_state(np.ones(len(seen.y)))
+        self.deviance = float(
+            self.residual @ self.residual
+            + np.log(self.spreads).sum()
+            + np.sum(seen.leftover / noise + (pooled + mesh.n_outliers) * np.log(noise))
+            + seen.rest
+            + mesh.outlier_price
+        )
+        if not np.isfinite(self.deviance):
+            raise LinAlgError("The model overflows.")
+
+    def _felt(self, unseen: list[UnseenPast]) -> tuple[Floats, Floats]:
+        """What each unseen shape adds to each cell's change, and the variance that the rest do."""
+        mesh, n_present = self.mesh, self.equations.n_present
+        loads: list[Floats] = [np.empty((mesh.n_nodes, mesh.n_states, 0))]
+        roughness = np.zeros(self.at.rates.shape)
+        for past in unseen:
+            rates: Floats = np.zeros(1)
+            for copy, shapes in past.shapes.items():
+                slopes = self.slopes[:, :, n_present + copy]
+                rates = rates + slopes[:, :, None] * shapes[:, None, :]
+                roughness += slopes**2 * (past.roughness[copy] * (mesh.age > 0))[:, None]
+            loads.append(mesh.integrated(rates))
+        roughness[:, mesh.n_dynamic :] /= mesh.step**2
+        return np.concatenate(loads, axis=2), roughness
+
+    def _recalling(self, unseen: list[UnseenPast], misses: Floats) -> Evaluation:
+        means, forcing = self.start.means[:, :, None].copy(), -self.at.residual[:, :, None]
+        innovations, forcing = misses[:, None].copy(), np.ascontiguousarray(forcing)
+        kalman.filter_means(self.tape, self.gains, means, forcing, innovations, _NOT_WANTED)
+        sizes = np.split(means[:, self.dynamics.slots.static, 0], len(unseen), axis=1)
+        return self.equations.recalling(self.at, tuple(zip(unseen, sizes, strict=True)))
+
+    def entries(self, gradient: bool) -> int:
+        """How many numbers the filter keeps, with or without the logs' gradient."""
+        tape = self.tape
+        kept = self.gains.size + self.cross.size + 2 * (tape.coefficients.size + self._values.size)
+        return kept + gradient * tape.targets.size * self.gains.shape[1]
+
+    @property
+    def _pass_work(self) -> float:
+        return (self.dynamics.work + self.gains.size * self.gains.shape[1]) / 2
+
+    def _filter_covariance(self, reversible: bool) -> tuple[Floats, Floats] | None:
+        """If ``reversible``, the last covariances and the rows that take them back."""
+        shape = (*self.tape.targets.shape, self.gains.shape[1])
+        erased = np.empty(shape) if reversible else _NOT_WANTED
+        covariances = self.start.covariances.copy()
+        kalman.filter_covariance(
+            self.tape, covariances, self.gains, self.spreads, self.cross, erased
+        )
+        self.work += self._pass_work
+        return (covariances, erased) if reversible else None
+
+    def _whiten(self, forcing: Floats, values: Floats, misses: Floats | None = None) -> Floats:
+        """With ``misses``, the last column is the path's own; the others are derivatives."""
+        width, size = forcing.shape[2], self.gains.shape[1]
+        means = np.zeros((len(self.mesh.counts), size, width))
+        innovations = np.zeros((len(self.spreads), width))
+        if misses is not None:
+            means[:, :, -1], innovations[:, -1] = self.start.means, misses
+            if self.jumps is not None:
+                seen, slopes = self.observations, self.jumps.slopes().swapaxes(0, 1)
+                each = zip(seen.parts, sample_shortfalls(self.mesh), slopes, strict=True)
+                innovations[:, :-1] = -seen.merged([rows.of(a @ b) for rows, a, b in each])
+        if self.start.feeds is not None:
+            means += self.start.feeds @ forcing[self.mesh.firsts]
+        kalman.filter_means(self.tape, self.gains, means, forcing, innovations, values)
+        self.work += width * (self._pass_work / size + _COLUMN_WORK * self.mesh.n_nodes)
+        innovations /= np.sqrt(self.spreads)[:, None]
+        return innovations
+
+    def whiten(self, forcing: Floats) -> Floats:
+        """The `columns` of other parameters, from what each adds to each cell's change of state."""
+        return self._whiten(np.ascontiguousarray(forcing), _NOT_WANTED)
+
+    def _smooth(self, weights: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """The path's move, the two kinds of pull, and the start's, for a blend of the columns."""
+        pulls = (self.columns @ weights[:-1] + self.residual * weights[-1]) / np.sqrt(self.spreads)
+        move = (self._values.reshape(-1, len(weights)) @ weights).reshape(self.mesh.n_nodes, -1)
+        pushes, adjoints = np.empty(move.shape), np.zeros(self.start.means.shape)
+        kalman.smooth_means(self.tape, self.gains, self.cross, pulls, move, pushes, adjoints)
+        return move, pulls, pushes, adjoints
+
+    def smoothed(self, change: Floats) -> Smoothed:
+        move, pulls, pushes, adjoints = self._smooth(np.append(change, 1.0))
+        path = self.start.moved_past(adjoints)
+        path[self.equations.layout.position] += move
+        seen = self.observations
+        in_samples = seen.by_state(pulls**2) * self.noise + seen.leftover / self.noise
+        in_samples *= seen.response[0]
+        squares = np.array([in_samples, np.sum(self.disturbance * pushes**2, axis=0)])
+        return Smoothed(path, squares, float(np.sum(self.mesh_variance * pushes**2)))
+
+    def states_at(self, stretch: int, t: Floats, widths: Floats | None = None) -> Floats:
+        """(times, states): the path at the times, or its means over ``widths`` around them."""
+        mesh = self.mesh
+        nodes = self.at.path[self.equations.layout.position[mesh.nodes(stretch)]]
+        states = mesh.reader(stretch, t, widths) @ nodes
+        if self.jumps is not None:
+            states += shortfall(mesh, stretch, t, widths) @ self.jumps.gains
+        return states
+
+    def pushes(self) -> Floats:
+        """(nodes, states): minus half the gradient of the deviance in each cell's forcing."""
+        return self._smooth(np.append(np.zeros(self.columns.shape[1]), 1.0))[2]
+
+    def draw_departures(self, count: int, chance: np.random.Generator) -> Floats:
+        """(nodes, states, count): how the true path may differ from the likeliest.
+
+        The smoother of a record whose start, disturbances and samples are pure chance gives that.
+        """
+        tape = self.tape
+        values, axes = np.linalg.eigh(self.start.covariances)
+        means = (axes * np.sqrt(np.maximum(values, 0))[:, None]) @ chance.standard_normal(
+            (*values.shape, count)
+        )
+        forcing, misses = (
+            np.sqrt(variances)[..., None] * chance.standard_normal((*variances.shape, count))
+            for variances in (tape.variances, tape.row_variances)
+        )
+        paths = np.empty(forcing.shape)
+        kalman.filter_means(tape, self.gains, means, forcing, misses, paths)
+        for column in range(count):
+            move, pulls = paths[:, :, column].copy(), misses[:, column] / self.spreads
+            pushes, adjoints = np.empty(move.shape), np.zeros(self.start.means.shape)
+            kalman.smooth_means(tape, self.gains, self.cross, pulls, move, pushes, adjoints)
+            paths[:, :, column] = move
+        return paths
+
+    def amplification(self) -> float:
+        """How many spreads the path would stray, with no samples to hold it, under small errors.
+
+        The errors are relative, are shared evenly among the cells, and add up to 1.
+        """
+        mesh, n = self.mesh, self.mesh.n_dynamic
+        sizes = np.abs(self.at.path[self.equations.layout.position]) / mesh.n_nodes
+        forcing = sizes[:, :, None] * np.eye(mesh.n_states, n)
+        means, paths = np.zeros((*self.start.means.shape, n)), np.empty(forcing.shape)
+        unheard = np.zeros(self.gains.shape), np.zeros((len(self.gains), n))
+        kalman.filter_means(self.tape, unheard[0], means, forcing, unheard[1], paths)
+        return float(np.max(np.abs(paths[:, :n]) / mesh.scale[:n, None]))
+
+    def first_state(self) -> tuple[Floats, Floats]:
+        """How the very first state follows each parameter, and its covariance if they are fixed."""
+        n, slots = self.mesh.n_states, self.dynamics.slots
+        means = np.zeros((len(self.mesh.counts), slots.size, n))
+        means[0] = self.start.covariances[0][:, slots.firsts[:n]]
+        prior = means[0, slots.firsts[:n]]
+        # Filtering its covariance with the slots gives its covariance with each innovation.
+        shared, forcing = np.zeros((len(self.gains), n)), np.zeros((self.mesh.n_nodes, n, n))
+        kalman.filter_means(self.tape, self.gains, means, forcing, shared, _NOT_WANTED)
+        shared /= -np.sqrt(self.spreads)[:, None]
+        slopes = self.columns.T @ shared + self._values[0, :, :-1].T
+        if self.jumps is not None:
+            gap = shortfall(self.mesh, 0, self.mesh.times(0)[:1])[0]
+            slopes += np.tensordot(gap, self.jumps.slopes(), 1).T
+        return slopes, prior - shared.T @ shared
+
+    def _smooth_covariance(self, slopes: bool, path: bool) -> tuple[Floats, Floats, Floats]:
+        """The degrees of freedom, and if asked the tape's gradient and the path's variances."""
+        tape, seen = self.tape, self.observations
+        record = (self._record or self._filter_covariance(True)) if slopes else None
+        covariances, erased = record or (self.start.covariances, _NOT_WANTED)
+        self._record = None
+        by_row, by_variance = np.empty(len(seen.y)), np.empty(tape.variances.shape)
+        by_coefficient = np.zeros(tape.coefficients.shape if slopes else (0, 0))
+        variances = np.empty(tape.variances.shape if path else (0, 0))
+        kalman.smooth_covariance(
+            tape,
+            self.gains,
+            self.spreads,
+            self.cross,
+            covariances,
+            erased,
+            by_row,
+            by_variance,
+            by_coefficient,
+            variances,
+        )
+        self.work += (2 + slopes) * self._pass_work
+        left = self.left_by(seen.by_state(1 - by_row * tape.row_variances))
+        freedom = np.array([left, np.sum(self.disturbance * by_variance, axis=0)])
+        return freedom, by_coefficient, variances
+
+    def left_by(self, taken: Floats | int) -> Floats:
+        """The degrees of freedom left for each state's noise, if its path takes so many."""
+        _, precision, count = self.observations.response
+        return np.asarray(count - taken * precision)
+
+    @cached_property
+    def variances(self) -> tuple[Floats, Floats]:
+        """`freedom`, and the posterior variance of each state at each node."""
+        freedom, _, variances = self._smooth_covariance(slopes=False, path=True)
+        return freedom, np.maximum(variances, 0.0)
+
+    @cached_property
+    def _adjoint(self) -> tuple[Floats, Floats, list[Floats]]:
+        freedom, by_coefficient, _ = self._smooth_covariance(slopes=True, path=False)
+        by_slope = np.zeros(self.slopes.shape)
+        by_slope[:, :, self.equations.moved], by_weight = self.dynamics.pull_back(by_coefficient)
+        return freedom, by_slope, by_weight
+
+    @cached_property
+    def freedom(self) -> Floats:
+        """The degrees of freedom that go with `Smoothed.squares`."""
+        return self._adjoint[0] if self._record else self._smooth_covariance(False, False)[0]
+
+    def term_gradient(self, term_slopes: list[tuple[int, int, Floats]], n_terms: int) -> Floats:
+        """(states, terms): half the gradient of the logs in the coefficients of any terms."""
+        table = np.zeros((self.mesh.n_states, n_terms))
+        for place, index, values in term_slopes:
+            table[:, place] += values @ self._adjoint[1][:, :, index]
+        return table / 2
+
+    def log_gradient(self) -> Floats:
+        """Half the gradient of the logs in the parameters, at a fixed path."""
+        equations, at, by_weight = self.equations, self.at, self._adjoint[2]
+        table = self.term_gradient(self.term_slopes, len(equations.chosen))
+        gradient = np.r_[table[equations.states, equations.places], np.zeros(len(equations.free))]
+        space = equations.space
+        for place, coordinate in enumerate(equations.free, start=equations.n_linear):
+            owner = space.owners[coordinate]
+            if owner in equations.delayed_states:
+                k = equations.delayed_states.index(owner)
+                change = self.dynamics.chains[k].express(self.weight_slopes[place])
+                gradient[place] = by_weight[k] @ change / 2
+            elif owner >= len(space.families):
+                # Slopes are differences already, so this step must be far above their rounding.
+                nudge = 1e-3 if at.point[coordinate] + 1e-3 < space.box[1, coordinate] else -1e-3
+                point = at.point + nudge * (np.arange(len(at.point)) == coordinate)
+                slopes = equations.term_slopes(at.inputs, space.constants(point))
+                moved = self.term_gradient(slopes, len(equations.chosen))
+                change = (moved - table) * at.coefficients[:, equations.chosen]
+                gradient[place] = change.sum() / nudge
+        return gradient
+
+    def correlations(self) -> tuple[float, ...]:
+        """That of each state's successive whitened residuals, in standard errors."""
+        scores = np.zeros(self.mesh.n_states)
+        for state in np.flatnonzero(self.noise > self.mesh.least_noise):
+            own = self.residual[self.observations.states == state]
+            # A cycle of about four samples shows only at the second lag.
+            products = max(own[1:] @ own[:-1], abs(own[2:] @ own[:-2]))
+            scores[state] = np.sqrt(len(own)) * products / (own @ own + 1e-300)
+        return tuple(scores.tolist())

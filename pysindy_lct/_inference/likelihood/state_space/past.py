@@ -1,0 +1,213 @@
+"""The states before each stretch: held, given, or unknown and fitted with the trajectory."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import signal
+
+from pysindy_lct._util.typing import Bools, Floats, Ints
+from .dynamics import Dynamics
+from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.sampling.samples import Stretch
+from pysindy_lct._inference.likelihood.discretisation.stencils import convolve
+
+# A start that resembles a later part of the record to this share of the spread is taken to
+# have been reached in the same way.
+_RESEMBLANCE = 0.35
+# The passages compared are this many timescales long, which is most of a cycle.
+_PASSAGE = 4
+# A start is believed to lie within this many spreads of the record's mean.
+_START_RANGE = 10.0
+# Where samples are over this many times more precise than usual, that belief narrows with them.
+# A filter cannot hold variances that are too many decades apart.
+_FAR_MORE_PRECISE = 100.0
+
+
+def is_held(stretch: Stretch, held_past: bool) -> bool:
+    """Whether the past of a stretch stays at its first value."""
+    past = stretch.record.past
+    return stretch.opening and (isinstance(past, str) or (past is None and held_past))
+
+
+def has_choice(mesh: Mesh) -> bool:
+    """Whether any past is unknown, so that holding it is a hypothesis to test."""
+    return any(is_held(s, True) != is_held(s, False) for s in mesh.stretches)
+
+
+class Layout:
+    """The nodes of a mesh, with ``n_past`` more before each stretch whose past is not held.
+
+    Each of those obeys x[j] = persistence · x[j + 1] + level + noise. An unknown past thus relaxes
+    backward toward the record's mean with the record's spread, and a given one is pinned.
+    """
+
+    def __init__(self, mesh: Mesh, n_past: int, held_past: bool) -> None:
+        self.mesh, self.held_past = mesh, held_past
+        self.n_past = np.array([0 if is_held(s, held_past) else n_past for s in mesh.stretches])
+        self.position, self.earliest = mesh.with_past(self.n_past)
+        self.starts = self.position[mesh.firsts]
+        self.n_nodes = mesh.n_nodes + int(self.n_past.sum())
+        self.given = [self._given(k) for k in range(len(self.n_past))]
+
+    def _given(self, k: int) -> Floats:
+        """The past that the user gave for a stretch, and NaN where there is none."""
+        stretch, mesh = self.mesh.stretches[k], self.mesh
+        if stretch.opening and callable(stretch.record.past) and self.n_past[k]:
+            t = stretch.start + mesh.step * np.arange(-self.n_past[k], 0)
+            return stretch.record.past(t)[:, : mesh.n_states]
+        return np.full((self.n_past[k], mesh.n_states), np.nan)
+
+    def delayed(self, copy: int, path: Floats, weights: Floats) -> Floats:
+        """A delayed copy of a state or a control, at the mesh's nodes."""
+        mesh, source = self.mesh, self.mesh.sources[copy]
+        if source < mesh.n_states:
+            values = np.ascontiguousarray(path[:, source])
+            return convolve(values, weights, self.position, self.earliest)
+        values = mesh.driving.values(source - mesh.n_states, self.held_past)
+        return convolve(values, weights, mesh.driving.position, mesh.driving.earliest)
+
+    def extend(self, trajectory: Floats, pasts: tuple[Floats, ...] | None = None) -> Floats:
+        """A path over all nodes, from a trajectory and the pasts of an earlier fit, or a guess."""
+        path = np.empty((self.n_nodes, self.mesh.n_states))
+        path[self.position] = trajectory
+        for k, (start, count) in enumerate(zip(self.starts, self.n_past, strict=True)):
+            if count:
+                own = trajectory[self.mesh.nodes(k)]
+                earlier = self._likely_past(own) if pasts is None else pasts[k]
+                joined = np.vstack([earlier, own[:1]])
+                guess = joined[np.maximum(np.arange(-count, 0) + len(earlier), 0)]
+                given = self.given[k]
+                path[start - count : start] = np.where(np.isfinite(given), given, guess)
+        return path
+
+    def split(self, path: Floats) -> tuple[Floats, tuple[Floats, ...]]:
+        """The inverse of `extend`."""
+        ends = zip(self.starts - self.n_past, self.starts, strict=True)
+        return path[self.position], tuple(path[first:start] for first, start in ends)
+
+    def _likely_past(self, own: Floats) -> Floats:
+        """What preceded the later passage that best resembles the start; nothing if none does."""
+        mesh = self.mesh
+        window = max(int(_PASSAGE * mesh.timescale / mesh.step), 4)
+        if len(own) < 4 * window:
+            return own[:0]
+        scaled = (own[:20_000] - mesh.centre) / mesh.scale[: mesh.n_states]
+        head = scaled[:window]
+        energy = np.convolve(np.sum(scaled**2, axis=1), np.ones(window), "valid")
+        distance = energy - 2 * signal.correlate(scaled, head, "valid")[:, 0] + np.sum(head**2)
+        match = window + int(np.argmin(distance[window:]))
+        if distance[match] > _RESEMBLANCE**2 * head.size:
+            return own[:0]
+        return own[:match] + (own[0] - own[match]) * np.exp(np.arange(-match, 0) / window)[:, None]
+
+
+class _Prior(NamedTuple):
+    """One state's first value and past in one stretch, latest first, as independent shocks."""
+
+    state: int
+    stretch: int
+    nodes: Ints
+    persistence: float
+    loading: Floats
+    means: Floats
+    variances: Floats
+
+
+class Start:
+    """The prior of the filter's slots at the start of each stretch, around a path.
+
+    ``given`` is (stretches, states): the first values that are not free, but come as forcing.
+
+    Attributes
+    ----------
+    feeds : (stretches, slots, states): what the first node's forcing adds, or None if nothing.
+    """
+
+    def __init__(self, layout: Layout, dynamics: Dynamics, path: Floats, given: Bools) -> None:
+        mesh, size = layout.mesh, dynamics.slots.size
+        self.path = path
+        self.means = np.zeros((len(layout.starts), size))
+        self.covariances = np.zeros((len(layout.starts), size, size))
+        self.covariances[:, dynamics.slots.static, dynamics.slots.static] = 1.0
+        self._priors: list[_Prior] = []
+        # (stretches, states): what is believed of the states at the start and before.
+        shrinking = np.minimum(_FAR_MORE_PRECISE * mesh.noise_profile[mesh.firsts], 1.0)
+        self._centres = mesh.centre + (1 - shrinking) * (mesh.smoothed[mesh.firsts] - mesh.centre)
+        self._scales = shrinking * mesh.scale[: mesh.n_states]
+        n = mesh.n_states
+        # How the slots follow each first value, and the prior of its departure from the path.
+        self._loadings = np.zeros((len(layout.starts), size, n))
+        self._loadings[:, dynamics.slots.firsts[:n], np.arange(n)] = 1.0
+        self._shifts = ~given * (self._centres - path[layout.starts])
+        self._ranges = ~given * _START_RANGE * self._scales
+        for state in sorted(set(dynamics.sources)):
+            self._add_delayed(layout, dynamics, state)
+        self.feeds = None
+        if given.any() or mesh.n_dynamic < n:
+            self._tie_formulas(layout, dynamics)
+            self.feeds = self._loadings * (given | self._tied)[:, None, :]
+            # The tape itself adds the forcing to the present values.
+            self.feeds[:, dynamics.slots.firsts[:n]] = 0.0
+        self.means += np.einsum("ksa,ka->ks", self._loadings, self._shifts)
+        roots = self._loadings * self._ranges[:, None, :]
+        self.covariances += roots @ roots.swapaxes(1, 2)
+
+    def _tie_formulas(self, layout: Layout, dynamics: Dynamics) -> None:
+        """Where the past is held, that of a formula follows from the states' first values."""
+        mesh = layout.mesh
+        n, formulas = mesh.n_states, slice(mesh.n_dynamic, mesh.n_states)
+        self._tied = np.zeros(self._shifts.shape, dtype=bool)
+        for k in np.flatnonzero(layout.n_past == 0):
+            slopes = dynamics.slopes[mesh.firsts[k]]
+            at_rest = np.zeros((n, n))
+            at_rest[formulas] = slopes[formulas, :n]
+            for place, (source, chain) in enumerate(
+                zip(dynamics.sources, dynamics.chains, strict=True), n
+            ):
+                at_rest[formulas, source] += (1 - chain.weights[0]) * slopes[formulas, place]
+            self._loadings[k] = self._loadings[k] @ np.linalg.inv(np.eye(n) - at_rest)
+            self._tied[k, formulas], self._shifts[k, formulas], self._ranges[k, formulas] = (
+                True,
+                0.0,
+                0.0,
+            )
+
+    def _add_delayed(self, layout: Layout, dynamics: Dynamics, state: int) -> None:
+        mesh = layout.mesh
+        loadings: dict[tuple[int, float], Floats] = {}
+        for k, (start, count) in enumerate(zip(layout.starts, layout.n_past, strict=True)):
+            centre, scale = self._centres[k, state], self._scales[k, state]
+            nodes = start - np.arange(count + 1)
+            values = self.path[nodes, state]
+            means, variances = np.zeros((2, count + 1))
+            persistence = 0.0
+            if not np.isfinite(layout.given[k][:, state]).all():
+                persistence = math.exp(-mesh.step / (2 * mesh.timescale))
+                means[1:] = persistence * (values[:-1] - centre) - (values[1:] - centre)
+                variances[1:] = (1 - persistence**2) * scale**2
+            if (count, persistence) not in loadings:
+                loading = dynamics.loading(state, count)
+                loadings[count, persistence] = _persist(loading[:, ::-1], persistence)[:, ::-1]
+            loading = loadings[count, persistence]
+            self._loadings[k, :, state] = loading[:, 0]
+            self.means[k] += loading @ means
+            root = loading * np.sqrt(variances)
+            self.covariances[k] += root @ root.T
+            means[0], variances[0] = self._shifts[k, state], self._ranges[k, state] ** 2
+            if persistence:
+                self._priors.append(_Prior(state, k, nodes, persistence, loading, means, variances))
+
+    def moved_past(self, adjoints: Floats) -> Floats:
+        """The path with its unknown pasts at their likeliest, given the pull on each start."""
+        path = self.path.copy()
+        for prior in self._priors:
+            shocks = prior.means + prior.variances * (adjoints[prior.stretch] @ prior.loading)
+            path[prior.nodes[1:], prior.state] += _persist(shocks, prior.persistence)[1:]
+        return path
+
+
+def _persist(shocks: Floats, persistence: float) -> Floats:
+    return signal.lfilter([1.0], [1.0, -persistence], shocks) if persistence else shocks

@@ -1,0 +1,224 @@
+"""How far a trajectory is from obeying a model, and how that changes with the parameters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pysindy_lct._util.typing import Floats, Ints
+from pysindy_lct._inference.likelihood.model import Candidate
+from .chains import Chain, as_chain
+from .dynamics import Slots
+from .past import Layout
+from pysindy_lct._inference.space import copies_in_use
+from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weights
+from .unseen import UnseenPast
+
+# A state that touches zero is still disturbed by this share of its mean square.
+_LEAST_SQUARE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """A model at one path and one set of parameters.
+
+    ``residual`` is each state's change over the cell that ends at each node, less the integral of
+    its equation. ``unseen`` has the pasts of controls that ``inputs`` allows for, with their sizes.
+    """
+
+    path: Floats
+    coefficients: Floats
+    point: Floats
+    constants: Floats
+    lag_cells: dict[int, int]
+    weights: dict[int, Floats]
+    inputs: Floats
+    theta: Floats
+    rates: Floats
+    residual: Floats
+    unseen: tuple[tuple[UnseenPast, Floats], ...] = ()
+
+
+class Equations:
+    """A candidate's equations on a layout of nodes.
+
+    The parameters are the coefficients that are in the support and not fixed, row by row, and
+    then the free coordinates.
+    """
+
+    def __init__(self, layout: Layout, candidate: Candidate) -> None:
+        self.layout, self.mesh, self.space = layout, layout.mesh, candidate.space
+        mesh, problem, self.growth = self.mesh, self.mesh.problem, candidate.growth
+        self.noise_times = candidate.noise_times or (0.0,) * mesh.n_states
+        self.terms, self.n_present = problem.terms, problem.n_present
+        self.varied = candidate.support & (problem.lower < problem.upper)
+        self.chosen = np.flatnonzero(candidate.support.any(axis=0))
+        self.copies = copies_in_use(problem, candidate.support)
+        self.delayed_states = [j for j in self.copies if mesh.sources[j] < mesh.n_states]
+        # The inputs that move with the path.
+        self.moved = [*range(mesh.n_states), *(self.n_present + j for j in self.delayed_states)]
+        self.free = self.space.free(problem, candidate.support)
+        # For each varied coefficient: its state, and its term's place among the chosen.
+        self.states, self.places = np.nonzero(self.varied[:, self.chosen])
+        self.n_linear = len(self.states)
+        self.lower = np.r_[problem.lower[self.varied], self.space.box[0, self.free]]
+        self.upper = np.r_[problem.upper[self.varied], self.space.box[1, self.free]]
+        # The node, the state and the formula of each start that is given.
+        self.starts = [
+            (node, *start)
+            for node, stretch in zip(mesh.firsts.tolist(), mesh.stretches, strict=True)
+            if stretch.opening and problem.initial
+            for start in problem.initial[stretch.index]
+        ]
+        self._slots: dict[object, Slots] = {}
+
+    def vector(self, at: Evaluation) -> Floats:
+        return np.concatenate([at.coefficients[self.varied], at.point[self.free]])
+
+    def unpack(self, at: Evaluation, vector: Floats) -> tuple[Floats, Floats]:
+        """The coefficients and the point for a parameter vector."""
+        coefficients, point = at.coefficients.copy(), at.point.copy()
+        coefficients[self.varied], point[self.free] = (
+            vector[: self.n_linear],
+            vector[self.n_linear :],
+        )
+        return coefficients, point
+
+    def evaluate(self, path: Floats, coefficients: Floats, point: Floats) -> Evaluation:
+        mesh = self.mesh
+        states = path[self.layout.position]
+        inputs = np.zeros((len(self.terms.input_names), mesh.n_nodes)).T
+        inputs[:, : mesh.n_states], inputs[:, mesh.n_states : self.n_present] = (
+            states,
+            mesh.controls,
+        )
+        lag_cells, weights = {}, {}
+        for copy in self.copies:
+            kernel = self.space.kernel(point, copy)
+            lag_cells[copy] = mesh.lag_cells(kernel)
+            weights[copy] = lag_weights(kernel, mesh.step, lag_cells[copy])
+            inputs[:, self.n_present + copy] = self.layout.delayed(copy, path, weights[copy])
+        constants = self.space.constants(point)
+        theta = self._theta(inputs, constants)
+        rates = theta @ coefficients[:, self.chosen].T
+        residual = mesh.change(states) - mesh.integrated(rates)
+        residual[:, mesh.n_dynamic :] = (states - rates)[:, mesh.n_dynamic :]
+        for node, state, tree in self.starts:
+            residual[node, state] = states[node, state] - tree.evaluate((), constants)
+        return Evaluation(
+            path, coefficients, point, constants, lag_cells, weights, inputs, theta, rates, residual
+        )
+
+    def recalling(
+        self, at: Evaluation, unseen: tuple[tuple[UnseenPast, Floats], ...]
+    ) -> Evaluation:
+        """With the terms as these pasts of the controls make them. The residual stays as it is."""
+        inputs = at.inputs.copy(order="K")
+        for past, sizes in unseen:
+            for copy in past.shapes:
+                inputs[:, self.n_present + copy] += past.recalled(at.weights[copy], sizes)
+        return replace(at, inputs=inputs, theta=self._theta(inputs, at.constants), unseen=unseen)
+
+    def unevenness(self, at: Evaluation) -> Floats:
+        """The relative variance of the disturbance in each cell, which ends at each node."""
+        has_cell = np.outer(self.mesh.age > 0, np.arange(self.mesh.n_states) < self.mesh.n_dynamic)
+        if self.growth is None:
+            return has_cell * self.mesh.noise_profile**2
+        return has_cell * self.unevenness_after(
+            np.roll(at.inputs[:, : self.mesh.n_states], 1, axis=0), at
+        )
+
+    def unevenness_after(self, states: Floats, at: Evaluation) -> Floats:
+        """The same for cells that begin at any (..., states)."""
+        if self.growth is None:
+            pairs = zip(self.mesh.samples.columns, np.moveaxis(states, -1, 0), strict=True)
+            return np.stack([c.noise.variance(x, c.level) / c.level for c, x in pairs], axis=-1)
+        usual = np.mean(at.inputs[:, : self.mesh.n_states] ** 2, axis=0) + 1e-300
+        return (states**2 / usual + _LEAST_SQUARE) ** self.growth
+
+    def _theta(self, inputs: Floats, constants: Floats) -> Floats:
+        # Noise can push a state just outside a term's domain, as under a square root.
+        return _finite(self.terms.evaluate(inputs, constants, self.chosen.tolist()))
+
+    def term_slopes(
+        self, inputs: Floats, constants: Floats, terms: Ints | None = None
+    ) -> list[tuple[int, int, Floats]]:
+        """For each of ``terms``, by default the chosen, and each state or copy in use that it
+        reads: the term's place, the input and the derivative."""
+        terms = self.chosen if terms is None else terms
+        columns, reads = list(inputs.T), self.terms.uses_input[terms]
+        slopes = []
+        for index in (*range(self.mesh.n_states), *(self.n_present + j for j in self.copies)):
+            nudge = 1e-5 * self.mesh.scale[index]
+            moved = columns.copy()
+            moved[index] = columns[index] + np.array([[nudge], [-nudge]])
+            for place in np.flatnonzero(reads[:, index]).tolist():
+                above, below = self.terms.expressions[terms[place]].evaluate(moved, constants)
+                slopes.append((place, index, _finite((above - below) / (2 * nudge))))
+        return slopes
+
+    def slopes(self, at: Evaluation, term_slopes: list[tuple[int, int, Floats]]) -> Floats:
+        """The derivative of each equation in each input, (nodes, states, inputs)."""
+        slopes = np.zeros((self.mesh.n_nodes, self.mesh.n_states, at.inputs.shape[1]))
+        for place, index, values in term_slopes:
+            slopes[:, :, index] += values[:, None] * at.coefficients[:, self.chosen[place]]
+        return slopes
+
+    def forcing(self, at: Evaluation, slopes: Floats) -> tuple[Floats, dict[int, Floats]]:
+        """What each parameter adds to each cell's change of state, and last what the path lacks.
+
+        Also returns, for each free coordinate of a kernel, the derivative of its lag weights.
+        """
+        mesh, space = self.mesh, self.space
+        forcing = np.zeros((mesh.n_nodes, mesh.n_states, len(self.lower) + 1))
+        integrals = mesh.integral @ at.theta
+        forcing[:, self.states, np.arange(self.n_linear)] = integrals[:, self.places]
+        forcing[:, :, -1] = -at.residual
+        weight_slopes = {}
+        nudges = space.nudges(at.point, mesh.step)
+        for place, coordinate in enumerate(self.free, start=self.n_linear):
+            point = at.point.copy()
+            point[coordinate] += nudges[coordinate]
+            copy = int(space.owners[coordinate])
+            if copy < len(space.families):
+                weights = lag_weights(space.kernel(point, copy), mesh.step, at.lag_cells[copy])
+                weight_slopes[place] = (weights - at.weights[copy]) / nudges[coordinate]
+                forcing[:, :, place] = self.kernel_forcing(at, slopes, copy, weight_slopes[place])
+            else:
+                change = self._theta(at.inputs, space.constants(point)) - at.theta
+                rates = change @ at.coefficients[:, self.chosen].T / nudges[coordinate]
+                forcing[:, :, place] = mesh.integrated(rates)
+                for node, state, tree in self.starts:
+                    after, before = (
+                        tree.evaluate((), c) for c in (space.constants(point), at.constants)
+                    )
+                    forcing[node, state, place] = (after - before) / nudges[coordinate]
+        return forcing, weight_slopes
+
+    def kernel_forcing(self, at: Evaluation, slopes: Floats, copy: int, change: Floats) -> Floats:
+        """What a change in a copy's lag weights adds to each cell's change of state."""
+        moved = self.layout.delayed(copy, at.path, change)
+        moved += sum(
+            past.recalled(change, sizes) for past, sizes in at.unseen if copy in past.shapes
+        )
+        return self.mesh.integrated(slopes[:, :, self.n_present + copy] * moved[:, None])
+
+    def chains(self, at: Evaluation) -> tuple[list[int], list[Chain]]:
+        """The source of each delayed state in use, and its kernel as the filter carries it."""
+        copies, mesh = self.delayed_states, self.mesh
+        chains = [as_chain(at.weights[j], int(mesh.n_samples.sum())) for j in copies]
+        return [mesh.sources[j] for j in copies], chains
+
+    def slots(self, spans: Ints, sources: list[int], chains: list[Chain], n_static: int) -> Slots:
+        """The filter's slots, which stay the same for as long as the chains keep their sizes."""
+        sizes = tuple((a, c.n_lags, c.n_stages) for a, c in zip(sources, chains, strict=True))
+        if (key := (spans.tobytes(), sizes, n_static)) not in self._slots:
+            self._slots = {key: Slots(self.mesh, spans, sizes, n_static)}
+        return self._slots[key]
+
+
+def _finite(values: Floats) -> Floats:
+    return (
+        values if np.isfinite(values.sum()) else np.nan_to_num(values, posinf=1e100, neginf=-1e100)
+    )

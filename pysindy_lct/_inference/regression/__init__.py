@@ -1,0 +1,1 @@
+"""Smoothing, and sparse regression at given delays."""

@@ -1,0 +1,141 @@
+"""The inputs of the library: states, controls and their delayed copies."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from pysindy_lct._model.kernels.convolution import Convolver
+from pysindy_lct._model.kernels.kernels import DISCRETE_SHAPE, Kernel, reach
+from pysindy_lct._model.kernels.signal import Signal
+from pysindy_lct._data.stages.history import SampledPast
+from pysindy_lct._data.record import Record
+from pysindy_lct._util.typing import Bools, Floats
+from .derivatives import Smoothed
+
+# The share of a row's memory that may fall on an unknown past.
+UNKNOWN_SHARE = 0.01
+
+
+class Memory:
+    """One record's delayed copies, under any kernels. A source counts states, then controls."""
+
+    def __init__(self, record: Record, smoothed: Smoothed) -> None:
+        self.record = record
+        self.smoothed = smoothed
+        self._convolvers: dict[int, Convolver] = {}
+
+    def inputs(self, sources: Sequence[int], kernels: Sequence[Kernel]) -> Floats:
+        """(rows, inputs) at the smoothed rows."""
+        copies = [self.delayed(*copy) for copy in zip(sources, kernels, strict=True)]
+        return np.column_stack([self.smoothed.x, self.controls, *copies])
+
+    @cached_property
+    def controls(self) -> Floats:
+        """The controls at the smoothed rows, as the derivatives there feel them."""
+        u = self.smoothed.u.copy()
+        for slot in self._averaged:
+            u[:, slot] = self._mean_around_rows(self.record.signals[slot], lag=0.0)
+        return u
+
+    def delayed(self, source: int, kernel: Kernel) -> Floats:
+        """One delayed copy at the smoothed rows."""
+        if source not in self._convolvers:
+            self._convolvers[source] = self._convolver(source)
+        values = self._convolvers[source](kernel)
+        if not self._is_control(source):
+            return values
+        values, slot = values[self.smoothed.rows], source - self.record.x.shape[1]
+        if kernel.chain_length > DISCRETE_SHAPE:
+            # A discrete delay passes the control on as abruptly as it came.
+            covered = self.smoothed.t - kernel.mean >= self._begins(source)
+            covered |= self.past(source) is None or isinstance(self.record.past, SampledPast)
+            if slot in self._averaged:
+                means = self._mean_around_rows(self.record.signals[slot], kernel.mean)
+                return np.where(covered, means, values)
+            if self.record.kinds[slot].impulsive and slot not in self.record.followed:
+                return np.where(covered, 0.0, values)
+        return values
+
+    def past(self, source: int) -> Callable[[Floats], Floats] | None:
+        """What the user said of the time before a source's samples, if anything."""
+        past = self.record.past
+        if not callable(past) or np.isnan(past(np.array([self._begins(source)]))[0, source]):
+            return None
+        slot = source - self.record.x.shape[1]
+        first = self.record.u[0, slot] if slot >= 0 else self.smoothed.x[0, source]
+
+        def column(times: Floats) -> Floats:
+            known = past(times)[:, source]
+            return np.where(np.isnan(known), first, known)
+
+        return column
+
+    def informed(
+        self, sources: Sequence[int], kernels: Sequence[Kernel], n_rows: int | None = None
+    ) -> Bools:
+        """The rows whose memory does not reach into an unknown past.
+
+        However long the memory, the later half of the rows, or of the first ``n_rows``, is kept.
+        """
+        t = self.smoothed.t
+        first = t[0]
+        for source, kernel in zip(sources, kernels, strict=True):
+            first = max(first, self.known_since(source) + reach(kernel, UNKNOWN_SHARE))
+        return t >= min(first, t[(n_rows or len(t)) // 2])
+
+    def known_since(self, source: int) -> float:
+        """The time before which nothing is known of a source."""
+        slot = source - self.record.x.shape[1]
+        none_before = slot >= 0 and self.record.kinds[slot].impulsive
+        if none_before or self.record.past == "first" or self.past(source) is not None:
+            return -np.inf
+        return self._begins(source)
+
+    def _begins(self, source: int) -> float:
+        """The time of a source's first row. A control's may come before the first state."""
+        return float((self.record.t if self._is_control(source) else self.smoothed.t)[0])
+
+    def _convolver(self, source: int) -> Convolver:
+        if not self._is_control(source):
+            return Convolver(self.smoothed.t, self.smoothed.x[:, source], self.past(source))
+        signal = self.record.signals[source - self.record.x.shape[1]]
+        return Convolver.of_signal(self.record.t, signal, self.past(source))
+
+    @cached_property
+    def _averaged(self) -> list[int]:
+        """The controls whose values at the rows do not show what an estimated derivative does."""
+        if not self.smoothed.estimated:
+            return []
+        record = self.record
+        return [
+            slot
+            for slot, (kind, signal) in enumerate(zip(record.kinds, record.signals, strict=True))
+            if (_spikes(signal, record.t) if slot in record.followed else kind.amounts)
+        ]
+
+    def _mean_around_rows(self, signal: Signal, lag: float) -> Floats:
+        """The mean from the row before to the row after, that much earlier."""
+        times, position = np.unique(self.smoothed.t, return_inverse=True)
+        times = np.pad(times, 1, "edge")
+        totals = signal.integral(times - lag)[:, 0]
+        return ((totals[2:] - totals[:-2]) / (times[2:] - times[:-2]))[position]
+
+    def _is_control(self, source: int) -> bool:
+        return source >= self.record.x.shape[1]
+
+
+def _spikes(signal: Signal, t: Floats) -> bool:
+    """Whether a signal crosses half its range and comes back, between the neighbours of a row."""
+    times = np.unique(t)
+    knots = np.union1d(times, signal.knots[(signal.knots > times[0]) & (signal.knots < times[-1])])
+    # Each piece's middle, since the value at a knot may be that of a single instant.
+    values = np.append(signal.first, signal((knots[1:] + knots[:-1]) / 2))
+    travelled = np.cumsum(np.abs(np.diff(values, prepend=values[0])))
+    rows = np.searchsorted(knots, times)
+    detours = (
+        travelled[rows[2:]] - travelled[rows[:-2]] - np.abs(values[rows[2:]] - values[rows[:-2]])
+    )
+    return bool((detours > np.ptp(values) + 1e-9 * np.abs(values).max()).any())

@@ -1,0 +1,136 @@
+"""The unrefined fit: one regression of derivatives on terms, at given delays and constants."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, cast
+
+import numpy as np
+
+from pysindy_lct._model.kernels.kernels import GammaKernel, Kernel
+from pysindy_lct._inference.problem import Problem
+from pysindy_lct._model.results import Check, Fit, Parameters
+from pysindy_lct._model.terms.term_set import TermSet
+from pysindy_lct._util.typing import Bools, Floats
+from .derivatives import differentiate
+from .design import Memory
+from .solve import regress
+
+_FEWEST_ROWS = 2
+
+
+def fit_regression(
+    problem: Problem, optimizer: Any, differentiation: Any, parameters: Parameters | None = None
+) -> Fit:
+    """Fit the coefficients, at the kernels and constants of ``parameters`` or of ``problem``."""
+    if parameters is None:
+        kernels, constants = _given_values(problem)
+    else:
+        kernels, constants = parameters.kernels, parameters.constants
+    memories = _smooth_records(problem, differentiation)
+    sources = [copy.source for copy in problem.copies]
+    blocks, derivatives, weights = [], [], []
+    for memory in memories:
+        rows = memory.smoothed.keep & memory.informed(sources, kernels)
+        blocks.append(problem.terms.evaluate(memory.inputs(sources, kernels)[rows], constants))
+        derivatives.append(memory.smoothed.x_dot[rows])
+        weights.append(_row_weights(memory)[rows])
+    theta, targets = np.vstack(blocks), np.vstack(derivatives)
+    rows = usable_rows(theta, problem.terms)
+    roots = np.sqrt(np.concatenate(weights))[:, None]
+    theta, targets = (part * (roots / np.sqrt(np.mean(roots**2))) for part in (theta, targets))
+    coefficients, optimizer = regress(
+        optimizer, theta[rows], targets[rows], problem.lower, problem.upper
+    )
+    fitted = Parameters(coefficients, tuple(kernels), constants)
+    score = _bic(theta[rows], targets[rows], coefficients)
+    checks = (*_check_domain(theta, problem.terms), *_check_memory(problem, memories, fitted))
+    return Fit(
+        fitted, ((score, fitted),), smoothed_states(memories), checks=checks, optimizer=optimizer
+    )
+
+
+def _row_weights(memory: Memory) -> Floats:
+    """An equation reads all of a row's states, so the row is as precise as they are on average."""
+    weights = memory.record.readings.weights[memory.smoothed.rows]
+    return np.asarray(np.nan_to_num(weights).mean(axis=1))
+
+
+def _given_values(problem: Problem) -> tuple[tuple[Kernel, ...], Floats]:
+    """The kernels and constants of a problem that fixes them all."""
+    kernels = tuple(
+        GammaKernel(cast(float, copy.mean), cast(float, copy.chain_length))
+        for copy in problem.copies
+    )
+    return kernels, np.array([entry.unknown for entry in problem.terms.constants], dtype=float)
+
+
+def _smooth_records(problem: Problem, differentiation: Any) -> list[Memory]:
+    """Each record with its derivatives. With no delay, every row that PySINDy uses is kept."""
+    return [
+        Memory(record, differentiate(record, differentiation, drop_edges=bool(problem.copies)))
+        for record in problem.records
+    ]
+
+
+def smoothed_states(memories: Sequence[Memory]) -> tuple[Floats, ...]:
+    """The smoothed states at each record's own rows; NaN outside the measured span."""
+    trajectories = tuple(np.full(memory.record.x.shape, np.nan) for memory in memories)
+    for trajectory, memory in zip(trajectories, memories, strict=True):
+        trajectory[memory.smoothed.rows] = memory.smoothed.x
+    return trajectories
+
+
+def usable_rows(theta: Floats, terms: TermSet) -> Bools:
+    """The rows in which every term has a value. Too few of them is an error."""
+    rows = np.asarray(np.isfinite(theta).all(axis=1))
+    if len(theta) < _FEWEST_ROWS:
+        raise ValueError(
+            "Too few rows are left to fit, once gaps and the ends of the smoothing window are set "
+            "aside. Use a longer record or a shorter window."
+        )
+    if rows.sum() < max(_FEWEST_ROWS, len(rows) / 2):
+        raise ValueError(
+            f"The term {_worst_term(theta, terms)!r} is undefined or infinite on most of the "
+            "data. Take it out of the library, or shift the data into its domain."
+        )
+    return rows
+
+
+def _worst_term(theta: Floats, terms: TermSet) -> str:
+    return terms.names[int(np.argmin(np.isfinite(theta).sum(axis=0)))]
+
+
+def _bic(theta: Floats, targets: Floats, coefficients: Floats) -> float:
+    n = len(targets)
+    errors = np.mean((targets - theta @ coefficients.T) ** 2, axis=0)
+    fit = n * np.log(np.maximum(errors, np.finfo(float).tiny)).sum()
+    return float(fit + np.count_nonzero(coefficients) * np.log(n))
+
+
+def _check_domain(theta: Floats, terms: TermSet) -> Iterator[Check]:
+    lost = int(np.sum(~np.isfinite(theta).all(axis=1)))
+    if lost:
+        yield Check(
+            "undefined_term",
+            f"{lost} of {len(theta)} rows were left out, because a term such as "
+            f"{_worst_term(theta, terms)!r} is undefined there.",
+            "Take it out of the library, or shift the data into its domain.",
+            serious=True,
+        )
+
+
+def _check_memory(
+    problem: Problem, memories: Sequence[Memory], fitted: Parameters
+) -> Iterator[Check]:
+    used = fitted.coefficients.any(axis=0) @ problem.terms.uses_input
+    for index, (copy, kernel) in enumerate(zip(problem.copies, fitted.kernels, strict=True)):
+        known = max(np.median(m.smoothed.t) - m.known_since(copy.source) for m in memories)
+        if used[problem.n_present + index] and kernel.cdf(known) < 0.9:
+            yield Check(
+                "long_memory",
+                f"The memory of {problem.terms.input_names[problem.n_present + index]} reaches "
+                "before the start for most of the record, and that past is unknown.",
+                "Use a longer record or a shorter delay, or give the past as history.",
+                serious=True,
+            )

@@ -1,0 +1,1 @@
+"""The further models that a fitted one suggests."""

@@ -1,0 +1,118 @@
+"""The move that changes what a model assumes of the past, the disturbance and the noise."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pysindy_lct._inference.likelihood.model import CLEAR_CORRELATION, Candidate
+from pysindy_lct._inference.likelihood.correlation import with_best_times
+from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.state_space.past import has_choice
+from pysindy_lct._inference.likelihood.refine import mean_slopes, refine
+from pysindy_lct._inference.space import used_copies
+from pysindy_lct._inference.search.search import Search
+from pysindy_lct._inference.search.starts.smoothings import FIRST_CORRELATION
+from pysindy_lct._inference.search.tasks import Task, Turn
+
+# Rivals are tried with the assumptions of the best, if they could gain this much from them.
+_RIVALS, _RIVALS_GAIN = 7, 15.0
+# Chance births and deaths grow as the root of a population; a changing rate, as all of it.
+_GROWTHS = (0.0, 0.5, 1.0)
+# Correlated errors that start out this far behind the best model will not catch up.
+_HOPELESS = 60.0
+# One that makes up more than this share of a state's variance is its dynamics, and no error.
+_MOST_ERROR = 0.5
+# A disturbance may be correlated errors if, between two samples, it has this share of their noise.
+_SUSPECT = 0.3
+
+
+def change_assumptions(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
+    """Try the best model with another past, disturbance or noise, and its rivals with what wins."""
+    if model is not search.best:
+        return
+    for other in _other_assumptions(search, model):
+        yield Task(
+            other,
+            handicap=Turn.ASSUMPTIONS,
+            only_for=model,
+            climbing=other.held_past > model.held_past,
+        )
+    if model.noise_times or model.leaves_structure:
+        for start in _correlated_starts(search.mesh, model):
+            yield Task(partial(_correlate, search, start), None, Turn.ASSUMPTIONS, model)
+    assumed = {name: getattr(model, name) for name in ("held_past", "growth", "noise_times")}
+    for score, other in search.ranking.ranked()[1 : 1 + _RIVALS]:
+        if other.assumptions != model.assumptions:
+            yield Task(replace(other, **assumed), score, -_RIVALS_GAIN)
+
+
+def _other_assumptions(search: Search, model: Candidate) -> Iterator[Candidate]:
+    mesh = search.mesh
+    if has_choice(mesh) and used_copies(search.problem, model.support).any():
+        yield replace(model, held_past=not model.held_past)
+    if model.stochastic:
+        # With noise of one size, a disturbance that follows the noise is already of one size.
+        even = np.allclose(mesh.noise_profile, 1.0)
+        yield from (replace(model, growth=power) for power in (None, *_GROWTHS[even:]))
+
+
+def _correlated_starts(mesh: Mesh, model: Candidate) -> Iterator[Candidate]:
+    """The model itself if its errors are correlated. Those that are not fitted have no deviance."""
+    assert model.noise is not None and model.disturbance is not None
+    guess = replace(model, deviance=math.inf)
+    if model.noise_times:
+        yield model
+    else:
+        interval, noise = mesh.samples.interval, model.noise
+        if model.stochastic:
+            # Errors that are correlated pass for a disturbance that is large beside the noise.
+            suspects = model.disturbance * interval / mesh.step > _SUSPECT * noise
+            suspects &= mesh.is_measured
+            correlations = FIRST_CORRELATION * (suspects | (mesh.is_measured & ~suspects.any()))
+            wider = np.maximum(noise, mesh.samples.noise**2) / (1 - correlations)
+            noise = np.where(correlations > 0, wider, noise)
+        else:
+            clear = np.array(model.correlations) > CLEAR_CORRELATION
+            correlations = np.minimum(clear * model.correlations / np.sqrt(mesh.n_samples + 1), 0.9)
+        times = tuple(-interval / math.log(c) if c else 0.0 for c in correlations)
+        yield replace(guess, noise_times=times, noise=noise)
+    if (
+        model.stochastic
+        and mesh.is_measured.all()
+        and (rates := -mean_slopes(mesh, model).diagonal()).min() > 0
+    ):
+        # A disturbance that decays looks like errors that are correlated for as long.
+        wander = model.disturbance / (2 * mesh.step * rates)
+        if np.all(
+            (wander > model.noise) & (wander < _MOST_ERROR * mesh.scale[: mesh.n_states] ** 2)
+        ):
+            yield replace(
+                guess,
+                noise_times=tuple((1 / rates).tolist()),
+                noise=model.noise + wander,
+                disturbance=0 * wander,
+                growth=None,
+            )
+
+
+def _correlate(search: Search, start: Candidate) -> list[Task]:
+    """Fit a model, and the correlation of each column's errors."""
+    mesh, model = search.mesh, start
+    if not math.isfinite(start.deviance):
+        tried = start.support.tobytes(), start.assumptions, bool(np.any(start.disturbance))
+        if tried in search.noises_tried:
+            return []
+        search.noises_tried.add(tried)
+        limit = search.best.deviance + _HOPELESS
+        model = refine(mesh, start, give_up_above=limit)
+        search.budget.spend(model.work)
+        if not model.deviance < limit:
+            return []
+    model = with_best_times(mesh, model, search.score.unknown_price)
+    search.budget.spend(model.work)
+    return search.enter(model, Task(model))

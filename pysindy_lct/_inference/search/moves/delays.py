@@ -1,0 +1,163 @@
+"""The move that changes the delays: every kernel of every copy, with the terms that suit it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from pysindy_lct._inference.likelihood.model import Candidate, distinct
+from pysindy_lct._inference.likelihood.refine import linearise
+from pysindy_lct._inference.space import Space, used_copies
+from pysindy_lct._util.typing import Bools, Floats
+from pysindy_lct._inference.search.screening.screen import Pick, Screen
+from pysindy_lct._inference.search.search import Search
+from pysindy_lct._inference.search.tasks import REACH, Need, Task, Turn
+from pysindy_lct._inference.search.screening.whitened import Whitened
+
+# The peaks that are polished: for a copy alone, and beside the model's others.
+_PEAKS_ALONE, _PEAKS_BESIDE = 3, 2
+# A pick may be this much better than is foreseen, once its other parameters are free to follow.
+_PICK_GAIN = 15.0
+# A sweep is worth repeating when the best score has improved by this much.
+_WORTH_ANOTHER_SWEEP = 30.0
+
+
+def change_delays(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
+    """Sweep the kernels around the best model, unless that was done for one nearly as good.
+
+    An exact model is first trusted to weigh a change, and a disturbed one is first doubted.
+    """
+    # A complete model that explains the record has no terms to trade for another kernel.
+    idle = search.problem.is_stated and not (
+        search.problem.is_open.any() or (model.leaves_structure and search.problem.copies)
+    )
+    if model is search.best and len(model.point) and not idle:
+        for trusting in (True, False):
+            if search.score(model) < search.swept_at.get(trusting, math.inf) - _WORTH_ANOTHER_SWEEP:
+                sweeps = Sweeps(search, model, trusting)
+                if trusting != model.stochastic:
+                    yield Task(sweeps.likely, handicap=Turn.SWEEP, only_for=model)
+                else:
+                    yield Task(sweeps.likely, None, Turn.SECOND_SWEEP, model, Need.IF_UNEXPLAINED)
+
+
+class Sweeps:
+    """Screens of one fitted model's path. Unless ``trusting``, they allow for a wrong Jacobian."""
+
+    def __init__(self, search: Search, model: Candidate, trusting: bool = True) -> None:
+        self.search, self.model, self.trusting = search, model, trusting
+        self.used = used_copies(search.problem, model.support)
+        reads = search.problem.terms.uses_input[:, search.problem.n_present :]
+        # Which equations read each copy, and which read any.
+        self.readers = model.support @ reads
+        self.delayed = np.asarray(self.readers.any(axis=1))
+
+    @cached_property
+    def regression(self) -> Whitened:
+        mesh, model = self.search.mesh, self.model
+        linear = linearise(mesh, model)
+        if not self.trusting:
+            # Slopes that are wrong by one in a timescale turn the path's error into a disturbance.
+            from_parameters = linear.noise * linear.columns.shape[1] / mesh.n_samples.sum()
+            error = linear.variances[1].mean(axis=0) + from_parameters
+            self.search.budget.spend(linear.work)
+            extra = error * mesh.step / mesh.timescale
+            linear = linearise(mesh, replace(model, disturbance=model.disturbance + extra))
+        return Whitened(linear, model, self.search.score.term_price)
+
+    def screen(self, space: Space, changing: Bools) -> Screen:
+        """A screen that picks the terms of the ``changing`` equations, and of the disturbed."""
+        limit = self.search.score.price(self.model) + REACH + _PICK_GAIN
+        kept = {
+            a: row
+            for a, row in enumerate(self.model.support)
+            if not (changing[a] or self.model.disturbed[a])
+        }
+        return Screen(self.regression, space, limit, kept)
+
+    def likely(self) -> Iterator[Task]:
+        """Each copy alone, and then beside the others wherever there is a reason to."""
+        search, model = self.search, self.model
+        search.swept_at[self.trusting] = search.score(model)
+        # Spare copies can imitate the terms of a plainer model, which no small move then reaches.
+        screen = self.screen(search.space, self.delayed | (not self.used.any()))
+        start = model.point if model.space == search.space else screen.centre()
+        stated = len(start) - len(search.problem.stated_constants)
+        start = np.r_[start[:stated], model.point[len(model.point) - len(start) + stated :]]
+        point, on = screen.with_constants(start, self.used), screen.required
+        picks, beside = screen.at(point, on), {}
+        for copy in search.affords(screen.unlike_copies(on)):
+            picks += screen.peaks(point, on, copy, _PEAKS_ALONE)
+            search.budget.spend(self.regression.take_work())
+        for copy in search.affords(screen.unlike_copies(self.used)):
+            if not np.delete(self.used & ~on, copy).any():
+                continue
+            if self.used[copy] or model.stochastic:
+                beside[copy] = self._beside(copy, self.readers[:, copy])
+                picks += beside[copy]
+                search.budget.spend(self.regression.take_work())
+            elif self.trusting:
+                yield Task(
+                    partial(self._weak_delay, copy),
+                    None,
+                    Turn.WEAK_DELAY,
+                    model,
+                    Need.IF_UNEXPLAINED,
+                )
+        yield from self.tasks([*picks, *self._together(beside)])
+
+    def _weak_delay(self, copy: int) -> Iterator[Task]:
+        """A further delay can hide in equations that hold exactly without it."""
+        return self.tasks(self._beside(copy, np.ones(len(self.readers), dtype=bool)))
+
+    def _beside(self, copy: int, changing: Bools) -> list[Pick]:
+        model, gammas = self.model, self.search.space
+        gamma = gammas.families[copy]
+        space, point = model.space.with_family(model.point, copy, gamma, gamma.box().mean(axis=0))
+        screen = self.screen(space, changing)
+        return screen.peaks(point, self.used, copy, _PEAKS_BESIDE)
+
+    def _together(self, beside: dict[int, list[Pick]]) -> list[Pick]:
+        """Each disturbed equation with the new copy that helps it most, all in one model."""
+        model, space = self.model, self.search.space
+        options = [(c, pick) for c, picks in beside.items() if not self.used[c] for pick in picks]
+        if model.space != space or not options:
+            return []
+        support, point, taken = model.support.copy(), model.point.copy(), []
+        deviances: Floats = np.zeros(len(support))
+        for state in np.flatnonzero(model.disturbed).tolist():
+            copy, pick = min(
+                options, key=lambda option: option[1].score_of(state, self.regression.prices[0])
+            )
+            if copy not in taken:
+                taken.append(copy)
+                support[state], deviances[state] = (
+                    pick.candidate.support[state],
+                    pick.deviances[state],
+                )
+                point[space.owners == copy] = space.part(pick.candidate.point, copy)
+        joined = replace(pick.candidate, support=support, point=point)
+        return [replace(pick, candidate=joined, deviances=deviances)] * (len(taken) > 1)
+
+    def tasks(self, picks: list[Pick]) -> Iterator[Task]:
+        """A task for each pick that stands a chance against the model."""
+        search, model, ranking = self.search, self.model, self.search.ranking
+        scores: dict[Candidate, float] = {}
+        for pick in picks:
+            candidate = model.with_terms_of(pick.candidate)
+            if self.trusting and not model.stochastic:
+                candidate = replace(candidate, disturbance=model.disturbance)
+            score = model.deviance + pick.deviances.sum() + search.score.price(candidate)
+            if score - _PICK_GAIN < ranking.bar + search.reach and ranking.is_new(candidate, score):
+                scores[candidate] = score
+        for rank, one in enumerate(
+            distinct(search.problem, sorted(scores, key=scores.__getitem__))
+        ):
+            yield search.in_turn(
+                self.regression.with_coefficients(one), scores[one], rank, _PICK_GAIN
+            )
+        search.budget.spend(self.regression.take_work())

@@ -1,0 +1,50 @@
+"""The move that tests whether the mesh is fine enough, by halving its step."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from functools import partial
+
+from pysindy_lct._inference.likelihood.model import Candidate
+from pysindy_lct._inference.likelihood.newton import attainable
+from pysindy_lct._inference.likelihood.refine import linearise, refine
+from pysindy_lct._inference.likelihood.resolution import SEARCH_NODES, carried, halved
+from pysindy_lct._inference.search.search import Search
+from pysindy_lct._inference.search.tasks import REACH, Task, Turn
+
+# The longest first mesh is still tested, and can be halved once.
+_MOST_NODES_TO_HALVE = 1.5 * SEARCH_NODES
+# A change of deviance below this could hardly alter the choice of terms.
+_MESH_MATTERS = 6.0
+
+
+def change_mesh(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
+    """Halve the step under the best model: at once if it feels the mesh's error, else last."""
+    if model is search.best and search.mesh.n_nodes < _MOST_NODES_TO_HALVE:
+        urgent = model.mesh_error > REACH
+        yield Task(
+            partial(_halve, search, model),
+            handicap=Turn.COARSE_MESH if urgent else Turn.LAST,
+            only_for=model,
+        )
+
+
+def _halve(search: Search, model: Candidate) -> list[Task]:
+    """Move to the finer mesh if the fit changes there. A false term can cancel the mesh's error,
+    so it is not enough that the deviance stays: the parameters must stay too."""
+    finer = halved(search.mesh)
+    start = carried(model, search.mesh, finer)
+    if not model.stochastic:
+        linear = linearise(finer, start)
+        shift = attainable(linear)
+        search.budget.spend(linear.work)
+        if shift + abs(linear.deviance - shift - model.deviance) < _MESH_MATTERS:
+            return []
+    refitted = refine(finer, start)
+    search.budget.spend(refitted.work)
+    # Between the samples of a disturbed system there is little more to resolve.
+    same = refitted.disturbed == model.disturbed and abs(refitted.deviance - model.deviance) < REACH
+    if (model.stochastic and same) or not math.isfinite(refitted.deviance):
+        return []
+    return search.move_to(finer, refitted)

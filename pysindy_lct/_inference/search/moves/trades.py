@@ -1,0 +1,97 @@
+"""The move to models that fit alike with quite another kernel, which no small step reaches.
+
+A kernel and a decay are two filters in a row, and can swap roles. And a power of a spread pulse is
+itself a spread pulse.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pysindy_lct._inference.likelihood.model import Candidate, forced_support
+from pysindy_lct._model.families import Gamma
+from pysindy_lct._inference.likelihood.refine import mean_slopes
+from pysindy_lct._inference.space import copies_in_use
+from pysindy_lct._inference.search.search import Search
+from pysindy_lct._inference.search.tasks import Task, Turn
+from pysindy_lct._inference.search.screening.weak_form import WeakForm
+
+# Two times within this factor of each other lie on one hill.
+_APART = 1.6
+# A kernel can play a decay's role only if its shape is below this.
+_BROAD = 2.5
+_POLISHING_STEPS = 6
+
+
+def trade_kernels(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
+    """Open the trades of the best model."""
+    if model is search.best and model.space == search.space:
+        yield Task(partial(_trades, search, model), None, Turn.TRADE, model)
+
+
+def _trades(search: Search, model: Candidate) -> Iterator[Task]:
+    starts = [*_swaps(search, model), *_other_powers(search, model)]
+    if not (starts := [start for start in starts if search.ranking.is_new(start)]):
+        return
+    assert model.trajectory is not None
+    weak = WeakForm(search.mesh, model.trajectory, pasts=model.pasts)
+    for start in starts:
+        point = start.point
+        if not model.includes(start):
+            point = weak.polish(start.space, point, start.support, _POLISHING_STEPS)[0]
+        start = weak.with_coefficients(replace(start, point=point))
+        yield Task(model.with_terms_of(start), handicap=Turn.TRADE, climbing=True)
+    search.budget.spend(weak.take_work())
+
+
+def _swaps(search: Search, model: Candidate) -> Iterator[Candidate]:
+    """Each broad kernel with the response time of the state that it feeds.
+
+    Copies of that state only draw its response out, so they go into the kernel too.
+    """
+    problem, space, mesh = search.problem, model.space, search.mesh
+    used, reads = (
+        copies_in_use(problem, model.support),
+        problem.terms.uses_input[:, problem.n_present :],
+    )
+    kernels = space.kernels(model.point)
+    for state, copy in np.argwhere(model.support @ reads).tolist():
+        family, kernel = space.families[copy], kernels[copy]
+        if mesh.sources[copy] == state or kernel.chain_length >= _BROAD:
+            continue
+        own = [j for j in used if mesh.sources[j] == state]
+        slopes = mean_slopes(mesh, model)[state]
+        echoes = slopes[problem.n_present :][own]
+        rate, lag = -slopes[state] - echoes.sum(), echoes @ [kernels[j].mean for j in own]
+        if (
+            rate > 0
+            and lag > -1
+            and abs(math.log((1 + lag) / rate / kernel.mean)) > math.log(_APART)
+        ):
+            assert isinstance(family, Gamma)
+            part = family.point((1 + lag) / rate, kernel.chain_length)
+            support = model.support.copy()
+            support[state] &= ~reads[:, own].any(axis=1) | forced_support(problem)[state]
+            point = space.with_family(model.point, copy, family, part)[1]
+            yield replace(model, support=support, point=point)
+
+
+def _other_powers(search: Search, model: Candidate) -> Iterator[Candidate]:
+    """Each power of a copy with a lower one in its place. For a control, also the next higher."""
+    problem, terms = search.problem, search.problem.terms
+    alone = terms.uses_input * (terms.uses_input.sum(axis=1) == 1)[:, None]
+    degrees = np.array([term.degree for term in terms.expressions])
+    for state, term in np.argwhere(model.support & ~forced_support(problem)):
+        if alone[term, problem.n_present :].any():
+            source = search.mesh.sources[int(np.argmax(alone[term, problem.n_present :]))]
+            highest = degrees[term] + (1 if source >= problem.n_states else -1)
+            offered = (problem.lower[state] < problem.upper[state]) & ~model.support[state]
+            for other in np.flatnonzero(offered & (alone @ alone[term]) & (degrees <= highest)):
+                support = model.support.copy()
+                support[state, [term, other]] = False, True
+                yield replace(model, support=support)

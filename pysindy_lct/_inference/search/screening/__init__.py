@@ -1,0 +1,1 @@
+"""Regressions that foresee a model's score far more cheaply than a fit."""

@@ -1,0 +1,230 @@
+"""Which terms to add, drop or swap, as foreseen by a fitted model's linearised likelihood.
+
+Around a fitted path the deviance is quadratic in the coefficients of every term of the library,
+used or not. So the best subsets are those of a regression, which is weighted as it should be.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pysindy_lct._inference.likelihood.model import Candidate, forced_support
+from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
+from pysindy_lct._inference.space import used_copies
+from pysindy_lct._inference.regression.subsets import all_subsets, best_subsets, subset_misfits
+from pysindy_lct._util.typing import Bools, Floats, Ints
+from pysindy_lct._inference.search.score import Score
+from .whitened import believed, disturbance_freedom
+
+# Every subset of a size is tried if it has at most this many parents. A beam finds larger ones.
+_MOST_SUBSETS, _BEAM, _KEPT_OF_EACH_SIZE = 8000, 60, 6
+# An equation may gain this many terms in one move.
+_MOST_NEW_TERMS = 4
+# Beyond this many coefficients in all, only the likeliest newcomers are weighed.
+_MOST_COLUMNS = 600
+# The linear model must not be trusted to move a kernel far, so a stride costs this much.
+_STRIDE_PRICE = 6.0
+# The price of a term in a generous model: a little more than it would gain by chance.
+_GENEROUS_PRICE = 3.0
+# The multiplications of the searches for one equation's subsets, for each term.
+_SUBSET_WORK = 5e5
+
+
+class Neighbour(NamedTuple):
+    """Other terms, with the change of score that is foreseen for them."""
+
+    change: float
+    support: Bools
+
+
+class Neighbourhood:
+    """The quadratic model in every term's coefficient, and then in the free coordinates."""
+
+    def __init__(
+        self,
+        linear: Linearisation,
+        model: Candidate,
+        score: Score,
+        stride_price: float = _STRIDE_PRICE,
+    ) -> None:
+        self.linear, self.model, self.score = linear, model, score
+        equations, mesh, at = linear.equations, linear.mesh, linear.at
+        self.problem = problem = mesh.problem
+        unused = problem.n_present + np.flatnonzero(~used_copies(problem, model.support))
+        offered = (problem.lower < problem.upper) & ~problem.terms.uses_input[:, unused].any(axis=1)
+        terms = np.flatnonzero(offered.any(axis=0))
+        integrals = np.zeros((mesh.n_nodes, len(problem.terms)))
+        with np.errstate(all="ignore"):
+            integrals[:, terms] = mesh.integral @ problem.terms.evaluate(
+                linear.recalled.inputs, at.constants, terms.tolist()
+            )
+            integrals[:, ~(np.abs(integrals).max(axis=0) < 1e100)] = 0.0
+        self.offered = self._likeliest(offered, integrals) | equations.varied
+        self.states, self.terms = np.nonzero(self.offered)
+
+        columns = []
+        for state in np.flatnonzero(self.offered.any(axis=1)):
+            terms = self.offered[state]
+            forcing = np.zeros((mesh.n_nodes, mesh.n_states, terms.sum()))
+            forcing[:, state] = integrals[:, terms]
+            columns.append(linear.whiten(forcing))
+        n_free = len(equations.free)
+        whitened = np.hstack(
+            [*columns, linear.columns[:, equations.n_linear :], linear.residual[:, None]]
+        )
+        strides = model.space.strides(model.point)[equations.free]
+        prior = np.zeros((n_free, whitened.shape[1]))
+        prior[:, len(self.terms) : -1] = np.diag(np.sqrt(stride_price) / strides)
+        # Terms can be so nearly alike that their Gram matrix has no digits left to tell them apart.
+        root = _triangle(np.vstack([whitened, prior]))
+        self.columns, residual = root[:, :-1], root[:, -1]
+        self.work = whitened.size * whitened.shape[1] / 4 + _SUBSET_WORK * len(self.terms)
+        self.nonlinear = len(self.terms) + np.arange(n_free)
+        self.freedom = disturbance_freedom(linear, model)
+        if model.stochastic:
+            sizes = np.linalg.norm(self.columns, axis=0) + 1e-300
+            pull = np.linalg.lstsq(
+                (self.columns / sizes).T, self._log_gradient() / sizes, rcond=1e-6
+            )
+            residual = residual + pull[0]
+        now = np.r_[model.coefficients[self.offered], np.zeros(n_free)]
+        self.target = self.columns @ now - residual
+
+    def _likeliest(self, offered: Bools, integrals: Floats) -> Bools:
+        """Every offered term or, in a huge library, those most aligned with the residuals."""
+        if offered.sum() <= _MOST_COLUMNS:
+            return offered
+        spread = integrals.std(axis=0) + 1e-6 * np.abs(integrals.mean(axis=0)) + 1e-300
+        alignment = offered * np.abs(self.linear.pushes().T @ integrals) / spread
+        ranks = np.argsort(np.argsort(-alignment, axis=1), axis=1)
+        return offered & (ranks < _MOST_COLUMNS // len(offered))
+
+    def _log_gradient(self) -> Floats:
+        linear, terms = self.linear, np.flatnonzero(self.offered.any(axis=0))
+        table = np.zeros(self.offered.shape)
+        with np.errstate(all="ignore"):
+            slopes = linear.equations.term_slopes(linear.at.inputs, linear.at.constants, terms)
+            table[:, terms] = np.nan_to_num(linear.term_gradient(slopes, len(terms)))
+            return np.r_[table[self.offered], linear.log_gradient()[linear.equations.n_linear :]]
+
+    def neighbours(self) -> list[Neighbour]:
+        """Changes to one equation, and the best changes to all of them together."""
+        start = self.model.support
+        found: list[Neighbour] = []
+        joint, total = start, 0.0
+        for state in range(len(start)):
+            supports, losses = self._subsets(state, start)
+            changes = losses + self._extra_price(supports, start)
+            found += map(Neighbour, changes.tolist(), supports)
+            if joint is not start:
+                supports, losses = self._subsets(state, joint)
+                changes = losses + self._extra_price(supports, joint)
+            if len(changes) and changes.min() < 0:
+                joint, total = supports[np.argmin(changes)], total + changes.min()
+        found.append(Neighbour(total, joint))
+        unique = {one.support.tobytes(): one for one in found}
+        unique.pop(start.tobytes(), None)
+        return sorted(unique.values(), key=lambda one: one.change)
+
+    def generous(self) -> Bools:
+        """Terms to spare in each equation that is not exact, so that it may become so."""
+        support = self.model.support
+        for state in range(len(support)):
+            if self.model.disturbed[state] or not self.model.stochastic:
+                supports, losses = self._subsets(state, support)
+                if len(losses):
+                    sizes = supports[:, state].sum(axis=1)
+                    support = supports[np.argmin(losses + _GENEROUS_PRICE * sizes)]
+        return support
+
+    def without(self, barred: Bools, price: float) -> tuple[float, Bools]:
+        """The best terms, at one price each and with none of ``barred``, and what they lose."""
+        support, total = self.model.support, 0.0
+        for state in range(len(support)):
+            supports, losses = self._subsets(state, support, barred)
+            scores = losses + price * supports[:, state].sum(axis=1)
+            scores[supports[:, state, barred].any(axis=1)] = np.inf
+            if np.isfinite(scores).any():
+                support, total = supports[np.argmin(scores)], total + losses[np.argmin(scores)]
+        return total, support
+
+    def _extra_price(self, supports: Bools, base: Bools) -> Floats:
+        prices = self.score.prices(self.model.space, np.concatenate([supports, base[None]]))
+        return prices[:-1] - prices[-1]
+
+    def _subsets(
+        self, state: int, support: Bools, barred: Bools | None = None
+    ) -> tuple[Bools, Floats]:
+        """Good terms for one equation, with the others' held, and the deviance that each loses."""
+        required = forced_support(self.problem)[self.offered]
+        own = np.flatnonzero((self.states == state) & ~required)
+        if len(own) == 0:
+            return np.empty((0, *support.shape), dtype=bool), np.empty(0)
+        used = support[self.offered]
+        others = np.r_[np.flatnonzero(used & ((self.states != state) | required)), self.nonlinear]
+        # Let every other parameter follow this equation's coefficients.
+        basis = np.linalg.qr(self.columns[:, others])[0]
+        both = np.column_stack([self.columns[:, own], self.target])
+        both = _triangle(both - basis @ (basis.T @ both))
+        columns, target = both[:, :-1], both[:, -1]
+
+        terms, held = self.terms[own], used[own]
+        lower, upper = self.problem.lower[state, terms], self.problem.upper[state, terms]
+        gram, moments = columns.T @ columns, columns.T @ target
+        largest = min(held.sum() + _MOST_NEW_TERMS, len(own))
+        sizes = range(1, min(held.sum() + 1, len(own)) + 1)
+        every = max(size for size in sizes if math.comb(len(own), size - 1) <= _MOST_SUBSETS)
+        found, libraries = [], [] if barred is None else [~barred[terms]]
+        if barred is None:
+            found = [all_subsets(gram, moments, lower, upper, every, _KEPT_OF_EACH_SIZE)]
+        for allowed in libraries or self._libraries(state, terms):
+            bounds = np.where(allowed, lower, 0.0), np.where(allowed, upper, 0.0)
+            found.append(best_subsets(gram, moments, *bounds, largest, _KEPT_OF_EACH_SIZE, _BEAM))
+        # The first row holds the present terms, and the next ones each drop one.
+        rows = [held & (np.arange(len(own)) != np.r_[-1, np.flatnonzero(held)][:, None])]
+        for gains, chosen in found:
+            members = np.zeros((np.isfinite(gains).sum(), len(own) + 1), dtype=bool)
+            np.put_along_axis(members, chosen[np.isfinite(gains)], True, axis=1)
+            rows.append(members[:, :-1])
+        members = np.concatenate(rows)
+        misfits = subset_misfits(np.ascontiguousarray(columns), target.copy(), members)
+        supports = np.repeat(support[None], len(members), axis=0)
+        supports[:, state, terms] = members
+        return supports, believed(misfits - misfits[0], self.freedom[state])
+
+    def _libraries(self, state: int, terms: Ints) -> list[Bools]:
+        """All the terms, and those without each copy in turn, whose price the beam cannot see."""
+        reads = self.problem.terms.uses_input[terms, self.problem.n_present :]
+        own = used_copies(self.problem, self.model.support[[state]])
+        return [np.ones(len(terms), dtype=bool), *(~reads[:, j] for j in np.flatnonzero(own))]
+
+    def candidate(self, support: Bools) -> Candidate:
+        """The model with other terms, and the parameters that are foreseen for them."""
+        model, problem, free = self.model, self.problem, self.linear.equations.free
+        rows = np.r_[np.flatnonzero(support[self.offered]), self.nonlinear]
+        linear, point = rows[: len(rows) - len(free)], model.point.copy()
+        strides = model.space.strides(point)[free]
+        change = _solve(self.columns[:, rows], self.target)[len(linear) :]
+        point[free] += np.clip(change, -strides, strides)
+        point = np.clip(point, *model.space.box)
+        left = self.target - self.columns[:, self.nonlinear] @ (point - model.point)[free]
+        coefficients = model.coefficients.copy()
+        coefficients[support & self.offered] = _solve(self.columns[:, linear], left)
+        coefficients = np.clip(coefficients, problem.lower, problem.upper) * support
+        # A wrong model can pass the noise off as disturbance; its neighbours must not inherit that.
+        noise = np.maximum(self.linear.noise, self.linear.mesh.samples.noise**2 * model.disturbed)
+        return replace(model, support=support, coefficients=coefficients, point=point, noise=noise)
+
+
+def _triangle(columns: Floats) -> Floats:
+    """The fewest rows that have the same Gram matrix."""
+    return np.asarray(np.linalg.qr(columns, mode="r"))
+
+
+def _solve(columns: Floats, target: Floats) -> Floats:
+    sizes = np.linalg.norm(columns, axis=0) + 1e-300
+    return np.linalg.lstsq(columns / sizes, target, rcond=1e-9)[0] / sizes

@@ -1,0 +1,230 @@
+"""Sweep a kernel and its constants over a wide grid, and pick the terms at its peaks."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pysindy_lct._inference.likelihood.model import Candidate
+from pysindy_lct._model.families import Gamma
+from pysindy_lct._inference.space import Space, used_copies
+from pysindy_lct._util.typing import Bools, Floats, Ints
+from pysindy_lct._inference.search.starts.ranges import gamma_grid
+from .regression import MIMICRY, Regression
+from .sweep import Sweep, Sweeper
+
+# Polishing need only bring a kernel within the likelihood's easy reach.
+_POLISHING_STEPS = 3
+# A delay is short if a finite difference would explain more than half of the slope.
+_SHORT = 2.5
+# Summits whose log means are this close, at any two shapes, lie on one ridge.
+_SAME_PEAK = 0.2
+# Each guess of the constants is tried at every kernel, so their number is held down.
+_MOST_CONSTANT_GUESSES = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Pick:
+    """The terms that the regression prefers at one point, at one ``price`` of a term.
+
+    ``mimics_slope`` says that a state and its copy may serve only as a finite difference.
+    """
+
+    candidate: Candidate
+    price: float
+    deviances: Floats
+    mimics_slope: bool
+
+    @property
+    def score(self) -> float:
+        return self.deviances.sum() + self.price * self.candidate.support.sum()
+
+    def score_of(self, state: int, price: float) -> float:
+        return self.deviances[state] + price * self.candidate.support[state].sum()
+
+
+class Screen:
+    """Regressions on one path. ``on`` always marks the copies that are in the library.
+
+    A peak is dropped if its score, at the lowest price, seems unable to get below ``limit``.
+    ``kept`` has the terms of the equations that are to stay as they are.
+    """
+
+    def __init__(
+        self,
+        regression: Regression,
+        space: Space,
+        limit: float = math.inf,
+        kept: dict[int, Bools] | None = None,
+    ) -> None:
+        self.regression, self.space, self.limit, self.kept = regression, space, limit, kept or {}
+        self.mesh, self.problem, self.terms = regression.mesh, regression.problem, regression.terms
+        self.sweeper = sweeper = Sweeper(regression, space, set(self.kept))
+        self.forced, self.reads, self.required = sweeper.forced, sweeper.reads, sweeper.required
+
+    def unlike_copies(self, on: Bools) -> list[int]:
+        """The copies, without those that are off and only repeat an earlier one that is off."""
+        offered = self.problem.lower < self.problem.upper
+        kinds = [
+            (copy, on[j] and j + 1, offered[:, self.reads[:, j]].tobytes())
+            for j, copy in enumerate(self.problem.copies)
+        ]
+        return [j for j, kind in enumerate(kinds) if kinds.index(kind) == j]
+
+    def centre(self) -> Floats:
+        """A point in the middle of every range."""
+        kernels = [family.box().mean(axis=0) for family in self.space.families]
+        constants = [s.coordinate(s.guesses[len(s.guesses) // 2]) for s in self.space.scalars]
+        return np.concatenate([*kernels, constants])
+
+    def at(self, point: Floats, on: Bools) -> list[Pick]:
+        """The picks at one point."""
+        sweep = self.sweeper.run(point[None, None], on, None, np.zeros(len(self.terms), dtype=bool))
+        return [self._pick(sweep, 0, price) for price in self.regression.prices]
+
+    def with_constants(self, point: Floats, on: Bools) -> Floats:
+        """The point, with the constants of undelayed terms at their best, a term at a time."""
+        delayed = {c for copy in range(len(on)) for c in self._constants_of(copy)}
+        present = [c for c in self._unknown_constants() if c not in delayed]
+        for owner in dict.fromkeys(self.terms.constants[c].owner for c in present):
+            group = [c for c in present if self.terms.constants[c].owner == owner]
+            picks = self._peaks(point, on, None, None, group, 1)
+            point = picks[0].candidate.point if picks else point
+        return point
+
+    def peaks(
+        self, point: Floats, on: Bools, copy: int, count: int, grid: Floats | None = None
+    ) -> list[Pick]:
+        """The picks that use ``copy`` at its best ``count`` kernels for each price, best first."""
+        if grid is None:
+            family = self.space.families[copy]
+            assert isinstance(family, Gamma)
+            grid = gamma_grid(family, self.regression.timescale(copy))
+        on = on | (np.arange(len(on)) == copy)
+        return self._peaks(point, on, copy, grid, self._constants_of(copy), count)
+
+    def _peaks(
+        self,
+        point: Floats,
+        on: Bools,
+        copy: int | None,
+        grid: Floats | None,
+        constants: list[int],
+        count: int,
+    ) -> list[Pick]:
+        space, guesses = self.space, self._guesses(constants)
+        points = np.tile(point, (1 if grid is None else len(grid), len(guesses), 1))
+        points[:, :, len(point) - len(space.scalars) + np.array(constants, dtype=int)] = guesses
+        moving = np.asarray(self.terms.uses_constant[:, constants].any(axis=1))
+        if copy is not None and grid is not None:
+            points[:, :, space.owners == copy] = grid[:, None, :]
+            moving = moving | self.reads[:, copy]
+        if not (moving & self.sweeper.allowed(on)).any():
+            return []
+        sweep = self.sweeper.run(points, on, copy, moving)
+        rough = {}
+        for price in self.regression.prices:
+            for index in self._summits(sweep, len(points), moving, price, count):
+                pick = self._pick(sweep, index, price)
+                rough[index, pick.candidate.support.tobytes()] = pick
+        # A grid's error hides the smallest model, so each peak is polished and picked anew.
+        picks: list[Pick] = []
+        for pick in rough.values():
+            support = pick.candidate.support
+            # About half of the terms may be there only to make up for that error.
+            needed = (
+                pick.deviances.sum() + self.regression.prices[0] * support.sum() / 2 - self.limit
+            )
+            better, promising = self.regression.polish(
+                space,
+                pick.candidate.point,
+                self._concerned(support, moving),
+                _POLISHING_STEPS,
+                needed,
+            )
+            picks += self.at(better, on) if promising else []
+        picks = [pick for pick in picks if pick.candidate.support[:, moving].any()]
+        return sorted(picks, key=lambda pick: (pick.mimics_slope, pick.price, pick.score))
+
+    def _summits(
+        self, sweep: Sweep, n_kernels: int, moving: Bools, price: float, count: int
+    ) -> list[int]:
+        """The best points whose terms move, and which their neighbours in the grid do not better.
+
+        Short delays are so often the best, for the wrong reason, that they take no other's place.
+        """
+        scores, sizes = self._priced(sweep.deviances, price)
+        terms = np.take_along_axis(sweep.chosen, sizes[:, :, None, None], axis=2)
+        moves = np.append(moving, False)[terms].any(axis=(1, 2, 3)) | self.forced[:, moving].any()
+        short = (
+            np.take_along_axis(sweep.ratios, sizes[:, :, None], axis=2).max(axis=(1, 2)) > _SHORT
+        )
+        by_guess = np.where(moves, scores.sum(axis=1), np.inf).reshape(n_kernels, -1)
+        totals = by_guess.min(axis=1)
+        indices = np.arange(n_kernels) * by_guess.shape[1] + by_guess.argmin(axis=1)
+        means = np.searchsorted(self.space.owners, np.arange(len(self.space.families)))
+        around = np.r_[np.inf, totals, np.inf]
+        tops = np.flatnonzero((totals <= around[:-2]) & (totals <= around[2:]) & (totals < np.inf))
+        ranked = indices[tops[np.argsort(totals[tops], kind="stable")]].tolist()
+        summits = [index for index in ranked if short[index]][:1]
+        taken: list[Floats] = []
+        for index in ranked:
+            # Means below a step or two all give much the same copy.
+            point = np.log(np.exp(sweep.points[index, means]) + 2 * self.mesh.step)
+            apart = all(np.abs(point - other).max(initial=0) > _SAME_PEAK for other in taken)
+            if len(taken) < count and apart and not short[index]:
+                summits.append(index)
+                taken.append(point)
+        # The grid's first row has the sharpest kernels, whose peaks it underrates the most.
+        turns = (np.diff(sweep.points[indices][:, means], axis=0) < 0).any(axis=1)
+        first_row = indices[: np.append(turns, True).argmax() + 1]
+        sharp = [index for index in ranked if index in first_row and not short[index]]
+        return list(dict.fromkeys(summits + sharp[:1]))
+
+    def _priced(self, deviances: Floats, price: float) -> tuple[Floats, Ints]:
+        """The least score over the sizes, which are the last axis, and the size that has it."""
+        scores = deviances + price * np.arange(self.sweeper.largest + 1)
+        return scores.min(axis=-1), scores.argmin(axis=-1)
+
+    def _pick(self, sweep: Sweep, index: int, price: float) -> Pick:
+        sizes = self._priced(sweep.deviances[index], price)[1]
+        best = index, np.arange(len(sizes)), sizes
+        support = np.zeros((len(sizes), len(self.terms) + 1), dtype=bool)
+        np.put_along_axis(support, sweep.chosen[best], True, axis=1)
+        for state, terms in self.kept.items():
+            support[state, :-1] = terms
+        coefficients = np.zeros(self.forced.shape)
+        candidate = Candidate(
+            support[:, :-1] | self.forced, coefficients, self.space, sweep.points[index]
+        )
+        return Pick(candidate, price, sweep.deviances[best], sweep.ratios[best].max() > MIMICRY)
+
+    def _unknown_constants(self) -> list[int]:
+        """Those of the library. A known model's have been guessed already."""
+        own = self.space.scalars[: self.problem.stated_constants.start]
+        return [c for c, scalar in enumerate(own) if scalar.low < scalar.high]
+
+    def _constants_of(self, copy: int) -> list[int]:
+        index = self.problem.n_present + copy
+        inside = [c.expression.indices("input") for c in self.terms.constants]
+        return [c for c in self._unknown_constants() if index in inside[c]]
+
+    def _guesses(self, constants: list[int]) -> Floats:
+        """Coordinates of the constants: every combination of guesses, or an even share of them."""
+        scalars = [self.space.scalars[c] for c in constants]
+        axes = [[scalar.coordinate(guess) for guess in scalar.guesses] for scalar in scalars]
+        if math.prod(map(len, axes)) <= _MOST_CONSTANT_GUESSES:
+            return np.array(list(itertools.product(*axes)))
+        chance = np.random.default_rng(0)
+        return np.column_stack([chance.choice(axis, _MOST_CONSTANT_GUESSES) for axis in axes])
+
+    def _concerned(self, support: Bools, moving: Bools) -> Bools:
+        """The equations that hold a moving term, and those that share a copy with them."""
+        direct = np.asarray(support[:, moving].any(axis=1))
+        shared = self.reads[:, used_copies(self.problem, support & direct[:, None])].any(axis=1)
+        concerned = direct | support[:, shared].any(axis=1)
+        concerned[list(self.kept)] = False
+        return support & concerned[:, None]

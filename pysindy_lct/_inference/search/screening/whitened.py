@@ -1,0 +1,127 @@
+"""The regression for a fitted model's path, weighted as that model's likelihood would weigh it.
+
+Plain least squares on such a path only finds the same model again, since it fits the path
+perfectly. Here the misfit is what the *samples* would charge for a change of one equation.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import cholesky, solve_triangular
+
+from pysindy_lct._inference.likelihood.model import Candidate
+from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
+from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.state_space.past import Layout
+from pysindy_lct._util.typing import Floats
+from .regression import MIMICRY, MOST_PAST_NODES, Regression, pace
+
+# A change of an equation is taken as even within each of at most this many blocks of cells.
+_MOST_BLOCKS = 300
+# Blocks that no sample sees would leave the weights singular.
+_RIDGE = 1e-11
+# Between the points of a grid a small model fits worse than it could, so terms are picked at
+# these multiples of their price.
+_STRICTNESS = (1.0, 4.0)
+# A model that already has a short delay may shorten it until its slope ratio is this many times.
+_OWN_MARGIN = 1.5
+# A loss is foreseen with the Jacobian of the old terms, so only this share of it is believed.
+_BELIEVED_SHARE = 0.5
+# One move is foreseen to leave at least this share of a disturbance.
+_LEAST_SHARE_LEFT = 0.05
+
+
+class _Metric(NamedTuple):
+    """One equation's weights and target, and the misfit of the model's own terms."""
+
+    root: Floats
+    target: Floats
+    misfit: float
+
+
+class Whitened(Regression):
+    """Its deviance is the change from that of ``model``, which ``linear`` linearises."""
+
+    def __init__(self, linear: Linearisation, model: Candidate, term_price: float) -> None:
+        mesh, equations = linear.mesh, linear.equations
+        assert model.trajectory is not None
+        layout = Layout(mesh, min(int(mesh.counts.max()), MOST_PAST_NODES), model.held_past)
+        blocks = _blocks(mesh, model.trajectory)
+        super().__init__(layout, layout.extend(model.trajectory, model.pasts), blocks)
+        self.prices = tuple(strictness * term_price for strictness in _STRICTNESS)
+        self.freedom = disturbance_freedom(linear, model)
+        self.own_ratios = np.ones(mesh.n_states)
+        for copy in equations.delayed_states:
+            state, delayed = mesh.sources[copy], linear.at.inputs[:, [equations.n_present + copy]]
+            if self.may_mimic_slope(copy, np.flatnonzero(model.support[state])):
+                ratio = self.slope_ratios(copy, model.space.kernel(model.point, copy).mean, delayed)
+                self.own_ratios[state] = max(self.own_ratios[state], ratio[0])
+
+        self.linear, self.blocks, self.work = linear, blocks, linear.work
+        self._metrics: dict[int, _Metric] = {}
+
+    def _metric(self, state: int) -> _Metric:
+        if state not in self._metrics:
+            linear, mesh, before = self.linear, self.mesh, self.linear.work
+            forcing = np.zeros((mesh.n_nodes, mesh.n_states, self.blocks.shape[0]))
+            forcing[:, state] = (self.blocks.T / self.blocks.sum(axis=1)).toarray()
+            # A formula takes the mean over a cell, where an equation takes the integral.
+            columns = linear.whiten(forcing if state < mesh.n_dynamic else forcing / mesh.step)
+            # The other equations' coefficients are free to follow.
+            following = np.flatnonzero(linear.equations.states != state)
+            others = np.linalg.qr(linear.columns[:, following])[0]
+            columns -= others @ (others.T @ columns)
+            gram = columns.T @ columns
+            sizes = self.blocks @ mesh.noise_profile[:, state] ** 2 / self.blocks.sum(axis=1)
+            gram += np.diag(_RIDGE * np.max(np.diag(gram) * sizes) / sizes + 1e-300)
+            root = cholesky(gram, check_finite=False)
+            residual = solve_triangular(root, columns.T @ linear.residual, "T", check_finite=False)
+            target = root @ (self.average @ linear.at.rates[:, state]) - residual
+            self._metrics[state] = _Metric(root, target, residual @ residual)
+            self.work += linear.work - before + columns.size * len(gram) / 10
+        return self._metrics[state]
+
+    def target(self, state: int) -> Floats:
+        return self._metric(state).target
+
+    def weighted(self, state: int, columns: Floats) -> Floats:
+        root = self._metric(state).root
+        self.work += columns.size * len(root) / 10
+        return (columns.reshape(-1, len(root)) @ root.T).reshape(columns.shape)
+
+    def deviance(self, misfit: Floats, state: int) -> Floats:
+        return believed(misfit - self._metric(state).misfit, self.freedom[state])
+
+    def slope_credit(self, ratios: Floats, state: int) -> Floats:
+        # A finite difference explains a disturbance, and then any path at all.
+        own = self.own_ratios[state]
+        credit = self.freedom[state] * np.log(np.maximum(ratios / own, 1.0))
+        return np.where(ratios > max(MIMICRY, _OWN_MARGIN * own), math.inf, credit)
+
+
+def disturbance_freedom(linear: Linearisation, model: Candidate) -> Floats:
+    """The degrees of freedom that each equation's disturbance takes; 0 if it is exact."""
+    if not model.stochastic:
+        return np.zeros(len(model.disturbed))
+    return np.maximum(linear.freedom[1], 1.0) * model.disturbed
+
+
+def believed(losses: Floats, freedom: Floats | float) -> Floats:
+    """Changes of deviance at fixed variances, as they will be once a disturbance has followed."""
+    left = 1 + np.minimum(losses, 0) / np.maximum(freedom, 1e-300 + 1e-9 * np.abs(losses))
+    gains = np.minimum(losses, freedom * np.log(np.maximum(left, _LEAST_SHARE_LEFT)))
+    return np.where(losses > 0, _BELIEVED_SHARE * losses, gains)
+
+
+def _blocks(mesh: Mesh, trajectory: Floats) -> sparse.csr_array:
+    """Sums over runs of cells, short where the path moves fast, over the start of a long record."""
+    shares = pace(mesh, trajectory)
+    cells = np.flatnonzero(mesh.age > 0)
+    edges = np.diff(np.floor(np.cumsum(shares[cells])), prepend=-1) > 0
+    rows = np.cumsum(edges | (mesh.age[cells] == 1)) - 1
+    cells, rows = cells[rows < _MOST_BLOCKS], rows[rows < _MOST_BLOCKS]
+    return sparse.csr_array((np.ones(len(cells)), (rows, cells)), (rows[-1] + 1, mesh.n_nodes))

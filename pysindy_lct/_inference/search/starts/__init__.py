@@ -1,0 +1,1 @@
+"""The first models of a search, and the ranges in which it looks."""

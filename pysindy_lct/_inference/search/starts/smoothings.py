@@ -1,0 +1,151 @@
+"""The first candidates: screens of several smoothings, so that no one smoother's guess decides."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import chain, zip_longest
+from typing import Any
+
+import numpy as np
+
+from pysindy_lct._inference.likelihood.model import distinct, forced_support
+from pysindy_lct._inference.likelihood.state_space.past import has_choice
+from pysindy_lct._inference.likelihood.sampling.series import Series
+from pysindy_lct._model.kernels.signal import Signal
+from pysindy_lct._inference.regression.smoother import fit_smooth
+from pysindy_lct._util.typing import Floats
+from pysindy_lct._inference.search.screening.regression import pace
+from pysindy_lct._inference.search.screening.screen import Pick, Screen
+from pysindy_lct._inference.search.search import Search
+from pysindy_lct._inference.search.tasks import REACH, Need, Task, Turn
+from pysindy_lct._inference.search.screening.weak_form import WeakForm
+
+# When each candidate of a screen is wanted: a generous one, a lean one, one with no delay, others.
+_NEEDS = (*[Need.ALWAYS] * 2, *[Need.IF_UNEXPLAINED] * 2, *[Need.IF_PATIENT] * 4)
+# The peaks of each copy that are polished.
+_PEAKS = 2
+# After a first screen of this many multiplications, the second waits until it is needed.
+_DEAR_SCREEN = 8e8
+# A fit from the samples themselves starts with this share of the smoother's variance of the noise.
+_INTERPOLATED_NOISE = 0.25
+# Means of this many samples hide correlated noise, if they leave this many means.
+_BLOCK_SIZES, _FEWEST_BLOCKS = (3, 10), 80
+# The correlation of successive errors from which a fit of correlated noise starts.
+FIRST_CORRELATION = 0.78
+
+
+def starts(search: Search, first: WeakForm) -> list[Task]:
+    """``first``, which is the likeliest smoothing or the user's own, and the others."""
+    mesh = search.mesh
+    tasks = [Task(partial(screened, search, first, held_past=True), handicap=Turn.FIRST_SCREENS)]
+    if mesh.follows_every_sample:
+        tasks.append(Task(partial(_interpolated_if_cheap, search), handicap=Turn.FIRST_SCREENS))
+    fallbacks = (
+        [_block_means, _borrowed_past] if has_choice(mesh) and mesh.sources else [_block_means]
+    )
+    return tasks + [_fallback(start, search) for start in fallbacks]
+
+
+def _interpolated_if_cheap(search: Search) -> Iterator[Task]:
+    if search.budget.spent < _DEAR_SCREEN * search.budget.effort:
+        return _interpolated(search)
+    return iter([_fallback(_interpolated, search)])
+
+
+def _fallback(start: Callable[[Search], Iterator[Task]], search: Search) -> Task:
+    return Task(partial(start, search), handicap=Turn.OTHER_SCREENS, need=Need.IF_UNEXPLAINED)
+
+
+def _interpolated(search: Search) -> Iterator[Task]:
+    """For a record whose fastest motion the smoother has blurred, or taken for noise."""
+    mesh = search.mesh
+    path = mesh.on_nodes(_through_samples)
+    density = np.minimum(pace(mesh, path), mesh.step / mesh.samples.interval)
+    noise = _INTERPOLATED_NOISE * mesh.samples.noise**2
+    weak = WeakForm(mesh, path, density=density)
+    return screened(search, weak, held_past=True, trajectory=path, noise=noise)
+
+
+def _through_samples(series: Series) -> Callable[[Floats], Floats] | None:
+    if not series.trusted.any():
+        return None
+    curve = Signal(series.t[series.trusted], series.y[series.trusted])
+    return lambda t: curve(t)[:, 0]
+
+
+def _borrowed_past(search: Search) -> Iterator[Task]:
+    """For a record that starts in motion: the past of a passage that resembles its start."""
+    weak = WeakForm(search.mesh, search.mesh.smoothed, pasts=None)
+    return screened(search, weak, fallback=True, pasts=weak.layout.split(weak.path)[1])
+
+
+def _block_means(search: Search) -> Iterator[Task]:
+    """For a record whose noise is correlated, so that the smoother has followed it."""
+    mesh, samples = search.mesh, search.mesh.samples
+    block = min(round(samples.longest / samples.interval) // _FEWEST_BLOCKS, _BLOCK_SIZES[1])
+    if block < _BLOCK_SIZES[0] or samples.detail > block * samples.interval:
+        return
+    path = mesh.on_nodes(partial(_through_blocks, block))
+    each = zip(mesh.readers, path.T, samples.noise**2, mesh.least_noise, strict=True)
+    noise = [reader.gauge.likeliest(reader.truth(x), *levels)[0] for reader, x, *levels in each]
+    yield from screened(
+        search,
+        WeakForm(mesh, path, density=mesh.step / (2 * block * samples.interval)),
+        fallback=True,
+        held_past=True,
+        trajectory=path,
+        noise=np.array(noise),
+        noise_times=(-samples.interval / math.log(FIRST_CORRELATION),) * mesh.n_states,
+    )
+
+
+def _through_blocks(block: int, series: Series) -> Callable[[Floats], Floats] | None:
+    t, y = series.t[series.trusted], series.evened[series.trusted]
+    if series.smooth is None or len(t) < _FEWEST_BLOCKS:
+        return series.smooth
+    edges = np.arange(0, len(t), block)
+    sizes = np.diff(edges, append=len(t))
+    times, means = (np.add.reduceat(values, edges) / sizes for values in (t - t[0], y))
+    # The end samples keep the curve from stopping half a block short.
+    curve = fit_smooth(np.r_[t[0], t[0] + times, t[-1]], np.r_[y[0], means, y[-1]])
+    return replace(series.smooth, evened=curve)
+
+
+def screened(
+    search: Search,
+    weak: WeakForm,
+    fallback: bool = False,
+    point: Floats | None = None,
+    **fields: Any,
+) -> Iterator[Task]:
+    """Screen one path for each copy alone, and for no delay. Each candidate gets ``fields``."""
+    problem = search.problem
+    closed = np.flatnonzero(~problem.is_open).tolist() * problem.is_stated
+    screen = Screen(weak, search.space, kept={a: forced_support(problem)[a] for a in closed})
+    on = screen.required
+    point = screen.with_constants(screen.centre() if point is None else point, on)
+    plain = screen.at(point, on)
+    picks: list[Pick] = []
+    felt = np.delete((problem.lower != 0) | (problem.upper != 0), closed, axis=0) @ screen.reads
+    for copy in search.affords([j for j in screen.unlike_copies(on) if felt[:, j].any()]):
+        picks += (peaks := screen.peaks(point, on, copy, _PEAKS))
+        search.budget.spend(weak.take_work())
+        if on[copy] and peaks:
+            point = peaks[0].candidate.point
+    picks.sort(key=lambda pick: (pick.mimics_slope, pick.score))
+    generous, lean = ([pick for pick in picks if pick.price == price] for price in weak.prices)
+    others = chain.from_iterable(zip_longest(lean[1:], generous[1:]))
+    order = [*generous[:1], *lean[:1], *reversed(plain), *filter(None, others)]
+    found = distinct(search.problem, (pick.candidate for pick in order))
+    for rank, (candidate, need) in enumerate(zip(found, _NEEDS, strict=False)):
+        yield Task(
+            replace(weak.with_coefficients(candidate), **fields),
+            # The first of each main smoothing is fitted before any is improved.
+            handicap=REACH * rank / len(_NEEDS) if rank or fallback else Turn.FIRST_FITS,
+            need=max(need, Need.IF_UNEXPLAINED) if fallback else need,
+            climbing=True,
+        )
+    search.budget.spend(weak.take_work())

@@ -1,0 +1,124 @@
+"""Guards against the two models that fit a disturbed record well for the wrong reason.
+
+On an oscillating record, a delay half a period too long fits with flipped signs, and blows up
+when simulated. And for a very short delay, (x - z) / τ is the recent slope of x, which predicts
+the next one whatever the system is. The slope of a control makes up for an error in its timing.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pysindy_lct._equation.simulation.simulator import BlowUpError, integrate
+from pysindy_lct._inference.likelihood.model import Candidate
+from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.refine import linearise, set_up
+from pysindy_lct._inference.space import copies_in_use
+from pysindy_lct._model.kernels.signal import Signal, side_by_side
+from pysindy_lct._util.typing import Floats
+
+# This many spreads from the record's mean counts as blown up.
+_FAR = 100.0
+# Errors that add up to 1% then leave a run well within a spread of the path.
+_STAYS = 30.0
+# Only this many nodes are simulated.
+_MOST_NODES = 3000
+# A copy is a finite difference if its variable moves by less than this many spreads in the mean
+# delay, their gap has less than this share of the variance, and this share of its slope is left.
+_SHORT, _NEARLY_EQUAL, _CANCELLED = 0.5, 0.15, 0.4
+# About the multiplications that vetting takes.
+VETTING_WORK = 5e7
+
+
+def vetted(mesh: Mesh, model: Candidate) -> Candidate:
+    """The model, with its verdicts."""
+    if model.blows_up is not None:
+        return model
+    return replace(model, blows_up=_blows_up(mesh, model), mimics_slope=_mimics_slope(mesh, model))
+
+
+def _mimics_slope(mesh: Mesh, model: Candidate) -> bool:
+    """Whether a variable and its nearly equal copy enter an equation with slopes that cancel."""
+    library = np.arange(len(mesh.problem.terms)) < mesh.problem.n_library
+    copies = copies_in_use(mesh.problem, model.support & library)
+    if not (copies and model.stochastic):
+        return False
+    with np.errstate(all="ignore"):
+        at = set_up(mesh, model)[1]
+
+    def slopes(index: int) -> Floats:
+        nudge = 1e-5 * mesh.scale[index] * (np.arange(at.inputs.shape[1]) == index)
+        used = np.flatnonzero(model.support.any(axis=0)).tolist()
+        above, below = (
+            mesh.problem.terms.evaluate(at.inputs + sign * nudge, at.constants, used)
+            for sign in (1, -1)
+        )
+        return at.coefficients[:, used] @ np.mean(above - below, axis=0)
+
+    for copy in copies:
+        source, index = mesh.sources[copy], mesh.problem.n_present + copy
+        x, z = at.inputs[:, source], at.inputs[:, index]
+        mean = model.space.kernel(model.point, copy).mean
+        # A delay of one whole period also gives a nearly equal copy, but is not short.
+        short = mean * np.std(mesh.change(x)) < _SHORT * mesh.step * np.std(x)
+        if short and np.var(x - z) < _NEARLY_EQUAL * np.var(x):
+            delayed = slopes(index)
+            cancel = np.abs(slopes(source) + delayed) < _CANCELLED * np.abs(delayed)
+            # Another state's slope is a term like any other; a control's only shifts its timing.
+            if cancel[source] if source < mesh.n_states else cancel.any():
+                return True
+    return False
+
+
+def _is_own_simulation(mesh: Mesh, model: Candidate) -> bool:
+    """Whether the fitted path solves the equations, and a run that starts on it stays there."""
+    if model.stochastic or model.noise is None or model.disturbance is None:
+        return False
+    return linearise(mesh, model).amplification() < _STAYS
+
+
+def _blows_up(mesh: Mesh, model: Candidate) -> bool:
+    """Whether most simulations, from the start and from two typical states, run away.
+
+    One start is not enough: noise can put it across a line that the true state never crosses.
+    """
+    k, problem, n = int(np.argmax(mesh.counts)), mesh.problem, mesh.n_dynamic
+    if n == 0 or _is_own_simulation(mesh, model):
+        return False
+    terms, sources = problem.plain
+    record, t = mesh.stretches[k].record, mesh.times(k)[:_MOST_NODES]
+    states = (mesh.smoothed if model.trajectory is None else model.trajectory)[mesh.nodes(k)][
+        :_MOST_NODES, :n
+    ]
+    earlier = states[:0] if model.pasts is None else model.pasts[k][:, :n]
+    past = Signal(
+        np.r_[t[0] + mesh.step * np.arange(-len(earlier), 0), t], np.vstack([earlier, states])
+    )
+    signals = record.signals[: len(record.signals) - terms.timed]
+    controls = side_by_side(signals) if signals else None
+    centre, scale = mesh.centre[:n], mesh.scale[:n]
+    distance = np.sum(((states - centre) / scale) ** 2, axis=1)
+    sixth = max(len(t) // 6, 1)
+    starts = [0, *(low + int(np.argmin(distance[low : low + sixth])) for low in (sixth, 2 * sixth))]
+
+    def fails(start: int) -> bool:
+        try:
+            integrate(
+                terms,
+                problem.plain_parameters(model.parameters),
+                sources,
+                states[start],
+                t[[start, -1]],
+                controls=controls,
+                past=past,
+                rtol=1e-3,
+                limit=np.abs(centre) + _FAR * scale,
+            )
+        except BlowUpError:
+            return True
+        return False
+
+    first, second = fails(starts[0]), fails(starts[1])
+    return first if first == second else fails(starts[2])

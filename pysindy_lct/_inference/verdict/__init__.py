@@ -1,0 +1,1 @@
+"""What to tell the user: intervals, probabilities, challengers and checks."""

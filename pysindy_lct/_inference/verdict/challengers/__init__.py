@@ -1,0 +1,1 @@
+"""Explanations from outside the library, which the winner must beat."""

@@ -1,0 +1,104 @@
+"""The best model that does without some terms, among those that could afford to beat a winner."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pysindy_lct._inference.likelihood.model import Candidate, forced_support
+from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.refine import linearise, refine
+from pysindy_lct._inference.space import used_copies
+from pysindy_lct._inference.search.screening.neighbours import Neighbourhood
+from pysindy_lct._inference.search.screening.regression import pace
+from pysindy_lct._inference.search.score import Score
+from pysindy_lct._inference.search.screening.sweep import Sweeper
+from pysindy_lct._inference.search.screening.weak_form import WeakForm
+from pysindy_lct._util.typing import Bools, Floats
+
+# A model fits as well as the winner if its score is within this.
+AS_WELL = 6.0
+# A regression is not followed up if it leaves this many times the squares that the winner does.
+_FAR_WORSE = 2.0
+# A fit that ends this far behind the winner in deviance is not improved, nor any more often.
+_FAR_BEHIND, _MOST_IMPROVEMENTS = 150.0, 2
+# The largest affordable sets that are fitted.
+_SETS_FITTED = 2
+
+# How far ahead of the winner some terms are, with a model's kernels, at a deviance.
+Lead = Callable[[Bools, Candidate, float], float]
+
+
+class Memoryless:
+    """``winner`` is on ``mesh``, and has its path.
+
+    Its own linearisation is no guide to other terms, since a false delay often comes with large
+    terms that cancel. So they are picked by a plain regression on its path.
+    """
+
+    def __init__(self, mesh: Mesh, winner: Candidate, lead: Lead) -> None:
+        assert winner.trajectory is not None
+        self.mesh, self.winner, self.lead = mesh, winner, lead
+        self._fitted = WeakForm(
+            mesh, winner.trajectory, pasts=winner.pasts, density=pace(mesh, winner.trajectory)
+        )
+        self._smoothed = WeakForm(mesh, mesh.smoothed, pasts=winner.pasts)
+        # A short delay restates the slope, noise and all, so it leaves less than a true law does.
+        path = WeakForm(mesh, winner.trajectory, pasts=winner.pasts)
+        noise = (self._smoothed.targets - path.targets) * self._smoothed.precisions
+        self._own = np.maximum(self._squares(winner), np.sum(noise**2, axis=0))
+
+    def best(self, barred: Bools) -> tuple[float, Candidate]:
+        """The lead of the best model that was found, and that model."""
+        lead, rival, limit = -math.inf, self.winner, self.winner.deviance + _FAR_BEHIND
+        for start in reversed(list(self._affordable(barred))[-_SETS_FITTED:]):
+            if lead > -AS_WELL or np.any(self._squares(start) > _FAR_WORSE * self._own):
+                continue
+            fitted = refine(self.mesh, self._fitted.with_coefficients(start), give_up_above=limit)
+            if (
+                fitted.deviance < limit
+                and (found := self.lead(fitted.support, fitted, fitted.deviance)) > lead
+            ):
+                lead, rival = found, fitted
+        for _ in range(_MOST_IMPROVEMENTS):
+            if not -math.inf < lead <= -AS_WELL:
+                break
+            score = Score(self.mesh)
+            near = Neighbourhood(linearise(self.mesh, rival), rival, score)
+            loss, support = near.without(barred, score.term_price)
+            if self.lead(support, rival, rival.deviance + loss) < max(lead + 1, -3 * AS_WELL):
+                break
+            fitted = refine(self.mesh, near.candidate(support), give_up_above=limit)
+            if not (found := self.lead(support, fitted, fitted.deviance)) > lead:
+                break
+            lead, rival = found, fitted
+        return lead, rival
+
+    def _affordable(self, barred: Bools) -> Iterator[Candidate]:
+        """Ever larger sets for the equations that must change, while their price allows a tie."""
+        winner, problem = self.winner, self.mesh.problem
+        changing = np.asarray(winner.support[:, barred].any(axis=1))
+        sweeper = Sweeper(
+            self._fitted, winner.space, set(np.flatnonzero(~changing).tolist()), barred
+        )
+        on = used_copies(problem, winner.support & ~barred)
+        sweep = sweeper.run(winner.point[None, None], on, None, np.zeros(len(barred), dtype=bool))
+        sizes, states = changing.astype(int), np.arange(len(changing))
+        while sizes.max() <= sweeper.largest:
+            support = np.zeros((len(sizes), len(barred) + 1), dtype=bool)
+            np.put_along_axis(support, sweep.chosen[0, states, sizes], True, axis=1)
+            support = np.where(changing[:, None], support[:, :-1], winner.support) | forced_support(
+                problem
+            )
+            if self.lead(support, winner, winner.deviance) < -3 * AS_WELL:
+                return
+            yield replace(winner, support=support, disturbance=None)
+            sizes[np.argmax(np.where(changing, sweep.deviances[0, states, sizes], -np.inf))] += 1
+
+    def _squares(self, model: Candidate) -> Floats:
+        weak = self._smoothed
+        residuals = weak.fit(model.space, model.point, model.support)[1]
+        return np.sum(residuals**2, axis=0)

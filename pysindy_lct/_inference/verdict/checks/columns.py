@@ -1,0 +1,158 @@
+"""What the columns say against themselves: constant, copied, derived or smoothed."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import signal
+from scipy.integrate import cumulative_trapezoid
+
+from pysindy_lct._data.dataset import Dataset
+from pysindy_lct._data.record import Record
+from pysindy_lct._model.results import Check
+from pysindy_lct._util.typing import Floats
+
+# Fewer rows than this cannot show a column's noise apart from its signal.
+_FEWEST_ROWS = 20
+# Differences of this order leave only the noise. Two columns share it if they correlate this much.
+_ORDER, _SHARED_NOISE = 4, 0.99
+# The same for two columns that have no noise.
+_SAME_VALUES = 1 - 1e-10
+# Notches are sought above this many cycles a row, where little signal is left. They are this deep,
+# and must stand out by this many standard errors.
+_LOWEST_FREQUENCY, _NOTCH_FLOOR, _CLEAR_NOTCHES, _WIDEST_AVERAGE = 0.08, 0.02, 5.0, 60
+# The integral of a derivative must follow its state's changes with this correlation, and with a
+# slope within this factor of 1.
+_FOLLOWS, _WRONG_SLOPE = 0.5, 1.4
+_MOST_ROWS = 20_000
+
+
+def column_checks(dataset: Dataset) -> Iterator[Check]:
+    names, n_states = dataset.layout.names, dataset.layout.n_states
+    longest = max(dataset.records, key=lambda record: len(record.t))
+    table = np.vstack(
+        [np.hstack([r.readings.values, _given(r)])[:_MOST_ROWS] for r in dataset.records]
+    )
+    flat = [at for at, column in enumerate(table.T) if np.nanmin(column) == np.nanmax(column)]
+    for at in flat:
+        effect = "nothing shows how it moves" if at < n_states else "its effect cannot be found"
+        yield Check(
+            "constant_column",
+            f"{names[at]} is constant, so {effect}, and a term in it cannot be told from a number.",
+            "Drop the column, or add a record in which it differs.",
+            serious=True,
+        )
+    varying = [at for at in range(len(names)) if at not in flat]
+    for a, b in itertools.combinations(varying, 2):
+        if abs(_correlation(table[:, a], table[:, b])) > _SAME_VALUES or _share_noise(
+            table[:, a], table[:, b]
+        ):
+            yield Check(
+                "copied_column",
+                f"{names[b]} is a copy of {names[a]}, perhaps in other units, so no fit can tell "
+                "their terms apart.",
+                "Keep only one of them.",
+                serious=True,
+            )
+    states = [at for at in varying if at < n_states]
+    t, x = longest.t[:_MOST_ROWS], longest.readings.values[:_MOST_ROWS]
+    for a in states if np.all(np.diff(t) > 0) else ():
+        slopes = np.diff(x[:, a]) / np.diff(t)
+        versions = np.gradient(x[:, a], t), np.r_[slopes, np.nan], np.r_[np.nan, slopes]
+        for b in (b for b in states if b != a and any(_share_noise(v, x[:, b]) for v in versions)):
+            yield Check(
+                "derived_column",
+                f"{names[b]} is a finite difference of {names[a]}. It shares that column's noise, "
+                "which can pass for a delay.",
+                "Drop it, and state it as unmeasured: "
+                f"KnownModel({{{names[a]!r}: {names[b]!r}, {names[b]!r}: '...'}}).",
+                serious=True,
+            )
+        if width := _moving_average(x[:, a]):
+            yield Check(
+                "smoothed_samples",
+                f"{names[a]} seems to have been smoothed by a moving average of {width} rows. That "
+                "distorts the terms and the delays, and makes the intervals too narrow.",
+                "Pass the raw samples.",
+                serious=True,
+            )
+    for a in states if longest.x_dot is not None else ():
+        if _contradicts(longest, a):
+            yield Check(
+                "wrong_x_dot",
+                f"x_dot contradicts x for {names[a]}: its integral misses the state's changes.",
+                "Pass first derivatives, in the same order and unit of time, or leave it out.",
+                serious=True,
+            )
+
+
+def _given(record: Record) -> Floats:
+    """The controls at the rows, and for pulses the amount from each row to the next."""
+    values = record.u.copy()
+    for slot, kind in enumerate(record.kinds):
+        if kind.impulsive:
+            values[:, slot] = np.diff(
+                record.signals[slot].integral(np.append(record.t, 1e300))[:, 0]
+            )
+    return values
+
+
+def _correlation(one: Floats, other: Floats) -> float:
+    both = np.isfinite(one) & np.isfinite(other)
+    if both.sum() < _FEWEST_ROWS or np.ptp(one[both]) == 0 or np.ptp(other[both]) == 0:
+        return 0.0
+    return float(
+        np.corrcoef(one[both] / np.ptp(one[both]), other[both] / np.ptp(other[both]))[0, 1]
+    )
+
+
+def _is_noise(differences: Floats) -> bool:
+    """Whether they turn from row to row throughout, unlike those of a signal or of a few events."""
+    sizes = np.abs(differences[np.isfinite(differences)])
+    rough = _correlation(differences[1:], differences[:-1]) < -0.3
+    return rough and bool(np.median(sizes) > 0.2 * np.sqrt(np.mean(sizes**2)))
+
+
+def _share_noise(one: Floats, other: Floats) -> bool:
+    first, second = np.diff(one[1:-1], _ORDER), np.diff(other[1:-1], _ORDER)
+    return abs(_correlation(first, second)) > _SHARED_NOISE and _is_noise(first)
+
+
+def _moving_average(values: Floats) -> int:
+    """Its width in rows, or 0 for none. It cuts notches in the noise's spectrum."""
+    rough = np.diff(values, 3)
+    if len(rough) < 2 * _FEWEST_ROWS or not _is_noise(rough):
+        return 0
+    cycles, power = signal.periodogram(np.nan_to_num(rough), window=("tukey", 0.2))
+    above = (cycles > _LOWEST_FREQUENCY) & (cycles < 0.5) & (power > 0)
+    cycles, widths = cycles[above], np.arange(3, min(len(rough) // 6, _WIDEST_AVERAGE) + 1)
+    notches = np.log(np.sin(np.pi * np.outer(cycles, widths)) ** 2 + _NOTCH_FLOOR)
+    table = np.column_stack([notches, np.log(power[above])])
+    trend = np.linalg.qr(np.vander(np.log(np.sin(np.pi * cycles)), 3))[0]
+    table -= trend @ (trend.T @ table)
+    sizes = np.linalg.norm(table[:, :-1], axis=0)
+    # The log of a periodogram scatters by π/√6, whatever the spectrum.
+    scores = table[:, -1] @ table[:, :-1] / sizes / (np.pi / math.sqrt(6))
+    return int(widths[np.argmax(scores)]) * bool(scores.max() > _CLEAR_NOTCHES)
+
+
+def _contradicts(record: Record, state: int) -> bool:
+    assert record.x_dot is not None
+    known = np.isfinite(record.x[:, state]) & np.isfinite(record.x_dot[:, state])
+    t, x, slope = record.t[known], record.x[known, state], record.x_dot[known, state]
+    if len(t) < _FEWEST_ROWS:
+        return False
+    area, noise = cumulative_trapezoid(slope, t, initial=0), np.var(np.diff(x, 2)) / 3
+    # The shortest lag over which the state's changes stand well above its noise.
+    for lag in 2 ** np.arange(int(math.log2(len(t) / 4)) + 1):
+        change, given = x[lag:] - x[:-lag], area[lag:] - area[:-lag]
+        if np.mean(change**2) > 10 * noise:
+            shared, own = change @ given, given @ given + 1e-300
+            if shared < _FOLLOWS * math.sqrt(own * (change @ change)):
+                return True
+            # Noise in either series shrinks the slope on it, so the truth lies between the two.
+            return bool(shared / own > _WRONG_SLOPE or change @ change / shared < 1 / _WRONG_SLOPE)
+    return False

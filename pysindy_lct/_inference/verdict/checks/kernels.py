@@ -1,0 +1,118 @@
+"""What the record says of each kernel: how well it is determined, and whether its shape suits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.optimize import nnls
+
+from pysindy_lct._inference.likelihood.model import forced_support
+from pysindy_lct._model.families import Gamma
+from pysindy_lct._inference.likelihood.posterior import Posterior
+from pysindy_lct._inference.space import copies_in_use
+from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weights
+from pysindy_lct._model.kernels.kernels import GammaKernel
+from pysindy_lct._model.results import Check, Uncertainty
+from .model import named_copies
+from .rivals import CLOSE_RIVAL
+
+# An interval whose ends are further apart than this factor says little.
+_VAGUE = 2.5
+# A kernel is that of one stage if its interval of shapes reaches the first, and not the second.
+_ONE_STAGE = (1.15, 3.0)
+# The narrow bumps that a mixture could add: their shape, and their means over the kernel's.
+_BUMP_SHAPE, _BUMP_MEANS = 25, np.geomspace(0.15, 5, 13)
+
+
+def kernel_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[Check]:
+    """How well the data pin each kernel down, and whether its family suits them."""
+    mesh, model = posterior.mesh, posterior.model
+    for copy, name in named_copies(mesh, model):
+        family = model.space.families[copy]
+        low, high = uncertainty.means[copy]
+        if high > _VAGUE * low:
+            yield Check(
+                "vague_delay",
+                f"The data hardly determine the mean delay of {name}: {low:.3g} to {high:.3g}.",
+                "Use a longer record or a stronger excitation, or fix what you know.",
+                serious=True,
+            )
+        if not isinstance(family, Gamma) or family.chain_lengths[0] == family.chain_lengths[1]:
+            continue
+        shortest, longest = uncertainty.chain_lengths[copy]
+        is_found = mesh.sources[copy] < mesh.n_dynamic and copy not in copies_in_use(
+            mesh.problem, forced_support(mesh.problem)
+        )
+        is_odd = mesh.problem.kernel != "mixture" and _is_misshapen(posterior, copy)
+        if is_found and is_odd and model.stochastic:
+            yield Check(
+                "unmeasured_state",
+                f"The memory in {name} has an odd shape, and still leaves a disturbance. Its "
+                "kernel may have several peaks, or a state may not be measured.",
+                'Refit with kernel="mixture", or write that state into a KnownModel.',
+                serious=True,
+            )
+        elif is_found and shortest <= _ONE_STAGE[0] and longest < _ONE_STAGE[1]:
+            yield Check(
+                "unmeasured_state",
+                f"The memory in {name} has a chain length near 1, which is what one unmeasured "
+                "state would give. It may be such a state, and no delay.",
+                "If you can name that state, write its equation in a KnownModel.",
+                serious=True,
+            )
+        if mesh.problem.kernel == "mixture":
+            yield Check(
+                "single_gamma",
+                f"One gamma kernel fits {name} as well as any mixture.",
+                'It is the one reported; kernel="gamma" finds it sooner.',
+            )
+        elif is_odd:
+            yield Check(
+                "kernel_shape",
+                f"A mixture would fit the memory of {name} clearly better than one gamma kernel.",
+                'Refit with kernel="mixture". If that shape is odd too, a term or a state may be '
+                "missing.",
+                serious=is_found,
+            )
+
+
+def _is_misshapen(posterior: Posterior, copy: int) -> bool:
+    needed = 2 * math.log(posterior.mesh.n_samples.sum()) + CLOSE_RIVAL
+    return _is_noisy(posterior) and _mixture_gain(posterior, copy) / posterior.inflation > needed
+
+
+def _is_noisy(posterior: Posterior) -> bool:
+    """False for records so exact that what is left over is only the error of the mesh."""
+    return posterior.model.stochastic or bool(
+        np.any(posterior.linear.noise > posterior.mesh.least_noise)
+    )
+
+
+def _mixture_gain(posterior: Posterior, copy: int) -> float:
+    """The deviance that moving weight to narrow bumps would save, to first order."""
+    linear, mesh = posterior.linear, posterior.mesh
+    kernel = posterior.model.space.kernel(posterior.model.point, copy)
+    bumps = [GammaKernel(mean, _BUMP_SHAPE) for mean in kernel.mean * _BUMP_MEANS]
+    n_cells = max(mesh.lag_cells(one) for one in (kernel, bumps[-1]))
+    own = lag_weights(kernel, mesh.step, n_cells)
+    extra = [
+        linear.equations.kernel_forcing(
+            linear.recalled, linear.slopes, copy, lag_weights(bump, mesh.step, n_cells) - own
+        )
+        for bump in bumps
+    ]
+    columns = linear.whiten(np.dstack(extra))
+    information, gradient = columns.T @ columns, columns.T @ linear.residual
+    # Let the model's own parameters follow the bumps.
+    link = columns.T @ linear.columns @ posterior.root
+    left = information - link @ link.T
+    pull = gradient - link @ (posterior.root.T @ posterior.gradient)
+    values, axes = np.linalg.eigh(left)
+    # The ridge keeps a bump's weight a fraction: beyond that, the first order means nothing.
+    root = np.sqrt(np.maximum(values, 0) + 10.0)
+    target = -(axes.T @ pull) / root
+    if not np.isfinite(target).all():
+        return 0.0
+    return float(target @ target - nnls(root[:, None] * axes.T, target, maxiter=1000)[1] ** 2)

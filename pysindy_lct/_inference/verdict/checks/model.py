@@ -1,0 +1,212 @@
+"""Reasons to doubt a fit, each with its remedy."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from pysindy_lct._inference.likelihood.model import Candidate
+from pysindy_lct._model.families import Gamma
+from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.posterior import Posterior
+from pysindy_lct._inference.likelihood.sampling.samples import Samples
+from pysindy_lct._inference.space import copies_in_use, used_constants
+from pysindy_lct._inference.problem import Problem
+from pysindy_lct._model.results import Check
+from pysindy_lct._inference.search.search import Search
+from pysindy_lct._util.typing import Ints
+
+# A record should show this share of a kernel in its first half, and span over three mean delays.
+_KERNEL_SEEN, _LONGEST_MEAN = 0.95, 0.3
+# More than this share of outliers is not chance, but a wrong model of the noise.
+_MANY_OUTLIERS = 0.05
+# With more terms than rows any record can be fitted exactly. This is well past that.
+_MOST_TERMS_A_ROW = 2
+
+
+def library_checks(problem: Problem) -> Iterator[Check]:
+    """What can be said before any search."""
+    rows = int(
+        np.sum([np.isfinite(record.x).sum(axis=0) for record in problem.records], axis=0).max()
+    )
+    terms = int(np.sum(problem.lower < problem.upper, axis=1).max())
+    if terms > _MOST_TERMS_A_ROW * rows:
+        yield Check(
+            "large_library",
+            f"The library offers {terms:,} terms to an equation, but there are only {rows:,} rows. "
+            "Some will fit by chance, and the search cannot try enough of them.",
+            "Use a smaller library or fewer variables, or name the ones that may be delayed.",
+            serious=True,
+        )
+
+
+def repeat_checks(count: int) -> Iterator[Check]:
+    if count:
+        yield Check(
+            "repeated_record",
+            f"{count} record(s) repeat another one value for value, and were counted only once.",
+            "Real replicates differ in their noise. Check that the right records were passed.",
+        )
+
+
+def search_checks(search: Search, mesh: Mesh, samples: Samples) -> Iterator[Check]:
+    """What the search left undone. ``mesh`` is the last, and ``samples`` are all that there are."""
+    if search.cut_short:
+        yield Check(
+            "budget",
+            "The search used up its budget with promising models left to try, so this is only "
+            "the best so far.",
+            f"Raise effort above {search.budget.effort:g}, or narrow the library or delayed.",
+            serious=True,
+        )
+    if (share := mesh.samples.duration / samples.duration) < 0.99:
+        yield Check(
+            "partial_record",
+            f"Only {share:.0%} of the record was fitted, to keep within memory.",
+            "Fit the rest apart and compare the results.",
+        )
+
+
+def model_checks(mesh: Mesh, model: Candidate) -> Iterator[Check]:
+    """What can be seen from the model alone, refined or not."""
+    names = mesh.problem.terms.input_names
+    if model.blows_up:
+        yield Check(
+            "blows_up",
+            "The model blows up when simulated over its own record.",
+            "Constrain the signs of its terms or bound the delay; if the system is itself "
+            "unstable, trust only short forecasts.",
+            serious=True,
+        )
+    if not model.support.any():
+        yield Check(
+            "no_dynamics",
+            "No term of the library explains the record better than none.",
+            "Use a longer or less noisy record, or a library with other terms.",
+            serious=True,
+        )
+    elif still := [name for a, name in enumerate(names[: mesh.n_dynamic]) if _is_idle(model, a)]:
+        yield Check(
+            "no_dynamics",
+            f"No term of the library explains how {', '.join(still)} moves.",
+            "Widen the library. If it is an input, name it in controls.",
+            serious=True,
+        )
+    yield from _unused_controls(mesh, model)
+    yield from _bounds(mesh, model)
+    longest = mesh.samples.longest
+    for copy, name in named_copies(mesh, model):
+        kernel = model.space.kernel(model.point, copy)
+        followed = min(longest / 2, mesh.step * mesh.lag_cells(kernel))
+        if kernel.cdf(followed) < _KERNEL_SEEN or kernel.mean > _LONGEST_MEAN * longest:
+            yield Check(
+                "long_memory",
+                f"The memory of {name} (mean {kernel.mean:.3g}, spread {kernel.spread:.3g}) is too "
+                f"long for a record of length {longest:.3g} at this resolution.",
+                "Use a longer record, give its past as history, or bound mean_delay.",
+                serious=True,
+            )
+
+
+def _is_idle(model: Candidate, state: int) -> bool:
+    return not model.support[state].any() and model.disturbed[state : state + 1] == (True,)
+
+
+def _unused_controls(mesh: Mesh, model: Candidate) -> Iterator[Check]:
+    problem = mesh.problem
+    read = set(np.flatnonzero(model.support.any(axis=0) @ problem.terms.uses_input).tolist())
+    read |= {mesh.sources[copy] for copy in copies_in_use(problem, model.support)}
+    controls = range(mesh.n_states, problem.n_present - problem.plain[0].timed)
+    for index in (
+        i
+        for i in controls
+        if i not in read and np.ptp(mesh.controls[:, i - mesh.n_states]) > 1e-9 * mesh.scale[i]
+    ):
+        yield Check(
+            "unused_control",
+            f"No equation uses the control {problem.terms.input_names[index]}, so a simulation "
+            "will ignore it.",
+            "If it must have an effect, check its timing and its kind in controls; else drop it.",
+            serious=True,
+        )
+
+
+def named_copies(mesh: Mesh, model: Candidate) -> list[tuple[int, str]]:
+    """Each copy in use, with its name."""
+    problem = mesh.problem
+    used = copies_in_use(problem, model.support)
+    return [(copy, problem.terms.input_names[problem.n_present + copy]) for copy in used]
+
+
+def _bounds(mesh: Mesh, model: Candidate) -> Iterator[Check]:
+    problem, parameters = mesh.problem, model.parameters
+    values: list[tuple[str, float, tuple[float, float], str]] = []
+    for copy, name in named_copies(mesh, model):
+        family, kernel = model.space.families[copy], parameters.kernels[copy]
+        values.append((f"The mean delay of {name}", kernel.mean, family.means, "mean_delay"))
+        # One stage and a discrete delay are natural ends, not walls.
+        if isinstance(family, Gamma) and kernel.chain_length not in (1.0, math.inf):
+            values.append(
+                (
+                    f"The chain length of {name}",
+                    kernel.chain_length,
+                    family.chain_lengths,
+                    "chain_length",
+                )
+            )
+    for index in np.flatnonzero(used_constants(problem, model.support)):
+        constant, scalar = problem.terms.constants[index], model.space.scalars[index]
+        label = f"{constant.name} of {constant.owner}"
+        if index in problem.stated_constants:
+            label = f"{constant.owner.capitalize() or 'The constant'} {constant.name}"
+        values.append(
+            (label, parameters.constants[index], (scalar.low, scalar.high), constant.name)
+        )
+    for state, term in np.argwhere(model.support & (problem.lower < problem.upper)):
+        label = (
+            f"The coefficient of {problem.terms.names[term]} for {problem.terms.input_names[state]}"
+        )
+        ends = (problem.lower[state, term], problem.upper[state, term])
+        values.append((label, model.coefficients[state, term], ends, "its constraint"))
+    for label, value, (low, high), setting in values:
+        for side, end in (("lower", low), ("upper", high)):
+            if low < high and math.isclose(value, end, rel_tol=1e-4):
+                yield Check(
+                    "on_bound",
+                    f"{label} is on its {side} bound, {end:.4g}, so the best value may lie beyond.",
+                    f"Give {setting} a wider range with Between, or fix it if you know it.",
+                    serious=True,
+                )
+
+
+def residual_checks(posterior: Posterior, outliers: tuple[Ints, ...]) -> Iterator[Check]:
+    """What the residuals say."""
+    mesh, model = posterior.mesh, posterior.model
+    names = mesh.problem.terms.input_names
+    disturbed = [names[state] for state in np.flatnonzero(model.disturbed)]
+    if disturbed:
+        yield Check(
+            "residual_structure",
+            f"The equation of {', '.join(disturbed)} holds only up to a disturbance: there is "
+            "structure left in the residuals, from noise in the dynamics or from a missing "
+            "term or input.",
+            "The intervals allow for it. If the system should be deterministic, widen the library.",
+        )
+    if posterior.inflation > 1 or model.noise_times or model.correlated:
+        yield Check(
+            "correlated_residuals",
+            "The residuals are correlated or uneven in size, so the record holds less evidence "
+            "than its length suggests.",
+            "The intervals are widened to match. A missing input or a change of regime is a "
+            "common cause.",
+        )
+    count = sum(map(len, outliers))
+    if count:
+        yield Check(
+            "outliers",
+            f"{count} sample(s) lie too far from the fit to be noise, and were set aside.",
+            "See outliers_. If they are real events, add their cause as a control.",
+            serious=count > _MANY_OUTLIERS * mesh.n_samples.sum(),
+        )

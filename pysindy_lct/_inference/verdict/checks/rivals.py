@@ -1,0 +1,139 @@
+"""What the other models say against the winner's terms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pysindy_lct._inference.likelihood.model import Candidate, forced_support
+from pysindy_lct._inference.problem import Problem
+from pysindy_lct._model.results import Check
+from pysindy_lct._util.typing import Bools, Floats
+from pysindy_lct._inference.verdict.averaging import SETTLED
+
+# A difference in BIC below this is not strong evidence.
+CLOSE_RIVAL = 6.0
+# One below this is no evidence at all.
+_EQUAL_RIVAL = 2.0
+# Two models whose deviances differ by less than this draw the same curve.
+_SAME_FIT = 1.0
+# A lead in BIC beyond this leaves no doubt.
+_FAR_BETTER = 30.0
+# A mechanistic equation seldom has more terms than this.
+_MOST_SPARSE = 6
+# A message lists this many terms at most, and no absent one that is less probable than this.
+_MOST_LISTED, _WORTH_NAMING = 6, 0.2
+
+
+def rival_checks(ranked: list[tuple[float, Candidate]]) -> Iterator[Check]:
+    """What the other models, with their scores, say about the first."""
+    best, winner = ranked[0]
+    near = [pair for pair in ranked[1:] if pair[0] < best + CLOSE_RIVAL and not pair[1].set_aside]
+    close = [score - best for score, _ in near]
+    if close:
+        yield Check(
+            "rival",
+            f"{len(close)} other model(s) fit about as well: the nearest is "
+            f"{min(close):.1f} behind in BIC.",
+            "Compare them in candidates_, and rule out what you can with constraints or delayed.",
+            # A rival that only adds to the winner casts no doubt on what was found.
+            serious=any(s < best + _EQUAL_RIVAL and not m.includes(winner) for s, m in near),
+        )
+    if not winner.set_aside and any(
+        model.set_aside and model.blows_up and score < best for score, model in ranked
+    ):
+        yield Check(
+            "unstable_rival",
+            "A model that fits the record more closely was set aside, because it blows up "
+            "when simulated.",
+            "If the system really is unstable, require its terms with constraints.",
+        )
+
+
+def twin_checks(problem: Problem, ranked: list[tuple[float, Candidate]]) -> Iterator[Check]:
+    """A rival of the same size that fits the same, and has lost only by a price of its terms."""
+    winner, names = ranked[0][1], problem.terms.names
+    driven = (
+        np.r_[np.arange(problem.n_present), [c.source for c in problem.copies]] >= problem.n_states
+    )
+    for score, model in ranked[1:]:
+        differing = problem.terms.uses_input[(model.support != winner.support).any(axis=0)]
+        if model.set_aside or model.support.sum() != winner.support.sum() or not len(differing):
+            continue
+        # Two powers of one spread pulse are the same curve, but the mesh draws them unequally well.
+        room = _SAME_FIT + CLOSE_RIVAL * bool(
+            differing.any(axis=0).sum() == 1 and driven[differing.any(axis=0)].all()
+        )
+        if (
+            abs(model.deviance - winner.deviance) < room
+            and score < ranked[0][0] + room + CLOSE_RIVAL
+        ):
+            ours, theirs = (
+                " and ".join(names[term] for _, term in np.argwhere(a.support & ~b.support))
+                for a, b in ((winner, model), (model, winner))
+            )
+            yield Check(
+                "twin",
+                f"The record cannot tell {ours} from {theirs}: they fit alike here, but predict "
+                "differently for other inputs or starts.",
+                "See candidates_. Vary the input or the start, or choose with constraints.",
+                serious=True,
+            )
+            return
+
+
+def density_checks(problem: Problem, model: Candidate) -> Iterator[Check]:
+    """Enough terms of a state and its past can draw any smooth flow, as in a delay embedding."""
+    chosen = model.support & ~forced_support(problem)
+    recalled = [
+        problem.n_present + j for j, c in enumerate(problem.copies) if c.source < len(chosen)
+    ]
+    remembers = problem.terms.uses_input[:, recalled].any(axis=1)
+    for state, own in enumerate(chosen):
+        size, delayed = int(own.sum()), int((own & remembers).sum())
+        if size >= _MOST_SPARSE and delayed >= size / 2:
+            yield Check(
+                "not_sparse",
+                f"The equation of {problem.terms.input_names[state]} needs {size} terms, many "
+                "of them delayed. So many can imitate a state that is not measured, or a function "
+                "that the library lacks.",
+                "Write that state into a KnownModel, or offer other kinds of term.",
+                serious=size > _MOST_SPARSE,
+            )
+
+
+def optimizer_checks(lead: float) -> Iterator[Check]:
+    """``lead`` is how far the search's own choice of terms is ahead of the user's optimizer's."""
+    if lead > _FAR_BETTER:
+        yield Check(
+            "optimizer",
+            f"The terms that the optimizer kept explain the record far worse than others of the "
+            f"library do, by {lead:.0f} in BIC.",
+            "Change its threshold, or leave optimizer=None.",
+            serious=True,
+        )
+
+
+def term_checks(problem: Problem, model: Candidate, probabilities: Floats) -> Iterator[Check]:
+    """The winner's terms that others could replace."""
+
+    def listed(which: Bools) -> str:
+        pairs = sorted(np.argwhere(which).tolist(), key=lambda at: -probabilities[at[0], at[1]])
+        names, states = problem.terms.names, problem.terms.input_names
+        return ", ".join(
+            f"{names[term]} in {states[state]}' ({probabilities[state, term]:.0%})"
+            for state, term in pairs[:_MOST_LISTED]
+        )
+
+    doubtful = model.support & (probabilities < SETTLED)
+    if doubtful.any():
+        others = listed(~model.support & (probabilities > _WORTH_NAMING))
+        yield Check(
+            "uncertain_terms",
+            f"The record does not settle these terms: {listed(doubtful)}."
+            + f" Also plausible: {others}." * bool(others),
+            "See term_probabilities_. Add records from other starts or inputs, or rule terms out "
+            "with constraints.",
+            serious=True,
+        )

@@ -1,0 +1,194 @@
+"""From a finished search to a Fit: a last refinement on all the data, intervals and checks."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.special import softmax
+
+from pysindy_lct._inference.likelihood.model import Candidate, same_model
+from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.outliers import reconsider, scaled_residuals, set_aside, with_fitted_cycles
+from pysindy_lct._inference.likelihood.posterior import Posterior
+from pysindy_lct._inference.likelihood.refine import linearise, refine
+from pysindy_lct._inference.likelihood.resolution import SEARCH_NODES, carried, halved, is_resolved
+from pysindy_lct._inference.likelihood.rounding import round_orders, sharpen
+from pysindy_lct._inference.likelihood.sampling.samples import Samples
+from pysindy_lct._inference.likelihood.solution import Solution
+from pysindy_lct._model.results import Fit, Parameters
+from pysindy_lct._inference.search.search import Search
+from pysindy_lct._inference.search.tasks import REACH, Task
+from pysindy_lct._inference.search.moves.terms import change_terms
+from pysindy_lct._inference.search.vetting import vetted
+from .checks.autoregression import autoregression_checks
+from .averaging import weigh_models
+from .challengers.contest import challenge
+from .checks.model import model_checks, residual_checks, search_checks
+from .checks.constants import constant_checks
+from .intervals import intervals
+from .checks.kernels import kernel_checks
+from .profile import profile_kernels
+from .checks.rivals import density_checks, rival_checks, term_checks, twin_checks
+
+# The most numbers that the filter may keep for a whole record.
+_MOST_ENTRIES = 8e7
+# The close rivals that are fitted to a whole record too.
+_RIVALS_CARRIED = 2
+# A path that misses the rest of a record by this many times the variance of its start has lost it.
+_LOST = 1.3
+# A forecast allows for this many rivals at most, each with this share of the evidence at least.
+_RIVALS_FORECAST, _LEAST_SHARE = 3, 0.05
+# Setting a sample aside can expose another, but seldom more than twice over.
+_ROUNDS_OF_OUTLIERS = 3
+
+
+def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
+    """Finish the best model of ``search``; its terms stay as they are unless ``choose_terms``."""
+    problem = search.problem
+    profile = profile_kernels(search)
+    samples = samples.like(search.mesh.samples)
+    last = _on_whole_record(search, samples, choose_terms)
+    posterior = _polished(last.mesh, vetted(last.mesh, last.best))
+    mesh, model = posterior.mesh, posterior.model
+    ranked = _merged_ranking(search, last, last.score(model))
+
+    refit = partial(_refit, mesh)
+    final = round_orders(problem, sharpen(mesh, model, refit), refit)
+    challenges = challenge(search, posterior.inflation)
+    odds = weigh_models(last, model, posterior.inflation, challenges)
+    if last is not search:
+        profile = profile._replace(means={})
+    uncertainty = intervals(posterior, profile, odds, final)
+    outliers = set_aside(mesh)
+    kernels = list(kernel_checks(posterior, uncertainty))
+    # The verdict quotes the first, so causes come before their symptoms.
+    checks = [
+        *(one.check for one in challenges if one.copies),
+        *(check for check in kernels if check.name == "unmeasured_state"),
+        *{one.check.name: one.check for one in challenges if not one.copies}.values(),
+        *search_checks(last, mesh, samples),
+        *model_checks(mesh, model),
+        *autoregression_checks(search.mesh, search.best),
+        *(density_checks(problem, model) if choose_terms else ()),
+        *twin_checks(problem, search.ranking.ranked()),
+        *term_checks(problem, model, odds.in_library),
+        *rival_checks(ranked),
+        *constant_checks(posterior),
+        *(check for check in kernels if check.name != "unmeasured_state"),
+        *residual_checks(posterior, outliers),
+    ]
+    linear = posterior.linear if final is model else linearise(mesh, final)
+    start = mesh.times(0)[:1]
+    return Fit(
+        parameters=final.parameters,
+        rivals=listed(ranked, final),
+        trajectories=mesh.at_rows(linear.states_at),
+        uncertainty=uncertainty,
+        checks=tuple(sorted(checks, key=lambda check: not check.serious)),
+        outliers=outliers,
+        solution=Solution(mesh.problem, mesh.samples, mesh.step, final, _plausible(last)),
+        residuals=scaled_residuals(linear),
+        origin=(float(start[0]), linear.states_at(0, start)[0]),
+    )
+
+
+def _plausible(search: Search) -> tuple[tuple[float, Solution], ...]:
+    """The rivals that a forecast must allow for."""
+    ranked = [pair for pair in search.ranking.ranked()[1:] if not pair[1].set_aside]
+    shares = softmax([-search.score(search.best) / 2, *(-score / 2 for score, _ in ranked)])[1:]
+    return tuple(
+        (float(share), Solution(search.problem, search.mesh.samples, search.mesh.step, model))
+        for share, (_, model) in zip(shares[:_RIVALS_FORECAST], ranked, strict=False)
+        if share > _LEAST_SHARE
+    )
+
+
+def listed(
+    ranked: list[tuple[float, Candidate]], winner: Candidate
+) -> tuple[tuple[float, Parameters], ...]:
+    """The models as a `Fit` lists them: ``winner`` for the first, and those set aside last."""
+    rivals = [(math.inf if m.set_aside else score, m.parameters) for score, m in ranked[1:]]
+    return (ranked[0][0], winner.parameters), *sorted(rivals, key=lambda pair: pair[0])
+
+
+def _polished(mesh: Mesh, model: Candidate) -> Posterior:
+    """The winner on a mesh twice as fine where that can matter, with its outliers judged anew."""
+    refitted = None
+    if mesh.n_nodes < SEARCH_NODES and not is_resolved(mesh, model):
+        finer = halved(mesh)
+        refitted = _refit(finer, carried(model, mesh, finer))
+    # The search has tested its mesh, so a fit that is far worse has only failed to converge.
+    if refitted is not None and refitted.deviance < model.deviance + REACH:
+        posterior = Posterior(finer, refitted)
+    else:
+        posterior = Posterior(mesh, _refit(mesh, model))
+    if any(column.cycle for column in mesh.samples.columns):
+        mesh = Mesh(mesh.problem, with_fitted_cycles(posterior.linear), posterior.mesh.step)
+        posterior = Posterior(mesh, _refit(mesh, posterior.model))
+    for _ in range(_ROUNDS_OF_OUTLIERS):
+        if (revised := reconsider(posterior)) is posterior.mesh.samples:
+            break
+        mesh = Mesh(mesh.problem, revised, posterior.mesh.step)
+        posterior = Posterior(mesh, _refit(mesh, posterior.model))
+    return posterior
+
+
+def _refit(mesh: Mesh, model: Candidate) -> Candidate:
+    fitted = refine(mesh, model, tolerance=0.01)
+    if not math.isfinite(fitted.deviance):
+        fitted = refine(mesh, replace(model, disturbance=None), tolerance=0.01)
+    return replace(fitted, blows_up=model.blows_up, mimics_slope=model.mimics_slope)
+
+
+def _on_whole_record(search: Search, samples: Samples, choose_terms: bool) -> Search:
+    """If the search saw only the start of a long record, a short one on all that fits in memory."""
+    mesh, best = search.mesh, search.best
+    if mesh.samples.duration >= samples.duration:
+        return search
+    share = _MOST_ENTRIES / linearise(mesh, best).entries(best.stochastic)
+    whole = Mesh(mesh.problem, samples.leading(max(share, 1.0) * mesh.samples.duration), mesh.step)
+    last = search.afresh(whole, [change_terms] * choose_terms, reach=0.0)
+    model = _extended(whole, carried(best, mesh, whole))
+    if not math.isfinite(model.deviance):
+        return search
+    last.run(last.enter(model, Task(model)))
+    # The rivals that only add terms are among its neighbours.
+    close = [
+        model
+        for score, model in search.ranking.ranked()[1:]
+        if score < search.ranking.bar + REACH and not (model.set_aside or model.includes(best))
+    ]
+    last.run(Task(last.best.with_terms_of(model)) for model in close[:_RIVALS_CARRIED])
+    return last
+
+
+def _extended(whole: Mesh, start: Candidate) -> Candidate:
+    """A model fitted to a whole record, for most of which it has only the smoother's path."""
+    if whole.n_nodes <= SEARCH_NODES:
+        model = refine(whole, start)
+        assert model.noise is not None and start.noise is not None
+        lost = model.leaves_structure or np.any(model.noise > _LOST * start.noise)
+        if math.isfinite(model.deviance) and not lost:
+            return model
+    # The errors of that path add up over many cycles, and would drag the kernels along.
+    return refine(whole, refine(whole, replace(start, disturbance=None), pinned=True))
+
+
+def _merged_ranking(search: Search, last: Search, score: float) -> list[tuple[float, Candidate]]:
+    """Every model with its score, the winner first. The scores are shifted to its final one."""
+    ranked: list[tuple[float, Candidate]] = []
+    for each in dict.fromkeys([last, search]):
+        own = [
+            (model.deviance + last.score.price(model), model) for _, model in each.ranking.ranked()
+        ]
+        ranked += [
+            (score + max(value - own[0][0], -math.inf if model.set_aside else 0.0), model)
+            for value, model in own
+            # What a spare term gained by chance on a part of the record says nothing of the whole.
+            if (each is last or not model.includes(last.best))
+            and not any(same_model(search.problem, model, other) for _, other in ranked)
+        ]
+    return ranked[:1] + sorted(ranked[1:], key=lambda pair: (pair[1].set_aside, pair[0]))

@@ -1,0 +1,40 @@
+"""The score over mean delay and chain length, for plots."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pysindy_lct._inference.likelihood.resolution import search_mesh
+from pysindy_lct._inference.likelihood.sampling.samples import read_samples
+from pysindy_lct._model.kernels.kernels import GammaKernel
+from pysindy_lct._inference.problem import Problem
+from pysindy_lct._model.results import Parameters
+from pysindy_lct._inference.search.screening.weak_form import WeakForm
+from pysindy_lct._util.typing import Floats
+
+
+def score_surface(
+    problem: Problem, parameters: Parameters, copy: int
+) -> tuple[Floats, Floats, Floats]:
+    """The means, the chain lengths, and the screen's deviance above its least at each pair.
+
+    The model's terms are refitted at each point; its other kernels and its constants stay.
+    """
+    mesh = search_mesh(problem, read_samples(problem))
+    weak = WeakForm(mesh, mesh.smoothed, pasts=None)
+    centre = parameters.kernels[copy]
+    means = centre.mean * np.geomspace(1 / 3, 3, 41)
+    lengths = np.append(np.geomspace(min(0.5, centre.chain_length), 200, 19), np.inf)
+    kernels = list(parameters.kernels)
+    support = parameters.coefficients != 0
+    inputs = np.column_stack(
+        [weak.present, *(weak.delayed(j, kernel) for j, kernel in enumerate(kernels))]
+    )
+    scores = np.empty((len(lengths), len(means)))
+    for row, column in np.ndindex(scores.shape):
+        inputs[:, problem.n_present + copy] = weak.delayed(
+            copy, GammaKernel(float(means[column]), float(lengths[row]))
+        )
+        residuals = weak.regress(inputs, parameters.constants, support)[1]
+        scores[row, column] = sum(weak.deviance(r @ r, a) for a, r in enumerate(residuals.T))
+    return means, lengths, scores - scores.min()

@@ -1,1 +1,0 @@
-"""What the user knows of a model, and how that binds to the columns of a record."""

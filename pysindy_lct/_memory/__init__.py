@@ -1,1 +1,0 @@
-"""Kernels, and the delayed signals that they make."""

@@ -1,0 +1,194 @@
+"""Memory kernels: probability densities over the lag."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from pysindy_lct._util.typing import Floats
+from .gamma_moments import add_gamma_cell_moments
+
+# Beyond this the spread is under a millionth of the mean, and rounding error would exceed it.
+DISCRETE_SHAPE = 1e12
+
+
+class Kernel(ABC):
+    """The weight that a model gives to each lag: a blend of gamma densities.
+
+    This is the base of `GammaKernel` and `MixtureKernel`. Every kernel has a ``mean``, a
+    ``spread`` (its standard deviation) and a ``chain_length`` (mean² / spread²).
+
+    Examples
+    --------
+    >>> from pysindy_lct import GammaKernel, Kernel
+    >>> isinstance(GammaKernel(4, 10), Kernel)
+    True
+    """
+
+    mean: float
+    chain_length: float
+
+    @property
+    @abstractmethod
+    def components(self) -> tuple[tuple[float, float, float], ...]:
+        """The weight, mean and shape of each gamma density. An infinite shape is a point mass."""
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation of the lag."""
+        return self.mean / math.sqrt(self.chain_length)
+
+    def pdf(self, lag: ArrayLike) -> Any:
+        """The density at each lag. That of a discrete delay is infinite at the delay, else 0."""
+        lags = np.asarray(lag, dtype=float)
+        total = np.zeros(lags.shape)
+        for weight, mean, shape in self.components:
+            if shape > DISCRETE_SHAPE:
+                total += np.where(lags == mean, np.inf, 0.0)
+                continue
+            scaled = np.clip(lags * (shape / mean), 0, 1e300)
+            log_density = special.xlogy(shape - 1, scaled) - scaled - special.gammaln(shape)
+            total += np.where(lags < 0, 0.0, weight * shape / mean * np.exp(log_density))
+        return total[()]
+
+    def cdf(self, lag: ArrayLike) -> Any:
+        """The share of the weight at or below each lag."""
+        lags = np.asarray(lag, dtype=float)
+        total = np.zeros(lags.shape)
+        for weight, mean, shape in self.components:
+            if shape > DISCRETE_SHAPE:
+                total += weight * (lags >= mean)
+            else:
+                total += weight * special.gammainc(shape, np.maximum(lags, 0) * (shape / mean))
+        return total[()]
+
+    def laplace(self, s: ArrayLike) -> Any:
+        """The Laplace transform at complex ``s``, on the principal branch."""
+        points = np.asarray(s, dtype=complex)
+        total = np.zeros(points.shape, dtype=complex)
+        for weight, mean, shape in self.components:
+            if shape > DISCRETE_SHAPE:
+                total += weight * np.exp(-points * mean)
+            else:
+                total += weight * np.exp(-shape * special.log1p(points * (mean / shape)))
+        return total[()]
+
+
+def reach(kernel: Kernel, tail: float) -> float:
+    """A lag beyond which each component has at most the weight ``tail``."""
+    return max(
+        mean
+        if shape > DISCRETE_SHAPE
+        else float(special.gammainccinv(shape, min(tail / weight, 0.5))) * mean / shape
+        for weight, mean, shape in kernel.components
+    )
+
+
+def cell_moments(
+    kernel: Kernel, step: float, n_cells: int, degree: int, offset: float = 0.0
+) -> Floats:
+    """Entry [c, k] is the integral of K(s) r^k over s = offset + step (c + r), for 0 <= r < 1.
+
+    These turn the convolution of a piecewise polynomial with any kernel into a weighted sum.
+    """
+    moments = np.zeros((n_cells, degree + 1))
+    for weight, mean, shape in kernel.components:
+        if shape <= DISCRETE_SHAPE:
+            add_gamma_cell_moments(moments, float(step), float(offset), mean, shape, weight)
+            continue
+        cell, within = divmod((mean - offset) / step, 1.0)
+        if 0 <= cell < n_cells:
+            moments[int(cell)] += weight * within ** np.arange(degree + 1)
+    return moments
+
+
+def _positive(name: str, value: Any, *, may_be_infinite: bool = False) -> float:
+    valid = isinstance(value, Real) and not isinstance(value, bool) and float(value) > 0
+    if not valid or (math.isinf(value) and not may_be_infinite):
+        raise ValueError(f"{name} must be a positive number, but got {value!r}.")
+    return float(value)
+
+
+@dataclass(frozen=True)
+class GammaKernel(Kernel):
+    """A gamma density: an Erlang chain for a whole shape, a discrete delay for an infinite one.
+
+    Parameters
+    ----------
+    mean : float
+        The mean delay.
+    chain_length : float
+        The shape. ``math.inf`` gives a discrete delay.
+
+    Examples
+    --------
+    >>> from pysindy_lct import GammaKernel
+    >>> GammaKernel(mean=4, chain_length=16).spread
+    1.0
+    """
+
+    mean: float
+    chain_length: float
+
+    def __post_init__(self) -> None:
+        shape = _positive("chain_length", self.chain_length, may_be_infinite=True)
+        object.__setattr__(self, "mean", _positive("The mean delay", self.mean))
+        object.__setattr__(self, "chain_length", shape)
+
+    @property
+    def components(self) -> tuple[tuple[float, float, float], ...]:
+        """The weight, mean and shape of the one gamma density."""
+        return ((1.0, self.mean, self.chain_length),)
+
+
+@dataclass(frozen=True, init=False)
+class MixtureKernel(Kernel):
+    """A blend of Erlang densities with one rate, so that a single chain yields them all.
+
+    Parameters
+    ----------
+    rate : float
+        The rate of each stage of the chain.
+    orders : sequence of float
+        The stages that are tapped. The model is an ODE when they are whole numbers.
+    weights : sequence of float
+        The share of each. They are not negative, and sum to 1.
+
+    Examples
+    --------
+    >>> from pysindy_lct import MixtureKernel
+    >>> MixtureKernel(rate=10, orders=[20, 70], weights=[0.5, 0.5]).mean
+    4.5
+    """
+
+    rate: float
+    orders: tuple[float, ...]
+    weights: tuple[float, ...]
+
+    def __init__(self, rate: float, orders: ArrayLike, weights: ArrayLike) -> None:
+        shapes = tuple(_positive("Each order", order) for order in np.ravel(orders).tolist())
+        shares = np.ravel(weights).astype(float)
+        if len(shares) != len(shapes):
+            raise ValueError(f"There are {len(shapes)} orders, but {len(shares)} weights.")
+        if not (np.all(shares >= 0) and abs(shares.sum() - 1) < 1e-9):
+            raise ValueError(f"weights must not be negative and must sum to 1, but got {shares}.")
+        object.__setattr__(self, "rate", _positive("rate", rate))
+        object.__setattr__(self, "orders", shapes)
+        object.__setattr__(self, "weights", tuple(shares.tolist()))
+        order = float(shares @ shapes)
+        variance = order + float(shares @ (np.array(shapes) - order) ** 2)
+        object.__setattr__(self, "mean", order / self.rate)
+        object.__setattr__(self, "chain_length", order**2 / variance)
+
+    @property
+    def components(self) -> tuple[tuple[float, float, float], ...]:
+        """The weight, mean and shape of each Erlang density that has any weight."""
+        pairs = zip(self.weights, self.orders, strict=True)
+        return tuple((weight, order / self.rate, order) for weight, order in pairs if weight > 0)

@@ -1,0 +1,1 @@
+"""Library terms and formulas as expression trees, to evaluate, compile and export."""

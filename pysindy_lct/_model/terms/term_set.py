@@ -1,0 +1,95 @@
+"""A library reduced to named expressions."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pysindy_lct._util.typing import Bools, Floats
+from pysindy_lct._model.unknowns import Unknown
+from .expression import Expression
+
+TIME = "t"
+
+
+@dataclass(frozen=True)
+class Constant:
+    """A number inside a term, such as ``K`` of ``hill(P_tau)``.
+
+    ``expression`` is that of the term ``owner``, which may be a factor of several library terms.
+    An ``unknown`` of None means any positive value.
+    """
+
+    owner: str
+    name: str
+    unknown: Unknown
+    expression: Expression
+
+    @property
+    def label(self) -> str:
+        """Its name in an equation. A known model's constant has no owner."""
+        return f"{self.owner}.{self.name}" if self.owner else self.name
+
+
+@dataclass(frozen=True)
+class Flow:
+    """A named formula, as a complete tree over the inputs and constants."""
+
+    name: str
+    expression: Expression
+
+    @property
+    def definition(self) -> Expression:
+        """The tree, without the node that gives it this flow's own name."""
+        tree = self.expression
+        return tree.args[0] if tree.op == "named" and tree.value == self.name else tree
+
+
+@dataclass(frozen=True, eq=False)
+class TermSet:
+    """The terms of a library, over inputs ordered states, controls, time, delayed copies.
+
+    The time is an input only if ``timed``. A term holds the whole tree of each flow that it uses.
+    """
+
+    input_names: tuple[str, ...]
+    names: tuple[str, ...]
+    expressions: tuple[Expression, ...]
+    constants: tuple[Constant, ...] = ()
+    flows: tuple[Flow, ...] = ()
+    timed: bool = False
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @cached_property
+    def uses_input(self) -> Bools:
+        """(terms, inputs): whether a term reads an input."""
+        return self._uses("input", len(self.input_names))
+
+    @cached_property
+    def uses_constant(self) -> Bools:
+        """(terms, constants): whether a term holds a constant."""
+        return self._uses("constant", len(self.constants))
+
+    def _uses(self, kind: str, count: int) -> Bools:
+        table = np.zeros((len(self), count), dtype=bool)
+        for row, expression in zip(table, self.expressions, strict=True):
+            row[list(expression.indices(kind))] = True
+        return table
+
+    def evaluate(
+        self, inputs: Floats, constants: Any, which: Sequence[int] | None = None
+    ) -> Floats:
+        """Map (..., inputs) to (..., terms). Values outside a term's domain come out NaN."""
+        chosen = range(len(self)) if which is None else which
+        columns = list(np.moveaxis(inputs, -1, 0))
+        values = np.empty((len(chosen), *inputs.shape[:-1]))
+        with np.errstate(all="ignore"):
+            for slot, term in enumerate(chosen):
+                values[slot] = self.expressions[term].evaluate(columns, constants)
+        return np.moveaxis(values, 0, -1)

@@ -1,1 +1,0 @@
-"""What plugs into PySINDy: libraries, an optimizer and a derivative."""

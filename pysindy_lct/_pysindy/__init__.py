@@ -1,0 +1,1 @@
+"""What plugs into PySINDy, and any PySINDy library as expression trees."""

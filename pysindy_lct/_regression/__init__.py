@@ -1,1 +1,0 @@
-"""Sparse regression of derivatives on terms, at given delays."""

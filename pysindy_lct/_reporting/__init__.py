@@ -1,0 +1,1 @@
+"""A fitted model in use: its results, predictions, forecasts and reports."""

@@ -1,0 +1,244 @@
+"""A finished fit together with its data, read in the user's terms."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+
+from pysindy_lct._equation.text import equation_text
+from pysindy_lct._model.measurements.gauge import Scatter
+from pysindy_lct._model.measurements.measurement import Measurement
+from pysindy_lct._inference.problem import Problem
+from pysindy_lct._data.dataset import Dataset
+from pysindy_lct._model.results import Delay, Fit, Parameters, Uncertainty
+from pysindy_lct._model.terms.writing import formula_text
+from pysindy_lct._util.typing import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """One of the models that a fit compared, as listed in ``candidates_``.
+
+    Attributes
+    ----------
+    score : float
+        Its BIC, so lower is better. A rival within about 2 of the best fits as well.
+    equations : tuple of str
+        Its equations, as ``print`` shows them.
+    delays : tuple of Delay
+        The delays that it uses, without intervals.
+    constants : dict
+        The constants inside its terms, as in ``constants_``.
+    coefficients : ndarray of shape (n_states, n_terms)
+        Its coefficients, as in ``coefficients()``.
+    parameters : dict
+        The constants of a known model, as in ``parameters_``.
+    probability : float
+        Its share of the evidence among the models compared.
+
+    Examples
+    --------
+    >>> from pysindy_lct import DistributedDelaySINDy, datasets
+    >>> data = datasets.logistic()
+    >>> model = DistributedDelaySINDy(mean_delay=4, chain_length=10, refine=False)
+    >>> model.fit(data.x, data.t).candidates_[0].delays[0].mean
+    4.0
+    """
+
+    score: float
+    equations: tuple[str, ...]
+    delays: tuple[Delay, ...]
+    constants: dict[str, dict[str, float]]
+    coefficients: Floats = field(repr=False)
+    probability: float = 1.0
+    parameters: dict[str, float] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        delays = [
+            f"{delay.name}: mean {delay.mean:.4g}, chain length {delay.chain_length:.3g}"
+            for delay in self.delays
+        ]
+        stated = [f"{name} = {value:.4g}" for name, value in self.parameters.items()]
+        lines = [*self.equations, *stated, *(delays or ["no delay"])]
+        return "; ".join([f"score {self.score:.1f}", *lines])
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """All that an estimator keeps of a fit."""
+
+    dataset: Dataset
+    problem: Problem
+    fit: Fit
+
+    @property
+    def by_states(self) -> Dataset:
+        """The data as tables of the model's states, which are NaN where unmeasured."""
+        return self.dataset if self.problem.structure is None else self.problem.structure.dataset
+
+    @property
+    def sources(self) -> list[int]:
+        """The input that each delayed copy delays."""
+        return [copy.source for copy in self.problem.copies]
+
+    @property
+    def origin(self) -> tuple[float, Floats]:
+        """The time at which the first record starts, and the fitted state there."""
+        record = self.problem.records[0]
+        first = float(record.t[record.start]), self.fit.trajectories[0][record.start]
+        time, state = self.fit.origin or first
+        return time, state[: self.problem.n_dynamic]
+
+    def of_library(self, table: Floats) -> Floats:
+        """A copy of the part of a (states, terms, ...) table that is about the library's terms."""
+        return table[: self.problem.n_dynamic, : self.problem.n_library].copy()
+
+    def stated(self, values: Sequence[Any]) -> dict[str, Any]:
+        """Of one value for each constant, those of the known model, by name."""
+        pairs = zip(self.problem.terms.constants, values, strict=True)
+        return {constant.name: value for constant, value in pairs if not constant.owner}
+
+    def parameter_intervals(self) -> dict[str, tuple[float, float]] | None:
+        known = self.fit.uncertainty
+        return None if known is None else self.stated([_pair(row) for row in known.constants])
+
+    def scatters(self) -> list[Scatter]:
+        """The noise of each of the user's columns, if the fit was refined."""
+        known = self.fit.uncertainty
+        return [] if known is None else [known.noise[state] for state in self.problem.columns]
+
+    def record_index(self, record: Any) -> int:
+        """A valid index of a record."""
+        count = len(self.problem.records)
+        if record not in range(-count, count):
+            raise ValueError(f"record must be an index from 0 to {count - 1}, but got {record!r}.")
+        return int(record) % count
+
+    def measurements(self) -> dict[str, Measurement]:
+        """Each column's, with the kind of noise that was fitted. A regression's is constant."""
+        layout, known = self.dataset.layout, self.scatters()
+        return {
+            name: replace(how, noise=known[state].kind.name if known else "constant")
+            for state, (name, how) in enumerate(
+                zip(layout.names, layout.measurements, strict=False)
+            )
+        }
+
+    def used_copies(self, parameters: Parameters | None = None) -> list[int]:
+        """The delayed copies that the equations read."""
+        active = (parameters or self.fit.parameters).coefficients.any(axis=0)
+        reads = self.problem.terms.uses_input[active, self.problem.n_present :]
+        return np.flatnonzero(reads.any(axis=0)).tolist()
+
+    def delays(self) -> list[Delay]:
+        """The delays in use, with their intervals."""
+        return self._delays(self.fit.parameters, self.fit.uncertainty)
+
+    def constants(self) -> dict[str, dict[str, float]]:
+        """The constants of the terms in use, by term and name."""
+        return self._by_term(self.fit.parameters, self.fit.parameters.constants.tolist())
+
+    def constant_intervals(self) -> dict[str, dict[str, tuple[float, float]]] | None:
+        """Their intervals, if the fit has any."""
+        if self.fit.uncertainty is None:
+            return None
+        intervals = [_pair(row) for row in self.fit.uncertainty.constants]
+        return self._by_term(self.fit.parameters, intervals)
+
+    def right_sides(self, precision: int, parameters: Parameters | None = None) -> list[str]:
+        """Each equation's right-hand side as text."""
+        rows = (parameters or self.fit.parameters).coefficients
+        names, count = self.problem.terms.names, self.problem.n_library
+        sides = []
+        for row in rows[: self.problem.n_dynamic]:
+            parts = [_stated_text(row[count:], names[count:])] * bool(row[count:].any())
+            if row[:count].any() or not parts:
+                parts.append(equation_text(row[:count], names[:count], precision))
+            sides.append(" + ".join(parts))
+        return sides
+
+    def definitions(self) -> list[str]:
+        """Each flow and each measured formula, as a line."""
+        terms = self.problem.plain[0]
+        labels = [constant.label for constant in terms.constants]
+        return [
+            f"{flow.name} = {formula_text(flow.definition, terms.input_names, labels, ' ')}"
+            for flow in terms.flows
+        ]
+
+    def left_sides(self) -> list[str]:
+        """Each equation's left-hand side, as PySINDy writes it."""
+        return [f"({name})'" for name in self.by_states.state_names]
+
+    def candidates(self) -> list[Candidate]:
+        """The winner and its rivals."""
+        candidates = []
+        scores = np.array([score for score, _ in self.fit.rivals], dtype=float)
+        shares = softmax(-np.nan_to_num(scores) / 2)
+        for (score, rival), share in zip(self.fit.rivals, shares.tolist(), strict=True):
+            sides = zip(self.left_sides(), self.right_sides(3, rival), strict=True)
+            candidates.append(
+                Candidate(
+                    float(score),
+                    tuple(f"{left} = {right}" for left, right in sides),
+                    tuple(self._delays(rival, None)),
+                    self._by_term(rival, rival.constants.tolist()),
+                    self.of_library(rival.coefficients),
+                    share,
+                    self.stated(rival.constants.tolist()),
+                )
+            )
+        return candidates
+
+    def outliers(self) -> Any:
+        """The (row, column) pairs that were set aside: an array, or a list of one per record."""
+        found = self.fit.outliers or [()] * len(self.problem.records)
+        pairs = [np.array(each, dtype=int).reshape(-1, 2) for each in found]
+        column_of = np.zeros(self.problem.n_states, dtype=int)
+        column_of[self.problem.columns] = np.arange(len(self.problem.columns))
+        pairs = [np.column_stack([each[:, 0], column_of[each[:, 1]]]) for each in pairs]
+        return pairs if self.dataset.several else pairs[0]
+
+    def _delays(self, parameters: Parameters, uncertainty: Uncertainty | None) -> list[Delay]:
+        names = self.problem.terms.input_names
+        chances = None if uncertainty is None else uncertainty.delay_probabilities
+        return [
+            Delay(
+                names[self.sources[copy]],
+                names[self.problem.n_present + copy],
+                parameters.kernels[copy],
+                None if uncertainty is None else _pair(uncertainty.means[copy]),
+                None if uncertainty is None else _pair(uncertainty.chain_lengths[copy]),
+                None if chances is None else float(chances[copy]),
+            )
+            for copy in self.used_copies(parameters)
+        ]
+
+    def _by_term(self, parameters: Parameters, values: list[Any]) -> dict[str, dict[str, Any]]:
+        terms = self.problem.terms
+        used = parameters.coefficients.any(axis=0) @ terms.uses_constant
+        by_term: dict[str, dict[str, Any]] = {}
+        for index in np.flatnonzero(used[: self.problem.stated_constants.start]):
+            constant = terms.constants[index]
+            by_term.setdefault(constant.owner, {})[constant.name] = values[index]
+        return by_term
+
+
+def _stated_text(coefficients: Floats, names: Sequence[str]) -> str:
+    """Stated terms, with their numbers as they were written."""
+    text = ""
+    for value, name in zip(coefficients.tolist(), names, strict=True):
+        if value:
+            words = [f"{abs(value):.6g}"] * (abs(value) != 1 or name == "1") + [name] * (
+                name != "1"
+            )
+            text += ((" + ", " - ") if text else ("", "-"))[value < 0] + " ".join(words)
+    return text
+
+
+def _pair(interval: Floats) -> tuple[float, float]:
+    return float(interval[0]), float(interval[1])

@@ -1,0 +1,140 @@
+"""Future samples of the measured columns: the paths that may come, with the noise on them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pysindy_lct._data.views import rearranged
+from pysindy_lct._inference.likelihood.onward import Onward
+from pysindy_lct._inference.likelihood.solution import Solution
+from pysindy_lct._model.kernels.signal import Signal
+from pysindy_lct._util.typing import Floats
+from .fitted import Fitted
+from .simulation import Band, check_level, limits_of
+
+# The paths that are drawn, and the samples of each. Together they place a 95% limit within 0.1 of
+# a standard deviation.
+_PATHS, _SAMPLES_A_PATH = 400, 3
+
+
+class Future(NamedTuple):
+    """(times, columns, draws) in the user's units: without fresh errors, and with them."""
+
+    truths: Floats
+    samples: Floats
+
+    def band(self, level: float) -> Band:
+        check_level(level)
+        lower, upper = limits_of(np.moveaxis(self.samples, -1, 0), level)
+        ordered = np.sort(self.truths, axis=-1)
+        middle = np.maximum(np.isfinite(ordered).sum(axis=-1, keepdims=True) - 1, 0) // 2
+        estimate = np.take_along_axis(ordered, middle, axis=-1)[..., 0]
+        return Band(np.clip(estimate, lower, upper), lower, upper)
+
+
+def draw_future(fitted: Fitted, record: int, times: Floats, signals: Sequence[Signal]) -> Future:
+    """Continue a record to the times, under controls that cover both."""
+    solution = fitted.fit.solution
+    if solution is None:
+        raise ValueError("A forecast needs the uncertainty of a refined fit. Fit with refine=True.")
+    data, clock = fitted.by_states.records[record], fitted.dataset.layout.clock
+    if times[0] < data.t[-1]:
+        first, end = clock.to_stamps(np.array([times[0], data.t[-1]]))
+        raise ValueError(
+            f"A forecast continues the record, which ends at {end}, but t starts at {first}. "
+            "Pass later times, or use trajectory for the record itself."
+        )
+    longer = replace(
+        data,
+        t=np.append(data.t, times[-1]),
+        x=np.pad(data.x, ((0, 1), (0, 0)), constant_values=np.nan),
+        u=np.pad(data.u, ((0, 1), (0, 0)), "edge"),
+        x_dot=None,
+        given=None,
+        signals=tuple(signals),
+    )
+    columns = [at if at < data.x.shape[1] else None for at in range(fitted.problem.n_states)]
+    longer = rearranged(longer, columns, fitted.problem.plain[0].timed)
+
+    chance = np.random.default_rng(0)
+    rivals = [(round(share * _PATHS), rival) for share, rival in solution.rivals]
+    parts = []
+    for count, model in [(_PATHS - sum(count for count, _ in rivals), solution), *rivals]:
+        stretch = _last_stretch(model, solution.place(record), data.t[-1])
+        onward = Onward(model.posterior(), stretch, longer, count, chance)
+        with np.errstate(all="ignore"):
+            each = [_column(onward, state, times, chance) for state in fitted.problem.columns]
+        parts.append([np.stack(arrays, axis=1) for arrays in zip(*each, strict=True)])
+    return Future(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+
+
+def _last_stretch(solution: Solution, record: int, end: float) -> int:
+    own = [k for k, stretch in enumerate(solution.samples.stretches) if stretch.index == record]
+    if not own or solution.samples.stretches[own[-1]].end < end - 0.5 * solution.samples.longest:
+        raise ValueError(
+            "The end of this record was not fitted, so it cannot be continued. Fit its last part."
+        )
+    return own[-1]
+
+
+def intervals_ahead(times: Floats, end: float) -> Floats:
+    """The width of each future total. As in a record, the first is as long as the second."""
+    distinct, place = np.unique(times, return_inverse=True)
+    gaps = np.diff(distinct)
+    widths = np.r_[gaps[0] if len(gaps) else distinct[0] - end, gaps]
+    if widths[0] <= 0:
+        raise ValueError("A total or a mean needs a time after the record's end, or two times.")
+    return widths[place]
+
+
+def _column(
+    onward: Onward, state: int, times: Floats, chance: np.random.Generator
+) -> tuple[Floats, Floats]:
+    linear, mesh = onward.posterior.linear, onward.posterior.mesh
+    column, how = mesh.samples.columns[state], mesh.problem.measurement(state)
+    end = mesh.stretches[onward.stretch].end
+    widths = intervals_ahead(times, end) if how.over else np.zeros(len(times))
+    middles = times - widths / 2
+    shares = widths * column.unit if how.over == "total" else np.ones(len(times))
+    shares = shares * (column.cycle(middles) if column.cycle else 1.0)
+    truths = shares[:, None] * onward.states(middles, widths)[:, state]
+    truths[~(np.abs(truths) < 1e100)] = np.nan
+
+    level, repeated = float(linear.noise[state]), np.tile(truths, _SAMPLES_A_PATH)
+    errors = chance.standard_normal(repeated.shape)
+    # The level itself is uncertain, which gives a short record's errors Student's tails.
+    freedom = max(mesh.n_samples[state] - len(onward.posterior.vector) - 1, 3)
+    errors *= np.sqrt(mesh.n_samples[state] / chance.chisquare(freedom, errors.shape[1]))
+    if time := linear.equations.noise_times[state]:
+        start, last = _last_error(onward, state)
+        _correlate(errors, middles, time, start, last)
+        lingering = np.exp(-np.abs(middles - start) / time)[:, None] * last[: truths.shape[1]]
+        truths = column.noise.sample(truths, level, lingering)
+    samples = column.noise.sample(repeated, level, errors) / column.unit
+    if how.detection_limit is not None:
+        samples = np.maximum(samples, how.detection_limit)
+    return truths / column.unit, samples
+
+
+def _last_error(onward: Onward, state: int) -> tuple[float, Floats]:
+    """The time of a column's last sample, and its error on each path, in standard deviations."""
+    linear, column = onward.posterior.linear, onward.posterior.mesh.samples.columns[state]
+    series = column.series[onward.stretch]
+    last = series[series.trusted][-1:]
+    if len(last.t) == 0 or last.gauge(column.noise).is_vague[0] or not onward.covers(last.t[0]):
+        return -math.inf, np.zeros(1)
+    truths = last.shares * onward.states(last.t, last.widths)[0, state]
+    errors = column.noise.residual(last.values + 0 * truths, truths, linear.noise[state])[0]
+    return float(last.t[0]), np.tile(errors * np.sqrt(last.weights), _SAMPLES_A_PATH)
+
+
+def _correlate(errors: Floats, times: Floats, time: float, start: float, before: Floats) -> None:
+    for row, kept in zip(
+        errors, np.exp(-np.abs(np.diff(times, prepend=start)) / time), strict=True
+    ):
+        row[:] = before = kept * before + math.sqrt(1 - kept**2) * row

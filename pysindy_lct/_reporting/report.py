@@ -1,0 +1,250 @@
+"""A fit in words: the lines of ``print``, and the sections of ``summary``."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pysindy_lct._equation.text import number_text
+from pysindy_lct._model.kernels.kernels import MixtureKernel
+from pysindy_lct._model.results import Delay
+from .fitted import Fitted
+from .formatting import chance_text, interval_text, short_text
+from .verdict import verdict
+
+_RIVALS_SHOWN = 3
+
+
+@dataclass(frozen=True)
+class Section:
+    """Part of a report, in plain text: a table, sentences, or both."""
+
+    title: str
+    header: tuple[str, ...] = ()
+    rows: tuple[tuple[str, ...], ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def delay_lines(fitted: Fitted, precision: int) -> Iterator[str]:
+    """One line for each delay, each term with constants, and each stated constant."""
+    for delay in fitted.delays():
+        mean = f"{short_text(delay.mean, precision + 1)}{_unit(fitted)}"
+        mean += _within(delay.mean_interval, precision)
+        length = short_text(delay.chain_length, max(precision, 1))
+        length += _within(delay.chain_length_interval, precision)
+        if isinstance(delay.kernel, MixtureKernel):
+            shape = f"a mixture with spread {short_text(delay.spread, max(precision, 1))}"
+        elif length == "inf":
+            shape = "discrete"
+        else:
+            shape = f"chain length {length}"
+        yield f"{delay.name}: mean delay {mean}, {shape}"
+    intervals = fitted.constant_intervals() or {}
+    for term, constants in fitted.constants().items():
+        values = [
+            f"{name} = {short_text(value, precision + 1)}"
+            + _within(intervals.get(term, {}).get(name), precision)
+            for name, value in constants.items()
+        ]
+        yield f"{term}: {', '.join(values)}"
+    ranges = fitted.parameter_intervals() or {}
+    for name, value in fitted.stated(fitted.fit.parameters.constants.tolist()).items():
+        yield f"{name} = {short_text(value, precision + 1)}{_within(ranges.get(name), precision)}"
+
+
+def opening(fitted: Fitted) -> list[Section]:
+    """What a summary says before the equations."""
+    text = verdict(fitted)
+    return [] if text is None else [Section("Verdict", notes=(text,))]
+
+
+def sections(fitted: Fitted) -> list[Section]:
+    """All that a summary says after the equations."""
+    parts = (_delays, _estimates, _data, _rivals, _checks)
+    return [section for part in parts if (section := part(fitted)).rows or section.notes]
+
+
+def summary_text(fitted: Fitted) -> str:
+    """The summary for a terminal."""
+    sides = zip(fitted.left_sides(), fitted.right_sides(3), strict=True)
+    lines = (*(f"{left} = {right}" for left, right in sides), *fitted.definitions())
+    equations = Section("Equations", notes=lines)
+    return "\n\n".join(map(_section_text, [*opening(fitted), equations, *sections(fitted)]))
+
+
+def _section_text(section: Section) -> str:
+    table = [section.header, *section.rows] if section.rows else []
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+    return "\n  ".join([section.title, *lines, *section.notes])
+
+
+def _unit(fitted: Fitted) -> str:
+    unit = fitted.dataset.time_unit
+    if unit is None:
+        return ""
+    return f" × {unit}" if unit[:1].isdigit() else f" {unit}"
+
+
+def _within(interval: tuple[float, float] | None, precision: int) -> str:
+    if interval is None or interval[0] == interval[1]:
+        return ""
+    return f" (95%: {interval_text(interval, precision)})"
+
+
+def _interval_cell(interval: Any) -> tuple[str, ...]:
+    """No cell at all for a fit that has no intervals."""
+    if interval is None:
+        return ()
+    return ("fixed" if interval[0] == interval[1] else interval_text(interval),)
+
+
+def _interval_header(fitted: Fitted) -> tuple[str, ...]:
+    return () if fitted.fit.uncertainty is None else ("95% interval",)
+
+
+def _delays(fitted: Fitted) -> Section:
+    delays = fitted.delays()
+    if not delays:
+        return Section("Delays", notes=("The equations use no delay.",))
+    interval = _interval_header(fitted)
+    chance = [] if delays[0].probability is None else ["probability"]
+    unit = fitted.dataset.time_unit
+    rows = tuple(
+        (
+            delay.name,
+            short_text(delay.mean),
+            *_interval_cell(delay.mean_interval),
+            short_text(delay.chain_length, 3),
+            *_interval_cell(delay.chain_length_interval),
+            short_text(delay.spread, 3),
+            *([] if delay.probability is None else [chance_text(delay.probability)]),
+        )
+        for delay in delays
+    )
+    return Section(
+        "Delays" if unit is None else f"Delays (unit: {unit})",
+        ("copy", "mean", *interval, "chain length", *interval, "spread", *chance),
+        rows,
+        tuple(note for delay in delays for note in _shape_notes(delay)),
+    )
+
+
+def _shape_notes(delay: Delay) -> Iterator[str]:
+    low, high = delay.chain_length_interval or (delay.chain_length, delay.chain_length)
+    if isinstance(delay.kernel, MixtureKernel):
+        count = len(delay.kernel.components)
+        yield f"{delay.name} has a mixture of {count} kernels; its chain length is mean² / spread²."
+    elif math.isinf(low):
+        yield f"{delay.name} is a discrete delay."
+    elif math.isinf(high):
+        yield (
+            f"For {delay.name}, a discrete delay fits as well: the data only show that the "
+            f"chain length is at least {short_text(low, 3)}."
+        )
+
+
+def _estimates(fitted: Fitted) -> Section:
+    coefficients, uncertainty = fitted.fit.parameters.coefficients, fitted.fit.uncertainty
+    chances = None if uncertainty is None else uncertainty.term_probabilities
+    rows = [
+        (
+            fitted.left_sides()[state],
+            fitted.problem.terms.names[term],
+            number_text(coefficients[state, term], 4),
+            *_interval_cell(None if uncertainty is None else uncertainty.coefficients[state, term]),
+            *([] if chances is None else [chance_text(chances[state, term])]),
+        )
+        for state, term in np.argwhere(fitted.of_library(coefficients))
+    ]
+    chance_header = ("probability",) if chances is not None and rows else ()
+    intervals = fitted.constant_intervals() or {}
+    rows += [
+        (term, name, short_text(value), *_interval_cell(intervals.get(term, {}).get(name)))
+        for term, constants in fitted.constants().items()
+        for name, value in constants.items()
+    ]
+    ranges = fitted.parameter_intervals() or {}
+    rows += [
+        ("known model", name, short_text(value), *_interval_cell(ranges.get(name)))
+        for name, value in fitted.stated(fitted.fit.parameters.constants.tolist()).items()
+    ]
+    notes = ("There are no intervals, because the fit was not refined.",) * (uncertainty is None)
+    header = ("in", "of", "estimate", *_interval_header(fitted))
+    header += chance_header
+    cells = tuple(row + ("",) * (len(header) - len(row)) for row in rows)
+    return Section("Coefficients and constants", header, cells, notes)
+
+
+def _data(fitted: Fitted) -> Section:
+    problem, uncertainty = fitted.problem, fitted.fit.uncertainty
+    counts = np.sum([np.isfinite(record.x).sum(axis=0) for record in problem.records], axis=0)
+    wild = np.zeros(len(counts), dtype=int)
+    for pairs in fitted.fit.outliers:
+        np.add.at(wild, np.reshape(pairs, (-1, 2))[:, 1].astype(int), 1)
+    header: tuple[str, ...] = ("variable", "samples")
+    if uncertainty is not None:
+        header += ("outliers", "kind of noise", "measurement noise", "noise in the dynamics")
+    rows = []
+    for state in sorted({*range(problem.n_dynamic), *problem.columns}):
+        measured = state in problem.columns
+        row = [problem.terms.input_names[state], f"{counts[state]:,}" if measured else "unmeasured"]
+        if uncertainty is not None:
+            noise = uncertainty.noise[state]
+            cells = [
+                f"{wild[state]:,}",
+                noise.kind.describe(noise.level),
+                short_text(noise.size, 3),
+            ]
+            row += cells if measured else [""] * 3
+            row.append(
+                short_text(uncertainty.process_noise[state], 3) * (state < problem.n_dynamic)
+            )
+        rows.append(tuple(row))
+    title = "Data" if len(problem.records) == 1 else f"Data ({len(problem.records)} records)"
+    return Section(title, header, tuple(rows), tuple(_data_notes(fitted)))
+
+
+def _data_notes(fitted: Fitted) -> Iterator[str]:
+    layout, scatters = fitted.dataset.layout, fitted.scatters()
+    for state, (name, how) in enumerate(zip(layout.names, layout.measurements, strict=False)):
+        if how.over:
+            yield f"Each value of {name} is its {how.over} over the interval that ends at its row."
+        if (limit := how.detection_limit) is not None:
+            count = sum(
+                np.sum(r.readings.values[:, state] <= limit) for r in fitted.dataset.records
+            )
+            yield f"{count:,} values of {name} are at or below its detection limit of {limit:g}."
+        if how.period is not None:
+            yield f"{name} carries a factor that repeats every {how.period:g}{_unit(fitted)}."
+        if scatters and (time := scatters[state].time):
+            lasts = f"{short_text(time, 3)}{_unit(fitted)}"
+            yield f"The errors of {name} are correlated over a time of {lasts}."
+    for name, kind in zip(layout.control_names, layout.kinds, strict=True):
+        yield f"The control {name} is read as {kind.name}."
+
+
+def _rivals(fitted: Fitted) -> Section:
+    candidates = fitted.candidates()
+    rows = tuple(
+        (
+            f"{rival.score - candidates[0].score:+.1f}",
+            f"{rival.probability:.0%}",
+            ", ".join(f"{d.name} {short_text(d.mean, 3)}" for d in rival.delays) or "none",
+            "; ".join(
+                [*rival.equations, *(f"{k} = {short_text(v)}" for k, v in rival.parameters.items())]
+            ),
+        )
+        for rival in candidates[1 : 1 + _RIVALS_SHOWN]
+    )
+    return Section("Closest rivals", ("BIC", "share", "mean delays", "equations"), rows)
+
+
+def _checks(fitted: Fitted) -> Section:
+    checks = sorted(fitted.fit.checks, key=lambda check: not check.serious)
+    notes = tuple(f"{'Warning' if check.serious else 'Note'}: {check}" for check in checks)
+    return Section("Checks", notes=notes or ("No check raised a doubt.",))

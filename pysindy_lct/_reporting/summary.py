@@ -1,0 +1,111 @@
+"""The report of a fit, as text and as HTML."""
+
+from __future__ import annotations
+
+import html
+import re
+
+from pysindy_lct._equation.text import number_text
+from .fitted import Fitted
+from .report import Section, opening, sections, summary_text
+
+# The classes keep MathJax from reading a pair of dollar signs in a name as a formula.
+_FRAME = '<div class="tex2jax_ignore mathjax_ignore">{}</div>'
+_MATH = "font-family: 'STIX Two Math', 'Cambria Math', serif; font-size: 1.25em; margin: 0.3em 1em"
+
+
+class Summary(str):
+    """The report of a fit: a string, which a notebook shows as typeset equations and tables.
+
+    Examples
+    --------
+    >>> from pysindy_lct import DistributedDelaySINDy, datasets
+    >>> data = datasets.logistic()
+    >>> model = DistributedDelaySINDy(mean_delay=4, chain_length=10, refine=False)
+    >>> model.fit(data.x, data.t).summary()
+    Equations
+    ...
+    """
+
+    _html: str | None = None
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str | None:
+        return self._html
+
+
+def summarize(fitted: Fitted) -> Summary:
+    """Both forms of the report."""
+    summary = Summary(summary_text(fitted))
+    parts = [
+        *map(_section_html, opening(fitted)),
+        _equations_html(fitted),
+        *map(_section_html, sections(fitted)),
+    ]
+    summary._html = _FRAME.format("\n".join(parts))
+    return summary
+
+
+def _section_html(section: Section) -> str:
+    def row(cells: tuple[str, ...], tag: str) -> str:
+        inner = (f'<{tag} style="text-align: left">{html.escape(cell)}</{tag}>' for cell in cells)
+        return f"<tr>{''.join(inner)}</tr>"
+
+    parts = [f"<h4>{html.escape(section.title)}</h4>"]
+    if section.rows:
+        head, body = row(section.header, "th"), "".join(row(cells, "td") for cells in section.rows)
+        parts.append(f"<table><thead>{head}</thead><tbody>{body}</tbody></table>")
+    parts += [f"<p>{html.escape(note)}</p>" for note in section.notes]
+    return "".join(parts)
+
+
+def _equations_html(fitted: Fitted) -> str:
+    """Typeset in plain HTML, which every notebook viewer shows, with or without MathJax."""
+    symbols = _symbols(fitted)
+    lines = []
+    for state, row in zip(
+        fitted.by_states.state_names, fitted.fit.parameters.coefficients, strict=False
+    ):
+        right = ""
+        for value, name in zip(row.tolist(), fitted.problem.terms.names, strict=True):
+            if value != 0:
+                signs = (" + ", " − ") if right else ("", "−")
+                number = _number_html(abs(value)) * (abs(value) != 1 or name == "1")
+                right += f"{signs[value < 0]}{number}{_term_html(name, symbols)}"
+        lines.append(f'<div style="{_MATH}">{symbols[state]}′ = {right or 0}</div>')
+    lines += [
+        f'<div style="{_MATH}">{_term_html(line, symbols)}</div>' for line in fitted.definitions()
+    ]
+    return "".join(["<h4>Equations</h4>", *lines])
+
+
+def _symbols(fitted: Fitted) -> dict[str, str]:
+    """Each input's name in italics, with a subscript τ for a delayed copy."""
+    names, n_present = fitted.problem.terms.input_names, fitted.problem.n_present
+    symbols = {name: f"<i>{html.escape(name)}</i>" for name in names[:n_present]}
+    for name, source in zip(names[n_present:], fitted.sources, strict=True):
+        symbols[name] = f"{symbols[names[source]]}<sub>τ{name.rpartition('_tau')[2]}</sub>"
+    return symbols
+
+
+def _number_html(value: float) -> str:
+    mantissa, _, exponent = number_text(value).partition("e")
+    if not exponent:
+        return mantissa
+    return f"{mantissa}×10<sup>{str(int(exponent)).replace('-', '−')}</sup>"
+
+
+def _term_html(name: str, symbols: dict[str, str]) -> str:
+    if name == "1" and name not in symbols:
+        return ""
+    variables = "|".join(map(re.escape, sorted(symbols, key=len, reverse=True)))
+    pattern = rf"(?<!\w)(?P<variable>{variables})(?!\w)|\^(?P<power>\d+)|."
+
+    def typeset(match: re.Match[str]) -> str:
+        if match["variable"]:
+            return symbols[match["variable"]]
+        return f"<sup>{match['power']}</sup>" if match["power"] else html.escape(match[0])
+
+    return "&thinsp;" + re.sub(pattern, typeset, name, flags=re.DOTALL)

@@ -1,1 +1,0 @@
-"""Library terms as expression trees, which can be evaluated, compiled and exported."""

@@ -1,0 +1,1 @@
+"""What every part needs: limits, files, workers, compilation and warnings."""
