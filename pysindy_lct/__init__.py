@@ -4,24 +4,25 @@ import importlib
 from types import ModuleType
 
 from . import datasets
+from ._api.estimator import DistributedDelaySINDy
+from ._api.grid_search.search import DelayGridSearch
+from ._api.scoring import forecast_scorer
 from ._equation.equation import DelayEquation
 from ._equation.simulation.simulator import BlowUpError
 from ._equation.stability.boundary import StabilityBoundary
-from ._api.estimator import DistributedDelaySINDy
-from ._api.grid_search.search import DelayGridSearch
+from ._model.kernels.kernels import GammaKernel, Kernel, MixtureKernel
 from ._model.known import KnownModel
 from ._model.measurements.measurement import Measurement
-from ._model.kernels.kernels import GammaKernel, Kernel, MixtureKernel
-from ._reporting.fitted import Candidate
-from ._reporting.simulation import Band
-from ._reporting.summary import Summary
+from ._model.results import Check, Delay
+from ._model.unknowns import Between
 from ._pysindy.lct_library import LCTFeatureLibrary
 from ._pysindy.parametric import HillLibrary, ParametricLibrary
 from ._pysindy.savitzky_golay import SavitzkyGolay
 from ._pysindy.stridge import STRidge
-from ._model.results import Check, Delay, FitWarning
-from ._api.scoring import forecast_scorer
-from ._model.unknowns import Between
+from ._reporting.fitted import Candidate
+from ._reporting.simulation import Band
+from ._reporting.summary import Summary
+from ._util.warn import FitWarning
 
 __all__ = [
     "Band",

@@ -13,8 +13,8 @@ import numpy as np
 from pysindy_lct._data.layout import Layout
 from pysindy_lct._model.terms.impulses import bears_impulses
 from pysindy_lct._model.terms.term_set import TermSet
-from pysindy_lct._util.typing import Floats
 from pysindy_lct._model.unknowns import Between
+from pysindy_lct._util.typing import Floats
 
 _EXAMPLE = "as in {'N': {'N': Between(-inf, 0), '1': 0}}"
 _MOST_LISTED = 100

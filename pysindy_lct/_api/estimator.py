@@ -11,38 +11,38 @@ import numpy as np
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from pysindy_lct._inference.discovery import discover
-from pysindy_lct._equation.equation import from_fit
-from pysindy_lct._util.files import write_atomically
-from pysindy_lct._util.compilation import plain_interrupts, telling_of_compilation
-from pysindy_lct._reporting.fitted import Fitted
-from pysindy_lct._reporting.simulation import Band, check_level, simulate, simulate_band
-from pysindy_lct._reporting.forecast import draw_future
-from pysindy_lct._reporting.page import page_html
-from pysindy_lct._reporting.prediction import measured_states, predict_record, score_records
-from pysindy_lct._reporting.report import delay_lines
-from .solver_options import interpolated, read_tolerance
-from pysindy_lct._reporting.summary import Summary, summarize
-from pysindy_lct._reporting.trajectory import trajectory_band
-from pysindy_lct._reporting.verdict import verdict_lines
-from .nested import unnest
-from pysindy_lct._pysindy.holding import HoldsParts
-from pysindy_lct._inference.problem import Problem
-from pysindy_lct._data.dataset import Dataset
+from pysindy_lct._data.dataset import Data
 from pysindy_lct._data.inputs.frames import states_like_input
 from pysindy_lct._data.layout import Layout
 from pysindy_lct._data.queries import read_queries
 from pysindy_lct._data.scenario import Scenario, read_future, read_scenario
+from pysindy_lct._inference.discovery import discover
+from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.regression.fit import fit_regression
 from pysindy_lct._inference.regression.optimizers import members_coefficients
-from pysindy_lct._model.results import Check, Fit
-from .settings import build_problem, has_unknowns, read_data
-from .stating import is_stated, stated_problem
-from pysindy_lct._util.typing import Floats
 from pysindy_lct._inference.verdict.averaging import allowing_for_checks
-from pysindy_lct._inference.verdict.checks.model import library_checks
 from pysindy_lct._inference.verdict.checks.columns import column_checks
+from pysindy_lct._inference.verdict.checks.model import library_checks
+from pysindy_lct._model.results import Check, Fit
+from pysindy_lct._pysindy.holding import HoldsParts
+from pysindy_lct._reporting.fitted import Fitted, from_fit
+from pysindy_lct._reporting.forecast import draw_future
+from pysindy_lct._reporting.page import page_html
+from pysindy_lct._reporting.prediction import measured_states, predict_record, score_records
+from pysindy_lct._reporting.report import delay_lines
+from pysindy_lct._reporting.simulation import Band, check_level, simulate, simulate_band
+from pysindy_lct._reporting.summary import Summary, summarize
+from pysindy_lct._reporting.trajectory import trajectory_band
+from pysindy_lct._reporting.verdict import verdict_lines
+from pysindy_lct._util.compilation import plain_interrupts, telling_of_compilation
+from pysindy_lct._util.files import write_atomically
+from pysindy_lct._util.typing import Floats
 from pysindy_lct._util.warn import warn
+
+from .nested import unnest
+from .settings import build_problem, has_unknowns, read_data
+from .solver_options import interpolated, read_tolerance
+from .stating import is_stated, stated_problem
 
 
 class DistributedDelaySINDy(HoldsParts):
@@ -246,7 +246,7 @@ class DistributedDelaySINDy(HoldsParts):
         return self
 
     def _adopt(
-        self, dataset: Dataset, problem: Problem, fit: Fit, early: tuple[Check, ...] = ()
+        self, dataset: Data, problem: Problem, fit: Fit, early: tuple[Check, ...] = ()
     ) -> None:
         """Take a fit, and the checks already warned of. All that can fail comes first."""
         later, fit = fit.checks, replace(fit, checks=(*early, *fit.checks))

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .estimator import DistributedDelaySINDy
-from pysindy_lct._reporting.forecast import draw_future
 from pysindy_lct._data.controls.driving import join_each
 from pysindy_lct._data.queries import read_queries
+from pysindy_lct._reporting.forecast import draw_future
 from pysindy_lct._util.typing import Floats
+
+from .estimator import DistributedDelaySINDy
 
 
 def forecast_scorer(estimator: Any, x: Any, t: Any = None) -> float:

@@ -10,18 +10,19 @@ from typing import Any
 
 import numpy as np
 
+from pysindy_lct._data.dataset import Data, read_dataset
+from pysindy_lct._data.inputs.clock import is_duration
+from pysindy_lct._data.inputs.sequences import as_keys, is_sequence
+from pysindy_lct._data.layout import Layout
+from pysindy_lct._inference.problem import DelayedCopy, Problem
+from pysindy_lct._model.terms.term_set import TermSet
+from pysindy_lct._model.unknowns import Between, Unknown, is_fixed
+from pysindy_lct._pysindy.terms import library_terms
+from pysindy_lct._util.limits import MAX_CHAIN_LENGTH, MAX_DELAYED_COPIES, MAX_LIBRARY_VALUES
+from pysindy_lct._util.typing import Floats
+
 from .constraints import coefficient_bounds, forbid_undefined_terms
 from .statement import given_inputs
-from pysindy_lct._util.limits import MAX_CHAIN_LENGTH, MAX_DELAYED_COPIES, MAX_LIBRARY_VALUES
-from pysindy_lct._pysindy.terms import library_terms
-from pysindy_lct._inference.problem import DelayedCopy, Problem
-from pysindy_lct._data.inputs.clock import is_duration
-from pysindy_lct._data.dataset import Dataset, read_dataset
-from pysindy_lct._data.layout import Layout
-from pysindy_lct._data.inputs.sequences import as_keys, is_sequence
-from pysindy_lct._model.terms.term_set import TermSet
-from pysindy_lct._util.typing import Floats
-from pysindy_lct._model.unknowns import Between, Unknown, is_fixed
 
 KERNELS = ("gamma", "erlang", "mixture")
 
@@ -36,7 +37,7 @@ def read_data(
     u: Any = None,
     feature_names: Any = None,
     sample_weight: Any = None,
-) -> Dataset:
+) -> Data:
     """The arguments of ``fit``, read as the estimator's settings direct."""
     return read_dataset(
         x,
@@ -53,7 +54,7 @@ def read_data(
     )
 
 
-def build_problem(estimator: Any, dataset: Dataset) -> Problem:
+def build_problem(estimator: Any, dataset: Data) -> Problem:
     """Check the estimator's settings against the data."""
     layout = dataset.layout
     check_options(estimator, layout)
@@ -73,7 +74,7 @@ def build_problem(estimator: Any, dataset: Dataset) -> Problem:
     return Problem(dataset.records, terms, copies, estimator.kernel, *bounds, layout.measurements)
 
 
-def check_size(dataset: Dataset, terms: TermSet) -> None:
+def check_size(dataset: Data, terms: TermSet) -> None:
     """Refuse a library too large to evaluate on the records."""
     n_rows = sum(len(record.t) for record in dataset.records)
     if n_rows * len(terms) > MAX_LIBRARY_VALUES:
@@ -249,7 +250,7 @@ def _positive_unknown(value: Any, what: str) -> Unknown:
     )
 
 
-def typical_inputs(dataset: Dataset, sources: list[int], n_others: int = 0) -> Floats:
+def typical_inputs(dataset: Data, sources: list[int], n_others: int = 0) -> Floats:
     """A few finite rows of library inputs. Any numbers stand in for what has no column."""
     record = dataset.records[0]
     stand_in = np.sin(np.arange(_SAMPLE_ROWS)) ** 2 + 0.1

@@ -6,14 +6,14 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from pysindy_lct._model.measurements.measurement import Measurement
 from pysindy_lct._data.layout import Layout
+from pysindy_lct._model.known import KnownModel
+from pysindy_lct._model.measurements.measurement import Measurement
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._model.terms.flows import read_flows, used_twice
 from pysindy_lct._model.terms.impulses import bears_impulses
 from pysindy_lct._model.terms.parsing import names_in, parse_expression
 from pysindy_lct._model.terms.term_set import TIME
-from pysindy_lct._model.known import KnownModel
 
 _COPY = re.compile(r"(.+)_tau([2-9])?", re.DOTALL)
 

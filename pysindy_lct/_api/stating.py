@@ -9,24 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from .constraints import coefficient_bounds, forbid_undefined_terms
-from .statement import Statement, Trees, read_known
-from pysindy_lct._data.views import by_states, rearranged
-from pysindy_lct._model.measurements.measurement import Measurement
-from pysindy_lct._pysindy.terms import library_terms
-from pysindy_lct._inference.problem import Problem, Start, Structure
-from pysindy_lct._data.dataset import Dataset
+from pysindy_lct._data.dataset import Data
+from pysindy_lct._data.inputs.sequences import as_keys, is_sequence
 from pysindy_lct._data.layout import Layout
 from pysindy_lct._data.stages.measuring import read_period
-from pysindy_lct._data.inputs.sequences import as_keys, is_sequence
-from .settings import check_options, check_size, copy_names, read_copies, typical_inputs
+from pysindy_lct._data.views import by_states, rearranged
+from pysindy_lct._inference.problem import Problem, Start, Structure
+from pysindy_lct._model.measurements.measurement import Measurement
 from pysindy_lct._model.terms.dependencies import Dependencies
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._model.terms.sums import summands
 from pysindy_lct._model.terms.term_set import TIME, Constant, Flow, TermSet
 from pysindy_lct._model.terms.writing import formula_text
-from pysindy_lct._util.typing import Floats
 from pysindy_lct._model.unknowns import Between
+from pysindy_lct._pysindy.terms import library_terms
+from pysindy_lct._util.typing import Floats
+
+from .constraints import coefficient_bounds, forbid_undefined_terms
+from .settings import check_options, check_size, copy_names, read_copies, typical_inputs
+from .statement import Statement, Trees, read_known
 
 
 def is_stated(estimator: Any, layout: Layout) -> bool:
@@ -35,7 +36,7 @@ def is_stated(estimator: Any, layout: Layout) -> bool:
     return formulas or estimator.known is not None or estimator.periods is not None
 
 
-def stated_problem(estimator: Any, dataset: Dataset) -> Problem:
+def stated_problem(estimator: Any, dataset: Data) -> Problem:
     """Check the estimator's settings against the data."""
     check_options(estimator, dataset.layout)
     periods = _read_periods(estimator.periods, dataset.layout)
@@ -122,7 +123,7 @@ def _listed(delayed: Any, statement: Statement, layout: Layout) -> list[str]:
 
 def _library(
     estimator: Any,
-    view: Dataset,
+    view: Data,
     inputs: list[str],
     sources: list[int],
     n_present: int,
@@ -247,7 +248,7 @@ def _all_terms(
 
 
 def _check_fit_to_samples(
-    estimator: Any, dataset: Dataset, statement: Statement, delayed_flows: list[str]
+    estimator: Any, dataset: Data, statement: Statement, delayed_flows: list[str]
 ) -> None:
     """Refuse the settings that need a derivative of every state, or a past that cannot be had."""
     if estimator.known is None and None not in statement.measured:

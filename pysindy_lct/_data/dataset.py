@@ -14,22 +14,23 @@ from typing import Any
 import numpy as np
 
 from pysindy_lct._util.limits import MIN_SAMPLES, MIN_SAMPLES_BESIDE_OTHERS
-from .stages.assembly import assemble_record
+
+from .filling import measured
 from .inputs.codes import check_no_missing_codes
+from .layout import Layout
+from .record import Record
+from .stages.assembly import assemble_record
 from .stages.controls import add_controls
 from .stages.derivatives import add_derivatives
-from .filling import measured
 from .stages.history import history_of_each, read_past, with_past
-from .layout import Layout
 from .stages.measuring import add_readings, check_readings, read_measurements, weights_of_each
 from .stages.naming import choose_layout
-from .record import Record
 from .stages.splitting import split_records
 from .stages.timing import time_records
 
 
 @dataclass(frozen=True, eq=False)
-class Dataset:
+class Data:
     """The data of a fit.
 
     ``whole`` has every row that was given. ``records`` are views of it that end at the last
@@ -69,7 +70,7 @@ def read_dataset(
     inputs: Collection[str] = (),
     history: Any = None,
     time_unit: Any = None,
-) -> Dataset:
+) -> Data:
     """Check and copy the data of a fit. A column named in ``inputs`` is a control too."""
     given, several = split_records(x, t, x_dot, u)
     timed = time_records(given, time_unit)
@@ -95,7 +96,7 @@ def read_dataset(
     longest = max(range(len(whole)), key=lambda index: _fewest_samples(whole[index]))
     check_enough_samples(whole[longest], driven[longest].x.what, layout)
     indexes = tuple(tables.x.index for tables in driven)
-    return Dataset(tuple(map(_trimmed, whole)), tuple(whole), layout, several, indexes)
+    return Data(tuple(map(_trimmed, whole)), tuple(whole), layout, several, indexes)
 
 
 def check_enough_samples(

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from pysindy_lct._model.measurements.measurement import Measurement
 from pysindy_lct._model.kernels.signal import Signal
+from pysindy_lct._model.measurements.measurement import Measurement
 from pysindy_lct._util.typing import Floats
+
 from .filling import measured
 
 

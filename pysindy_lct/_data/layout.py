@@ -8,8 +8,9 @@ from numbers import Integral
 from typing import Any
 
 from pysindy_lct._model.measurements.measurement import Measurement
-from .inputs.clock import Clock, is_dated
+
 from .controls.kinds import ControlKind
+from .inputs.clock import Clock, is_dated
 from .inputs.tables import Table, is_range
 
 

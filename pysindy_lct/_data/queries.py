@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 
 from pysindy_lct._util.typing import Floats
-from .stages.assembly import assemble_record, warn_of_unused_controls
+
+from .dataset import Data
 from .inputs.clock import is_duration, is_step
-from .stages.controls import add_controls
-from .dataset import Dataset
-from .stages.derivatives import add_derivatives
-from .stages.history import SampledPast, Samples, history_of_each, read_past, with_past
-from .stages.measuring import add_readings
-from .record import Past, Record
-from .stages.splitting import Given, split_records
 from .inputs.tables import Table
+from .record import Past, Record
+from .stages.assembly import assemble_record, warn_of_unused_controls
+from .stages.controls import add_controls
+from .stages.derivatives import add_derivatives
+from .stages.history import PastRows, SampledPast, history_of_each, read_past, with_past
+from .stages.measuring import add_readings
+from .stages.splitting import Given, split_records
 from .stages.timing import Timed, read_x, stamps_of
 
 
@@ -30,7 +31,7 @@ class Query:
 
 
 def read_queries(
-    dataset: Dataset,
+    dataset: Data,
     x: Any,
     t: Any,
     x_dot: Any,
@@ -72,19 +73,19 @@ def read_queries(
     return queries, several
 
 
-def _index_gives_times(table: Table, dataset: Dataset) -> bool:
+def _index_gives_times(table: Table, dataset: Data) -> bool:
     layout = dataset.layout
     return (layout.timed_by_index or layout.clock.dated) and layout.accepts_index(table.index)
 
 
-def _stamps(given: Given, table: Table, dataset: Dataset) -> Any:
+def _stamps(given: Given, table: Table, dataset: Data) -> Any:
     clock = dataset.layout.clock
     if clock.dated and is_duration(given.t):
         given = replace(given, t=clock.length(given.t, "t"))
     return stamps_of(given, table)
 
 
-def _assumed_times(table: Table, dataset: Dataset, needs_times: bool, may_be_fold: bool) -> Floats:
+def _assumed_times(table: Table, dataset: Data, needs_times: bool, may_be_fold: bool) -> Floats:
     """Times for rows that came without, as PySINDy's ``predict`` and a ``Pipeline`` send them."""
     n_rows = len(table)
     columns = dataset.layout.locate(table, dataset.layout.states)
@@ -115,7 +116,7 @@ def _joins(before: Floats, after: Floats) -> bool:
     return True
 
 
-def _past_from_training(record: Record, dataset: Dataset, on_clock: bool) -> Past:
+def _past_from_training(record: Record, dataset: Data, on_clock: bool) -> Past:
     """What the training data know of the time before a record; else it is held at its start."""
     for trained in dataset.whole:
         if trained.t[0] == record.t[0] and _repeats(record, trained, 0):
@@ -149,7 +150,7 @@ class _Continued(SampledPast):
     """A training record as the past of another, with its own past before it."""
 
     def __init__(self, trained: Record, record: Record) -> None:
-        super().__init__(Samples(trained.t, trained.x), trained.signals, record)
+        super().__init__(PastRows(trained.t, trained.x), trained.signals, record)
         self._earlier = trained.past
         self._starts = np.repeat(
             [trained.t[trained.start], trained.t[0]], [trained.x.shape[1], trained.u.shape[1]]

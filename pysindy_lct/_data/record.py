@@ -11,6 +11,7 @@ import numpy as np
 
 from pysindy_lct._model.kernels.signal import Signal, side_by_side
 from pysindy_lct._util.typing import Floats
+
 from .controls.kinds import SMOOTH, ControlKind
 
 # A function maps k times to a (k, states + controls) array. It is defined at every time up to

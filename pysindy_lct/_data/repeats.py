@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pysindy_lct._util.typing import Floats
+
 from .record import Record
 
 

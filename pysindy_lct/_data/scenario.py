@@ -11,9 +11,7 @@ import numpy as np
 
 from pysindy_lct._model.kernels.signal import Signal, splice
 from pysindy_lct._util.typing import Floats, TimeFunction
-from .stages.assembly import warn_of_unused_controls
-from .inputs.clock import is_step, read_stamps
-from .dataset import Dataset
+
 from .controls.driving import (
     Drive,
     after_past,
@@ -25,22 +23,25 @@ from .controls.driving import (
     signals_for_run,
     steady_signals,
 )
+from .controls.probing import follow_between_rows
+from .dataset import Data
 from .filling import states_at
+from .inputs.clock import is_step, read_stamps
 from .inputs.frames import as_pandas
 from .inputs.functions import UserFunction
+from .inputs.sequences import is_sequence
+from .inputs.tables import Table, counts_rows, read_row, read_table
+from .layout import Layout, missing_controls
+from .record import Past, Record
+from .stages.assembly import warn_of_unused_controls
 from .stages.history import (
+    PastRows,
     SampledPast,
-    Samples,
     after_record_past,
     earlier_controls,
     read_past,
     read_samples,
 )
-from .layout import Layout, missing_controls
-from .controls.probing import follow_between_rows
-from .record import Past, Record
-from .inputs.sequences import is_sequence
-from .inputs.tables import Table, counts_rows, read_row, read_table
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,7 @@ class Scenario:
 
 
 def read_scenario(
-    dataset: Dataset, origin: tuple[float, Floats], x0: Any, t: Any, u: Any, history: Any
+    dataset: Data, origin: tuple[float, Floats], x0: Any, t: Any, u: Any, history: Any
 ) -> Scenario:
     """With no ``x0``, start where ``history`` ends, or else at the time and state ``origin``."""
     layout, (u, history) = dataset.layout, map(as_pandas, (u, history))
@@ -103,9 +104,7 @@ def read_scenario(
     )
 
 
-def read_future(
-    dataset: Dataset, record: Record, t: Any, u: Any
-) -> tuple[Floats, Any, list[Signal]]:
+def read_future(dataset: Data, record: Record, t: Any, u: Any) -> tuple[Floats, Any, list[Signal]]:
     """A forecast's times, the index of its result, and the controls over the record and after."""
     layout, u = dataset.layout, as_pandas(u)
     if is_step(t):
@@ -127,7 +126,7 @@ def read_future(
 
 
 def _replay(
-    dataset: Dataset, origin: tuple[float, Floats], times: Floats, u: Any, index: Any
+    dataset: Data, origin: tuple[float, Floats], times: Floats, u: Any, index: Any
 ) -> Scenario:
     """From the start of the first record, with its own past and, if need be, its controls."""
     layout, record = dataset.layout, dataset.whole[0]
@@ -161,7 +160,7 @@ def _read_state(x0: Any, layout: Layout) -> Floats:
     return state
 
 
-def _last_state(samples: Samples, until: float, layout: Layout) -> tuple[float, Floats]:
+def _last_state(samples: PastRows, until: float, layout: Layout) -> tuple[float, Floats]:
     rows = samples.t <= until
     t, x = samples.t[rows], samples.values[rows, : layout.n_states]
     known = np.isfinite(x)
@@ -188,7 +187,7 @@ def _states_before(past: Past, state: Floats) -> TimeFunction | None:
     return states
 
 
-def _drive(u: Any, times: Floats, samples: Samples | None, past: Past, layout: Layout) -> Drive:
+def _drive(u: Any, times: Floats, samples: PastRows | None, past: Past, layout: Layout) -> Drive:
     """The controls at any time: ``u``, and before it what the history knows, else held."""
     first = float(times[0])
     if callable(u):
@@ -275,7 +274,7 @@ def _control_table(u: Any, times: Floats, layout: Layout) -> tuple[Floats, Table
     return layout.clock.to_floats(read_stamps(table.index, "The index of u"), "u"), table
 
 
-def _after_samples(samples: Samples, signals: list[Signal], layout: Layout) -> list[Signal]:
+def _after_samples(samples: PastRows, signals: list[Signal], layout: Layout) -> list[Signal]:
     """Each control after the rows of the history that come before its own."""
     joined = []
     for variable, kind, signal in zip(layout.controls, layout.kinds, signals, strict=True):

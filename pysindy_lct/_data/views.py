@@ -7,18 +7,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pysindy_lct._model.measurements.measurement import Measurement
 from pysindy_lct._model.kernels.signal import Signal
-from .controls.kinds import SMOOTH
-from .dataset import Dataset
-from .record import Readings, Record
+from pysindy_lct._model.measurements.measurement import Measurement
 from pysindy_lct._util.typing import Floats
+
+from .controls.kinds import SMOOTH
+from .dataset import Data
+from .record import Readings, Record
 
 # The time is a straight line for this many lengths of the record to each side.
 _TIME_MARGIN = 10.0
 
 
-def by_states(dataset: Dataset, states: Sequence[str], columns: Sequence[int | None]) -> Dataset:
+def by_states(dataset: Data, states: Sequence[str], columns: Sequence[int | None]) -> Data:
     """The dataset as a table of ``states``, each one of ``columns`` or else unmeasured."""
     layout = dataset.layout
     names = (*states, *layout.control_names)
@@ -43,7 +44,7 @@ def by_states(dataset: Dataset, states: Sequence[str], columns: Sequence[int | N
     records, whole = (
         tuple(rearranged(r, columns) for r in rs) for rs in (dataset.records, dataset.whole)
     )
-    return Dataset(records, whole, layout, dataset.several)
+    return Data(records, whole, layout, dataset.several)
 
 
 def rearranged(record: Record, columns: Sequence[int | None], timed: bool = False) -> Record:

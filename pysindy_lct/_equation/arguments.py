@@ -7,9 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from pysindy_lct._model.kernels.signal import Signal, splice
-from pysindy_lct._data.inputs.clock import Clock
-from pysindy_lct._data.controls.kinds import ControlKind
 from pysindy_lct._data.controls.driving import (
     Drive,
     after_past,
@@ -20,9 +17,13 @@ from pysindy_lct._data.controls.driving import (
     signals_for_run,
     steady_signals,
 )
+from pysindy_lct._data.controls.kinds import ControlKind
+from pysindy_lct._data.inputs.clock import Clock
 from pysindy_lct._data.inputs.frames import as_pandas
 from pysindy_lct._data.inputs.functions import UserFunction
+from pysindy_lct._model.kernels.signal import Signal, splice
 from pysindy_lct._util.typing import Floats, TimeFunction
+
 from .system import System
 
 _NUMBERS = Clock("numbers", None)

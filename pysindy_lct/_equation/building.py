@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from pysindy_lct._model.kernels.kernels import GammaKernel, Kernel
-from pysindy_lct._inference.problem import Problem
 from pysindy_lct._data.controls.kinds import SMOOTH, read_kind
-from pysindy_lct._model.results import Delay, Parameters
+from pysindy_lct._inference.problem import Problem
+from pysindy_lct._model.kernels.kernels import GammaKernel, Kernel
+from pysindy_lct._model.results import Delay, Values
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._model.terms.flows import read_flows
 from pysindy_lct._model.terms.parsing import QUOTED_NAME, parse_expression
@@ -22,6 +22,7 @@ from pysindy_lct._model.terms.sums import summands
 from pysindy_lct._model.terms.term_set import TIME, Flow
 from pysindy_lct._model.terms.writing import formula_text
 from pysindy_lct._util.typing import Floats
+
 from .system import System, Term, leaves_by_name
 
 # The space in PySINDy's "x x_tau". Quoted names are matched too, so that they are passed over.
@@ -101,7 +102,7 @@ def without_idle_time(system: System) -> System:
 
 
 def fitted_system(
-    problem: Problem, parameters: Parameters, time_unit: str | None, paths: Sequence[Floats] = ()
+    problem: Problem, parameters: Values, time_unit: str | None, paths: Sequence[Floats] = ()
 ) -> System:
     """The system with only those terms, delayed copies and constants that the fit uses.
 

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pysindy_lct._model.kernels.kernels import GammaKernel
-from pysindy_lct._inference.problem import Problem
-from pysindy_lct._model.results import Delay, Parameters
+from pysindy_lct._model.results import Delay
 from pysindy_lct._util.typing import Floats
+
 from . import arguments
-from .building import finite_number, fitted_system, written_system
+from .building import finite_number, written_system
 from .export import symbolic
 from .export.chains import MAX_STAGES, ChainedSystem, approximate_chain, exact_chain
 from .export.latex import system_latex
@@ -29,7 +29,7 @@ from .stability.boundary import (
     find_boundary,
 )
 from .stability.equilibria import find_equilibria, read_box
-from .stability.spectrum import Complexes, Linearisation, linearise, rightmost_roots
+from .stability.spectrum import Complexes, LinearSystem, linearise, rightmost_roots
 from .system import System, check_pulsed_terms
 from .text import equation_text, flow_formulas, system_lines
 
@@ -281,7 +281,7 @@ class DelayEquation:
         linear = self._linearise(equilibrium, u)
         return find_boundary(linear, choose_feedback(linear, delay), shapes)
 
-    def _linearise(self, equilibrium: Any, u: Any) -> Linearisation:
+    def _linearise(self, equilibrium: Any, u: Any) -> LinearSystem:
         self._system.require_steady("equilibrium whose stability could be found")
         state = arguments.read_vector(equilibrium, self.state_names, "equilibrium")
         return linearise(self._system, state, arguments.steady_controls(self._system, u))
@@ -358,13 +358,6 @@ class DelayEquation:
 
     def _repr_latex_(self) -> str:
         return f"$$\n{self.to_latex()}\n$$"
-
-
-def from_fit(
-    problem: Problem, parameters: Parameters, time_unit: str | None, paths: Sequence[Floats] = ()
-) -> DelayEquation:
-    """The equation that a fit found."""
-    return DelayEquation._of(fitted_system(problem, parameters, time_unit, paths))
 
 
 def _count(value: Any, name: str, most: int) -> int:

@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from pysindy_lct._model.kernels.kernels import DISCRETE_SHAPE
 from pysindy_lct._data.controls.kinds import ControlKind
-from pysindy_lct._model.results import Delay, Parameters
+from pysindy_lct._model.kernels.kernels import DISCRETE_SHAPE
+from pysindy_lct._model.results import Delay, Values
 from pysindy_lct._model.terms.dependencies import Dependencies
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._model.terms.flows import used_twice
 from pysindy_lct._model.terms.impulses import bears_impulses
 from pysindy_lct._model.terms.term_set import TIME, Constant, Flow, TermSet
 from pysindy_lct._util.typing import Floats
+
 from .derivatives import value_and_gradient
 
 
@@ -92,9 +93,9 @@ class System:
         )
 
     @cached_property
-    def parameters(self) -> Parameters:
+    def parameters(self) -> Values:
         coefficients = np.array([term.coefficients for term in self.terms], dtype=float)
-        return Parameters(
+        return Values(
             coefficients.reshape(len(self.terms), len(self.states)).T,
             tuple(delay.kernel for delay in self.delays),
             np.array([value for _, value in self.constants], dtype=float),
@@ -209,7 +210,7 @@ class System:
 
 
 def check_pulsed_terms(
-    terms: TermSet, parameters: Parameters, sources: Sequence[int], pulsed: Sequence[int]
+    terms: TermSet, parameters: Values, sources: Sequence[int], pulsed: Sequence[int]
 ) -> None:
     """Raise if a flow, or a term in use, has no meaning while these controls are pulses.
 

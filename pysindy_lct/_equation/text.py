@@ -9,6 +9,7 @@ from numbers import Integral
 from pysindy_lct._model.kernels.kernels import Kernel, MixtureKernel
 from pysindy_lct._model.terms.writing import formula_text
 from pysindy_lct._util.typing import Floats
+
 from .system import System
 
 

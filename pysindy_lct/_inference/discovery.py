@@ -10,36 +10,37 @@ from typing import Any
 
 import numpy as np
 
-from .likelihood.model import Candidate, forced_support
+from pysindy_lct._data.repeats import originals
+from pysindy_lct._model.results import Fit, Values
+from pysindy_lct._util.parallel import one_blas_thread
+from pysindy_lct._util.progress import progress_bar
+
+from .likelihood.model import Model, forced_support
 from .likelihood.resolution import search_mesh
 from .likelihood.sampling.samples import read_samples
-from pysindy_lct._util.parallel import one_blas_thread
 from .problem import Problem
-from pysindy_lct._util.progress import progress_bar
-from pysindy_lct._data.repeats import originals
 from .regression.optimizers import check_only_chooses
-from pysindy_lct._model.results import Fit, Parameters
-from .search.moves.assumptions import change_assumptions
 from .search.budget import Budget
-from .search.moves.delays import change_delays
 from .search.fitter import Fitter
 from .search.given_parts import ask_optimizer, first_regression
+from .search.moves.assumptions import change_assumptions
+from .search.moves.delays import change_delays
 from .search.moves.halving import change_mesh
 from .search.moves.mixtures import grow_kernel
 from .search.moves.noises import change_noise
-from .search.starts.ranges import default_space, point_of
+from .search.moves.terms import change_terms
+from .search.moves.trades import trade_kernels
 from .search.screening.screen import Screen
 from .search.search import Search
+from .search.starts.ranges import default_space, point_of
 from .search.starts.smoothings import starts
 from .search.starts.stated import change_scales, open_stated, screen_path
 from .search.tasks import Task
-from .search.moves.terms import change_terms
-from .search.moves.trades import trade_kernels
 from .search.unrefined import rank_unrefined
 from .search.vetting import vetted
 from .verdict.checks.model import model_checks, repeat_checks
-from .verdict.conclusion import conclude, listed
 from .verdict.checks.rivals import optimizer_checks, rival_checks
+from .verdict.conclusion import conclude, listed
 
 _SAME_TERMS = (change_assumptions, change_noise, change_mesh)
 _ALL_MOVES = (change_terms, change_delays, trade_kernels, grow_kernel, *_SAME_TERMS)
@@ -109,7 +110,7 @@ def discover(
 @_each_record_once
 def polish(
     problem: Problem,
-    parameters: Parameters,
+    parameters: Values,
     *,
     choose_terms: bool,
     effort: float,
@@ -122,7 +123,7 @@ def polish(
         mesh = search_mesh(problem, samples)
         space = default_space(mesh)
         support = (parameters.coefficients != 0) | forced_support(problem)
-        start = Candidate(support, parameters.coefficients, space, point_of(space, parameters))
+        start = Model(support, parameters.coefficients, space, point_of(space, parameters))
         # Terms that only made up for the coarseness of a grid are no longer needed.
         moves = [*[change_terms] * choose_terms, *_SAME_TERMS]
         search = Search(mesh, space, moves, Budget(mesh, effort, bar), Fitter(n_jobs))

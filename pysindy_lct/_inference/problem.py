@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pysindy_lct._model.measurements.measurement import Measurement
-from pysindy_lct._data.dataset import Dataset
+from pysindy_lct._data.dataset import Data
 from pysindy_lct._data.record import Record
-from pysindy_lct._model.results import Parameters
+from pysindy_lct._model.measurements.measurement import Measurement
+from pysindy_lct._model.results import Values
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._model.terms.term_set import TermSet
-from pysindy_lct._util.typing import Bools, Floats
 from pysindy_lct._model.unknowns import Unknown
+from pysindy_lct._util.typing import Bools, Floats
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Structure:
     n_library, n_library_constants : how many terms and constants come before the stated ones.
     """
 
-    dataset: Dataset
+    dataset: Data
     terms: TermSet
     sources: tuple[int, ...]
     columns: tuple[int, ...]
@@ -90,7 +90,7 @@ class Problem:
     @property
     def n_dynamic(self) -> int:
         """The states that have a rate. They come first."""
-        return self.n_states if self.structure is None else self.structure.dataset.layout.n_states
+        return self.n_states if self.structure is None else self.structure.dataset.extended.n_states
 
     @property
     def n_present(self) -> int:
@@ -134,6 +134,6 @@ class Problem:
             return self.terms, [copy.source for copy in self.copies]
         return self.structure.terms, list(self.structure.sources)
 
-    def plain_parameters(self, parameters: Parameters) -> Parameters:
+    def plain_parameters(self, parameters: Values) -> Values:
         """Those that go with `plain`."""
         return replace(parameters, coefficients=parameters.coefficients[: self.n_dynamic])

@@ -7,10 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
+from pysindy_lct._model.families import LOG_RADIUS, Family, Scalar
 from pysindy_lct._model.kernels.kernels import Kernel
-from .problem import Problem
 from pysindy_lct._util.typing import Bools, Floats, Ints
-from pysindy_lct._model.families import LOG_STRIDE, Family, Scalar
+
+from .problem import Problem
 
 
 @dataclass(frozen=True)
@@ -45,13 +46,13 @@ class Space:
         tail = point[len(point) - len(self.scalars) :]
         return np.array([s.value(c) for s, c in zip(self.scalars, tail, strict=True)])
 
-    def strides(self, point: Floats) -> Floats:
-        parts = [f.strides(self.part(point, j)) for j, f in enumerate(self.families)]
-        return np.concatenate([*parts, np.full(len(self.scalars), LOG_STRIDE)])
+    def trust_radii(self, point: Floats) -> Floats:
+        parts = [f.trust_radii(self.part(point, j)) for j, f in enumerate(self.families)]
+        return np.concatenate([*parts, np.full(len(self.scalars), LOG_RADIUS)])
 
-    def nudges(self, point: Floats, step: float) -> Floats:
+    def difference_steps(self, point: Floats, step: float) -> Floats:
         """Finite-difference steps that stay inside the box."""
-        parts = [f.nudges(self.part(point, j), step) for j, f in enumerate(self.families)]
+        parts = [f.difference_steps(self.part(point, j), step) for j, f in enumerate(self.families)]
         size = np.concatenate([*parts, np.full(len(self.scalars), 1e-6)])
         size = np.minimum(size, 0.5 * (self.box[1] - self.box[0]))
         return np.where(point + size > self.box[1], -size, size)

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .kernels.kernels import GammaKernel, Kernel, MixtureKernel
 from pysindy_lct._util.typing import Floats
+
+from .kernels.kernels import GammaKernel, Kernel, MixtureKernel
 
 Range = tuple[float, float]
 
@@ -17,7 +18,7 @@ Range = tuple[float, float]
 LONGEST_MIXTURE_CHAIN = 1000.0
 # A linear model of a kernel holds while its log mean moves by the first, or any other log by the
 # second. For 1/p it is the third, and more for a kernel that is already broad.
-_MEAN_STRIDE, LOG_STRIDE, _SHAPE_STRIDE = 0.25, 0.5, 0.15
+_MEAN_RADIUS, LOG_RADIUS, _SHAPE_RADIUS = 0.25, 0.5, 0.15
 # The logs of the largest ratios of two components' means or weights; the second, for whole orders.
 _WIDEST_RATIO, _WIDEST_WHOLE_RATIO = 5.0, 8.0
 
@@ -38,11 +39,11 @@ class Family(ABC):
         # Clipping returns a fixed value exactly, which exp(log(value)) does not.
         return min(max(math.exp(point[0]), self.means[0]), self.means[1])
 
-    def strides(self, point: Floats) -> Floats:
+    def trust_radii(self, point: Floats) -> Floats:
         """How far each coordinate may move before a linear model of its effect is worthless."""
-        return np.array([_MEAN_STRIDE] + [LOG_STRIDE] * (len(point) - 1))
+        return np.array([_MEAN_RADIUS] + [LOG_RADIUS] * (len(point) - 1))
 
-    def nudges(self, point: Floats, step: float) -> Floats:
+    def difference_steps(self, point: Floats, step: float) -> Floats:
         """Finite-difference steps."""
         return np.full(len(point), 1e-6)
 
@@ -69,12 +70,12 @@ class Gamma(Family):
     def point(self, mean: float, chain_length: float) -> Floats:
         return np.clip([math.log(mean), 1 / chain_length], *self.box())
 
-    def strides(self, point: Floats) -> Floats:
+    def trust_radii(self, point: Floats) -> Floats:
         return np.array(
-            [_MEAN_STRIDE * (1 + min(point[1], 1.0)), _SHAPE_STRIDE + LOG_STRIDE * point[1]]
+            [_MEAN_RADIUS * (1 + min(point[1], 1.0)), _SHAPE_RADIUS + LOG_RADIUS * point[1]]
         )
 
-    def nudges(self, point: Floats, step: float) -> Floats:
+    def difference_steps(self, point: Floats, step: float) -> Floats:
         # A kernel much narrower than a cell would feel the joints of the interpolant.
         blur = min((0.15 * step / self.mean(point)) ** 2, 1e-2)
         return np.array([1e-6, max(blur - point[1], 1e-5 * max(point[1], blur))])

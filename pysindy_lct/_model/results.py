@@ -5,21 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from .measurements.gauge import Scatter
-from .kernels.kernels import Kernel
 from pysindy_lct._util.typing import Floats, Ints
 
-
-class FitWarning(UserWarning):
-    """A serious reason to doubt a fit, or a change made to the data so that it could be fitted.
-
-    Examples
-    --------
-    >>> import warnings
-    >>> from pysindy_lct import FitWarning
-    >>> with warnings.catch_warnings():
-    ...     warnings.simplefilter("error", FitWarning)  # doubts now raise
-    """
+from .kernels.kernels import Kernel
+from .measurements.gauge import Scatter
 
 
 @dataclass(frozen=True)
@@ -108,7 +97,7 @@ class Check:
 
 
 @dataclass(frozen=True, eq=False)
-class Parameters:
+class Values:
     """The numbers of one model, in the user's units.
 
     ``coefficients`` is (states, terms). There is one kernel for each delayed copy on offer and
@@ -135,7 +124,7 @@ class Uncertainty:
     means: Floats
     chain_lengths: Floats
     constants: Floats
-    draws: tuple[Parameters, ...]
+    draws: tuple[Values, ...]
     start_draws: Floats
     noise: tuple[Scatter, ...]
     process_noise: Floats
@@ -158,8 +147,8 @@ class Fit:
     optimizer : the fitted copy of the user's.
     """
 
-    parameters: Parameters
-    rivals: tuple[tuple[float, Parameters], ...]
+    parameters: Values
+    rivals: tuple[tuple[float, Values], ...]
     trajectories: tuple[Floats, ...]
     uncertainty: Uncertainty | None = None
     checks: tuple[Check, ...] = ()

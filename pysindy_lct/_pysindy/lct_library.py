@@ -11,13 +11,14 @@ from pysindy.feature_library.base import x_sequence_or_item
 from pysindy.utils import AxesArray, comprehend_axes
 from sklearn.utils.validation import check_is_fitted
 
-from pysindy_lct._model.kernels.convolution import delayed_signal
-from pysindy_lct._model.kernels.kernels import GammaKernel
 from pysindy_lct._data.inputs.sequences import is_sequence
 from pysindy_lct._data.inputs.tables import read_table
+from pysindy_lct._model.kernels.convolution import delayed_signal
+from pysindy_lct._model.kernels.kernels import GammaKernel
 from pysindy_lct._model.terms.term_set import TermSet
-from pysindy_lct._util.typing import Floats
 from pysindy_lct._model.unknowns import is_fixed
+from pysindy_lct._util.typing import Floats
+
 from .holding import HoldsParts
 from .terms import LibraryWithMemory, library_terms
 from .timeline import Past, Timeline

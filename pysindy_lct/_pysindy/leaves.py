@@ -20,6 +20,7 @@ import pysindy as ps
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._model.terms.tracing import ONE, Tracer, as_tracer, product
 from pysindy_lct._util.typing import Floats
+
 from .copying import fresh_copy
 
 MOST_TERMS = 5_000

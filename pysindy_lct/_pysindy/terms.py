@@ -14,8 +14,9 @@ from pysindy.feature_library.base import BaseFeatureLibrary
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._model.terms.term_set import Constant, TermSet
 from pysindy_lct._model.terms.tracing import product
-from pysindy_lct._util.typing import Floats
 from pysindy_lct._model.unknowns import is_fixed
+from pysindy_lct._util.typing import Floats
+
 from .copying import fresh_copy
 from .leaves import check_size, read_leaf
 from .parametric import TemplateLibrary

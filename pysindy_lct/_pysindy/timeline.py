@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from pysindy_lct._util.limits import MIN_SAMPLES
-from pysindy_lct._model.kernels.signal import Signal
 from pysindy_lct._data.inputs.clock import Clock, is_dated, is_step, read_stamps, stamps_from_step
 from pysindy_lct._data.inputs.frames import as_pandas
 from pysindy_lct._data.inputs.functions import UserFunction
 from pysindy_lct._data.inputs.sequences import is_sequence
 from pysindy_lct._data.inputs.tables import is_pandas, read_table
+from pysindy_lct._model.kernels.signal import Signal
+from pysindy_lct._util.limits import MIN_SAMPLES
 from pysindy_lct._util.typing import Floats
 
 Past = Callable[[Floats], Floats] | None

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
+from pysindy_lct._data.dataset import Data
+from pysindy_lct._equation.building import fitted_system
+from pysindy_lct._equation.equation import DelayEquation
 from pysindy_lct._equation.text import equation_text
+from pysindy_lct._inference.problem import Problem
 from pysindy_lct._model.measurements.gauge import Scatter
 from pysindy_lct._model.measurements.measurement import Measurement
-from pysindy_lct._inference.problem import Problem
-from pysindy_lct._data.dataset import Dataset
-from pysindy_lct._model.results import Delay, Fit, Parameters, Uncertainty
+from pysindy_lct._model.results import Delay, Fit, Uncertainty, Values
 from pysindy_lct._model.terms.writing import formula_text
 from pysindy_lct._util.typing import Floats
 
@@ -71,12 +73,12 @@ class Candidate:
 class Fitted:
     """All that an estimator keeps of a fit."""
 
-    dataset: Dataset
+    dataset: Data
     problem: Problem
     fit: Fit
 
     @property
-    def by_states(self) -> Dataset:
+    def by_states(self) -> Data:
         """The data as tables of the model's states, which are NaN where unmeasured."""
         return self.dataset if self.problem.structure is None else self.problem.structure.dataset
 
@@ -128,7 +130,7 @@ class Fitted:
             )
         }
 
-    def used_copies(self, parameters: Parameters | None = None) -> list[int]:
+    def used_copies(self, parameters: Values | None = None) -> list[int]:
         """The delayed copies that the equations read."""
         active = (parameters or self.fit.parameters).coefficients.any(axis=0)
         reads = self.problem.terms.uses_input[active, self.problem.n_present :]
@@ -149,7 +151,7 @@ class Fitted:
         intervals = [_pair(row) for row in self.fit.uncertainty.constants]
         return self._by_term(self.fit.parameters, intervals)
 
-    def right_sides(self, precision: int, parameters: Parameters | None = None) -> list[str]:
+    def right_sides(self, precision: int, parameters: Values | None = None) -> list[str]:
         """Each equation's right-hand side as text."""
         rows = (parameters or self.fit.parameters).coefficients
         names, count = self.problem.terms.names, self.problem.n_library
@@ -203,7 +205,7 @@ class Fitted:
         pairs = [np.column_stack([each[:, 0], column_of[each[:, 1]]]) for each in pairs]
         return pairs if self.dataset.several else pairs[0]
 
-    def _delays(self, parameters: Parameters, uncertainty: Uncertainty | None) -> list[Delay]:
+    def _delays(self, parameters: Values, uncertainty: Uncertainty | None) -> list[Delay]:
         names = self.problem.terms.input_names
         chances = None if uncertainty is None else uncertainty.delay_probabilities
         return [
@@ -218,7 +220,7 @@ class Fitted:
             for copy in self.used_copies(parameters)
         ]
 
-    def _by_term(self, parameters: Parameters, values: list[Any]) -> dict[str, dict[str, Any]]:
+    def _by_term(self, parameters: Values, values: list[Any]) -> dict[str, dict[str, Any]]:
         terms = self.problem.terms
         used = parameters.coefficients.any(axis=0) @ terms.uses_constant
         by_term: dict[str, dict[str, Any]] = {}
@@ -226,6 +228,13 @@ class Fitted:
             constant = terms.constants[index]
             by_term.setdefault(constant.owner, {})[constant.name] = values[index]
         return by_term
+
+
+def from_fit(
+    problem: Problem, parameters: Values, time_unit: str | None, paths: Sequence[Floats] = ()
+) -> DelayEquation:
+    """The equation that a fit found."""
+    return DelayEquation._of(fitted_system(problem, parameters, time_unit, paths))
 
 
 def _stated_text(coefficients: Floats, names: Sequence[str]) -> str:

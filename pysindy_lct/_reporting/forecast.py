@@ -14,6 +14,7 @@ from pysindy_lct._inference.likelihood.onward import Onward
 from pysindy_lct._inference.likelihood.solution import Solution
 from pysindy_lct._model.kernels.signal import Signal
 from pysindy_lct._util.typing import Floats
+
 from .fitted import Fitted
 from .simulation import Band, check_level, limits_of
 
@@ -42,7 +43,7 @@ def draw_future(fitted: Fitted, record: int, times: Floats, signals: Sequence[Si
     solution = fitted.fit.solution
     if solution is None:
         raise ValueError("A forecast needs the uncertainty of a refined fit. Fit with refine=True.")
-    data, clock = fitted.by_states.records[record], fitted.dataset.layout.clock
+    data, clock = fitted.by_states.records[record], fitted.dataset.extended.clock
     if times[0] < data.t[-1]:
         first, end = clock.to_stamps(np.array([times[0], data.t[-1]]))
         raise ValueError(
@@ -65,17 +66,17 @@ def draw_future(fitted: Fitted, record: int, times: Floats, signals: Sequence[Si
     rivals = [(round(share * _PATHS), rival) for share, rival in solution.rivals]
     parts = []
     for count, model in [(_PATHS - sum(count for count, _ in rivals), solution), *rivals]:
-        stretch = _last_stretch(model, solution.place(record), data.t[-1])
-        onward = Onward(model.posterior(), stretch, longer, count, chance)
+        segment = _last_segment(model, solution.place(record), data.t[-1])
+        onward = Onward(model.posterior(), segment, longer, count, chance)
         with np.errstate(all="ignore"):
             each = [_column(onward, state, times, chance) for state in fitted.problem.columns]
         parts.append([np.stack(arrays, axis=1) for arrays in zip(*each, strict=True)])
     return Future(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
 
 
-def _last_stretch(solution: Solution, record: int, end: float) -> int:
-    own = [k for k, stretch in enumerate(solution.samples.stretches) if stretch.index == record]
-    if not own or solution.samples.stretches[own[-1]].end < end - 0.5 * solution.samples.longest:
+def _last_segment(solution: Solution, record: int, end: float) -> int:
+    own = [k for k, segment in enumerate(solution.samples.segments) if segment.index == record]
+    if not own or solution.samples.segments[own[-1]].end < end - 0.5 * solution.samples.longest:
         raise ValueError(
             "The end of this record was not fitted, so it cannot be continued. Fit its last part."
         )
@@ -97,7 +98,7 @@ def _column(
 ) -> tuple[Floats, Floats]:
     linear, mesh = onward.posterior.linear, onward.posterior.mesh
     column, how = mesh.samples.columns[state], mesh.problem.measurement(state)
-    end = mesh.stretches[onward.stretch].end
+    end = mesh.segments[onward.segment].end
     widths = intervals_ahead(times, end) if how.over else np.zeros(len(times))
     middles = times - widths / 2
     shares = widths * column.unit if how.over == "total" else np.ones(len(times))
@@ -124,7 +125,7 @@ def _column(
 def _last_error(onward: Onward, state: int) -> tuple[float, Floats]:
     """The time of a column's last sample, and its error on each path, in standard deviations."""
     linear, column = onward.posterior.linear, onward.posterior.mesh.samples.columns[state]
-    series = column.series[onward.stretch]
+    series = column.series[onward.segment]
     last = series[series.trusted][-1:]
     if len(last.t) == 0 or last.gauge(column.noise).is_vague[0] or not onward.covers(last.t[0]):
         return -math.inf, np.zeros(1)

@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pysindy_lct._data.controls.driving import pulsed_controls
+from pysindy_lct._data.scenario import Scenario
+from pysindy_lct._data.stages.history import after_record_past
 from pysindy_lct._inference.likelihood.solution import Solution
 from pysindy_lct._model.kernels.signal import Signal
-from pysindy_lct._data.controls.driving import pulsed_controls
-from pysindy_lct._data.stages.history import after_record_past
-from pysindy_lct._data.scenario import Scenario
 from pysindy_lct._util.typing import Floats
+
 from .fitted import Fitted
-from .simulation import Band, simulate, simulate_band
 from .forecast import draw_future
+from .simulation import Band, simulate, simulate_band
 
 _N_TIMES, _MOST_NODES = 400, 20_000
 
@@ -38,7 +39,7 @@ def outlook(fitted: Fitted, record: int, share: float) -> Outlook:
     solution = fitted.fit.solution
     if data.kinds or solution is None or not _is_quick(solution, record, data.t[-1]):
         return _simulated(fitted, record, share)
-    how, length = fitted.dataset.layout.measurements, share * float(np.ptp(data.t))
+    how, length = fitted.dataset.extended.measurements, share * float(np.ptp(data.t))
     step = length / _N_TIMES
     if any(one.over or one.period for one in how):
         step = float(np.median(np.diff(np.unique(data.t))))
@@ -50,7 +51,7 @@ def outlook(fitted: Fitted, record: int, share: float) -> Outlook:
 
 def _is_quick(solution: Solution, record: int, end: float) -> bool:
     """Whether the fit reaches the record's end, on few enough nodes to draw its future at once."""
-    ends = [s.end for s in solution.samples.stretches if s.index == solution.place(record)]
+    ends = [s.end for s in solution.samples.segments if s.index == solution.place(record)]
     return end in ends and solution.samples.duration < _MOST_NODES * solution.step
 
 

@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from pysindy_lct._data.views import rearranged
-from pysindy_lct._data.dataset import Dataset, check_enough_samples
+from pysindy_lct._data.dataset import Data, check_enough_samples
 from pysindy_lct._data.filling import states_at
 from pysindy_lct._data.inputs.frames import as_pandas
 from pysindy_lct._data.record import Record
+from pysindy_lct._data.views import rearranged
 from pysindy_lct._inference.regression.derivatives import Smoothed, differentiate
 from pysindy_lct._inference.regression.design import Memory
 from pysindy_lct._util.typing import Bools, Floats
+
 from .fitted import Fitted
 
 
-def measured_states(fitted: Fitted) -> Dataset:
+def measured_states(fitted: Fitted) -> Data:
     """The fitted data, if they hold every state, as `predict` and `score` need."""
     problem = fitted.problem
     hidden = [

@@ -12,6 +12,7 @@ import numpy as np
 from pysindy_lct._equation.text import number_text
 from pysindy_lct._model.kernels.kernels import MixtureKernel
 from pysindy_lct._model.results import Delay
+
 from .fitted import Fitted
 from .formatting import chance_text, interval_text, short_text
 from .verdict import verdict

@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pysindy_lct._data.record import Record
+from pysindy_lct._data.scenario import Scenario
 from pysindy_lct._equation.simulation.simulator import BlowUpError, Simulator
 from pysindy_lct._equation.system import check_pulsed_terms
 from pysindy_lct._model.kernels.signal import Signal, Switch
-from pysindy_lct._data.record import Record
-from pysindy_lct._data.scenario import Scenario
-from pysindy_lct._model.results import Parameters, Uncertainty
+from pysindy_lct._model.results import Uncertainty, Values
 from pysindy_lct._util.typing import Floats, TimeFunction
 from pysindy_lct._util.warn import warn
+
 from .fitted import Fitted
 
 # A replay that misses the fitted states by more than this share of their spread has lost them.
@@ -120,7 +121,7 @@ def _starts(scenario: Scenario, uncertainty: Uncertainty) -> Floats:
 
 def _run(
     simulator: Simulator,
-    parameters: Parameters,
+    parameters: Values,
     x0: Floats,
     scenario: Scenario,
     rtol: float | None = None,
@@ -131,7 +132,7 @@ def _run(
 
 
 def _until_blow_up(
-    simulator: Simulator, parameters: Parameters, x0: Floats, scenario: Scenario
+    simulator: Simulator, parameters: Values, x0: Floats, scenario: Scenario
 ) -> Floats:
     """The states, with NaN from the time of a blow-up on."""
     states = np.full((len(scenario.t), len(x0)), np.nan)

@@ -6,6 +6,7 @@ import html
 import re
 
 from pysindy_lct._equation.text import number_text
+
 from .fitted import Fitted
 from .report import Section, opening, sections, summary_text
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pysindy_lct._inference.verdict.profile import Z95
+
 from .fitted import Fitted
 from .simulation import Band
 

@@ -5,12 +5,22 @@ from __future__ import annotations
 import inspect
 import warnings
 
-from pysindy_lct._model.results import FitWarning
+
+class FitWarning(UserWarning):
+    """A serious reason to doubt a fit, or a change made to the data so that it could be fitted.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from pysindy_lct import FitWarning
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", FitWarning)  # doubts now raise
+    """
 
 
 def warn(message: str) -> None:
     """Raise a `FitWarning` from the first frame outside this package."""
     level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+    while frame and frame.f_globals.get("__name__", "").startswith("pysindy_lct."):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, FitWarning, stacklevel=level)

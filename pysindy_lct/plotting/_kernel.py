@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from pysindy_lct._model.kernels.kernels import Kernel, reach
 from pysindy_lct._util.typing import Floats
+
 from ._common import BLUE, SKY, axes_or_new, delay_position, fitted_of, label, legend, with_unit
 
 _N_CELLS = 300

@@ -15,9 +15,10 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from pysindy_lct._equation.arguments import read_vector
 from pysindy_lct._equation.equation import DelayEquation
 from pysindy_lct._equation.stability.boundary import StabilityBoundary
+from pysindy_lct._inference.verdict.surface import score_surface
 from pysindy_lct._model.results import Delay
 from pysindy_lct._util.typing import Floats
-from pysindy_lct._inference.verdict.surface import score_surface
+
 from ._common import (
     VERMILION,
     axes_or_new,

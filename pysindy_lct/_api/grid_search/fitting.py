@@ -7,19 +7,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pysindy_lct._pysindy.stridge import STRidge, solve_normal_equations
 from pysindy_lct._inference.regression.fit import usable_rows
 from pysindy_lct._inference.regression.solve import has_bounds, regress
 from pysindy_lct._model.terms.term_set import TermSet
+from pysindy_lct._pysindy.stridge import STRidge, solve_normal_equations
 from pysindy_lct._util.typing import Floats, Ints
-from .grid import Family
+
+from .grid import Batch
 
 # One table of columns holds at most this many for terms with constants, and this many values.
 _MOST_COLUMNS = 128
 _MOST_VALUES = 4_000_000
 
 
-def fit_candidates(family: Family, inputs: Floats, targets: Floats) -> Iterator[Floats | str]:
+def fit_candidates(family: Batch, inputs: Floats, targets: Floats) -> Iterator[Floats | str]:
     """For each of the family's settings, the coefficients or the reason why there are none."""
     problem = family.problem
     on_gram = type(family.optimizer) is STRidge
@@ -62,7 +63,7 @@ def column_tables(
         yield np.vstack([shared, own.reshape(count, len(inputs))]), libraries
 
 
-def _fit_one(family: Family, theta: Floats, targets: Floats) -> Floats | str:
+def _fit_one(family: Batch, theta: Floats, targets: Floats) -> Floats | str:
     problem = family.problem
     try:
         rows = usable_rows(theta, problem.terms)

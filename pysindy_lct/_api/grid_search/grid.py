@@ -12,14 +12,14 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.model_selection import ParameterGrid
 
-from pysindy_lct._model.kernels.kernels import GammaKernel
-from pysindy_lct._inference.problem import Problem
-from pysindy_lct._data.dataset import Dataset
-from pysindy_lct._data.layout import Layout
-from pysindy_lct._data.inputs.sequences import is_sequence
 from pysindy_lct._api.settings import build_problem, read_chain_length, read_mean
-from pysindy_lct._util.typing import Floats
+from pysindy_lct._data.dataset import Data
+from pysindy_lct._data.inputs.sequences import is_sequence
+from pysindy_lct._data.layout import Layout
+from pysindy_lct._inference.problem import Problem
+from pysindy_lct._model.kernels.kernels import GammaKernel
 from pysindy_lct._model.unknowns import is_fixed
+from pysindy_lct._util.typing import Floats
 
 MOST_CANDIDATES = 1_000_000
 
@@ -42,7 +42,7 @@ class Delays:
 
 
 @dataclass(eq=False)
-class Family:
+class Batch:
     """Candidates that differ only in their delays and in the constants inside their terms.
 
     There is one for each of ``delays`` and each of ``settings``, which are points of
@@ -62,13 +62,13 @@ class Family:
 
 
 def list_families(
-    estimator: Any, dataset: Dataset, mean_delay: Any, chain_length: Any, param_grid: Any
-) -> list[Family]:
+    estimator: Any, dataset: Data, mean_delay: Any, chain_length: Any, param_grid: Any
+) -> list[Batch]:
     """Check the grids, and enumerate them."""
     settings = _read_param_grid(param_grid)
     _check_size(len(settings) * _least_size(mean_delay) * _least_size(chain_length))
-    families: list[Family] = []
-    by_other_settings: dict[Any, list[Family]] = {}
+    families: list[Batch] = []
+    by_other_settings: dict[Any, list[Batch]] = {}
     for setting in settings:
         model = configured(estimator, setting)
         problem = _open_problem(model, dataset)
@@ -82,7 +82,7 @@ def list_families(
         if family is None:
             grids = {"mean_delay": mean_delay, "chain_length": chain_length}
             delays = _list_delays(model, problem, dataset.layout, grids, len(settings))
-            family = Family(problem, model.optimizer, model.differentiation_method, delays)
+            family = Batch(problem, model.optimizer, model.differentiation_method, delays)
             relatives.append(family)
             families.append(family)
         family.settings.append(setting)
@@ -95,7 +95,7 @@ def configured(estimator: Any, params: Mapping[str, Any]) -> Any:
     return clone(clone(estimator).set_params(**params))
 
 
-def _open_problem(model: Any, dataset: Dataset) -> Problem:
+def _open_problem(model: Any, dataset: Data) -> Problem:
     """The estimator's problem, with its delays left for the grid to set."""
     own = model.mean_delay, model.chain_length
     model.mean_delay = model.chain_length = None

@@ -10,19 +10,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pysindy_lct._data.controls.driving import pulsed_controls
+from pysindy_lct._data.dataset import Data
 from pysindy_lct._equation.simulation.simulator import BlowUpError, Course, Simulator
 from pysindy_lct._equation.system import check_pulsed_terms
-from pysindy_lct._model.kernels.kernels import GammaKernel, Kernel, reach
-from pysindy_lct._util.parallel import count_workers, parallel_map
-from pysindy_lct._data.dataset import Dataset
-from pysindy_lct._data.controls.driving import pulsed_controls
 from pysindy_lct._inference.regression.derivatives import differentiate
 from pysindy_lct._inference.regression.design import UNKNOWN_SHARE
-from pysindy_lct._model.results import Parameters
+from pysindy_lct._model.kernels.kernels import GammaKernel, Kernel, reach
+from pysindy_lct._model.results import Values
 from pysindy_lct._model.terms.term_set import TermSet
+from pysindy_lct._util.parallel import count_workers, parallel_map
 from pysindy_lct._util.typing import Floats
+
 from .fitting import fit_candidates
-from .grid import Family
+from .grid import Batch
 from .split import SharedMemory, Split, split_record
 
 # A simulation has blown up when a state passes this multiple of its largest measured size.
@@ -36,7 +37,7 @@ _BLOCKS_PER_WORKER = 8
 Predictor = Callable[[Floats, Floats], Floats]
 
 
-class Score(NamedTuple):
+class Outcome(NamedTuple):
     """How one candidate did. ``failure`` is empty if it could be scored."""
 
     mse: float
@@ -48,11 +49,11 @@ class Score(NamedTuple):
 class Block:
     """Some of a family's delays, with all that a worker needs to score them."""
 
-    family: Family
+    family: Batch
     splits: Sequence[Split]
     criterion: str
 
-    def scores(self) -> list[Score]:
+    def scores(self) -> list[Outcome]:
         """The score of each candidate, with the delays varying slowest."""
         return [score for delay in self.family.delays for score in self._scores_at(delay.kernels)]
 
@@ -72,7 +73,7 @@ class Block:
 
     def _unless_undefined(self, fit: Floats | str, kernels: tuple[Kernel, ...]) -> Floats | str:
         if self._pulsed and not isinstance(fit, str):
-            parameters = Parameters(fit, kernels, np.empty(0))
+            parameters = Values(fit, kernels, np.empty(0))
             try:
                 check_pulsed_terms(
                     self.family.problem.terms, parameters, self._sources, self._pulsed
@@ -81,7 +82,7 @@ class Block:
                 return str(error)
         return fit
 
-    def blows_up(self, parameters: Parameters) -> bool:
+    def blows_up(self, parameters: Values) -> bool:
         """Whether a model fails the simulation that the trajectory criterion would give it."""
         try:
             for split in self.splits:
@@ -91,16 +92,16 @@ class Block:
             return True
         return False
 
-    def _scores_at(self, kernels: tuple[GammaKernel, ...]) -> list[Score]:
+    def _scores_at(self, kernels: tuple[GammaKernel, ...]) -> list[Outcome]:
         predictor = self._trajectory if self.criterion == "trajectory" else self._derivative
         predictors = [predictor(split, kernels) for split in self.splits]
         scores = []
         # Settings whose fits drop every term with a constant give one model, which is scored once.
         has_constant = self.family.problem.terms.uses_constant.any(axis=1)
-        without_constants: dict[bytes, Score] = {}
+        without_constants: dict[bytes, Outcome] = {}
         for coefficients, constants in zip(self.fit(kernels), self.family.constants, strict=True):
             if isinstance(coefficients, str):
-                scores.append(Score(math.inf, 0, coefficients))
+                scores.append(Outcome(math.inf, 0, coefficients))
                 continue
             key = coefficients.tobytes()
             score = without_constants.get(key)
@@ -111,7 +112,9 @@ class Block:
             scores.append(score)
         return scores
 
-    def _score(self, predictors: list[Predictor], coefficients: Floats, constants: Floats) -> Score:
+    def _score(
+        self, predictors: list[Predictor], coefficients: Floats, constants: Floats
+    ) -> Outcome:
         n_terms = int(np.count_nonzero(coefficients))
         total, count = 0.0, 0
         try:
@@ -119,10 +122,10 @@ class Block:
                 errors = predict(coefficients, constants) - split.truth
                 total, count = total + float(np.vdot(errors, errors)), count + errors.size
         except BlowUpError as error:
-            return Score(math.inf, n_terms, f"It blows up when simulated, at t = {error.time:g}.")
+            return Outcome(math.inf, n_terms, f"It blows up when simulated, at t = {error.time:g}.")
         if not math.isfinite(total):
-            return Score(math.inf, n_terms, "Its terms are not finite on the scored rows.")
-        return Score(total / count, n_terms)
+            return Outcome(math.inf, n_terms, "Its terms are not finite on the scored rows.")
+        return Outcome(total / count, n_terms)
 
     def _trajectory(self, split: Split, kernels: Sequence[Kernel]) -> Predictor:
         x0 = split.memory.smoothed.x[split.start]
@@ -161,7 +164,7 @@ def _rates(terms: TermSet, inputs: Floats, coefficients: Floats, constants: Floa
 
 
 def prepare(
-    families: Sequence[Family], dataset: Dataset, method: Any, criterion: str, fraction: float
+    families: Sequence[Batch], dataset: Data, method: Any, criterion: str, fraction: float
 ) -> list[Block]:
     """One block for each family. All are scored against the series that ``method`` gives."""
     longest: dict[int, Kernel] = {}
@@ -185,7 +188,7 @@ def prepare(
     return blocks
 
 
-def score_all(blocks: Sequence[Block], n_jobs: int | None, verbose: bool) -> list[Score]:
+def score_all(blocks: Sequence[Block], n_jobs: int | None, verbose: bool) -> list[Outcome]:
     """The score of every candidate, in order."""
     workers = count_workers(n_jobs)
     wanted = _SERIAL_BLOCKS if workers == 1 else _BLOCKS_PER_WORKER * workers

@@ -13,14 +13,15 @@ from scipy.stats import rankdata
 from sklearn.utils.validation import check_is_fitted
 
 from pysindy_lct._api.estimator import DistributedDelaySINDy
-from pysindy_lct._util.compilation import plain_interrupts, telling_of_compilation
-from pysindy_lct._pysindy.holding import HoldsParts
-from pysindy_lct._inference.regression.optimizers import check_fits_table, check_only_chooses
-from pysindy_lct._inference.regression.solve import has_bounds
 from pysindy_lct._api.settings import read_data, require_plain_noise
 from pysindy_lct._api.stating import is_stated
+from pysindy_lct._inference.regression.optimizers import check_fits_table, check_only_chooses
+from pysindy_lct._inference.regression.solve import has_bounds
+from pysindy_lct._pysindy.holding import HoldsParts
+from pysindy_lct._util.compilation import plain_interrupts, telling_of_compilation
+
 from .grid import list_families
-from .scoring import Block, Score, prepare, score_all
+from .scoring import Block, Outcome, prepare, score_all
 from .winner import find_winner, fit_winner
 
 _CRITERIA = ("trajectory", "derivative")
@@ -206,7 +207,7 @@ class DelayGridSearch(HoldsParts):
         self._best().print(*args, **kwargs)
 
 
-def _check_some_survive(scores: Sequence[Score]) -> None:
+def _check_some_survive(scores: Sequence[Outcome]) -> None:
     if all(score.failure for score in scores):
         reason = Counter(score.failure for score in scores).most_common(1)[0][0]
         raise ValueError(
@@ -216,7 +217,7 @@ def _check_some_survive(scores: Sequence[Score]) -> None:
         )
 
 
-def _tabulate(blocks: Sequence[Block], scores: Sequence[Score], penalty: float) -> dict[str, Any]:
+def _tabulate(blocks: Sequence[Block], scores: Sequence[Outcome], penalty: float) -> dict[str, Any]:
     params, stages = [], []
     for block in blocks:
         params += block.family.params()

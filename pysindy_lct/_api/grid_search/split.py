@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from pysindy_lct._model.kernels.kernels import Kernel
-from pysindy_lct._model.kernels.signal import Signal
 from pysindy_lct._data.stages.history import after_record_past
 from pysindy_lct._inference.regression.design import Memory
+from pysindy_lct._model.kernels.kernels import Kernel
+from pysindy_lct._model.kernels.signal import Signal
 from pysindy_lct._util.typing import Bools, Floats
 
 # The chains of one record that are kept for other candidates: 256 MB.

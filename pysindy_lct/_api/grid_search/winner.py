@@ -6,13 +6,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from pysindy_lct._api.settings import build_problem
+from pysindy_lct._data.dataset import Data
 from pysindy_lct._inference.discovery import polish
 from pysindy_lct._inference.problem import DelayedCopy, Problem
-from pysindy_lct._data.dataset import Dataset
 from pysindy_lct._inference.regression.fit import fit_regression, smoothed_states
-from pysindy_lct._model.results import Check, Fit, Parameters
-from pysindy_lct._api.settings import build_problem
+from pysindy_lct._model.results import Check, Fit, Values
 from pysindy_lct._model.unknowns import Between, Unknown
+
 from .grid import Delays, configured
 from .scoring import Block
 
@@ -44,7 +45,7 @@ def find_winner(blocks: Sequence[Block], index: int, bic: float) -> Winner:
 def fit_winner(
     winner: Winner,
     estimator: Any,
-    dataset: Dataset,
+    dataset: Data,
     *,
     refit: bool,
     n_jobs: int | None,
@@ -55,7 +56,7 @@ def fit_winner(
     model = configured(estimator, winner.params)
     problem = build_problem(model, dataset)
     coefficients: Any = winner.block.fit(winner.delays.kernels)[winner.setting]
-    scored = Parameters(coefficients, winner.delays.kernels, family.constants[winner.setting])
+    scored = Values(coefficients, winner.delays.kernels, family.constants[winner.setting])
     if not refit:
         memories = [split.memory for split in winner.block.splits]
         fit = Fit(scored, ((winner.bic, scored),), smoothed_states(memories))
@@ -77,7 +78,7 @@ def fit_winner(
     return model
 
 
-def _released(problem: Problem, estimator: Any, winner: Winner, dataset: Dataset) -> Problem:
+def _released(problem: Problem, estimator: Any, winner: Winner, dataset: Data) -> Problem:
     """Free what the grid varied, as far as the estimator's own settings leave it unknown."""
     family = winner.block.family
     others = {name: value for name, value in winner.params.items() if name == "delayed"}
@@ -105,7 +106,7 @@ def _unknown(asked: Unknown, best: Any, tried: set[float]) -> Unknown:
     return asked if free and allowed and len(tried) > 1 else best
 
 
-def _checks(problem: Problem, block: Block, fitted: Parameters) -> Iterator[Check]:
+def _checks(problem: Problem, block: Block, fitted: Values) -> Iterator[Check]:
     if block.blows_up(fitted):
         yield Check(
             "blows_up",

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pysindy_lct._data.inputs.clock import Clock
+from pysindy_lct._data.inputs.functions import UserFunction
 from pysindy_lct._model.kernels.signal import Signal, Switch, side_by_side
 from pysindy_lct._util.typing import Floats, TimeFunction
 from pysindy_lct._util.warn import warn
-from pysindy_lct._data.inputs.clock import Clock
+
 from .kinds import ControlKind
-from pysindy_lct._data.inputs.functions import UserFunction
 from .probing import follow_for_run
 
 

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pysindy_lct._util.typing import Floats
+
 from .frames import as_pandas, from_date_objects, without_arrow_times
 from .sequences import is_sequence
 from .tables import as_floats

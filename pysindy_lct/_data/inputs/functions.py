@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pysindy_lct._util.typing import Floats
+
 from .clock import Clock
 
 

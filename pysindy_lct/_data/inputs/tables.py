@@ -14,6 +14,7 @@ import pandas as pd
 
 from pysindy_lct._util.limits import MAX_MAGNITUDE, MAX_VARIABLES
 from pysindy_lct._util.typing import Floats
+
 from .frames import as_pandas, without_arrow_times
 from .sequences import is_sequence
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from pysindy_lct._util.warn import warn
-from pysindy_lct._data.controls.kinds import SMOOTH
-from .controls import Driven
 from pysindy_lct._data.controls.driving import read_signals
+from pysindy_lct._data.controls.kinds import SMOOTH
 from pysindy_lct._data.layout import Layout
 from pysindy_lct._data.record import Record
+from pysindy_lct._util.warn import warn
+
+from .controls import Driven
 
 
 def assemble_record(tables: Driven, layout: Layout) -> Record:

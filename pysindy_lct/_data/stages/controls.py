@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from pysindy_lct._model.kernels.signal import Signal
-from pysindy_lct._data.inputs.functions import UserFunction
-from pysindy_lct._data.layout import Layout, missing_controls
 from pysindy_lct._data.controls.probing import follow_between_rows
+from pysindy_lct._data.inputs.functions import UserFunction
 from pysindy_lct._data.inputs.rows import read_beside
 from pysindy_lct._data.inputs.tables import Table, read_table
+from pysindy_lct._data.layout import Layout, missing_controls
+from pysindy_lct._model.kernels.signal import Signal
+
 from .timing import Timed
 
 

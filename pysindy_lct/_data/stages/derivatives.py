@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from pysindy_lct._data.inputs.rows import read_beside
 from pysindy_lct._data.layout import Layout
 from pysindy_lct._data.record import Record
-from pysindy_lct._data.inputs.rows import read_beside
+
 from .timing import Timed
 
 

@@ -8,27 +8,27 @@ from typing import Any
 
 import numpy as np
 
-from pysindy_lct._model.kernels.signal import Signal
-from pysindy_lct._util.typing import Floats, TimeFunction
-from pysindy_lct._util.warn import warn
-from pysindy_lct._data.inputs.clock import is_step, read_stamps
-from pysindy_lct._data.controls.kinds import HELD
 from pysindy_lct._data.controls.driving import after_past, join_each, read_earlier
+from pysindy_lct._data.controls.kinds import HELD
 from pysindy_lct._data.filling import measured
+from pysindy_lct._data.inputs.clock import is_step, read_stamps
 from pysindy_lct._data.inputs.frames import as_pandas
 from pysindy_lct._data.inputs.functions import UserFunction
+from pysindy_lct._data.inputs.sequences import is_sequence, one_each
+from pysindy_lct._data.inputs.tables import Table, is_pandas, read_row, read_table
 from pysindy_lct._data.intervals import as_states, interval_widths
 from pysindy_lct._data.layout import Layout
 from pysindy_lct._data.record import Past, Record
-from pysindy_lct._data.inputs.sequences import is_sequence, one_each
-from pysindy_lct._data.inputs.tables import Table, is_pandas, read_row, read_table
+from pysindy_lct._model.kernels.signal import Signal
+from pysindy_lct._util.typing import Floats, TimeFunction
+from pysindy_lct._util.warn import warn
 
 # A gap before the record of more than this many of the history's own steps is suspect.
 _LONGEST_GAP = 10
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
+class PastRows:
     """Times, and (rows, states + controls) values that are NaN where unknown."""
 
     t: Floats
@@ -41,7 +41,9 @@ class SampledPast:
     ``controls`` holds each control as far as the past knows it, before it is joined to a record.
     """
 
-    def __init__(self, samples: Samples, controls: Sequence[Signal | None], record: Record) -> None:
+    def __init__(
+        self, samples: PastRows, controls: Sequence[Signal | None], record: Record
+    ) -> None:
         self.controls = controls
         self._signals: list[Signal | None] = []
         start = record.t[record.start]
@@ -123,7 +125,7 @@ def read_past(history: Any, layout: Layout, record: Record) -> Past:
     return SampledPast(samples, earlier_controls(samples, record.t[0], layout), record)
 
 
-def earlier_controls(samples: Samples, until: float, layout: Layout) -> list[Signal | None]:
+def earlier_controls(samples: PastRows, until: float, layout: Layout) -> list[Signal | None]:
     """Each control, as the samples up to a time give it."""
     rows = samples.t <= until
     values = samples.values[rows, layout.n_states :]
@@ -161,7 +163,7 @@ def _joined(earlier: Sequence[Signal | None], record: Record) -> list[Signal]:
     return join_each(kinds, earlier, record.signals)
 
 
-def read_samples(history: Any, layout: Layout) -> Samples | None:
+def read_samples(history: Any, layout: Layout) -> PastRows | None:
     """The samples of a pair or a pandas object; None if ``history`` has another form."""
     if isinstance(history, str) and history != "first":
         raise ValueError(
@@ -191,7 +193,7 @@ def read_samples(history: Any, layout: Layout) -> Samples | None:
     t, values = layout.clock.to_floats(stamps, "history"), _spread(table, layout)
     x, how = values[:, : layout.n_states], layout.measurements
     x[:] = as_states(t, x, how, interval_widths(t, x, how))
-    return Samples(t, values)
+    return PastRows(t, values)
 
 
 def _is_pair(history: Any) -> bool:
@@ -216,7 +218,7 @@ def _spread(table: Table, layout: Layout) -> Floats:
     return values
 
 
-def _check_leads_up_to(samples: Samples, start: float, layout: Layout) -> None:
+def _check_leads_up_to(samples: PastRows, start: float, layout: Layout) -> None:
     first, last, begins = layout.clock.to_stamps(np.array([samples.t[0], samples.t[-1], start]))
     if samples.t[0] > start or samples.t[0] == start < samples.t[-1]:
         raise ValueError(

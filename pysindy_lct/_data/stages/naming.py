@@ -6,12 +6,13 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from pysindy_lct._util.limits import MAX_VARIABLES
 from pysindy_lct._data.controls.kinds import SMOOTH, ControlKind, infer_kind, read_kind
-from .controls import Driven
-from pysindy_lct._data.layout import Layout, find_column
 from pysindy_lct._data.inputs.sequences import as_keys
 from pysindy_lct._data.inputs.tables import Table, check_distinct
+from pysindy_lct._data.layout import Layout, find_column
+from pysindy_lct._util.limits import MAX_VARIABLES
+
+from .controls import Driven
 
 
 def choose_layout(

@@ -6,12 +6,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from pysindy_lct._data.inputs.clock import (
+    Clock,
+    choose_clock,
+    is_step,
+    read_stamps,
+    stamps_from_step,
+)
+from pysindy_lct._data.inputs.codes import check_not_coded_dates
+from pysindy_lct._data.inputs.tables import Table, counts_rows, is_left_of_row_numbers, read_table
 from pysindy_lct._util.typing import Floats
 from pysindy_lct._util.warn import warn
-from pysindy_lct._data.inputs.clock import Clock, choose_clock, is_step, read_stamps, stamps_from_step
-from pysindy_lct._data.inputs.codes import check_not_coded_dates
+
 from .splitting import Given
-from pysindy_lct._data.inputs.tables import Table, counts_rows, is_left_of_row_numbers, read_table
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,34 +12,34 @@ from numpy.typing import ArrayLike
 from scipy import special
 from scipy.integrate import solve_ivp
 
+from pysindy_lct._equation.arguments import read_vector
+from pysindy_lct._equation.system import System
 from pysindy_lct._model.kernels.kernels import Kernel, MixtureKernel
 from pysindy_lct._model.kernels.quadrature import NEGLIGIBLE_WEIGHT
 from pysindy_lct._util.typing import Floats
-from pysindy_lct._equation.arguments import read_vector
-from pysindy_lct._equation.system import System
 
 MAX_STAGES = 1_000_000
 # The run through the past takes at least this many steps, so as not to leap over a brief event.
 _RUN_IN_STEPS, _RUN_IN_RTOL = 256, 1e-10
 
 
-class Chain(NamedTuple):
+class Cascade(NamedTuple):
     """Stage j follows stage j - 1 at ``rates[j]``. The copy is the stages weighted by ``taps``."""
 
     rates: Floats
     taps: Floats
 
 
-def exact_chain(kernel: Kernel) -> Chain | None:
+def exact_chain(kernel: Kernel) -> Cascade | None:
     """The chain that is this kernel, if there is one."""
     weights, means, shapes = zip(*kernel.components, strict=True)
     if not all(shape <= MAX_STAGES and shape.is_integer() for shape in shapes):
         return None
     taps = np.bincount([int(shape) - 1 for shape in shapes], weights).astype(float)
-    return Chain(np.full(len(taps), shapes[0] / means[0]), taps)
+    return Cascade(np.full(len(taps), shapes[0] / means[0]), taps)
 
 
-def approximate_chain(kernel: Kernel, longest: int) -> tuple[Chain, str]:
+def approximate_chain(kernel: Kernel, longest: int) -> tuple[Cascade, str]:
     """A chain of at most ``longest`` stages with the kernel's mean, and how it differs."""
     shapes = np.array([shape for _, _, shape in kernel.components])
     if isinstance(kernel, MixtureKernel) and shapes.min() >= 1 and shapes.max() <= longest:
@@ -47,12 +47,12 @@ def approximate_chain(kernel: Kernel, longest: int) -> tuple[Chain, str]:
         for weight, _, shape in kernel.components:
             taps[math.floor(shape) - 1] += weight * (1 - shape % 1)
             taps[math.ceil(shape) - 1] += weight * (shape % 1)
-        chain = Chain(np.full(len(taps), kernel.rate), taps)
+        chain = Cascade(np.full(len(taps), kernel.rate), taps)
         return chain, "each fractional order is shared between the whole orders beside it"
 
     mean, shape = kernel.mean, min(kernel.chain_length, longest)
     if shape < 1:
-        chain = Chain(np.array([2 / mean, shape / mean]), np.array([1 - shape / 2, shape / 2]))
+        chain = Cascade(np.array([2 / mean, shape / mean]), np.array([1 - shape / 2, shape / 2]))
     else:
         # One slower stage and one faster add the variance that a whole number of stages lacks.
         count = math.ceil(shape)
@@ -60,7 +60,7 @@ def approximate_chain(kernel: Kernel, longest: int) -> tuple[Chain, str]:
         imbalance = math.sqrt(count * (count - shape) / (2 * shape))
         times[0] *= 1 + imbalance
         times[-1] *= 1 - imbalance
-        chain = Chain(1 / times, np.r_[np.zeros(count - 1), 1.0])
+        chain = Cascade(1 / times, np.r_[np.zeros(count - 1), 1.0])
     stages = f"{len(chain.rates)} stages with the same mean"
     if kernel.chain_length > longest:
         what = "a discrete delay" if kernel.spread == 0 else "a longer chain"
@@ -72,7 +72,7 @@ class ChainedSystem:
     """The states, followed by the stages of each chain."""
 
     def __init__(
-        self, system: System, chains: list[Chain], controls: Callable[[float], Floats]
+        self, system: System, chains: list[Cascade], controls: Callable[[float], Floats]
     ) -> None:
         self._system, self._chains, self._controls = system, chains, controls
         ends = np.cumsum([len(system.states), *(len(chain.rates) for chain in chains)])

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 import re
 
+from pysindy_lct._equation.system import System, Term
+from pysindy_lct._equation.text import check_precision
 from pysindy_lct._model.kernels.kernels import Kernel
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._model.terms.term_set import TIME, Flow
 from pysindy_lct._model.terms.writing import ATOM, POWER, PRODUCT, SIGNED, SUM
-from pysindy_lct._equation.system import System, Term
-from pysindy_lct._equation.text import check_precision
 
 # These are set in math mode, because MathJax reads no commands inside \text.
 _ESCAPES = {character: "\\" + character for character in "_%$&#{}"} | {

@@ -8,18 +8,18 @@ import os
 from pathlib import Path
 from typing import Any
 
-from pysindy_lct._util.files import write_atomically
-from pysindy_lct._model.kernels.kernels import GammaKernel, Kernel, MixtureKernel
 from pysindy_lct._data.controls.kinds import SMOOTH, ControlKind, read_kind
+from pysindy_lct._equation.building import check_sources, finite_number, read_ranges, read_time_unit
+from pysindy_lct._equation.system import System, Term, leaves_by_name
+from pysindy_lct._equation.text import flow_formulas
+from pysindy_lct._model.kernels.kernels import GammaKernel, Kernel, MixtureKernel
 from pysindy_lct._model.results import Delay
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._model.terms.flows import read_flows
 from pysindy_lct._model.terms.parsing import parse_expression
 from pysindy_lct._model.terms.term_set import TIME, Flow
 from pysindy_lct._model.terms.writing import formula_text
-from pysindy_lct._equation.building import check_sources, finite_number, read_ranges, read_time_unit
-from pysindy_lct._equation.system import System, Term, leaves_by_name
-from pysindy_lct._equation.text import flow_formulas
+from pysindy_lct._util.files import write_atomically
 
 FORMAT = "pysindy-lct DelayEquation"
 VERSION = 2

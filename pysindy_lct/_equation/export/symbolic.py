@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from pysindy_lct._equation.system import System
 from pysindy_lct._model.kernels.kernels import Kernel
 from pysindy_lct._model.terms.expression import Expression
-from pysindy_lct._equation.system import System
 
 _OPERATORS: dict[str, Any] = {
     "add": operator.add,

@@ -14,11 +14,12 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.polynomial import Legendre, legendre
 
-from pysindy_lct._util.compilation import compiled, inlined
 from pysindy_lct._model.kernels.pieces import interpolation_matrix
 from pysindy_lct._model.kernels.quadrature import N_NODES
+from pysindy_lct._util.compilation import compiled, inlined
 from pysindy_lct._util.typing import Floats, Ints
-from .program import Model, fill_rates
+
+from .program import Machine, fill_rates
 from .recall import REGISTER, SMOOTH, SOURCE, STEP_NODES
 
 _STAGES = N_NODES - 1
@@ -71,7 +72,7 @@ class Work(NamedTuple):
 
 
 @register_jitable(error_model="numpy")
-def collocate(model: Model, links: Ints, work: Work, step: float, rtol: float) -> float:
+def collocate(model: Machine, links: Ints, work: Work, step: float, rtol: float) -> float:
     """Solve for the states at the nodes, given the first. Return the error over that allowed.
 
     The result is infinite if the iteration does not settle, as in a stiff equation.
@@ -90,7 +91,7 @@ def collocate(model: Model, links: Ints, work: Work, step: float, rtol: float) -
 
 
 @register_jitable(error_model="numpy")
-def collocate_stiff(model: Model, links: Ints, work: Work, step: float, rtol: float) -> float:
+def collocate_stiff(model: Machine, links: Ints, work: Work, step: float, rtol: float) -> float:
     """The same by Newton's method. It stands apart because its matrix slows the plain loop."""
     size = len(work.change) * _STAGES
     inverse = np.empty((size, size))
@@ -125,7 +126,7 @@ def hold_states(registers: Floats, n_states: int) -> None:
 
 
 @register_jitable(error_model="numpy", forceinline=True)
-def _fill_change(model: Model, links: Ints, work: Work, step: float) -> None:
+def _fill_change(model: Machine, links: Ints, work: Work, step: float) -> None:
     # Each round makes the flows one link further along a chain right, and the last the rates.
     for _ in range(work.nesting + 1):
         _fill_copies(links, work.known, work.own, work.registers)
@@ -199,7 +200,7 @@ def _correct(work: Work, step: float, rtol: float) -> tuple[float, float]:
 
 
 @register_jitable(error_model="numpy")
-def measure_noise(model: Model, links: Ints, lags: Floats, work: Work) -> None:
+def measure_noise(model: Machine, links: Ints, lags: Floats, work: Work) -> None:
     """Estimate how well the rates can be known, so that a state near 0 does not stall the run.
 
     A second difference shows the rounding in a term such as 1 - exp(x). A fixed absolute
@@ -258,7 +259,7 @@ def measure_noise(model: Model, links: Ints, lags: Floats, work: Work) -> None:
 
 
 @register_jitable(error_model="numpy")
-def _fill_jacobian(model: Model, links: Ints, work: Work, step: float, matrix: Floats) -> None:
+def _fill_jacobian(model: Machine, links: Ints, work: Work, step: float, matrix: Floats) -> None:
     """Minus the derivative of the change with respect to the states, by finite differences."""
     registers, change = work.registers, work.change
     _fill_change(model, links, work, step)

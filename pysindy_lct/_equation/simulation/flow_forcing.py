@@ -14,6 +14,7 @@ from pysindy_lct._model.kernels.kernels import Kernel
 from pysindy_lct._model.kernels.pieces import make_pieces, sample_past
 from pysindy_lct._model.kernels.quadrature import N_NODES, NEGLIGIBLE_WEIGHT, density_of
 from pysindy_lct._util.typing import Floats, TimeFunction
+
 from .forcing import (
     NO_CONTROLS,
     Forcing,

@@ -14,10 +14,10 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from pysindy_lct._util.compilation import inlined
 from pysindy_lct._model.kernels.quadrature import N_NODES
 from pysindy_lct._model.terms.expression import OPERATIONS, Expression
 from pysindy_lct._model.terms.term_set import TermSet
+from pysindy_lct._util.compilation import inlined
 from pysindy_lct._util.typing import Floats, Ints
 
 _CODES = {name: code for code, name in enumerate(OPERATIONS)}
@@ -38,7 +38,7 @@ class Compiled(NamedTuple):
 
 
 # With a term that has no symbolic form, the model is a Python function of the registers instead.
-Model = Compiled | Callable[[Floats], Floats]
+Machine = Compiled | Callable[[Floats], Floats]
 
 
 class Program:
@@ -95,7 +95,7 @@ class Program:
         """
         return np.array(sorted(self._numbers.union(given) - self._exponents), dtype=np.int64)
 
-    def load(self, coefficients: Floats, constants: Floats) -> tuple[Model, Floats]:
+    def load(self, coefficients: Floats, constants: Floats) -> tuple[Machine, Floats]:
         """The model with these numbers, and fresh registers for it."""
         weights = np.ascontiguousarray(coefficients.take(self._chosen, axis=1), dtype=float)
         registers = self._registers.copy()

@@ -14,6 +14,7 @@ from pysindy_lct._model.kernels.pieces import interpolation_matrix, make_pieces
 from pysindy_lct._model.kernels.quadrature import NODES, density_of
 from pysindy_lct._model.terms.term_set import TermSet
 from pysindy_lct._util.typing import Floats, TimeFunction
+
 from .forcing import Sampled, split
 from .wiring import Wiring
 

@@ -13,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pysindy_lct._util.compilation import compiled, inlined
 from pysindy_lct._model.kernels.kernels import Kernel
 from pysindy_lct._model.kernels.pieces import Pieces, interpolation_matrix
 from pysindy_lct._model.kernels.quadrature import (
@@ -27,6 +26,7 @@ from pysindy_lct._model.kernels.quadrature import (
     longest_run,
     smooth_width,
 )
+from pysindy_lct._util.compilation import compiled, inlined
 from pysindy_lct._util.typing import Floats, Ints
 
 # The start of a step, then its Radau points, the last of which is its end.

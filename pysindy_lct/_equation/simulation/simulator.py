@@ -13,13 +13,14 @@ from pysindy_lct._model.kernels.kernels import Kernel
 from pysindy_lct._model.kernels.pieces import Pieces
 from pysindy_lct._model.kernels.quadrature import N_NODES, density_of
 from pysindy_lct._model.kernels.signal import Signal
-from pysindy_lct._model.results import Parameters
+from pysindy_lct._model.results import Values
 from pysindy_lct._model.terms.dependencies import Dependencies
 from pysindy_lct._model.terms.term_set import TermSet
 from pysindy_lct._util.typing import Floats, TimeFunction
+
 from .flow_forcing import Columns, shifted
 from .forcing import NO_CONTROLS, Forcing, Sampled, constant, has_sharp_echo, prepare_forcing
-from .program import Model, Program
+from .program import Machine, Program
 from .readout import Readout
 from .recall import Taps, taps_for, widest_run
 from .stepper import (
@@ -27,7 +28,7 @@ from .stepper import (
     STALLED,
     TOO_LARGE,
     Position,
-    Task,
+    Run,
     advance_in_python,
     compiled_advance,
 )
@@ -74,7 +75,7 @@ class BlowUpError(ArithmeticError):
 
 def integrate(
     terms: TermSet,
-    parameters: Parameters,
+    parameters: Values,
     sources: Sequence[int],
     x0: ArrayLike,
     t: ArrayLike,
@@ -103,7 +104,7 @@ class Simulator:
 
     def run(
         self,
-        parameters: Parameters,
+        parameters: Values,
         x0: ArrayLike,
         t: ArrayLike,
         *,
@@ -150,7 +151,7 @@ class _Setup:
     controls: Pieces
     history: Pieces
     peaks: Floats
-    task: Task
+    task: Run
     position: Position
 
 
@@ -230,7 +231,7 @@ class Course:
         outputs[: self._n_given] = self._start
         return outputs
 
-    def _solve(self, loaded: tuple[Model, Floats], setup: _Setup, outputs: Floats) -> int:
+    def _solve(self, loaded: tuple[Machine, Floats], setup: _Setup, outputs: Floats) -> int:
         model, registers = loaded
         registers[: len(self._start), 0] = self._start
         return self._complete(model, registers, setup, outputs)
@@ -337,7 +338,7 @@ class Course:
         first = setup.position.n_pieces
         return shifted((edges[first:], values[first:, column:]), -lead)
 
-    def _complete(self, model: Model, registers: Floats, setup: _Setup, outputs: Floats) -> int:
+    def _complete(self, model: Machine, registers: Floats, setup: _Setup, outputs: Floats) -> int:
         """Advance in batches until the outputs are full, or raise. Return the number of pieces."""
         taps, controls, task, position = setup.taps, setup.controls, setup.task, setup.position
         stepper = advance_in_python if callable(model) else compiled_advance
@@ -397,9 +398,7 @@ def _setup(
         forcing.controls,
         forcing.past,
         np.abs(forcing.past.values[-2]).max(axis=1),
-        Task(
-            times, forcing.breaks, limits, rtol, first_step, widest_run(taps), 0, 0, _NO_REGISTERS
-        ),
+        Run(times, forcing.breaks, limits, rtol, first_step, widest_run(taps), 0, 0, _NO_REGISTERS),
         Position(len(forcing.past.edges) - 1, n_given, 0, first_step),
     )
 

@@ -7,12 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pysindy_lct._util.compilation import compiled, inlined
 from pysindy_lct._model.kernels.pieces import Pieces
-from pysindy_lct._model.kernels.quadrature import N_NODES, NODES, count_before, fill_basis, merge_runs
+from pysindy_lct._model.kernels.quadrature import (
+    N_NODES,
+    NODES,
+    count_before,
+    fill_basis,
+    merge_runs,
+)
+from pysindy_lct._util.compilation import compiled, inlined
 from pysindy_lct._util.typing import Floats, Ints
+
 from .collocation import Work, collocate, collocate_stiff, measure_noise
-from .program import Model
+from .program import Machine
 from .recall import STEP_NODES, STEP_TO_PIECE, Taps, recall
 
 PAUSED, FINISHED, TOO_LARGE, STALLED = range(4)
@@ -29,7 +36,7 @@ _LASTING = 2.0**-10
 _TO_POWERS = np.linalg.inv(np.vander(2 * NODES - 1))
 
 
-class Task(NamedTuple):
+class Run(NamedTuple):
     """What is asked of a run. Times count from its start.
 
     No step crosses one of the ``breaks``, the last of which is the end. ``first_step`` is a power
@@ -59,13 +66,13 @@ class Position(NamedTuple):
 
 
 def advance(
-    model: Model,
+    model: Machine,
     registers: Floats,
     peaks: Floats,
     taps: Taps,
     controls: Pieces,
     history: Pieces,
-    task: Task,
+    task: Run,
     position: Position,
     outputs: Floats,
     n_attempts: int,

@@ -15,6 +15,7 @@ from pysindy_lct._model.kernels.following import follow
 from pysindy_lct._model.kernels.quadrature import NODES
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._util.typing import Floats
+
 from .forcing import Sampled
 
 _MIN_PIECES = 64

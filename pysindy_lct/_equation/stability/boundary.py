@@ -14,7 +14,8 @@ import numpy as np
 
 from pysindy_lct._model.kernels.kernels import GammaKernel
 from pysindy_lct._util.typing import Bools, Floats
-from .spectrum import Complexes, Feedback, Linearisation, rightmost_roots, source_row
+
+from .spectrum import Complexes, Feedback, LinearSystem, rightmost_roots, source_row
 
 DEFAULT_CHAIN_LENGTHS = np.r_[np.geomspace(0.5, 1024, 45), math.inf]
 _TURNS = 30
@@ -56,7 +57,7 @@ class StabilityBoundary:
     stable_at_short_delays: bool
 
 
-def choose_feedback(linear: Linearisation, name: str | None) -> Feedback:
+def choose_feedback(linear: LinearSystem, name: str | None) -> Feedback:
     """The delayed copy of a state or flow that is to be varied."""
     names = [loop.name for loop in linear.feedbacks]
     if not names:
@@ -68,7 +69,7 @@ def choose_feedback(linear: Linearisation, name: str | None) -> Feedback:
     return linear.feedbacks[names.index(name)]
 
 
-def find_boundary(linear: Linearisation, loop: Feedback, shapes: Floats) -> StabilityBoundary:
+def find_boundary(linear: LinearSystem, loop: Feedback, shapes: Floats) -> StabilityBoundary:
     """The boundary as ``loop`` takes each of the shapes, and the other kernels stay as they are."""
     radius = linear.radius()
     if np.abs(np.linalg.eigvals(linear.undelayed())).min() <= 1e-12 * radius:
@@ -76,7 +77,7 @@ def find_boundary(linear: Linearisation, loop: Feedback, shapes: Floats) -> Stab
             "This equilibrium has a root at 0 whatever the delay, so its linearisation does not "
             "decide its stability. Look at roots() for the delays of interest."
         )
-    rest = Linearisation(linear.present, tuple(f for f in linear.feedbacks if f is not loop))
+    rest = LinearSystem(linear.present, tuple(f for f in linear.feedbacks if f is not loop))
     response = _Response(rest, loop, radius)
     crossings = [response.crossings(shape) for shape in shapes.tolist()]
 
@@ -99,7 +100,7 @@ def find_boundary(linear: Linearisation, loop: Feedback, shapes: Floats) -> Stab
 class _Response:
     """log G along the imaginary axis, with a continuous phase."""
 
-    def __init__(self, rest: Linearisation, loop: Feedback, radius: float) -> None:
+    def __init__(self, rest: LinearSystem, loop: Feedback, radius: float) -> None:
         self._rest, self._loop, self._longest = rest, loop, _LONGEST_DELAY / radius
         # A lightly damped mode makes a peak that an even grid would miss.
         modes = np.linalg.eigvals(rest.present).imag

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from pysindy_lct._util.typing import Bools, Floats
 from pysindy_lct._equation.building import read_ranges
 from pysindy_lct._equation.system import System
+from pysindy_lct._util.typing import Bools, Floats
 
 _STARTS_PER_STATE = 500
 _MAX_STARTS = 4000

@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from pysindy_lct._equation.system import System
 from pysindy_lct._model.kernels.kernels import Kernel
 from pysindy_lct._util.typing import Floats
-from pysindy_lct._equation.system import System
 
 Complexes = NDArray[np.complexfloating[Any, Any]]
 
@@ -42,7 +42,7 @@ class Feedback:
 
 
 @dataclass(frozen=True, eq=False)
-class Linearisation:
+class LinearSystem:
     """The equation of a small disturbance: x' = ``present`` x, plus the feedbacks.
 
     A feedback comes after those that it relays. One that is left out counts as 0.
@@ -76,13 +76,13 @@ class Linearisation:
             matrix += np.outer(size(loop.gains), rows[loop.name])
         return matrix
 
-    def without_idle(self) -> Linearisation:
+    def without_idle(self) -> LinearSystem:
         """Only the feedbacks that reach the rates."""
         kept: list[Feedback] = []
         for loop in reversed(self.feedbacks):
             if loop.gains.any() or any(loop.name in later.relays for later in kept):
                 kept.append(loop)
-        return Linearisation(self.present, tuple(reversed(kept)))
+        return LinearSystem(self.present, tuple(reversed(kept)))
 
     def lags(self) -> dict[str, float]:
         """The longest mean lag from a state to each copy, through all the delays on the way."""
@@ -106,7 +106,7 @@ def _relayed(loop: Feedback, rows: Mapping[str, Complexes]) -> Any:
     return sum(weight * rows[name] for name, weight in loop.relays.items() if name in rows)
 
 
-def linearise(system: System, state: Floats, controls: Floats) -> Linearisation:
+def linearise(system: System, state: Floats, controls: Floats) -> LinearSystem:
     """The linearisation at a steady state, which may be given to a few digits only.
 
     Newton's method supplies the other digits. Without them, a slope that should be 0 is not, and
@@ -131,11 +131,11 @@ def linearise(system: System, state: Floats, controls: Floats) -> Linearisation:
 
 def _linearise_at(
     system: System, state: Floats, controls: Floats
-) -> tuple[Linearisation, Floats, Floats]:
+) -> tuple[LinearSystem, Floats, Floats]:
     """The linearisation, the rates that remain, and the size against which they are small."""
     inputs = system.steady_inputs(state, controls)
     jacobian, rates = system.jacobian(inputs[None])[0], system.rates(inputs[None])[0]
-    linear = Linearisation(jacobian[:, : len(state)], _feedbacks(system, inputs, jacobian))
+    linear = LinearSystem(jacobian[:, : len(state)], _feedbacks(system, inputs, jacobian))
     with np.errstate(invalid="ignore"):
         sensitivity = linear.undelayed(absolute=True)
     if not (np.isfinite(sensitivity).all() and np.isfinite(rates).all()):
@@ -166,7 +166,7 @@ def _feedbacks(system: System, inputs: Floats, jacobian: Floats) -> tuple[Feedba
     return tuple(loops.values())
 
 
-def rightmost_roots(linear: Linearisation, count: int) -> Complexes:
+def rightmost_roots(linear: LinearSystem, count: int) -> Complexes:
     """At most ``count`` roots, or one more to keep a pair whole, and the rightmost first."""
     linear = linear.without_idle()
     if linear.feedbacks:
@@ -181,7 +181,7 @@ def rightmost_roots(linear: Linearisation, count: int) -> Complexes:
     return np.array(roots, dtype=complex)
 
 
-def _upper_roots(linear: Linearisation, count: int) -> Complexes:
+def _upper_roots(linear: LinearSystem, count: int) -> Complexes:
     """Roots on or above the real axis, each as often as its multiplicity."""
     longest = max(linear.lags().values())
     unit = min(1 / longest, linear.radius() or math.inf)
@@ -211,7 +211,7 @@ def _upper_roots(linear: Linearisation, count: int) -> Complexes:
     return np.array(roots, dtype=complex)
 
 
-def _newton_step(linear: Linearisation, s: Complexes) -> Complexes:
+def _newton_step(linear: LinearSystem, s: Complexes) -> Complexes:
     """The determinant over its derivative, which is 1 / trace(M⁻¹ M')."""
     with np.errstate(all="ignore"):
         matrix = linear.matrix(s)
@@ -227,7 +227,7 @@ def _newton_step(linear: Linearisation, s: Complexes) -> Complexes:
     return step
 
 
-def _response_slopes(linear: Linearisation, s: Complexes) -> list[Complexes]:
+def _response_slopes(linear: LinearSystem, s: Complexes) -> list[Complexes]:
     """The derivative of each copy's response, by the product rule."""
     responses = linear.responses(s) if any(loop.relays for loop in linear.feedbacks) else {}
     slopes: dict[str, Complexes] = {}
@@ -247,7 +247,7 @@ def _laplace_slope(kernel: Kernel, s: Complexes) -> Complexes:
     return slope
 
 
-def _starts(linear: Linearisation, count: int, longest: float) -> Complexes:
+def _starts(linear: LinearSystem, count: int, longest: float) -> Complexes:
     """Points in the basin of every root that could be among the rightmost.
 
     A delay puts roots about 2 π / mean apart, on a curve that leans left as the frequency grows.

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from .model import Candidate
 from .discretisation.mesh import Mesh
+from .model import Model
 from .newton import attainable
 from .refine import linearise, refine
 
@@ -21,12 +21,12 @@ _TIMES = (0.3, 80.0)
 _LEAST_GAIN, _MOST_STEPS = 0.5, 5
 
 
-def with_best_times(mesh: Mesh, model: Candidate, price: float) -> Candidate:
-    """A fitted model at its likeliest times. One that gains less than ``price`` is dropped.
+def with_best_times(mesh: Mesh, model: Model, penalty: float) -> Model:
+    """A fitted model at its likeliest times. One that gains less than ``penalty`` is dropped.
 
     Its ``work`` is that of this estimate.
     """
-    tuner = _Tuner(mesh, price)
+    tuner = _Tuner(mesh, penalty)
     for _ in range(_MOST_STEPS):
         try:
             start = tuner.step(model)
@@ -43,13 +43,13 @@ def with_best_times(mesh: Mesh, model: Candidate, price: float) -> Candidate:
 
 
 class _Tuner:
-    def __init__(self, mesh: Mesh, price: float) -> None:
-        self.mesh, self.price, self.work = mesh, price, 0.0
+    def __init__(self, mesh: Mesh, penalty: float) -> None:
+        self.mesh, self.penalty, self.work = mesh, penalty, 0.0
 
-    def score(self, model: Candidate) -> float:
-        return model.deviance + self.price * np.count_nonzero(model.noise_times)
+    def score(self, model: Model) -> float:
+        return model.deviance + self.penalty * np.count_nonzero(model.noise_times)
 
-    def step(self, model: Candidate) -> Candidate | None:
+    def step(self, model: Model) -> Model | None:
         """The model at each parabola's lowest point, if that is worth a fit."""
         states = np.flatnonzero(model.noise_times).tolist()
         if not states:
@@ -66,16 +66,16 @@ class _Tuner:
             curvature = max((more + less) / _PROBE**2, abs(slope) / _LONGEST_STEP, 1e-9)
             move = math.log(np.clip(time * math.exp(-slope / curvature), low, high) / time)
             change = move * (slope + curvature * move / 2)
-            change, best = min((change, time * math.exp(move)), (none - self.price, 0.0))
+            change, best = min((change, time * math.exp(move)), (none - self.penalty, 0.0))
             start, gain = self._retimed(start, state, best), gain - change
         return start if gain > _LEAST_GAIN else None
 
-    def _deviance(self, model: Candidate) -> float:
+    def _deviance(self, model: Model) -> float:
         linear = linearise(self.mesh, model)
         self.work += linear.work
         return linear.deviance - attainable(linear)
 
-    def _retimed(self, model: Candidate, state: int, time: float) -> Candidate:
+    def _retimed(self, model: Model, state: int, time: float) -> Model:
         """What each error adds to the last stays the same, since that is what the samples show."""
         assert model.noise is not None
         times, noise, interval = (

@@ -10,9 +10,9 @@ import numpy as np
 
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.regression.selection import required
-from pysindy_lct._model.results import Parameters
-from pysindy_lct._util.typing import Bools, Floats
 from pysindy_lct._inference.space import Space, copies_in_use
+from pysindy_lct._model.results import Values
+from pysindy_lct._util.typing import Bools, Floats
 
 # Mean delays whose logarithms differ by less than this lie on one peak of the likelihood.
 _SAME_MEAN = 0.15
@@ -23,7 +23,7 @@ CLEAR_CORRELATION = 3.5
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
+class Model:
     """Terms, their parameters and, once refined, the trajectory that goes with them.
 
     Attributes
@@ -35,7 +35,7 @@ class Candidate:
         as the noise of the state's samples does.
     noise_times : for each state, the time over which the errors of measurement are correlated.
         It is empty if none are.
-    trajectory, pasts : the states on the mesh, and before each stretch.
+    trajectory, pasts : the states on the mesh, and before each segment.
     noise, disturbance : for each state, the variance of a sample and of the equation over a cell.
     deviance : -2 log likelihood, with the trajectory integrated out.
     mesh_error : the part of the deviance that the error of the quadrature takes up.
@@ -90,15 +90,15 @@ class Candidate:
         return self.held_past, self.growth, times
 
     @property
-    def parameters(self) -> Parameters:
+    def parameters(self) -> Values:
         space, point = self.space, self.point
-        return Parameters(self.coefficients, space.kernels(point), space.constants(point))
+        return Values(self.coefficients, space.kernels(point), space.constants(point))
 
-    def includes(self, other: Candidate) -> bool:
+    def includes(self, other: Model) -> bool:
         """Whether it has all of another model's terms."""
         return bool(np.all(self.support >= other.support))
 
-    def with_terms_of(self, other: Candidate) -> Candidate:
+    def with_terms_of(self, other: Model) -> Model:
         """A start for another model's equations, with this one's path and assumptions."""
         return replace(
             self,
@@ -115,7 +115,7 @@ def forced_support(problem: Problem) -> Bools:
     return required(problem.lower, problem.upper)
 
 
-def same_model(problem: Problem, one: Candidate, other: Candidate) -> bool:
+def same_model(problem: Problem, one: Model, other: Model) -> bool:
     """Whether two candidates have the same terms, and about the same kernels and constants."""
     if not np.array_equal(one.support, other.support):
         return False
@@ -130,9 +130,9 @@ def same_model(problem: Problem, one: Candidate, other: Candidate) -> bool:
     return bool(np.all(np.abs(first - second) <= _SAME_CONSTANT))
 
 
-def distinct(problem: Problem, models: Iterable[Candidate]) -> list[Candidate]:
+def distinct(problem: Problem, models: Iterable[Model]) -> list[Model]:
     """The first of each set of `same_model` candidates."""
-    kept: list[Candidate] = []
+    kept: list[Model] = []
     for model in models:
         if not any(same_model(problem, model, other) for other in kept):
             kept.append(model)

@@ -1,4 +1,4 @@
-"""The Gauss-Newton step in the parameters, within their bounds and strides."""
+"""The Gauss-Newton step in the parameters, within their bounds and trust radii."""
 
 from __future__ import annotations
 
@@ -6,9 +6,10 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from pysindy_lct._util.typing import Floats
+
 from .state_space.linearisation import Linearisation
 
-# Levenberg's damping of a nonlinear coordinate, in deviance for one stride. Even the least keeps
+# Levenberg's damping of a nonlinear coordinate, in deviance for one trust radius. Even the least keeps
 # a coordinate that the data say nothing of in its place.
 _LEAST_DAMPING, _FIRST_DAMPING = 1e-3, 0.1
 
@@ -27,8 +28,8 @@ def newton_step(
         raise LinAlgError("The model overflows.")
     vector = equations.vector(at)
     room = (equations.lower - vector, equations.upper - vector)
-    strides = equations.space.strides(at.point)[equations.free]
-    change = trusted_step(information, gradient, room, strides, damping)
+    radii = equations.space.trust_radii(at.point)[equations.free]
+    change = trusted_step(information, gradient, room, radii, damping)
     return change, -float(change @ (2 * gradient + information @ change))
 
 
@@ -41,17 +42,17 @@ def trusted_step(
     information: Floats,
     gradient: Floats,
     room: tuple[Floats, Floats],
-    strides: Floats,
+    radii: Floats,
     damping: float,
 ) -> Floats:
-    """The Newton step within the bounds, damped until no coordinate exceeds its stride."""
-    nonlinear = np.arange(len(gradient) - len(strides), len(gradient))
+    """The Newton step within the bounds, damped until no coordinate exceeds its trust radius."""
+    nonlinear = np.arange(len(gradient) - len(radii), len(gradient))
     damping = max(damping, _LEAST_DAMPING)
     for _ in range(40):
         damped = information.copy()
-        damped[nonlinear, nonlinear] += damping / strides**2
+        damped[nonlinear, nonlinear] += damping / radii**2
         change = bounded_step(damped, gradient, *room)
-        if np.all(np.abs(change[nonlinear]) <= strides):
+        if np.all(np.abs(change[nonlinear]) <= radii):
             break
         damping = max(4 * damping, _FIRST_DAMPING)
     return change

@@ -12,11 +12,12 @@ import numpy as np
 
 from pysindy_lct._data.record import Record
 from pysindy_lct._util.typing import Floats
-from .model import CLEAR_CORRELATION
-from .state_space.jumps import shortfall
+
 from .discretisation.mesh import Mesh
-from .posterior import Posterior
 from .discretisation.stencils import POINTS, QUADRATURE_POINTS, convolve, lag_weights
+from .model import CLEAR_CORRELATION
+from .posterior import Posterior
+from .state_space.jumps import shortfall
 
 # The most numbers that the continuations may hold, and that one batch of drawn paths does.
 _MOST_VALUES, _BATCH_VALUES = 1e8, 4e6
@@ -27,19 +28,19 @@ _OVERLAP = POINTS + QUADRATURE_POINTS
 
 
 class Onward:
-    """``count`` draws that continue a stretch. ``record`` is its own, with future controls."""
+    """``count`` draws that continue a segment. ``record`` is its own, with future controls."""
 
     def __init__(
         self,
         posterior: Posterior,
-        stretch: int,
+        segment: int,
         record: Record,
         count: int,
         chance: np.random.Generator,
     ) -> None:
-        self.posterior, self.stretch, self.count = posterior, stretch, count
+        self.posterior, self.segment, self.count = posterior, segment, count
         old = posterior.mesh
-        self.mesh = mesh = _extended(old, stretch, record, count)
+        self.mesh = mesh = _extended(old, segment, record, count)
         changes = posterior.draw_changes(count, chance)
         draws = [posterior.moved(posterior.model, change).parameters for change in changes]
         self._chosen = posterior.equations.chosen.tolist()
@@ -54,10 +55,10 @@ class Onward:
             )
             for copy in posterior.equations.copies
         }
-        own = old.stretches[stretch]
-        self._last = min(int((own.end - own.start) / mesh.step + 1e-6), old.counts[stretch] - 1)
+        own = old.segments[segment]
+        self._last = min(int((own.end - own.start) / mesh.step + 1e-6), old.counts[segment] - 1)
         # The nodes that are kept begin here, which may be before the first.
-        widest = max(one.widths.max(initial=0) for one in old.samples.series(stretch))
+        widest = max(one.widths.max(initial=0) for one in old.samples.series(segment))
         reach = max(map(len, self._weights.values()), default=0) + int(widest / mesh.step)
         self._first = self._last - reach - 2 * _OVERLAP
         self._path = np.zeros((mesh.n_nodes - self._first, mesh.n_states, count))
@@ -77,14 +78,16 @@ class Onward:
 
     def covers(self, time: float) -> bool:
         """Whether the draws reach back to this time."""
-        return bool(time >= self.mesh.stretches[0].start + (self._first + POINTS) * self.mesh.step)
+        return bool(time >= self.mesh.segments[0].start + (self._first + POINTS) * self.mesh.step)
 
     def _recent(self, changes: Floats, chance: np.random.Generator) -> Floats:
         linear, old = self.posterior.linear, self.posterior.mesh
-        layout, first = linear.equations.layout, old.firsts[self.stretch]
+        extended, first = linear.equations.extended, old.firsts[self.segment]
         ages = np.arange(self._first, self._last + 1)
         nodes = first + np.maximum(ages, 0)
-        centre = linear.at.path[np.maximum(layout.position[first] + ages, layout.earliest[first])]
+        centre = linear.at.path[
+            np.maximum(extended.position[first] + ages, extended.earliest[first])
+        ]
         batch = max(int(_BATCH_VALUES / old.n_nodes / old.n_states), 1)
         sizes = np.diff(np.r_[np.arange(0, self.count, batch), self.count])
         departures = np.dstack([linear.draw_departures(size, chance)[nodes] for size in sizes])
@@ -95,7 +98,7 @@ class Onward:
         begin, rule = max(self._last - _OVERLAP, 0), mesh.quadrature[-1]
         self._driven = self._delayed_controls(begin)
         self._begin = begin
-        known = self.posterior.mesh.controls[self.posterior.mesh.nodes(self.stretch)]
+        known = self.posterior.mesh.controls[self.posterior.mesh.nodes(self.segment)]
         rates = np.zeros((QUADRATURE_POINTS, mesh.n_states, self.count))
         gaps, missed = np.zeros((2, *rates.shape))
         for node in range(begin, self._last + 1):
@@ -168,17 +171,17 @@ class Onward:
         return np.einsum("bak,bk->ab", self._coefficients, theta)
 
 
-def _extended(mesh: Mesh, stretch: int, record: Record, count: int) -> Mesh:
-    """One stretch's nodes, on to the end of ``record`` and a little beyond."""
-    own = replace(mesh.stretches[stretch], record=record, end=record.t[-1] + POINTS * mesh.step)
+def _extended(mesh: Mesh, segment: int, record: Record, count: int) -> Mesh:
+    """One segment's nodes, on to the end of ``record`` and a little beyond."""
+    own = replace(mesh.segments[segment], record=record, end=record.t[-1] + POINTS * mesh.step)
     furthest = _MOST_VALUES / count / mesh.n_states * mesh.step
-    if own.end - mesh.stretches[stretch].end > furthest:
+    if own.end - mesh.segments[segment].end > furthest:
         raise ValueError(
             f"This forecast is too long: it can reach about {furthest:.3g} "
             "beyond the record. Use simulate for a longer run."
         )
-    columns = tuple(replace(c, series=(c.series[stretch],)) for c in mesh.samples.columns)
-    return Mesh(mesh.problem, replace(mesh.samples, stretches=(own,), columns=columns), mesh.step)
+    columns = tuple(replace(c, series=(c.series[segment],)) for c in mesh.samples.columns)
+    return Mesh(mesh.problem, replace(mesh.samples, segments=(own,), columns=columns), mesh.step)
 
 
 def _side_by_side(weights: list[Floats]) -> Floats:

@@ -10,19 +10,20 @@ import numpy as np
 
 from pysindy_lct._model.measurements.gauge import Misfit
 from pysindy_lct._util.typing import Floats, Ints
-from .sampling.cycles import fit_cycle
-from .state_space.linearisation import Linearisation
+
 from .discretisation.mesh import Mesh
 from .posterior import Posterior
+from .sampling.cycles import fit_cycle
 from .sampling.samples import Samples
 from .sampling.series import Series, wild
+from .state_space.linearisation import Linearisation
 
 
 class Judged(NamedTuple):
-    """One state's samples in one stretch, trusted or not, beside what a model makes of them."""
+    """One state's samples in one segment, trusted or not, beside what a model makes of them."""
 
     state: int
-    stretch: int
+    segment: int
     series: Series
     truth: Floats
     misfit: Misfit
@@ -57,9 +58,9 @@ def reconsider(posterior: Posterior) -> Samples:
 def set_aside(mesh: Mesh) -> tuple[Ints, ...]:
     """For each record, the (row, state) pairs that are not trusted."""
     found: list[list[tuple[int, int]]] = [[] for _ in mesh.problem.records]
-    for k, stretch in enumerate(mesh.stretches):
+    for k, segment in enumerate(mesh.segments):
         for state, series in enumerate(mesh.samples.series(k)):
-            found[stretch.index] += [(row, state) for row in series.rows[~series.trusted]]
+            found[segment.index] += [(row, state) for row in series.rows[~series.trusted]]
     return tuple(np.array(sorted(pairs), dtype=int).reshape(-1, 2) for pairs in found)
 
 
@@ -69,7 +70,7 @@ def scaled_residuals(linear: Linearisation) -> tuple[Floats, ...]:
     tables = tuple(np.full(record.x.shape, np.nan) for record in mesh.problem.records)
     for state, k, series, _, misfit in judged(linear):
         seen = ~series.censored
-        tables[mesh.stretches[k].index][series.rows[seen], state] = misfit.residual[seen]
+        tables[mesh.segments[k].index][series.rows[seen], state] = misfit.residual[seen]
     return tables
 
 

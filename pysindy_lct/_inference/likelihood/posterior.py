@@ -10,8 +10,9 @@ import numpy as np
 from scipy import signal, special
 
 from pysindy_lct._util.typing import Floats
-from .model import Candidate
+
 from .discretisation.mesh import Mesh
+from .model import Model
 from .newton import bounded_step
 from .refine import linearise
 
@@ -24,7 +25,7 @@ _WIDEST_DRAW = 1.5
 class Posterior:
     """The Gaussian approximation of a refined model's parameters."""
 
-    def __init__(self, mesh: Mesh, model: Candidate) -> None:
+    def __init__(self, mesh: Mesh, model: Model) -> None:
         self.mesh, self.model = mesh, model
         self.linear = linearise(mesh, model)
         self.equations, columns = self.linear.equations, self.linear.columns
@@ -76,8 +77,8 @@ class Posterior:
         first = len(self.model.point) - len(self.mesh.problem.stated_constants)
         stated = equations.n_linear + np.flatnonzero(equations.free >= first)
         information[stated, stated] += _WIDEST_DRAW**-2
-        stretch = math.sqrt(np.median(self.widening)) if len(self.vector) else 1.0
-        return stretch * _inverse_root(information)
+        widening = math.sqrt(np.median(self.widening)) if len(self.vector) else 1.0
+        return widening * _inverse_root(information)
 
     def draw_changes(self, count: int, chance: np.random.Generator) -> Floats:
         """(count, parameters): plausible departures from the fit, within the bounds."""
@@ -91,7 +92,7 @@ class Posterior:
 
     def path_slopes(self) -> Floats:
         """(nodes, states, parameters): how the likeliest path follows each parameter."""
-        position, errors = self.equations.layout.position, np.sqrt(np.diag(self.covariance))
+        position, errors = self.equations.extended.position, np.sqrt(np.diag(self.covariance))
         centre = self.linear.smoothed(0 * errors).path[position]
         slopes = np.empty((*centre.shape, len(errors)))
         for place, change in enumerate(np.diag(errors)):
@@ -112,11 +113,11 @@ class Posterior:
         row = self.covariance[self._place(coordinate)]
         return np.asarray(row / row[self._place(coordinate)])
 
-    def vector_of(self, model: Candidate) -> Floats:
+    def vector_of(self, model: Model) -> Floats:
         """The parameters of a model with the same terms."""
         return np.r_[model.coefficients[self.equations.varied], model.point[self.equations.free]]
 
-    def moved(self, model: Candidate, change: Floats) -> Candidate:
+    def moved(self, model: Model, change: Floats) -> Model:
         """Such a model with its parameters changed, as far as their bounds allow."""
         vector = np.clip(self.vector_of(model) + change, self.equations.lower, self.equations.upper)
         coefficients, point = self.equations.unpack(self.linear.at, vector)

@@ -11,14 +11,15 @@ from functools import partial
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from pysindy_lct._util.typing import Floats
-from .model import Candidate
-from .state_space.linearisation import Linearisation
-from .discretisation.mesh import Mesh
-from .newton import newton_step
-from .state_space.past import Layout
-from .state_space.residuals import Equations, Evaluation
 from pysindy_lct._inference.space import copies_in_use
+from pysindy_lct._util.typing import Floats
+
+from .discretisation.mesh import Mesh
+from .model import Model
+from .newton import newton_step
+from .state_space.linearisation import Linearisation
+from .state_space.past import ExtendedMesh
+from .state_space.residuals import Equations, Evaluation
 from .variances import Variances
 
 # A fit that has not settled after this many steps is lost in a valley, and others may do better.
@@ -29,7 +30,7 @@ _MOST_WORK, _FEWEST_PASSES = 1e10, 10
 _PRECISION = 1e-6
 # The shares of a step that are tried. The last is taken in any case, for it mostly mends the path.
 _SHARES = (1.0, 0.3, 0.05)
-# The damping after a step that failed, in deviance for one stride.
+# The damping after a step that failed, in deviance for one trust radius.
 _CAUTION = 4.0
 # The damping that keeps the kernels and constants where they are, however it decays.
 _FROZEN = 1e40
@@ -50,12 +51,12 @@ _ROOM_TO_GROW = 1.5
 
 def refine(
     mesh: Mesh,
-    candidate: Candidate,
+    candidate: Model,
     *,
     give_up_above: float = math.inf,
     tolerance: float = 0.1,
     pinned: bool = False,
-) -> Candidate:
+) -> Model:
     """The candidate at its best. Its deviance is infinite if it cannot be fitted.
 
     A candidate with no variances starts with a disturbance so large that the path stays near the
@@ -72,28 +73,28 @@ def refine(
         return replace(descent.best, work=descent.work)
 
 
-def linearise(mesh: Mesh, candidate: Candidate) -> Linearisation:
+def linearise(mesh: Mesh, candidate: Model) -> Linearisation:
     """The Gaussian approximation at a refined candidate."""
     assert candidate.noise is not None and candidate.disturbance is not None
     with np.errstate(all="ignore"):
         return Linearisation(*set_up(mesh, candidate), candidate.noise, candidate.disturbance)
 
 
-def set_up(mesh: Mesh, candidate: Candidate) -> tuple[Equations, Evaluation]:
+def set_up(mesh: Mesh, candidate: Model) -> tuple[Equations, Evaluation]:
     """A candidate's equations, and their values on its trajectory or else on the smoother's."""
     lags = [
         mesh.lag_cells(candidate.space.kernel(candidate.point, copy))
         for copy in copies_in_use(mesh.problem, candidate.support)
         if mesh.sources[copy] < mesh.n_states
     ]
-    layout = Layout(mesh, int(_ROOM_TO_GROW * max(lags, default=0)), candidate.held_past)
-    equations = Equations(layout, candidate)
+    extended = ExtendedMesh(mesh, int(_ROOM_TO_GROW * max(lags, default=0)), candidate.held_past)
+    equations = Equations(extended, candidate)
     trajectory = mesh.smoothed if candidate.trajectory is None else candidate.trajectory
-    path = layout.extend(trajectory, candidate.pasts)
+    path = extended.extend(trajectory, candidate.pasts)
     return equations, equations.evaluate(path, candidate.coefficients, candidate.point)
 
 
-def mean_slopes(mesh: Mesh, candidate: Candidate) -> Floats:
+def mean_slopes(mesh: Mesh, candidate: Model) -> Floats:
     """(states, inputs): how each equation answers each state and copy, on average."""
     with np.errstate(all="ignore"):
         equations, at = set_up(mesh, candidate)
@@ -116,7 +117,7 @@ class _Iterate:
         self.linear = linear = Linearisation(
             equations, at, variances.noise, variances.disturbance, wanted
         )
-        self.deviance = linear.deviance + variances.price
+        self.deviance = linear.deviance + variances.penalty
         mesh = equations.mesh
         if variances.exact and not mesh.outlasts_horizon:
             # The path is then free only at its start, and the logs hardly feel the parameters.
@@ -173,21 +174,21 @@ class _Descent:
     equations. So a point's deviance counts only as far as the next point bears it out.
     """
 
-    def __init__(self, mesh: Mesh, candidate: Candidate) -> None:
+    def __init__(self, mesh: Mesh, candidate: Model) -> None:
         self.mesh, self.candidate, self.work = mesh, candidate, 0.0
         self.best = replace(candidate, deviance=math.inf, blows_up=None, mimics_slope=False)
         self._slight = np.zeros(mesh.n_states, dtype=bool)
 
     def run(self, give_up_above: float, tolerance: float, damping: float) -> None:
         self._descend(self.candidate, give_up_above, tolerance, damping)
-        # The price of a disturbance makes an exact equation a peak of its own.
+        # The penalty of a disturbance makes an exact equation a peak of its own.
         if self._slight.any() and self.best.deviance < give_up_above:
             assert self.best.disturbance is not None
             exact = replace(self.best, disturbance=self.best.disturbance * ~self._slight)
             self._descend(exact, self.best.deviance, tolerance, damping)
 
     def _descend(
-        self, start: Candidate, give_up_above: float, tolerance: float, damping: float
+        self, start: Model, give_up_above: float, tolerance: float, damping: float
     ) -> None:
         equations, at = set_up(self.mesh, start)
         variances = _first_variances(self.mesh, start, at)
@@ -236,7 +237,7 @@ class _Descent:
         if deviance >= self.best.deviance + tolerance:
             return
         linear, variances = point.linear, point.variances
-        trajectory, pasts = linear.equations.layout.split(linear.at.path)
+        trajectory, pasts = linear.equations.extended.split(linear.at.path)
         self._slight = variances.disturbed & (point.freedom[1] < _SLIGHT_FREEDOM)
         self.best = replace(
             self.best,
@@ -254,7 +255,7 @@ class _Descent:
         )
 
 
-def _first_variances(mesh: Mesh, start: Candidate, at: Evaluation) -> Variances:
+def _first_variances(mesh: Mesh, start: Model, at: Evaluation) -> Variances:
     noise = mesh.samples.noise**2 if start.noise is None else start.noise
     if start.disturbance is None:
         squares = (at.residual / mesh.noise_profile) ** 2

@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from pysindy_lct._inference.problem import Problem
-from .model import Candidate
+
 from .discretisation.mesh import Mesh
-from .sampling.samples import Samples, Stretch
+from .model import Model
+from .sampling.samples import Samples, Segment
 from .sampling.series import Series, wild_limit
 
 # Models are compared on at most this many nodes, which is the first part of a long record.
@@ -19,7 +20,7 @@ SEARCH_NODES = 5000
 _SEARCH_SIZE, _FEWEST_SEARCH_NODES = 25_000, 600
 # An error of the mesh that takes up less deviance than this is not felt.
 _UNFELT_ERROR = 2.0
-# Nodes for each degree of freedom of the smoothed record, and the fewest for the longest stretch.
+# Nodes for each degree of freedom of the smoothed record, and the fewest for the longest segment.
 _NODES_IN_DETAIL, _FEWEST_NODES = 4, 150
 # The nodes in the shortest of the periods that the library is offered.
 _NODES_IN_PERIOD = 12
@@ -27,7 +28,7 @@ _NODES_IN_PERIOD = 12
 _FINER_FOR_CONTROLS = 3
 # Nodes between the samples help a sparse record, and only slow one with more samples than this.
 _SPARSE_RECORD = 300
-# A few close samples may ask for this many nodes in the longest stretch.
+# A few close samples may ask for this many nodes in the longest segment.
 _MOST_NODES_FOR_A_BURST = 2000
 # No cell should span a change of this many spreads that the samples show.
 _LARGE_CHANGE = 0.25
@@ -49,7 +50,7 @@ def _first_step(samples: Samples, period: float) -> float:
     step = min(
         samples.detail / _NODES_IN_DETAIL, longest / _FEWEST_NODES, period / _NODES_IN_PERIOD
     )
-    if any(_is_rough(stretch, step) for stretch in samples.stretches):
+    if any(_is_rough(segment, step) for segment in samples.segments):
         step = max(step / _FINER_FOR_CONTROLS, min(step, interval))
     step = max(step, min(interval, max(longest / _SPARSE_RECORD, samples.duration / SEARCH_NODES)))
     quickest = min(
@@ -65,10 +66,10 @@ def _first_step(samples: Samples, period: float) -> float:
     return interval / math.floor(interval / step + 0.51)
 
 
-def _is_rough(stretch: Stretch, step: float) -> bool:
+def _is_rough(segment: Segment, step: float) -> bool:
     """Whether a control changes much from one node to the next."""
-    t, u = stretch.record.t, stretch.record.u
-    if any(kind.impulsive for kind in stretch.record.kinds):
+    t, u = segment.record.t, segment.record.u
+    if any(kind.impulsive for kind in segment.record.kinds):
         return True
     later = np.minimum(np.searchsorted(t, t + step), len(t) - 1)
     return bool(np.any(np.var(u[later] - u, axis=0) > 0.5 * np.var(u, axis=0)))
@@ -76,7 +77,7 @@ def _is_rough(stretch: Stretch, step: float) -> bool:
 
 def _quickest_change(series: Series, scale: float) -> float:
     """The shortest time in which the samples change by more than noise, and by much."""
-    t, y = series.t[series.trusted], series.evened[series.trusted]
+    t, y = series.t[series.trusted], series.stabilised[series.trusted]
     if len(t) < 4:
         return math.inf
     # The median size of a second difference of white noise is 1.65 standard deviations.
@@ -89,7 +90,7 @@ def _quickest_change(series: Series, scale: float) -> float:
     return quickest
 
 
-def is_resolved(mesh: Mesh, model: Candidate) -> bool:
+def is_resolved(mesh: Mesh, model: Model) -> bool:
     """Whether a finer mesh has nothing to add: between its samples, a disturbed path is unknown."""
     return model.stochastic and mesh.follows_every_sample and model.mesh_error < _UNFELT_ERROR
 
@@ -99,7 +100,7 @@ def halved(mesh: Mesh) -> Mesh:
     return Mesh(mesh.problem, mesh.samples, mesh.step / 2)
 
 
-def carried(model: Candidate, old: Mesh, new: Mesh) -> Candidate:
+def carried(model: Model, old: Mesh, new: Mesh) -> Model:
     """A candidate with its path and disturbance put on another mesh."""
     if model.trajectory is None or old is new:
         return model

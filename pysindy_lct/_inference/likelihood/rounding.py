@@ -9,11 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from pysindy_lct._inference.problem import Problem
-from pysindy_lct._util.typing import Floats
-from .model import Candidate
-from pysindy_lct._model.families import Family, Gamma, WholeMixture
-from .discretisation.mesh import Mesh
 from pysindy_lct._inference.space import copies_in_use
+from pysindy_lct._model.families import Family, Gamma, WholeMixture
+from pysindy_lct._util.typing import Floats
+
+from .discretisation.mesh import Mesh
+from .model import Model
 
 # Longer chains than this cannot be told from a discrete delay.
 _LONGEST_CHAIN = 100_000
@@ -21,9 +22,7 @@ _LONGEST_CHAIN = 100_000
 _SLIGHT_SPREAD = 0.1
 
 
-def round_orders(
-    problem: Problem, model: Candidate, fit: Callable[[Candidate], Candidate]
-) -> Candidate:
+def round_orders(problem: Problem, model: Model, fit: Callable[[Model], Model]) -> Model:
     """Round each kernel in turn to the whole orders that have the least deviance after ``fit``."""
     for copy in copies_in_use(problem, model.support):
         options = []
@@ -34,7 +33,7 @@ def round_orders(
     return model
 
 
-def sharpen(mesh: Mesh, model: Candidate, fit: Callable[[Candidate], Candidate]) -> Candidate:
+def sharpen(mesh: Mesh, model: Model, fit: Callable[[Model], Model]) -> Model:
     """Make a discrete delay of each kernel whose spread is slight and does not earn its place.
 
     A spread fitted to noise also pulls the mean with it.
@@ -52,7 +51,7 @@ def sharpen(mesh: Mesh, model: Candidate, fit: Callable[[Candidate], Candidate])
     return model
 
 
-def _whole_neighbours(problem: Problem, model: Candidate, copy: int) -> list[tuple[Family, Floats]]:
+def _whole_neighbours(problem: Problem, model: Model, copy: int) -> list[tuple[Family, Floats]]:
     family, kernel = model.space.families[copy], model.space.kernel(model.point, copy)
     if isinstance(family, Gamma):
         shortest, longest = family.chain_lengths

@@ -8,8 +8,9 @@ import numpy as np
 
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._util.typing import Floats
-from .model import Candidate
+
 from .discretisation.mesh import Mesh
+from .model import Model
 from .posterior import Posterior
 from .sampling.samples import Samples
 
@@ -24,7 +25,7 @@ class Solution:
     problem: Problem
     samples: Samples
     step: float
-    model: Candidate
+    model: Model
     rivals: tuple[tuple[float, Solution], ...] = ()
     places: tuple[int, ...] = ()
 
@@ -41,8 +42,8 @@ class Solution:
         moves = posterior.path_slopes() @ posterior.drawing_root
         variances = linear.variances[1] + np.sum(moves**2, axis=2)
 
-        def at(stretch: int, t: Floats) -> Floats:
-            own = np.sqrt(variances[mesh.nodes(stretch)]).T
-            return np.column_stack([np.interp(t, mesh.times(stretch), errors) for errors in own])
+        def at(segment: int, t: Floats) -> Floats:
+            own = np.sqrt(variances[mesh.nodes(segment)]).T
+            return np.column_stack([np.interp(t, mesh.times(segment), errors) for errors in own])
 
         return mesh.at_rows(at)[self.place(record)]

@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pysindy_lct._util.typing import Bools, Floats
+
 from .discretisation.mesh import Mesh
 
-# A disturbance costs this much deviance for each e-fold above its floor. The price makes an
+# A disturbance costs this much deviance for each e-fold above its floor. The penalty makes an
 # equation that holds exactly come out as exact.
-_DISTURBANCE_PRICE = 1.0
+_DISTURBANCE_PENALTY = 1.0
 # Within this factor of its floor, a disturbance is too small to show in the samples.
 _VISIBLE = 30.0
 # A disturbance of ten spreads in one cell already leaves the path free.
@@ -58,8 +59,8 @@ class Variances:
         return np.maximum(self.excess - np.log1p(between / self.noise), 0.0)
 
     @property
-    def price(self) -> float:
-        return _DISTURBANCE_PRICE * float(self._felt.sum())
+    def penalty(self) -> float:
+        return _DISTURBANCE_PENALTY * float(self._felt.sum())
 
     @property
     def disturbed(self) -> Bools:
@@ -77,7 +78,7 @@ class Variances:
 
         ``squares`` and ``freedom`` are (2, states), for the samples and for the disturbances.
         """
-        freedom = np.maximum(freedom + np.array([[0.0], [_DISTURBANCE_PRICE]]), 0.5)
+        freedom = np.maximum(freedom + np.array([[0.0], [_DISTURBANCE_PENALTY]]), 0.5)
         move = np.log(np.maximum(squares, 1e-300) / freedom)
         agrees = (move * self.last_move > 0) & (share == 1)
         speed = np.where(agrees, np.minimum(_ACCELERATION * self.speed, _FASTEST), 1.0)

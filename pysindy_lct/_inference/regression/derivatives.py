@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
+from pysindy_lct._data.record import Record
 from pysindy_lct._pysindy.copying import fresh_copy
 from pysindy_lct._pysindy.savitzky_golay import SavitzkyGolay, full_windows
-from pysindy_lct._data.record import Record
 from pysindy_lct._util.typing import Bools, Floats, Ints
+
 from .smoother import smooth
 
 # A hole of up to this many of a state's usual steps is bridged. A longer one is a gap.

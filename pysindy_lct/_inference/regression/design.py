@@ -7,12 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
+from pysindy_lct._data.record import Record
+from pysindy_lct._data.stages.history import SampledPast
 from pysindy_lct._model.kernels.convolution import Convolver
 from pysindy_lct._model.kernels.kernels import DISCRETE_SHAPE, Kernel, reach
 from pysindy_lct._model.kernels.signal import Signal
-from pysindy_lct._data.stages.history import SampledPast
-from pysindy_lct._data.record import Record
 from pysindy_lct._util.typing import Bools, Floats
+
 from .derivatives import Smoothed
 
 # The share of a row's memory that may fall on an unknown past.

@@ -7,11 +7,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from pysindy_lct._model.kernels.kernels import GammaKernel, Kernel
 from pysindy_lct._inference.problem import Problem
-from pysindy_lct._model.results import Check, Fit, Parameters
+from pysindy_lct._model.kernels.kernels import GammaKernel, Kernel
+from pysindy_lct._model.results import Check, Fit, Values
 from pysindy_lct._model.terms.term_set import TermSet
 from pysindy_lct._util.typing import Bools, Floats
+
 from .derivatives import differentiate
 from .design import Memory
 from .solve import regress
@@ -20,7 +21,7 @@ _FEWEST_ROWS = 2
 
 
 def fit_regression(
-    problem: Problem, optimizer: Any, differentiation: Any, parameters: Parameters | None = None
+    problem: Problem, optimizer: Any, differentiation: Any, parameters: Values | None = None
 ) -> Fit:
     """Fit the coefficients, at the kernels and constants of ``parameters`` or of ``problem``."""
     if parameters is None:
@@ -42,7 +43,7 @@ def fit_regression(
     coefficients, optimizer = regress(
         optimizer, theta[rows], targets[rows], problem.lower, problem.upper
     )
-    fitted = Parameters(coefficients, tuple(kernels), constants)
+    fitted = Values(coefficients, tuple(kernels), constants)
     score = _bic(theta[rows], targets[rows], coefficients)
     checks = (*_check_domain(theta, problem.terms), *_check_memory(problem, memories, fitted))
     return Fit(
@@ -120,9 +121,7 @@ def _check_domain(theta: Floats, terms: TermSet) -> Iterator[Check]:
         )
 
 
-def _check_memory(
-    problem: Problem, memories: Sequence[Memory], fitted: Parameters
-) -> Iterator[Check]:
+def _check_memory(problem: Problem, memories: Sequence[Memory], fitted: Values) -> Iterator[Check]:
     used = fitted.coefficients.any(axis=0) @ problem.terms.uses_input
     for index, (copy, kernel) in enumerate(zip(problem.copies, fitted.kernels, strict=True)):
         known = max(np.median(m.smoothed.t) - m.known_since(copy.source) for m in memories)

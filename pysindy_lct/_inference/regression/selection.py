@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import lsq_linear
 
 from pysindy_lct._util.typing import Bools, Floats
+
 from .subsets import best_subsets
 
 # The subsets of each size that are grown into the next.
@@ -73,8 +74,8 @@ def _select(theta: Floats, gram: Floats, target: Floats, lower: Floats, upper: F
         return fit_support(theta, target, support, lower, upper)
 
     independent = _independent_rows(target - theta @ solve(np.argmin(misfit)))
-    price = math.log(independent) + 2 * math.log(n_terms + 1)
-    return solve(np.argmin(independent * np.log(misfit) + price * np.arange(largest + 1)))
+    penalty = math.log(independent) + 2 * math.log(n_terms + 1)
+    return solve(np.argmin(independent * np.log(misfit) + penalty * np.arange(largest + 1)))
 
 
 def _independent_rows(residual: Floats) -> float:

@@ -25,7 +25,7 @@ _LOG_STIFFNESS_FOR_CYCLES = (4.0, 1.0, -2.0, -4.0, -5.7)
 
 
 @dataclass(frozen=True, eq=False)
-class Smooth:
+class Spline:
     """A smoothed series, its noise's standard deviation and its effective degrees of freedom."""
 
     spline: BSpline
@@ -56,8 +56,8 @@ def smooth(record: Record) -> tuple[Floats, Floats]:
 
 def fit_smooth(
     t: Floats, y: Floats, least_noise: float = 0.0, weights: Floats | None = None
-) -> Smooth:
-    """Smooth finite samples at sorted times, never trusting them beyond ``least_noise``.
+) -> Spline:
+    """Spline finite samples at sorted times, never trusting them beyond ``least_noise``.
 
     ``weights`` are their relative precisions. The noise is that of a sample of weight 1.
     """
@@ -70,7 +70,7 @@ def fit_smooth(
         ends = np.full(2, centre)
         if len(steps) and scale > 1e-13 * abs(centre):
             ends = np.polyval(np.polyfit(position, y, 1), [0.0, 1.0])
-        return Smooth(BSpline([0, 0, 1, 1], ends, 1), t[0], span, max(scale, least_noise), 2.0)
+        return Spline(BSpline([0, 0, 1, 1], ends, 1), t[0], span, max(scale, least_noise), 2.0)
 
     values = (y - centre) / scale
     floor = max(least_noise / scale, _LEAST_NOISE)
@@ -92,7 +92,7 @@ def fit_smooth(
             squares = np.sum((roots * (values - spline(position))) ** 2)
             noise = max(math.sqrt(squares / max(len(values) - freedom, 1.0)), floor)
     spline = BSpline(spline.t, centre + scale * spline.c, _DEGREE)
-    return Smooth(spline, t[0], span, noise * scale, freedom)
+    return Spline(spline, t[0], span, noise * scale, freedom)
 
 
 def _is_white(residual: Floats, freedom: float) -> bool:

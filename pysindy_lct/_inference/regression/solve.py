@@ -9,6 +9,7 @@ from scipy.optimize import lsq_linear
 
 from pysindy_lct._pysindy.copying import fresh_copy
 from pysindy_lct._util.typing import Bools, Floats
+
 from .optimizers import check_fits_table, members_coefficients
 from .selection import select_terms
 

@@ -82,7 +82,7 @@ def best_of_versions(
 
 
 def _plain(*arrays: Floats) -> list[Floats]:
-    """Copies of one layout, since each other layout would be compiled anew."""
+    """Copies of one extended, since each other extended would be compiled anew."""
     return [np.array(array, dtype=float, order="C") for array in arrays]
 
 

@@ -6,13 +6,13 @@ from collections.abc import Iterable
 from functools import partial
 from itertools import islice
 
-from pysindy_lct._inference.likelihood.model import Candidate
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.refine import refine
 from pysindy_lct._util.parallel import count_workers, parallel_map
 
 # A candidate, and the deviance above which its fit is given up.
-Job = tuple[Candidate, float]
+Job = tuple[Model, float]
 
 # Fits that take fewer multiplications than this cost more to send than to do.
 _WORTH_SENDING = 5e7
@@ -23,10 +23,10 @@ class Fitter:
 
     def __init__(self, n_jobs: int | None = None) -> None:
         self.n_jobs, self.workers = n_jobs, count_workers(n_jobs)
-        self._ahead: dict[tuple[Mesh, Job], Candidate] = {}
+        self._ahead: dict[tuple[Mesh, Job], Model] = {}
         self._last_work = 0.0
 
-    def fit(self, mesh: Mesh, job: Job, upcoming: Iterable[Job]) -> Candidate:
+    def fit(self, mesh: Mesh, job: Job, upcoming: Iterable[Job]) -> Model:
         if (mesh, job) not in self._ahead:
             spare = (self.workers - 1) * (self._last_work > _WORTH_SENDING)
             jobs = [job, *islice(upcoming, spare)]
@@ -41,5 +41,5 @@ class Fitter:
         return model
 
 
-def _refine(mesh: Mesh, job: Job) -> Candidate:
+def _refine(mesh: Mesh, job: Job) -> Model:
     return refine(mesh, job[0], give_up_above=job[1])

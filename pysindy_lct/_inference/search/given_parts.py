@@ -8,13 +8,14 @@ from typing import Any, Literal
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from pysindy_lct._inference.likelihood.model import Candidate, forced_support
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.model import Model, forced_support
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.regression.derivatives import differentiate
 from pysindy_lct._inference.regression.fit import fit_regression
 from pysindy_lct._inference.regression.solve import regress
 from pysindy_lct._util.typing import Floats
+
 from .screening.weak_form import WeakForm
 
 
@@ -27,8 +28,8 @@ def first_regression(mesh: Mesh, differentiation: Any, pasts: Literal["held"] | 
     if not _has_derivative(mesh.problem, differentiation):
         return WeakForm(mesh, mesh.smoothed, pasts=pasts)
     states, rates = np.empty((2, mesh.n_nodes, mesh.n_states))
-    for k, stretch in enumerate(mesh.stretches):
-        given = differentiate(stretch.record, differentiation, drop_edges=False)
+    for k, segment in enumerate(mesh.segments):
+        given = differentiate(segment.record, differentiation, drop_edges=False)
         for target, values in ((states, given.x), (rates, given.x_dot)):
             for state, column in enumerate(values.T):
                 target[mesh.nodes(k), state] = _on_nodes(mesh.times(k), mesh.step, given.t, column)
@@ -55,8 +56,8 @@ def _on_nodes(nodes: Floats, step: float, t: Floats, values: Floats) -> Floats:
 
 
 def ask_optimizer(
-    mesh: Mesh, found: Candidate, optimizer: Any, differentiation: Any
-) -> tuple[Candidate, Any]:
+    mesh: Mesh, found: Model, optimizer: Any, differentiation: Any
+) -> tuple[Model, Any]:
     """The terms that the user's optimizer chooses at the kernels found, and its fitted copy."""
     problem = mesh.problem
     if _has_derivative(problem, differentiation):

@@ -7,18 +7,19 @@ from collections import defaultdict
 
 import numpy as np
 
-from pysindy_lct._inference.likelihood.model import Candidate, distinct, same_model
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.model import Model, distinct, same_model
 from pysindy_lct._inference.space import used_copies
 from pysindy_lct._util.typing import Floats
+
 from .score import Score
 
 # Fits of one model whose scores are this close have ended on the same peak.
 _SAME_SCORE = 0.4
 # A fit that ends this far behind what is later foreseen for it may have had a poor start.
 _WORTH_A_RETRY = 20.0
-# Models whose log mean delays are this close are on the same hill.
-_SAME_HILL = 0.25
+# Models whose log mean delays are this close are on the same mode.
+_SAME_MODE = 0.25
 # An equation with more terms than this is more often an approximation than a law.
 _MOST_PLAUSIBLE_TERMS = 6
 
@@ -28,13 +29,13 @@ class Ranking:
 
     def __init__(self, mesh: Mesh) -> None:
         self.problem, self.score = mesh.problem, Score(mesh)
-        self.leader: Candidate | None = None
-        self.scores: dict[Candidate, float] = {}
-        self._log_means: dict[Candidate, Floats] = {}
-        self._tried: defaultdict[tuple[object, ...], list[Candidate]] = defaultdict(list)
+        self.leader: Model | None = None
+        self.scores: dict[Model, float] = {}
+        self._log_means: dict[Model, Floats] = {}
+        self._tried: defaultdict[tuple[object, ...], list[Model]] = defaultdict(list)
 
     @property
-    def best(self) -> Candidate:
+    def best(self) -> Model:
         if self.leader is None:
             raise ValueError(
                 "No model could be fitted: the library's terms overflow or are undefined on these "
@@ -49,7 +50,7 @@ class Ranking:
             math.inf if self.leader is None or self.leader.set_aside else self.scores[self.leader]
         )
 
-    def is_new(self, candidate: Candidate, foreseen: float | None = None) -> bool:
+    def is_new(self, candidate: Model, foreseen: float | None = None) -> bool:
         """Whether it is untried, or is foreseen to do far better than its one fit so far did."""
         twins = self._twins(candidate)
         scores = [self.scores[twin] for twin in twins if twin in self.scores]
@@ -57,11 +58,11 @@ class Ranking:
             return not twins
         return foreseen < scores[0] - _WORTH_A_RETRY
 
-    def note(self, candidate: Candidate) -> None:
+    def note(self, candidate: Model) -> None:
         """Remember a start, so that it is not tried again."""
         self._tried[_kind(candidate)].append(candidate)
 
-    def add(self, model: Candidate) -> bool:
+    def add(self, model: Model) -> bool:
         """Enter a fitted model, and say whether it is more than a repeat of another."""
         score = self.score(model)
         if any(
@@ -77,25 +78,25 @@ class Ranking:
             self.leader = model
         return True
 
-    def ranked(self) -> list[tuple[float, Candidate]]:
+    def ranked(self) -> list[tuple[float, Model]]:
         """The distinct models with their scores, best first."""
         models = distinct(self.problem, [self.best, *sorted(self.scores, key=self._rank)])
         return [(self.scores[model], model) for model in models]
 
-    def leads_its_hill(self, model: Candidate) -> bool:
+    def leads_its_hill(self, model: Model) -> bool:
         """Whether no better model delays the same variables by as much, from the same past."""
         score, own = self.scores[model], self._log_means[model]
         return not any(
             other.held_past == model.held_past
-            and np.all(np.abs(self._log_means[other] - own) <= _SAME_HILL)
+            and np.all(np.abs(self._log_means[other] - own) <= _SAME_MODE)
             for other, value in self.scores.items()
             if value < score
         )
 
-    def is_apart(self, model: Candidate, others: list[Candidate]) -> bool:
+    def is_apart(self, model: Model, others: list[Model]) -> bool:
         """Whether it delays other variables than each of ``others``, or by clearly more or less."""
         own = self._log_means[model]
-        return all(np.any(np.abs(self._log_means[other] - own) > _SAME_HILL) for other in others)
+        return all(np.any(np.abs(self._log_means[other] - own) > _SAME_MODE) for other in others)
 
     def is_contested(self, within: float) -> bool:
         """Whether the best model is bloated, or a close rival lacks some of its terms."""
@@ -104,12 +105,12 @@ class Ranking:
             score < limit and not model.includes(best) for model, score in self.scores.items()
         )
 
-    def _twins(self, model: Candidate) -> list[Candidate]:
+    def _twins(self, model: Model) -> list[Model]:
         return [one for one in self._tried[_kind(model)] if same_model(self.problem, model, one)]
 
-    def _rank(self, model: Candidate) -> tuple[bool, float]:
+    def _rank(self, model: Model) -> tuple[bool, float]:
         return model.set_aside, self.scores[model]
 
 
-def _kind(model: Candidate) -> tuple[object, ...]:
+def _kind(model: Model) -> tuple[object, ...]:
     return model.support.tobytes(), model.assumptions

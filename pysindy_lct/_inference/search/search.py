@@ -9,10 +9,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from pysindy_lct._inference.likelihood.model import Candidate
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.resolution import carried
 from pysindy_lct._inference.space import Space
+
 from .budget import Budget
 from .fitter import Fitter, Job
 from .ranking import Ranking
@@ -31,7 +32,7 @@ _ALWAYS_TRIED = 4
 # The share of a foreseen gain that keeps later proposals in their order, and no more.
 _TIE_BREAK = 0.01
 
-Move = Callable[["Search", Candidate, Task], Iterable[Task]]
+Move = Callable[["Search", Model, Task], Iterable[Task]]
 
 
 class Search:
@@ -67,7 +68,7 @@ class Search:
         self._found_at = 0.0
 
     @property
-    def best(self) -> Candidate:
+    def best(self) -> Model:
         return self.ranking.best
 
     @property
@@ -84,7 +85,7 @@ class Search:
                 return
             task = waiting[0]
             self._queue.remove(task)
-            if isinstance(task.action, Candidate):
+            if isinstance(task.action, Model):
                 opened = self._fit(task, waiting[1:])
             else:
                 opened = _proposed(task.action)
@@ -115,12 +116,14 @@ class Search:
     def _jobs(self, tasks: list[Task]) -> Iterator[Job]:
         for task in tasks:
             candidate = task.action
-            if isinstance(candidate, Candidate) and self.ranking.is_new(candidate, task.foreseen):
+            if isinstance(candidate, Model) and self.ranking.is_new(candidate, task.foreseen):
                 # Terms to spare can be dropped later, so they do not count against finishing.
-                price = min(map(self.score.price, (candidate, self.ranking.leader or candidate)))
-                yield candidate, self.ranking.bar + _HOPELESS - price
+                penalty = min(
+                    map(self.score.penalty, (candidate, self.ranking.leader or candidate))
+                )
+                yield candidate, self.ranking.bar + _HOPELESS - penalty
 
-    def enter(self, model: Candidate, task: Task) -> list[Task]:
+    def enter(self, model: Model, task: Task) -> list[Task]:
         """Rank a fitted model, and return the tasks that it opens."""
         score, bar = self.score(model), self.ranking.bar
         if model.stochastic and score < bar:
@@ -132,7 +135,7 @@ class Search:
             self._found_at = self.budget.spent
         return [opened for move in self.moves for opened in move(self, model, task)]
 
-    def move_to(self, mesh: Mesh, best: Candidate) -> list[Task]:
+    def move_to(self, mesh: Mesh, best: Model) -> list[Task]:
         """Go on from ``best`` on another mesh. Its closest rivals become tasks again."""
         (score, _), *rivals = self.ranking.ranked()[: 1 + _RIVALS_CARRIED]
         shift, found_at = self.score(best) - score, self._found_at
@@ -143,7 +146,7 @@ class Search:
         self._queue += [
             replace(task, action=carried(task.action, self.mesh, mesh))
             for task in waiting
-            if isinstance(task.action, Candidate)
+            if isinstance(task.action, Model)
         ]
         self.mesh, self.ranking = mesh, Ranking(mesh)
         opened = self.enter(best, Task(best))
@@ -158,7 +161,7 @@ class Search:
         search.cut_short = self.cut_short
         return search
 
-    def in_turn(self, candidate: Candidate, foreseen: float, rank: int, gain: float = 0.0) -> Task:
+    def in_turn(self, candidate: Model, foreseen: float, rank: int, gain: float = 0.0) -> Task:
         """The task for one of a move's proposals, which may do ``gain`` better than foreseen.
 
         Only the first may jump the queue: if it wins, the others are better foreseen from there.

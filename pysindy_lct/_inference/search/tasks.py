@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from enum import IntEnum
 
-from pysindy_lct._inference.likelihood.model import Candidate
+from pysindy_lct._inference.likelihood.model import Model
 
 # A task that stands further behind the best than this can neither win nor be a close rival.
 REACH = 10.0
@@ -59,10 +59,10 @@ class Task:
     climbing : whether the candidate is worth improving even if it does not come near the best.
     """
 
-    action: Candidate | Callable[[], Iterable[Task]]
+    action: Model | Callable[[], Iterable[Task]]
     foreseen: float | None = None
     handicap: float = 0.0
-    only_for: Candidate | None = None
+    only_for: Model | None = None
     need: Need = Need.ALWAYS
     climbing: bool = False
 

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from pysindy_lct._inference.likelihood.model import Candidate, distinct
+from pysindy_lct._inference.likelihood.model import Model, distinct
 from pysindy_lct._inference.likelihood.rounding import round_orders
 from pysindy_lct._inference.space import used_copies
+
 from .screening.regression import Regression
 from .screening.screen import Screen
 from .vetting import vetted
@@ -19,13 +20,13 @@ _PEAKS = 3
 _POLISHING_STEPS = 20
 
 
-def rank_unrefined(screen: Screen) -> list[tuple[float, Candidate]]:
+def rank_unrefined(screen: Screen) -> list[tuple[float, Model]]:
     """The screen's picks, polished and scored: the best that does not blow up, then the rest."""
     weak, problem = screen.regression, screen.problem
 
-    def score(model: Candidate) -> float:
+    def score(model: Model) -> float:
         size = model.support.sum() + len(model.space.free(problem, model.support))
-        return model.deviance + weak.prices[-1] * float(size)
+        return model.deviance + weak.penalties[-1] * float(size)
 
     on = screen.required
     point = screen.with_constants(screen.centre(), on)
@@ -40,7 +41,7 @@ def rank_unrefined(screen: Screen) -> list[tuple[float, Candidate]]:
         found = distinct(problem, (pick.candidate for pick in picks))
         models += [_regress(weak, candidate) for candidate in found]
         best = min(models, key=score)
-        if score(best) > before - weak.prices[0]:
+        if score(best) > before - weak.penalties[0]:
             break
         on = used_copies(problem, best.support)
         point = screen.with_constants(best.point, on)
@@ -58,7 +59,7 @@ def rank_unrefined(screen: Screen) -> list[tuple[float, Candidate]]:
     return [(score(ranked[0]), winner), *((score(model), model) for model in ranked[1:])]
 
 
-def _regress(weak: Regression, candidate: Candidate) -> Candidate:
+def _regress(weak: Regression, candidate: Model) -> Model:
     point = weak.polish(candidate.space, candidate.point, candidate.support, _POLISHING_STEPS)[0]
     coefficients, deviance = weak.assess(candidate.space, point, candidate.support)
     return replace(candidate, coefficients=coefficients, point=point, deviance=deviance)

@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from pysindy_lct._equation.simulation.simulator import BlowUpError, integrate
-from pysindy_lct._inference.likelihood.model import Candidate
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.refine import linearise, set_up
 from pysindy_lct._inference.space import copies_in_use
 from pysindy_lct._model.kernels.signal import Signal, side_by_side
@@ -32,14 +32,14 @@ _SHORT, _NEARLY_EQUAL, _CANCELLED = 0.5, 0.15, 0.4
 VETTING_WORK = 5e7
 
 
-def vetted(mesh: Mesh, model: Candidate) -> Candidate:
+def vetted(mesh: Mesh, model: Model) -> Model:
     """The model, with its verdicts."""
     if model.blows_up is not None:
         return model
     return replace(model, blows_up=_blows_up(mesh, model), mimics_slope=_mimics_slope(mesh, model))
 
 
-def _mimics_slope(mesh: Mesh, model: Candidate) -> bool:
+def _mimics_slope(mesh: Mesh, model: Model) -> bool:
     """Whether a variable and its nearly equal copy enter an equation with slopes that cancel."""
     library = np.arange(len(mesh.problem.terms)) < mesh.problem.n_library
     copies = copies_in_use(mesh.problem, model.support & library)
@@ -49,10 +49,10 @@ def _mimics_slope(mesh: Mesh, model: Candidate) -> bool:
         at = set_up(mesh, model)[1]
 
     def slopes(index: int) -> Floats:
-        nudge = 1e-5 * mesh.scale[index] * (np.arange(at.inputs.shape[1]) == index)
+        delta = 1e-5 * mesh.scale[index] * (np.arange(at.inputs.shape[1]) == index)
         used = np.flatnonzero(model.support.any(axis=0)).tolist()
         above, below = (
-            mesh.problem.terms.evaluate(at.inputs + sign * nudge, at.constants, used)
+            mesh.problem.terms.evaluate(at.inputs + sign * delta, at.constants, used)
             for sign in (1, -1)
         )
         return at.coefficients[:, used] @ np.mean(above - below, axis=0)
@@ -72,14 +72,14 @@ def _mimics_slope(mesh: Mesh, model: Candidate) -> bool:
     return False
 
 
-def _is_own_simulation(mesh: Mesh, model: Candidate) -> bool:
+def _is_own_simulation(mesh: Mesh, model: Model) -> bool:
     """Whether the fitted path solves the equations, and a run that starts on it stays there."""
     if model.stochastic or model.noise is None or model.disturbance is None:
         return False
     return linearise(mesh, model).amplification() < _STAYS
 
 
-def _blows_up(mesh: Mesh, model: Candidate) -> bool:
+def _blows_up(mesh: Mesh, model: Model) -> bool:
     """Whether most simulations, from the start and from two typical states, run away.
 
     One start is not enough: noise can put it across a line that the true state never crosses.
@@ -88,7 +88,7 @@ def _blows_up(mesh: Mesh, model: Candidate) -> bool:
     if n == 0 or _is_own_simulation(mesh, model):
         return False
     terms, sources = problem.plain
-    record, t = mesh.stretches[k].record, mesh.times(k)[:_MOST_NODES]
+    record, t = mesh.segments[k].record, mesh.times(k)[:_MOST_NODES]
     states = (mesh.smoothed if model.trajectory is None else model.trajectory)[mesh.nodes(k)][
         :_MOST_NODES, :n
     ]

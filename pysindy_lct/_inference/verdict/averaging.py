@@ -1,6 +1,6 @@
 """How probable each term and delay is, over all the models near the winner and near its rivals.
 
-Models with other delays lie on other hills, which are weighed against each other by their evidence.
+Models with other delays lie on other modes, which are weighed against each other by their evidence.
 """
 
 from __future__ import annotations
@@ -12,13 +12,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit, softmax
 
-from pysindy_lct._inference.likelihood.model import Candidate, forced_support
+from pysindy_lct._inference.likelihood.model import Model, forced_support
 from pysindy_lct._inference.problem import Problem
-from pysindy_lct._model.results import Fit
 from pysindy_lct._inference.search.search import Search
+from pysindy_lct._model.results import Fit
 from pysindy_lct._util.typing import Bools, Floats
+
 from .challengers.contest import Challenge
-from .modes import Hill, Means
+from .modes import Means, Mode
 
 # A term or a delay with less than this probability is in doubt.
 SETTLED = 0.85
@@ -27,9 +28,9 @@ _TRUE_IF_INCOMPLETE = 0.65
 # The checks which say that the truth may not be among the models that were weighed.
 _SIGNS_OF_LACK = {"autoregression", "budget", "hidden_cycle", "kernel_shape", "missing_term"}
 _SIGNS_OF_LACK |= {"not_sparse", "smoothed_samples", "unmeasured_state"}
-# The hills that are weighed besides the winner's, and how far behind it their best may score.
-_MOST_HILLS, _HILL_REACH = 3, 20.0
-# A hill has overlooked a term to which it gives less than this probability.
+# The modes that are weighed besides the winner's, and how far behind it their best may score.
+_MOST_MODES, _MODE_REACH = 3, 20.0
+# A mode has overlooked a term to which it gives less than this probability.
 _UNLIKELY = 0.02
 # If the winner's terms are settled, an interval allows only for models with this share of the best
 # one's probability. Some far-fetched term can nearly always move a delay.
@@ -38,7 +39,7 @@ _PLAUSIBLE = 0.3
 _MOST_ABSENT = 1.0
 # Other terms move a delay further than the winner's linearisation foresees. On noisy random systems
 # an interval must be about this many times wider to hold the truth.
-_UNSETTLED_STRETCH = 2.0
+_UNSETTLED_WIDENING = 2.0
 
 
 @dataclass(frozen=True)
@@ -68,28 +69,28 @@ def allowing_for_checks(problem: Problem, fit: Fit) -> Fit:
 
 
 def weigh_models(
-    search: Search, final: Candidate, inflation: float, challenges: list[Challenge]
+    search: Search, final: Model, inflation: float, challenges: list[Challenge]
 ) -> Odds:
     """``final`` is the search's best model, after its last refinement."""
     with np.errstate(all="ignore"):
-        hills = _hills(search, inflation)
-    weights = softmax(-np.nan_to_num([hill.deviance for hill in hills], nan=1e300) / 2)
-    found = [(hill, weight) for hill, weight in zip(hills, weights, strict=True) if weight > 0]
-    terms = np.clip(np.sum([weight * hill.terms for hill, weight in found], axis=0), 0, 1)
+        modes = _modes(search, inflation)
+    weights = softmax(-np.nan_to_num([mode.deviance for mode in modes], nan=1e300) / 2)
+    found = [(mode, weight) for mode, weight in zip(modes, weights, strict=True) if weight > 0]
+    terms = np.clip(np.sum([weight * mode.terms for mode, weight in found], axis=0), 0, 1)
     same = np.equal.outer(search.mesh.sources, search.mesh.sources)
-    never = sum(weight * np.where(same, hill.unused, 1.0).prod(axis=1) for hill, weight in found)
+    never = sum(weight * np.where(same, mode.unused, 1.0).prod(axis=1) for mode, weight in found)
 
     settled = np.all(terms[final.support] >= SETTLED) and terms[~final.support].sum() < _MOST_ABSENT
-    least, stretch = (_PLAUSIBLE, 1.0) if settled else (0.0, _UNSETTLED_STRETCH)
-    found = [(hill, weight) for hill, weight in found if weight >= least * weights[0]]
+    least, widening = (_PLAUSIBLE, 1.0) if settled else (0.0, _UNSETTLED_WIDENING)
+    found = [(mode, weight) for mode, weight in found if weight >= least * weights[0]]
     means = {}
-    for copy in hills[0].copies:
+    for copy in modes[0].copies:
         before, after = (m.space.kernel(m.point, copy).mean for m in (search.best, final))
         parts = list(_matching(found, same[copy], before, least))
         if sum(part.weights.sum() for part in parts) > 0:
             ends = np.exp(Means(*map(np.concatenate, zip(*parts, strict=True))).interval())
             low, high = np.clip(
-                (ends / before) ** stretch * after, *final.space.families[copy].means
+                (ends / before) ** widening * after, *final.space.families[copy].means
             ).tolist()
             means[copy] = low, high
     in_library, delayed = terms, np.clip(1 - np.asarray(never), 0, 1)
@@ -101,27 +102,27 @@ def weigh_models(
     return Odds(terms, delayed, means, in_library, bool(settled))
 
 
-def _hills(search: Search, inflation: float) -> list[Hill]:
-    ranking, hills = search.ranking, [Hill(search, search.best, inflation)]
+def _modes(search: Search, inflation: float) -> list[Mode]:
+    ranking, modes = search.ranking, [Mode(search, search.best, inflation)]
     for score, model in ranking.ranked()[1:]:
         lag = (score - ranking.bar) / inflation
-        if lag > _HILL_REACH or model.set_aside or len(hills) > _MOST_HILLS:
+        if lag > _MODE_REACH or model.set_aside or len(modes) > _MOST_MODES:
             continue
-        # A close rival whose terms no hill so far thinks likely is beyond their linearisations.
-        unforeseen = all(hill.terms[model.support].min(initial=1) < _UNLIKELY for hill in hills)
-        close = lag < _HILL_REACH / 4 and not model.includes(search.best)
-        if (close and unforeseen) or ranking.is_apart(model, [hill.model for hill in hills]):
-            hills.append(Hill(search, model, inflation))
-    return hills
+        # A close rival whose terms no mode so far thinks likely is beyond their linearisations.
+        unforeseen = all(mode.terms[model.support].min(initial=1) < _UNLIKELY for mode in modes)
+        close = lag < _MODE_REACH / 4 and not model.includes(search.best)
+        if (close and unforeseen) or ranking.is_apart(model, [mode.model for mode in modes]):
+            modes.append(Mode(search, model, inflation))
+    return modes
 
 
 def _matching(
-    hills: list[tuple[Hill, float]], copies: Bools, mean: float, least: float
+    modes: list[tuple[Mode, float]], copies: Bools, mean: float, least: float
 ) -> Iterator[Means]:
-    """From each hill that uses any of ``copies``, the one whose mean is nearest."""
-    for hill, weight in hills:
-        kernels = hill.model.space.kernels(hill.model.point)
-        if alike := [copy for copy in hill.copies if copies[copy]]:
+    """From each mode that uses any of ``copies``, the one whose mean is nearest."""
+    for mode, weight in modes:
+        kernels = mode.model.space.kernels(mode.model.point)
+        if alike := [copy for copy in mode.copies if copies[copy]]:
             nearest = min(alike, key=lambda copy: abs(math.log(kernels[copy].mean / mean)))
-            part = hill.means(nearest, least)
-            yield part._replace(weights=part.weights * weight * (1 - hill.unused[nearest]))
+            part = mode.means(nearest, least)
+            yield part._replace(weights=part.weights * weight * (1 - mode.unused[nearest]))

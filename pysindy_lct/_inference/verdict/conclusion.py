@@ -9,29 +9,35 @@ from functools import partial
 import numpy as np
 from scipy.special import softmax
 
-from pysindy_lct._inference.likelihood.model import Candidate, same_model
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
-from pysindy_lct._inference.likelihood.outliers import reconsider, scaled_residuals, set_aside, with_fitted_cycles
+from pysindy_lct._inference.likelihood.model import Model, same_model
+from pysindy_lct._inference.likelihood.outliers import (
+    reconsider,
+    scaled_residuals,
+    set_aside,
+    with_fitted_cycles,
+)
 from pysindy_lct._inference.likelihood.posterior import Posterior
 from pysindy_lct._inference.likelihood.refine import linearise, refine
 from pysindy_lct._inference.likelihood.resolution import SEARCH_NODES, carried, halved, is_resolved
 from pysindy_lct._inference.likelihood.rounding import round_orders, sharpen
 from pysindy_lct._inference.likelihood.sampling.samples import Samples
 from pysindy_lct._inference.likelihood.solution import Solution
-from pysindy_lct._model.results import Fit, Parameters
+from pysindy_lct._inference.search.moves.terms import change_terms
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._inference.search.tasks import REACH, Task
-from pysindy_lct._inference.search.moves.terms import change_terms
 from pysindy_lct._inference.search.vetting import vetted
-from .checks.autoregression import autoregression_checks
+from pysindy_lct._model.results import Fit, Values
+
 from .averaging import weigh_models
 from .challengers.contest import challenge
-from .checks.model import model_checks, residual_checks, search_checks
+from .checks.autoregression import autoregression_checks
 from .checks.constants import constant_checks
-from .intervals import intervals
 from .checks.kernels import kernel_checks
-from .profile import profile_kernels
+from .checks.model import model_checks, residual_checks, search_checks
 from .checks.rivals import density_checks, rival_checks, term_checks, twin_checks
+from .intervals import intervals
+from .profile import profile_kernels
 
 # The most numbers that the filter may keep for a whole record.
 _MOST_ENTRIES = 8e7
@@ -106,15 +112,13 @@ def _plausible(search: Search) -> tuple[tuple[float, Solution], ...]:
     )
 
 
-def listed(
-    ranked: list[tuple[float, Candidate]], winner: Candidate
-) -> tuple[tuple[float, Parameters], ...]:
+def listed(ranked: list[tuple[float, Model]], winner: Model) -> tuple[tuple[float, Values], ...]:
     """The models as a `Fit` lists them: ``winner`` for the first, and those set aside last."""
     rivals = [(math.inf if m.set_aside else score, m.parameters) for score, m in ranked[1:]]
     return (ranked[0][0], winner.parameters), *sorted(rivals, key=lambda pair: pair[0])
 
 
-def _polished(mesh: Mesh, model: Candidate) -> Posterior:
+def _polished(mesh: Mesh, model: Model) -> Posterior:
     """The winner on a mesh twice as fine where that can matter, with its outliers judged anew."""
     refitted = None
     if mesh.n_nodes < SEARCH_NODES and not is_resolved(mesh, model):
@@ -136,7 +140,7 @@ def _polished(mesh: Mesh, model: Candidate) -> Posterior:
     return posterior
 
 
-def _refit(mesh: Mesh, model: Candidate) -> Candidate:
+def _refit(mesh: Mesh, model: Model) -> Model:
     fitted = refine(mesh, model, tolerance=0.01)
     if not math.isfinite(fitted.deviance):
         fitted = refine(mesh, replace(model, disturbance=None), tolerance=0.01)
@@ -165,7 +169,7 @@ def _on_whole_record(search: Search, samples: Samples, choose_terms: bool) -> Se
     return last
 
 
-def _extended(whole: Mesh, start: Candidate) -> Candidate:
+def _extended(whole: Mesh, start: Model) -> Model:
     """A model fitted to a whole record, for most of which it has only the smoother's path."""
     if whole.n_nodes <= SEARCH_NODES:
         model = refine(whole, start)
@@ -177,12 +181,13 @@ def _extended(whole: Mesh, start: Candidate) -> Candidate:
     return refine(whole, refine(whole, replace(start, disturbance=None), pinned=True))
 
 
-def _merged_ranking(search: Search, last: Search, score: float) -> list[tuple[float, Candidate]]:
+def _merged_ranking(search: Search, last: Search, score: float) -> list[tuple[float, Model]]:
     """Every model with its score, the winner first. The scores are shifted to its final one."""
-    ranked: list[tuple[float, Candidate]] = []
+    ranked: list[tuple[float, Model]] = []
     for each in dict.fromkeys([last, search]):
         own = [
-            (model.deviance + last.score.price(model), model) for _, model in each.ranking.ranked()
+            (model.deviance + last.score.penalty(model), model)
+            for _, model in each.ranking.ranked()
         ]
         ranked += [
             (score + max(value - own[0][0], -math.inf if model.set_aside else 0.0), model)

@@ -8,14 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from pysindy_lct._inference.likelihood.model import Candidate
-from pysindy_lct._model.families import Gamma
-from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
+from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.outliers import judged
 from pysindy_lct._inference.likelihood.posterior import Posterior
+from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
+from pysindy_lct._model.families import Gamma
 from pysindy_lct._model.measurements.gauge import Scatter
-from pysindy_lct._model.results import Parameters, Uncertainty
+from pysindy_lct._model.results import Uncertainty, Values
 from pysindy_lct._util.typing import Floats
+
 from .averaging import Odds
 from .profile import Z95, Profile
 
@@ -23,7 +24,7 @@ from .profile import Z95, Profile
 _DRAWS = 200
 
 
-def intervals(posterior: Posterior, profile: Profile, odds: Odds, final: Candidate) -> Uncertainty:
+def intervals(posterior: Posterior, profile: Profile, odds: Odds, final: Model) -> Uncertainty:
     """From the curvature, widened to hold the refits of ``profile`` and the ``final`` rounding."""
     model, kernel = posterior.model, posterior.mesh.problem.kernel
     uncertainty = _from_curvature(posterior)
@@ -47,12 +48,12 @@ def intervals(posterior: Posterior, profile: Profile, odds: Odds, final: Candida
         # Rounding the orders moves the mean, and its interval must go along.
         pairs = zip(final.parameters.kernels, model.parameters.kernels, strict=True)
         ratios = np.array([[whole.mean / real.mean] for whole, real in pairs]).reshape(-1, 1)
-        stretch = np.hstack([np.minimum(ratios, 1), np.maximum(ratios, 1)])
-        uncertainty = replace(uncertainty, means=uncertainty.means * stretch)
+        factors = np.hstack([np.minimum(ratios, 1), np.maximum(ratios, 1)])
+        uncertainty = replace(uncertainty, means=uncertainty.means * factors)
     return _covering(uncertainty, [final.parameters])
 
 
-def _parameters(posterior: Posterior, change: Floats) -> Parameters:
+def _parameters(posterior: Posterior, change: Floats) -> Values:
     return posterior.moved(posterior.model, change).parameters
 
 
@@ -98,7 +99,7 @@ def _scatters(linear: Linearisation) -> Iterator[Scatter]:
         yield Scatter(kind, level, column.unit, size, linear.equations.noise_times[state])
 
 
-def _draws(posterior: Posterior) -> tuple[tuple[Parameters, ...], Floats]:
+def _draws(posterior: Posterior) -> tuple[tuple[Values, ...], Floats]:
     """Parameter sets and the starts that go with them, the same on every run."""
     linear, n_states = posterior.linear, posterior.mesh.n_states
     chance = np.random.default_rng(0)
@@ -111,7 +112,7 @@ def _draws(posterior: Posterior) -> tuple[tuple[Parameters, ...], Floats]:
     return tuple(_parameters(posterior, change) for change in changes), starts
 
 
-def _covering(uncertainty: Uncertainty, others: list[Parameters]) -> Uncertainty:
+def _covering(uncertainty: Uncertainty, others: list[Values]) -> Uncertainty:
     """The intervals, widened to hold some other values of the same model's parameters."""
 
     def hull(intervals: Floats, values: Floats | list[float]) -> Floats:

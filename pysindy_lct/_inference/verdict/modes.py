@@ -13,21 +13,22 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from pysindy_lct._inference.likelihood.model import Candidate, forced_support
-from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
+from pysindy_lct._inference.likelihood.model import Model, forced_support
 from pysindy_lct._inference.likelihood.refine import linearise, refine
-from pysindy_lct._inference.space import copies_in_use
+from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
 from pysindy_lct._inference.search.screening.neighbours import Neighbourhood
 from pysindy_lct._inference.search.search import Search
+from pysindy_lct._inference.space import copies_in_use
 from pysindy_lct._util.typing import Bools, Floats, Ints
+
 from .supports import Supports, weigh_supports
 
 # An equation is expected to have about this many terms, and no term has more than this chance.
 _USUAL_TERMS, _HIGHEST_CHANCE = 3.0, 0.5
 # Each degree above 1 multiplies a term's odds by this.
 _DEGREE_ODDS = 0.5
-# A kernel or a constant may move by about this many strides.
-_FREE_STRIDES = 2.0
+# A kernel or a constant may move by about this many trust radii.
+_FREE_RADII = 2.0
 # Beyond this many standard errors, a natural size only costs digits.
 _WIDEST_PRIOR = 1e6
 # Sets that lack the same terms of the model are tried by a fit if together they have this
@@ -57,7 +58,7 @@ class Means(NamedTuple):
         return np.array([brentq(beyond, low, high, (p,), tolerance) for p in (0.025, 0.975)])
 
 
-class Hill:
+class Mode:
     """``inflation`` is by how much correlated residuals overstate the evidence.
 
     Attributes
@@ -67,7 +68,7 @@ class Hill:
     unused : for each copy, the probability that no term reads it.
     """
 
-    def __init__(self, search: Search, model: Candidate, inflation: float) -> None:
+    def __init__(self, search: Search, model: Model, inflation: float) -> None:
         self.search, self.model, self.inflation = search, model, inflation
         problem, score = search.problem, search.score
         self.copies = copies_in_use(problem, model.support)
@@ -76,11 +77,13 @@ class Hill:
         self._parts: dict[int, list[Means]] = {copy: [] for copy in self.copies}
         self.terms = self._forced.astype(float)
         self.unused: Floats = np.asarray(1.0 * ~(self._forced @ self._reads).any(axis=0))
-        self.deviance = model.deviance / inflation + score.price(model) - score.term_prices(model)
+        self.deviance = (
+            model.deviance / inflation + score.penalty(model) - score.term_penalties(model)
+        )
         if not problem.is_open.any():
             return
         linear = linearise(search.mesh, model)
-        self._near = Neighbourhood(linear, model, score, stride_price=0.0)
+        self._near = Neighbourhood(linear, model, score, radius_penalty=0.0)
         self._sizes = _natural_sizes(linear, model)
         for state in np.flatnonzero((self._near.offered & ~self._forced).any(axis=1)).tolist():
             self._weigh(state)
@@ -96,9 +99,9 @@ class Hill:
         columns, target = both[:, :-1], both[:, -1]
         left = target - columns[:, : len(terms)] @ model.coefficients[state, terms]
 
-        strides = _FREE_STRIDES * model.space.strides(model.point)[free]
+        radii = _FREE_RADII * model.space.trust_radii(model.point)[free]
         widest = _WIDEST_PRIOR / (np.linalg.norm(columns, axis=0) + 1e-200)
-        scales = np.minimum(np.r_[self._sizes[state, terms], strides], widest)
+        scales = np.minimum(np.r_[self._sizes[state, terms], radii], widest)
         odds = _DEGREE_ODDS ** (self.search.score.degrees[terms] - 1)
         chances = np.minimum(_USUAL_TERMS * odds / odds.sum(), _HIGHEST_CHANCE)
         found = weigh_supports(columns * scales, target, chances)
@@ -166,7 +169,7 @@ def _misfit(columns: Floats, target: Floats, members: Bools) -> float:
     return float(np.sum((target - chosen @ mode) ** 2))
 
 
-def _natural_sizes(linear: Linearisation, model: Candidate) -> Floats:
+def _natural_sizes(linear: Linearisation, model: Model) -> Floats:
     """(states, terms): the coefficient at which a term would be as large as the equation's own."""
     mesh, at = linear.mesh, linear.at
     rows = slice(None, None, 1 + mesh.n_nodes // 1000)

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pysindy_lct._inference.likelihood.model import Candidate
-from pysindy_lct._model.families import Gamma
+from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.posterior import Posterior
 from pysindy_lct._inference.likelihood.refine import refine
-from pysindy_lct._inference.space import copies_in_use
 from pysindy_lct._inference.search.search import Search
+from pysindy_lct._inference.space import copies_in_use
+from pysindy_lct._model.families import Gamma
 
 Z95 = 1.959963984540054
 # Values of 1/p that are tried, unless they lie more standard errors away than this.
@@ -25,7 +25,7 @@ _BEYOND_THE_END = (1.25, 1.6)
 # the curvature foresees, the curvature is believed.
 _PROBE, _AS_FORESEEN = 3.0, 0.7
 # Otherwise it walks on, by logs within these bounds, until the deviance has risen by so much.
-_LEAST_STRIDE, _LONGEST_STRIDE, _MOST_STRIDES, _LAST_RISE = 1e-4, 0.16, 10, 9.0
+_LEAST_STEP, _LONGEST_STEP, _MOST_STEPS, _LAST_RISE = 1e-4, 0.16, 10, 9.0
 # Refits are converged only to about this much deviance.
 _ROUNDING = 0.5
 # The walk along the rungs ends this far above the least deviance.
@@ -41,7 +41,7 @@ class Profile(NamedTuple):
     interval of each copy whose likelihood along the mean is far from a parabola.
     """
 
-    plausible: list[Candidate]
+    plausible: list[Model]
     means: dict[int, tuple[float, float]]
 
 
@@ -51,8 +51,8 @@ def profile_kernels(search: Search) -> Profile:
     posterior = Posterior(mesh, model)
     if posterior.linear.work > _MOST_WORK:
         return Profile([], {})
-    tried: list[Candidate] = []
-    walks: dict[int, list[Candidate]] = {}
+    tried: list[Model] = []
+    walks: dict[int, list[Model]] = {}
     for copy in copies_in_use(mesh.problem, model.support):
         family = model.space.families[copy]
         if isinstance(family, Gamma) and family.chain_lengths[0] < family.chain_lengths[1]:
@@ -78,19 +78,17 @@ def profile_kernels(search: Search) -> Profile:
 
 def _walk(
     posterior: Posterior, copy: int, family: Gamma, direction: int
-) -> tuple[list[Candidate], bool]:
+) -> tuple[list[Model], bool]:
     """Refits at means ever further to one side, and whether the first was as foreseen."""
     model, mesh = posterior.model, posterior.mesh
     coordinate = int(np.flatnonzero(model.space.owners == copy)[0])
     error = posterior.standard_error(coordinate) * math.sqrt(posterior.inflation)
-    stride = min(_PROBE * error, _LONGEST_STRIDE)
+    step = min(_PROBE * error, _LONGEST_STEP)
     found, current, trend = [], model, posterior.following(coordinate)
-    for _ in range(_MOST_STRIDES):
-        mean = float(
-            np.clip(math.exp(current.point[coordinate] + direction * stride), *family.means)
-        )
+    for _ in range(_MOST_STEPS):
+        mean = float(np.clip(math.exp(current.point[coordinate] + direction * step), *family.means))
         move = math.log(mean) - current.point[coordinate]
-        if abs(move) < _LEAST_STRIDE:
+        if abs(move) < _LEAST_STEP:
             break
         start = posterior.moved(current, move * trend)
         held = replace(family, means=(mean, mean))
@@ -98,28 +96,26 @@ def _walk(
         space, point = model.space.with_family(start.point, copy, held, part)
         fitted = refine(mesh, replace(start, space=space, point=point), tolerance=_ROUNDING / 2)
         rise = (fitted.deviance - model.deviance) / posterior.inflation
-        if _PROBE * error < _LONGEST_STRIDE:
+        if _PROBE * error < _LONGEST_STEP:
             # Beside a sharp peak, a far steeper rise than foreseen is a refit that got stuck.
             distance = (math.log(mean) - model.point[coordinate]) / error
             rise = min(rise, distance**2 / _AS_FORESEEN)
         deviance = model.deviance + rise * posterior.inflation
         fitted = replace(fitted, space=model.space, deviance=deviance)
         found.append(fitted)
-        if len(found) == 1 and rise > _AS_FORESEEN * _PROBE**2 and stride < _LONGEST_STRIDE:
+        if len(found) == 1 and rise > _AS_FORESEEN * _PROBE**2 and step < _LONGEST_STEP:
             return found, True
         if not rise < _LAST_RISE:
             break
         trend = (posterior.vector_of(fitted) - posterior.vector_of(current)) / move
-        current, stride = (
+        current, step = (
             fitted,
-            min(stride, _LONGEST_STRIDE / 2) if len(found) < 4 else 1.5 * stride,
+            min(step, _LONGEST_STEP / 2) if len(found) < 4 else 1.5 * step,
         )
     return found, not found
 
 
-def _ends(
-    walk: list[Candidate], copy: int, rise: float, plausible: list[Candidate]
-) -> tuple[float, float]:
+def _ends(walk: list[Model], copy: int, rise: float, plausible: list[Model]) -> tuple[float, float]:
     """Where the deviance last rises by ``rise`` on each side. Its root is nearly linear.
 
     The rise counts from the walk's own least. A higher peak elsewhere must not narrow this one.
@@ -134,7 +130,7 @@ def _ends(
     return math.exp(min(ends)), math.exp(max(ends))
 
 
-def _ladder(posterior: Posterior, copy: int, family: Gamma, direction: int) -> list[Candidate]:
+def _ladder(posterior: Posterior, copy: int, family: Gamma, direction: int) -> list[Model]:
     model, mesh = posterior.model, posterior.mesh
     coordinate = int(np.flatnonzero(model.space.owners == copy)[1])
     centre, error = model.point[coordinate], posterior.standard_error(coordinate)
@@ -145,7 +141,7 @@ def _ladder(posterior: Posterior, copy: int, family: Gamma, direction: int) -> l
         for rung in _RUNGS
         if 2 * Z95 * error < direction * (rung - centre) < _OUT_OF_REACH * error
     ]
-    found: list[Candidate] = []
+    found: list[Model] = []
     current = model
     for value in dict.fromkeys(np.clip([*near, *sorted(rungs, reverse=direction < 0)], low, high)):
         rejected = current.deviance > model.deviance + Z95**2

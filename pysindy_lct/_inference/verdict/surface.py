@@ -6,16 +6,14 @@ import numpy as np
 
 from pysindy_lct._inference.likelihood.resolution import search_mesh
 from pysindy_lct._inference.likelihood.sampling.samples import read_samples
-from pysindy_lct._model.kernels.kernels import GammaKernel
 from pysindy_lct._inference.problem import Problem
-from pysindy_lct._model.results import Parameters
 from pysindy_lct._inference.search.screening.weak_form import WeakForm
+from pysindy_lct._model.kernels.kernels import GammaKernel
+from pysindy_lct._model.results import Values
 from pysindy_lct._util.typing import Floats
 
 
-def score_surface(
-    problem: Problem, parameters: Parameters, copy: int
-) -> tuple[Floats, Floats, Floats]:
+def score_surface(problem: Problem, parameters: Values, copy: int) -> tuple[Floats, Floats, Floats]:
     """The means, the chain lengths, and the screen's deviance above its least at each pair.
 
     The model's terms are refitted at each point; its other kernels and its constants stay.

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import fft
 
 from pysindy_lct._util.typing import Floats, TimeFunction
+
 from .kernels import Kernel, cell_moments
 from .pieces import Pieces, make_pieces, sample_past, sample_signal
 from .quadrature import Density, add_integrals, density_of

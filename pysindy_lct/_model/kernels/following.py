@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysindy_lct._util.typing import Floats, TimeFunction
+
 from .pieces import interpolation_matrix, sample_function
 from .quadrature import NODES
 from .signal import Signal

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from pysindy_lct._util.typing import Floats
 from pysindy_lct._util.compilation import compiled
+from pysindy_lct._util.typing import Floats
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _NEAR_ORIGIN = 1e-10

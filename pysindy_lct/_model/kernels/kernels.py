@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from pysindy_lct._util.typing import Floats
+
 from .gamma_moments import add_gamma_cell_moments
 
 # Beyond this the spread is under a millionth of the mean, and rounding error would exceed it.

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from pysindy_lct._util.typing import Floats, TimeFunction
+
 from .quadrature import N_NODES, NODES, merge_runs
 from .signal import Signal
 

@@ -14,8 +14,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pysindy_lct._util.typing import Floats
 from pysindy_lct._util.compilation import compiled
+from pysindy_lct._util.typing import Floats
+
 from .gamma_moments import add_gamma_moments, log_peak
 from .kernels import DISCRETE_SHAPE, Kernel, reach
 

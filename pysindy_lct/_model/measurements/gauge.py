@@ -10,7 +10,8 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from pysindy_lct._util.typing import Bools, Floats
-from .noise import Constant, Counts, Noise, Proportional
+
+from .noise import Additive, Counts, Noise, Proportional
 
 # A sample this many standard deviations inside its detection limit has no more to say.
 _WELL_INSIDE = 6.0
@@ -19,7 +20,7 @@ _BELOW_ZERO = 0.25
 # One over the variance of a uniform spread of width 1.
 _BOX_PRECISION = 12.0
 # The change of a log level over which slopes are taken.
-_NUDGE = 1e-3
+_DIFFERENCE_STEP = 1e-3
 # The steps toward the likeliest level, at most.
 _MOST_STEPS = 12
 
@@ -88,7 +89,7 @@ class Gauge:
         censored: Bools,
         opening: Bools | bool = False,
     ) -> Gauge:
-        """``opening`` marks the first sample of each stretch."""
+        """``opening`` marks the first sample of each segment."""
         if noise.zero is not None:
             values, censored = np.maximum(values, noise.zero), censored | (values == 0)
         boxed = censored & opening & isinstance(noise, Proportional)
@@ -98,7 +99,7 @@ class Gauge:
     def is_linear(self) -> bool:
         """Whether the residuals are linear in the truth, so that no path must weigh them."""
         return len(self.values) == 0 or (
-            isinstance(self.noise, Constant) and not self.censored.any()
+            isinstance(self.noise, Additive) and not self.censored.any()
         )
 
     def misfit(self, truth: Floats, level: float) -> Misfit:
@@ -117,7 +118,7 @@ class Gauge:
             residual[below] = -np.sqrt(-2 * log_chance)
             hazard = np.exp(-(margin**2) / 2 - log_chance) / math.sqrt(2 * math.pi)
             slope[below] *= hazard / -residual[below]
-            if not isinstance(self.noise, Constant):
+            if not isinstance(self.noise, Additive):
                 # What is counted, or known in proportion, lies between zero and the limit.
                 steepness = (truth[below] < 0) / (_BELOW_ZERO * values[below])
                 residual[below] -= steepness * truth[below]
@@ -150,7 +151,7 @@ class Gauge:
         Far from the truth a residual levels off, and would seem to repeat the one before it.
         """
         values, truth = self.values[~self.is_vague], truth[~self.is_vague]
-        moved = values + _NUDGE * np.sqrt(self.noise.variance(values, level))
+        moved = values + _DIFFERENCE_STEP * np.sqrt(self.noise.variance(values, level))
         near, far = (
             self.noise.residual(moved, around, level)[0]
             - self.noise.residual(values, around, level)[0]
@@ -160,13 +161,13 @@ class Gauge:
 
     def response(self, truth: Floats, level: float, misfit: Misfit) -> Response:
         """``misfit`` is the one at ``level``."""
-        wider = self.misfit(truth, level * math.exp(_NUDGE))
+        wider = self.misfit(truth, level * math.exp(_DIFFERENCE_STEP))
         squares = [part.residual @ part.residual + 1e-300 for part in (misfit, wider)]
         seen = ~self.censored
         return Response(
-            max(math.log(squares[0] / squares[1]) / _NUDGE, 0.01),
-            2 * float(np.mean(np.log(misfit.slope[seen] / wider.slope[seen]))) / _NUDGE,
-            float(np.sum(wider.rest - misfit.rest)) / _NUDGE,
+            max(math.log(squares[0] / squares[1]) / _DIFFERENCE_STEP, 0.01),
+            2 * float(np.mean(np.log(misfit.slope[seen] / wider.slope[seen]))) / _DIFFERENCE_STEP,
+            float(np.sum(wider.rest - misfit.rest)) / _DIFFERENCE_STEP,
         )
 
     def likeliest(

@@ -39,7 +39,7 @@ class Noise(ABC):
     Attributes
     ----------
     needs : what a value must be, in words.
-    unknowns : what the kind estimates or assumes beyond plain noise, for its price in a score.
+    unknowns : what the kind estimates or assumes beyond plain noise, for its penalty in a score.
     coarse_below : the value below which a sample is too coarse to show its own error.
     least : the lowest level that there can be.
     zero : the limit below which a truth is reported as 0, if this kind could give no 0 otherwise.
@@ -97,16 +97,16 @@ class Noise(ABC):
         return np.log(self.variance(values, level))
 
     @abstractmethod
-    def evened(self, values: Floats, level: float) -> Floats:
+    def stabilised(self, values: Floats, level: float) -> Floats:
         """The values on a scale where each has about the variance ``level``."""
 
     @abstractmethod
-    def restored(self, evened: Floats, level: float) -> Floats:
-        """The inverse of `evened`."""
+    def restored(self, stabilised: Floats, level: float) -> Floats:
+        """The inverse of `stabilised`."""
 
 
 @dataclass(frozen=True)
-class Constant(Noise):
+class Additive(Noise):
     """Normal noise of one size."""
 
     name = "constant"
@@ -131,11 +131,11 @@ class Constant(Noise):
     def sample(self, truth: Floats, level: float, errors: Floats) -> Floats:
         return truth + math.sqrt(level) * errors
 
-    def evened(self, values: Floats, level: float) -> Floats:
+    def stabilised(self, values: Floats, level: float) -> Floats:
         return values
 
-    def restored(self, evened: Floats, level: float) -> Floats:
-        return evened
+    def restored(self, stabilised: Floats, level: float) -> Floats:
+        return stabilised
 
 
 @dataclass(frozen=True)
@@ -188,11 +188,11 @@ class Proportional(Noise):
     def describe(self, level: float) -> str:
         return f"proportional, {100 * math.sqrt(level) / self.size:.3g}%"
 
-    def evened(self, values: Floats, level: float) -> Floats:
+    def stabilised(self, values: Floats, level: float) -> Floats:
         return self.size * np.log(values / self.size)
 
-    def restored(self, evened: Floats, level: float) -> Floats:
-        return self.size * np.exp(evened / self.size)
+    def restored(self, stabilised: Floats, level: float) -> Floats:
+        return self.size * np.exp(stabilised / self.size)
 
 
 @dataclass(frozen=True)
@@ -269,19 +269,19 @@ class Counts(Noise):
         sixths = (counts + 1 / 6) * (1 + excess / 6) / (wider + excess / 6)
         return np.log(self.unit**2 * wider**2 * sixths)
 
-    def evened(self, values: Floats, level: float) -> Floats:
+    def stabilised(self, values: Floats, level: float) -> Floats:
         # Anscombe's transform.
         excess = self._excess(level)
         roots = np.sqrt(excess * (values / self.unit + 3 / 8))
         return 2 * math.sqrt(level / excess) * np.arcsinh(roots)
 
-    def restored(self, evened: Floats, level: float) -> Floats:
+    def restored(self, stabilised: Floats, level: float) -> Floats:
         excess = self._excess(level)
-        roots = np.sinh(np.maximum(evened, 0.0) / (2 * math.sqrt(level / excess)))
+        roots = np.sinh(np.maximum(stabilised, 0.0) / (2 * math.sqrt(level / excess)))
         return self.unit * np.maximum(roots**2 / excess - 3 / 8, _FEWEST_COUNTS)
 
 
-NOISES: dict[str, type[Noise]] = {kind.name: kind for kind in (Constant, Proportional, Counts)}
+NOISES: dict[str, type[Noise]] = {kind.name: kind for kind in (Additive, Proportional, Counts)}
 
 
 def _far_below(values: Floats, sigma: Floats | float) -> Floats:

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from pysindy_lct._util.typing import Bools, Floats
 from pysindy_lct._model.unknowns import Unknown
+from pysindy_lct._util.typing import Bools, Floats
+
 from .expression import Expression
 
 TIME = "t"

@@ -7,9 +7,10 @@ import math
 import numpy as np
 from scipy import signal
 
+from pysindy_lct._inference.likelihood.sampling.samples import Samples, Segment
 from pysindy_lct._model.kernels.signal import Signal
 from pysindy_lct._util.typing import Bools, Floats, Ints
-from pysindy_lct._inference.likelihood.sampling.samples import Samples, Stretch
+
 from .stencils import MOST_LAGS, POINTS, interpolation
 
 # A control may have been at rest if, over so many rows, it moves by only this share of its spread.
@@ -19,7 +20,7 @@ _FORGOTTEN = 4.0
 
 
 class Controls:
-    """The controls for stretches of ``counts`` nodes that are ``step`` apart.
+    """The controls for segments of ``counts`` nodes that are ``step`` apart.
 
     An unknown past relaxes backward from the first value to the record's mean. One that may have
     been at rest is held instead, for a model that holds its past.
@@ -27,19 +28,19 @@ class Controls:
     Attributes
     ----------
     present : (nodes, controls).
-    position, earliest : for each node, its place in `values`, and that of its stretch's first.
+    position, earliest : for each node, its place in `values`, and that of its segment's first.
     known : for each node, how many nodes back the controls are known.
     cells : each control's correlation time, in cells.
     """
 
     def __init__(self, samples: Samples, step: float, counts: Ints) -> None:
-        stretches, n_states = samples.stretches, len(samples.columns)
-        parts = [_placed(s, step, count) for s, count in zip(stretches, counts, strict=True)]
+        segments, n_states = samples.segments, len(samples.columns)
+        parts = [_placed(s, step, count) for s, count in zip(segments, counts, strict=True)]
         self.present = np.concatenate([p[-count:] for p, count in zip(parts, counts, strict=True)])
         cells = np.array([_correlation_cells(column) for column in self.present.T])
         self.cells = cells
         self._unknown = {
-            held: np.array([_is_unknown(s, held, samples.scale[n_states:]) for s in stretches])
+            held: np.array([_is_unknown(s, held, samples.scale[n_states:]) for s in segments])
             for held in (False, True)
         }
 
@@ -71,8 +72,8 @@ class Controls:
         return self._unknown[held_past][self._owner, control]
 
 
-def _is_unknown(stretch: Stretch, held_past: bool, scales: Floats) -> Bools:
-    record = stretch.record
+def _is_unknown(segment: Segment, held_past: bool, scales: Floats) -> Bools:
+    record = segment.record
     unknown = np.array([not kind.impulsive for kind in record.kinds], dtype=bool)
     if callable(record.past):
         unknown &= np.isnan(record.past(record.t[:1])[0, record.x.shape[1] :])
@@ -90,16 +91,16 @@ def _correlation_cells(values: Floats) -> float:
     )
 
 
-def _placed(stretch: Stretch, step: float, count: int) -> Floats:
-    """The controls on a stretch's nodes, and on earlier ones as far as their past is given.
+def _placed(segment: Segment, step: float, count: int) -> Floats:
+    """The controls on a segment's nodes, and on earlier ones as far as their past is given.
 
     Each node takes a mean with the interpolation's own weights. That keeps the area and the timing
     of steps and pulses between nodes, and leaves a smooth control as it is.
     """
-    record = stretch.record
+    record = segment.record
     if not record.kinds:
         return np.empty((count, 0))
-    earlier = max(math.ceil((stretch.start - record.t[0]) / step), 0)
+    earlier = max(math.ceil((segment.start - record.t[0]) / step), 0)
     n_past = min(MOST_LAGS if callable(record.past) else earlier, MOST_LAGS) + POINTS
     finest = np.median(np.diff(np.unique(record.t)))
     fine = int(np.clip(2 * step / finest, 16 if count < 20_000 else 4, 64)) // 2 * 2
@@ -107,7 +108,7 @@ def _placed(stretch: Stretch, step: float, count: int) -> Floats:
     offsets = (np.arange(POINTS * fine) + 0.5) / fine
     window = interpolation(offsets + half, 2 * POINTS + 1)[:, [POINTS]].toarray().ravel()
     positions = np.arange((n_past + count - 1 + POINTS) * fine + 1) / fine - n_past - half
-    edges = stretch.start + step * positions
+    edges = segment.start + step * positions
     t = (edges[1:] + edges[:-1]) / 2
     values = np.zeros((len(t), len(record.kinds)))
     for slot, (kind, own) in enumerate(zip(record.kinds, record.signals, strict=True)):
@@ -124,7 +125,7 @@ def _placed(stretch: Stretch, step: float, count: int) -> Floats:
     placed = placed[POINTS : POINTS + n_past + count]
     for slot, (kind, own) in enumerate(zip(record.kinds, record.signals, strict=True)):
         if kind.impulsive:
-            placed[:, slot] += _pulses(own, stretch.start - n_past * step, step, len(placed))
+            placed[:, slot] += _pulses(own, segment.start - n_past * step, step, len(placed))
     return placed
 
 

@@ -9,13 +9,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pysindy_lct._model.kernels.kernels import Kernel, reach
-from pysindy_lct._inference.problem import Problem
-from pysindy_lct._util.typing import Floats, Ints
-from .controls import Controls
-from .observations import Observations, Reader
 from pysindy_lct._inference.likelihood.sampling.samples import Samples
 from pysindy_lct._inference.likelihood.sampling.series import Series, wild_limit
+from pysindy_lct._inference.problem import Problem
+from pysindy_lct._model.kernels.kernels import Kernel, reach
+from pysindy_lct._util.typing import Floats, Ints
+
+from .controls import Controls
+from .observations import Observations, Reader
 from .stencils import (
     MOST_LAGS,
     POINTS,
@@ -34,21 +35,18 @@ _LARGEST_TAIL, _TAIL_FOR_NOISE = 5e-4, 0.02
 
 
 class Mesh:
-    """Nodes ``step`` apart over every stretch, numbered one stretch after another."""
+    """Nodes ``step`` apart over every segment, numbered one segment after another."""
 
     def __init__(self, problem: Problem, samples: Samples, step: float) -> None:
         self.problem, self.samples, self.step = problem, samples, step
-        self.stretches = samples.stretches
+        self.segments = samples.segments
         self.n_states = problem.n_states
         self.n_dynamic = problem.n_dynamic
         self.sources = [copy.source for copy in problem.copies]
         self.scale = np.concatenate([samples.scale, samples.scale[self.sources]])
         self.centre = samples.centre[: self.n_states]
         self.counts = np.array(
-            [
-                max(math.ceil((s.end - s.start) / step - 1e-3) + 1, POINTS + 2)
-                for s in self.stretches
-            ]
+            [max(math.ceil((s.end - s.start) / step - 1e-3) + 1, POINTS + 2) for s in self.segments]
         )
         self.firsts = np.cumsum(self.counts) - self.counts
         self.n_nodes = int(self.counts.sum())
@@ -68,7 +66,7 @@ class Mesh:
         self.n_outliers = np.array([(~column.whole.trusted).sum() for column in samples.columns])
         # A sample that is set aside counts as lying at the limit, so that scores stay comparable.
         limits = [wild_limit(count) for count in self.n_samples + self.n_outliers]
-        self.outlier_price = float(self.n_outliers @ np.square(limits))
+        self.outlier_penalty = float(self.n_outliers @ np.square(limits))
         per_node = np.maximum(self.n_samples / self.n_nodes, 1.0)
         self.least_noise = np.array([column.least**2 for column in samples.columns]) * per_node
         self.noise_floor = np.maximum(self.least_noise, [c.noise.least for c in samples.columns])
@@ -114,19 +112,19 @@ class Mesh:
         """Whether the nodes are at least as close as the samples."""
         return self.step <= 1.001 * self.samples.interval
 
-    def nodes(self, stretch: int) -> slice:
-        return slice(self.firsts[stretch], self.firsts[stretch] + self.counts[stretch])
+    def nodes(self, segment: int) -> slice:
+        return slice(self.firsts[segment], self.firsts[segment] + self.counts[segment])
 
-    def times(self, stretch: int) -> Floats:
-        return self.stretches[stretch].start + self.step * np.arange(self.counts[stretch])
+    def times(self, segment: int) -> Floats:
+        return self.segments[segment].start + self.step * np.arange(self.counts[segment])
 
-    def reader(self, stretch: int, t: Floats, widths: Floats | None = None) -> sparse.csr_array:
-        """From a stretch's node values to those at the times, or to means over ``widths``."""
-        positions = (t - self.stretches[stretch].start) / self.step
+    def reader(self, segment: int, t: Floats, widths: Floats | None = None) -> sparse.csr_array:
+        """From a segment's node values to those at the times, or to means over ``widths``."""
+        positions = (t - self.segments[segment].start) / self.step
         if widths is None or not widths.any():
-            return interpolation(positions, self.counts[stretch])
+            return interpolation(positions, self.counts[segment])
         half = widths / (2 * self.step)
-        return averaging(positions - half, positions + half, self.counts[stretch])
+        return averaging(positions - half, positions + half, self.counts[segment])
 
     @cached_property
     def readers(self) -> list[Reader]:
@@ -157,7 +155,7 @@ class Mesh:
     def on_nodes(self, curve_of: Callable[[Series], Callable[[Floats], Floats] | None]) -> Floats:
         """(nodes, states): a curve through each series, or the state's mean where there is none."""
         values = np.tile(self.centre, (self.n_nodes, 1))
-        for k in range(len(self.stretches)):
+        for k in range(len(self.segments)):
             for state, series in enumerate(self.samples.series(k)):
                 if (curve := curve_of(series) or series.guess) is not None:
                     values[self.nodes(k), state] = curve(self.times(k))
@@ -184,7 +182,7 @@ class Mesh:
         return self.step / min(fastest, 1.0)
 
     def with_past(self, n_past: Ints) -> tuple[Ints, Ints]:
-        """The places of each node and of its stretch's first, with ``n_past`` nodes put before."""
+        """The places of each node and of its segment's first, with ``n_past`` nodes put before."""
         position = np.arange(self.n_nodes) + np.cumsum(n_past)[self.owner]
         return position, position - self.age - n_past[self.owner]
 
@@ -206,7 +204,7 @@ class Mesh:
         return result
 
     def resample_pasts(self, other: Mesh, pasts: tuple[Floats, ...] | None) -> tuple[Floats, ...]:
-        """The same for the states before each stretch."""
+        """The same for the states before each segment."""
         ratio = round(other.step / self.step)
         none = np.empty((0, self.n_states))
         return tuple(
@@ -215,16 +213,16 @@ class Mesh:
         )
 
     def _matches(self, other: Mesh) -> list[int | None]:
-        known = {(s.index, s.start): k for k, s in enumerate(other.stretches)}
-        return [known.get((stretch.index, stretch.start)) for stretch in self.stretches]
+        known = {(s.index, s.start): k for k, s in enumerate(other.segments)}
+        return [known.get((segment.index, segment.start)) for segment in self.segments]
 
     def at_rows(self, states: Callable[[int, Floats], Floats]) -> tuple[Floats, ...]:
-        """``states(stretch, times)`` at each record's own rows; NaN outside the stretches."""
+        """``states(segment, times)`` at each record's own rows; NaN outside the segments."""
         results = tuple(np.full(record.x.shape, np.nan) for record in self.problem.records)
-        for k, stretch in enumerate(self.stretches):
-            t = stretch.record.t
+        for k, segment in enumerate(self.segments):
+            t = segment.record.t
             rows = slice(
-                np.searchsorted(t, stretch.start), np.searchsorted(t, stretch.end, side="right")
+                np.searchsorted(t, segment.start), np.searchsorted(t, segment.end, side="right")
             )
-            results[stretch.index][rows] = states(k, t[rows])
+            results[segment.index][rows] = states(k, t[rows])
         return results

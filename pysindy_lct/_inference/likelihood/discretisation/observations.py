@@ -10,9 +10,9 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.linalg import cholesky_banded, solve_banded
 
+from pysindy_lct._inference.likelihood.sampling.columns import Column
 from pysindy_lct._model.measurements.gauge import Gauge, Response
 from pysindy_lct._util.typing import Floats
-from pysindy_lct._inference.likelihood.sampling.columns import Column
 
 # Samples further apart than this many cells count as independent, to keep the filter small.
 _MOST_CELLS_LINKED = 24

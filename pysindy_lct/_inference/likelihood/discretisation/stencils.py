@@ -8,8 +8,8 @@ import numpy as np
 from numpy.polynomial import legendre, polynomial
 from scipy import sparse
 
-from pysindy_lct._util.compilation import compiled, vectorised
 from pysindy_lct._model.kernels.kernels import Kernel, cell_moments
+from pysindy_lct._util.compilation import compiled, vectorised
 from pysindy_lct._util.typing import Floats, Ints
 
 POINTS = 6
@@ -37,7 +37,7 @@ def _cell_rule(points: int, cell: int) -> Floats:
 
 
 # Row k integrates over the cell that ends at node k, from nodes 0 to k: the Adams–Moulton rules.
-# The filter cannot look ahead, so the first cells of a stretch have the lower orders.
+# The filter cannot look ahead, so the first cells of a segment have the lower orders.
 QUADRATURE = np.array(
     [np.zeros(QUADRATURE_POINTS), *(_cell_rule(k + 1, k - 1) for k in range(1, QUADRATURE_POINTS))]
 )

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pysindy_lct._model.measurements.noise import Constant, Noise, Proportional
-from pysindy_lct._util.typing import Floats
-from .mesh import Mesh
 from pysindy_lct._inference.likelihood.sampling.samples import Samples
+from pysindy_lct._model.measurements.noise import Additive, Noise, Proportional
+from pysindy_lct._util.typing import Floats
+
+from .mesh import Mesh
 
 # In place of noise, such a state has this share of the best column's, relative to its spread. That
 # sets the disturbance that is too small to show.
@@ -42,7 +43,7 @@ def with_guesses(mesh: Mesh, path: Floats) -> Samples:
     for state in np.flatnonzero(~mesh.is_measured).tolist():
         values = path[:, state]
         centre[state], scale[state] = values.mean(), spreads(path)[state] or scale[state]
-        noise: Noise = Constant()
+        noise: Noise = Additive()
         if values.max() > _WIDE_RANGE * values.min() >= -_DEEPEST * values.max():
             noise = Proportional.of(np.maximum(values, _DEEPEST * values.max()), 1.0)
         series = tuple(

@@ -1,4 +1,4 @@
-"""One state's samples over all stretches, and the kind of noise that they seem to have."""
+"""One state's samples over all segments, and the kind of noise that they seem to have."""
 
 from __future__ import annotations
 
@@ -10,8 +10,9 @@ import numpy as np
 from scipy import stats
 
 from pysindy_lct._model.measurements.measurement import Measurement
-from pysindy_lct._model.measurements.noise import NOISES, Constant, Noise
+from pysindy_lct._model.measurements.noise import NOISES, Additive, Noise
 from pysindy_lct._util.typing import Floats
+
 from .cycles import Cycle, first_cycle
 from .series import LEAST_NOISE, Series, joined, smoothed, wild_limit
 
@@ -21,13 +22,13 @@ _GROWS = 2.0
 _EXACT = 3.0
 # Noise that grows with the values can pass for none, with its largest samples set aside as wild.
 _NEARLY_ALL = 0.98
-# A column is smoothed again if its evening assumed a level that is wrong by this factor.
+# A column is smoothed again if its stabilising assumed a level that is wrong by this factor.
 _WRONG_LEVEL = 1.5
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """A state's series in each stretch, smoothed for one of the ``kinds`` of noise on offer.
+    """A state's series in each segment, smoothed for one of the ``kinds`` of noise on offer.
 
     Attributes
     ----------
@@ -52,20 +53,20 @@ class Column:
     @property
     def freedom(self) -> float:
         """The smoothers' degrees of freedom."""
-        return sum(one.smooth.evened.freedom for one in self.series if one.smooth)
+        return sum(one.smooth.stabilised.freedom for one in self.series if one.smooth)
 
     @property
     def detail(self) -> float:
         """The time over which the smoothed state holds one degree of freedom."""
-        span = sum(one.smooth.evened.span for one in self.series if one.smooth)
+        span = sum(one.smooth.stabilised.span for one in self.series if one.smooth)
         return span / self.freedom if span else math.inf
 
     @property
-    def price(self) -> float:
+    def penalty(self) -> float:
         """That of the kind of noise, in a score. A kind that the user declared is free."""
-        return self.price_of(self.noise)
+        return self.penalty_of(self.noise)
 
-    def price_of(self, noise: Noise) -> float:
+    def penalty_of(self, noise: Noise) -> float:
         return (len(self.kinds) > 1) * noise.unknowns * math.log(max(len(self.whole.t), 8))
 
     def is_exact(self, level: float) -> bool:
@@ -79,10 +80,12 @@ class Column:
         for _ in range(2):
             assumed, least = max(level, noise.least), max(self.least, math.sqrt(noise.least))
             series = tuple(smoothed(one, noise, assumed, least) for one in self.series)
-            squares = sum(len(one.t) * one.smooth.evened.noise**2 for one in series if one.smooth)
+            squares = sum(
+                len(one.t) * one.smooth.stabilised.noise**2 for one in series if one.smooth
+            )
             level = squares / len(self.whole.t)
             column = replace(self, series=series, noise=noise, level=max(level, least**2))
-            # Only for counts does the evening depend on the level.
+            # Only for counts does the stabilising depend on the level.
             if not noise.least or abs(math.log(column.level / assumed)) < math.log(_WRONG_LEVEL):
                 break
         return column
@@ -104,14 +107,14 @@ class Column:
         return replace(self, series=series, cycle=cycle)
 
     def misfit(self, noise: Noise, truth: Floats, freedom: float) -> tuple[float, float]:
-        """The likeliest level of ``noise`` around ``truth``, and the deviance with its price."""
+        """The likeliest level of ``noise`` around ``truth``, and the deviance with its penalty."""
         whole = self.whole
         gauge, trusted = whole.gauge(noise), whole.trusted
         level, deviance = gauge[trusted].likeliest(
             (whole.shares * truth)[trusted], self.level, self.least**2, freedom
         )
         deviance += float(np.sum(gauge[~trusted].rest(level) + wild_limit(len(trusted)) ** 2))
-        return level, deviance + self.price_of(noise)
+        return level, deviance + self.penalty_of(noise)
 
 
 def read_column(series: tuple[Series, ...], how: Measurement, unit: float, scale: float) -> Column:
@@ -134,7 +137,7 @@ def _kinds(whole: Series, how: Measurement, unit: float) -> tuple[Noise, ...]:
         return (NOISES[how.noise].of(seen, unit),)
     limits = np.ceil(whole.values[whole.censored])
     guesses = (kind.guessed(seen, unit) for kind in NOISES.values() if kind.allows(limits).all())
-    return tuple(filter(None, guesses)) or (Constant(),)
+    return tuple(filter(None, guesses)) or (Additive(),)
 
 
 def _roughness_grows(whole: Series) -> bool:

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pysindy_lct._model.kernels.signal import Signal
 from pysindy_lct._data.filling import measured
+from pysindy_lct._model.kernels.signal import Signal
 from pysindy_lct._util.typing import Floats
+
 from .series import Series, joined
 
 # These give each of twelve phases a factor of its own.

@@ -1,4 +1,4 @@
-"""The records as unbroken stretches, with each state's samples and the scales of the search."""
+"""The records as unbroken segments, with each state's samples and the scales of the search."""
 
 from __future__ import annotations
 
@@ -8,21 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from pysindy_lct._model.measurements.noise import Constant
-from pysindy_lct._inference.problem import Problem
 from pysindy_lct._data.record import Record
+from pysindy_lct._inference.problem import Problem
+from pysindy_lct._model.measurements.noise import Additive
 from pysindy_lct._util.typing import Bools, Floats, Ints
+
 from .columns import Column, read_column
 from .series import Series
 
 # A gap of this many usual steps, and of this share of the rest, costs more to bridge than it gives.
 _LONG_GAP, _LONG_GAP_SHARE = 100, 0.25
-# The start of a long record is shared among at most this many stretches, so that each is long.
-_MOST_STRETCHES = 8
+# The start of a long record is shared among at most this many segments, so that each is long.
+_MOST_SEGMENTS = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Stretch:
+class Segment:
     """A part of a record with no very long gap. Only an ``opening`` one has the record's past."""
 
     index: int
@@ -34,14 +35,14 @@ class Stretch:
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """All stretches and each state's samples in them, with scales that make the search unit-free.
+    """All segments and each state's samples in them, with scales that make the search unit-free.
 
     ``centre`` and ``scale`` cover states and controls. ``interval`` is the usual time between
     samples, and ``detail`` the shortest time over which a smoothed state holds one degree of
     freedom.
     """
 
-    stretches: tuple[Stretch, ...]
+    segments: tuple[Segment, ...]
     columns: tuple[Column, ...]
     centre: Floats
     scale: Floats
@@ -55,16 +56,16 @@ class Samples:
 
     @property
     def duration(self) -> float:
-        return sum(stretch.end - stretch.start for stretch in self.stretches)
+        return sum(segment.end - segment.start for segment in self.segments)
 
     @property
     def longest(self) -> float:
-        """The duration of the longest stretch."""
-        return max(stretch.end - stretch.start for stretch in self.stretches)
+        """The duration of the longest segment."""
+        return max(segment.end - segment.start for segment in self.segments)
 
-    def series(self, stretch: int) -> list[Series]:
-        """Each state's samples in one stretch."""
-        return [column.series[stretch] for column in self.columns]
+    def series(self, segment: int) -> list[Series]:
+        """Each state's samples in one segment."""
+        return [column.series[segment] for column in self.columns]
 
     def with_columns(self, columns: Sequence[Column]) -> Samples:
         detail = min(column.detail for column in columns)
@@ -77,23 +78,23 @@ class Samples:
         return replace(self.with_columns(columns), centre=other.centre, scale=other.scale)
 
     def leading(self, duration: float) -> Samples:
-        """About ``duration`` of the samples, shared among the longest stretches."""
+        """About ``duration`` of the samples, shared among the longest segments."""
         if self.duration <= 1.001 * duration:
             return self
-        spans = [stretch.end - stretch.start for stretch in self.stretches]
-        share = duration / min(len(spans), _MOST_STRETCHES)
+        spans = [segment.end - segment.start for segment in self.segments]
+        share = duration / min(len(spans), _MOST_SEGMENTS)
         kept, left = {}, duration
         for k in np.argsort(np.negative(spans), kind="stable").tolist():
-            # A scrap of a share is not worth a stretch's own start.
+            # A scrap of a share is not worth a segment's own start.
             if left > share / 4:
-                stretch = self.stretches[k]
-                kept[k] = replace(stretch, end=min(stretch.start + share, stretch.end))
-                left -= kept[k].end - stretch.start
+                segment = self.segments[k]
+                kept[k] = replace(segment, end=min(segment.start + share, segment.end))
+                left -= kept[k].end - segment.start
         columns = [
             replace(column, series=tuple(_until(column.series[k], kept[k].end) for k in kept))
             for column in self.columns
         ]
-        return replace(self, stretches=tuple(kept.values()), columns=tuple(columns))
+        return replace(self, segments=tuple(kept.values()), columns=tuple(columns))
 
 
 def _until(series: Series, end: float) -> Series:
@@ -120,22 +121,22 @@ def read_samples(problem: Problem) -> Samples:
             f"longest has {max(map(len, times))}. Give a longer record."
         )
     interval = float(np.median(np.concatenate([np.diff(t) for t in times])))
-    stretches = [
-        Stretch(index, record, part[0], part[-1], part[0] == t[0])
+    segments = [
+        Segment(index, record, part[0], part[-1], part[0] == t[0])
         for index, (record, t) in enumerate(zip(problem.records, times, strict=True))
         for part in np.split(t, _breaks(t, interval))
         if len(part) > 1
     ]
-    columns = [_column(problem, stretches, a, scale[a]) for a in range(problem.n_states)]
-    for k, stretch in enumerate(stretches):
+    columns = [_column(problem, segments, a, scale[a]) for a in range(problem.n_states)]
+    for k, segment in enumerate(segments):
         # A total's interval begins before its row.
         firsts = (column.series[k][:1] for column in columns)
         start = np.concatenate([one.t - one.widths / 2 for one in firsts]).min()
-        if stretch.opening and any(problem.initial):
+        if segment.opening and any(problem.initial):
             # What is given of the start is given at the first row, measured or not.
-            start = min(start, stretch.record.t[0])
-        stretches[k] = replace(stretch, start=float(start))
-    return Samples(tuple(stretches), (), centre, scale, interval, 0.0).with_columns(columns)
+            start = min(start, segment.record.t[0])
+        segments[k] = replace(segment, start=float(start))
+    return Samples(tuple(segments), (), centre, scale, interval, 0.0).with_columns(columns)
 
 
 def _breaks(t: Floats, interval: float) -> Ints:
@@ -145,15 +146,15 @@ def _breaks(t: Floats, interval: float) -> Ints:
     return np.flatnonzero(long & (gaps > _LONG_GAP_SHARE * gaps[~long].sum())) + 1
 
 
-def _column(problem: Problem, stretches: list[Stretch], state: int, scale: float) -> Column:
+def _column(problem: Problem, segments: list[Segment], state: int, scale: float) -> Column:
     how = problem.measurement(state)
     parts: list[tuple[Any, ...]] = []
-    for stretch in stretches:
-        t, readings = stretch.record.t, stretch.record.readings
-        inside = (t >= stretch.start) & (t <= stretch.end)
-        rows = np.flatnonzero(inside & np.isfinite(stretch.record.x[:, state]))
+    for segment in segments:
+        t, readings = segment.record.t, segment.record.readings
+        inside = (t >= segment.start) & (t <= segment.end)
+        rows = np.flatnonzero(inside & np.isfinite(segment.record.x[:, state]))
         own = (table[rows, state] for table in (readings.values, readings.weights, readings.widths))
-        parts.append((rows, t[rows], *own, _beside_pulses(stretch.record, t[rows])))
+        parts.append((rows, t[rows], *own, _beside_pulses(segment.record, t[rows])))
     weight, width = 1.0, 0.0
     if is_measured := state in problem.columns:
         weight, width = (float(np.median(np.concatenate([p[i] for p in parts]))) for i in (3, 4))
@@ -176,7 +177,7 @@ def _column(problem: Problem, stretches: list[Stretch], state: int, scale: float
         for rows, t, values, weights, widths, abrupt in parts
     )
     if not is_measured:
-        return Column(series, Constant(), (Constant(),), 1.0, scale, scale**2)
+        return Column(series, Additive(), (Additive(),), 1.0, scale, scale**2)
     return read_column(series, how, unit, scale)
 
 

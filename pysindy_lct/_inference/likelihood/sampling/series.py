@@ -1,4 +1,4 @@
-"""One column's samples within a stretch, smoothed on the scale of their noise, wild ones marked."""
+"""One column's samples within a segment, smoothed on the scale of their noise, wild ones marked."""
 
 from __future__ import annotations
 
@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from pysindy_lct._inference.regression.smoother import Spline, fit_smooth
 from pysindy_lct._model.measurements.gauge import Gauge
 from pysindy_lct._model.measurements.noise import Noise
-from pysindy_lct._inference.regression.smoother import Smooth, fit_smooth
 from pysindy_lct._util.typing import Bools, Floats, Ints
 
 # No fit trusts a smoothed value beyond this share of the variable's spread. Below it, errors of
@@ -28,14 +28,14 @@ _WILD_MARGIN = 1.2
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """A smoother's curve through values that were evened out for ``noise`` at ``level``."""
+    """A smoother's curve through values that were stabilised for ``noise`` at ``level``."""
 
-    evened: Smooth
+    stabilised: Spline
     noise: Noise
     level: float
 
     def __call__(self, t: Floats) -> Floats:
-        return self.noise.restored(self.evened(t), self.level)
+        return self.noise.restored(self.stabilised(t), self.level)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class Series:
     """Each of ``values`` is its ``share`` times the state's mean over ``width`` around ``t``.
 
     A share is 1 except for a total over an interval of unusual length. ``rows`` index the record.
-    A sample is ``opening`` if it is its stretch's first, and ``abrupt`` if a pulse may have made
+    A sample is ``opening`` if it is its segment's first, and ``abrupt`` if a pulse may have made
     the state jump beside it. A state with no samples may have a ``guess`` for its ``smooth`` curve.
     """
 
@@ -66,12 +66,12 @@ class Series:
         return self.values / self.shares
 
     @property
-    def evened(self) -> Floats:
+    def stabilised(self) -> Floats:
         """The same, on the scale on which they were smoothed."""
         if self.smooth is None:
             return self.y
         noise = self.smooth.noise
-        return noise.evened(self.gauge(noise).values / self.shares, self.smooth.level)
+        return noise.stabilised(self.gauge(noise).values / self.shares, self.smooth.level)
 
     def __getitem__(self, rows: Bools | slice) -> Series:
         return replace(self, **{name: getattr(self, name)[rows] for name in _BY_SAMPLE})
@@ -84,7 +84,7 @@ _BY_SAMPLE = [field.name for field in fields(Series) if field.name not in ("smoo
 
 
 def joined(parts: Sequence[Series]) -> Series:
-    """The samples of several stretches, one after another."""
+    """The samples of several segments, one after another."""
     if len(parts) == 1:
         return parts[0]
     whole: dict[str, Any] = {
@@ -99,7 +99,7 @@ def smoothed(series: Series, noise: Noise, level: float, least: float) -> Series
         return series
     t, weights = series.t, series.weights
     gauge = series.gauge(noise)
-    y = noise.evened(gauge.values / series.shares, level)
+    y = noise.stabilised(gauge.values / series.shares, level)
     trusted = np.ones(len(t), dtype=bool)
     curve = fit_smooth(t, y, least, weights)
     for _ in range(_ROUNDS_OF_SPIKES):

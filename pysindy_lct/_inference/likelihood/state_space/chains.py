@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pysindy_lct._inference.likelihood.discretisation.stencils import POINTS
 from pysindy_lct._util.compilation import compiled
 from pysindy_lct._util.typing import Floats
-from pysindy_lct._inference.likelihood.discretisation.stencils import POINTS
 
 # An error of this size in the weights moves a deviance by tenths, and an interval by 1% at most.
 _TOLERANCE = 0.01

@@ -1,7 +1,7 @@
-"""The linearised equations as the filter's tape: which slot holds what, and how each is updated.
+"""The linearised equations as the filter's system: which slot holds what, and how each is updated.
 
-Slots hold departures from the path. Each state has its recent values and rates, and each delayed
-state has a chain. At a node, with q the weights of the Adams–Moulton rule, the tape sets
+AugmentedState hold departures from the path. Each state has its recent values and rates, and each delayed
+state has a chain. At a node, with q the weights of the Adams–Moulton rule, the system sets
 
     chain stages    from the lag that feeds them
     memory          = Σ weights · (earlier lags and stages)
@@ -18,17 +18,18 @@ from functools import cached_property
 
 import numpy as np
 
-from pysindy_lct._util.typing import Floats, Ints
-from .chains import Chain
-from .kalman import Tape
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.discretisation.observations import Observations
 from pysindy_lct._inference.likelihood.discretisation.stencils import QUADRATURE_POINTS
+from pysindy_lct._util.typing import Floats, Ints
+
+from .chains import Chain
+from .kalman import StateSpace
 
 _EARLIER_RATES = QUADRATURE_POINTS - 1
 
 
-class Slots:
+class AugmentedState:
     """Where everything lies, for chains of given sizes. It serves many linearisations.
 
     ``sizes`` has each delayed state's source, number of lags and number of stages, and ``spans``
@@ -85,7 +86,7 @@ class Slots:
         ages = np.arange(mesh.counts.max(), dtype=np.int32)[:, None]
         self.targets = self.slot(variables, ages)[mesh.age]
         sources = self.slot(reads, ages - lags.astype(np.int32))
-        # A stretch's first state is drawn from its prior, and has no last state to follow.
+        # A segment's first state is drawn from its prior, and has no last state to follow.
         sources[0, self.entry_ends[before : before + n]] = self.firsts[:n]
         self.sources = sources[mesh.age]
         self._read: tuple[Observations, Ints] | None = None
@@ -99,7 +100,7 @@ class Slots:
 
     def slot(self, variables: Ints | int, ages: Ints) -> Ints:
         """Where variables have their values of the nodes of these ages."""
-        # Narrow integers divide faster, and halve the memory of a long record's tape.
+        # Narrow integers divide faster, and halve the memory of a long record's system.
         places = ages.astype(np.int32) % self.depths[variables].astype(np.int32)
         return places + self.firsts[variables].astype(np.int32)
 
@@ -109,10 +110,15 @@ class Slots:
 
 
 class Dynamics:
-    """The tape at one path. ``slopes`` is (nodes, states, states and then delayed states)."""
+    """The system at one path. ``slopes`` is (nodes, states, states and then delayed states)."""
 
     def __init__(
-        self, mesh: Mesh, slots: Slots, sources: list[int], chains: list[Chain], slopes: Floats
+        self,
+        mesh: Mesh,
+        slots: AugmentedState,
+        sources: list[int],
+        chains: list[Chain],
+        slopes: Floats,
     ) -> None:
         self.mesh, self.slots, self.sources, self.chains = mesh, slots, sources, chains
         n = mesh.n_states
@@ -124,9 +130,9 @@ class Dynamics:
         implicit = np.eye(n) - self.slopes[:, :, :n] * self.newest.swapaxes(1, 2)
         self.gain = self.slopes / implicit if n == 1 else np.linalg.solve(implicit, self.slopes)
 
-    def tape(
+    def system(
         self, observations: Observations, noise: Floats, variances: Floats, loads: Floats
-    ) -> Tape:
+    ) -> StateSpace:
         """``loads`` is (nodes, states, static slots): what each adds to each cell's change."""
         mesh, slots, n = self.mesh, self.slots, self.mesh.n_states
         template = [
@@ -145,7 +151,7 @@ class Dynamics:
                 own[:, :QUADRATURE_POINTS] = 0.0
         coefficients[:, slots.entries(first + n, n)] = self.gain.reshape(mesh.n_nodes, -1)
         coefficients[:, slots.entry_ends[first + 2 * n] + 1 :: 2] = self.newest[:, :, 0]
-        return Tape(
+        return StateSpace(
             np.append(mesh.firsts, mesh.n_nodes),
             slots.entry_ends,
             slots.targets,
@@ -163,7 +169,7 @@ class Dynamics:
         )
 
     def pull_back(self, by_coefficient: Floats) -> tuple[Floats, list[Floats]]:
-        """From a gradient in the tape's coefficients to those in the slopes and chains' weights."""
+        """From a gradient in the system's coefficients to those in the slopes and chains' weights."""
         slots, n = self.slots, self.mesh.n_states
         by_gain = by_coefficient[:, slots.entries(slots.first_state_step + n, n)]
         by_gain = by_gain.reshape(self.gain.shape)
@@ -179,7 +185,7 @@ class Dynamics:
         return by_slope, by_weight
 
     def loading(self, state: int, n_past: int) -> Floats:
-        """(slots, 1 + n_past): the slots at a stretch's start, from one state's first value and
+        """(slots, 1 + n_past): the slots at a segment's start, from one state's first value and
         its earlier ones, latest first. Before those it is held."""
         slots = self.slots
         loading = np.zeros((slots.size, 1 + n_past))

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._model.kernels.signal import Signal
 from pysindy_lct._util.typing import Floats
-from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+
 from .residuals import Equations, Evaluation
 
 # The places in each cell over which the shortfall's level is found.
@@ -72,29 +73,29 @@ class Jumps:
         """The derivatives of the gains, with a last axis for the parameters."""
         equations, at = self.equations, self.at
         vector = equations.vector(at)
-        nudges = np.r_[
+        deltas = np.r_[
             1 + np.abs(vector[: equations.n_linear]),
-            equations.space.nudges(at.point, self.mesh.step)[equations.free],
+            equations.space.difference_steps(at.point, self.mesh.step)[equations.free],
         ]
         slopes = np.empty((*self.gains.shape, len(vector)))
-        for place, change in enumerate(np.diag(nudges)):
+        for place, change in enumerate(np.diag(deltas)):
             coefficients, point = equations.unpack(at, vector + change)
             moved = self.gains_of(coefficients, equations.space.constants(point))
-            slopes[:, :, place] = (moved - self.gains) / nudges[place]
+            slopes[:, :, place] = (moved - self.gains) / deltas[place]
         return slopes
 
 
-def shortfall(mesh: Mesh, stretch: int, t: Floats, widths: Floats | None = None) -> Floats:
+def shortfall(mesh: Mesh, segment: int, t: Floats, widths: Floats | None = None) -> Floats:
     """(times, 2 × pulsed controls): at the times, or as means over ``widths`` around them."""
     if widths is not None and widths.any():
         count = _PROBES * int(np.ceil(4 * widths.max() / mesh.step))
         inside = t[:, None] + widths[:, None] * ((np.arange(count) + 0.5) / count - 0.5)
-        return shortfall(mesh, stretch, inside.ravel()).reshape(len(t), count, -1).mean(axis=1)
-    slots, nodes = np.subtract(mesh.pulsed, mesh.n_states), mesh.times(stretch)
+        return shortfall(mesh, segment, inside.ravel()).reshape(len(t), count, -1).mean(axis=1)
+    slots, nodes = np.subtract(mesh.pulsed, mesh.n_states), mesh.times(segment)
     probes = nodes[0] + mesh.step * (np.arange(_PROBES * (len(nodes) - 1)) + 0.5) / _PROBES
     times = np.r_[t, probes]
-    own, reader = mesh.nodes(stretch), mesh.reader(stretch, times)
-    signals = [mesh.stretches[stretch].record.signals[slot] for slot in slots]
+    own, reader = mesh.nodes(segment), mesh.reader(segment, times)
+    signals = [mesh.segments[segment].record.signals[slot] for slot in slots]
     taken, parts = mesh.controls[:, slots], []
     for given in np.stack([_given(signal, times) for signal in signals], axis=2):
         sums = np.cumsum((mesh.integral @ taken)[own], axis=0)

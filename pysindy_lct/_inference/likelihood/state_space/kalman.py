@@ -1,11 +1,11 @@
-"""The Kalman filter and its adjoints, compiled, for a linear model written as a tape.
+"""The Kalman filter and its adjoints, compiled, for a linear model written as a system.
 
-The filter's state is a vector of *slots*. At each node the tape runs the same few assignments,
+The filter's state is a vector of *slots*. At each node the system runs the same few assignments,
 
     slot[target] = Σ coefficient · slot[source] + forcing + disturbance,
 
 and then reads the samples that are due. Nothing here knows what a slot stands for, so a new kind
-of state, memory or measurement is only more entries on the tape.
+of state, memory or measurement is only more entries on the system.
 """
 
 from typing import NamedTuple
@@ -16,12 +16,12 @@ from pysindy_lct._util.compilation import vectorised
 from pysindy_lct._util.typing import Bools, Floats, Ints
 
 
-class Tape(NamedTuple):
+class StateSpace(NamedTuple):
     """A linear Gaussian model. Each ``*_ends`` starts with 0 and marks off runs of another array.
 
     Attributes
     ----------
-    stretch_ends : the nodes of each stretch, which starts afresh from its own prior.
+    segment_ends : the nodes of each segment, which starts afresh from its own prior.
     entry_ends : the entries of each assignment.
     targets : (nodes, assignments) the slots written.
     sources, coefficients : (nodes, entries) the slots read, and their weights.
@@ -34,7 +34,7 @@ class Tape(NamedTuple):
     row_variances : that of each sample's noise.
     """
 
-    stretch_ends: Ints
+    segment_ends: Ints
     entry_ends: Ints
     targets: Ints
     sources: Ints
@@ -52,31 +52,38 @@ class Tape(NamedTuple):
 
 @vectorised
 def filter_covariance(
-    tape: Tape, covariances: Floats, gains: Floats, spreads: Floats, cross: Floats, erased: Floats
+    system: StateSpace,
+    covariances: Floats,
+    gains: Floats,
+    innovation_variances: Floats,
+    cross: Floats,
+    erased: Floats,
 ) -> None:
-    """Carry each stretch's covariance from its start to its end, in place.
+    """Carry each segment's covariance from its start to its end, in place.
 
     Fills each sample's gain and predictive variance, and each state's covariance with all slots
     as it is reported. Unless ``erased`` is empty, it takes each row that is overwritten.
     """
     size = covariances.shape[1]
     row = np.empty(size)
-    for stretch in range(len(covariances)):
-        p = covariances[stretch]
-        for node in range(tape.stretch_ends[stretch], tape.stretch_ends[stretch + 1]):
-            for step in range(len(tape.forced)):
-                first, last = tape.entry_ends[step], tape.entry_ends[step + 1]
+    for segment in range(len(covariances)):
+        p = covariances[segment]
+        for node in range(system.segment_ends[segment], system.segment_ends[segment + 1]):
+            for step in range(len(system.forced)):
+                first, last = system.entry_ends[step], system.entry_ends[step + 1]
                 for i in range(size):
                     row[i] = 0.0
                 for e in range(first, last):
-                    weight, source = tape.coefficients[node, e], tape.sources[node, e]
+                    weight, source = system.coefficients[node, e], system.sources[node, e]
                     if weight != 0.0:
                         for i in range(size):
                             row[i] += weight * p[source, i]
-                own = tape.variances[node, tape.forced[step]] if tape.forced[step] >= 0 else 0.0
+                own = (
+                    system.variances[node, system.forced[step]] if system.forced[step] >= 0 else 0.0
+                )
                 for e in range(first, last):
-                    own += tape.coefficients[node, e] * row[tape.sources[node, e]]
-                target = tape.targets[node, step]
+                    own += system.coefficients[node, e] * row[system.sources[node, e]]
+                target = system.targets[node, step]
                 row[target] = own
                 if len(erased):
                     for i in range(size):
@@ -85,62 +92,74 @@ def filter_covariance(
                     p[i, target] = row[i]
                 for i in range(size):
                     p[target, i] = row[i]
-                state = tape.reported[step]
+                state = system.reported[step]
                 if state >= 0:
                     for i in range(size):
                         cross[node, state, i] = row[i]
-            for r in range(tape.row_ends[node], tape.row_ends[node + 1]):
+            for r in range(system.row_ends[node], system.row_ends[node + 1]):
                 for i in range(size):
                     row[i] = 0.0
-                for e in range(tape.read_ends[r], tape.read_ends[r + 1]):
-                    weight, source = tape.read_weights[e], tape.read_slots[e]
+                for e in range(system.read_ends[r], system.read_ends[r + 1]):
+                    weight, source = system.read_weights[e], system.read_slots[e]
                     for i in range(size):
                         row[i] += weight * p[source, i]
-                    for earlier in range(tape.row_ends[node], r):
-                        share = weight * gains[earlier, source] * spreads[earlier]
+                    for earlier in range(system.row_ends[node], r):
+                        share = weight * gains[earlier, source] * innovation_variances[earlier]
                         for i in range(size):
                             row[i] -= share * gains[earlier, i]
-                spread = tape.row_variances[r]
-                for e in range(tape.read_ends[r], tape.read_ends[r + 1]):
-                    spread += tape.read_weights[e] * row[tape.read_slots[e]]
-                spreads[r] = spread
+                variance = system.row_variances[r]
+                for e in range(system.read_ends[r], system.read_ends[r + 1]):
+                    variance += system.read_weights[e] * row[system.read_slots[e]]
+                innovation_variances[r] = variance
                 for i in range(size):
-                    gains[r, i] = row[i] / spread
-            _add_outer(p, gains, spreads, tape.row_ends[node], tape.row_ends[node + 1], -1.0)
+                    gains[r, i] = row[i] / variance
+            _add_outer(
+                p,
+                gains,
+                innovation_variances,
+                system.row_ends[node],
+                system.row_ends[node + 1],
+                -1.0,
+            )
 
 
 @vectorised
 def filter_means(
-    tape: Tape, gains: Floats, means: Floats, forcing: Floats, innovations: Floats, values: Floats
+    system: StateSpace,
+    gains: Floats,
+    means: Floats,
+    forcing: Floats,
+    innovations: Floats,
+    values: Floats,
 ) -> None:
-    """Filter many columns at once, from ``means`` (stretches, slots, columns).
+    """Filter many columns at once, from ``means`` (segments, slots, columns).
 
     ``forcing`` is (nodes, states, columns). ``innovations`` comes holding the samples, and leaves
     holding what their predictions missed. Unless ``values`` is empty, it takes the states.
     """
     size, width = means.shape[1], means.shape[2]
     row = np.empty(width)
-    for stretch in range(len(means)):
-        m = means[stretch]
-        for node in range(tape.stretch_ends[stretch], tape.stretch_ends[stretch + 1]):
-            for step in range(len(tape.forced)):
-                state = tape.forced[step]
+    for segment in range(len(means)):
+        m = means[segment]
+        for node in range(system.segment_ends[segment], system.segment_ends[segment + 1]):
+            for step in range(len(system.forced)):
+                state = system.forced[step]
                 for k in range(width):
                     row[k] = forcing[node, state, k] if state >= 0 else 0.0
-                for e in range(tape.entry_ends[step], tape.entry_ends[step + 1]):
-                    weight, source = tape.coefficients[node, e], tape.sources[node, e]
+                for e in range(system.entry_ends[step], system.entry_ends[step + 1]):
+                    weight, source = system.coefficients[node, e], system.sources[node, e]
                     if weight != 0.0:
                         for k in range(width):
                             row[k] += weight * m[source, k]
-                target, state = tape.targets[node, step], tape.reported[step]
+                target, state = system.targets[node, step], system.reported[step]
                 for k in range(width):
                     m[target, k] = row[k]
                 if state >= 0 and len(values):
                     for k in range(width):
                         values[node, state, k] = row[k]
-            for r in range(tape.row_ends[node], tape.row_ends[node + 1]):
-                for e in range(tape.read_ends[r], tape.read_ends[r + 1]):
-                    weight, source = tape.read_weights[e], tape.read_slots[e]
+            for r in range(system.row_ends[node], system.row_ends[node + 1]):
+                for e in range(system.read_ends[r], system.read_ends[r + 1]):
+                    weight, source = system.read_weights[e], system.read_slots[e]
                     for k in range(width):
                         innovations[r, k] -= weight * m[source, k]
                 for i in range(size):
@@ -151,50 +170,52 @@ def filter_means(
 
 @vectorised
 def smooth_means(
-    tape: Tape,
+    system: StateSpace,
     gains: Floats,
     cross: Floats,
-    pulls: Floats,
+    smoothing_errors: Floats,
     values: Floats,
-    pushes: Floats,
+    disturbance_errors: Floats,
     adjoints: Floats,
 ) -> None:
     """Let the later samples correct one column's filtered ``values``, in place.
 
-    ``pulls`` comes holding innovations over their variances, and leaves holding the samples'
-    residuals over theirs. ``pushes`` takes the same for the disturbances, and ``adjoints``,
-    which comes as zeros, the pull on each stretch's start.
+    ``smoothing_errors`` comes holding innovations over their variances, and leaves holding the samples'
+    residuals over theirs. ``disturbance_errors`` takes the same for the disturbances, and ``adjoints``,
+    which comes as zeros, the pull on each segment's start.
     """
     size = adjoints.shape[1]
-    for stretch in range(len(adjoints)):
-        adjoint = adjoints[stretch]
-        for node in range(tape.stretch_ends[stretch + 1] - 1, tape.stretch_ends[stretch] - 1, -1):
-            for r in range(tape.row_ends[node + 1] - 1, tape.row_ends[node] - 1, -1):
-                pull = pulls[r]
+    for segment in range(len(adjoints)):
+        adjoint = adjoints[segment]
+        for node in range(
+            system.segment_ends[segment + 1] - 1, system.segment_ends[segment] - 1, -1
+        ):
+            for r in range(system.row_ends[node + 1] - 1, system.row_ends[node] - 1, -1):
+                error = smoothing_errors[r]
                 for i in range(size):
-                    pull -= gains[r, i] * adjoint[i]
-                pulls[r] = pull
-                for e in range(tape.read_ends[r], tape.read_ends[r + 1]):
-                    adjoint[tape.read_slots[e]] += tape.read_weights[e] * pull
-            for step in range(len(tape.forced) - 1, -1, -1):
-                target, state = tape.targets[node, step], tape.reported[step]
+                    error -= gains[r, i] * adjoint[i]
+                smoothing_errors[r] = error
+                for e in range(system.read_ends[r], system.read_ends[r + 1]):
+                    adjoint[system.read_slots[e]] += system.read_weights[e] * error
+            for step in range(len(system.forced) - 1, -1, -1):
+                target, state = system.targets[node, step], system.reported[step]
                 if state >= 0:
                     total = 0.0
                     for i in range(size):
                         total += cross[node, state, i] * adjoint[i]
                     values[node, state] += total
-                pull, adjoint[target] = adjoint[target], 0.0
-                if tape.forced[step] >= 0:
-                    pushes[node, tape.forced[step]] = pull
-                for e in range(tape.entry_ends[step], tape.entry_ends[step + 1]):
-                    adjoint[tape.sources[node, e]] += tape.coefficients[node, e] * pull
+                error, adjoint[target] = adjoint[target], 0.0
+                if system.forced[step] >= 0:
+                    disturbance_errors[node, system.forced[step]] = error
+                for e in range(system.entry_ends[step], system.entry_ends[step + 1]):
+                    adjoint[system.sources[node, e]] += system.coefficients[node, e] * error
 
 
 @vectorised
 def smooth_covariance(
-    tape: Tape,
+    system: StateSpace,
     gains: Floats,
-    spreads: Floats,
+    innovation_variances: Floats,
     cross: Floats,
     covariances: Floats,
     erased: Floats,
@@ -203,36 +224,45 @@ def smooth_covariance(
     by_coefficient: Floats,
     path_variances: Floats,
 ) -> None:
-    """The gradient of Σ log ``spreads``, in the variances of the samples and the disturbances.
+    """The gradient of Σ log ``innovation_variances``, in the variances of the samples and the disturbances.
 
     Given ``erased``, the final ``covariances`` are run backward, which also gives the gradient in
     the watched coefficients. Unless ``path_variances`` is empty, it takes those of the states.
     """
     size = covariances.shape[1]
     row = np.empty(size)
-    for stretch in range(len(covariances)):
-        p, n = covariances[stretch], np.zeros((size, size))
-        for node in range(tape.stretch_ends[stretch + 1] - 1, tape.stretch_ends[stretch] - 1, -1):
-            for r in range(tape.row_ends[node + 1] - 1, tape.row_ends[node] - 1, -1):
+    for segment in range(len(covariances)):
+        p, n = covariances[segment], np.zeros((size, size))
+        for node in range(
+            system.segment_ends[segment + 1] - 1, system.segment_ends[segment] - 1, -1
+        ):
+            for r in range(system.row_ends[node + 1] - 1, system.row_ends[node] - 1, -1):
                 for i in range(size):
                     row[i] = 0.0
                 for j in range(size):
                     weight = gains[r, j]
                     for i in range(size):
                         row[i] -= weight * n[j, i]
-                own = 1 / spreads[r]
+                own = 1 / innovation_variances[r]
                 for i in range(size):
                     own -= gains[r, i] * row[i]
                 by_row[r] = own
-                for e in range(tape.read_ends[r], tape.read_ends[r + 1]):
-                    row[tape.read_slots[e]] += 0.5 * own * tape.read_weights[e]
-                for e in range(tape.read_ends[r], tape.read_ends[r + 1]):
-                    _add_both_ways(n, tape.read_slots[e], tape.read_weights[e], row)
+                for e in range(system.read_ends[r], system.read_ends[r + 1]):
+                    row[system.read_slots[e]] += 0.5 * own * system.read_weights[e]
+                for e in range(system.read_ends[r], system.read_ends[r + 1]):
+                    _add_both_ways(n, system.read_slots[e], system.read_weights[e], row)
             if len(erased):
-                _add_outer(p, gains, spreads, tape.row_ends[node], tape.row_ends[node + 1], 1.0)
-            for step in range(len(tape.forced) - 1, -1, -1):
-                first, last = tape.entry_ends[step], tape.entry_ends[step + 1]
-                target, state = tape.targets[node, step], tape.reported[step]
+                _add_outer(
+                    p,
+                    gains,
+                    innovation_variances,
+                    system.row_ends[node],
+                    system.row_ends[node + 1],
+                    1.0,
+                )
+            for step in range(len(system.forced) - 1, -1, -1):
+                first, last = system.entry_ends[step], system.entry_ends[step + 1]
+                target, state = system.targets[node, step], system.reported[step]
                 if state >= 0 and len(path_variances):
                     total = cross[node, state, target]
                     for j in range(size):
@@ -242,11 +272,11 @@ def smooth_covariance(
                 for i in range(size):
                     row[i] = n[target, i]
                 own = row[target]
-                if tape.forced[step] >= 0:
-                    by_variance[node, tape.forced[step]] = own
+                if system.forced[step] >= 0:
+                    by_variance[node, system.forced[step]] = own
                 if len(erased):
-                    for e in range(first, last if tape.watched[step] else first):
-                        total, source = 0.0, tape.sources[node, e]
+                    for e in range(first, last if system.watched[step] else first):
+                        total, source = 0.0, system.sources[node, e]
                         for i in range(size):
                             total += row[i] * p[source, i]
                         by_coefficient[node, e] = 2 * total
@@ -256,20 +286,26 @@ def smooth_covariance(
                     n[i, target] = n[target, i] = 0.0
                 row[target] = 0.0
                 for e in range(first, last):
-                    row[tape.sources[node, e]] += 0.5 * own * tape.coefficients[node, e]
+                    row[system.sources[node, e]] += 0.5 * own * system.coefficients[node, e]
                 for e in range(first, last):
-                    if tape.coefficients[node, e] != 0.0:
-                        _add_both_ways(n, tape.sources[node, e], tape.coefficients[node, e], row)
+                    if system.coefficients[node, e] != 0.0:
+                        _add_both_ways(
+                            n, system.sources[node, e], system.coefficients[node, e], row
+                        )
 
 
 @vectorised
 def _add_outer(
-    p: Floats, gains: Floats, spreads: Floats, first: int, last: int, sign: float
+    p: Floats, gains: Floats, innovation_variances: Floats, first: int, last: int, sign: float
 ) -> None:
     """Add what some samples explain of a covariance, three at a time to spare the memory."""
     for a in range(first, last, 3):
         b, c = min(a + 1, last - 1), min(a + 2, last - 1)
-        scales = sign * spreads[a], sign * spreads[b] * (b > a), sign * spreads[c] * (c > b)
+        scales = (
+            sign * innovation_variances[a],
+            sign * innovation_variances[b] * (b > a),
+            sign * innovation_variances[c] * (c > b),
+        )
         for j in range(len(p)):
             u, v, w = scales[0] * gains[a, j], scales[1] * gains[b, j], scales[2] * gains[c, j]
             for i in range(len(p)):

@@ -19,10 +19,11 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from pysindy_lct._util.typing import Floats
+
 from . import kalman
 from .dynamics import Dynamics
 from .jumps import Jumps, sample_shortfalls, shortfall
-from .past import Start
+from .past import InitialState
 from .residuals import Equations, Evaluation
 from .unseen import UnseenPast, unseen_pasts
 
@@ -32,7 +33,7 @@ _SET_UP_WORK, _COLUMN_WORK = 5e6, 150.0
 _NOT_WANTED = np.empty((0, 0, 0))
 
 
-class Smoothed(NamedTuple):
+class SmoothedPath(NamedTuple):
     """The likeliest path for some change of the parameters.
 
     ``squares`` is (2, states): the samples' squared residuals over their variance, and the same
@@ -66,7 +67,7 @@ class Linearisation:
     ) -> None:
         self.equations, self.at, self.noise = equations, at, noise
         self.mesh = mesh = equations.mesh
-        trajectory = at.path[equations.layout.position]
+        trajectory = at.path[equations.extended.position]
         self.jumps = jumps = Jumps.of(equations, at)
         offsets: Sequence[Floats | None] = [None] * mesh.n_states
         if jumps is not None:
@@ -76,22 +77,25 @@ class Linearisation:
         self.term_slopes = equations.term_slopes(at.inputs, at.constants)
         self.slopes = equations.slopes(at, self.term_slopes)
         sources, chains = equations.chains(at)
-        unseen = unseen_pasts(equations.layout, at.weights)
+        unseen = unseen_pasts(equations.extended, at.weights)
         loads, roughness = self._felt(unseen)
         slots = equations.slots(seen.depths, sources, chains, loads.shape[2])
         self.dynamics = Dynamics(mesh, slots, sources, chains, self.slopes[:, :, equations.moved])
         given = np.zeros((len(mesh.counts), mesh.n_states), dtype=bool)
         for node, state, _ in equations.starts:
             given[mesh.owner[node], state] = True
-        self.start = Start(equations.layout, self.dynamics, at.path, given)
+        self.start = InitialState(equations.extended, self.dynamics, at.path, given)
 
         self.disturbance = disturbance * equations.unevenness(at)
         self.mesh_variance = (mesh.truncation @ (at.rates - (jumps.rates if jumps else 0))) ** 2
         self.mesh_variance[:, mesh.n_dynamic :] = 0.0
         variances = self.disturbance + self.mesh_variance + roughness
-        self.tape = self.dynamics.tape(seen, noise, variances, loads)
+        self.system = self.dynamics.system(seen, noise, variances, loads)
         self.work = _SET_UP_WORK
-        self.gains, self.spreads = np.empty((len(seen.y), slots.size)), np.empty(len(seen.y))
+        self.gains, self.innovation_variances = (
+            np.empty((len(seen.y), slots.size)),
+            np.empty(len(seen.y)),
+        )
         self.cross = np.empty((mesh.n_nodes, mesh.n_states, slots.size))
         self._record = self._filter_covariance(gradient)
 
@@ -107,10 +111,10 @@ class Linearisation:
         pooled = mesh.n_samples - seen.by_state(np.ones(len(seen.y)))
         self.deviance = float(
             self.residual @ self.residual
-            + np.log(self.spreads).sum()
+            + np.log(self.innovation_variances).sum()
             + np.sum(seen.leftover / noise + (pooled + mesh.n_outliers) * np.log(noise))
             + seen.rest
-            + mesh.outlier_price
+            + mesh.outlier_penalty
         )
         if not np.isfinite(self.deviance):
             raise LinAlgError("The model overflows.")
@@ -133,15 +137,17 @@ class Linearisation:
     def _recalling(self, unseen: list[UnseenPast], misses: Floats) -> Evaluation:
         means, forcing = self.start.means[:, :, None].copy(), -self.at.residual[:, :, None]
         innovations, forcing = misses[:, None].copy(), np.ascontiguousarray(forcing)
-        kalman.filter_means(self.tape, self.gains, means, forcing, innovations, _NOT_WANTED)
+        kalman.filter_means(self.system, self.gains, means, forcing, innovations, _NOT_WANTED)
         sizes = np.split(means[:, self.dynamics.slots.static, 0], len(unseen), axis=1)
         return self.equations.recalling(self.at, tuple(zip(unseen, sizes, strict=True)))
 
     def entries(self, gradient: bool) -> int:
         """How many numbers the filter keeps, with or without the logs' gradient."""
-        tape = self.tape
-        kept = self.gains.size + self.cross.size + 2 * (tape.coefficients.size + self._values.size)
-        return kept + gradient * tape.targets.size * self.gains.shape[1]
+        system = self.system
+        kept = (
+            self.gains.size + self.cross.size + 2 * (system.coefficients.size + self._values.size)
+        )
+        return kept + gradient * system.targets.size * self.gains.shape[1]
 
     @property
     def _pass_work(self) -> float:
@@ -149,11 +155,11 @@ class Linearisation:
 
     def _filter_covariance(self, reversible: bool) -> tuple[Floats, Floats] | None:
         """If ``reversible``, the last covariances and the rows that take them back."""
-        shape = (*self.tape.targets.shape, self.gains.shape[1])
+        shape = (*self.system.targets.shape, self.gains.shape[1])
         erased = np.empty(shape) if reversible else _NOT_WANTED
         covariances = self.start.covariances.copy()
         kalman.filter_covariance(
-            self.tape, covariances, self.gains, self.spreads, self.cross, erased
+            self.system, covariances, self.gains, self.innovation_variances, self.cross, erased
         )
         self.work += self._pass_work
         return (covariances, erased) if reversible else None
@@ -162,7 +168,7 @@ class Linearisation:
         """With ``misses``, the last column is the path's own; the others are derivatives."""
         width, size = forcing.shape[2], self.gains.shape[1]
         means = np.zeros((len(self.mesh.counts), size, width))
-        innovations = np.zeros((len(self.spreads), width))
+        innovations = np.zeros((len(self.innovation_variances), width))
         if misses is not None:
             means[:, :, -1], innovations[:, -1] = self.start.means, misses
             if self.jumps is not None:
@@ -171,9 +177,9 @@ class Linearisation:
                 innovations[:, :-1] = -seen.merged([rows.of(a @ b) for rows, a, b in each])
         if self.start.feeds is not None:
             means += self.start.feeds @ forcing[self.mesh.firsts]
-        kalman.filter_means(self.tape, self.gains, means, forcing, innovations, values)
+        kalman.filter_means(self.system, self.gains, means, forcing, innovations, values)
         self.work += width * (self._pass_work / size + _COLUMN_WORK * self.mesh.n_nodes)
-        innovations /= np.sqrt(self.spreads)[:, None]
+        innovations /= np.sqrt(self.innovation_variances)[:, None]
         return innovations
 
     def whiten(self, forcing: Floats) -> Floats:
@@ -182,32 +188,44 @@ class Linearisation:
 
     def _smooth(self, weights: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """The path's move, the two kinds of pull, and the start's, for a blend of the columns."""
-        pulls = (self.columns @ weights[:-1] + self.residual * weights[-1]) / np.sqrt(self.spreads)
+        smoothing_errors = (self.columns @ weights[:-1] + self.residual * weights[-1]) / np.sqrt(
+            self.innovation_variances
+        )
         move = (self._values.reshape(-1, len(weights)) @ weights).reshape(self.mesh.n_nodes, -1)
-        pushes, adjoints = np.empty(move.shape), np.zeros(self.start.means.shape)
-        kalman.smooth_means(self.tape, self.gains, self.cross, pulls, move, pushes, adjoints)
-        return move, pulls, pushes, adjoints
+        disturbance_errors, adjoints = np.empty(move.shape), np.zeros(self.start.means.shape)
+        kalman.smooth_means(
+            self.system,
+            self.gains,
+            self.cross,
+            smoothing_errors,
+            move,
+            disturbance_errors,
+            adjoints,
+        )
+        return move, smoothing_errors, disturbance_errors, adjoints
 
-    def smoothed(self, change: Floats) -> Smoothed:
-        move, pulls, pushes, adjoints = self._smooth(np.append(change, 1.0))
+    def smoothed(self, change: Floats) -> SmoothedPath:
+        move, smoothing_errors, disturbance_errors, adjoints = self._smooth(np.append(change, 1.0))
         path = self.start.moved_past(adjoints)
-        path[self.equations.layout.position] += move
+        path[self.equations.extended.position] += move
         seen = self.observations
-        in_samples = seen.by_state(pulls**2) * self.noise + seen.leftover / self.noise
+        in_samples = seen.by_state(smoothing_errors**2) * self.noise + seen.leftover / self.noise
         in_samples *= seen.response[0]
-        squares = np.array([in_samples, np.sum(self.disturbance * pushes**2, axis=0)])
-        return Smoothed(path, squares, float(np.sum(self.mesh_variance * pushes**2)))
+        squares = np.array([in_samples, np.sum(self.disturbance * disturbance_errors**2, axis=0)])
+        return SmoothedPath(
+            path, squares, float(np.sum(self.mesh_variance * disturbance_errors**2))
+        )
 
-    def states_at(self, stretch: int, t: Floats, widths: Floats | None = None) -> Floats:
+    def states_at(self, segment: int, t: Floats, widths: Floats | None = None) -> Floats:
         """(times, states): the path at the times, or its means over ``widths`` around them."""
         mesh = self.mesh
-        nodes = self.at.path[self.equations.layout.position[mesh.nodes(stretch)]]
-        states = mesh.reader(stretch, t, widths) @ nodes
+        nodes = self.at.path[self.equations.extended.position[mesh.nodes(segment)]]
+        states = mesh.reader(segment, t, widths) @ nodes
         if self.jumps is not None:
-            states += shortfall(mesh, stretch, t, widths) @ self.jumps.gains
+            states += shortfall(mesh, segment, t, widths) @ self.jumps.gains
         return states
 
-    def pushes(self) -> Floats:
+    def disturbance_errors(self) -> Floats:
         """(nodes, states): minus half the gradient of the deviance in each cell's forcing."""
         return self._smooth(np.append(np.zeros(self.columns.shape[1]), 1.0))[2]
 
@@ -216,21 +234,26 @@ class Linearisation:
 
         The smoother of a record whose start, disturbances and samples are pure chance gives that.
         """
-        tape = self.tape
+        system = self.system
         values, axes = np.linalg.eigh(self.start.covariances)
         means = (axes * np.sqrt(np.maximum(values, 0))[:, None]) @ chance.standard_normal(
             (*values.shape, count)
         )
         forcing, misses = (
             np.sqrt(variances)[..., None] * chance.standard_normal((*variances.shape, count))
-            for variances in (tape.variances, tape.row_variances)
+            for variances in (system.variances, system.row_variances)
         )
         paths = np.empty(forcing.shape)
-        kalman.filter_means(tape, self.gains, means, forcing, misses, paths)
+        kalman.filter_means(system, self.gains, means, forcing, misses, paths)
         for column in range(count):
-            move, pulls = paths[:, :, column].copy(), misses[:, column] / self.spreads
-            pushes, adjoints = np.empty(move.shape), np.zeros(self.start.means.shape)
-            kalman.smooth_means(tape, self.gains, self.cross, pulls, move, pushes, adjoints)
+            move, smoothing_errors = (
+                paths[:, :, column].copy(),
+                misses[:, column] / self.innovation_variances,
+            )
+            disturbance_errors, adjoints = np.empty(move.shape), np.zeros(self.start.means.shape)
+            kalman.smooth_means(
+                system, self.gains, self.cross, smoothing_errors, move, disturbance_errors, adjoints
+            )
             paths[:, :, column] = move
         return paths
 
@@ -240,11 +263,11 @@ class Linearisation:
         The errors are relative, are shared evenly among the cells, and add up to 1.
         """
         mesh, n = self.mesh, self.mesh.n_dynamic
-        sizes = np.abs(self.at.path[self.equations.layout.position]) / mesh.n_nodes
+        sizes = np.abs(self.at.path[self.equations.extended.position]) / mesh.n_nodes
         forcing = sizes[:, :, None] * np.eye(mesh.n_states, n)
         means, paths = np.zeros((*self.start.means.shape, n)), np.empty(forcing.shape)
         unheard = np.zeros(self.gains.shape), np.zeros((len(self.gains), n))
-        kalman.filter_means(self.tape, unheard[0], means, forcing, unheard[1], paths)
+        kalman.filter_means(self.system, unheard[0], means, forcing, unheard[1], paths)
         return float(np.max(np.abs(paths[:, :n]) / mesh.scale[:n, None]))
 
     def first_state(self) -> tuple[Floats, Floats]:
@@ -255,8 +278,8 @@ class Linearisation:
         prior = means[0, slots.firsts[:n]]
         # Filtering its covariance with the slots gives its covariance with each innovation.
         shared, forcing = np.zeros((len(self.gains), n)), np.zeros((self.mesh.n_nodes, n, n))
-        kalman.filter_means(self.tape, self.gains, means, forcing, shared, _NOT_WANTED)
-        shared /= -np.sqrt(self.spreads)[:, None]
+        kalman.filter_means(self.system, self.gains, means, forcing, shared, _NOT_WANTED)
+        shared /= -np.sqrt(self.innovation_variances)[:, None]
         slopes = self.columns.T @ shared + self._values[0, :, :-1].T
         if self.jumps is not None:
             gap = shortfall(self.mesh, 0, self.mesh.times(0)[:1])[0]
@@ -264,18 +287,18 @@ class Linearisation:
         return slopes, prior - shared.T @ shared
 
     def _smooth_covariance(self, slopes: bool, path: bool) -> tuple[Floats, Floats, Floats]:
-        """The degrees of freedom, and if asked the tape's gradient and the path's variances."""
-        tape, seen = self.tape, self.observations
+        """The degrees of freedom, and if asked the system's gradient and the path's variances."""
+        system, seen = self.system, self.observations
         record = (self._record or self._filter_covariance(True)) if slopes else None
         covariances, erased = record or (self.start.covariances, _NOT_WANTED)
         self._record = None
-        by_row, by_variance = np.empty(len(seen.y)), np.empty(tape.variances.shape)
-        by_coefficient = np.zeros(tape.coefficients.shape if slopes else (0, 0))
-        variances = np.empty(tape.variances.shape if path else (0, 0))
+        by_row, by_variance = np.empty(len(seen.y)), np.empty(system.variances.shape)
+        by_coefficient = np.zeros(system.coefficients.shape if slopes else (0, 0))
+        variances = np.empty(system.variances.shape if path else (0, 0))
         kalman.smooth_covariance(
-            tape,
+            system,
             self.gains,
-            self.spreads,
+            self.innovation_variances,
             self.cross,
             covariances,
             erased,
@@ -285,7 +308,7 @@ class Linearisation:
             variances,
         )
         self.work += (2 + slopes) * self._pass_work
-        left = self.left_by(seen.by_state(1 - by_row * tape.row_variances))
+        left = self.left_by(seen.by_state(1 - by_row * system.row_variances))
         freedom = np.array([left, np.sum(self.disturbance * by_variance, axis=0)])
         return freedom, by_coefficient, variances
 
@@ -309,7 +332,7 @@ class Linearisation:
 
     @cached_property
     def freedom(self) -> Floats:
-        """The degrees of freedom that go with `Smoothed.squares`."""
+        """The degrees of freedom that go with `SmoothedPath.squares`."""
         return self._adjoint[0] if self._record else self._smooth_covariance(False, False)[0]
 
     def term_gradient(self, term_slopes: list[tuple[int, int, Floats]], n_terms: int) -> Floats:
@@ -333,12 +356,12 @@ class Linearisation:
                 gradient[place] = by_weight[k] @ change / 2
             elif owner >= len(space.families):
                 # Slopes are differences already, so this step must be far above their rounding.
-                nudge = 1e-3 if at.point[coordinate] + 1e-3 < space.box[1, coordinate] else -1e-3
-                point = at.point + nudge * (np.arange(len(at.point)) == coordinate)
+                delta = 1e-3 if at.point[coordinate] + 1e-3 < space.box[1, coordinate] else -1e-3
+                point = at.point + delta * (np.arange(len(at.point)) == coordinate)
                 slopes = equations.term_slopes(at.inputs, space.constants(point))
                 moved = self.term_gradient(slopes, len(equations.chosen))
                 change = (moved - table) * at.coefficients[:, equations.chosen]
-                gradient[place] = change.sum() / nudge
+                gradient[place] = change.sum() / delta
         return gradient
 
     def correlations(self) -> tuple[float, ...]:

@@ -1,4 +1,4 @@
-"""The states before each stretch: held, given, or unknown and fitted with the trajectory."""
+"""The states before each segment: held, given, or unknown and fitted with the trajectory."""
 
 from __future__ import annotations
 
@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
-from pysindy_lct._util.typing import Bools, Floats, Ints
-from .dynamics import Dynamics
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
-from pysindy_lct._inference.likelihood.sampling.samples import Stretch
 from pysindy_lct._inference.likelihood.discretisation.stencils import convolve
+from pysindy_lct._inference.likelihood.sampling.samples import Segment
+from pysindy_lct._util.typing import Bools, Floats, Ints
+
+from .dynamics import Dynamics
 
 # A start that resembles a later part of the record to this share of the spread is taken to
 # have been reached in the same way.
@@ -26,19 +27,19 @@ _START_RANGE = 10.0
 _FAR_MORE_PRECISE = 100.0
 
 
-def is_held(stretch: Stretch, held_past: bool) -> bool:
-    """Whether the past of a stretch stays at its first value."""
-    past = stretch.record.past
-    return stretch.opening and (isinstance(past, str) or (past is None and held_past))
+def is_held(segment: Segment, held_past: bool) -> bool:
+    """Whether the past of a segment stays at its first value."""
+    past = segment.record.past
+    return segment.opening and (isinstance(past, str) or (past is None and held_past))
 
 
 def has_choice(mesh: Mesh) -> bool:
     """Whether any past is unknown, so that holding it is a hypothesis to test."""
-    return any(is_held(s, True) != is_held(s, False) for s in mesh.stretches)
+    return any(is_held(s, True) != is_held(s, False) for s in mesh.segments)
 
 
-class Layout:
-    """The nodes of a mesh, with ``n_past`` more before each stretch whose past is not held.
+class ExtendedMesh:
+    """The nodes of a mesh, with ``n_past`` more before each segment whose past is not held.
 
     Each of those obeys x[j] = persistence · x[j + 1] + level + noise. An unknown past thus relaxes
     backward toward the record's mean with the record's spread, and a given one is pinned.
@@ -46,18 +47,18 @@ class Layout:
 
     def __init__(self, mesh: Mesh, n_past: int, held_past: bool) -> None:
         self.mesh, self.held_past = mesh, held_past
-        self.n_past = np.array([0 if is_held(s, held_past) else n_past for s in mesh.stretches])
+        self.n_past = np.array([0 if is_held(s, held_past) else n_past for s in mesh.segments])
         self.position, self.earliest = mesh.with_past(self.n_past)
         self.starts = self.position[mesh.firsts]
         self.n_nodes = mesh.n_nodes + int(self.n_past.sum())
         self.given = [self._given(k) for k in range(len(self.n_past))]
 
     def _given(self, k: int) -> Floats:
-        """The past that the user gave for a stretch, and NaN where there is none."""
-        stretch, mesh = self.mesh.stretches[k], self.mesh
-        if stretch.opening and callable(stretch.record.past) and self.n_past[k]:
-            t = stretch.start + mesh.step * np.arange(-self.n_past[k], 0)
-            return stretch.record.past(t)[:, : mesh.n_states]
+        """The past that the user gave for a segment, and NaN where there is none."""
+        segment, mesh = self.mesh.segments[k], self.mesh
+        if segment.opening and callable(segment.record.past) and self.n_past[k]:
+            t = segment.start + mesh.step * np.arange(-self.n_past[k], 0)
+            return segment.record.past(t)[:, : mesh.n_states]
         return np.full((self.n_past[k], mesh.n_states), np.nan)
 
     def delayed(self, copy: int, path: Floats, weights: Floats) -> Floats:
@@ -105,10 +106,10 @@ class Layout:
 
 
 class _Prior(NamedTuple):
-    """One state's first value and past in one stretch, latest first, as independent shocks."""
+    """One state's first value and past in one segment, latest first, as independent shocks."""
 
     state: int
-    stretch: int
+    segment: int
     nodes: Ints
     persistence: float
     loading: Floats
@@ -116,51 +117,53 @@ class _Prior(NamedTuple):
     variances: Floats
 
 
-class Start:
-    """The prior of the filter's slots at the start of each stretch, around a path.
+class InitialState:
+    """The prior of the filter's slots at the start of each segment, around a path.
 
-    ``given`` is (stretches, states): the first values that are not free, but come as forcing.
+    ``given`` is (segments, states): the first values that are not free, but come as forcing.
 
     Attributes
     ----------
-    feeds : (stretches, slots, states): what the first node's forcing adds, or None if nothing.
+    feeds : (segments, slots, states): what the first node's forcing adds, or None if nothing.
     """
 
-    def __init__(self, layout: Layout, dynamics: Dynamics, path: Floats, given: Bools) -> None:
-        mesh, size = layout.mesh, dynamics.slots.size
+    def __init__(
+        self, extended: ExtendedMesh, dynamics: Dynamics, path: Floats, given: Bools
+    ) -> None:
+        mesh, size = extended.mesh, dynamics.slots.size
         self.path = path
-        self.means = np.zeros((len(layout.starts), size))
-        self.covariances = np.zeros((len(layout.starts), size, size))
+        self.means = np.zeros((len(extended.starts), size))
+        self.covariances = np.zeros((len(extended.starts), size, size))
         self.covariances[:, dynamics.slots.static, dynamics.slots.static] = 1.0
         self._priors: list[_Prior] = []
-        # (stretches, states): what is believed of the states at the start and before.
+        # (segments, states): what is believed of the states at the start and before.
         shrinking = np.minimum(_FAR_MORE_PRECISE * mesh.noise_profile[mesh.firsts], 1.0)
         self._centres = mesh.centre + (1 - shrinking) * (mesh.smoothed[mesh.firsts] - mesh.centre)
         self._scales = shrinking * mesh.scale[: mesh.n_states]
         n = mesh.n_states
         # How the slots follow each first value, and the prior of its departure from the path.
-        self._loadings = np.zeros((len(layout.starts), size, n))
+        self._loadings = np.zeros((len(extended.starts), size, n))
         self._loadings[:, dynamics.slots.firsts[:n], np.arange(n)] = 1.0
-        self._shifts = ~given * (self._centres - path[layout.starts])
+        self._shifts = ~given * (self._centres - path[extended.starts])
         self._ranges = ~given * _START_RANGE * self._scales
         for state in sorted(set(dynamics.sources)):
-            self._add_delayed(layout, dynamics, state)
+            self._add_delayed(extended, dynamics, state)
         self.feeds = None
         if given.any() or mesh.n_dynamic < n:
-            self._tie_formulas(layout, dynamics)
+            self._tie_formulas(extended, dynamics)
             self.feeds = self._loadings * (given | self._tied)[:, None, :]
-            # The tape itself adds the forcing to the present values.
+            # The system itself adds the forcing to the present values.
             self.feeds[:, dynamics.slots.firsts[:n]] = 0.0
         self.means += np.einsum("ksa,ka->ks", self._loadings, self._shifts)
         roots = self._loadings * self._ranges[:, None, :]
         self.covariances += roots @ roots.swapaxes(1, 2)
 
-    def _tie_formulas(self, layout: Layout, dynamics: Dynamics) -> None:
+    def _tie_formulas(self, extended: ExtendedMesh, dynamics: Dynamics) -> None:
         """Where the past is held, that of a formula follows from the states' first values."""
-        mesh = layout.mesh
+        mesh = extended.mesh
         n, formulas = mesh.n_states, slice(mesh.n_dynamic, mesh.n_states)
         self._tied = np.zeros(self._shifts.shape, dtype=bool)
-        for k in np.flatnonzero(layout.n_past == 0):
+        for k in np.flatnonzero(extended.n_past == 0):
             slopes = dynamics.slopes[mesh.firsts[k]]
             at_rest = np.zeros((n, n))
             at_rest[formulas] = slopes[formulas, :n]
@@ -175,16 +178,16 @@ class Start:
                 0.0,
             )
 
-    def _add_delayed(self, layout: Layout, dynamics: Dynamics, state: int) -> None:
-        mesh = layout.mesh
+    def _add_delayed(self, extended: ExtendedMesh, dynamics: Dynamics, state: int) -> None:
+        mesh = extended.mesh
         loadings: dict[tuple[int, float], Floats] = {}
-        for k, (start, count) in enumerate(zip(layout.starts, layout.n_past, strict=True)):
+        for k, (start, count) in enumerate(zip(extended.starts, extended.n_past, strict=True)):
             centre, scale = self._centres[k, state], self._scales[k, state]
             nodes = start - np.arange(count + 1)
             values = self.path[nodes, state]
             means, variances = np.zeros((2, count + 1))
             persistence = 0.0
-            if not np.isfinite(layout.given[k][:, state]).all():
+            if not np.isfinite(extended.given[k][:, state]).all():
                 persistence = math.exp(-mesh.step / (2 * mesh.timescale))
                 means[1:] = persistence * (values[:-1] - centre) - (values[1:] - centre)
                 variances[1:] = (1 - persistence**2) * scale**2
@@ -204,7 +207,7 @@ class Start:
         """The path with its unknown pasts at their likeliest, given the pull on each start."""
         path = self.path.copy()
         for prior in self._priors:
-            shocks = prior.means + prior.variances * (adjoints[prior.stretch] @ prior.loading)
+            shocks = prior.means + prior.variances * (adjoints[prior.segment] @ prior.loading)
             path[prior.nodes[1:], prior.state] += _persist(shocks, prior.persistence)[1:]
         return path
 

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pysindy_lct._util.typing import Floats, Ints
-from pysindy_lct._inference.likelihood.model import Candidate
-from .chains import Chain, as_chain
-from .dynamics import Slots
-from .past import Layout
-from pysindy_lct._inference.space import copies_in_use
 from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weights
+from pysindy_lct._inference.likelihood.model import Model
+from pysindy_lct._inference.space import copies_in_use
+from pysindy_lct._util.typing import Floats, Ints
+
+from .chains import Chain, as_chain
+from .dynamics import AugmentedState
+from .past import ExtendedMesh
 from .unseen import UnseenPast
 
 # A state that touches zero is still disturbed by this share of its mean square.
@@ -41,14 +42,14 @@ class Evaluation:
 
 
 class Equations:
-    """A candidate's equations on a layout of nodes.
+    """A candidate's equations on a extended of nodes.
 
     The parameters are the coefficients that are in the support and not fixed, row by row, and
     then the free coordinates.
     """
 
-    def __init__(self, layout: Layout, candidate: Candidate) -> None:
-        self.layout, self.mesh, self.space = layout, layout.mesh, candidate.space
+    def __init__(self, extended: ExtendedMesh, candidate: Model) -> None:
+        self.extended, self.mesh, self.space = extended, extended.mesh, candidate.space
         mesh, problem, self.growth = self.mesh, self.mesh.problem, candidate.growth
         self.noise_times = candidate.noise_times or (0.0,) * mesh.n_states
         self.terms, self.n_present = problem.terms, problem.n_present
@@ -67,11 +68,11 @@ class Equations:
         # The node, the state and the formula of each start that is given.
         self.starts = [
             (node, *start)
-            for node, stretch in zip(mesh.firsts.tolist(), mesh.stretches, strict=True)
-            if stretch.opening and problem.initial
-            for start in problem.initial[stretch.index]
+            for node, segment in zip(mesh.firsts.tolist(), mesh.segments, strict=True)
+            if segment.opening and problem.initial
+            for start in problem.initial[segment.index]
         ]
-        self._slots: dict[object, Slots] = {}
+        self._slots: dict[object, AugmentedState] = {}
 
     def vector(self, at: Evaluation) -> Floats:
         return np.concatenate([at.coefficients[self.varied], at.point[self.free]])
@@ -87,7 +88,7 @@ class Equations:
 
     def evaluate(self, path: Floats, coefficients: Floats, point: Floats) -> Evaluation:
         mesh = self.mesh
-        states = path[self.layout.position]
+        states = path[self.extended.position]
         inputs = np.zeros((len(self.terms.input_names), mesh.n_nodes)).T
         inputs[:, : mesh.n_states], inputs[:, mesh.n_states : self.n_present] = (
             states,
@@ -98,7 +99,7 @@ class Equations:
             kernel = self.space.kernel(point, copy)
             lag_cells[copy] = mesh.lag_cells(kernel)
             weights[copy] = lag_weights(kernel, mesh.step, lag_cells[copy])
-            inputs[:, self.n_present + copy] = self.layout.delayed(copy, path, weights[copy])
+            inputs[:, self.n_present + copy] = self.extended.delayed(copy, path, weights[copy])
         constants = self.space.constants(point)
         theta = self._theta(inputs, constants)
         rates = theta @ coefficients[:, self.chosen].T
@@ -150,12 +151,12 @@ class Equations:
         columns, reads = list(inputs.T), self.terms.uses_input[terms]
         slopes = []
         for index in (*range(self.mesh.n_states), *(self.n_present + j for j in self.copies)):
-            nudge = 1e-5 * self.mesh.scale[index]
+            delta = 1e-5 * self.mesh.scale[index]
             moved = columns.copy()
-            moved[index] = columns[index] + np.array([[nudge], [-nudge]])
+            moved[index] = columns[index] + np.array([[delta], [-delta]])
             for place in np.flatnonzero(reads[:, index]).tolist():
                 above, below = self.terms.expressions[terms[place]].evaluate(moved, constants)
-                slopes.append((place, index, _finite((above - below) / (2 * nudge))))
+                slopes.append((place, index, _finite((above - below) / (2 * delta))))
         return slopes
 
     def slopes(self, at: Evaluation, term_slopes: list[tuple[int, int, Floats]]) -> Floats:
@@ -176,29 +177,29 @@ class Equations:
         forcing[:, self.states, np.arange(self.n_linear)] = integrals[:, self.places]
         forcing[:, :, -1] = -at.residual
         weight_slopes = {}
-        nudges = space.nudges(at.point, mesh.step)
+        deltas = space.difference_steps(at.point, mesh.step)
         for place, coordinate in enumerate(self.free, start=self.n_linear):
             point = at.point.copy()
-            point[coordinate] += nudges[coordinate]
+            point[coordinate] += deltas[coordinate]
             copy = int(space.owners[coordinate])
             if copy < len(space.families):
                 weights = lag_weights(space.kernel(point, copy), mesh.step, at.lag_cells[copy])
-                weight_slopes[place] = (weights - at.weights[copy]) / nudges[coordinate]
+                weight_slopes[place] = (weights - at.weights[copy]) / deltas[coordinate]
                 forcing[:, :, place] = self.kernel_forcing(at, slopes, copy, weight_slopes[place])
             else:
                 change = self._theta(at.inputs, space.constants(point)) - at.theta
-                rates = change @ at.coefficients[:, self.chosen].T / nudges[coordinate]
+                rates = change @ at.coefficients[:, self.chosen].T / deltas[coordinate]
                 forcing[:, :, place] = mesh.integrated(rates)
                 for node, state, tree in self.starts:
                     after, before = (
                         tree.evaluate((), c) for c in (space.constants(point), at.constants)
                     )
-                    forcing[node, state, place] = (after - before) / nudges[coordinate]
+                    forcing[node, state, place] = (after - before) / deltas[coordinate]
         return forcing, weight_slopes
 
     def kernel_forcing(self, at: Evaluation, slopes: Floats, copy: int, change: Floats) -> Floats:
         """What a change in a copy's lag weights adds to each cell's change of state."""
-        moved = self.layout.delayed(copy, at.path, change)
+        moved = self.extended.delayed(copy, at.path, change)
         moved += sum(
             past.recalled(change, sizes) for past, sizes in at.unseen if copy in past.shapes
         )
@@ -210,11 +211,13 @@ class Equations:
         chains = [as_chain(at.weights[j], int(mesh.n_samples.sum())) for j in copies]
         return [mesh.sources[j] for j in copies], chains
 
-    def slots(self, spans: Ints, sources: list[int], chains: list[Chain], n_static: int) -> Slots:
+    def slots(
+        self, spans: Ints, sources: list[int], chains: list[Chain], n_static: int
+    ) -> AugmentedState:
         """The filter's slots, which stay the same for as long as the chains keep their sizes."""
         sizes = tuple((a, c.n_lags, c.n_stages) for a, c in zip(sources, chains, strict=True))
         if (key := (spans.tobytes(), sizes, n_static)) not in self._slots:
-            self._slots = {key: Slots(self.mesh, spans, sizes, n_static)}
+            self._slots = {key: AugmentedState(self.mesh, spans, sizes, n_static)}
         return self._slots[key]
 
 

@@ -12,7 +12,8 @@ from functools import lru_cache
 import numpy as np
 
 from pysindy_lct._util.typing import Floats
-from .past import Layout
+
+from .past import ExtendedMesh
 
 # The past is taken as even within each of at most this many blocks, and has this many shapes.
 _MOST_BLOCKS, _SHAPES = 32, 6
@@ -27,10 +28,10 @@ class UnseenPast:
     roughness : for each copy, the variance that the rest adds to its integral over each cell.
     """
 
-    def __init__(self, layout: Layout, control: int, weights: dict[int, Floats]) -> None:
-        self.mesh = mesh = layout.mesh
+    def __init__(self, extended: ExtendedMesh, control: int, weights: dict[int, Floats]) -> None:
+        self.mesh = mesh = extended.mesh
         driving, reach = mesh.driving, max(map(len, weights.values()))
-        unknown = driving.is_unknown(control, layout.held_past) & (driving.known < reach)
+        unknown = driving.is_unknown(control, extended.held_past) & (driving.known < reach)
         self._nodes = np.flatnonzero(unknown)
         self._lags = driving.known[self._nodes]
         width = -(-reach // _MOST_BLOCKS)
@@ -51,7 +52,7 @@ class UnseenPast:
             self.roughness[copy] = self._on_nodes(left * lasting * mesh.step**2)
 
     def recalled(self, weights: Floats, sizes: Floats) -> Floats:
-        """What the shapes, of these (stretches, shapes) ``sizes``, add to a copy at each node."""
+        """What the shapes, of these (segments, shapes) ``sizes``, add to a copy at each node."""
         blocks = (sizes @ self._blocks.T)[self.mesh.owner[self._nodes]]
         return self._on_nodes(np.sum(self._by_block(weights) * blocks, axis=1))
 
@@ -79,14 +80,14 @@ def _prior_root(count: int, time: float) -> Floats:
     return axes * np.sqrt(np.maximum(values, 0.0))
 
 
-def unseen_pasts(layout: Layout, weights: dict[int, Floats]) -> list[UnseenPast]:
+def unseen_pasts(extended: ExtendedMesh, weights: dict[int, Floats]) -> list[UnseenPast]:
     """One for each control whose past is unknown, and is read through any of ``weights``."""
-    mesh, found = layout.mesh, []
+    mesh, found = extended.mesh, []
     for control in range(mesh.controls.shape[1]):
         own = {j: w for j, w in weights.items() if mesh.sources[j] == mesh.n_states + control}
         reach = max(map(len, own.values()), default=0)
         if np.any(
-            mesh.driving.is_unknown(control, layout.held_past) & (mesh.driving.known < reach)
+            mesh.driving.is_unknown(control, extended.held_past) & (mesh.driving.known < reach)
         ):
-            found.append(UnseenPast(layout, control, own))
+            found.append(UnseenPast(extended, control, own))
     return found

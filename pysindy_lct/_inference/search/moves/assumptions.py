@@ -9,15 +9,15 @@ from functools import partial
 
 import numpy as np
 
-from pysindy_lct._inference.likelihood.model import CLEAR_CORRELATION, Candidate
 from pysindy_lct._inference.likelihood.correlation import with_best_times
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
-from pysindy_lct._inference.likelihood.state_space.past import has_choice
+from pysindy_lct._inference.likelihood.model import CLEAR_CORRELATION, Model
 from pysindy_lct._inference.likelihood.refine import mean_slopes, refine
-from pysindy_lct._inference.space import used_copies
+from pysindy_lct._inference.likelihood.state_space.past import has_choice
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._inference.search.starts.smoothings import FIRST_CORRELATION
 from pysindy_lct._inference.search.tasks import Task, Turn
+from pysindy_lct._inference.space import used_copies
 
 # Rivals are tried with the assumptions of the best, if they could gain this much from them.
 _RIVALS, _RIVALS_GAIN = 7, 15.0
@@ -31,7 +31,7 @@ _MOST_ERROR = 0.5
 _SUSPECT = 0.3
 
 
-def change_assumptions(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
+def change_assumptions(search: Search, model: Model, task: Task) -> Iterator[Task]:
     """Try the best model with another past, disturbance or noise, and its rivals with what wins."""
     if model is not search.best:
         return
@@ -51,7 +51,7 @@ def change_assumptions(search: Search, model: Candidate, task: Task) -> Iterator
             yield Task(replace(other, **assumed), score, -_RIVALS_GAIN)
 
 
-def _other_assumptions(search: Search, model: Candidate) -> Iterator[Candidate]:
+def _other_assumptions(search: Search, model: Model) -> Iterator[Model]:
     mesh = search.mesh
     if has_choice(mesh) and used_copies(search.problem, model.support).any():
         yield replace(model, held_past=not model.held_past)
@@ -61,7 +61,7 @@ def _other_assumptions(search: Search, model: Candidate) -> Iterator[Candidate]:
         yield from (replace(model, growth=power) for power in (None, *_GROWTHS[even:]))
 
 
-def _correlated_starts(mesh: Mesh, model: Candidate) -> Iterator[Candidate]:
+def _correlated_starts(mesh: Mesh, model: Model) -> Iterator[Model]:
     """The model itself if its errors are correlated. Those that are not fitted have no deviance."""
     assert model.noise is not None and model.disturbance is not None
     guess = replace(model, deviance=math.inf)
@@ -100,7 +100,7 @@ def _correlated_starts(mesh: Mesh, model: Candidate) -> Iterator[Candidate]:
             )
 
 
-def _correlate(search: Search, start: Candidate) -> list[Task]:
+def _correlate(search: Search, start: Model) -> list[Task]:
     """Fit a model, and the correlation of each column's errors."""
     mesh, model = search.mesh, start
     if not math.isfinite(start.deviance):
@@ -113,6 +113,6 @@ def _correlate(search: Search, start: Candidate) -> list[Task]:
         search.budget.spend(model.work)
         if not model.deviance < limit:
             return []
-    model = with_best_times(mesh, model, search.score.unknown_price)
+    model = with_best_times(mesh, model, search.score.unknown_penalty)
     search.budget.spend(model.work)
     return search.enter(model, Task(model))

@@ -9,14 +9,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pysindy_lct._inference.likelihood.model import Candidate, distinct
+from pysindy_lct._inference.likelihood.model import Model, distinct
 from pysindy_lct._inference.likelihood.refine import linearise
-from pysindy_lct._inference.space import Space, used_copies
-from pysindy_lct._util.typing import Bools, Floats
 from pysindy_lct._inference.search.screening.screen import Pick, Screen
+from pysindy_lct._inference.search.screening.whitened import Whitened
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._inference.search.tasks import REACH, Need, Task, Turn
-from pysindy_lct._inference.search.screening.whitened import Whitened
+from pysindy_lct._inference.space import Space, used_copies
+from pysindy_lct._util.typing import Bools, Floats
 
 # The peaks that are polished: for a copy alone, and beside the model's others.
 _PEAKS_ALONE, _PEAKS_BESIDE = 3, 2
@@ -26,7 +26,7 @@ _PICK_GAIN = 15.0
 _WORTH_ANOTHER_SWEEP = 30.0
 
 
-def change_delays(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
+def change_delays(search: Search, model: Model, task: Task) -> Iterator[Task]:
     """Sweep the kernels around the best model, unless that was done for one nearly as good.
 
     An exact model is first trusted to weigh a change, and a disturbed one is first doubted.
@@ -48,7 +48,7 @@ def change_delays(search: Search, model: Candidate, task: Task) -> Iterator[Task
 class Sweeps:
     """Screens of one fitted model's path. Unless ``trusting``, they allow for a wrong Jacobian."""
 
-    def __init__(self, search: Search, model: Candidate, trusting: bool = True) -> None:
+    def __init__(self, search: Search, model: Model, trusting: bool = True) -> None:
         self.search, self.model, self.trusting = search, model, trusting
         self.used = used_copies(search.problem, model.support)
         reads = search.problem.terms.uses_input[:, search.problem.n_present :]
@@ -67,11 +67,11 @@ class Sweeps:
             self.search.budget.spend(linear.work)
             extra = error * mesh.step / mesh.timescale
             linear = linearise(mesh, replace(model, disturbance=model.disturbance + extra))
-        return Whitened(linear, model, self.search.score.term_price)
+        return Whitened(linear, model, self.search.score.term_penalty)
 
     def screen(self, space: Space, changing: Bools) -> Screen:
         """A screen that picks the terms of the ``changing`` equations, and of the disturbed."""
-        limit = self.search.score.price(self.model) + REACH + _PICK_GAIN
+        limit = self.search.score.penalty(self.model) + REACH + _PICK_GAIN
         kept = {
             a: row
             for a, row in enumerate(self.model.support)
@@ -131,7 +131,7 @@ class Sweeps:
         deviances: Floats = np.zeros(len(support))
         for state in np.flatnonzero(model.disturbed).tolist():
             copy, pick = min(
-                options, key=lambda option: option[1].score_of(state, self.regression.prices[0])
+                options, key=lambda option: option[1].score_of(state, self.regression.penalties[0])
             )
             if copy not in taken:
                 taken.append(copy)
@@ -146,12 +146,12 @@ class Sweeps:
     def tasks(self, picks: list[Pick]) -> Iterator[Task]:
         """A task for each pick that stands a chance against the model."""
         search, model, ranking = self.search, self.model, self.search.ranking
-        scores: dict[Candidate, float] = {}
+        scores: dict[Model, float] = {}
         for pick in picks:
             candidate = model.with_terms_of(pick.candidate)
             if self.trusting and not model.stochastic:
                 candidate = replace(candidate, disturbance=model.disturbance)
-            score = model.deviance + pick.deviances.sum() + search.score.price(candidate)
+            score = model.deviance + pick.deviances.sum() + search.score.penalty(candidate)
             if score - _PICK_GAIN < ranking.bar + search.reach and ranking.is_new(candidate, score):
                 scores[candidate] = score
         for rank, one in enumerate(

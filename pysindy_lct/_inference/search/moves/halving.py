@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from functools import partial
 
-from pysindy_lct._inference.likelihood.model import Candidate
+from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.newton import attainable
 from pysindy_lct._inference.likelihood.refine import linearise, refine
 from pysindy_lct._inference.likelihood.resolution import SEARCH_NODES, carried, halved
@@ -19,7 +19,7 @@ _MOST_NODES_TO_HALVE = 1.5 * SEARCH_NODES
 _MESH_MATTERS = 6.0
 
 
-def change_mesh(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
+def change_mesh(search: Search, model: Model, task: Task) -> Iterator[Task]:
     """Halve the step under the best model: at once if it feels the mesh's error, else last."""
     if model is search.best and search.mesh.n_nodes < _MOST_NODES_TO_HALVE:
         urgent = model.mesh_error > REACH
@@ -30,7 +30,7 @@ def change_mesh(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
         )
 
 
-def _halve(search: Search, model: Candidate) -> list[Task]:
+def _halve(search: Search, model: Model) -> list[Task]:
     """Move to the finer mesh if the fit changes there. A false term can cancel the mesh's error,
     so it is not enough that the deviance stays: the parameters must stay too."""
     finer = halved(search.mesh)

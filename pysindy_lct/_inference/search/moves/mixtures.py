@@ -7,14 +7,15 @@ from functools import partial
 
 import numpy as np
 
-from pysindy_lct._inference.likelihood.model import Candidate
-from pysindy_lct._model.families import Mixture
-from pysindy_lct._inference.space import copies_in_use
-from pysindy_lct._util.typing import Floats
-from .delays import Sweeps
-from pysindy_lct._inference.search.starts.ranges import even_splits, pair_grid, split_grid
+from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.search.search import Search
+from pysindy_lct._inference.search.starts.ranges import even_splits, pair_grid, split_grid
 from pysindy_lct._inference.search.tasks import Task, Turn
+from pysindy_lct._inference.space import copies_in_use
+from pysindy_lct._model.families import Mixture
+from pysindy_lct._util.typing import Floats
+
+from .delays import Sweeps
 
 # Each component costs a fit of its own, and five already draw any smooth kernel.
 _MOST_COMPONENTS = 5
@@ -24,7 +25,7 @@ _PEAKS, _POLISHED = 2, 2
 _POLISHING_STEPS = 12
 
 
-def grow_kernel(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
+def grow_kernel(search: Search, model: Model, task: Task) -> Iterator[Task]:
     """With ``kernel="mixture"``: split a component, or seek a pair where there was one gamma."""
     if search.problem.kernel != "mixture" or model is not search.best:
         return
@@ -37,7 +38,7 @@ def grow_kernel(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
             yield Task(partial(_split, search, model, copy), handicap=Turn.MIXTURE, only_for=model)
 
 
-def _pairs(search: Search, model: Candidate, copy: int) -> Iterator[Task]:
+def _pairs(search: Search, model: Model, copy: int) -> Iterator[Task]:
     """Two-component models from a screen of their own.
 
     The best single gamma is no guide: it may sit on one peak or between two, or lean on other
@@ -53,7 +54,7 @@ def _pairs(search: Search, model: Candidate, copy: int) -> Iterator[Task]:
     return sweeps.tasks(picks)
 
 
-def _split(search: Search, model: Candidate, copy: int) -> Iterator[Task]:
+def _split(search: Search, model: Model, copy: int) -> Iterator[Task]:
     """The same terms, with the component split whose splitting helps the regression most."""
     weak = Sweeps(search, model).regression
     kernel = model.space.kernel(model.point, copy)
@@ -73,6 +74,4 @@ def _split(search: Search, model: Candidate, copy: int) -> Iterator[Task]:
     )
     coefficients = weak.fit(space, point, model.support)[0]
     search.budget.spend(weak.take_work())
-    yield Task(
-        model.with_terms_of(Candidate(model.support, coefficients, space, point)), climbing=True
-    )
+    yield Task(model.with_terms_of(Model(model.support, coefficients, space, point)), climbing=True)

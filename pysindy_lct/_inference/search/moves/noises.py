@@ -8,18 +8,18 @@ from functools import partial
 
 import numpy as np
 
-from pysindy_lct._inference.likelihood.model import Candidate
-from pysindy_lct._inference.likelihood.sampling.columns import Column
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.outliers import judged
 from pysindy_lct._inference.likelihood.refine import linearise, refine
-from pysindy_lct._model.measurements.noise import Constant, Noise
-from pysindy_lct._util.typing import Floats
+from pysindy_lct._inference.likelihood.sampling.columns import Column
 from pysindy_lct._inference.search.score import Score
+from pysindy_lct._inference.search.screening.weak_form import WeakForm
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._inference.search.starts.smoothings import starts
 from pysindy_lct._inference.search.tasks import REACH, Task, Turn
-from pysindy_lct._inference.search.screening.weak_form import WeakForm
+from pysindy_lct._model.measurements.noise import Additive, Noise
+from pysindy_lct._util.typing import Floats
 
 # The path was fitted for the old kind, so another may do better than is foreseen: by the first
 # number, and on a short record by the second over the number of samples.
@@ -30,7 +30,7 @@ _CARELESS = 1.5
 _WORTH_NEW_SCREENS = 3 * REACH
 
 
-def change_noise(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
+def change_noise(search: Search, model: Model, task: Task) -> Iterator[Task]:
     """Try the kinds of noise that suit the best model's residuals.
 
     A disturbance that grows with the state can imitate noise that does, and leaves no residuals.
@@ -45,7 +45,7 @@ def change_noise(search: Search, model: Candidate, task: Task) -> Iterator[Task]
             yield Task(partial(_with_growing_noise, search, model), None, Turn.NOISE, best)
 
 
-def _with_other_noise(search: Search, model: Candidate) -> list[Task]:
+def _with_other_noise(search: Search, model: Model) -> list[Task]:
     mesh, columns = search.mesh, search.mesh.samples.columns
     linear = linearise(mesh, model)
     truths: list[list[Floats]] = [[] for _ in columns]
@@ -65,10 +65,10 @@ def _with_other_noise(search: Search, model: Candidate) -> list[Task]:
     return _moved_if_better(search, model, changed, levels)
 
 
-def _with_growing_noise(search: Search, model: Candidate) -> list[Task]:
+def _with_growing_noise(search: Search, model: Model) -> list[Task]:
     """The model with no disturbance, and with noise that grows wherever it was of one size."""
     columns = search.mesh.samples.columns
-    kinds = [c.kinds[1] if isinstance(c.noise, Constant) and c.kinds[1:] else None for c in columns]
+    kinds = [c.kinds[1] if isinstance(c.noise, Additive) and c.kinds[1:] else None for c in columns]
     trial = "growing", model.support.tobytes()
     if not any(kinds) or trial in search.noises_tried:
         return []
@@ -80,7 +80,7 @@ def _with_growing_noise(search: Search, model: Candidate) -> list[Task]:
 
 
 def _moved_if_better(
-    search: Search, model: Candidate, changed: list[Column], levels: Sequence[float]
+    search: Search, model: Model, changed: list[Column], levels: Sequence[float]
 ) -> list[Task]:
     mesh, columns = search.mesh, search.mesh.samples.columns
     other = Mesh(mesh.problem, mesh.samples.with_columns(changed), mesh.step)
@@ -111,7 +111,7 @@ def _likeliest(column: Column, truth: Floats, level: float, freedom: float) -> t
     own = column.misfit(column.noise, truth, freedom)[1]
     own += _UNFORESEEN[0] + _UNFORESEEN[1] / len(truth)
     paths = [truth]
-    if isinstance(column.noise, Constant) and (values := column.whole.y).min() >= 0:
+    if isinstance(column.noise, Additive) and (values := column.whole.y).min() >= 0:
         # A path that was fitted for noise of one size takes no care of the smallest values.
         paths.append(np.clip(truth, values / _CARELESS, values * _CARELESS))
     for path in paths:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
-from pysindy_lct._inference.likelihood.model import Candidate
+from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.newton import attainable
 from pysindy_lct._inference.likelihood.refine import linearise
 from pysindy_lct._inference.search.screening.neighbours import Neighbourhood
@@ -16,7 +16,7 @@ from pysindy_lct._inference.search.tasks import REACH, Need, Task
 
 # The neighbours of a model may be better than it by about this much, though it has lost.
 _NEIGHBOURS_GAIN = 15.0
-# A climb on another hill is expected to gain this much, and hardly ever this many times more.
+# A climb on another mode is expected to gain this much, and hardly ever this many times more.
 _CLIMB_GAIN, _FAR_BEHIND = 60.0, 12.0
 # The neighbours that are tried on such a climb.
 _CLIMBERS = 2
@@ -24,10 +24,10 @@ _CLIMBERS = 2
 _MOST_NEIGHBOURS = 12
 
 
-def change_terms(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
+def change_terms(search: Search, model: Model, task: Task) -> Iterator[Task]:
     """Add, drop and swap terms, among those that need no further copy.
 
-    Each set of delays is a hill of its own, so its best model is followed however far behind.
+    Each set of delays is a mode of its own, so its best model is followed however far behind.
     """
     if not search.problem.is_open.any():
         return
@@ -45,13 +45,13 @@ def change_terms(search: Search, model: Candidate, task: Task) -> Iterator[Task]
         yield Task(move, score, -_NEIGHBOURS_GAIN / 2, need=Need.IF_PATIENT)
 
 
-def _climb(search: Search, action: Candidate | Callable[[], Iterable[Task]], score: float) -> Task:
+def _climb(search: Search, action: Model | Callable[[], Iterable[Task]], score: float) -> Task:
     lag = (score - search.ranking.bar) / _CLIMB_GAIN
     need = Need.ALWAYS if lag < 1 else Need.IF_UNEXPLAINED if lag < _FAR_BEHIND else Need.IF_PATIENT
     return Task(action, handicap=REACH / 2 * math.tanh(lag / _FAR_BEHIND), need=need, climbing=True)
 
 
-def _neighbours(search: Search, model: Candidate) -> Iterator[Task]:
+def _neighbours(search: Search, model: Model) -> Iterator[Task]:
     score, best = search.score(model), search.best
     leads = search.ranking.leads_its_hill(model)
     if behind := score > search.ranking.bar + _CLIMB_GAIN:
@@ -60,7 +60,7 @@ def _neighbours(search: Search, model: Candidate) -> Iterator[Task]:
         model = replace(model, **{name: getattr(best, name) for name in shared})
     linear = linearise(search.mesh, model)
     if behind:
-        score = search.score.price(model) + linear.deviance - attainable(linear)
+        score = search.score.penalty(model) + linear.deviance - attainable(linear)
     near = Neighbourhood(linear, model, search.score)
     found = [
         one

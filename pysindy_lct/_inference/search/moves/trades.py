@@ -13,28 +13,28 @@ from functools import partial
 
 import numpy as np
 
-from pysindy_lct._inference.likelihood.model import Candidate, forced_support
-from pysindy_lct._model.families import Gamma
+from pysindy_lct._inference.likelihood.model import Model, forced_support
 from pysindy_lct._inference.likelihood.refine import mean_slopes
-from pysindy_lct._inference.space import copies_in_use
+from pysindy_lct._inference.search.screening.weak_form import WeakForm
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._inference.search.tasks import Task, Turn
-from pysindy_lct._inference.search.screening.weak_form import WeakForm
+from pysindy_lct._inference.space import copies_in_use
+from pysindy_lct._model.families import Gamma
 
-# Two times within this factor of each other lie on one hill.
+# Two times within this factor of each other lie on one mode.
 _APART = 1.6
 # A kernel can play a decay's role only if its shape is below this.
 _BROAD = 2.5
 _POLISHING_STEPS = 6
 
 
-def trade_kernels(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
+def trade_kernels(search: Search, model: Model, task: Task) -> Iterator[Task]:
     """Open the trades of the best model."""
     if model is search.best and model.space == search.space:
         yield Task(partial(_trades, search, model), None, Turn.TRADE, model)
 
 
-def _trades(search: Search, model: Candidate) -> Iterator[Task]:
+def _trades(search: Search, model: Model) -> Iterator[Task]:
     starts = [*_swaps(search, model), *_other_powers(search, model)]
     if not (starts := [start for start in starts if search.ranking.is_new(start)]):
         return
@@ -49,7 +49,7 @@ def _trades(search: Search, model: Candidate) -> Iterator[Task]:
     search.budget.spend(weak.take_work())
 
 
-def _swaps(search: Search, model: Candidate) -> Iterator[Candidate]:
+def _swaps(search: Search, model: Model) -> Iterator[Model]:
     """Each broad kernel with the response time of the state that it feeds.
 
     Copies of that state only draw its response out, so they go into the kernel too.
@@ -81,7 +81,7 @@ def _swaps(search: Search, model: Candidate) -> Iterator[Candidate]:
             yield replace(model, support=support, point=point)
 
 
-def _other_powers(search: Search, model: Candidate) -> Iterator[Candidate]:
+def _other_powers(search: Search, model: Model) -> Iterator[Model]:
     """Each power of a copy with a lower one in its place. For a control, also the next higher."""
     problem, terms = search.problem, search.problem.terms
     alone = terms.uses_input * (terms.uses_input.sum(axis=1) == 1)[:, None]

@@ -12,12 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pysindy_lct._inference.likelihood.model import Candidate, forced_support
+from pysindy_lct._inference.likelihood.model import Model, forced_support
 from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
-from pysindy_lct._inference.space import used_copies
 from pysindy_lct._inference.regression.subsets import all_subsets, best_subsets, subset_misfits
-from pysindy_lct._util.typing import Bools, Floats, Ints
 from pysindy_lct._inference.search.score import Score
+from pysindy_lct._inference.space import used_copies
+from pysindy_lct._util.typing import Bools, Floats, Ints
+
 from .whitened import believed, disturbance_freedom
 
 # Every subset of a size is tried if it has at most this many parents. A beam finds larger ones.
@@ -26,10 +27,10 @@ _MOST_SUBSETS, _BEAM, _KEPT_OF_EACH_SIZE = 8000, 60, 6
 _MOST_NEW_TERMS = 4
 # Beyond this many coefficients in all, only the likeliest newcomers are weighed.
 _MOST_COLUMNS = 600
-# The linear model must not be trusted to move a kernel far, so a stride costs this much.
-_STRIDE_PRICE = 6.0
-# The price of a term in a generous model: a little more than it would gain by chance.
-_GENEROUS_PRICE = 3.0
+# The linear model must not be trusted to move a kernel far, so a trust radius costs this much.
+_RADIUS_PENALTY = 6.0
+# The penalty of a term in a generous model: a little more than it would gain by chance.
+_GENEROUS_PENALTY = 3.0
 # The multiplications of the searches for one equation's subsets, for each term.
 _SUBSET_WORK = 5e5
 
@@ -47,9 +48,9 @@ class Neighbourhood:
     def __init__(
         self,
         linear: Linearisation,
-        model: Candidate,
+        model: Model,
         score: Score,
-        stride_price: float = _STRIDE_PRICE,
+        radius_penalty: float = _RADIUS_PENALTY,
     ) -> None:
         self.linear, self.model, self.score = linear, model, score
         equations, mesh, at = linear.equations, linear.mesh, linear.at
@@ -76,9 +77,9 @@ class Neighbourhood:
         whitened = np.hstack(
             [*columns, linear.columns[:, equations.n_linear :], linear.residual[:, None]]
         )
-        strides = model.space.strides(model.point)[equations.free]
+        radii = model.space.trust_radii(model.point)[equations.free]
         prior = np.zeros((n_free, whitened.shape[1]))
-        prior[:, len(self.terms) : -1] = np.diag(np.sqrt(stride_price) / strides)
+        prior[:, len(self.terms) : -1] = np.diag(np.sqrt(radius_penalty) / radii)
         # Terms can be so nearly alike that their Gram matrix has no digits left to tell them apart.
         root = _triangle(np.vstack([whitened, prior]))
         self.columns, residual = root[:, :-1], root[:, -1]
@@ -99,7 +100,7 @@ class Neighbourhood:
         if offered.sum() <= _MOST_COLUMNS:
             return offered
         spread = integrals.std(axis=0) + 1e-6 * np.abs(integrals.mean(axis=0)) + 1e-300
-        alignment = offered * np.abs(self.linear.pushes().T @ integrals) / spread
+        alignment = offered * np.abs(self.linear.disturbance_errors().T @ integrals) / spread
         ranks = np.argsort(np.argsort(-alignment, axis=1), axis=1)
         return offered & (ranks < _MOST_COLUMNS // len(offered))
 
@@ -118,11 +119,11 @@ class Neighbourhood:
         joint, total = start, 0.0
         for state in range(len(start)):
             supports, losses = self._subsets(state, start)
-            changes = losses + self._extra_price(supports, start)
+            changes = losses + self._extra_penalty(supports, start)
             found += map(Neighbour, changes.tolist(), supports)
             if joint is not start:
                 supports, losses = self._subsets(state, joint)
-                changes = losses + self._extra_price(supports, joint)
+                changes = losses + self._extra_penalty(supports, joint)
             if len(changes) and changes.min() < 0:
                 joint, total = supports[np.argmin(changes)], total + changes.min()
         found.append(Neighbour(total, joint))
@@ -138,23 +139,23 @@ class Neighbourhood:
                 supports, losses = self._subsets(state, support)
                 if len(losses):
                     sizes = supports[:, state].sum(axis=1)
-                    support = supports[np.argmin(losses + _GENEROUS_PRICE * sizes)]
+                    support = supports[np.argmin(losses + _GENEROUS_PENALTY * sizes)]
         return support
 
-    def without(self, barred: Bools, price: float) -> tuple[float, Bools]:
-        """The best terms, at one price each and with none of ``barred``, and what they lose."""
+    def without(self, barred: Bools, penalty: float) -> tuple[float, Bools]:
+        """The best terms, at one penalty each and with none of ``barred``, and what they lose."""
         support, total = self.model.support, 0.0
         for state in range(len(support)):
             supports, losses = self._subsets(state, support, barred)
-            scores = losses + price * supports[:, state].sum(axis=1)
+            scores = losses + penalty * supports[:, state].sum(axis=1)
             scores[supports[:, state, barred].any(axis=1)] = np.inf
             if np.isfinite(scores).any():
                 support, total = supports[np.argmin(scores)], total + losses[np.argmin(scores)]
         return total, support
 
-    def _extra_price(self, supports: Bools, base: Bools) -> Floats:
-        prices = self.score.prices(self.model.space, np.concatenate([supports, base[None]]))
-        return prices[:-1] - prices[-1]
+    def _extra_penalty(self, supports: Bools, base: Bools) -> Floats:
+        penalties = self.score.penalties(self.model.space, np.concatenate([supports, base[None]]))
+        return penalties[:-1] - penalties[-1]
 
     def _subsets(
         self, state: int, support: Bools, barred: Bools | None = None
@@ -197,19 +198,19 @@ class Neighbourhood:
         return supports, believed(misfits - misfits[0], self.freedom[state])
 
     def _libraries(self, state: int, terms: Ints) -> list[Bools]:
-        """All the terms, and those without each copy in turn, whose price the beam cannot see."""
+        """All the terms, and those without each copy in turn, whose penalty the beam cannot see."""
         reads = self.problem.terms.uses_input[terms, self.problem.n_present :]
         own = used_copies(self.problem, self.model.support[[state]])
         return [np.ones(len(terms), dtype=bool), *(~reads[:, j] for j in np.flatnonzero(own))]
 
-    def candidate(self, support: Bools) -> Candidate:
+    def candidate(self, support: Bools) -> Model:
         """The model with other terms, and the parameters that are foreseen for them."""
         model, problem, free = self.model, self.problem, self.linear.equations.free
         rows = np.r_[np.flatnonzero(support[self.offered]), self.nonlinear]
         linear, point = rows[: len(rows) - len(free)], model.point.copy()
-        strides = model.space.strides(point)[free]
+        radii = model.space.trust_radii(point)[free]
         change = _solve(self.columns[:, rows], self.target)[len(linear) :]
-        point[free] += np.clip(change, -strides, strides)
+        point[free] += np.clip(change, -radii, radii)
         point = np.clip(point, *model.space.box)
         left = self.target - self.columns[:, self.nonlinear] @ (point - model.point)[free]
         coefficients = model.coefficients.copy()

@@ -9,14 +9,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pysindy_lct._inference.likelihood.model import Candidate
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
-from pysindy_lct._inference.likelihood.newton import trusted_step
-from pysindy_lct._inference.likelihood.state_space.past import Layout
-from pysindy_lct._inference.space import Space, used_copies
 from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weights
-from pysindy_lct._model.kernels.kernels import Kernel
+from pysindy_lct._inference.likelihood.model import Model
+from pysindy_lct._inference.likelihood.newton import trusted_step
+from pysindy_lct._inference.likelihood.state_space.past import ExtendedMesh
 from pysindy_lct._inference.regression.selection import fit_support
+from pysindy_lct._inference.space import Space, used_copies
+from pysindy_lct._model.kernels.kernels import Kernel
 from pysindy_lct._util.typing import Bools, Floats, Ints
 
 # The nodes of the past that a regression keeps. A kernel's tail beyond them reads the earliest.
@@ -50,16 +50,16 @@ class Regression(ABC):
     Attributes
     ----------
     changes : (windows, states) the integrals of the path's own rates.
-    prices : those of a term, from the most generous to the strictest.
+    penalties : those of a term, from the most generous to the strictest.
     """
 
-    prices: tuple[float, ...]
+    penalties: tuple[float, ...]
 
-    def __init__(self, layout: Layout, path: Floats, windows: sparse.csr_array) -> None:
-        self.mesh = mesh = layout.mesh
+    def __init__(self, extended: ExtendedMesh, path: Floats, windows: sparse.csr_array) -> None:
+        self.mesh = mesh = extended.mesh
         self.problem, self.terms = mesh.problem, mesh.problem.terms
-        self.layout, self.path, self.work = layout, path, 0.0
-        self.trajectory = path[layout.position]
+        self.extended, self.path, self.work = extended, path, 0.0
+        self.trajectory = path[extended.position]
         self.present = np.hstack([self.trajectory, mesh.controls])
         self.average = sparse.csr_array(windows @ mesh.integral)
         self.changes = windows @ mesh.change(self.trajectory)
@@ -88,7 +88,7 @@ class Regression(ABC):
     def delayed(self, copy: int, kernel: Kernel) -> Floats:
         weights = lag_weights(kernel, self.mesh.step, self.mesh.lag_cells(kernel))
         self.work += _CALL_WORK + len(weights) * self.mesh.n_nodes / 4
-        return self.layout.delayed(copy, self.path, weights)
+        return self.extended.delayed(copy, self.path, weights)
 
     def timescale(self, copy: int) -> float:
         """The lag over which a copy changes much. Sharp fronts make it shorter than the mesh's."""
@@ -145,7 +145,7 @@ class Regression(ABC):
             self.work += 2 * _CALL_WORK
         return coefficients, residuals
 
-    def with_coefficients(self, candidate: Candidate) -> Candidate:
+    def with_coefficients(self, candidate: Model) -> Model:
         coefficients = self.fit(candidate.space, candidate.point, candidate.support)[0]
         return replace(candidate, coefficients=coefficients)
 
@@ -201,13 +201,13 @@ class Regression(ABC):
             return trial, (self.fit(space, trial, support)[1] * weights).ravel()
 
         for _ in range(steps if len(free) else 0):
-            nudges = space.nudges(point, self.mesh.step)[free]
+            deltas = space.difference_steps(point, self.mesh.step)[free]
             slopes = (
-                np.array([moved(step)[1] - current for step in np.diag(nudges)]) / nudges[:, None]
+                np.array([moved(step)[1] - current for step in np.diag(deltas)]) / deltas[:, None]
             )
-            room, strides = (lower - point[free], upper - point[free]), space.strides(point)[free]
+            room, radii = (lower - point[free], upper - point[free]), space.trust_radii(point)[free]
             information, gradient = slopes @ slopes.T, slopes @ current
-            change = trusted_step(information, gradient, room, strides, 0.0)
+            change = trusted_step(information, gradient, room, radii, 0.0)
             promised = -change @ (2 * gradient + information @ change)
             if _OPTIMISM * promised < needed:
                 return point, False

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pysindy_lct._inference.likelihood.model import Candidate
-from pysindy_lct._model.families import Gamma
-from pysindy_lct._inference.space import Space, used_copies
-from pysindy_lct._util.typing import Bools, Floats, Ints
+from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.search.starts.ranges import gamma_grid
+from pysindy_lct._inference.space import Space, used_copies
+from pysindy_lct._model.families import Gamma
+from pysindy_lct._util.typing import Bools, Floats, Ints
+
 from .regression import MIMICRY, Regression
 from .sweep import Sweep, Sweeper
 
@@ -28,28 +29,28 @@ _MOST_CONSTANT_GUESSES = 40
 
 @dataclass(frozen=True, eq=False)
 class Pick:
-    """The terms that the regression prefers at one point, at one ``price`` of a term.
+    """The terms that the regression prefers at one point, at one ``penalty`` of a term.
 
     ``mimics_slope`` says that a state and its copy may serve only as a finite difference.
     """
 
-    candidate: Candidate
-    price: float
+    candidate: Model
+    penalty: float
     deviances: Floats
     mimics_slope: bool
 
     @property
     def score(self) -> float:
-        return self.deviances.sum() + self.price * self.candidate.support.sum()
+        return self.deviances.sum() + self.penalty * self.candidate.support.sum()
 
-    def score_of(self, state: int, price: float) -> float:
-        return self.deviances[state] + price * self.candidate.support[state].sum()
+    def score_of(self, state: int, penalty: float) -> float:
+        return self.deviances[state] + penalty * self.candidate.support[state].sum()
 
 
 class Screen:
     """Regressions on one path. ``on`` always marks the copies that are in the library.
 
-    A peak is dropped if its score, at the lowest price, seems unable to get below ``limit``.
+    A peak is dropped if its score, at the lowest penalty, seems unable to get below ``limit``.
     ``kept`` has the terms of the equations that are to stay as they are.
     """
 
@@ -83,7 +84,7 @@ class Screen:
     def at(self, point: Floats, on: Bools) -> list[Pick]:
         """The picks at one point."""
         sweep = self.sweeper.run(point[None, None], on, None, np.zeros(len(self.terms), dtype=bool))
-        return [self._pick(sweep, 0, price) for price in self.regression.prices]
+        return [self._pick(sweep, 0, penalty) for penalty in self.regression.penalties]
 
     def with_constants(self, point: Floats, on: Bools) -> Floats:
         """The point, with the constants of undelayed terms at their best, a term at a time."""
@@ -98,7 +99,7 @@ class Screen:
     def peaks(
         self, point: Floats, on: Bools, copy: int, count: int, grid: Floats | None = None
     ) -> list[Pick]:
-        """The picks that use ``copy`` at its best ``count`` kernels for each price, best first."""
+        """The picks that use ``copy`` at its best ``count`` kernels for each penalty, best first."""
         if grid is None:
             family = self.space.families[copy]
             assert isinstance(family, Gamma)
@@ -126,9 +127,9 @@ class Screen:
             return []
         sweep = self.sweeper.run(points, on, copy, moving)
         rough = {}
-        for price in self.regression.prices:
-            for index in self._summits(sweep, len(points), moving, price, count):
-                pick = self._pick(sweep, index, price)
+        for penalty in self.regression.penalties:
+            for index in self._summits(sweep, len(points), moving, penalty, count):
+                pick = self._pick(sweep, index, penalty)
                 rough[index, pick.candidate.support.tobytes()] = pick
         # A grid's error hides the smallest model, so each peak is polished and picked anew.
         picks: list[Pick] = []
@@ -136,7 +137,7 @@ class Screen:
             support = pick.candidate.support
             # About half of the terms may be there only to make up for that error.
             needed = (
-                pick.deviances.sum() + self.regression.prices[0] * support.sum() / 2 - self.limit
+                pick.deviances.sum() + self.regression.penalties[0] * support.sum() / 2 - self.limit
             )
             better, promising = self.regression.polish(
                 space,
@@ -147,16 +148,16 @@ class Screen:
             )
             picks += self.at(better, on) if promising else []
         picks = [pick for pick in picks if pick.candidate.support[:, moving].any()]
-        return sorted(picks, key=lambda pick: (pick.mimics_slope, pick.price, pick.score))
+        return sorted(picks, key=lambda pick: (pick.mimics_slope, pick.penalty, pick.score))
 
     def _summits(
-        self, sweep: Sweep, n_kernels: int, moving: Bools, price: float, count: int
+        self, sweep: Sweep, n_kernels: int, moving: Bools, penalty: float, count: int
     ) -> list[int]:
         """The best points whose terms move, and which their neighbours in the grid do not better.
 
         Short delays are so often the best, for the wrong reason, that they take no other's place.
         """
-        scores, sizes = self._priced(sweep.deviances, price)
+        scores, sizes = self._penalised(sweep.deviances, penalty)
         terms = np.take_along_axis(sweep.chosen, sizes[:, :, None, None], axis=2)
         moves = np.append(moving, False)[terms].any(axis=(1, 2, 3)) | self.forced[:, moving].any()
         short = (
@@ -184,23 +185,23 @@ class Screen:
         sharp = [index for index in ranked if index in first_row and not short[index]]
         return list(dict.fromkeys(summits + sharp[:1]))
 
-    def _priced(self, deviances: Floats, price: float) -> tuple[Floats, Ints]:
+    def _penalised(self, deviances: Floats, penalty: float) -> tuple[Floats, Ints]:
         """The least score over the sizes, which are the last axis, and the size that has it."""
-        scores = deviances + price * np.arange(self.sweeper.largest + 1)
+        scores = deviances + penalty * np.arange(self.sweeper.largest + 1)
         return scores.min(axis=-1), scores.argmin(axis=-1)
 
-    def _pick(self, sweep: Sweep, index: int, price: float) -> Pick:
-        sizes = self._priced(sweep.deviances[index], price)[1]
+    def _pick(self, sweep: Sweep, index: int, penalty: float) -> Pick:
+        sizes = self._penalised(sweep.deviances[index], penalty)[1]
         best = index, np.arange(len(sizes)), sizes
         support = np.zeros((len(sizes), len(self.terms) + 1), dtype=bool)
         np.put_along_axis(support, sweep.chosen[best], True, axis=1)
         for state, terms in self.kept.items():
             support[state, :-1] = terms
         coefficients = np.zeros(self.forced.shape)
-        candidate = Candidate(
+        candidate = Model(
             support[:, :-1] | self.forced, coefficients, self.space, sweep.points[index]
         )
-        return Pick(candidate, price, sweep.deviances[best], sweep.ratios[best].max() > MIMICRY)
+        return Pick(candidate, penalty, sweep.deviances[best], sweep.ratios[best].max() > MIMICRY)
 
     def _unknown_constants(self) -> list[int]:
         """Those of the library. A known model's have been guessed already."""

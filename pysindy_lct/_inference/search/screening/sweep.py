@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysindy_lct._inference.likelihood.model import forced_support
-from pysindy_lct._inference.space import Space, used_copies
 from pysindy_lct._inference.regression.subsets import best_of_versions
+from pysindy_lct._inference.space import Space, used_copies
 from pysindy_lct._util.typing import Bools, Floats, Ints
+
 from .regression import MIMICRY, Regression
 
 # The likelihood can add to an equation that needs more terms than this.

@@ -1,4 +1,4 @@
-"""The regression for a smoothed record, which needs no model: plain least squares on hats."""
+"""The regression for a smoothed record, which needs no model: plain least squares on test functions."""
 
 from __future__ import annotations
 
@@ -10,16 +10,17 @@ import numpy as np
 from scipy import sparse
 
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
-from pysindy_lct._inference.likelihood.state_space.past import Layout
+from pysindy_lct._inference.likelihood.state_space.past import ExtendedMesh
 from pysindy_lct._inference.regression.selection import LEAST_MISFIT
 from pysindy_lct._util.typing import Floats
+
 from .regression import MOST_PAST_NODES, Regression
 
 # More windows than this only slow the screen, and narrower ones than this are differences.
 _MOST_WINDOWS, _NARROWEST = 600, 1.5
 # Neighbouring windows overlap by half, so each counts as this much of an independent row.
 _INDEPENDENT_SHARE = 0.6
-# The errors are far from independent, so no one price of a term is right. These multiples of it
+# The errors are far from independent, so no one penalty of a term is right. These multiples of it
 # give a generous model and a lean one.
 _STRICTNESS = (1.0, 4.0)
 # The smoother bridges a gap of this many usual steps, or of this many times its finest detail.
@@ -41,16 +42,16 @@ class WeakForm(Regression):
         pasts: tuple[Floats, ...] | Literal["held"] | None = "held",
         density: Floats | float | None = None,
     ) -> None:
-        layout = Layout(mesh, min(int(mesh.counts.max()), MOST_PAST_NODES), held_past=False)
+        extended = ExtendedMesh(mesh, min(int(mesh.counts.max()), MOST_PAST_NODES), held_past=False)
         if isinstance(pasts, str):
             pasts = (trajectory[:0],) * len(mesh.counts)
-        windows = hats(
+        windows = test_functions(
             mesh,
             np.broadcast_to(
                 mesh.step / mesh.samples.detail if density is None else density, mesh.n_nodes
             ),
         )
-        super().__init__(layout, layout.extend(trajectory, pasts), windows)
+        super().__init__(extended, extended.extend(trajectory, pasts), windows)
         self.targets = self.changes if rates is None else self.average @ rates
         # A window counts for less where the samples are noisier.
         totals = windows.sum(axis=1)[:, None] + 1e-300
@@ -58,8 +59,8 @@ class WeakForm(Regression):
         self.count = max(_INDEPENDENT_SHARE * len(self.targets), 8.0)
         tiny = (1e-6 * mesh.scale[: mesh.n_states]) ** 2
         self.floor = LEAST_MISFIT * np.sum((self.precisions * self.targets) ** 2, axis=0) + tiny
-        price = math.log(self.count) + math.log(len(self.terms) + 1)
-        self.prices = tuple(strictness * price for strictness in _STRICTNESS)
+        penalty = math.log(self.count) + math.log(len(self.terms) + 1)
+        self.penalties = tuple(strictness * penalty for strictness in _STRICTNESS)
 
     def target(self, state: int) -> Floats:
         return self.weighted(state, self.targets[:, state])
@@ -74,11 +75,11 @@ class WeakForm(Regression):
         return self.count * np.log(np.minimum(ratios, 1 / LEAST_MISFIT))
 
 
-def hats(mesh: Mesh, density: Floats) -> sparse.csr_array:
-    """Hats, ``density`` to a cell, each weighted by how well the samples cover it."""
+def test_functions(mesh: Mesh, density: Floats) -> sparse.csr_array:
+    """Triangular test functions, ``density`` to a cell, each weighted by how well the samples cover it."""
     density = np.minimum(density * min(_MOST_WINDOWS / density.sum(), 1.0), 1 / _NARROWEST)
     blocks = []
-    for k in range(len(mesh.stretches)):
+    for k in range(len(mesh.segments)):
         middles = mesh.times(k)[:-1] + mesh.step / 2
         covered = np.ones(len(middles))
         for series in compress(mesh.samples.series(k), mesh.is_measured):
@@ -94,10 +95,10 @@ def hats(mesh: Mesh, density: Floats) -> sparse.csr_array:
         below = np.floor(place).astype(int)
         rows, cells = np.r_[below, below + 1], np.tile(np.arange(len(middles)) + 1, 2)
         shares = np.r_[1 - (place - below), place - below]
-        own_hats = sparse.csr_array((shares, (rows, cells)), (n_windows + 2, len(middles) + 1))[
+        functions = sparse.csr_array((shares, (rows, cells)), (n_windows + 2, len(middles) + 1))[
             1:-1
         ]
         # A window that is a quarter empty keeps a third of its weight, and none loses it all.
-        trust = np.maximum((own_hats[:, 1:] @ covered / (own_hats.sum(axis=1) + 1e-9)) ** 4, 1e-3)
-        blocks.append(sparse.diags_array(trust) @ own_hats)
+        trust = np.maximum((functions[:, 1:] @ covered / (functions.sum(axis=1) + 1e-9)) ** 4, 1e-3)
+        blocks.append(sparse.diags_array(trust) @ functions)
     return sparse.csr_array(sparse.block_diag(blocks))

@@ -13,11 +13,12 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import cholesky, solve_triangular
 
-from pysindy_lct._inference.likelihood.model import Candidate
-from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
-from pysindy_lct._inference.likelihood.state_space.past import Layout
+from pysindy_lct._inference.likelihood.model import Model
+from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
+from pysindy_lct._inference.likelihood.state_space.past import ExtendedMesh
 from pysindy_lct._util.typing import Floats
+
 from .regression import MIMICRY, MOST_PAST_NODES, Regression, pace
 
 # A change of an equation is taken as even within each of at most this many blocks of cells.
@@ -25,7 +26,7 @@ _MOST_BLOCKS = 300
 # Blocks that no sample sees would leave the weights singular.
 _RIDGE = 1e-11
 # Between the points of a grid a small model fits worse than it could, so terms are picked at
-# these multiples of their price.
+# these multiples of their penalty.
 _STRICTNESS = (1.0, 4.0)
 # A model that already has a short delay may shorten it until its slope ratio is this many times.
 _OWN_MARGIN = 1.5
@@ -46,13 +47,13 @@ class _Metric(NamedTuple):
 class Whitened(Regression):
     """Its deviance is the change from that of ``model``, which ``linear`` linearises."""
 
-    def __init__(self, linear: Linearisation, model: Candidate, term_price: float) -> None:
+    def __init__(self, linear: Linearisation, model: Model, term_penalty: float) -> None:
         mesh, equations = linear.mesh, linear.equations
         assert model.trajectory is not None
-        layout = Layout(mesh, min(int(mesh.counts.max()), MOST_PAST_NODES), model.held_past)
+        extended = ExtendedMesh(mesh, min(int(mesh.counts.max()), MOST_PAST_NODES), model.held_past)
         blocks = _blocks(mesh, model.trajectory)
-        super().__init__(layout, layout.extend(model.trajectory, model.pasts), blocks)
-        self.prices = tuple(strictness * term_price for strictness in _STRICTNESS)
+        super().__init__(extended, extended.extend(model.trajectory, model.pasts), blocks)
+        self.penalties = tuple(strictness * term_penalty for strictness in _STRICTNESS)
         self.freedom = disturbance_freedom(linear, model)
         self.own_ratios = np.ones(mesh.n_states)
         for copy in equations.delayed_states:
@@ -103,7 +104,7 @@ class Whitened(Regression):
         return np.where(ratios > max(MIMICRY, _OWN_MARGIN * own), math.inf, credit)
 
 
-def disturbance_freedom(linear: Linearisation, model: Candidate) -> Floats:
+def disturbance_freedom(linear: Linearisation, model: Model) -> Floats:
     """The degrees of freedom that each equation's disturbance takes; 0 if it is exact."""
     if not model.stochastic:
         return np.zeros(len(model.disturbed))

@@ -8,20 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pysindy_lct._inference.likelihood.model import Candidate, forced_support
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.model import Model, forced_support
+from pysindy_lct._inference.search.screening.weak_form import test_functions
 from pysindy_lct._inference.space import Space, copies_in_use
 from pysindy_lct._util.typing import Floats, Ints
+
 from .magnitudes import Magnitudes
 from .rollouts import Rollouts, Trials
-from pysindy_lct._inference.search.screening.weak_form import hats
 
 # The guesses that are drawn, and how many of the best go on to each damped Newton step.
 _DRAWN, _SURVIVORS = 400, (40, 40, 40, 24, 24, 24, 12, 12, 12, 8, 8, 8, 8, 8)
 # The rough paths have at most this many nodes. A coarser step must leave this many in a record.
 _MOST_NODES, _FEWEST_NODES = 400, 75
-# Unknowns are logs. These are their nudge and their longest step.
-_NUDGE, _LONGEST_STEP = 1e-4, 1.2
+# Unknowns are logs. These are their difference step and their longest step.
+_DIFFERENCE_STEP, _LONGEST_STEP = 1e-4, 1.2
 # Two guesses are the same if no log differs by more than this, or their misfits hardly do.
 _SAME_LOG, _SAME_MISFIT = 0.3, 0.5
 # An unmeasured state may start from this small a share of its usual size, as an epidemic does.
@@ -54,11 +55,11 @@ class Guesses:
         self.rollouts = Rollouts(rough, self.clamped)
         self._chance = np.random.default_rng(how.seed)
         density = rough.step / max(rough.samples.detail, 3 * rough.step)
-        self._windows = hats(rough, np.full(rough.n_nodes, density))
+        self._windows = test_functions(rough, np.full(rough.n_nodes, density))
         counts = np.cumsum([len(space.scalars), *[len(space.families)] * 2, mesh.n_states])
         self._cuts = counts.tolist()
 
-    def best(self, count: int) -> list[Candidate]:
+    def best(self, count: int) -> list[Model]:
         """Up to ``count`` distinct models, each with its path on the mesh."""
         with np.errstate(all="ignore"):
             values, low, high = self._draw()
@@ -201,8 +202,8 @@ class Guesses:
     ) -> tuple[Floats, Floats]:
         """Levenberg's method on each trial, in the logs of the unknowns. The worst drop out."""
         size = len(free)
-        nudges = np.ones((len(values), size + 1))
-        nudges[free, np.arange(size) + 1] += _NUDGE
+        deltas = np.ones((len(values), size + 1))
+        deltas[free, np.arange(size) + 1] += _DIFFERENCE_STEP
         turning = self.how.signed & (low[free] < 0) & (high[free] > 0)
         trial, misfits, damping = (
             values,
@@ -211,11 +212,11 @@ class Guesses:
         )
         gram, pull = np.zeros((len(misfits), size, size)), np.zeros((len(misfits), size))
         for count in (*_SURVIVORS[1:], _SURVIVORS[-1]):
-            parts = self._residuals((trial[:, :, None] * nudges[:, None]).reshape(len(values), -1))
+            parts = self._residuals((trial[:, :, None] * deltas[:, None]).reshape(len(values), -1))
             found, weights = self._misfits([part[:, :: size + 1] for part in parts])
             rows = np.vstack(parts).reshape(len(weights), -1, size + 1) * weights[:, :, None]
             slopes = np.nan_to_num(
-                (rows[:, :, 1:] - rows[:, :, :1]) / _NUDGE, posinf=0, neginf=0
+                (rows[:, :, 1:] - rows[:, :, :1]) / _DIFFERENCE_STEP, posinf=0, neginf=0
             ).swapaxes(0, 1)
             better = found < misfits
             values, misfits = np.where(better, trial, values), np.minimum(found, misfits)
@@ -242,7 +243,7 @@ class Guesses:
             trial = np.clip(trial, low, high)
         return values, misfits
 
-    def _candidate(self, values: Floats, path: Floats) -> Candidate:
+    def _candidate(self, values: Floats, path: Floats) -> Model:
         problem, space = self.problem, self.space
         trials = Trials(*np.split(values, self._cuts))
         constants = trials.constants.copy()
@@ -259,7 +260,7 @@ class Guesses:
             support[state, term] = True
             coefficients[state, term] = -trials.losses[state]
         coefficients = np.clip(coefficients, problem.lower, problem.upper) * support
-        return Candidate(
+        return Model(
             support, coefficients, space, np.clip(point, *space.box), True, trajectory=path
         )
 

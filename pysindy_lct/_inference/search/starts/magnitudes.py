@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pysindy_lct._model.families import Stated
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._model.families import Stated
 from pysindy_lct._model.terms.expression import Expression
-from pysindy_lct._util.typing import Floats
 from pysindy_lct._model.unknowns import Between, Unknown
+from pysindy_lct._util.typing import Floats
 
 # The weights of the clues: a measurement, a term, a sum, a start or bounds, and that all is near 1.
 _MEASURED, _TERM, _SUM, _HINT, _DEFAULT = 3.0, 1.0, 0.7, 0.3, 0.01

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from pysindy_lct._model.families import Gamma, Mixture, Range, Scalar
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.space import Space
+from pysindy_lct._model.families import Gamma, Mixture, Range, Scalar
 from pysindy_lct._model.kernels.kernels import Kernel
-from pysindy_lct._model.results import Parameters
+from pysindy_lct._model.results import Values
 from pysindy_lct._model.terms.term_set import Constant
-from pysindy_lct._util.typing import Floats
 from pysindy_lct._model.unknowns import Between, Unknown
+from pysindy_lct._util.typing import Floats
+
 from .magnitudes import Magnitudes
 
 # Below this shape a kernel is mostly a spike at lag 0.
@@ -27,7 +28,7 @@ _LONGEST_CONTROL_DELAY = 1000
 _GRID_SHAPES = (math.inf, 10.0, 2.5, 1.0)
 # Two means of a grid are this many timescales or spreads apart, whichever is more. Their ratio
 # stays below the third number, and their count for one shape below the last.
-_STRIDE_IN_TIMESCALES, _STRIDE_IN_SPREADS, _LARGEST_RATIO, _MOST_GRID_MEANS = 0.35, 0.45, 1.4, 250
+_SPACING_IN_TIMESCALES, _SPACING_IN_SPREADS, _LARGEST_RATIO, _MOST_GRID_MEANS = 0.35, 0.45, 1.4, 250
 # Guesses of an exponent, and its range: from nearly flat to a step.
 _EXPONENTS, _EXPONENT_RANGE = (1.0, 2.0, 4.0, 8.0), (0.1, 60.0)
 # Any other constant is sought within this factor of its guesses.
@@ -68,7 +69,7 @@ def default_space(mesh: Mesh, magnitudes: Magnitudes | None = None) -> Space:
     return Space(tuple(families), scalars)
 
 
-def point_of(space: Space, parameters: Parameters) -> Floats:
+def point_of(space: Space, parameters: Values) -> Floats:
     """The nearest coordinates of a space of gamma kernels."""
     kernels = [[math.log(kernel.mean), 1 / kernel.chain_length] for kernel in parameters.kernels]
     constants = [s.coordinate(c) for s, c in zip(space.scalars, parameters.constants, strict=True)]
@@ -154,13 +155,13 @@ def gamma_grid(family: Gamma, timescale: float) -> Floats:
     low, high = family.means
     points = []
     for length in dict.fromkeys(np.clip(_GRID_SHAPES, *family.chain_lengths).tolist()):
-        mean, blur = low, _STRIDE_IN_SPREADS / math.sqrt(length)
+        mean, blur = low, _SPACING_IN_SPREADS / math.sqrt(length)
         while mean < high * (1 - 1e-9):
             points.append(family.point(mean, length))
-            stride = max(
-                _STRIDE_IN_TIMESCALES * timescale, blur * mean, (high - low) / _MOST_GRID_MEANS
+            step = max(
+                _SPACING_IN_TIMESCALES * timescale, blur * mean, (high - low) / _MOST_GRID_MEANS
             )
-            mean += min(stride, (_LARGEST_RATIO - 1) * mean)
+            mean += min(step, (_LARGEST_RATIO - 1) * mean)
         points.append(family.point(high, length))
     return np.array(points)
 

@@ -1,7 +1,7 @@
 """Rough paths of a known model for many sets of constants at once, to find where a fit may start.
 
 The states that are *clamped* follow the smoother, and the others are stepped by Heun's method from
-a constant past. Arrays are (nodes, stretches, trials).
+a constant past. Arrays are (nodes, segments, trials).
 """
 
 from __future__ import annotations

@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 
 from pysindy_lct._inference.likelihood.model import distinct, forced_support
-from pysindy_lct._inference.likelihood.state_space.past import has_choice
 from pysindy_lct._inference.likelihood.sampling.series import Series
-from pysindy_lct._model.kernels.signal import Signal
+from pysindy_lct._inference.likelihood.state_space.past import has_choice
 from pysindy_lct._inference.regression.smoother import fit_smooth
-from pysindy_lct._util.typing import Floats
 from pysindy_lct._inference.search.screening.regression import pace
 from pysindy_lct._inference.search.screening.screen import Pick, Screen
+from pysindy_lct._inference.search.screening.weak_form import WeakForm
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._inference.search.tasks import REACH, Need, Task, Turn
-from pysindy_lct._inference.search.screening.weak_form import WeakForm
+from pysindy_lct._model.kernels.signal import Signal
+from pysindy_lct._util.typing import Floats
 
 # When each candidate of a screen is wanted: a generous one, a lean one, one with no delay, others.
 _NEEDS = (*[Need.ALWAYS] * 2, *[Need.IF_UNEXPLAINED] * 2, *[Need.IF_PATIENT] * 4)
@@ -79,7 +79,7 @@ def _through_samples(series: Series) -> Callable[[Floats], Floats] | None:
 def _borrowed_past(search: Search) -> Iterator[Task]:
     """For a record that starts in motion: the past of a passage that resembles its start."""
     weak = WeakForm(search.mesh, search.mesh.smoothed, pasts=None)
-    return screened(search, weak, fallback=True, pasts=weak.layout.split(weak.path)[1])
+    return screened(search, weak, fallback=True, pasts=weak.extended.split(weak.path)[1])
 
 
 def _block_means(search: Search) -> Iterator[Task]:
@@ -103,7 +103,7 @@ def _block_means(search: Search) -> Iterator[Task]:
 
 
 def _through_blocks(block: int, series: Series) -> Callable[[Floats], Floats] | None:
-    t, y = series.t[series.trusted], series.evened[series.trusted]
+    t, y = series.t[series.trusted], series.stabilised[series.trusted]
     if series.smooth is None or len(t) < _FEWEST_BLOCKS:
         return series.smooth
     edges = np.arange(0, len(t), block)
@@ -111,7 +111,7 @@ def _through_blocks(block: int, series: Series) -> Callable[[Floats], Floats] | 
     times, means = (np.add.reduceat(values, edges) / sizes for values in (t - t[0], y))
     # The end samples keep the curve from stopping half a block short.
     curve = fit_smooth(np.r_[t[0], t[0] + times, t[-1]], np.r_[y[0], means, y[-1]])
-    return replace(series.smooth, evened=curve)
+    return replace(series.smooth, stabilised=curve)
 
 
 def screened(
@@ -136,7 +136,9 @@ def screened(
         if on[copy] and peaks:
             point = peaks[0].candidate.point
     picks.sort(key=lambda pick: (pick.mimics_slope, pick.score))
-    generous, lean = ([pick for pick in picks if pick.price == price] for price in weak.prices)
+    generous, lean = (
+        [pick for pick in picks if pick.penalty == penalty] for penalty in weak.penalties
+    )
     others = chain.from_iterable(zip_longest(lean[1:], generous[1:]))
     order = [*generous[:1], *lean[:1], *reversed(plain), *filter(None, others)]
     found = distinct(search.problem, (pick.candidate for pick in order))

@@ -10,18 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pysindy_lct._inference.likelihood.model import Candidate
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
-from pysindy_lct._inference.likelihood.refine import refine
-from pysindy_lct._inference.space import Space
 from pysindy_lct._inference.likelihood.discretisation.unmeasured import spreads, with_guesses
+from pysindy_lct._inference.likelihood.model import Model
+from pysindy_lct._inference.likelihood.refine import refine
+from pysindy_lct._inference.search.screening.weak_form import WeakForm
+from pysindy_lct._inference.search.search import Search
+from pysindy_lct._inference.search.tasks import REACH, Need, Task, Turn
+from pysindy_lct._inference.space import Space
+
 from .guessing import Guesses, Round
 from .magnitudes import Magnitudes, read_magnitudes
 from .ranges import default_space
-from pysindy_lct._inference.search.search import Search
 from .smoothings import screened
-from pysindy_lct._inference.search.tasks import REACH, Need, Task, Turn
-from pysindy_lct._inference.search.screening.weak_form import WeakForm
 
 # The rounds of guesses, each with when it is wanted. The first that gives a path sets the scales.
 _ROUNDS = (
@@ -47,7 +48,7 @@ class Opening(NamedTuple):
     mesh: Mesh
     space: Space
     magnitudes: Magnitudes
-    models: list[Candidate]
+    models: list[Model]
     rounds_used: int
     work: float
 
@@ -90,13 +91,13 @@ def _guessed(search: Search, magnitudes: Magnitudes, how: Round) -> Iterator[Tas
     return _fits(models, first=False)
 
 
-def _fits(models: list[Candidate], first: bool) -> Iterator[Task]:
+def _fits(models: list[Model], first: bool) -> Iterator[Task]:
     for rank, (model, need) in enumerate(zip(models, _NEEDS, strict=False)):
         handicap = Turn.FIRST_FITS if first and not rank else REACH * rank / (4 * len(_NEEDS))
         yield Task(model, handicap=handicap, need=need, climbing=True)
 
 
-def screen_path(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
+def screen_path(search: Search, model: Model, task: Task) -> Iterator[Task]:
     """Screen the library on the best path, which is all there is of an unmeasured state."""
     stale = search.score(model) < search.swept_at.get("path", math.inf) - _WORTH_ANOTHER_SCREEN
     if model is search.best and search.problem.is_open.any() and stale:
@@ -104,7 +105,7 @@ def screen_path(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
         yield Task(partial(_screened_on, search, model), None, Turn.PATH, model, need)
 
 
-def _screened_on(search: Search, model: Candidate) -> Iterator[Task]:
+def _screened_on(search: Search, model: Model) -> Iterator[Task]:
     assert model.trajectory is not None
     search.swept_at["path"] = search.score(model)
     weak = WeakForm(search.mesh, model.trajectory)
@@ -114,7 +115,7 @@ def _screened_on(search: Search, model: Candidate) -> Iterator[Task]:
     )
 
 
-def change_scales(search: Search, model: Candidate, task: Task) -> Iterator[Task]:
+def change_scales(search: Search, model: Model, task: Task) -> Iterator[Task]:
     """Give the unmeasured states the scales of the best path, if the first guess was far off."""
     mesh = search.mesh
     assert model.trajectory is not None
@@ -124,7 +125,7 @@ def change_scales(search: Search, model: Candidate, task: Task) -> Iterator[Task
             yield Task(partial(_rescaled, search, model), None, Turn.COARSE_MESH, model)
 
 
-def _rescaled(search: Search, model: Candidate) -> list[Task]:
+def _rescaled(search: Search, model: Model) -> list[Task]:
     assert (
         model.trajectory is not None and model.noise is not None and model.disturbance is not None
     )

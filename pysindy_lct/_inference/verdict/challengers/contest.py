@@ -15,18 +15,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from pysindy_lct._inference.likelihood.model import Candidate, forced_support
+from pysindy_lct._data.intervals import interval_widths
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.model import Model, forced_support
 from pysindy_lct._inference.likelihood.refine import linearise, refine
 from pysindy_lct._inference.likelihood.resolution import carried
 from pysindy_lct._inference.likelihood.sampling.samples import read_samples
-from pysindy_lct._inference.space import copies_in_use
-from pysindy_lct._data.intervals import interval_widths
-from pysindy_lct._model.results import Check
-from pysindy_lct._inference.search.screening.neighbours import Neighbourhood
 from pysindy_lct._inference.search.score import Score
+from pysindy_lct._inference.search.screening.neighbours import Neighbourhood
 from pysindy_lct._inference.search.search import Search
+from pysindy_lct._inference.space import copies_in_use
+from pysindy_lct._model.results import Check
 from pysindy_lct._util.typing import Bools
+
 from .memoryless import AS_WELL, Memoryless
 from .widening import Widened
 
@@ -71,7 +72,7 @@ class _Contest:
     def __init__(self, search: Search, inflation: float) -> None:
         self.mesh, self.model, self.inflation = search.mesh, search.best, inflation
         problem, self.score = search.problem, search.score
-        self.price = float(self.score.prices(self.model.space, self.model.support[None])[0])
+        self.penalty = float(self.score.penalties(self.model.space, self.model.support[None])[0])
         required = copies_in_use(problem, forced_support(problem))
         used = [copy for copy in copies_in_use(problem, self.model.support) if copy not in required]
         self.doubted = [copy for copy in used if self.mesh.sources[copy] < problem.n_states] or used
@@ -79,9 +80,12 @@ class _Contest:
     def wider_library(self) -> Iterator[Challenge]:
         wide = Widened(linearise(self.mesh, self.model), self.model)
 
-        def lead_of(support: Bools, rival: Candidate, deviance: float) -> float:
+        def lead_of(support: Bools, rival: Model, deviance: float) -> float:
             return (
-                self.model.deviance - deviance + self.price - wide.price(self.score, support, rival)
+                self.model.deviance
+                - deviance
+                + self.penalty
+                - wide.penalty(self.score, support, rival)
             )
 
         if self.doubted:
@@ -131,12 +135,12 @@ class _Contest:
             return
         other = Mesh(averaged, samples.like(mesh.samples), min(mesh.step, samples.interval / 2))
 
-        def lead_of(support: Bools, rival: Candidate, deviance: float) -> float:
+        def lead_of(support: Bools, rival: Model, deviance: float) -> float:
             return (
                 model.deviance
                 - deviance
-                + self.price
-                - self.score.prices(rival.space, support[None])[0]
+                + self.penalty
+                - self.score.penalties(rival.space, support[None])[0]
             )
 
         lead, _ = Memoryless(other, carried(model, mesh, other), lead_of).best(self._reads(other))
@@ -153,7 +157,7 @@ class _Contest:
             )
         )
 
-    def _explain(self, wide: Widened, rival: Candidate) -> _Explanation:
+    def _explain(self, wide: Widened, rival: Model) -> _Explanation:
         extras, names = wide.used(rival), self.mesh.problem.terms.input_names
         if cycles := [extra.cycle for extra in extras if extra.cycle is not None]:
             period = f"{wide.period(rival, cycles[0]):.4g}"

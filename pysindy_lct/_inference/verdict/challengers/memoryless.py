@@ -8,15 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from pysindy_lct._inference.likelihood.model import Candidate, forced_support
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.model import Model, forced_support
 from pysindy_lct._inference.likelihood.refine import linearise, refine
-from pysindy_lct._inference.space import used_copies
+from pysindy_lct._inference.search.score import Score
 from pysindy_lct._inference.search.screening.neighbours import Neighbourhood
 from pysindy_lct._inference.search.screening.regression import pace
-from pysindy_lct._inference.search.score import Score
 from pysindy_lct._inference.search.screening.sweep import Sweeper
 from pysindy_lct._inference.search.screening.weak_form import WeakForm
+from pysindy_lct._inference.space import used_copies
 from pysindy_lct._util.typing import Bools, Floats
 
 # A model fits as well as the winner if its score is within this.
@@ -29,7 +29,7 @@ _FAR_BEHIND, _MOST_IMPROVEMENTS = 150.0, 2
 _SETS_FITTED = 2
 
 # How far ahead of the winner some terms are, with a model's kernels, at a deviance.
-Lead = Callable[[Bools, Candidate, float], float]
+Lead = Callable[[Bools, Model, float], float]
 
 
 class Memoryless:
@@ -39,7 +39,7 @@ class Memoryless:
     terms that cancel. So they are picked by a plain regression on its path.
     """
 
-    def __init__(self, mesh: Mesh, winner: Candidate, lead: Lead) -> None:
+    def __init__(self, mesh: Mesh, winner: Model, lead: Lead) -> None:
         assert winner.trajectory is not None
         self.mesh, self.winner, self.lead = mesh, winner, lead
         self._fitted = WeakForm(
@@ -51,7 +51,7 @@ class Memoryless:
         noise = (self._smoothed.targets - path.targets) * self._smoothed.precisions
         self._own = np.maximum(self._squares(winner), np.sum(noise**2, axis=0))
 
-    def best(self, barred: Bools) -> tuple[float, Candidate]:
+    def best(self, barred: Bools) -> tuple[float, Model]:
         """The lead of the best model that was found, and that model."""
         lead, rival, limit = -math.inf, self.winner, self.winner.deviance + _FAR_BEHIND
         for start in reversed(list(self._affordable(barred))[-_SETS_FITTED:]):
@@ -68,7 +68,7 @@ class Memoryless:
                 break
             score = Score(self.mesh)
             near = Neighbourhood(linearise(self.mesh, rival), rival, score)
-            loss, support = near.without(barred, score.term_price)
+            loss, support = near.without(barred, score.term_penalty)
             if self.lead(support, rival, rival.deviance + loss) < max(lead + 1, -3 * AS_WELL):
                 break
             fitted = refine(self.mesh, near.candidate(support), give_up_above=limit)
@@ -77,8 +77,8 @@ class Memoryless:
             lead, rival = found, fitted
         return lead, rival
 
-    def _affordable(self, barred: Bools) -> Iterator[Candidate]:
-        """Ever larger sets for the equations that must change, while their price allows a tie."""
+    def _affordable(self, barred: Bools) -> Iterator[Model]:
+        """Ever larger sets for the equations that must change, while their penalty allows a tie."""
         winner, problem = self.winner, self.mesh.problem
         changing = np.asarray(winner.support[:, barred].any(axis=1))
         sweeper = Sweeper(
@@ -98,7 +98,7 @@ class Memoryless:
             yield replace(winner, support=support, disturbance=None)
             sizes[np.argmax(np.where(changing, sweep.deviances[0, states, sizes], -np.inf))] += 1
 
-    def _squares(self, model: Candidate) -> Floats:
+    def _squares(self, model: Model) -> Floats:
         weak = self._smoothed
         residuals = weak.fit(model.space, model.point, model.support)[1]
         return np.sum(residuals**2, axis=0)

@@ -13,13 +13,13 @@ from scipy import fft, signal
 from scipy.optimize import minimize_scalar
 
 from pysindy_lct._data.views import rearranged
-from pysindy_lct._inference.likelihood.model import Candidate
-from pysindy_lct._model.families import Scalar
-from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.outliers import judged
-from pysindy_lct._inference.space import Space
+from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
 from pysindy_lct._inference.search.score import Score
+from pysindy_lct._inference.space import Space
+from pysindy_lct._model.families import Scalar
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._model.terms.parsing import parse_expression
 from pysindy_lct._model.terms.term_set import Constant, TermSet
@@ -59,7 +59,7 @@ class Widened:
     ``curves`` and ``cycles`` mark the two kinds of extra among its terms.
     """
 
-    def __init__(self, linear: Linearisation, model: Candidate) -> None:
+    def __init__(self, linear: Linearisation, model: Model) -> None:
         old, problem = linear.mesh, linear.mesh.problem
         n_present, self.n_library = problem.n_present, len(problem.terms)
         self.frequencies = list(_frequencies(linear))
@@ -106,12 +106,12 @@ class Widened:
         )
         samples = replace(
             old.samples,
-            stretches=tuple(replace(s, record=records[s.index]) for s in old.stretches),
+            segments=tuple(replace(s, record=records[s.index]) for s in old.segments),
             centre=np.append(old.samples.centre, 0.0),
             scale=np.append(old.samples.scale, old.samples.longest),
         )
         self.mesh = Mesh(wider, samples, old.step)
-        # One stride of a frequency turns its phase by half a radian at the record's ends.
+        # One trust radius of a frequency turns its phase by half a radian at the record's ends.
         unit = 2 / old.samples.longest
         scalars = tuple(Scalar(0.8 * rate, 1.25 * rate, unit, (rate,)) for rate in self.frequencies)
         grow = ((0, 0), (0, len(self.extras)))
@@ -133,33 +133,33 @@ class Widened:
             names |= {"rate": Expression("constant", value=self._first_cycle + cycle), "v": factor}
             yield Extra(parse_expression(f"v * {wave}(rate * (t - middle))", names), cycle=cycle)
 
-    def used(self, model: Candidate) -> list[Extra]:
+    def used(self, model: Model) -> list[Extra]:
         """The extras that a model of the wider problem has."""
         return list(itertools.compress(self.extras, model.support[:, self.n_library :].sum(axis=0)))
 
-    def price(self, score: Score, support: Bools, model: Candidate) -> float:
+    def penalty(self, score: Score, support: Bools, model: Model) -> float:
         """That of some terms of the wider problem, on the scale of the original's ``score``."""
         own, extra = np.split(support, [self.n_library], axis=1)
         space = Space(model.space.families, model.space.scalars[: self._first_cycle])
-        price = score.prices(space, own[None])[0]
+        penalty = score.penalties(space, own[None])[0]
         used = list(itertools.compress(self.extras, extra.sum(axis=0)))
         curves = self.curves[self.n_library :]
-        price += extra[:, curves].sum() * (
-            score.unknown_price + 2 * math.log(curves.sum() * len(own))
+        penalty += extra[:, curves].sum() * (
+            score.unknown_penalty + 2 * math.log(curves.sum() * len(own))
         )
-        price += extra[:, ~curves].sum() * score.unknown_price
+        penalty += extra[:, ~curves].sum() * score.unknown_penalty
         for cycle in {one.cycle for one in used if one.cycle is not None}:
-            price += (
+            penalty += (
                 (not self._is_calendar(self.period(model, cycle)))
                 * _ANY_PERIOD
-                * score.unknown_price
+                * score.unknown_penalty
             )
         # A copy that only the extras read must still pay for its kernel.
         reads = self.mesh.problem.terms.uses_input[:, self.mesh.problem.n_present :]
         more = support.any(axis=0) @ reads & ~(own.any(axis=0) @ reads[: self.n_library])
-        return float(price + 2 * score.unknown_price * more.sum())
+        return float(penalty + 2 * score.unknown_penalty * more.sum())
 
-    def has_odd_period(self, model: Candidate) -> bool:
+    def has_odd_period(self, model: Model) -> bool:
         """Whether a model's main cycle is none of the calendar's. A second only mops up noise."""
         cycles = [one.cycle for one in self.used(model) if one.cycle is not None]
         return bool(cycles) and not self._is_calendar(self.period(model, cycles[0]))
@@ -169,7 +169,7 @@ class Widened:
         slips = self.mesh.samples.longest * np.abs(1 / period - 1 / np.array(_CALENDAR))
         return bool(slips.min() < _IN_STEP)
 
-    def period(self, model: Candidate, cycle: int) -> float:
+    def period(self, model: Model, cycle: int) -> float:
         return float(2 * math.pi / model.parameters.constants[self._first_cycle + cycle])
 
 
@@ -181,7 +181,7 @@ def _number(value: float) -> Expression:
     return Expression("number", value=float(value))
 
 
-def _new_curves(linear: Linearisation, model: Candidate) -> Iterator[Extra]:
+def _new_curves(linear: Linearisation, model: Model) -> Iterator[Extra]:
     """A curve that the library can draw would win only by packing several terms into one."""
     terms, inputs = linear.mesh.problem.terms, linear.at.inputs
     rows = inputs[:: 1 + len(inputs) // _ROWS_COMPARED]
@@ -228,8 +228,8 @@ def _frequencies(linear: Linearisation) -> Iterator[float]:
     k = int(np.argmax(mesh.counts))
     t, nodes = mesh.times(k), mesh.nodes(k)
     path = linear.at.inputs[nodes, : mesh.n_states] / mesh.scale[: mesh.n_states]
-    left = linear.at.residual[nodes] / np.sqrt(linear.tape.variances[nodes].mean(axis=0) + 1e-300)
-    for part in (part for part in judged(linear) if part.stretch == k and len(part.series.t)):
+    left = linear.at.residual[nodes] / np.sqrt(linear.system.variances[nodes].mean(axis=0) + 1e-300)
+    for part in (part for part in judged(linear) if part.segment == k and len(part.series.t)):
         left = np.column_stack(
             [left, np.interp(t, part.series.t, part.misfit.residual * part.series.trusted)]
         )

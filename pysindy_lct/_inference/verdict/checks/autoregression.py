@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pysindy_lct._inference.likelihood.model import Candidate
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._model.results import Check
 from pysindy_lct._util.typing import Floats
 
@@ -16,14 +16,14 @@ _ORDERS = (1, 2, 3, 5, 8, 12)
 # Each coefficient needs this many rows, and this share of the samples must have all their lags.
 _ROWS_A_COEFFICIENT, _LEAST_USED = 6, 0.7
 # An equation pays for its unknown start and its disturbance, which an autoregression does not. This
-# is about that price, for each state.
+# is about that penalty, for each state.
 _HANDICAP = 25.0
-# Evening makes a noise only nearly normal, which can cost or gain this much in each sample.
-_EVENING_ERROR = 0.1
+# Stabilising makes a noise only nearly normal, which can cost or gain this much in each sample.
+_STABILISING_ERROR = 0.1
 _MOST_ROWS = 5000
 
 
-def autoregression_checks(mesh: Mesh, model: Candidate) -> Iterator[Check]:
+def autoregression_checks(mesh: Mesh, model: Model) -> Iterator[Check]:
     """Only for rows at even steps, with noise enough to compare by."""
     columns = [mesh.samples.columns[state] for state in mesh.problem.columns]
     assert model.noise is not None
@@ -33,28 +33,28 @@ def autoregression_checks(mesh: Mesh, model: Candidate) -> Iterator[Check]:
     )
     if not plain or (exact and not model.stochastic):
         return
-    tables = [_table(mesh, k) for k in range(len(mesh.stretches))]
+    tables = [_table(mesh, k) for k in range(len(mesh.segments))]
     counts = mesh.n_samples[mesh.problem.columns]
     fits = [_best_order(tables, at, count) for at, count in enumerate(counts)]
     if None in fits:
         return
-    price, rival, margin = math.log(counts.sum()), 0.0, _HANDICAP * max(mesh.n_dynamic, 1)
+    penalty, rival, margin = math.log(counts.sum()), 0.0, _HANDICAP * max(mesh.n_dynamic, 1)
     for column, count, (variance, size) in zip(columns, counts, filter(None, fits), strict=True):
         level = next(one.smooth.level for one in column.series if one.smooth)
         rest = column.whole.gauge(column.noise)[column.whole.trusted].rest(level).sum()
         rival += (
-            count * (1 + math.log(max(variance, column.least**2) / level)) + rest + price * size
+            count * (1 + math.log(max(variance, column.least**2) / level)) + rest + penalty * size
         )
-        margin += _EVENING_ERROR * count * (column.noise.name != "constant")
+        margin += _STABILISING_ERROR * count * (column.noise.name != "constant")
     problem = mesh.problem
     unknowns = np.sum(model.support & (problem.lower < problem.upper)) + len(
         model.space.free(problem, model.support)
     )
     own = (
         model.deviance
-        - mesh.outlier_price
+        - mesh.outlier_penalty
         - mesh.n_outliers @ np.log(model.noise)
-        + price * unknowns
+        + penalty * unknowns
     )
     if own - rival > margin:
         yield Check(
@@ -68,19 +68,19 @@ def autoregression_checks(mesh: Mesh, model: Candidate) -> Iterator[Check]:
 
 
 def _table(mesh: Mesh, k: int) -> tuple[Floats, Floats]:
-    """A stretch's evened columns on a grid of its usual step, and what each control gives there."""
+    """A segment's stabilised columns on a grid of its usual step, and what each control gives there."""
     interval, own = mesh.samples.interval, [mesh.samples.series(k)[a] for a in mesh.problem.columns]
     start = min(one.t[0] for one in own if len(one.t))
     values = np.full(
-        (min(round((mesh.stretches[k].end - start) / interval) + 1, _MOST_ROWS), len(own)), np.nan
+        (min(round((mesh.segments[k].end - start) / interval) + 1, _MOST_ROWS), len(own)), np.nan
     )
     for column, one in zip(values.T, own, strict=True):
         places = (one.t - start) / interval
         rows = np.round(places).astype(int)
         kept = one.trusted & (np.abs(places - rows) < 0.1) & (rows < len(values))
-        column[rows[kept]] = one.evened[kept]
+        column[rows[kept]] = one.stabilised[kept]
     edges = start + interval * np.arange(-1, len(values))
-    return values, np.diff(mesh.stretches[k].record.drive.integral(edges), axis=0)
+    return values, np.diff(mesh.segments[k].record.drive.integral(edges), axis=0)
 
 
 def _best_order(

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import signal
 from scipy.integrate import cumulative_trapezoid
 
-from pysindy_lct._data.dataset import Dataset
+from pysindy_lct._data.dataset import Data
 from pysindy_lct._data.record import Record
 from pysindy_lct._model.results import Check
 from pysindy_lct._util.typing import Floats
@@ -30,8 +30,8 @@ _FOLLOWS, _WRONG_SLOPE = 0.5, 1.4
 _MOST_ROWS = 20_000
 
 
-def column_checks(dataset: Dataset) -> Iterator[Check]:
-    names, n_states = dataset.layout.names, dataset.layout.n_states
+def column_checks(dataset: Data) -> Iterator[Check]:
+    names, n_states = dataset.extended.names, dataset.extended.n_states
     longest = max(dataset.records, key=lambda record: len(record.t))
     table = np.vstack(
         [np.hstack([r.readings.values, _given(r)])[:_MOST_ROWS] for r in dataset.records]

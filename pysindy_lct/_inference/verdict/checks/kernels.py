@@ -8,13 +8,14 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.optimize import nnls
 
+from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weights
 from pysindy_lct._inference.likelihood.model import forced_support
-from pysindy_lct._model.families import Gamma
 from pysindy_lct._inference.likelihood.posterior import Posterior
 from pysindy_lct._inference.space import copies_in_use
-from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weights
+from pysindy_lct._model.families import Gamma
 from pysindy_lct._model.kernels.kernels import GammaKernel
 from pysindy_lct._model.results import Check, Uncertainty
+
 from .model import named_copies
 from .rivals import CLOSE_RIVAL
 

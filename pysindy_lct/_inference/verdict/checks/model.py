@@ -7,15 +7,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pysindy_lct._inference.likelihood.model import Candidate
-from pysindy_lct._model.families import Gamma
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.posterior import Posterior
 from pysindy_lct._inference.likelihood.sampling.samples import Samples
-from pysindy_lct._inference.space import copies_in_use, used_constants
 from pysindy_lct._inference.problem import Problem
-from pysindy_lct._model.results import Check
 from pysindy_lct._inference.search.search import Search
+from pysindy_lct._inference.space import copies_in_use, used_constants
+from pysindy_lct._model.families import Gamma
+from pysindy_lct._model.results import Check
 from pysindy_lct._util.typing import Ints
 
 # A record should show this share of a kernel in its first half, and span over three mean delays.
@@ -69,7 +69,7 @@ def search_checks(search: Search, mesh: Mesh, samples: Samples) -> Iterator[Chec
         )
 
 
-def model_checks(mesh: Mesh, model: Candidate) -> Iterator[Check]:
+def model_checks(mesh: Mesh, model: Model) -> Iterator[Check]:
     """What can be seen from the model alone, refined or not."""
     names = mesh.problem.terms.input_names
     if model.blows_up:
@@ -110,11 +110,11 @@ def model_checks(mesh: Mesh, model: Candidate) -> Iterator[Check]:
             )
 
 
-def _is_idle(model: Candidate, state: int) -> bool:
+def _is_idle(model: Model, state: int) -> bool:
     return not model.support[state].any() and model.disturbed[state : state + 1] == (True,)
 
 
-def _unused_controls(mesh: Mesh, model: Candidate) -> Iterator[Check]:
+def _unused_controls(mesh: Mesh, model: Model) -> Iterator[Check]:
     problem = mesh.problem
     read = set(np.flatnonzero(model.support.any(axis=0) @ problem.terms.uses_input).tolist())
     read |= {mesh.sources[copy] for copy in copies_in_use(problem, model.support)}
@@ -133,14 +133,14 @@ def _unused_controls(mesh: Mesh, model: Candidate) -> Iterator[Check]:
         )
 
 
-def named_copies(mesh: Mesh, model: Candidate) -> list[tuple[int, str]]:
+def named_copies(mesh: Mesh, model: Model) -> list[tuple[int, str]]:
     """Each copy in use, with its name."""
     problem = mesh.problem
     used = copies_in_use(problem, model.support)
     return [(copy, problem.terms.input_names[problem.n_present + copy]) for copy in used]
 
 
-def _bounds(mesh: Mesh, model: Candidate) -> Iterator[Check]:
+def _bounds(mesh: Mesh, model: Model) -> Iterator[Check]:
     problem, parameters = mesh.problem, model.parameters
     values: list[tuple[str, float, tuple[float, float], str]] = []
     for copy, name in named_copies(mesh, model):

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pysindy_lct._inference.likelihood.model import Candidate, forced_support
+from pysindy_lct._inference.likelihood.model import Model, forced_support
 from pysindy_lct._inference.problem import Problem
+from pysindy_lct._inference.verdict.averaging import SETTLED
 from pysindy_lct._model.results import Check
 from pysindy_lct._util.typing import Bools, Floats
-from pysindy_lct._inference.verdict.averaging import SETTLED
 
 # A difference in BIC below this is not strong evidence.
 CLOSE_RIVAL = 6.0
@@ -26,7 +26,7 @@ _MOST_SPARSE = 6
 _MOST_LISTED, _WORTH_NAMING = 6, 0.2
 
 
-def rival_checks(ranked: list[tuple[float, Candidate]]) -> Iterator[Check]:
+def rival_checks(ranked: list[tuple[float, Model]]) -> Iterator[Check]:
     """What the other models, with their scores, say about the first."""
     best, winner = ranked[0]
     near = [pair for pair in ranked[1:] if pair[0] < best + CLOSE_RIVAL and not pair[1].set_aside]
@@ -51,8 +51,8 @@ def rival_checks(ranked: list[tuple[float, Candidate]]) -> Iterator[Check]:
         )
 
 
-def twin_checks(problem: Problem, ranked: list[tuple[float, Candidate]]) -> Iterator[Check]:
-    """A rival of the same size that fits the same, and has lost only by a price of its terms."""
+def twin_checks(problem: Problem, ranked: list[tuple[float, Model]]) -> Iterator[Check]:
+    """A rival of the same size that fits the same, and has lost only by a penalty of its terms."""
     winner, names = ranked[0][1], problem.terms.names
     driven = (
         np.r_[np.arange(problem.n_present), [c.source for c in problem.copies]] >= problem.n_states
@@ -83,7 +83,7 @@ def twin_checks(problem: Problem, ranked: list[tuple[float, Candidate]]) -> Iter
             return
 
 
-def density_checks(problem: Problem, model: Candidate) -> Iterator[Check]:
+def density_checks(problem: Problem, model: Model) -> Iterator[Check]:
     """Enough terms of a state and its past can draw any smooth flow, as in a delay embedding."""
     chosen = model.support & ~forced_support(problem)
     recalled = [
@@ -115,7 +115,7 @@ def optimizer_checks(lead: float) -> Iterator[Check]:
         )
 
 
-def term_checks(problem: Problem, model: Candidate, probabilities: Floats) -> Iterator[Check]:
+def term_checks(problem: Problem, model: Model, probabilities: Floats) -> Iterator[Check]:
     """The winner's terms that others could replace."""
 
     def listed(which: Bools) -> str:

@@ -149,7 +149,9 @@ def test_progress_shows_the_share_of_the_budget_that_is_left(monkeypatch, capsys
 
 
 def test_a_library_far_too_large_is_named_before_any_search(monkeypatch):
-    monkeypatch.setattr("pysindy_lct._estimator.discover", lambda *_, **__: pytest.fail("searched"))
+    monkeypatch.setattr(
+        "pysindy_lct._api.estimator.discover", lambda *_, **__: pytest.fail("searched")
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("error", FitWarning)
         with pytest.raises(FitWarning, match="861 terms to an equation, but there are only 200"):

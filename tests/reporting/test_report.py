@@ -12,9 +12,9 @@ import pytest
 from pysindy_lct import Check, DistributedDelaySINDy, FitWarning
 from pysindy_lct._equation.text import number_text
 from pysindy_lct._model.measurements.gauge import Scatter
-from pysindy_lct._model.measurements.noise import Constant
-from pysindy_lct._reporting.formatting import interval_text
+from pysindy_lct._model.measurements.noise import Additive
 from pysindy_lct._model.results import Uncertainty
+from pysindy_lct._reporting.formatting import interval_text
 from tests import reference
 
 T, X = reference.logistic()
@@ -71,7 +71,7 @@ def test_the_summary_says_when_a_discrete_delay_fits_as_well(longest):
     model = fitted()
     coefficients = model.coefficients()[..., None] * [0.9, 1.1]
     intervals = coefficients, np.array([[3.9, 4.1]]), np.array([[6, longest]]), np.empty((0, 2))
-    noise = (Scatter(Constant(), 1.0, 1.0, 1.0, 0.0),)
+    noise = (Scatter(Additive(), 1.0, 1.0, 1.0, 0.0),)
     uncertainty = Uncertainty(*intervals, (), np.empty((0, 1)), noise, np.zeros(1))
     summary = amended(model, uncertainty=uncertainty).summary()
     assert model.delays_[0].chain_length_interval == (6, longest)

@@ -19,8 +19,8 @@ from pysindy_lct import (
     DistributedDelaySINDy,
     GammaKernel,
 )
-from pysindy_lct._reporting.outlook import outlook
 from pysindy_lct._data.controls.kinds import KINDS
+from pysindy_lct._reporting.outlook import outlook
 from tests.control_cases import (
     DECAY,
     KERNEL,

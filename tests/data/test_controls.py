@@ -21,10 +21,10 @@ from pysindy_lct import (
     GammaKernel,
 )
 from pysindy_lct._api.constraints import coefficient_bounds, forbid_undefined_terms
+from pysindy_lct._api.settings import build_problem, read_data
 from pysindy_lct._data.controls.kinds import KINDS
 from pysindy_lct._data.dataset import read_dataset
 from pysindy_lct._data.repeats import originals
-from pysindy_lct._api.settings import build_problem, read_data
 from tests.control_cases import (
     DECAY,
     KERNEL,
@@ -334,7 +334,7 @@ def test_an_equation_keeps_its_kinds(kind, tmp_path):
 
 
 def saved(version):
-    return Path(__file__).with_name(f"equation_version_{version}.json")
+    return Path(__file__).parents[1] / f"equation_version_{version}.json"
 
 
 def test_a_version_2_file_opens_with_its_kinds():

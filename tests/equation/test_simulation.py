@@ -12,7 +12,7 @@ from scipy.interpolate import PchipInterpolator
 
 from pysindy_lct import BlowUpError, DelayEquation, GammaKernel, MixtureKernel
 from pysindy_lct._equation.simulation.simulator import Course, Simulator, integrate
-from pysindy_lct._model.results import Parameters
+from pysindy_lct._model.results import Values
 from pysindy_lct._model.terms.expression import OPERATIONS, Expression
 from pysindy_lct._model.terms.term_set import TermSet
 from tests import reference
@@ -217,7 +217,7 @@ def test_each_operation_is_the_same_compiled_and_opaque(op):
     def rhs(time, x, z):
         return -0.2 * np.ravel(function(*(z, x)[: function.nin]))
 
-    parameters = Parameters(np.array([[-0.2]]), (GammaKernel(1, 2),), np.empty(0))
+    parameters = Values(np.array([[-0.2]]), (GammaKernel(1, 2),), np.empty(0))
     for term in (Expression(op, args), Expression("opaque", args, function)):
         found = integrate(TermSet(("x", "z"), ("f",), (term,)), parameters, [0], [0.8], t)
         assert_close(found, reference.solve_chain(rhs, [0.8], t, 0, 1, 2))

@@ -187,7 +187,7 @@ def test_times_may_be_a_column():
 
 
 def test_the_docs_warn_of_stock_scorers_and_the_default_score_finds_the_delay():
-    assert 'scoring="r2"' in (Path(__file__).parents[1] / "docs/scikit-learn.md").read_text("utf-8")
+    assert 'scoring="r2"' in (Path(__file__).parents[2] / "docs/scikit-learn.md").read_text("utf-8")
     search = GridSearchCV(
         delayed(ps.STLSQ(0.005)), {"mean_delay": [3, 4, 5]}, cv=TimeSeriesSplit(2)
     )

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from pysindy_lct import DistributedDelaySINDy, FitWarning
 from pysindy_lct._model.measurements.gauge import Scatter
-from pysindy_lct._model.measurements.noise import Constant
+from pysindy_lct._model.measurements.noise import Additive
 from pysindy_lct._model.results import Uncertainty
 from tests import reference
 
@@ -25,7 +25,7 @@ def with_draws(power, coefficients, starts, noise=0):
     known = model.fit(pd.Series(x, T, name="x"), x_dot=-(x**power))._result
     draws = tuple(replace(known.fit.parameters, coefficients=np.array([[c]])) for c in coefficients)
     none, zero = np.empty((0, 2)), np.zeros(1)
-    scatter = Scatter(Constant(), noise**2, 1.0, noise, 0.0)
+    scatter = Scatter(Additive(), noise**2, 1.0, noise, 0.0)
     spread = Uncertainty(
         np.zeros((1, 1, 2)), none, none, none, draws, starts[:, None], (scatter,), zero
     )

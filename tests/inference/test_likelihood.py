@@ -12,16 +12,16 @@ from scipy import stats
 
 from benchmarks import systems
 from pysindy_lct import DistributedDelaySINDy, GammaKernel
-from pysindy_lct._inference.likelihood.model import Candidate
-from pysindy_lct._inference.likelihood.state_space.chains import as_chain
-from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
+from pysindy_lct._api.settings import build_problem, read_data
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weights
+from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.refine import set_up
 from pysindy_lct._inference.likelihood.resolution import search_mesh
 from pysindy_lct._inference.likelihood.sampling.samples import read_samples
-from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weights
+from pysindy_lct._inference.likelihood.state_space.chains import as_chain
+from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
 from pysindy_lct._inference.search.starts.ranges import default_space
-from pysindy_lct._api.settings import build_problem, read_data
 
 NOISE, DISTURBANCE = np.array([0.02, 0.05]), np.array([3e-3, 1e-3])
 # Of the terms x, y, x_tau.
@@ -42,21 +42,21 @@ def linear_case(kernel, t, step, **assumptions):
     problem = problem_of(x, t, feature_library=library, delayed=[0])
     mesh = Mesh(problem, read_samples(problem), step)
     point = np.array([math.log(kernel.mean), 1 / kernel.chain_length])
-    model = Candidate(COEFFICIENTS != 0, COEFFICIENTS, default_space(mesh), point, **assumptions)
+    model = Model(COEFFICIENTS != 0, COEFFICIENTS, default_space(mesh), point, **assumptions)
     return Linearisation(*set_up(mesh, model), NOISE, DISTURBANCE), x
 
 
 def dense_posterior(linear, x, t, noise_time):
     """The deviance, and the path's mean and variance, from the joint Gaussian written out."""
     equations, at, mesh = linear.equations, linear.at, linear.mesh
-    layout, shape = equations.layout, at.path.shape
+    extended, shape = equations.extended, at.path.shape
     units = np.eye(at.path.size).reshape(-1, *shape)
     cells = mesh.age > 0
     # Each row of ``whitener`` maps the path to one independent shock.
     shocks = [equations.evaluate(unit, at.coefficients, at.point).residual[cells] for unit in units]
     rows = [np.reshape(shocks, (len(units), -1)).T]
-    variances, levels = [linear.tape.variances[cells].ravel()], [np.zeros(len(rows[0]))]
-    start, flat = layout.starts[0], units.transpose(1, 2, 0)
+    variances, levels = [linear.system.variances[cells].ravel()], [np.zeros(len(rows[0]))]
+    start, flat = extended.starts[0], units.transpose(1, 2, 0)
     persistence = math.exp(-mesh.step / (2 * mesh.timescale))
     rows += [flat[start], *(flat[j] - persistence * flat[j + 1] for j in range(start))]
     variances += [100 * mesh.scale[:2] ** 2] + [(1 - persistence**2) * mesh.scale[:2] ** 2] * start
@@ -65,7 +65,7 @@ def dense_posterior(linear, x, t, noise_time):
     mean, covariance = root @ np.concatenate(levels), root * np.concatenate(variances) @ root.T
 
     row, state = np.nonzero(np.isfinite(x))
-    reader = np.einsum("rn,nak->rak", mesh.reader(0, t).toarray(), flat[layout.position])[
+    reader = np.einsum("rn,nak->rak", mesh.reader(0, t).toarray(), flat[extended.position])[
         row, state
     ]
     gaps = np.abs(t[row][:, None] - t[row])
@@ -77,7 +77,7 @@ def dense_posterior(linear, x, t, noise_time):
     )
     gain = np.linalg.solve(total, reader @ covariance).T
     variance = np.diag(covariance - gain @ reader @ covariance)
-    return deviance, (mean + gain @ miss).reshape(shape), variance.reshape(shape)[layout.position]
+    return deviance, (mean + gain @ miss).reshape(shape), variance.reshape(shape)[extended.position]
 
 
 EVEN = np.arange(40) * 0.25
@@ -102,7 +102,7 @@ def test_the_filter_gives_the_gaussian_posterior(kernel, t, noise_time, toleranc
     linear, x = linear_case(kernel, t, 0.25, held_past=held_past, noise_times=(noise_time,) * 2)
     deviance, mean, variance = dense_posterior(linear, x, t, noise_time)
     assert linear.deviance == pytest.approx(deviance, abs=100 * tolerance)
-    path, position = linear.smoothed(np.zeros(8)).path, linear.equations.layout.position
+    path, position = linear.smoothed(np.zeros(8)).path, linear.equations.extended.position
     np.testing.assert_allclose(path[position], mean[position], atol=tolerance)
     np.testing.assert_allclose(path[:, 0], mean[:, 0], atol=5 * tolerance)
     np.testing.assert_allclose(linear.variances[1], variance, rtol=10 * tolerance)
@@ -119,7 +119,9 @@ def test_the_gradient_of_the_logs_is_their_finite_difference():
     def logs(vector):
         # The rates stay, for the allowance for the mesh's error is not differentiated.
         moved = replace(equations.evaluate(at.path, *equations.unpack(at, vector)), rates=at.rates)
-        return np.log(Linearisation(equations, moved, NOISE, DISTURBANCE).spreads).sum()
+        return np.log(
+            Linearisation(equations, moved, NOISE, DISTURBANCE).innovation_variances
+        ).sum()
 
     vector = equations.vector(at)
     slopes = [(logs(vector + step) - logs(vector - step)) / 2e-6 for step in 1e-6 * np.eye(8)]

@@ -13,14 +13,14 @@ import sympy
 from scipy.integrate import solve_ivp
 
 from pysindy_lct import DelayEquation, GammaKernel, MixtureKernel
-from pysindy_lct._equation.equation import from_fit
-from pysindy_lct._inference.problem import DelayedCopy, Problem
 from pysindy_lct._data.record import Record
-from pysindy_lct._model.results import Parameters
+from pysindy_lct._inference.problem import DelayedCopy, Problem
+from pysindy_lct._model.results import Values
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._model.terms.term_set import Constant, TermSet
+from pysindy_lct._reporting.fitted import from_fit
 
-SAVED = Path(__file__).with_name("equation_version_1.json")
+SAVED = Path(__file__).parents[1] / "equation_version_1.json"
 T = np.linspace(0, 30, 61)
 KERNELS = [
     GammaKernel(4, 3),
@@ -71,7 +71,7 @@ def fitted(term):
     bounds = np.full((1, 2), np.inf)
     problem = Problem((record,), terms, (DelayedCopy(0, None, None),) * 2, "gamma", -bounds, bounds)
     kernels = GammaKernel(1, 2), GammaKernel(3, 4)
-    return from_fit(problem, Parameters(np.array([[0, 2.0]]), kernels, np.array([5, 6.0])), "D")
+    return from_fit(problem, Values(np.array([[0, 2.0]]), kernels, np.array([5, 6.0])), "D")
 
 
 def test_a_formula_and_a_table_of_terms_are_the_same_equation():

@@ -10,7 +10,7 @@ from scipy.integrate import quad, solve_ivp
 
 from pysindy_lct import BlowUpError, DelayEquation, GammaKernel
 from pysindy_lct._equation.simulation.simulator import Simulator
-from pysindy_lct._model.results import Parameters
+from pysindy_lct._model.results import Values
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._model.terms.flows import read_flows
 from pysindy_lct._model.terms.term_set import Flow, TermSet
@@ -114,7 +114,7 @@ def test_a_term_with_no_symbolic_form_may_read_a_delayed_flow():
     trees = read_flows({"unused": "log(-x)", "births": "8 * x * exp(-x / 500)"}, {"x": x})
     flows = tuple(Flow(*item) for item in trees.items())
     terms = TermSet(("x", "z"), ("f",), (Expression("opaque", (z, x), np.subtract),), (), flows)
-    parameters = Parameters(np.ones((1, 1)), (DISCRETE,), np.empty(0))
+    parameters = Values(np.ones((1, 1)), (DISCRETE,), np.empty(0))
     expected = reference.solve_discrete(lambda _, n, z: ricker(z) - n, [100.0], T, 0, 3)
     assert_close(Simulator(terms, [2]).run(parameters, [100], T), expected)
 

@@ -1,0 +1,1 @@
+"""Tests of ``pysindy_lct._api``."""
