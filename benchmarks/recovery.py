@@ -201,7 +201,8 @@ def records():
     rows.append(
         [
             "step test, η = 0.02",
-            f"worst error of dead time, lag or gain in 10 draws {over_draws(fit_step, 10).max():.1%}",
+            "worst error of dead time, lag or gain in 10 draws "
+            f"{over_draws(fit_step, 10).max():.1%}",
         ]
     )
     for (name, make), draws in zip(ROUGH.items(), (40, 10), strict=True):

@@ -44,21 +44,20 @@ def coefficient_bounds(
 
 
 def forbid_undefined_terms(
-    terms: TermSet, layout: Layout, lower: Floats, upper: Floats
+    terms: TermSet, pulses: list[int], lower: Floats, upper: Floats
 ) -> tuple[Floats, Floats]:
     """The bounds, with 0 for each term that reads undelayed pulses other than times a number."""
-    pulses = [at for at, kind in zip(layout.controls, layout.kinds, strict=True) if kind.impulsive]
     undefined = np.zeros(len(terms), dtype=bool)
     for term in np.flatnonzero(terms.uses_input[:, pulses].any(axis=1)):
         undefined[term] = not bears_impulses(terms.expressions[term], pulses)
     required = np.argwhere(undefined & ((lower > 0) | (upper < 0)))
     if len(required):
         state, term = required[0]
-        control = next(layout.names[at] for at in pulses if terms.uses_input[term, at])
+        control = next(terms.input_names[at] for at in pulses if terms.uses_input[term, at])
         raise ValueError(
-            f"constraints requires the term {terms.names[term]!r} for {layout.names[state]!r}, "
-            f"but {control!r} is pulses, which have an amount and no height. Without a delay, "
-            f"only a number times {control!r} has a meaning."
+            f"constraints requires the term {terms.names[term]!r} for "
+            f"{terms.input_names[state]!r}, but {control!r} is pulses, which have an amount and no "
+            f"height. Without a delay, only a number times {control!r} has a meaning."
         )
     return np.where(undefined, 0.0, lower), np.where(undefined, 0.0, upper)
 

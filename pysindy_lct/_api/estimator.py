@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from sklearn import get_config
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
@@ -17,15 +18,16 @@ from pysindy_lct._data.layout import Layout
 from pysindy_lct._data.queries import read_queries
 from pysindy_lct._data.scenario import Scenario, read_future, read_scenario
 from pysindy_lct._inference.discovery import discover
+from pysindy_lct._inference.fit import Fit
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.regression.fit import fit_regression
 from pysindy_lct._inference.regression.optimizers import members_coefficients
 from pysindy_lct._inference.verdict.averaging import allowing_for_checks
 from pysindy_lct._inference.verdict.checks.columns import column_checks
 from pysindy_lct._inference.verdict.checks.model import library_checks
-from pysindy_lct._model.results import Check, Fit
+from pysindy_lct._model.results import Check
 from pysindy_lct._pysindy.holding import HoldsParts
-from pysindy_lct._reporting.fitted import Fitted, from_fit
+from pysindy_lct._reporting.fitted import Fitted
 from pysindy_lct._reporting.forecast import draw_future
 from pysindy_lct._reporting.page import page_html
 from pysindy_lct._reporting.prediction import measured_states, predict_record, score_records
@@ -39,10 +41,10 @@ from pysindy_lct._util.files import write_atomically
 from pysindy_lct._util.typing import Floats
 from pysindy_lct._util.warn import warn
 
+from .describing import build_problem
 from .nested import unnest
-from .settings import build_problem, has_unknowns, read_data
+from .settings import read_data
 from .solver_options import interpolated, read_tolerance
-from .stating import is_stated, stated_problem
 
 
 class DistributedDelaySINDy(HoldsParts):
@@ -222,10 +224,8 @@ class DistributedDelaySINDy(HoldsParts):
             Relative precisions: a weight of 4 halves a value's noise, and 0 leaves it out.
         """
         dataset = read_data(self, x, t, x_dot, u, feature_names, sample_weight)
-        problem = (stated_problem if is_stated(self, dataset.layout) else build_problem)(
-            self, dataset
-        )
-        searches = self.refine or has_unknowns(problem)
+        problem = build_problem(self, dataset)
+        searches = self.refine or any(row.is_free for row in problem.parameters.rows)
         early = (*column_checks(dataset), *library_checks(problem)) if searches else ()
         for check in early:
             warn(str(check))
@@ -252,24 +252,21 @@ class DistributedDelaySINDy(HoldsParts):
         later, fit = fit.checks, replace(fit, checks=(*early, *fit.checks))
         fit = allowing_for_checks(problem, fit)
         fitted = Fitted(dataset, problem, fit)
-        equation = from_fit(problem, fit.parameters, dataset.time_unit, fit.trajectories)
+        equation = fitted.equation()
         delays, candidates = fitted.delays(), fitted.candidates()
         for check in later:
             if check.serious:
                 warn(str(check))
         self._result = fitted
         self.equation_, self.delays_, self.candidates_ = equation, delays, candidates
-        self.constants_ = fitted.constants()
-        self.constant_intervals_ = fitted.constant_intervals()
-        self.parameters_ = fitted.stated(fit.parameters.constants.tolist())
-        self.parameter_intervals_ = fitted.parameter_intervals()
+        known, values = fit.uncertainty, fit.parameters.__getitem__
+        self.constants_, self.parameters_ = fitted.constants(values), fitted.stated(values)
+        self.constant_intervals_ = known and fitted.constants(fitted.interval)
+        self.parameter_intervals_ = known and fitted.stated(fitted.interval)
+        self.coefficient_intervals_ = known and fitted.coefficient_intervals()
         self.measurements_ = fitted.measurements()
         self.checks_ = list(fit.checks)
         self.outliers_ = fitted.outliers()
-        known = fit.uncertainty
-        self.coefficient_intervals_ = (
-            None if known is None else fitted.of_library(known.coefficients)
-        )
         chances = None if known is None else known.term_probabilities
         self.term_probabilities_ = None if chances is None else fitted.of_library(chances)
         self.noise_ = (
@@ -318,7 +315,7 @@ class DistributedDelaySINDy(HoldsParts):
             None,
             u,
             history,
-            needs_times=bool(self.delays_) or callable(u) or fitted.problem.plain[0].timed,
+            needs_times=bool(self.delays_) or callable(u) or fitted.problem.terms.timed,
         )
         results = [
             states_like_input(predict_record(fitted, each.record), each.index, self.state_names_)
@@ -502,12 +499,18 @@ class DistributedDelaySINDy(HoldsParts):
         page = page_html(str(title), self.summary(), overview_png(self, record))
         write_atomically(path, page.encode())
 
-    def _repr_html_(self) -> str | None:
-        return self.summary()._repr_html_() if hasattr(self, "_result") else None
+    @property
+    def _repr_html_(self) -> Callable[[], str | None]:
+        if not self._shows_html():
+            raise AttributeError("There is no HTML until a fit, nor with display='text'.")
+        return self.summary()._repr_html_
 
-    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
-        html = self._repr_html_()
-        return {"text/plain": repr(self)} | ({} if html is None else {"text/html": html})
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
+        html = {"text/html": self._repr_html_()} if self._shows_html() else {}
+        return {"text/plain": repr(self)} | html
+
+    def _shows_html(self) -> bool:
+        return hasattr(self, "_result") and get_config()["display"] == "diagram"
 
 
 def _like_input(band: Band, index: Any, names: Sequence[str]) -> Band:

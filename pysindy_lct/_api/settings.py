@@ -1,4 +1,4 @@
-"""From an estimator's settings and data to the problem that a fit must solve."""
+"""Read and check an estimator's settings, one at a time."""
 
 from __future__ import annotations
 
@@ -14,19 +14,14 @@ from pysindy_lct._data.dataset import Data, read_dataset
 from pysindy_lct._data.inputs.clock import is_duration
 from pysindy_lct._data.inputs.sequences import as_keys, is_sequence
 from pysindy_lct._data.layout import Layout
-from pysindy_lct._inference.problem import DelayedCopy, Problem
-from pysindy_lct._model.terms.term_set import TermSet
+from pysindy_lct._data.stages.measuring import read_period
+from pysindy_lct._model.description import DelayedCopy
 from pysindy_lct._model.unknowns import Between, Unknown, is_fixed
-from pysindy_lct._pysindy.terms import library_terms
-from pysindy_lct._util.limits import MAX_CHAIN_LENGTH, MAX_DELAYED_COPIES, MAX_LIBRARY_VALUES
-from pysindy_lct._util.typing import Floats
+from pysindy_lct._util.limits import MAX_CHAIN_LENGTH
 
-from .constraints import coefficient_bounds, forbid_undefined_terms
 from .statement import given_inputs
 
 KERNELS = ("gamma", "erlang", "mixture")
-
-_SAMPLE_ROWS = 64
 
 
 def read_data(
@@ -54,36 +49,6 @@ def read_data(
     )
 
 
-def build_problem(estimator: Any, dataset: Data) -> Problem:
-    """Check the estimator's settings against the data."""
-    layout = dataset.layout
-    check_options(estimator, layout)
-    sources = delayed_sources(estimator.delayed, layout)
-    names = copy_names(sources, layout.names)
-    copies = read_copies(estimator, sources, names, layout.names, layout)
-    terms = library_terms(
-        estimator.feature_library,
-        estimator.delayed_library,
-        [*layout.names, *names],
-        len(layout.names),
-        typical_inputs(dataset, sources),
-    )
-    check_size(dataset, terms)
-    lower, upper = coefficient_bounds(estimator.constraints, layout, terms.names)
-    bounds = forbid_undefined_terms(terms, layout, lower, upper)
-    return Problem(dataset.records, terms, copies, estimator.kernel, *bounds, layout.measurements)
-
-
-def check_size(dataset: Data, terms: TermSet) -> None:
-    """Refuse a library too large to evaluate on the records."""
-    n_rows = sum(len(record.t) for record in dataset.records)
-    if n_rows * len(terms) > MAX_LIBRARY_VALUES:
-        raise ValueError(
-            f"{len(terms):,} terms on {n_rows:,} rows is past the limit of "
-            f"{MAX_LIBRARY_VALUES:,} library values. Use a smaller library, or fewer rows."
-        )
-
-
 def require_plain_noise(layout: Layout, setting: str) -> None:
     """Refuse a declared noise, detection limit or period where no likelihood will read it."""
     for name, how in zip(layout.names, layout.measurements, strict=False):
@@ -94,40 +59,25 @@ def require_plain_noise(layout: Layout, setting: str) -> None:
             )
 
 
-def has_unknowns(problem: Problem) -> bool:
-    """Whether anything but the coefficients is to be estimated."""
-    unknowns = [constant.unknown for constant in problem.terms.constants]
-    unknowns += [value for copy in problem.copies for value in (copy.mean, copy.chain_length)]
-    return not all(map(is_fixed, unknowns))
-
-
-def delayed_sources(delayed: Any, layout: Layout) -> list[int]:
-    """The variable behind each delayed copy, counting states, then controls."""
-    if delayed is None:
-        return list(range(len(layout.names)))
-    keys = as_keys(delayed)
-    if len(keys) > MAX_DELAYED_COPIES:
-        raise ValueError(
-            f"delayed has {len(keys)} entries, past the limit of {MAX_DELAYED_COPIES}. "
-            "Delay fewer variables."
-        )
-    return [layout.variable(key, "delayed") for key in keys]
-
-
-def copy_names(sources: Sequence[int], variables: Sequence[str]) -> list[str]:
+def copy_names(delayed: Sequence[str], variables: Sequence[str]) -> list[str]:
     """``P_tau`` for the first delayed copy of ``P``, then ``P_tau2`` and so on."""
-    seen: Counter[int] = Counter()
+    seen: Counter[str] = Counter()
     names = []
-    for source in sources:
+    for source in delayed:
         seen[source] += 1
-        name = f"{variables[source]}_tau{seen[source] if seen[source] > 1 else ''}"
+        name = f"{source}_tau{seen[source] if seen[source] > 1 else ''}"
         if name in variables:
             raise ValueError(
                 f"The variable {name!r} has the name of the delayed copy of "
-                f"{variables[source]!r}. Rename it, or leave the latter out of delayed."
+                f"{source!r}. Rename it, or leave the latter out of delayed."
             )
         names.append(name)
     return names
+
+
+def read_periods(periods: Any, layout: Layout) -> tuple[float, ...]:
+    given = [] if periods is None else as_keys(periods)
+    return tuple(dict.fromkeys(read_period(value, layout, "Each of periods") for value in given))
 
 
 def check_options(estimator: Any, layout: Layout) -> None:
@@ -161,15 +111,14 @@ def check_options(estimator: Any, layout: Layout) -> None:
 
 
 def read_copies(
-    estimator: Any, sources: list[int], names: list[str], variables: Sequence[str], layout: Layout
+    estimator: Any, delayed: list[str], names: list[str], inputs: Sequence[str], layout: Layout
 ) -> tuple[DelayedCopy, ...]:
-    """The copies ``names`` of these ``sources``, which count the ``variables``."""
-    delayed = [variables[source] for source in sources]
+    """The copies ``names`` of the ``delayed`` variables, which are among the ``inputs``."""
     means = _one_for_each_copy(estimator.mean_delay, "mean_delay", delayed, names)
     lengths = _one_for_each_copy(estimator.chain_length, "chain_length", delayed, names)
     copies = tuple(
         DelayedCopy(source, read_mean(mean, layout), read_chain_length(length, estimator.kernel))
-        for source, mean, length in zip(sources, means, lengths, strict=True)
+        for source, mean, length in zip(map(inputs.index, delayed), means, lengths, strict=True)
     )
     for at, copy in enumerate(copies):
         if is_fixed(copy.mean) and is_fixed(copy.chain_length) and copy in copies[:at]:
@@ -248,18 +197,3 @@ def _positive_unknown(value: Any, what: str) -> Unknown:
         f"{what} must be a positive number, Between two of them, or None to estimate it, but got "
         f"{value!r}. For a model with no delay, pass delayed=[]."
     )
-
-
-def typical_inputs(dataset: Data, sources: list[int], n_others: int = 0) -> Floats:
-    """A few finite rows of library inputs. Any numbers stand in for what has no column."""
-    record = dataset.records[0]
-    stand_in = np.sin(np.arange(_SAMPLE_ROWS)) ** 2 + 0.1
-    columns: list[Floats] = []
-    for column in (*record.x.T, *record.u.T, *np.empty((n_others, 0))):
-        known = column[np.isfinite(column)]
-        rows = np.linspace(0, len(known) - 1, _SAMPLE_ROWS).astype(int)
-        columns.append(known[rows] if len(known) else np.roll(stand_in, 7 * len(columns)))
-    # Shifted, so that no copy equals its source or another copy.
-    pool = [*columns, stand_in]
-    columns += [np.roll(pool[source], shift) for shift, source in enumerate(sources, 1)]
-    return np.column_stack(columns)

@@ -3,17 +3,25 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from pysindy_lct._data.layout import Layout
 from pysindy_lct._model.known import KnownModel
 from pysindy_lct._model.measurements.measurement import Measurement
-from pysindy_lct._model.terms.expression import Expression
+from pysindy_lct._model.terms.expression import Expression, variable
 from pysindy_lct._model.terms.flows import read_flows, used_twice
 from pysindy_lct._model.terms.impulses import bears_impulses
 from pysindy_lct._model.terms.parsing import names_in, parse_expression
-from pysindy_lct._model.terms.term_set import TIME
+from pysindy_lct._model.terms.term_set import TIME, Constant, TermSet
+from pysindy_lct._model.unknowns import Role, is_fixed
+from pysindy_lct._util.limits import (
+    MAX_CONSTANTS,
+    MAX_EXPANDED_SIZE,
+    MAX_FREE_CONSTANTS,
+    MAX_VARIABLES,
+)
 
 _COPY = re.compile(r"(.+)_tau([2-9])?", re.DOTALL)
 
@@ -68,10 +76,11 @@ class Statement:
         }
         plain = [n for n, how in columns.items() if how.formula is None and n not in self.flows]
         self.states = tuple(dict.fromkeys([*model.equations, *plain]))
+        self._check_counts()
         self.variables = (*self.states, *self.controls, *self.flows)
         declared = [*self.variables, *self.constants]
-        for name in declared:
-            if declared.count(name) > 1:
+        for name, count in Counter(declared).items():
+            if count > 1:
                 raise used_twice(name)
         for name in model.initial or ():
             if name not in self.states:
@@ -89,7 +98,7 @@ class Statement:
         self.measured: list[int | None] = [
             self.states.index(name) if name in plain else None for name in columns
         ]
-        leaves = {name: Expression("input", value=at) for at, name in enumerate(self.states)}
+        leaves = {name: variable(at) for at, name in enumerate(self.states)}
         for at, how in enumerate(columns.values()):
             if how.formula is not None and set(names_in(how.formula)) <= set(leaves):
                 tree = parse_expression(how.formula, leaves)
@@ -101,85 +110,154 @@ class Statement:
         """For each state, whether the search may add terms to its equation."""
         return [self.model._stated(state)[1] for state in self.states]
 
-    def read(self, inputs: Sequence[str], first_constant: int) -> Trees:
-        """Parse every formula, over these inputs."""
-        return Trees(self, inputs, first_constant)
+    def output_names(self, copies: Sequence[str]) -> dict[str, str]:
+        """For each column that is no state, the name of the flow that stands for it."""
+        taken = {*self.variables, *self.constants, *copies, *[TIME] * self.timed}
+        names = {}
+        for column, state in zip(self.formulas, self.measured, strict=True):
+            if state is None:
+                names[column] = column
+                while names[column] in taken:
+                    names[column] = f"measured {names[column]}"
+        return names
+
+    def _check_counts(self) -> None:
+        free = sum(not is_fixed(value) for value in self.constants.values())
+        for count, limit, what in (
+            (len(self.states), MAX_VARIABLES, "states"),
+            (len(self.constants), MAX_CONSTANTS, "constants"),
+            (free, MAX_FREE_CONSTANTS, "constants to estimate"),
+        ):
+            if count > limit:
+                raise _too_large(f"{count:,} {what}", limit)
 
 
 class Trees:
-    """``equations`` has each state's stated part, and ``outputs`` each column that is no state."""
+    """A statement's formulas over these inputs, of which ``copies`` maps some to what they delay.
 
-    def __init__(self, statement: Statement, inputs: Sequence[str], first_constant: int) -> None:
+    Attributes
+    ----------
+    constants : the library's, and then the stated ones.
+    equations : each state's stated part, if it has one.
+    flows : the stated flows, and then under the names of ``outputs`` each column that is no state.
+    """
+
+    def __init__(
+        self,
+        statement: Statement,
+        inputs: Sequence[str],
+        copies: Mapping[str, str],
+        library: TermSet,
+        outputs: Mapping[str, str],
+    ) -> None:
+        self._statement, self._inputs, self._copies = statement, inputs, copies
+        formulas = {*statement.flows, *outputs.values()}
+        leaves = {name: variable(at) for at, name in enumerate(inputs) if name not in formulas}
         for name in (*statement.constants, *statement.flows):
-            if name in inputs:
+            if name in leaves or name in copies:
                 raise used_twice(name)
-        leaves = {name: Expression("input", value=at) for at, name in enumerate(inputs)}
-        for at, name in enumerate(statement.constants, first_constant):
-            leaves[name] = Expression("constant", value=at)
+        self.constants = list(library.constants)
+        for name, unknown in statement.constants.items():
+            leaves[name] = Expression("constant", value=len(self.constants))
+            self.constants.append(Constant("", name, unknown, leaves[name], Role.CONSTANT))
         self.flows = read_flows(statement.flows, leaves)
         leaves |= self.flows
         texts = (statement.model._stated(state)[0] for state in statement.states)
         self.equations = [None if t is None else parse_expression(t, leaves) for t in texts]
-        self.outputs = {
-            name: parse_expression(text, leaves)
-            for (name, text), state in zip(
-                statement.formulas.items(), statement.measured, strict=True
-            )
-            if state is None
-        }
-        self._statement, self._inputs, self._first_constant = statement, inputs, first_constant
+        for column, name in outputs.items():
+            tree = parse_expression(statement.formulas[column], leaves)
+            self.flows[name] = Expression("named", (tree,), name)
 
-    def check(self, sources: Sequence[str]) -> None:
-        """Refuse what no record could determine. Copy j delays the variable ``sources[j]``."""
-        statement, first_copy = self._statement, len(self._inputs) - len(sources)
-        states = statement.states
-        trees = [*self.outputs.values()]
-        names = [states[state] for state in statement.measured if state is not None]
-        felt: set[str] = set()
-        constants: set[int] = set()
-        while trees or names:
-            if trees:
-                tree = trees.pop()
-                constants.update(tree.indices("constant"))
-                names += [self._inputs[index] for index in tree.indices("input")]
-            elif (name := names.pop()) not in felt:
-                felt.add(name)
-                if name in self.flows:
-                    trees.append(self.flows[name])
-                elif name in states:
-                    trees += filter(None, [self.equations[states.index(name)]])
-                    names += states * statement.is_open[states.index(name)]
-                elif (at := self._inputs.index(name)) >= first_copy:
-                    names.append(sources[at - first_copy])
-        for state in states:
+        # The trees that the likelihood evaluates, by the state or formula that each gives.
+        self._given = {n: t for n, t in zip(statement.states, self.equations, strict=True) if t}
+        self._given |= {name: tree for name, tree in self.flows.items() if name in inputs}
+        if (size := sum(tree.size for tree in self._given.values())) > MAX_EXPANDED_SIZE:
+            raise _too_large(f"{size:,} parts, with its flows written out", MAX_EXPANDED_SIZE)
+        self._measured = [statement.states[at] for at in statement.measured if at is not None]
+        self._measured += outputs.values()
+        self._check_tied_to_columns()
+        self._check_felt()
+        self._check_pulses()
+
+    def _reads(self, name: str) -> list[str]:
+        """The inputs on which one depends, as far as that was stated."""
+        if name in self._copies:
+            return [self._copies[name]]
+        tree = self._given.get(name)
+        return [self._inputs[at] for at in tree.indices("input")] if tree else []
+
+    def _check_tied_to_columns(self) -> None:
+        """A model that touches no column, beside a column that it does not mention, is misnamed."""
+        statement = self._statement
+        stated = list(statement.model.equations)
+        tied = _reached(self._measured, self._reads)
+        strays = [name for name in self._measured if name in statement.states[len(stated) :]]
+        if not (stated and strays) or not tied.isdisjoint(stated):
+            return
+        read, initial = _reached(stated, self._reads), statement.model.initial or {}
+        unknowns = [*statement.constants.values(), *map(initial.get, stated)]
+        is_settled = all(map(is_fixed, unknowns)) and read.isdisjoint(self._copies)
+        if read.isdisjoint(self._measured) and not is_settled:
+            raise ValueError(
+                f"The known model's state {stated[0]!r} has no column, and the column "
+                f"{strays[0]!r} is in none of its formulas. If one measures the other, rename it, "
+                f"or pass measurements={{{strays[0]!r}: Measurement({stated[0]!r})}}. If it is a "
+                f"further state, add {strays[0]!r}: '...' to the equations."
+            )
+
+    def _check_felt(self) -> None:
+        """Refuse what no record could determine."""
+        statement = self._statement
+        opened = dict(zip(statement.states, statement.is_open, strict=True))
+
+        def may_read(name: str) -> list[str]:
+            return [*self._reads(name), *statement.states * opened.get(name, False)]
+
+        felt = _reached(self._measured, may_read)
+        for state in statement.states:
             if state not in felt:
                 raise ValueError(
                     f"The state {state!r} has no column, and no measurement depends on it, so the "
                     "record says nothing of it. Leave it out, or give a Measurement that reads it."
                 )
-        for at, name in enumerate(statement.constants, self._first_constant):
-            if at not in constants:
+        trees = (tree for name, tree in self._given.items() if name in felt)
+        used = {at for tree in trees for at in tree.indices("constant")}
+        for at, constant in enumerate(self.constants):
+            if constant.role == Role.CONSTANT and at not in used:
                 raise ValueError(
-                    f"The constant {name!r} is declared, but no equation or measurement uses it."
+                    f"The constant {constant.name!r} is declared, but no equation or measurement "
+                    "uses it."
                 )
         for name, tree in self.flows.items():
-            if not felt.issuperset(
-                self._inputs[at] for at in tree.indices("input") if at >= first_copy
-            ):
+            if ({self._inputs[at] for at in tree.indices("input")} - felt) & self._copies.keys():
                 raise ValueError(f"Nothing uses the flow {name!r}, so its delay cannot be fitted.")
-        self._check_pulses(sources)
 
-    def _check_pulses(self, sources: Sequence[str]) -> None:
+    def _check_pulses(self) -> None:
         statement = self._statement
-        whole = {name: tree for name, tree in self.flows.items() if name in sources} | self.outputs
-        for control, kind in zip(statement.controls, statement.layout.kinds, strict=True):
+        kinds = zip(statement.controls, statement.layout.kinds, strict=True)
+        for control in (control for control, kind in kinds if kind.impulsive):
             pulses = self._inputs.index(control)
-            wrong = [name for name, tree in whole.items() if pulses in tree.indices("input")]
-            pairs = zip(statement.states, self.equations, strict=True)
-            wrong += [name for name, tree in pairs if tree and not bears_impulses(tree, [pulses])]
-            if kind.impulsive and wrong:
-                raise ValueError(
-                    f"The formula of {wrong[0]!r} reads {control!r}, which is pulses, and has an "
-                    f"amount but no height. Use {control + '_tau'!r}, or in an equation a constant "
-                    f"times {control!r}."
-                )
+            for name, tree in self._given.items():
+                is_rate = name not in self.flows and bears_impulses(tree, [pulses])
+                if pulses in tree.indices("input") and not is_rate:
+                    raise ValueError(
+                        f"The formula of {name!r} reads {control!r}, which is pulses, and has an "
+                        f"amount but no height. Use {control + '_tau'!r}, or in an equation a "
+                        f"constant times {control!r}."
+                    )
+
+
+def _reached(names: Iterable[str], following: Callable[[str], list[str]]) -> set[str]:
+    waiting, found = list(names), set()
+    while waiting:
+        if (name := waiting.pop()) not in found:
+            found.add(name)
+            waiting += following(name)
+    return found
+
+
+def _too_large(what: str, limit: int) -> ValueError:
+    return ValueError(
+        f"The known model has {what}, past the limit of {limit:,}. Fit a part of it, or write "
+        "what is fixed as numbers."
+    )

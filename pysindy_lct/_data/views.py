@@ -19,9 +19,10 @@ from .record import Readings, Record
 _TIME_MARGIN = 10.0
 
 
-def by_states(dataset: Data, states: Sequence[str], columns: Sequence[int | None]) -> Data:
-    """The dataset as a table of ``states``, each one of ``columns`` or else unmeasured."""
+def by_states(dataset: Data, states: Sequence[str], measured: Sequence[int | None]) -> Data:
+    """The dataset as a table of ``states``. ``measured`` has the state that each column is."""
     layout = dataset.layout
+    columns = [measured.index(at) if at in measured else None for at in range(len(states))]
     names = (*states, *layout.control_names)
     if names == layout.names and list(columns) == list(layout.states):
         return dataset

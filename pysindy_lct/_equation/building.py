@@ -12,15 +12,17 @@ from typing import Any
 import numpy as np
 
 from pysindy_lct._data.controls.kinds import SMOOTH, read_kind
-from pysindy_lct._inference.problem import Problem
+from pysindy_lct._data.layout import Layout
+from pysindy_lct._model.description import Description
 from pysindy_lct._model.kernels.kernels import GammaKernel, Kernel
-from pysindy_lct._model.results import Delay, Values
+from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.results import Delay
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._model.terms.flows import read_flows
 from pysindy_lct._model.terms.parsing import QUOTED_NAME, parse_expression
 from pysindy_lct._model.terms.sums import summands
 from pysindy_lct._model.terms.term_set import TIME, Flow
-from pysindy_lct._model.terms.writing import formula_text
+from pysindy_lct._model.terms.writing import term_text
 from pysindy_lct._util.typing import Floats
 
 from .system import System, Term, leaves_by_name
@@ -61,7 +63,7 @@ def written_system(
         for coefficient, expression in _written_terms(state, equations[state], leaves):
             columns.setdefault(expression, [0.0] * len(states))[row] += coefficient
     terms = [
-        Term(formula_text(expression, inputs, list(values), product=" "), expression, (*column,))
+        Term(term_text(expression, inputs, list(values)), expression, (*column,))
         for expression, column in columns.items()
     ]
     for term in terms:
@@ -102,13 +104,13 @@ def without_idle_time(system: System) -> System:
 
 
 def fitted_system(
-    problem: Problem, parameters: Values, time_unit: str | None, paths: Sequence[Floats] = ()
+    description: Description, parameters: Values, layout: Layout, samples: Floats
 ) -> System:
     """The system with only those terms, delayed copies and constants that the fit uses.
 
-    The records' fitted ``paths`` give the range of the unmeasured states.
+    ``samples`` has rows of the states and controls of ``layout``, for their ranges.
     """
-    (terms, sources), n_states = problem.plain, problem.n_dynamic
+    (terms, sources), n_states = description.simulated, description.n_dynamic
     names, n_present = terms.input_names, len(terms.input_names) - len(sources)
     variables = [*names[:n_present], *(flow.name for flow in terms.flows)]
     active = np.flatnonzero(parameters.coefficients[:n_states].any(axis=0))
@@ -125,19 +127,14 @@ def fitted_system(
             return leaf
         return Expression(leaf.op, value=kept[leaf.op].index(leaf.value))
 
-    controls = names[n_states : n_present - terms.timed]
-    tables = (np.hstack([r.x[:, :n_states], r.u[:, : len(controls)]]) for r in problem.records)
-    samples = np.vstack(list(tables))
-    for state in set(range(n_states)) - set(problem.columns) if paths else ():
-        samples[:, state] = np.concatenate([path[:, state] for path in paths])
     columns = zip(names, samples.T, strict=False)
     ranges = [
         (n, float(np.nanmin(c)), float(np.nanmax(c))) for n, c in columns if np.isfinite(c).any()
     ]
     system = System(
         names[:n_states],
-        controls,
-        problem.records[0].kinds[: len(controls)],
+        layout.control_names,
+        layout.kinds,
         tuple(
             Delay(variables[sources[j]], names[n_present + j], parameters.kernels[j])
             for j in copies
@@ -151,7 +148,7 @@ def fitted_system(
             )
             for term in active
         ),
-        time_unit,
+        layout.clock.unit_name,
         tuple(ranges),
         tuple(
             replace(flow, expression=flow.expression.map_leaves(renumber)) for flow in terms.flows

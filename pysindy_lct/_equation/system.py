@@ -12,7 +12,8 @@ import numpy as np
 
 from pysindy_lct._data.controls.kinds import ControlKind
 from pysindy_lct._model.kernels.kernels import DISCRETE_SHAPE
-from pysindy_lct._model.results import Delay, Values
+from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.results import Delay
 from pysindy_lct._model.terms.dependencies import Dependencies
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._model.terms.flows import used_twice

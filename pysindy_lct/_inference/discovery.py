@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from pysindy_lct._data.repeats import originals
-from pysindy_lct._model.results import Fit, Values
+from pysindy_lct._model.parameters.table import Values
 from pysindy_lct._util.parallel import one_blas_thread
 from pysindy_lct._util.progress import progress_bar
 
-from .likelihood.model import Model, forced_support
+from .fit import Fit
+from .likelihood.model import Model
 from .likelihood.resolution import search_mesh
 from .likelihood.sampling.samples import read_samples
 from .problem import Problem
@@ -32,9 +33,8 @@ from .search.moves.terms import change_terms
 from .search.moves.trades import trade_kernels
 from .search.screening.screen import Screen
 from .search.search import Search
-from .search.starts.ranges import default_space, point_of
-from .search.starts.smoothings import starts
-from .search.starts.stated import change_scales, open_stated, screen_path
+from .search.starts.opening import open_search
+from .search.starts.ranges import default_table
 from .search.tasks import Task
 from .search.unrefined import rank_unrefined
 from .search.vetting import vetted
@@ -44,7 +44,6 @@ from .verdict.conclusion import conclude, listed
 
 _SAME_TERMS = (change_assumptions, change_noise, change_mesh)
 _ALL_MOVES = (change_terms, change_delays, trade_kernels, grow_kernel, *_SAME_TERMS)
-_STATED_MOVES = (change_scales, screen_path, *_ALL_MOVES)
 
 
 def _each_record_once(fit_to: Callable[..., Fit]) -> Callable[..., Fit]:
@@ -85,18 +84,12 @@ def discover(
     with _running(verbose) as bar:
         samples = read_samples(problem)
         mesh = search_mesh(problem, samples)
-        if problem.is_stated:
-            opening = open_stated(mesh)
-            budget = Budget(mesh, effort, bar)
-            search = Search(opening.mesh, opening.space, _STATED_MOVES, budget, Fitter(n_jobs))
-            search.run(opening.tasks(search))
-            return conclude(search, samples, choose_terms=True)
-        space = default_space(mesh)
-        weak = first_regression(mesh, differentiation, "held" if refine else None)
         if not refine:
-            return _unrefined(Screen(weak, space), optimizer, differentiation)
-        search = Search(mesh, space, _ALL_MOVES, Budget(mesh, effort, bar), Fitter(n_jobs))
-        search.run(starts(search, weak))
+            screen = Screen(first_regression(mesh, differentiation, None), default_table(mesh))
+            return _unrefined(screen, optimizer, differentiation)
+        budget, fitter = Budget(mesh, effort, bar), Fitter(n_jobs)
+        search, tasks = open_search(mesh, _ALL_MOVES, budget, fitter, differentiation)
+        search.run(tasks)
         if optimizer is None:
             return conclude(search, samples, choose_terms=True)
         start, optimizer = ask_optimizer(search.mesh, search.best, optimizer, differentiation)
@@ -121,12 +114,12 @@ def polish(
     with _running(verbose) as bar:
         samples = read_samples(problem)
         mesh = search_mesh(problem, samples)
-        space = default_space(mesh)
-        support = (parameters.coefficients != 0) | forced_support(problem)
-        start = Model(support, parameters.coefficients, space, point_of(space, parameters))
+        table = default_table(mesh)
+        support = (parameters.coefficients != 0) | problem.required
+        start = Model(support, parameters.coefficients, table, table.point(parameters))
         # Terms that only made up for the coarseness of a grid are no longer needed.
         moves = [*[change_terms] * choose_terms, *_SAME_TERMS]
-        search = Search(mesh, space, moves, Budget(mesh, effort, bar), Fitter(n_jobs))
+        search = Search(mesh, table, moves, Budget(mesh, effort, bar), Fitter(n_jobs))
         search.run([Task(start)])
         return conclude(search, samples, choose_terms=choose_terms)
 

@@ -10,7 +10,7 @@ from numbers import Real
 from typing import Any
 
 from .terms.flows import used_twice
-from .terms.parsing import names_in
+from .terms.parsing import QUOTED_NAME, names_in
 from .unknowns import Between, Unknown
 
 _OPEN_END = re.compile(r"(?:^|\+)\s*\.\.\.\s*$")
@@ -72,7 +72,7 @@ class KnownModel:
                 f"{text!r:.40}."
             )
         formula, is_open = _OPEN_END.subn("", text)
-        if "..." in formula:
+        if "..." in re.sub(QUOTED_NAME, "", formula):
             raise ValueError(
                 f"The equation of {state!r} may have ... only alone, or as '+ ...' at its end."
             )

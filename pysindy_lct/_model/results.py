@@ -1,14 +1,10 @@
-"""What a fit hands back."""
+"""The delays and the checks that a fit reports."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
-
-from pysindy_lct._util.typing import Floats, Ints
 
 from .kernels.kernels import Kernel
-from .measurements.gauge import Scatter
 
 
 @dataclass(frozen=True)
@@ -94,66 +90,3 @@ class Check:
 
     def __str__(self) -> str:
         return f"{self.message} {self.remedy}"
-
-
-@dataclass(frozen=True, eq=False)
-class Values:
-    """The numbers of one model, in the user's units.
-
-    ``coefficients`` is (states, terms). There is one kernel for each delayed copy on offer and
-    one value for each constant of the terms, whether the model uses them or not.
-    """
-
-    coefficients: Floats
-    kernels: tuple[Kernel, ...]
-    constants: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class Uncertainty:
-    """95% intervals, and seeded draws of the parameters for bands.
-
-    The intervals have a last axis of 2, after (states, terms), (copies,), (copies,) and
-    (constants,). Those of fixed or unused quantities have no width. ``noise`` is that of each
-    state's samples, and ``process_noise`` the deviation of its dynamics per root unit time.
-    ``start_draws`` is (draws, states): the first record's first state that goes with each draw.
-    The probabilities are (states, terms) and (copies,).
-    """
-
-    coefficients: Floats
-    means: Floats
-    chain_lengths: Floats
-    constants: Floats
-    draws: tuple[Values, ...]
-    start_draws: Floats
-    noise: tuple[Scatter, ...]
-    process_noise: Floats
-    term_probabilities: Floats | None = None
-    delay_probabilities: Floats | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """The outcome of any way of fitting.
-
-    Attributes
-    ----------
-    rivals : each model tried with its score (a BIC, so lower is better), the winner first.
-    trajectories : for each record, the fitted or smoothed states at its rows; NaN before its start.
-    outliers : for each record, the (row, state) pairs of the samples that were set aside.
-    residuals : for each record, each sample's residual in standard deviations of its own noise.
-    origin : the time and state at which the first record starts, if not at its first sample.
-    solution : the likelihood's own `Solution`, if the fit was refined.
-    optimizer : the fitted copy of the user's.
-    """
-
-    parameters: Values
-    rivals: tuple[tuple[float, Values], ...]
-    trajectories: tuple[Floats, ...]
-    uncertainty: Uncertainty | None = None
-    checks: tuple[Check, ...] = ()
-    outliers: tuple[Ints, ...] = ()
-    residuals: tuple[Floats, ...] = ()
-    origin: tuple[float, Floats] | None = None
-    solution: Any = None
-    optimizer: Any = None

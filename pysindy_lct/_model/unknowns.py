@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from enum import Enum
 from numbers import Real
 
 
@@ -48,3 +49,25 @@ Unknown = float | Between | None
 def is_fixed(unknown: Unknown) -> bool:
     """Whether the user gave the value itself."""
     return not (unknown is None or isinstance(unknown, Between))
+
+
+def bounds_of(unknown: Unknown, least: float) -> tuple[float, float]:
+    """Its lowest and highest value. With no bounds given, it is anything from ``least`` up."""
+    if isinstance(unknown, Between):
+        return unknown.low, unknown.high
+    return (least, math.inf) if unknown is None else (float(unknown), float(unknown))
+
+
+class Role(Enum):
+    """The kinds of parameter."""
+
+    COEFFICIENT = "the number in front of a term"
+    MEAN = "a kernel's mean"
+    SHAPE = "a kernel's chain length, or a part of a mixture"
+    INNER = "a constant inside one of the library's terms"
+    CONSTANT = "a named constant, which any formulas may share"
+    INITIAL = "a state's value at a record's start"
+
+    @property
+    def of_kernel(self) -> bool:
+        return self in (Role.MEAN, Role.SHAPE)

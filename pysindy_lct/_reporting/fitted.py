@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
 from pysindy_lct._data.dataset import Data
+from pysindy_lct._data.views import by_states
 from pysindy_lct._equation.building import fitted_system
 from pysindy_lct._equation.equation import DelayEquation
 from pysindy_lct._equation.text import equation_text
+from pysindy_lct._inference.fit import Fit
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._model.measurements.gauge import Scatter
 from pysindy_lct._model.measurements.measurement import Measurement
-from pysindy_lct._model.results import Delay, Fit, Uncertainty, Values
+from pysindy_lct._model.parameters.parameter import Key, Parameter
+from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.results import Delay
 from pysindy_lct._model.terms.writing import formula_text
+from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Floats
 
 
@@ -77,15 +83,20 @@ class Fitted:
     problem: Problem
     fit: Fit
 
-    @property
+    @cached_property
     def by_states(self) -> Data:
         """The data as tables of the model's states, which are NaN where unmeasured."""
-        return self.dataset if self.problem.structure is None else self.problem.structure.dataset
+        states = self.problem.terms.input_names[: self.problem.n_dynamic]
+        return by_states(self.dataset, states, self.problem.columns)
 
-    @property
-    def sources(self) -> list[int]:
-        """The input that each delayed copy delays."""
-        return [copy.source for copy in self.problem.copies]
+    def equation(self) -> DelayEquation:
+        """The equation that was found. An unmeasured state has the range of its fitted path."""
+        problem, n = self.problem, self.problem.n_dynamic
+        samples = np.vstack([np.hstack([r.x, r.u]) for r in self.by_states.records])
+        paths = np.vstack(self.fit.trajectories)[:, :n]
+        samples[:, :n] = np.where(problem.is_measured[:n], samples[:, :n], paths)
+        system = fitted_system(problem, self.fit.parameters, self.by_states.layout, samples)
+        return DelayEquation._of(system)
 
     @property
     def origin(self) -> tuple[float, Floats]:
@@ -99,14 +110,33 @@ class Fitted:
         """A copy of the part of a (states, terms, ...) table that is about the library's terms."""
         return table[: self.problem.n_dynamic, : self.problem.n_library].copy()
 
-    def stated(self, values: Sequence[Any]) -> dict[str, Any]:
-        """Of one value for each constant, those of the known model, by name."""
-        pairs = zip(self.problem.terms.constants, values, strict=True)
-        return {constant.name: value for constant, value in pairs if not constant.owner}
+    def rows(self, *roles: Role, values: Values | None = None) -> list[Parameter]:
+        """The parameters of these roles that the model has, or that another with ``values`` has."""
+        support = (values or self.fit.parameters).coefficients != 0
+        return [row for row in self.problem.parameters.in_use(support) if row.role in roles]
 
-    def parameter_intervals(self) -> dict[str, tuple[float, float]] | None:
-        known = self.fit.uncertainty
-        return None if known is None else self.stated([_pair(row) for row in known.constants])
+    def interval(self, key: Key) -> tuple[float, float] | None:
+        """None if the fit has no intervals. That of a fixed value has no width."""
+        known, value = self.fit.uncertainty, self.fit.parameters[key]
+        return None if known is None else known.intervals.get(key, (value, value))
+
+    def stated(self, of: Callable[[Key], Any]) -> dict[str, Any]:
+        """Something of each of the known model's constants, by name."""
+        return {row.name: of(row.key) for row in self.rows(Role.CONSTANT)}
+
+    def constants(self, of: Callable[[Key], Any], values: Values | None = None) -> dict[str, Any]:
+        """Something of each constant inside the terms in use, by term and name."""
+        by_term: dict[str, dict[str, Any]] = {}
+        for row in self.rows(Role.INNER, values=values):
+            by_term.setdefault(row.owner, {})[row.name] = of(row.key)
+        return by_term
+
+    def coefficient_intervals(self) -> Floats:
+        """(states, terms, 2), for the library's terms."""
+        table = np.zeros((*self.fit.parameters.coefficients.shape, 2))
+        for row in self.rows(Role.COEFFICIENT):
+            table[row.key.of, row.key.part] = self.interval(row.key)
+        return self.of_library(table)
 
     def scatters(self) -> list[Scatter]:
         """The noise of each of the user's columns, if the fit was refined."""
@@ -130,26 +160,25 @@ class Fitted:
             )
         }
 
-    def used_copies(self, parameters: Values | None = None) -> list[int]:
+    def used_copies(self, values: Values | None = None) -> list[int]:
         """The delayed copies that the equations read."""
-        active = (parameters or self.fit.parameters).coefficients.any(axis=0)
-        reads = self.problem.terms.uses_input[active, self.problem.n_present :]
-        return np.flatnonzero(reads.any(axis=0)).tolist()
+        return self.problem.copies_in_use((values or self.fit.parameters).coefficients != 0)
 
-    def delays(self) -> list[Delay]:
-        """The delays in use, with their intervals."""
-        return self._delays(self.fit.parameters, self.fit.uncertainty)
-
-    def constants(self) -> dict[str, dict[str, float]]:
-        """The constants of the terms in use, by term and name."""
-        return self._by_term(self.fit.parameters, self.fit.parameters.constants.tolist())
-
-    def constant_intervals(self) -> dict[str, dict[str, tuple[float, float]]] | None:
-        """Their intervals, if the fit has any."""
-        if self.fit.uncertainty is None:
-            return None
-        intervals = [_pair(row) for row in self.fit.uncertainty.constants]
-        return self._by_term(self.fit.parameters, intervals)
+    def delays(self, values: Values | None = None) -> list[Delay]:
+        """The delays in use with their intervals, or without them those of other ``values``."""
+        problem, known = self.problem, None if values else self.fit.uncertainty
+        chances = None if known is None else known.delay_probabilities
+        return [
+            Delay(
+                problem.terms.input_names[problem.sources[copy]],
+                problem.copy_names[copy],
+                (values or self.fit.parameters).kernels[copy],
+                None if values else self.interval(Key(Role.MEAN, copy)),
+                None if values else self.interval(Key(Role.SHAPE, copy)),
+                None if chances is None else float(chances[copy]),
+            )
+            for copy in self.used_copies(values)
+        ]
 
     def right_sides(self, precision: int, parameters: Values | None = None) -> list[str]:
         """Each equation's right-hand side as text."""
@@ -165,7 +194,7 @@ class Fitted:
 
     def definitions(self) -> list[str]:
         """Each flow and each measured formula, as a line."""
-        terms = self.problem.plain[0]
+        terms = self.problem.terms
         labels = [constant.label for constant in terms.constants]
         return [
             f"{flow.name} = {formula_text(flow.definition, terms.input_names, labels, ' ')}"
@@ -187,11 +216,11 @@ class Fitted:
                 Candidate(
                     float(score),
                     tuple(f"{left} = {right}" for left, right in sides),
-                    tuple(self._delays(rival, None)),
-                    self._by_term(rival, rival.constants.tolist()),
+                    tuple(self.delays(rival)),
+                    self.constants(rival.__getitem__, rival),
                     self.of_library(rival.coefficients),
                     share,
-                    self.stated(rival.constants.tolist()),
+                    self.stated(rival.__getitem__),
                 )
             )
         return candidates
@@ -205,37 +234,6 @@ class Fitted:
         pairs = [np.column_stack([each[:, 0], column_of[each[:, 1]]]) for each in pairs]
         return pairs if self.dataset.several else pairs[0]
 
-    def _delays(self, parameters: Values, uncertainty: Uncertainty | None) -> list[Delay]:
-        names = self.problem.terms.input_names
-        chances = None if uncertainty is None else uncertainty.delay_probabilities
-        return [
-            Delay(
-                names[self.sources[copy]],
-                names[self.problem.n_present + copy],
-                parameters.kernels[copy],
-                None if uncertainty is None else _pair(uncertainty.means[copy]),
-                None if uncertainty is None else _pair(uncertainty.chain_lengths[copy]),
-                None if chances is None else float(chances[copy]),
-            )
-            for copy in self.used_copies(parameters)
-        ]
-
-    def _by_term(self, parameters: Values, values: list[Any]) -> dict[str, dict[str, Any]]:
-        terms = self.problem.terms
-        used = parameters.coefficients.any(axis=0) @ terms.uses_constant
-        by_term: dict[str, dict[str, Any]] = {}
-        for index in np.flatnonzero(used[: self.problem.stated_constants.start]):
-            constant = terms.constants[index]
-            by_term.setdefault(constant.owner, {})[constant.name] = values[index]
-        return by_term
-
-
-def from_fit(
-    problem: Problem, parameters: Values, time_unit: str | None, paths: Sequence[Floats] = ()
-) -> DelayEquation:
-    """The equation that a fit found."""
-    return DelayEquation._of(fitted_system(problem, parameters, time_unit, paths))
-
 
 def _stated_text(coefficients: Floats, names: Sequence[str]) -> str:
     """Stated terms, with their numbers as they were written."""
@@ -247,7 +245,3 @@ def _stated_text(coefficients: Floats, names: Sequence[str]) -> str:
             )
             text += ((" + ", " - ") if text else ("", "-"))[value < 0] + " ".join(words)
     return text
-
-
-def _pair(interval: Floats) -> tuple[float, float]:
-    return float(interval[0]), float(interval[1])

@@ -43,7 +43,7 @@ def draw_future(fitted: Fitted, record: int, times: Floats, signals: Sequence[Si
     solution = fitted.fit.solution
     if solution is None:
         raise ValueError("A forecast needs the uncertainty of a refined fit. Fit with refine=True.")
-    data, clock = fitted.by_states.records[record], fitted.dataset.extended.clock
+    data, clock = fitted.by_states.records[record], fitted.dataset.layout.clock
     if times[0] < data.t[-1]:
         first, end = clock.to_stamps(np.array([times[0], data.t[-1]]))
         raise ValueError(
@@ -60,7 +60,7 @@ def draw_future(fitted: Fitted, record: int, times: Floats, signals: Sequence[Si
         signals=tuple(signals),
     )
     columns = [at if at < data.x.shape[1] else None for at in range(fitted.problem.n_states)]
-    longer = rearranged(longer, columns, fitted.problem.plain[0].timed)
+    longer = rearranged(longer, columns, fitted.problem.terms.timed)
 
     chance = np.random.default_rng(0)
     rivals = [(round(share * _PATHS), rival) for share, rival in solution.rivals]
@@ -97,7 +97,7 @@ def _column(
     onward: Onward, state: int, times: Floats, chance: np.random.Generator
 ) -> tuple[Floats, Floats]:
     linear, mesh = onward.posterior.linear, onward.posterior.mesh
-    column, how = mesh.samples.columns[state], mesh.problem.measurement(state)
+    column, how = mesh.samples.columns[state], mesh.problem.measurements[state]
     end = mesh.segments[onward.segment].end
     widths = intervals_ahead(times, end) if how.over else np.zeros(len(times))
     middles = times - widths / 2
@@ -109,7 +109,7 @@ def _column(
     level, repeated = float(linear.noise[state]), np.tile(truths, _SAMPLES_A_PATH)
     errors = chance.standard_normal(repeated.shape)
     # The level itself is uncertain, which gives a short record's errors Student's tails.
-    freedom = max(mesh.n_samples[state] - len(onward.posterior.vector) - 1, 3)
+    freedom = max(mesh.n_samples[state] - len(onward.posterior.free) - 1, 3)
     errors *= np.sqrt(mesh.n_samples[state] / chance.chisquare(freedom, errors.shape[1]))
     if time := linear.equations.noise_times[state]:
         start, last = _last_error(onward, state)

@@ -39,14 +39,14 @@ def outlook(fitted: Fitted, record: int, share: float) -> Outlook:
     solution = fitted.fit.solution
     if data.kinds or solution is None or not _is_quick(solution, record, data.t[-1]):
         return _simulated(fitted, record, share)
-    how, length = fitted.dataset.extended.measurements, share * float(np.ptp(data.t))
+    how, length = fitted.dataset.layout.measurements, share * float(np.ptp(data.t))
     step = length / _N_TIMES
     if any(one.over or one.period for one in how):
         step = float(np.median(np.diff(np.unique(data.t))))
     t = data.t[-1] + step * np.arange(1, max(round(length / step), 2) + 1)
     widths = np.array([step if one.over == "total" else 1.0 for one in how])
     band = draw_future(fitted, record, t, ()).band(0.95)
-    return Outlook(t, Band(*(part / widths for part in band)), fitted.problem.columns)
+    return Outlook(t, Band(*(part / widths for part in band)), list(fitted.problem.columns))
 
 
 def _is_quick(solution: Solution, record: int, end: float) -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -47,9 +46,7 @@ def predict_record(
         x = np.where(np.isnan(x), states_at(record.t, x, record.t), x)
     problem, parameters, terms = fitted.problem, fitted.fit.parameters, fitted.problem.terms
     n_states, n_present, n_formulas = x.shape[1], problem.n_present, problem.n_states - x.shape[1]
-    if problem.structure is not None:
-        columns = [*range(n_states), *[None] * n_formulas]
-        record = rearranged(replace(record, x=x), columns, problem.structure.terms.timed)
+    record = rearranged(record, [*range(n_states), *[None] * n_formulas], terms.timed)
     inputs = np.zeros((len(record.t), len(terms.input_names)))
     inputs[:, :n_states], inputs[:, problem.n_states : n_present] = x, record.u
     used = fitted.used_copies()
@@ -59,7 +56,7 @@ def predict_record(
         first = memory.smoothed.rows[0]
         inputs[first:, problem.n_states : n_present] = memory.controls
         for copy in used:
-            delayed = memory.delayed(fitted.sources[copy], parameters.kernels[copy])
+            delayed = memory.delayed(fitted.problem.sources[copy], parameters.kernels[copy])
             inputs[:, n_present + copy] = np.pad(delayed, (first, 0), "edge")
         for state in range(n_states, problem.n_states):
             own = np.flatnonzero(parameters.coefficients[state]).tolist()
@@ -67,7 +64,7 @@ def predict_record(
                 terms.evaluate(inputs, parameters.constants, own)[:, 0]
             )
 
-    parameters = problem.plain_parameters(parameters)
+    parameters = problem.simulated_values(parameters)
     active = np.flatnonzero(parameters.coefficients.any(axis=0))
     theta = terms.evaluate(inputs, parameters.constants, active.tolist())
     if not np.isfinite(theta).all():

@@ -11,7 +11,9 @@ import numpy as np
 
 from pysindy_lct._equation.text import number_text
 from pysindy_lct._model.kernels.kernels import MixtureKernel
+from pysindy_lct._model.parameters.parameter import Key
 from pysindy_lct._model.results import Delay
+from pysindy_lct._model.unknowns import Role
 
 from .fitted import Fitted
 from .formatting import chance_text, interval_text, short_text
@@ -44,17 +46,14 @@ def delay_lines(fitted: Fitted, precision: int) -> Iterator[str]:
         else:
             shape = f"chain length {length}"
         yield f"{delay.name}: mean delay {mean}, {shape}"
-    intervals = fitted.constant_intervals() or {}
-    for term, constants in fitted.constants().items():
-        values = [
-            f"{name} = {short_text(value, precision + 1)}"
-            + _within(intervals.get(term, {}).get(name), precision)
-            for name, value in constants.items()
-        ]
-        yield f"{term}: {', '.join(values)}"
-    ranges = fitted.parameter_intervals() or {}
-    for name, value in fitted.stated(fitted.fit.parameters.constants.tolist()).items():
-        yield f"{name} = {short_text(value, precision + 1)}{_within(ranges.get(name), precision)}"
+
+    def estimate(key: Key) -> str:
+        value = short_text(fitted.fit.parameters[key], precision + 1)
+        return value + _within(fitted.interval(key), precision)
+
+    for term, constants in fitted.constants(estimate).items():
+        yield f"{term}: {', '.join(f'{name} = {text}' for name, text in constants.items())}"
+    yield from (f"{name} = {text}" for name, text in fitted.stated(estimate).items())
 
 
 def opening(fitted: Fitted) -> list[Section]:
@@ -150,33 +149,20 @@ def _shape_notes(delay: Delay) -> Iterator[str]:
 
 
 def _estimates(fitted: Fitted) -> Section:
-    coefficients, uncertainty = fitted.fit.parameters.coefficients, fitted.fit.uncertainty
+    uncertainty, problem = fitted.fit.uncertainty, fitted.problem
     chances = None if uncertainty is None else uncertainty.term_probabilities
-    rows = [
-        (
-            fitted.left_sides()[state],
-            fitted.problem.terms.names[term],
-            number_text(coefficients[state, term], 4),
-            *_interval_cell(None if uncertainty is None else uncertainty.coefficients[state, term]),
-            *([] if chances is None else [chance_text(chances[state, term])]),
-        )
-        for state, term in np.argwhere(fitted.of_library(coefficients))
-    ]
-    chance_header = ("probability",) if chances is not None and rows else ()
-    intervals = fitted.constant_intervals() or {}
-    rows += [
-        (term, name, short_text(value), *_interval_cell(intervals.get(term, {}).get(name)))
-        for term, constants in fitted.constants().items()
-        for name, value in constants.items()
-    ]
-    ranges = fitted.parameter_intervals() or {}
-    rows += [
-        ("known model", name, short_text(value), *_interval_cell(ranges.get(name)))
-        for name, value in fitted.stated(fitted.fit.parameters.constants.tolist()).items()
-    ]
+    rows = []
+    for row in fitted.rows(Role.COEFFICIENT, Role.INNER, Role.CONSTANT):
+        (role, state, term), value = row.key, fitted.fit.parameters[row.key]
+        interval = _interval_cell(fitted.interval(row.key))
+        if role != Role.COEFFICIENT:
+            rows.append((row.owner or "known model", row.name, short_text(value), *interval))
+        elif term < problem.n_library:
+            chance = [] if chances is None else [chance_text(chances[state, term])]
+            rows.append((f"({row.owner})'", row.name, number_text(value, 4), *interval, *chance))
     notes = ("There are no intervals, because the fit was not refined.",) * (uncertainty is None)
     header = ("in", "of", "estimate", *_interval_header(fitted))
-    header += chance_header
+    header += ("probability",) * any(len(row) > len(header) for row in rows)
     cells = tuple(row + ("",) * (len(header) - len(row)) for row in rows)
     return Section("Coefficients and constants", header, cells, notes)
 

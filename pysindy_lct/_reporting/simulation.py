@@ -12,8 +12,9 @@ from pysindy_lct._data.record import Record
 from pysindy_lct._data.scenario import Scenario
 from pysindy_lct._equation.simulation.simulator import BlowUpError, Simulator
 from pysindy_lct._equation.system import check_pulsed_terms
+from pysindy_lct._inference.fit import Uncertainty
 from pysindy_lct._model.kernels.signal import Signal, Switch
-from pysindy_lct._model.results import Uncertainty, Values
+from pysindy_lct._model.parameters.table import Values
 from pysindy_lct._util.typing import Floats, TimeFunction
 from pysindy_lct._util.warn import warn
 
@@ -52,8 +53,8 @@ class Band(NamedTuple):
 def simulate(fitted: Fitted, scenario: Scenario) -> Floats:
     """The fitted model's states at the scenario's times."""
     simulator, parameters = (
-        Simulator(*fitted.problem.plain),
-        fitted.problem.plain_parameters(fitted.fit.parameters),
+        Simulator(*fitted.problem.simulated),
+        fitted.problem.simulated_values(fitted.fit.parameters),
     )
     check_pulsed_terms(simulator.terms, parameters, simulator.sources, scenario.pulsed)
     try:
@@ -79,12 +80,12 @@ def simulate_band(fitted: Fitted, scenario: Scenario, level: float) -> Band:
         raise ValueError("A band needs the uncertainty of a refined fit. Fit with refine=True.")
     check_level(level)
     estimate = simulate(fitted, scenario)
-    simulator = Simulator(*fitted.problem.plain)
+    simulator = Simulator(*fitted.problem.simulated)
     paths = np.empty((len(uncertainty.draws), *estimate.shape))
     for path, draw, x0 in zip(
         paths, uncertainty.draws, _starts(scenario, uncertainty), strict=True
     ):
-        path[:] = _until_blow_up(simulator, fitted.problem.plain_parameters(draw), x0, scenario)
+        path[:] = _until_blow_up(simulator, fitted.problem.simulated_values(draw), x0, scenario)
 
     lower, upper = limits_of(paths, level)
     return Band(estimate, np.minimum(lower, estimate), np.maximum(upper, estimate))
@@ -162,8 +163,8 @@ def replay_error(fitted: Fitted, scenario: Scenario) -> float:
     if scenario.controls and not _are_recorded(scenario.controls, record, t):
         return 0.0  # Other controls rightly give other states.
     simulator, parameters = (
-        Simulator(*fitted.problem.plain),
-        fitted.problem.plain_parameters(fitted.fit.parameters),
+        Simulator(*fitted.problem.simulated),
+        fitted.problem.simulated_values(fitted.fit.parameters),
     )
     states = _until_blow_up(simulator, parameters, scenario.x0, replace(scenario, t=t))
     errors = np.sqrt(np.mean((states - trajectory[rows]) ** 2, axis=0))

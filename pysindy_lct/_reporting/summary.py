@@ -86,7 +86,7 @@ def _symbols(fitted: Fitted) -> dict[str, str]:
     """Each input's name in italics, with a subscript τ for a delayed copy."""
     names, n_present = fitted.problem.terms.input_names, fitted.problem.n_present
     symbols = {name: f"<i>{html.escape(name)}</i>" for name in names[:n_present]}
-    for name, source in zip(names[n_present:], fitted.sources, strict=True):
+    for name, source in zip(names[n_present:], fitted.problem.sources, strict=True):
         symbols[name] = f"{symbols[names[source]]}<sub>τ{name.rpartition('_tau')[2]}</sub>"
     return symbols
 

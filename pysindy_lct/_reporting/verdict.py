@@ -19,12 +19,13 @@ def verdict(fitted: Fitted) -> str | None:
     if chosen.any() and uncertainty.term_probabilities is not None:
         least = float(fitted.of_library(uncertainty.term_probabilities)[chosen].min())
         claims.append(f"each term is {'at least ' * (least <= 0.99)}{chance_text(least)} sure")
-    if fitted.problem.is_stated:
-        claims.append("the fit takes what was stated as true")
-    elif not fitted.delays():
-        claims.append("no delay is needed")
-    else:
+    problem = fitted.problem
+    if set(fitted.used_copies()) - set(problem.copies_in_use(problem.required)):
         claims.append("the delay beats its challengers")
+    elif problem.open.any() and not fitted.delays():
+        claims.append("no delay is needed")
+    if problem.required.any():
+        claims.append("the fit takes what was stated as true")
     return f"No serious doubt: {', and '.join(claims)}."
 
 

@@ -3,6 +3,9 @@
 MAX_VARIABLES = 100
 MAX_DELAYED_COPIES = 100
 MAX_CHAIN_LENGTH = 1_000_000
+# A known model's constants; those of them that are to be estimated; and the names, numbers and
+# operations in its formulas, with each flow written out wherever it is used.
+MAX_CONSTANTS, MAX_FREE_CONSTANTS, MAX_EXPANDED_SIZE = 1000, 100, 10_000
 # Rows times terms: the library evaluated on the data, which takes 4 GB at this size.
 MAX_LIBRARY_VALUES = 500_000_000
 # Least squares on a quadratic library takes fourth powers, which must not overflow.

@@ -123,7 +123,7 @@ def draw_fit(ax: Axes, fitted: Fitted, record: int, state: int, ahead: Ahead) ->
         when = _axis_times(fitted, data.t[wild])
         (entries["outliers"],) = ax.plot(when, data.x[wild, state], "x", color=VERMILION)
 
-    how = fitted.problem.measurement(state)
+    how = fitted.problem.measurements[state]
     if how.detection_limit is not None and how.over != "total":
         entries["detection limit"] = ax.axhline(how.detection_limit, color=GREY, ls=":")
     _choose_scale(ax, fitted, data.x[rows, state], state)

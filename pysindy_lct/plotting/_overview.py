@@ -11,6 +11,8 @@ import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pysindy_lct._inference.verdict.surface import has_score_surface
+
 from ._common import LITERAL, fitted_of
 from ._data import draw_fit, outlook_or_error, panels, plot_residuals
 from ._kernel import plot_kernel
@@ -70,9 +72,9 @@ def _draw_overview(model: Any, record: int, new_figure: Callable[..., Figure]) -
         draw_fit(ax, fitted, record, state, ahead).set_xlabel("")
     plot_residuals(model, record=record, ax=axes[-1])
     for delay, row in enumerate(rows):
-        axes = row.subplots(1, 3 - fitted.problem.is_stated)
+        axes = row.subplots(1, 2 + has_score_surface(fitted.problem))
         plot_kernel(model, delay, ax=axes[0])
-        if not fitted.problem.is_stated:
+        if has_score_surface(fitted.problem):
             plot_scores(model, delay, ax=axes[1])
         try:
             plot_stability(model, delay, ax=axes[-1])

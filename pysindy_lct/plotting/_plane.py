@@ -15,7 +15,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from pysindy_lct._equation.arguments import read_vector
 from pysindy_lct._equation.equation import DelayEquation
 from pysindy_lct._equation.stability.boundary import StabilityBoundary
-from pysindy_lct._inference.verdict.surface import score_surface
+from pysindy_lct._inference.verdict.surface import has_score_surface, score_surface
 from pysindy_lct._model.results import Delay
 from pysindy_lct._util.typing import Floats
 
@@ -61,7 +61,7 @@ def plot_scores(model: Any, delay: int | str = 0, *, ax: Axes | None = None) -> 
     'chain length'
     """
     fitted = fitted_of(model)
-    if fitted.problem.is_stated:
+    if not has_score_surface(fitted.problem):
         raise ValueError(
             "This chart comes from a regression on the library, which a known model does not "
             "have. plot_kernel shows how well its delay is determined."

@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from pysindy_lct import Between, DistributedDelaySINDy
-from pysindy_lct._api.settings import build_problem, read_data
+from pysindy_lct._api.describing import build_problem
+from pysindy_lct._api.settings import read_data
 
 FRAME = pd.DataFrame(
     np.random.default_rng(0).random((20, 3)), pd.date_range("2020", periods=20), ["u", "M", "P"]

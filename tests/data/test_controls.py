@@ -21,7 +21,8 @@ from pysindy_lct import (
     GammaKernel,
 )
 from pysindy_lct._api.constraints import coefficient_bounds, forbid_undefined_terms
-from pysindy_lct._api.settings import build_problem, read_data
+from pysindy_lct._api.describing import build_problem
+from pysindy_lct._api.settings import read_data
 from pysindy_lct._data.controls.kinds import KINDS
 from pysindy_lct._data.dataset import read_dataset
 from pysindy_lct._data.repeats import originals
@@ -233,7 +234,7 @@ def test_a_fit_is_denied_the_terms_that_pulses_cannot_have():
 
     def bounds(constraints):
         given = coefficient_bounds(constraints, layout, terms.names)
-        return forbid_undefined_terms(terms, layout, *given)
+        return forbid_undefined_terms(terms, list(build_problem(model, dataset).pulsed), *given)
 
     lower, upper = bounds({"x0": {"u0^2": Between(-1, 1)}})
     forbidden = np.array(terms.names)[(lower[0] == 0) & (upper[0] == 0)]

@@ -14,11 +14,11 @@ from scipy.integrate import solve_ivp
 
 from pysindy_lct import DelayEquation, GammaKernel, MixtureKernel
 from pysindy_lct._data.record import Record
-from pysindy_lct._inference.problem import DelayedCopy, Problem
-from pysindy_lct._model.results import Values
+from pysindy_lct._inference.problem import Problem
+from pysindy_lct._model.description import DelayedCopy
+from pysindy_lct._model.parameters.table import Values
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._model.terms.term_set import Constant, TermSet
-from pysindy_lct._reporting.fitted import from_fit
 
 SAVED = Path(__file__).parents[1] / "equation_version_1.json"
 T = np.linspace(0, 30, 61)
@@ -67,11 +67,11 @@ def fitted(term):
     x = Expression("input", value=0)
     constants = Constant("f(x_tau)", "a", None, x), Constant("f(x_tau2)", "a", None, term)
     terms = TermSet(("x", "x_tau", "x_tau2"), ("x", "f(x_tau2)"), (x, term), constants)
-    record = Record(np.arange(3.0), np.array([[1], [np.nan], [7]]), np.empty((3, 0)))
-    bounds = np.full((1, 2), np.inf)
-    problem = Problem((record,), terms, (DelayedCopy(0, None, None),) * 2, "gamma", -bounds, bounds)
-    kernels = GammaKernel(1, 2), GammaKernel(3, 4)
-    return from_fit(problem, Values(np.array([[0, 2.0]]), kernels, np.array([5, 6.0])), "D")
+    bounds, copies = np.full((1, 2), np.inf), (DelayedCopy(0, None, None),) * 2
+    description = Description(terms, copies, "gamma", -bounds, bounds, 1, 2, (0,), (), ())
+    values = Values(np.array([[0, 2.0]]), (GammaKernel(1, 2), GammaKernel(3, 4)), np.array([5, 6.0]))
+    layout = read_dataset(np.arange(6.0), 1, feature_names=["x"], time_unit="D").layout
+    return DelayEquation._of(fitted_system(description, values, layout, np.c_[[1, np.nan, 7]]))
 
 
 def test_a_formula_and_a_table_of_terms_are_the_same_equation():

@@ -12,7 +12,8 @@ from scipy import stats
 
 from benchmarks import systems
 from pysindy_lct import DistributedDelaySINDy, GammaKernel
-from pysindy_lct._api.settings import build_problem, read_data
+from pysindy_lct._api.describing import build_problem
+from pysindy_lct._api.settings import read_data
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weights
 from pysindy_lct._inference.likelihood.model import Model
@@ -21,7 +22,6 @@ from pysindy_lct._inference.likelihood.resolution import search_mesh
 from pysindy_lct._inference.likelihood.sampling.samples import read_samples
 from pysindy_lct._inference.likelihood.state_space.chains import as_chain
 from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
-from pysindy_lct._inference.search.starts.ranges import default_space
 
 NOISE, DISTURBANCE = np.array([0.02, 0.05]), np.array([3e-3, 1e-3])
 # Of the terms x, y, x_tau.
@@ -42,7 +42,7 @@ def linear_case(kernel, t, step, **assumptions):
     problem = problem_of(x, t, feature_library=library, delayed=[0])
     mesh = Mesh(problem, read_samples(problem), step)
     point = np.array([math.log(kernel.mean), 1 / kernel.chain_length])
-    model = Model(COEFFICIENTS != 0, COEFFICIENTS, default_space(mesh), point, **assumptions)
+    model = Model(COEFFICIENTS != 0, COEFFICIENTS, default_table(mesh), point, **assumptions)
     return Linearisation(*set_up(mesh, model), NOISE, DISTURBANCE), x
 
 

@@ -9,9 +9,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pysindy_lct import DistributedDelaySINDy, FitWarning
+from pysindy_lct._inference.fit import Uncertainty
 from pysindy_lct._model.measurements.gauge import Scatter
 from pysindy_lct._model.measurements.noise import Additive
-from pysindy_lct._model.results import Uncertainty
 from tests import reference
 
 T = np.linspace(0, 2, 41)
@@ -24,10 +24,9 @@ def with_draws(power, coefficients, starts, noise=0):
     model = DistributedDelaySINDy(None, library, delayed=[], refine=False)
     known = model.fit(pd.Series(x, T, name="x"), x_dot=-(x**power))._result
     draws = tuple(replace(known.fit.parameters, coefficients=np.array([[c]])) for c in coefficients)
-    none, zero = np.empty((0, 2)), np.zeros(1)
-    scatter = Scatter(Additive(), noise**2, 1.0, noise, 0.0)
+        scatter = Scatter(Additive(), noise**2, 1.0, noise, 0.0)
     spread = Uncertainty(
-        np.zeros((1, 1, 2)), none, none, none, draws, starts[:, None], (scatter,), zero
+        {}, draws, starts[:, None], (scatter,), np.zeros(1)
     )
     model._adopt(known.dataset, known.problem, replace(known.fit, uncertainty=spread))
     return model

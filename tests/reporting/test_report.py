@@ -11,9 +11,9 @@ import pytest
 
 from pysindy_lct import Check, DistributedDelaySINDy, FitWarning
 from pysindy_lct._equation.text import number_text
+from pysindy_lct._inference.fit import Uncertainty
 from pysindy_lct._model.measurements.gauge import Scatter
 from pysindy_lct._model.measurements.noise import Additive
-from pysindy_lct._model.results import Uncertainty
 from pysindy_lct._reporting.formatting import interval_text
 from tests import reference
 
@@ -69,10 +69,9 @@ def test_a_candidate_is_readable():
 @pytest.mark.parametrize("longest", [40, math.inf])
 def test_the_summary_says_when_a_discrete_delay_fits_as_well(longest):
     model = fitted()
-    coefficients = model.coefficients()[..., None] * [0.9, 1.1]
-    intervals = coefficients, np.array([[3.9, 4.1]]), np.array([[6, longest]]), np.empty((0, 2))
+    intervals = {Key(Role.MEAN, 0): (3.9, 4.1), Key(Role.SHAPE, 0): (6, longest)}
     noise = (Scatter(Additive(), 1.0, 1.0, 1.0, 0.0),)
-    uncertainty = Uncertainty(*intervals, (), np.empty((0, 1)), noise, np.zeros(1))
+    uncertainty = Uncertainty(intervals, (), np.empty((0, 1)), noise, np.zeros(1))
     summary = amended(model, uncertainty=uncertainty).summary()
     assert model.delays_[0].chain_length_interval == (6, longest)
     for form in (summary, summary._repr_html_()):

@@ -12,7 +12,8 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.model_selection import ParameterGrid
 
-from pysindy_lct._api.settings import build_problem, read_chain_length, read_mean
+from pysindy_lct._api.describing import build_problem
+from pysindy_lct._api.settings import read_chain_length, read_mean
 from pysindy_lct._data.dataset import Data
 from pysindy_lct._data.inputs.sequences import is_sequence
 from pysindy_lct._data.layout import Layout

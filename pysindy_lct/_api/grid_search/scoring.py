@@ -17,7 +17,7 @@ from pysindy_lct._equation.system import check_pulsed_terms
 from pysindy_lct._inference.regression.derivatives import differentiate
 from pysindy_lct._inference.regression.design import UNKNOWN_SHARE
 from pysindy_lct._model.kernels.kernels import GammaKernel, Kernel, reach
-from pysindy_lct._model.results import Values
+from pysindy_lct._model.parameters.table import Values
 from pysindy_lct._model.terms.term_set import TermSet
 from pysindy_lct._util.parallel import count_workers, parallel_map
 from pysindy_lct._util.typing import Floats
@@ -139,7 +139,7 @@ class Block:
 
     @cached_property
     def _sources(self) -> list[int]:
-        return [copy.source for copy in self.family.problem.copies]
+        return self.family.problem.sources
 
     @cached_property
     def _pulsed(self) -> list[int]:

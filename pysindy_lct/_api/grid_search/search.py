@@ -14,7 +14,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from pysindy_lct._api.estimator import DistributedDelaySINDy
 from pysindy_lct._api.settings import read_data, require_plain_noise
-from pysindy_lct._api.stating import is_stated
 from pysindy_lct._inference.regression.optimizers import check_fits_table, check_only_chooses
 from pysindy_lct._inference.regression.solve import has_bounds
 from pysindy_lct._pysindy.holding import HoldsParts
@@ -124,7 +123,8 @@ class DelayGridSearch(HoldsParts):
         self._check_settings()
         estimator = self.estimator
         dataset = read_data(estimator, x, t, x_dot, u, feature_names, sample_weight)
-        if is_stated(estimator, dataset.layout):
+        formulas = any(how.formula is not None for how in dataset.layout.measurements)
+        if formulas or estimator.known is not None or estimator.periods is not None:
             raise ValueError(
                 "The grid regresses measured derivatives on the library, so it cannot use known, "
                 "periods or a measured formula. Fit the estimator itself, which needs no grid."

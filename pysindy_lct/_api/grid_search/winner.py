@@ -6,12 +6,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pysindy_lct._api.settings import build_problem
+from pysindy_lct._api.describing import build_problem
 from pysindy_lct._data.dataset import Data
 from pysindy_lct._inference.discovery import polish
-from pysindy_lct._inference.problem import DelayedCopy, Problem
+from pysindy_lct._inference.fit import Fit
+from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.regression.fit import fit_regression, smoothed_states
-from pysindy_lct._model.results import Check, Fit, Values
+from pysindy_lct._model.description import DelayedCopy
+from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.results import Check
 from pysindy_lct._model.unknowns import Between, Unknown
 
 from .grid import Delays, configured
@@ -115,7 +118,7 @@ def _checks(problem: Problem, block: Block, fitted: Values) -> Iterator[Check]:
             "Try criterion='trajectory', a shorter grid, or constraints on the signs.",
             serious=True,
         )
-    used = fitted.coefficients.any(axis=0) @ problem.terms.uses_input[:, problem.n_present :]
+    used = fitted.coefficients.any(axis=0) @ problem.reads
     for index, kernel in enumerate(fitted.kernels):
         tried = {delay.kernels[index].mean for delay in block.family.delays}
         if used[index] and len(tried) > 2 and kernel.mean in (min(tried), max(tried)):

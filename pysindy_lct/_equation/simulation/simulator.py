@@ -13,7 +13,7 @@ from pysindy_lct._model.kernels.kernels import Kernel
 from pysindy_lct._model.kernels.pieces import Pieces
 from pysindy_lct._model.kernels.quadrature import N_NODES, density_of
 from pysindy_lct._model.kernels.signal import Signal
-from pysindy_lct._model.results import Values
+from pysindy_lct._model.parameters.table import Values
 from pysindy_lct._model.terms.dependencies import Dependencies
 from pysindy_lct._model.terms.term_set import TermSet
 from pysindy_lct._util.typing import Floats, TimeFunction

@@ -5,18 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from pysindy_lct._inference.problem import Problem
-from pysindy_lct._inference.regression.selection import required
-from pysindy_lct._inference.space import Space, copies_in_use
-from pysindy_lct._model.results import Values
+from pysindy_lct._model.kernels.kernels import Kernel
+from pysindy_lct._model.parameters.families import Family
+from pysindy_lct._model.parameters.parameter import Key
+from pysindy_lct._model.parameters.table import FreeParameters, ParameterTable, Values
+from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Bools, Floats
 
 # Mean delays whose logarithms differ by less than this lie on one peak of the likelihood.
 _SAME_MEAN = 0.15
-# The same for the constants of a known model.
+# The same for the coordinates of the constants that no screen sweeps.
 _SAME_CONSTANT = 0.3
 # White residuals pass this many standard errors of correlation once in a thousand fits.
 CLEAR_CORRELATION = 3.5
@@ -29,7 +32,7 @@ class Model:
     Attributes
     ----------
     support, coefficients : (states, terms).
-    space, point : the kernels and constants.
+    table, point : the parameters of the kernels and the constants, and their coordinates.
     held_past : whether an unknown past is taken to be constant.
     growth : the power of a state with which the size of its disturbance grows. With None, it grows
         as the noise of the state's samples does.
@@ -48,7 +51,7 @@ class Model:
 
     support: Bools
     coefficients: Floats
-    space: Space
+    table: ParameterTable
     point: Floats
     held_past: bool = False
     growth: float | None = None
@@ -91,8 +94,29 @@ class Model:
 
     @property
     def parameters(self) -> Values:
-        space, point = self.space, self.point
-        return Values(self.coefficients, space.kernels(point), space.constants(point))
+        return self.table.values(self.coefficients, self.point)
+
+    @cached_property
+    def free(self) -> FreeParameters:
+        return FreeParameters(self.table, self.support)
+
+    def kernel(self, copy: int) -> Kernel:
+        return self.table.kernel(self.point, copy)
+
+    def fixing(self, key: Key, value: float) -> Model:
+        """With one parameter held at a value."""
+        table, point = self.table.fixing(self.point, key, value)
+        return replace(self, table=table, point=point)
+
+    def with_family(self, copy: int, family: Family, values: Floats | None = None) -> Model:
+        """With one kernel of another family."""
+        table, point = self.table.with_family(self.point, copy, family, values)
+        return replace(self, table=table, point=point)
+
+    def moved(self, change: Floats) -> Model:
+        """With its free parameters changed, as far as their bounds allow."""
+        coefficients, point = self.free.moved(self.coefficients, self.point, change)
+        return replace(self, coefficients=coefficients, point=point)
 
     def includes(self, other: Model) -> bool:
         """Whether it has all of another model's terms."""
@@ -104,29 +128,23 @@ class Model:
             self,
             support=other.support,
             coefficients=other.coefficients,
-            space=other.space,
+            table=other.table,
             point=other.point,
             disturbance=None,
         )
-
-
-def forced_support(problem: Problem) -> Bools:
-    """The terms that the constraints put in every model."""
-    return required(problem.lower, problem.upper)
 
 
 def same_model(problem: Problem, one: Model, other: Model) -> bool:
     """Whether two candidates have the same terms, and about the same kernels and constants."""
     if not np.array_equal(one.support, other.support):
         return False
-    for copy in copies_in_use(problem, one.support):
-        a, b = (c.space.kernel(c.point, copy) for c in (one, other))
+    for copy in problem.copies_in_use(one.support):
+        a, b = (c.kernel(copy) for c in (one, other))
         if len(a.components) != len(b.components):
             return False
         if abs(math.log(a.mean / b.mean)) > _SAME_MEAN:
             return False
-    count = len(problem.stated_constants)
-    first, second = (c.point[len(c.point) - count :] for c in (one, other))
+    first, second = (c.point[c.table.having(Role.CONSTANT, Role.INITIAL)] for c in (one, other))
     return bool(np.all(np.abs(first - second) <= _SAME_CONSTANT))
 
 

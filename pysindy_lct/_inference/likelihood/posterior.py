@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy import signal, special
 
+from pysindy_lct._inference.least_squares import bounded_step
+from pysindy_lct._model.parameters.parameter import Key
 from pysindy_lct._util.typing import Floats
 
 from .discretisation.mesh import Mesh
 from .model import Model
-from .newton import bounded_step
 from .refine import linearise
 
 # The sandwich is itself noisy: only beyond this factor is it taken as a sign of correlation.
 _CLEAR_INFLATION = 2.0
-# The most e-folds by which a stated constant is drawn to vary.
-_WIDEST_DRAW = 1.5
 
 
 class Posterior:
@@ -30,12 +28,10 @@ class Posterior:
         self.linear = linearise(mesh, model)
         self.equations, columns = self.linear.equations, self.linear.columns
         self.information, self.gradient = columns.T @ columns, columns.T @ self.linear.residual
-        self.vector = self.equations.vector(self.linear.at)
+        self.free = free = model.free
         # What the data say nothing of is as uncertain as its bounds are wide.
-        nonlinear = np.arange(self.equations.n_linear, len(self.vector))
-        self.information[nonlinear, nonlinear] += (self.equations.upper - self.equations.lower)[
-            nonlinear
-        ] ** -2.0
+        nonlinear = np.arange(free.n_linear, len(free))
+        self.information[nonlinear, nonlinear] += (free.upper - free.lower)[nonlinear] ** -2.0
         self.root = _inverse_root(self.information)
         self.covariance = self.root @ self.root.T
 
@@ -46,10 +42,10 @@ class Posterior:
         This is the sandwich estimate: the scatter, over long windows, of each node's pull.
         """
         linear, mesh = self.linear, self.mesh
-        if len(self.vector) == 0:
+        if len(self.free) == 0:
             return np.ones(0)
         running = np.cumsum(linear.columns * linear.residual[:, None], axis=0)
-        running = np.vstack([np.zeros(len(self.vector)), running])
+        running = np.vstack([np.zeros(len(self.free)), running])
         pulls = np.diff(running[linear.observations.row_ends], axis=0)
         influence = (pulls - pulls.mean(axis=0)) @ self.covariance
         width = round(math.sqrt(mesh.n_nodes))
@@ -61,7 +57,7 @@ class Posterior:
     def shortness(self) -> float:
         """By how much a variance must grow because the noise was estimated from so few samples."""
         count = max(self.mesh.n_samples.sum() - len(self.mesh.counts) * self.mesh.n_dynamic, 1)
-        left = max(count - len(self.vector), 1)
+        left = max(count - len(self.free), 1)
         return float(count / left * (special.stdtrit(left, 0.975) / special.ndtri(0.975)) ** 2)
 
     @property
@@ -73,17 +69,14 @@ class Posterior:
     @cached_property
     def drawing_root(self) -> Floats:
         """`root` for draws: wider for correlated residuals, and kept where a ridge is straight."""
-        equations, information = self.equations, self.information.copy()
-        first = len(self.model.point) - len(self.mesh.problem.stated_constants)
-        stated = equations.n_linear + np.flatnonzero(equations.free >= first)
-        information[stated, stated] += _WIDEST_DRAW**-2
-        widening = math.sqrt(np.median(self.widening)) if len(self.vector) else 1.0
+        information = self.information + np.diag([row.prior.spread**-2 for row in self.free.rows])
+        widening = math.sqrt(np.median(self.widening)) if len(self.free) else 1.0
         return widening * _inverse_root(information)
 
     def draw_changes(self, count: int, chance: np.random.Generator) -> Floats:
         """(count, parameters): plausible departures from the fit, within the bounds."""
-        changes = chance.standard_normal((count, len(self.vector))) @ self.drawing_root.T
-        room = (self.equations.lower - self.vector, self.equations.upper - self.vector)
+        changes = chance.standard_normal((count, len(self.free))) @ self.drawing_root.T
+        room = self.free.room(self.model.coefficients, self.model.point)
         for change in changes:
             if np.any(change < room[0]) or np.any(change > room[1]):
                 # Clipping one parameter alone would break its balance with the others.
@@ -101,27 +94,14 @@ class Posterior:
             ]
         return slopes
 
-    def _place(self, coordinate: int) -> int:
-        return self.equations.n_linear + int(np.searchsorted(self.equations.free, coordinate))
+    def standard_error(self, key: Key) -> float:
+        """That of one free parameter's coordinate."""
+        return math.sqrt(np.diag(self.covariance)[self.free.index(key)])
 
-    def standard_error(self, coordinate: int) -> float:
-        """That of one free coordinate of the model's point."""
-        return math.sqrt(np.diag(self.covariance)[self._place(coordinate)])
-
-    def following(self, coordinate: int) -> Floats:
-        """How the likeliest parameters follow a unit change of one free coordinate."""
-        row = self.covariance[self._place(coordinate)]
-        return np.asarray(row / row[self._place(coordinate)])
-
-    def vector_of(self, model: Model) -> Floats:
-        """The parameters of a model with the same terms."""
-        return np.r_[model.coefficients[self.equations.varied], model.point[self.equations.free]]
-
-    def moved(self, model: Model, change: Floats) -> Model:
-        """Such a model with its parameters changed, as far as their bounds allow."""
-        vector = np.clip(self.vector_of(model) + change, self.equations.lower, self.equations.upper)
-        coefficients, point = self.equations.unpack(self.linear.at, vector)
-        return replace(model, coefficients=coefficients, point=point)
+    def following(self, key: Key) -> Floats:
+        """How the likeliest parameters follow a unit change of that coordinate."""
+        place = self.free.index(key)
+        return np.asarray(self.covariance[place] / self.covariance[place, place])
 
 
 def _inverse_root(information: Floats) -> Floats:

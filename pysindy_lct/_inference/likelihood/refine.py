@@ -11,7 +11,6 @@ from functools import partial
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from pysindy_lct._inference.space import copies_in_use
 from pysindy_lct._util.typing import Floats
 
 from .discretisation.mesh import Mesh
@@ -83,8 +82,8 @@ def linearise(mesh: Mesh, candidate: Model) -> Linearisation:
 def set_up(mesh: Mesh, candidate: Model) -> tuple[Equations, Evaluation]:
     """A candidate's equations, and their values on its trajectory or else on the smoother's."""
     lags = [
-        mesh.lag_cells(candidate.space.kernel(candidate.point, copy))
-        for copy in copies_in_use(mesh.problem, candidate.support)
+        mesh.lag_cells(candidate.kernel(copy))
+        for copy in mesh.problem.copies_in_use(candidate.support)
         if mesh.sources[copy] < mesh.n_states
     ]
     extended = ExtendedMesh(mesh, int(_ROOM_TO_GROW * max(lags, default=0)), candidate.held_past)
@@ -122,10 +121,10 @@ class _Iterate:
         if variances.exact and not mesh.outlasts_horizon:
             # The path is then free only at its start, and the logs hardly feel the parameters.
             self.freedom = np.array([linear.left_by(len(mesh.counts)), np.zeros(mesh.n_states)])
-            self.gradient: Floats = np.zeros(len(equations.lower))
+            self.gradient: Floats = np.zeros(len(equations.free))
         else:
             self.freedom = linear.freedom
-            self.gradient = linear.log_gradient() if wanted else np.zeros(len(equations.lower))
+            self.gradient = linear.log_gradient() if wanted else np.zeros(len(equations.free))
         self.change, self.promised = newton_step(linear, self.gradient, damping)
         self.smoothed = linear.smoothed(self.change)
         self.next_variances, gains = variances.update(self.smoothed.squares, self.freedom, 1.0)
@@ -156,10 +155,9 @@ class _Iterate:
 
     def _plan(self, change: Floats, path: Floats, variances: Variances, damping: float) -> _Plan:
         equations, at = self.linear.equations, self.linear.at
-        vector = np.clip(equations.vector(at) + change, equations.lower, equations.upper)
         # The logs' gradient is dear, and of no use while the disturbances are still collapsing.
         settling = bool(np.min(variances.excess - self.variances.excess) > -_COLLAPSE)
-        moved = equations.evaluate(path, *equations.unpack(at, vector))
+        moved = equations.evaluate(path, *equations.free.moved(at.coefficients, at.point, change))
         return partial(_Iterate, equations, moved, variances, damping, settling)
 
 

@@ -36,9 +36,7 @@ _LARGE_CHANGE = 0.25
 
 def search_mesh(problem: Problem, samples: Samples) -> Mesh:
     """The mesh on which the search starts."""
-    step = _first_step(
-        samples, min(problem.structure.periods, default=math.inf) if problem.structure else math.inf
-    )
+    step = _first_step(samples, min(problem.periods, default=math.inf))
     nodes = np.clip(
         _SEARCH_SIZE / max(problem.n_dynamic, 1) ** 2, _FEWEST_SEARCH_NODES, SEARCH_NODES
     )

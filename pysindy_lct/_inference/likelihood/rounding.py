@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from pysindy_lct._inference.problem import Problem
-from pysindy_lct._inference.space import copies_in_use
-from pysindy_lct._model.families import Family, Gamma, WholeMixture
-from pysindy_lct._util.typing import Floats
+from pysindy_lct._model.parameters.families import WholeMixture
+from pysindy_lct._model.parameters.parameter import Key
+from pysindy_lct._model.unknowns import Role
 
 from .discretisation.mesh import Mesh
 from .model import Model
@@ -24,11 +23,8 @@ _SLIGHT_SPREAD = 0.1
 
 def round_orders(problem: Problem, model: Model, fit: Callable[[Model], Model]) -> Model:
     """Round each kernel in turn to the whole orders that have the least deviance after ``fit``."""
-    for copy in copies_in_use(problem, model.support):
-        options = []
-        for family, part in _whole_neighbours(problem, model, copy):
-            space, point = model.space.with_family(model.point, copy, family, part)
-            options.append(fit(replace(model, space=space, point=point)))
+    for copy in problem.copies_in_use(model.support):
+        options = map(fit, _whole_neighbours(problem, model, copy))
         model = min(options, key=lambda option: option.deviance, default=model)
     return model
 
@@ -38,43 +34,31 @@ def sharpen(mesh: Mesh, model: Model, fit: Callable[[Model], Model]) -> Model:
 
     A spread fitted to noise also pulls the mean with it.
     """
-    for copy in copies_in_use(mesh.problem, model.support):
-        family, kernel = model.space.families[copy], model.space.kernel(model.point, copy)
-        allowed = isinstance(family, Gamma) and family.chain_lengths[1] == math.inf
+    for copy in mesh.problem.copies_in_use(model.support):
+        shape, kernel = Key(Role.SHAPE, copy), model.kernel(copy)
+        allowed = shape in model.table.places and model.table[shape].high == math.inf
         if allowed and 0 < kernel.spread < _SLIGHT_SPREAD * min(mesh.timescale, kernel.mean):
-            sharp = Gamma(family.means, (math.inf, math.inf))
-            part = sharp.point(kernel.mean, math.inf)
-            space, point = model.space.with_family(model.point, copy, sharp, part)
-            option = fit(replace(model, space=space, point=point))
+            option = fit(model.fixing(shape, math.inf))
             if option.deviance < model.deviance + math.log(mesh.n_samples.sum()):
                 model = option
     return model
 
 
-def _whole_neighbours(problem: Problem, model: Model, copy: int) -> list[tuple[Family, Floats]]:
-    family, kernel = model.space.families[copy], model.space.kernel(model.point, copy)
-    if isinstance(family, Gamma):
-        shortest, longest = family.chain_lengths
-        if problem.kernel != "erlang" or shortest == longest:
+def _whole_neighbours(problem: Problem, model: Model, copy: int) -> list[Model]:
+    shape, kernel = Key(Role.SHAPE, copy), model.kernel(copy)
+    if shape in model.table.places:
+        row, length = model.table[shape], kernel.chain_length
+        if problem.kernel != "erlang" or not row.is_free:
             return []
-        length = kernel.chain_length
         near = (
-            [math.floor(length), math.ceil(length)]
-            if length < _LONGEST_CHAIN
-            else [np.floor(longest)]
+            [np.floor(length), np.ceil(length)] if length < _LONGEST_CHAIN else [np.floor(row.high)]
         )
-        wholes = [float(p) for p in dict.fromkeys(near) if max(shortest, 1) <= p <= longest]
-        fixed = [Gamma(family.means, (p, p)) for p in wholes]
-        return [(one, one.point(kernel.mean, one.chain_lengths[0])) for one in fixed]
+        wholes = [float(p) for p in dict.fromkeys(near) if max(row.low, 1) <= p <= row.high]
+        return [model.fixing(shape, whole) for whole in wholes]
     weights, _, orders = np.array(kernel.components).T
     # The rate is free to change, so the orders are rounded at several scales.
     choices = dict.fromkeys(
         tuple(np.maximum(np.round(scale * orders), 1.0).tolist()) for scale in (1, 0.85, 1.15)
     )
-    found: list[tuple[Family, Floats]] = []
-    for choice in choices:
-        whole = WholeMixture(family.means, choice)
-        found.append(
-            (whole, np.clip(np.log(np.r_[kernel.mean, weights[1:] / weights[0]]), *whole.box()))
-        )
-    return found
+    values = np.r_[kernel.mean, weights[1:] / weights[0]]
+    return [model.with_family(copy, WholeMixture(choice), values) for choice in choices]

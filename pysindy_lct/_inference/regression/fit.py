@@ -7,9 +7,11 @@ from typing import Any, cast
 
 import numpy as np
 
+from pysindy_lct._inference.fit import Fit
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._model.kernels.kernels import GammaKernel, Kernel
-from pysindy_lct._model.results import Check, Fit, Values
+from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.results import Check
 from pysindy_lct._model.terms.term_set import TermSet
 from pysindy_lct._util.typing import Bools, Floats
 
@@ -29,7 +31,7 @@ def fit_regression(
     else:
         kernels, constants = parameters.kernels, parameters.constants
     memories = _smooth_records(problem, differentiation)
-    sources = [copy.source for copy in problem.copies]
+    sources = problem.sources
     blocks, derivatives, weights = [], [], []
     for memory in memories:
         rows = memory.smoothed.keep & memory.informed(sources, kernels)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
-from pysindy_lct._inference.likelihood.model import Model, forced_support
+from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.regression.derivatives import differentiate
 from pysindy_lct._inference.regression.fit import fit_regression
@@ -69,7 +69,7 @@ def ask_optimizer(
         )
         everything = np.ones(len(problem.terms), dtype=bool)
         theta = weak.columns(
-            weak.inputs(found.space, found.point), found.parameters.constants, everything
+            weak.inputs(found.table, found.point), found.parameters.constants, everything
         )
         # The windows together weigh what the rows of the records would. A threshold on normalised
         # columns, or a penalty, then means what it does in PySINDy.
@@ -79,5 +79,5 @@ def ask_optimizer(
         coefficients, optimizer = regress(
             optimizer, theta * rows, weak.targets * rows, problem.lower, problem.upper
         )
-    support = (coefficients != 0) | forced_support(problem)
+    support = (coefficients != 0) | problem.required
     return replace(found, support=support, coefficients=coefficients), optimizer

@@ -9,7 +9,6 @@ import numpy as np
 
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import Model, distinct, same_model
-from pysindy_lct._inference.space import used_copies
 from pysindy_lct._util.typing import Floats
 
 from .score import Score
@@ -71,9 +70,9 @@ class Ranking:
             return False
         self.note(model)
         self.scores[model] = score
-        means = [kernel.mean for kernel in model.space.kernels(model.point)]
+        means = [kernel.mean for kernel in model.parameters.kernels]
         # An unused copy lies far from every delay, and beside every other unused one.
-        self._log_means[model] = np.log(used_copies(self.problem, model.support) * means + 1e-300)
+        self._log_means[model] = np.log(self.problem.used_copies(model.support) * means + 1e-300)
         if self.leader is None or self._rank(model) < self._rank(self.leader):
             self.leader = model
         return True

@@ -12,7 +12,7 @@ from scipy.linalg import LinAlgError
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.resolution import carried
-from pysindy_lct._inference.space import Space
+from pysindy_lct._model.parameters.table import ParameterTable
 
 from .budget import Budget
 from .fitter import Fitter, Job
@@ -40,7 +40,8 @@ class Search:
 
     Attributes
     ----------
-    space : the gamma kernels and the constants, within their bounds.
+    table : the gamma kernels and the constants, within their bounds.
+    first_point : where in it the screens begin.
     cut_short : whether the budget ended with more than long shots left to try.
     swept_at : the best score when the kernels were last swept, by the kind of sweep.
     rescalings : how often the unmeasured states were given new scales.
@@ -50,15 +51,15 @@ class Search:
     def __init__(
         self,
         mesh: Mesh,
-        space: Space,
+        table: ParameterTable,
         moves: Iterable[Move],
         budget: Budget,
         fitter: Fitter,
         reach: float = REACH,
     ) -> None:
-        self.mesh, self.problem, self.space, self.moves = mesh, mesh.problem, space, tuple(moves)
+        self.mesh, self.problem, self.table, self.moves = mesh, mesh.problem, table, tuple(moves)
         self.budget, self.fitter, self.reach = budget, fitter, reach
-        self.ranking = Ranking(mesh)
+        self.ranking, self.first_point = Ranking(mesh), table.centre()
         self.cut_short = False
         self.swept_at: dict[object, float] = {}
         self.rescalings = 0
@@ -156,7 +157,7 @@ class Search:
     def afresh(self, mesh: Mesh, moves: Iterable[Move], reach: float = REACH) -> Search:
         """A further search with no models yet, and a budget of its own."""
         search = Search(
-            mesh, self.space, moves, Budget(mesh, self.budget.effort), self.fitter, reach
+            mesh, self.table, moves, Budget(mesh, self.budget.effort), self.fitter, reach
         )
         search.cut_short = self.cut_short
         return search

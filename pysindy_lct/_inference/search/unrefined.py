@@ -6,7 +6,6 @@ from dataclasses import replace
 
 from pysindy_lct._inference.likelihood.model import Model, distinct
 from pysindy_lct._inference.likelihood.rounding import round_orders
-from pysindy_lct._inference.space import used_copies
 
 from .screening.regression import Regression
 from .screening.screen import Screen
@@ -25,11 +24,11 @@ def rank_unrefined(screen: Screen) -> list[tuple[float, Model]]:
     weak, problem = screen.regression, screen.problem
 
     def score(model: Model) -> float:
-        size = model.support.sum() + len(model.space.free(problem, model.support))
+        size = model.support.sum() + len(model.free.places)
         return model.deviance + weak.penalties[-1] * float(size)
 
     on = screen.required
-    point = screen.with_constants(screen.centre(), on)
+    point = screen.with_constants(screen.table.centre(), on)
     models = [_regress(weak, pick.candidate) for pick in screen.at(point, on)]
     for _ in range(_MOST_ROUNDS):
         before = min(map(score, models))
@@ -43,7 +42,7 @@ def rank_unrefined(screen: Screen) -> list[tuple[float, Model]]:
         best = min(models, key=score)
         if score(best) > before - weak.penalties[0]:
             break
-        on = used_copies(problem, best.support)
+        on = problem.used_copies(best.support)
         point = screen.with_constants(best.point, on)
         models += [_regress(weak, pick.candidate) for pick in screen.at(point, on)]
 
@@ -60,6 +59,5 @@ def rank_unrefined(screen: Screen) -> list[tuple[float, Model]]:
 
 
 def _regress(weak: Regression, candidate: Model) -> Model:
-    point = weak.polish(candidate.space, candidate.point, candidate.support, _POLISHING_STEPS)[0]
-    coefficients, deviance = weak.assess(candidate.space, point, candidate.support)
-    return replace(candidate, coefficients=coefficients, point=point, deviance=deviance)
+    model = weak.polished(candidate, _POLISHING_STEPS)
+    return replace(model, deviance=weak.assess(model.table, model.point, model.support))

@@ -15,7 +15,6 @@ from pysindy_lct._equation.simulation.simulator import BlowUpError, integrate
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.refine import linearise, set_up
-from pysindy_lct._inference.space import copies_in_use
 from pysindy_lct._model.kernels.signal import Signal, side_by_side
 from pysindy_lct._util.typing import Floats
 
@@ -41,8 +40,7 @@ def vetted(mesh: Mesh, model: Model) -> Model:
 
 def _mimics_slope(mesh: Mesh, model: Model) -> bool:
     """Whether a variable and its nearly equal copy enter an equation with slopes that cancel."""
-    library = np.arange(len(mesh.problem.terms)) < mesh.problem.n_library
-    copies = copies_in_use(mesh.problem, model.support & library)
+    copies = mesh.problem.copies_in_use(model.support & mesh.problem.open)
     if not (copies and model.stochastic):
         return False
     with np.errstate(all="ignore"):
@@ -60,7 +58,7 @@ def _mimics_slope(mesh: Mesh, model: Model) -> bool:
     for copy in copies:
         source, index = mesh.sources[copy], mesh.problem.n_present + copy
         x, z = at.inputs[:, source], at.inputs[:, index]
-        mean = model.space.kernel(model.point, copy).mean
+        mean = model.kernel(copy).mean
         # A delay of one whole period also gives a nearly equal copy, but is not short.
         short = mean * np.std(mesh.change(x)) < _SHORT * mesh.step * np.std(x)
         if short and np.var(x - z) < _NEARLY_EQUAL * np.var(x):
@@ -87,7 +85,7 @@ def _blows_up(mesh: Mesh, model: Model) -> bool:
     k, problem, n = int(np.argmax(mesh.counts)), mesh.problem, mesh.n_dynamic
     if n == 0 or _is_own_simulation(mesh, model):
         return False
-    terms, sources = problem.plain
+    terms, sources = problem.simulated
     record, t = mesh.segments[k].record, mesh.times(k)[:_MOST_NODES]
     states = (mesh.smoothed if model.trajectory is None else model.trajectory)[mesh.nodes(k)][
         :_MOST_NODES, :n
@@ -107,7 +105,7 @@ def _blows_up(mesh: Mesh, model: Model) -> bool:
         try:
             integrate(
                 terms,
-                problem.plain_parameters(model.parameters),
+                problem.simulated_values(model.parameters),
                 sources,
                 states[start],
                 t[[start, -1]],

@@ -12,10 +12,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit, softmax
 
-from pysindy_lct._inference.likelihood.model import Model, forced_support
+from pysindy_lct._inference.fit import Fit
+from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.search.search import Search
-from pysindy_lct._model.results import Fit
+from pysindy_lct._model.parameters.parameter import Key
+from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Bools, Floats
 
 from .challengers.contest import Challenge
@@ -63,7 +65,7 @@ def allowing_for_checks(problem: Problem, fit: Fit) -> Fit:
     lacking = any(check.serious and check.name in _SIGNS_OF_LACK for check in fit.checks)
     if not lacking or known is None or known.term_probabilities is None:
         return fit
-    shares = np.where(forced_support(problem), 1.0, _TRUE_IF_INCOMPLETE)
+    shares = np.where(problem.required, 1.0, _TRUE_IF_INCOMPLETE)
     chances = shares * known.term_probabilities
     return replace(fit, uncertainty=replace(known, term_probabilities=chances))
 
@@ -85,16 +87,15 @@ def weigh_models(
     found = [(mode, weight) for mode, weight in found if weight >= least * weights[0]]
     means = {}
     for copy in modes[0].copies:
-        before, after = (m.space.kernel(m.point, copy).mean for m in (search.best, final))
+        before, after = (m.kernel(copy).mean for m in (search.best, final))
         parts = list(_matching(found, same[copy], before, least))
         if sum(part.weights.sum() for part in parts) > 0:
             ends = np.exp(Means(*map(np.concatenate, zip(*parts, strict=True))).interval())
-            low, high = np.clip(
-                (ends / before) ** widening * after, *final.space.families[copy].means
-            ).tolist()
+            row = final.table[Key(Role.MEAN, copy)]
+            low, high = np.clip((ends / before) ** widening * after, row.low, row.high).tolist()
             means[copy] = low, high
     in_library, delayed = terms, np.clip(1 - np.asarray(never), 0, 1)
-    reads = search.problem.terms.uses_input[:, search.problem.n_present :]
+    reads = search.problem.reads
     for _, lead, copies in challenges:
         # A challenger takes its share of the evidence from the memory that it does without.
         delayed = delayed * np.where(same[copies].any(axis=0), expit(-lead / 2), 1.0)
@@ -121,7 +122,7 @@ def _matching(
 ) -> Iterator[Means]:
     """From each mode that uses any of ``copies``, the one whose mean is nearest."""
     for mode, weight in modes:
-        kernels = mode.model.space.kernels(mode.model.point)
+        kernels = mode.model.parameters.kernels
         if alike := [copy for copy in mode.copies if copies[copy]]:
             nearest = min(alike, key=lambda copy: abs(math.log(kernels[copy].mean / mean)))
             part = mode.means(nearest, least)

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 from scipy.special import softmax
 
+from pysindy_lct._inference.fit import Fit
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import Model, same_model
 from pysindy_lct._inference.likelihood.outliers import (
@@ -27,7 +28,7 @@ from pysindy_lct._inference.search.moves.terms import change_terms
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._inference.search.tasks import REACH, Task
 from pysindy_lct._inference.search.vetting import vetted
-from pysindy_lct._model.results import Fit, Values
+from pysindy_lct._model.parameters.table import Values
 
 from .averaging import weigh_models
 from .challengers.contest import challenge
@@ -66,7 +67,7 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
     challenges = challenge(search, posterior.inflation)
     odds = weigh_models(last, model, posterior.inflation, challenges)
     if last is not search:
-        profile = profile._replace(means={})
+        profile = profile._replace(intervals={})
     uncertainty = intervals(posterior, profile, odds, final)
     outliers = set_aside(mesh)
     kernels = list(kernel_checks(posterior, uncertainty))

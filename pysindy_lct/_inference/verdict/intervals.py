@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
+from pysindy_lct._inference.fit import Uncertainty
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.outliers import judged
 from pysindy_lct._inference.likelihood.posterior import Posterior
 from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
-from pysindy_lct._model.families import Gamma
 from pysindy_lct._model.measurements.gauge import Scatter
-from pysindy_lct._model.results import Uncertainty, Values
+from pysindy_lct._model.parameters.parameter import Key
+from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Floats
 
 from .averaging import Odds
@@ -26,61 +27,39 @@ _DRAWS = 200
 
 def intervals(posterior: Posterior, profile: Profile, odds: Odds, final: Model) -> Uncertainty:
     """From the curvature, widened to hold the refits of ``profile`` and the ``final`` rounding."""
-    model, kernel = posterior.model, posterior.mesh.problem.kernel
-    uncertainty = _from_curvature(posterior)
-    if profile.plausible and np.array_equal(profile.plausible[0].support, model.support):
-        for copy, ends in profile.means.items():
-            uncertainty.means[copy] = ends
-        uncertainty = _covering(uncertainty, [one.parameters for one in profile.plausible])
-    for copy, (low, high) in odds.means.items():
-        # Where the likelihood is no parabola, the averages overstate what the profile has found.
-        if copy not in profile.means or not odds.settled:
-            ends = uncertainty.means[copy]
-            uncertainty.means[copy] = min(ends[0], low), max(ends[1], high)
-    uncertainty = replace(
-        uncertainty, term_probabilities=odds.terms, delay_probabilities=odds.copies
-    )
-    if kernel == "erlang":
-        low, high = uncertainty.chain_lengths.T
-        whole = np.column_stack([np.ceil(low - 1e-9), np.floor(high + 1e-9)])
-        uncertainty = replace(uncertainty, chain_lengths=whole)
-    if kernel == "mixture":
-        # Rounding the orders moves the mean, and its interval must go along.
-        pairs = zip(final.parameters.kernels, model.parameters.kernels, strict=True)
-        ratios = np.array([[whole.mean / real.mean] for whole, real in pairs]).reshape(-1, 1)
-        factors = np.hstack([np.minimum(ratios, 1), np.maximum(ratios, 1)])
-        uncertainty = replace(uncertainty, means=uncertainty.means * factors)
-    return _covering(uncertainty, [final.parameters])
-
-
-def _parameters(posterior: Posterior, change: Floats) -> Values:
-    return posterior.moved(posterior.model, change).parameters
-
-
-def _from_curvature(posterior: Posterior) -> Uncertainty:
     mesh, model = posterior.mesh, posterior.model
-    half = Z95 * np.sqrt(np.diag(posterior.covariance) * posterior.widening)
-    low, high = _parameters(posterior, -half), _parameters(posterior, half)
     draws, starts = _draws(posterior)
-    means, lengths = np.empty((2, len(low.kernels), 2))
-    for copy, family in enumerate(model.space.families):
-        means[copy] = low.kernels[copy].mean, high.kernels[copy].mean
-        lengths[copy] = high.kernels[copy].chain_length, low.kernels[copy].chain_length
-        if not isinstance(family, Gamma):
-            lengths[copy] = np.quantile(
-                [d.kernels[copy].chain_length for d in draws], [0.025, 0.975]
-            )
+    half = Z95 * np.sqrt(np.diag(posterior.covariance) * posterior.widening)
+    low, high = model.moved(-half).parameters, model.moved(half).parameters
+    # The values that each interval must hold.
+    held = {row.key: [low[row.key], high[row.key]] for row in model.free.rows}
+    for key in [key for key in held if key.role == Role.SHAPE and key.part]:
+        # A mixture is reported by its chain length, which is no parameter of its own.
+        del held[key]
+        held[key._replace(part=0)] = np.quantile([d[key] for d in draws], [0.025, 0.975]).tolist()
+    if profile.plausible and np.array_equal(profile.plausible[0].support, model.support):
+        held |= {key: list(ends) for key, ends in profile.intervals.items()}
+        for other in (one.parameters for one in profile.plausible):
+            held = {key: [*values, other[key]] for key, values in held.items()}
+    for copy, ends in odds.means.items():
+        # Where the likelihood is no parabola, the averages overstate what the profile has found.
+        key = Key(Role.MEAN, copy)
+        if key in held and (key not in profile.intervals or not odds.settled):
+            held[key] += ends
+    real, rounded, found = model.parameters, final.parameters, {}
+    for key, values in held.items():
+        first, last = min(values), max(values)
+        if key.role == Role.SHAPE and mesh.problem.kernel == "erlang":
+            first, last = np.ceil(first - 1e-9), np.floor(last + 1e-9)
+        if key.role == Role.MEAN and mesh.problem.kernel == "mixture":
+            # Rounding the orders moves the mean, and its interval must go along.
+            ratio = rounded[key] / real[key]
+            first, last = first * min(ratio, 1), last * max(ratio, 1)
+        found[key] = float(min(first, rounded[key])), float(max(last, rounded[key]))
     assert model.disturbance is not None
-    return Uncertainty(
-        coefficients=np.stack([low.coefficients, high.coefficients], axis=-1),
-        means=means,
-        chain_lengths=lengths,
-        constants=np.stack([low.constants, high.constants], axis=-1),
-        draws=draws,
-        start_draws=starts,
-        noise=tuple(_scatters(posterior.linear)),
-        process_noise=np.sqrt(model.disturbance / mesh.step) * model.disturbed,
-    )
+    process_noise = np.sqrt(model.disturbance / mesh.step) * model.disturbed
+    noise = tuple(_scatters(posterior.linear))
+    return Uncertainty(found, draws, starts, noise, process_noise, odds.terms, odds.copies)
 
 
 def _scatters(linear: Linearisation) -> Iterator[Scatter]:
@@ -109,22 +88,4 @@ def _draws(posterior: Posterior) -> tuple[tuple[Values, ...], Floats]:
     scatter = (chance.standard_normal((_DRAWS, n_states)) * np.sqrt(np.abs(values))) @ axes.T
     first = linear.states_at(0, posterior.mesh.times(0)[:1])[0]
     starts = first + changes @ slopes + scatter
-    return tuple(_parameters(posterior, change) for change in changes), starts
-
-
-def _covering(uncertainty: Uncertainty, others: list[Values]) -> Uncertainty:
-    """The intervals, widened to hold some other values of the same model's parameters."""
-
-    def hull(intervals: Floats, values: Floats | list[float]) -> Floats:
-        low, high = np.minimum(intervals[..., 0], values), np.maximum(intervals[..., 1], values)
-        return np.stack([low, high], axis=-1)
-
-    for other in others:
-        uncertainty = replace(
-            uncertainty,
-            coefficients=hull(uncertainty.coefficients, other.coefficients),
-            means=hull(uncertainty.means, [kernel.mean for kernel in other.kernels]),
-            chain_lengths=hull(uncertainty.chain_lengths, [k.chain_length for k in other.kernels]),
-            constants=hull(uncertainty.constants, other.constants),
-        )
-    return uncertainty
+    return tuple(posterior.model.moved(change).parameters for change in changes), starts

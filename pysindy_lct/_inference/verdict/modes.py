@@ -13,12 +13,14 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from pysindy_lct._inference.likelihood.model import Model, forced_support
+from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.refine import linearise, refine
 from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
 from pysindy_lct._inference.search.screening.neighbours import Neighbourhood
 from pysindy_lct._inference.search.search import Search
-from pysindy_lct._inference.space import copies_in_use
+from pysindy_lct._model.parameters.parameter import Key
+from pysindy_lct._model.parameters.priors import HIGHEST_PENALISED_DEGREE
+from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Bools, Floats, Ints
 
 from .supports import Supports, weigh_supports
@@ -71,14 +73,16 @@ class Mode:
     def __init__(self, search: Search, model: Model, inflation: float) -> None:
         self.search, self.model, self.inflation = search, model, inflation
         problem, score = search.problem, search.score
-        self.copies = copies_in_use(problem, model.support)
-        self._forced = forced_support(problem)
-        self._reads = problem.terms.uses_input[:, problem.n_present :]
+        self.copies = problem.copies_in_use(model.support)
+        self._forced = problem.required
+        self._reads = problem.reads
         self._parts: dict[int, list[Means]] = {copy: [] for copy in self.copies}
         self.terms = self._forced.astype(float)
         self.unused: Floats = np.asarray(1.0 * ~(self._forced @ self._reads).any(axis=0))
         self.deviance = (
-            model.deviance / inflation + score.penalty(model) - score.term_penalties(model)
+            model.deviance / inflation
+            + score.penalty(model)
+            - float(score.of_terms(model.table, model.support))
         )
         if not problem.is_open.any():
             return
@@ -91,7 +95,7 @@ class Mode:
     def _weigh(self, state: int) -> None:
         near, model = self._near, self.model
         own = ~self._forced[near.offered] & (near.states == state)
-        terms, free = near.terms[own], near.linear.equations.free
+        terms, free = near.terms[own], model.free.places
         basis = np.linalg.qr(near.columns[:, np.flatnonzero(model.support[near.offered] & ~own)])[0]
         both = near.columns[:, np.r_[np.flatnonzero(own), near.nonlinear]]
         both = np.column_stack([both, near.target]) / math.sqrt(self.inflation)
@@ -99,10 +103,11 @@ class Mode:
         columns, target = both[:, :-1], both[:, -1]
         left = target - columns[:, : len(terms)] @ model.coefficients[state, terms]
 
-        radii = _FREE_RADII * model.space.trust_radii(model.point)[free]
+        radii = _FREE_RADII * model.table.trust_radii(model.point)[free]
         widest = _WIDEST_PRIOR / (np.linalg.norm(columns, axis=0) + 1e-200)
         scales = np.minimum(np.r_[self._sizes[state, terms], radii], widest)
-        odds = _DEGREE_ODDS ** (self.search.score.degrees[terms] - 1)
+        degrees = model.table.terms.degrees[terms]
+        odds = _DEGREE_ODDS ** (np.clip(degrees, 1, HIGHEST_PENALISED_DEGREE) - 1)
         chances = np.minimum(_USUAL_TERMS * odds / odds.sum(), _HIGHEST_CHANCE)
         found = weigh_supports(columns * scales, target, chances)
         found = self._verified(found, state, terms, columns * scales, target, left @ left)
@@ -115,7 +120,7 @@ class Mode:
         others[state, terms] = False
         reading |= (others @ self._reads).any(axis=0)
         for copy in self.copies:
-            coordinate, has = int(np.argmax(model.space.owners == copy)), reading[:, copy]
+            coordinate, has = model.table.places[Key(Role.MEAN, copy)], reading[:, copy]
             if coordinate in free and found.weights[has].sum() > 0:
                 place = int(np.searchsorted(free, coordinate))
                 scale = scales[len(terms) + place]
@@ -156,7 +161,7 @@ class Mode:
         for part in self._parts[copy]:
             weights = part.weights * (part.weights >= least * part.weights.max())
             options.append(part._replace(weights=weights / weights.sum()))
-        centre = math.log(self.model.space.kernel(self.model.point, copy).mean)
+        centre = math.log(self.model.kernel(copy).mean)
         fixed = Means(np.ones(1), np.array([centre]), np.array([1e-12]))
         return max(options, key=lambda part: np.ptp(part.interval()), default=fixed)
 

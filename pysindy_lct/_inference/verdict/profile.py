@@ -12,8 +12,8 @@ from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.posterior import Posterior
 from pysindy_lct._inference.likelihood.refine import refine
 from pysindy_lct._inference.search.search import Search
-from pysindy_lct._inference.space import copies_in_use
-from pysindy_lct._model.families import Gamma
+from pysindy_lct._model.parameters.parameter import Key, Parameter
+from pysindy_lct._model.unknowns import Role
 
 Z95 = 1.959963984540054
 # Values of 1/p that are tried, unless they lie more standard errors away than this.
@@ -37,12 +37,12 @@ _MOST_WORK = 1e8
 class Profile(NamedTuple):
     """What the standard errors, which only see the curvature at the peak, can miss.
 
-    ``plausible`` has refits that the data do not reject at the 5% level. ``means`` has the
-    interval of each copy whose likelihood along the mean is far from a parabola.
+    ``plausible`` has refits that the data do not reject at the 5% level. ``intervals`` has
+    that of each mean along which the likelihood is far from a parabola.
     """
 
     plausible: list[Model]
-    means: dict[int, tuple[float, float]]
+    intervals: dict[Key, tuple[float, float]]
 
 
 def profile_kernels(search: Search) -> Profile:
@@ -52,16 +52,16 @@ def profile_kernels(search: Search) -> Profile:
     if posterior.linear.work > _MOST_WORK:
         return Profile([], {})
     tried: list[Model] = []
-    walks: dict[int, list[Model]] = {}
-    for copy in copies_in_use(mesh.problem, model.support):
-        family = model.space.families[copy]
-        if isinstance(family, Gamma) and family.chain_lengths[0] < family.chain_lengths[1]:
-            for direction in (-1, 1):
-                tried += _ladder(posterior, copy, family, direction)
-        if isinstance(family, Gamma) and family.means[0] < family.means[1]:
-            (down, even), (up, level) = (_walk(posterior, copy, family, way) for way in (-1, 1))
+    walks: dict[Key, list[Model]] = {}
+    for row in model.free.rows:
+        if not row.role.of_kernel or Key(Role.SHAPE, row.key.of) not in model.table.places:
+            continue
+        if row.role == Role.SHAPE:
+            tried += _ladder(posterior, row, -1) + _ladder(posterior, row, 1)
+        else:
+            (down, even), (up, level) = (_walk(posterior, row, way) for way in (-1, 1))
             if not (even and level):
-                walks[copy] = [*down[::-1], model, *up]
+                walks[row.key] = [*down[::-1], model, *up]
                 tried += down + up
     lowest = min(tried, key=lambda other: other.deviance, default=model)
     if lowest.deviance < model.deviance - _ROUNDING:
@@ -72,42 +72,38 @@ def profile_kernels(search: Search) -> Profile:
     )
     fits = dict.fromkeys([model, *tried, search.best])
     plausible = [other for other in fits if other.deviance <= least + rise + _ROUNDING]
-    means = {copy: _ends(walk, copy, rise, plausible) for copy, walk in walks.items()}
-    return Profile(plausible, means)
+    ends = {key: _ends(walk, model.table[key], rise, plausible) for key, walk in walks.items()}
+    return Profile(plausible, ends)
 
 
-def _walk(
-    posterior: Posterior, copy: int, family: Gamma, direction: int
-) -> tuple[list[Model], bool]:
-    """Refits at means ever further to one side, and whether the first was as foreseen."""
+def _walk(posterior: Posterior, row: Parameter, direction: int) -> tuple[list[Model], bool]:
+    """Refits at values ever further to one side, and whether the first was as foreseen."""
     model, mesh = posterior.model, posterior.mesh
-    coordinate = int(np.flatnonzero(model.space.owners == copy)[0])
-    error = posterior.standard_error(coordinate) * math.sqrt(posterior.inflation)
+    place = model.table.places[row.key]
+    error = posterior.standard_error(row.key) * math.sqrt(posterior.inflation)
     step = min(_PROBE * error, _LONGEST_STEP)
-    found, current, trend = [], model, posterior.following(coordinate)
+    found, current, trend = [], model, posterior.following(row.key)
     for _ in range(_MOST_STEPS):
-        mean = float(np.clip(math.exp(current.point[coordinate] + direction * step), *family.means))
-        move = math.log(mean) - current.point[coordinate]
+        value = row.value(current.point[place] + direction * step)
+        move = row.coordinate(value) - current.point[place]
         if abs(move) < _LEAST_STEP:
             break
-        start = posterior.moved(current, move * trend)
-        held = replace(family, means=(mean, mean))
-        part = np.r_[math.log(mean), model.space.part(start.point, copy)[1:]]
-        space, point = model.space.with_family(start.point, copy, held, part)
-        fitted = refine(mesh, replace(start, space=space, point=point), tolerance=_ROUNDING / 2)
+        start = current.moved(move * trend).fixing(row.key, value)
+        fitted = refine(mesh, start, tolerance=_ROUNDING / 2)
         rise = (fitted.deviance - model.deviance) / posterior.inflation
         if _PROBE * error < _LONGEST_STEP:
             # Beside a sharp peak, a far steeper rise than foreseen is a refit that got stuck.
-            distance = (math.log(mean) - model.point[coordinate]) / error
+            distance = (fitted.point[place] - model.point[place]) / error
             rise = min(rise, distance**2 / _AS_FORESEEN)
         deviance = model.deviance + rise * posterior.inflation
-        fitted = replace(fitted, space=model.space, deviance=deviance)
+        fitted = replace(fitted, table=model.table, deviance=deviance)
         found.append(fitted)
         if len(found) == 1 and rise > _AS_FORESEEN * _PROBE**2 and step < _LONGEST_STEP:
             return found, True
         if not rise < _LAST_RISE:
             break
-        trend = (posterior.vector_of(fitted) - posterior.vector_of(current)) / move
+        before = model.free.vector(current.coefficients, current.point)
+        trend = (model.free.vector(fitted.coefficients, fitted.point) - before) / move
         current, step = (
             fitted,
             min(step, _LONGEST_STEP / 2) if len(found) < 4 else 1.5 * step,
@@ -115,26 +111,29 @@ def _walk(
     return found, not found
 
 
-def _ends(walk: list[Model], copy: int, rise: float, plausible: list[Model]) -> tuple[float, float]:
+def _ends(
+    walk: list[Model], row: Parameter, rise: float, plausible: list[Model]
+) -> tuple[float, float]:
     """Where the deviance last rises by ``rise`` on each side. Its root is nearly linear.
 
     The rise counts from the walk's own least. A higher peak elsewhere must not narrow this one.
     """
     least = min(one.deviance for one in walk)
-    logs = np.log([one.space.kernel(one.point, copy).mean for one in walk])
+    places = [row.coordinate(one.parameters[row.key]) for one in walk]
     roots = np.sqrt(np.clip([one.deviance - least for one in walk], 0, 1e3) / rise)
-    ends = [math.log(one.space.kernel(one.point, copy).mean) for one in plausible]
+    ends = [row.coordinate(one.parameters[row.key]) for one in plausible]
     for a, b in zip(range(len(walk)), range(1, len(walk)), strict=False):
         if min(roots[a], roots[b]) <= 1 < max(roots[a], roots[b]):
-            ends.append(logs[a] + (logs[b] - logs[a]) * (1 - roots[a]) / (roots[b] - roots[a]))
-    return math.exp(min(ends)), math.exp(max(ends))
+            ends.append(
+                places[a] + (places[b] - places[a]) * (1 - roots[a]) / (roots[b] - roots[a])
+            )
+    return row.value(min(ends)), row.value(max(ends))
 
 
-def _ladder(posterior: Posterior, copy: int, family: Gamma, direction: int) -> list[Model]:
+def _ladder(posterior: Posterior, row: Parameter, direction: int) -> list[Model]:
     model, mesh = posterior.model, posterior.mesh
-    coordinate = int(np.flatnonzero(model.space.owners == copy)[1])
-    centre, error = model.point[coordinate], posterior.standard_error(coordinate)
-    low, high = family.box()[:, 1]
+    centre, error = model.point[model.table.places[row.key]], posterior.standard_error(row.key)
+    low, high = row.box
     near = [centre + direction * factor * Z95 * error for factor in _BEYOND_THE_END]
     rungs = [
         rung
@@ -147,13 +146,9 @@ def _ladder(posterior: Posterior, copy: int, family: Gamma, direction: int) -> l
         rejected = current.deviance > model.deviance + Z95**2
         if value == centre or (value == near[1] and rejected) or error < 1e-3 * centre:
             continue
-        length = math.inf if value == 0 else 1 / value
-        held = Gamma(family.means, (length, length))
-        mean = current.space.kernel(current.point, copy).mean
-        space, point = model.space.with_family(current.point, copy, held, held.point(mean, length))
-        start = replace(current, space=space, point=point)
+        start = replace(current, table=model.table).fixing(row.key, row.value(value))
         current = refine(mesh, start, give_up_above=model.deviance + _GIVE_UP)
         if current.deviance > model.deviance + _GIVE_UP:
             break
-        found.append(replace(current, space=model.space))
+        found.append(replace(current, table=model.table))
     return found

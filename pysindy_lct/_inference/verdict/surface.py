@@ -9,8 +9,13 @@ from pysindy_lct._inference.likelihood.sampling.samples import read_samples
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.search.screening.weak_form import WeakForm
 from pysindy_lct._model.kernels.kernels import GammaKernel
-from pysindy_lct._model.results import Values
+from pysindy_lct._model.parameters.table import Values
 from pysindy_lct._util.typing import Floats
+
+
+def has_score_surface(problem: Problem) -> bool:
+    """Whether there is a regression to score: open terms, and a column for every state."""
+    return bool(problem.open.any() and problem.is_measured.all())
 
 
 def score_surface(problem: Problem, parameters: Values, copy: int) -> tuple[Floats, Floats, Floats]:

@@ -52,17 +52,28 @@ class Expression:
     args: tuple[Expression, ...] = ()
     value: Any = None
 
-    def evaluate(self, inputs: Sequence[Any], constants: Sequence[Any] | Floats) -> Any:
-        """The value, for inputs and constants that broadcast against each other."""
+    def evaluate(
+        self,
+        inputs: Sequence[Any],
+        constants: Sequence[Any] | Floats,
+        flows: dict[str, Any] | None = None,
+    ) -> Any:
+        """The value, for inputs and constants that broadcast against each other.
+
+        ``flows`` keeps the value of each flow, so that trees which share one compute it once.
+        """
         if self.op == "input":
             return inputs[self.value]
         if self.op == "number":
             return self.value
         if self.op == "constant":
             return constants[self.value]
-        values = [arg.evaluate(inputs, constants) for arg in self.args]
+        flows = {} if flows is None else flows
         if self.op == "named":
-            return values[0]
+            if self.value not in flows:
+                flows[self.value] = self.args[0].evaluate(inputs, constants, flows)
+            return flows[self.value]
+        values = [arg.evaluate(inputs, constants, flows) for arg in self.args]
         if self.op == "opaque":
             return self.value(*np.broadcast_arrays(*values))
         return OPERATIONS[self.op](*values)
@@ -75,7 +86,12 @@ class Expression:
 
     def indices(self, kind: str) -> tuple[int, ...]:
         """The sorted indices of the ``"input"`` or ``"constant"`` leaves."""
-        return tuple(sorted({node.value for node in self.walk() if node.op == kind}))
+        return tuple(sorted(index for op, index in self._leaves if op == kind))
+
+    @cached_property
+    def _leaves(self) -> frozenset[tuple[str, int]]:
+        own = [(self.op, self.value)] * (self.op in ("input", "constant"))
+        return frozenset(own).union(*(arg._leaves for arg in self.args))
 
     @cached_property
     def height(self) -> int:
@@ -102,3 +118,12 @@ class Expression:
         if not self.args:
             return change(self)
         return Expression(self.op, tuple(arg.map_leaves(change) for arg in self.args), self.value)
+
+
+def variable(index: int) -> Expression:
+    """The leaf that is one input."""
+    return Expression("input", value=index)
+
+
+def number(value: float) -> Expression:
+    return Expression("number", value=float(value))

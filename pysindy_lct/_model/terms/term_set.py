@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pysindy_lct._model.unknowns import Unknown
+from pysindy_lct._model.unknowns import Role, Unknown
 from pysindy_lct._util.typing import Bools, Floats
 
 from .expression import Expression
@@ -22,13 +22,14 @@ class Constant:
     """A number inside a term, such as ``K`` of ``hill(P_tau)``.
 
     ``expression`` is that of the term ``owner``, which may be a factor of several library terms.
-    An ``unknown`` of None means any positive value.
+    A constant of another ``role`` belongs to no term.
     """
 
     owner: str
     name: str
     unknown: Unknown
     expression: Expression
+    role: Role = Role.INNER
 
     @property
     def label(self) -> str:
@@ -77,6 +78,24 @@ class TermSet:
         """(terms, constants): whether a term holds a constant."""
         return self._uses("constant", len(self.constants))
 
+    @cached_property
+    def degrees(self) -> Floats:
+        return np.array([tree.degree for tree in self.expressions])
+
+    def over(self, names: Sequence[str], leaves: Sequence[Expression]) -> TermSet:
+        """The same terms over other inputs, in which ``leaves`` gives each of the old ones."""
+
+        def changed(tree: Expression) -> Expression:
+            return tree.map_leaves(lambda leaf: leaves[leaf.value] if leaf.op == "input" else leaf)
+
+        return replace(
+            self,
+            input_names=tuple(names),
+            expressions=tuple(map(changed, self.expressions)),
+            constants=tuple(replace(c, expression=changed(c.expression)) for c in self.constants),
+            flows=tuple(replace(flow, expression=changed(flow.expression)) for flow in self.flows),
+        )
+
     def _uses(self, kind: str, count: int) -> Bools:
         table = np.zeros((len(self), count), dtype=bool)
         for row, expression in zip(table, self.expressions, strict=True):
@@ -90,7 +109,8 @@ class TermSet:
         chosen = range(len(self)) if which is None else which
         columns = list(np.moveaxis(inputs, -1, 0))
         values = np.empty((len(chosen), *inputs.shape[:-1]))
+        flows: dict[str, Any] = {}
         with np.errstate(all="ignore"):
             for slot, term in enumerate(chosen):
-                values[slot] = self.expressions[term].evaluate(columns, constants)
+                values[slot] = self.expressions[term].evaluate(columns, constants, flows)
         return np.moveaxis(values, 0, -1)

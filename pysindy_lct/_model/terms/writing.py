@@ -12,11 +12,17 @@ SUM, PRODUCT, SIGNED, POWER, ATOM = range(5)
 _INFIX = {"add": (" + ", SUM), "subtract": (" - ", SUM), "divide": ("/", PRODUCT)}
 
 
+def term_text(term: Expression, input_names: Sequence[str], constant_names: Sequence[str]) -> str:
+    """A term's name, which keeps its meaning after a coefficient or a sign."""
+    return formula_text(term, input_names, constant_names, " ", PRODUCT)
+
+
 def formula_text(
     expression: Expression,
     input_names: Sequence[str],
     constant_names: Sequence[str],
     product: str = "*",
+    binding: int = SUM,
 ) -> str:
     """The formula, with flows by name. With the default ``product``, it is read back exactly."""
     infix = _INFIX | {"multiply": (product, PRODUCT)}
@@ -44,7 +50,7 @@ def formula_text(
             return write(node.args[0], binding) + sign + right, binding
         return f"{node.op}({', '.join(write(arg, SUM) for arg in node.args)})", ATOM
 
-    return write(expression, SUM)
+    return write(expression, binding)
 
 
 def _quoted(name: str) -> str:

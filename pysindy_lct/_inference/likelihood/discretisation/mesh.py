@@ -42,7 +42,7 @@ class Mesh:
         self.segments = samples.segments
         self.n_states = problem.n_states
         self.n_dynamic = problem.n_dynamic
-        self.sources = [copy.source for copy in problem.copies]
+        self.sources = problem.sources
         self.scale = np.concatenate([samples.scale, samples.scale[self.sources]])
         self.centre = samples.centre[: self.n_states]
         self.counts = np.array(
@@ -60,7 +60,7 @@ class Mesh:
         # The same weights by lag, the newest node first.
         by_lag = [np.roll(row[::-1], k + 1) for k, row in enumerate(QUADRATURE)]
         self.quadrature = step * np.array(by_lag)[rule]
-        self.is_measured = np.isin(np.arange(self.n_states), problem.columns)
+        self.is_measured = problem.is_measured
 
         self.n_samples = np.array([column.whole.trusted.sum() for column in samples.columns])
         self.n_outliers = np.array([(~column.whole.trusted).sum() for column in samples.columns])
@@ -74,8 +74,7 @@ class Mesh:
         self.shortfalls: list[Floats] | None = None
         self.driving = Controls(samples, step, self.counts)
         self.controls = self.driving.present
-        kinds = problem.records[0].kinds
-        self.pulsed = [self.n_states + slot for slot, kind in enumerate(kinds) if kind.impulsive]
+        self.pulsed = list(problem.pulsed)
 
         horizon = min(self.counts.max(), _HORIZON * self.timescale / step)
         self.outlasts_horizon = self.counts.max() > 2 * horizon

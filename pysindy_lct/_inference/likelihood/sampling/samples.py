@@ -147,7 +147,7 @@ def _breaks(t: Floats, interval: float) -> Ints:
 
 
 def _column(problem: Problem, segments: list[Segment], state: int, scale: float) -> Column:
-    how = problem.measurement(state)
+    how = problem.measurements[state]
     parts: list[tuple[Any, ...]] = []
     for segment in segments:
         t, readings = segment.record.t, segment.record.readings

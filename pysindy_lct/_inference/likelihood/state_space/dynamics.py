@@ -1,7 +1,8 @@
-"""The linearised equations as the filter's system: which slot holds what, and how each is updated.
+"""The linearised equations in state space form: the augmented state, and its sparse transition.
 
-AugmentedState hold departures from the path. Each state has its recent values and rates, and each delayed
-state has a chain. At a node, with q the weights of the Adams–Moulton rule, the system sets
+Each element of the augmented state, a *slot*, holds a departure from the path. Each state has its
+recent values and rates, and each delayed state has a chain. At a node, with q the weights of the
+Adams–Moulton rule, the transition sets
 
     chain stages    from the lag that feeds them
     memory          = Σ weights · (earlier lags and stages)
@@ -169,7 +170,7 @@ class Dynamics:
         )
 
     def pull_back(self, by_coefficient: Floats) -> tuple[Floats, list[Floats]]:
-        """From a gradient in the system's coefficients to those in the slopes and chains' weights."""
+        """From a gradient in the transition to those in the slopes and the chains' weights."""
         slots, n = self.slots, self.mesh.n_states
         by_gain = by_coefficient[:, slots.entries(slots.first_state_step + n, n)]
         by_gain = by_gain.reshape(self.gain.shape)

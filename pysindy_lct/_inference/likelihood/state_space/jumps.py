@@ -71,17 +71,16 @@ class Jumps:
 
     def slopes(self) -> Floats:
         """The derivatives of the gains, with a last axis for the parameters."""
-        equations, at = self.equations, self.at
-        vector = equations.vector(at)
-        deltas = np.r_[
-            1 + np.abs(vector[: equations.n_linear]),
-            equations.space.difference_steps(at.point, self.mesh.step)[equations.free],
-        ]
-        slopes = np.empty((*self.gains.shape, len(vector)))
-        for place, change in enumerate(np.diag(deltas)):
-            coefficients, point = equations.unpack(at, vector + change)
-            moved = self.gains_of(coefficients, equations.space.constants(point))
-            slopes[:, :, place] = (moved - self.gains) / deltas[place]
+        at, free = self.at, self.equations.free
+        steps = free.table.difference_steps(at.point, self.mesh.step)[free.places]
+        steps = np.r_[1 + np.abs(at.coefficients[free.varied]), steps]
+        slopes = np.empty((*self.gains.shape, len(free)))
+        for place, change in enumerate(np.diag(steps)):
+            coefficients, point = at.coefficients.copy(), at.point.copy()
+            coefficients[free.varied] += change[: free.n_linear]
+            point[free.places] += change[free.n_linear :]
+            moved = self.gains_of(coefficients, free.table.constants(point))
+            slopes[:, :, place] = (moved - self.gains) / steps[place]
         return slopes
 
 

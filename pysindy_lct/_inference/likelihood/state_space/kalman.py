@@ -1,11 +1,14 @@
-"""The Kalman filter and its adjoints, compiled, for a linear model written as a system.
+"""The Kalman filter and smoother, compiled, for a state space model with a sparse transition.
 
-The filter's state is a vector of *slots*. At each node the system runs the same few assignments,
+The names are those of Durbin and Koopman's *Time Series Analysis by State Space Methods*, for
+samples taken one at a time: innovations v with variances F, gains K, smoothing errors u, and the
+adjoints r and N. Each element of the augmented state is a *slot*. At each node the transition runs
+the same few assignments,
 
     slot[target] = Σ coefficient · slot[source] + forcing + disturbance,
 
 and then reads the samples that are due. Nothing here knows what a slot stands for, so a new kind
-of state, memory or measurement is only more entries on the system.
+of state, memory or measurement is only more entries in the transition.
 """
 
 from typing import NamedTuple
@@ -180,9 +183,9 @@ def smooth_means(
 ) -> None:
     """Let the later samples correct one column's filtered ``values``, in place.
 
-    ``smoothing_errors`` comes holding innovations over their variances, and leaves holding the samples'
-    residuals over theirs. ``disturbance_errors`` takes the same for the disturbances, and ``adjoints``,
-    which comes as zeros, the pull on each segment's start.
+    ``smoothing_errors`` comes holding v / F, and leaves holding u. ``disturbance_errors`` takes
+    the smoothed disturbances over their variances, and ``adjoints``, which comes as zeros, r at
+    each segment's start.
     """
     size = adjoints.shape[1]
     for segment in range(len(adjoints)):
@@ -224,7 +227,7 @@ def smooth_covariance(
     by_coefficient: Floats,
     path_variances: Floats,
 ) -> None:
-    """The gradient of Σ log ``innovation_variances``, in the variances of the samples and the disturbances.
+    """The gradient of Σ log F, in the variances of the samples and the disturbances.
 
     Given ``erased``, the final ``covariances`` are run backward, which also gives the gradient in
     the watched coefficients. Unless ``path_variances`` is empty, it takes those of the states.

@@ -345,22 +345,22 @@ class Linearisation:
     def log_gradient(self) -> Floats:
         """Half the gradient of the logs in the parameters, at a fixed path."""
         equations, at, by_weight = self.equations, self.at, self._adjoint[2]
-        table = self.term_gradient(self.term_slopes, len(equations.chosen))
-        gradient = np.r_[table[equations.states, equations.places], np.zeros(len(equations.free))]
-        space = equations.space
-        for place, coordinate in enumerate(equations.free, start=equations.n_linear):
-            owner = space.owners[coordinate]
-            if owner in equations.delayed_states:
+        table, free = equations.table, equations.free
+        by_term = self.term_gradient(self.term_slopes, len(equations.chosen))
+        gradient = np.r_[by_term[equations.states, equations.places], np.zeros(len(free.places))]
+        for place, coordinate in enumerate(free.places, free.n_linear):
+            role, owner, _ = table.rows[coordinate].key
+            if role.of_kernel and owner in equations.delayed_states:
                 k = equations.delayed_states.index(owner)
                 change = self.dynamics.chains[k].express(self.weight_slopes[place])
                 gradient[place] = by_weight[k] @ change / 2
-            elif owner >= len(space.families):
+            elif not role.of_kernel:
                 # Slopes are differences already, so this step must be far above their rounding.
-                delta = 1e-3 if at.point[coordinate] + 1e-3 < space.box[1, coordinate] else -1e-3
+                delta = 1e-3 if at.point[coordinate] + 1e-3 < table.box[1, coordinate] else -1e-3
                 point = at.point + delta * (np.arange(len(at.point)) == coordinate)
-                slopes = equations.term_slopes(at.inputs, space.constants(point))
+                slopes = equations.term_slopes(at.inputs, table.constants(point))
                 moved = self.term_gradient(slopes, len(equations.chosen))
-                change = (moved - table) * at.coefficients[:, equations.chosen]
+                change = (moved - by_term) * at.coefficients[:, equations.chosen]
                 gradient[place] = change.sum() / delta
         return gradient
 

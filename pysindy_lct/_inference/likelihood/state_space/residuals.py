@@ -8,7 +8,6 @@ import numpy as np
 
 from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weights
 from pysindy_lct._inference.likelihood.model import Model
-from pysindy_lct._inference.space import copies_in_use
 from pysindy_lct._util.typing import Floats, Ints
 
 from .chains import Chain, as_chain
@@ -42,49 +41,29 @@ class Evaluation:
 
 
 class Equations:
-    """A candidate's equations on a extended of nodes.
-
-    The parameters are the coefficients that are in the support and not fixed, row by row, and
-    then the free coordinates.
-    """
+    """A candidate's equations on an extended mesh, as functions of its ``free`` parameters."""
 
     def __init__(self, extended: ExtendedMesh, candidate: Model) -> None:
-        self.extended, self.mesh, self.space = extended, extended.mesh, candidate.space
+        self.extended, self.mesh, self.table = extended, extended.mesh, candidate.table
         mesh, problem, self.growth = self.mesh, self.mesh.problem, candidate.growth
         self.noise_times = candidate.noise_times or (0.0,) * mesh.n_states
         self.terms, self.n_present = problem.terms, problem.n_present
-        self.varied = candidate.support & (problem.lower < problem.upper)
+        self.free = candidate.free
         self.chosen = np.flatnonzero(candidate.support.any(axis=0))
-        self.copies = copies_in_use(problem, candidate.support)
+        self.copies = problem.copies_in_use(candidate.support)
         self.delayed_states = [j for j in self.copies if mesh.sources[j] < mesh.n_states]
         # The inputs that move with the path.
         self.moved = [*range(mesh.n_states), *(self.n_present + j for j in self.delayed_states)]
-        self.free = self.space.free(problem, candidate.support)
         # For each varied coefficient: its state, and its term's place among the chosen.
-        self.states, self.places = np.nonzero(self.varied[:, self.chosen])
-        self.n_linear = len(self.states)
-        self.lower = np.r_[problem.lower[self.varied], self.space.box[0, self.free]]
-        self.upper = np.r_[problem.upper[self.varied], self.space.box[1, self.free]]
+        self.states, self.places = np.nonzero(self.free.varied[:, self.chosen])
         # The node, the state and the formula of each start that is given.
         self.starts = [
             (node, *start)
             for node, segment in zip(mesh.firsts.tolist(), mesh.segments, strict=True)
-            if segment.opening and problem.initial
-            for start in problem.initial[segment.index]
+            if segment.opening
+            for start in problem.initial[segment.index].items()
         ]
         self._slots: dict[object, AugmentedState] = {}
-
-    def vector(self, at: Evaluation) -> Floats:
-        return np.concatenate([at.coefficients[self.varied], at.point[self.free]])
-
-    def unpack(self, at: Evaluation, vector: Floats) -> tuple[Floats, Floats]:
-        """The coefficients and the point for a parameter vector."""
-        coefficients, point = at.coefficients.copy(), at.point.copy()
-        coefficients[self.varied], point[self.free] = (
-            vector[: self.n_linear],
-            vector[self.n_linear :],
-        )
-        return coefficients, point
 
     def evaluate(self, path: Floats, coefficients: Floats, point: Floats) -> Evaluation:
         mesh = self.mesh
@@ -96,11 +75,11 @@ class Equations:
         )
         lag_cells, weights = {}, {}
         for copy in self.copies:
-            kernel = self.space.kernel(point, copy)
+            kernel = self.table.kernel(point, copy)
             lag_cells[copy] = mesh.lag_cells(kernel)
             weights[copy] = lag_weights(kernel, mesh.step, lag_cells[copy])
             inputs[:, self.n_present + copy] = self.extended.delayed(copy, path, weights[copy])
-        constants = self.space.constants(point)
+        constants = self.table.constants(point)
         theta = self._theta(inputs, constants)
         rates = theta @ coefficients[:, self.chosen].T
         residual = mesh.change(states) - mesh.integrated(rates)
@@ -171,28 +150,28 @@ class Equations:
 
         Also returns, for each free coordinate of a kernel, the derivative of its lag weights.
         """
-        mesh, space = self.mesh, self.space
-        forcing = np.zeros((mesh.n_nodes, mesh.n_states, len(self.lower) + 1))
+        mesh, table = self.mesh, self.table
+        forcing = np.zeros((mesh.n_nodes, mesh.n_states, len(self.free) + 1))
         integrals = mesh.integral @ at.theta
-        forcing[:, self.states, np.arange(self.n_linear)] = integrals[:, self.places]
+        forcing[:, self.states, np.arange(self.free.n_linear)] = integrals[:, self.places]
         forcing[:, :, -1] = -at.residual
         weight_slopes = {}
-        deltas = space.difference_steps(at.point, mesh.step)
-        for place, coordinate in enumerate(self.free, start=self.n_linear):
+        deltas = table.difference_steps(at.point, mesh.step)
+        for place, coordinate in enumerate(self.free.places, self.free.n_linear):
             point = at.point.copy()
             point[coordinate] += deltas[coordinate]
-            copy = int(space.owners[coordinate])
-            if copy < len(space.families):
-                weights = lag_weights(space.kernel(point, copy), mesh.step, at.lag_cells[copy])
+            role, copy, _ = table.rows[coordinate].key
+            if role.of_kernel:
+                weights = lag_weights(table.kernel(point, copy), mesh.step, at.lag_cells[copy])
                 weight_slopes[place] = (weights - at.weights[copy]) / deltas[coordinate]
                 forcing[:, :, place] = self.kernel_forcing(at, slopes, copy, weight_slopes[place])
             else:
-                change = self._theta(at.inputs, space.constants(point)) - at.theta
+                change = self._theta(at.inputs, table.constants(point)) - at.theta
                 rates = change @ at.coefficients[:, self.chosen].T / deltas[coordinate]
                 forcing[:, :, place] = mesh.integrated(rates)
                 for node, state, tree in self.starts:
                     after, before = (
-                        tree.evaluate((), c) for c in (space.constants(point), at.constants)
+                        tree.evaluate((), c) for c in (table.constants(point), at.constants)
                     )
                     forcing[node, state, place] = (after - before) / deltas[coordinate]
         return forcing, weight_slopes

@@ -17,7 +17,6 @@ from pysindy_lct._inference.likelihood.state_space.past import has_choice
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._inference.search.starts.smoothings import FIRST_CORRELATION
 from pysindy_lct._inference.search.tasks import Task, Turn
-from pysindy_lct._inference.space import used_copies
 
 # Rivals are tried with the assumptions of the best, if they could gain this much from them.
 _RIVALS, _RIVALS_GAIN = 7, 15.0
@@ -53,7 +52,7 @@ def change_assumptions(search: Search, model: Model, task: Task) -> Iterator[Tas
 
 def _other_assumptions(search: Search, model: Model) -> Iterator[Model]:
     mesh = search.mesh
-    if has_choice(mesh) and used_copies(search.problem, model.support).any():
+    if has_choice(mesh) and search.problem.used_copies(model.support).any():
         yield replace(model, held_past=not model.held_past)
     if model.stochastic:
         # With noise of one size, a disturbance that follows the noise is already of one size.

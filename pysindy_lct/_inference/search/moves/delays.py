@@ -15,7 +15,7 @@ from pysindy_lct._inference.search.screening.screen import Pick, Screen
 from pysindy_lct._inference.search.screening.whitened import Whitened
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._inference.search.tasks import REACH, Need, Task, Turn
-from pysindy_lct._inference.space import Space, used_copies
+from pysindy_lct._model.parameters.table import ParameterTable
 from pysindy_lct._util.typing import Bools, Floats
 
 # The peaks that are polished: for a copy alone, and beside the model's others.
@@ -32,9 +32,7 @@ def change_delays(search: Search, model: Model, task: Task) -> Iterator[Task]:
     An exact model is first trusted to weigh a change, and a disturbed one is first doubted.
     """
     # A complete model that explains the record has no terms to trade for another kernel.
-    idle = search.problem.is_stated and not (
-        search.problem.is_open.any() or (model.leaves_structure and search.problem.copies)
-    )
+    idle = not (search.problem.open.any() or (model.leaves_structure and search.problem.copies))
     if model is search.best and len(model.point) and not idle:
         for trusting in (True, False):
             if search.score(model) < search.swept_at.get(trusting, math.inf) - _WORTH_ANOTHER_SWEEP:
@@ -50,8 +48,8 @@ class Sweeps:
 
     def __init__(self, search: Search, model: Model, trusting: bool = True) -> None:
         self.search, self.model, self.trusting = search, model, trusting
-        self.used = used_copies(search.problem, model.support)
-        reads = search.problem.terms.uses_input[:, search.problem.n_present :]
+        self.used = search.problem.used_copies(model.support)
+        reads = search.problem.reads
         # Which equations read each copy, and which read any.
         self.readers = model.support @ reads
         self.delayed = np.asarray(self.readers.any(axis=1))
@@ -69,7 +67,7 @@ class Sweeps:
             linear = linearise(mesh, replace(model, disturbance=model.disturbance + extra))
         return Whitened(linear, model, self.search.score.term_penalty)
 
-    def screen(self, space: Space, changing: Bools) -> Screen:
+    def screen(self, table: ParameterTable, changing: Bools) -> Screen:
         """A screen that picks the terms of the ``changing`` equations, and of the disturbed."""
         limit = self.search.score.penalty(self.model) + REACH + _PICK_GAIN
         kept = {
@@ -77,17 +75,15 @@ class Sweeps:
             for a, row in enumerate(self.model.support)
             if not (changing[a] or self.model.disturbed[a])
         }
-        return Screen(self.regression, space, limit, kept)
+        return Screen(self.regression, table, limit, kept)
 
     def likely(self) -> Iterator[Task]:
         """Each copy alone, and then beside the others wherever there is a reason to."""
         search, model = self.search, self.model
         search.swept_at[self.trusting] = search.score(model)
         # Spare copies can imitate the terms of a plainer model, which no small move then reaches.
-        screen = self.screen(search.space, self.delayed | (not self.used.any()))
-        start = model.point if model.space == search.space else screen.centre()
-        stated = len(start) - len(search.problem.stated_constants)
-        start = np.r_[start[:stated], model.point[len(model.point) - len(start) + stated :]]
+        screen = self.screen(search.table, self.delayed | (not self.used.any()))
+        start = search.table.point(model.parameters)
         point, on = screen.with_constants(start, self.used), screen.required
         picks, beside = screen.at(point, on), {}
         for copy in search.affords(screen.unlike_copies(on)):
@@ -115,17 +111,14 @@ class Sweeps:
         return self.tasks(self._beside(copy, np.ones(len(self.readers), dtype=bool)))
 
     def _beside(self, copy: int, changing: Bools) -> list[Pick]:
-        model, gammas = self.model, self.search.space
-        gamma = gammas.families[copy]
-        space, point = model.space.with_family(model.point, copy, gamma, gamma.box().mean(axis=0))
-        screen = self.screen(space, changing)
-        return screen.peaks(point, self.used, copy, _PEAKS_BESIDE)
+        start = self.model.with_family(copy, self.search.table.families[copy])
+        return self.screen(start.table, changing).peaks(start.point, self.used, copy, _PEAKS_BESIDE)
 
     def _together(self, beside: dict[int, list[Pick]]) -> list[Pick]:
         """Each disturbed equation with the new copy that helps it most, all in one model."""
-        model, space = self.model, self.search.space
+        model, table = self.model, self.search.table
         options = [(c, pick) for c, picks in beside.items() if not self.used[c] for pick in picks]
-        if model.space != space or not options:
+        if model.table.families != table.families or not options:
             return []
         support, point, taken = model.support.copy(), model.point.copy(), []
         deviances: Floats = np.zeros(len(support))
@@ -139,7 +132,7 @@ class Sweeps:
                     pick.candidate.support[state],
                     pick.deviances[state],
                 )
-                point[space.owners == copy] = space.part(pick.candidate.point, copy)
+                point[table.parts[copy]] = pick.candidate.point[table.parts[copy]]
         joined = replace(pick.candidate, support=support, point=point)
         return [replace(pick, candidate=joined, deviances=deviances)] * (len(taken) > 1)
 

@@ -16,7 +16,7 @@ from pysindy_lct._inference.likelihood.sampling.columns import Column
 from pysindy_lct._inference.search.score import Score
 from pysindy_lct._inference.search.screening.weak_form import WeakForm
 from pysindy_lct._inference.search.search import Search
-from pysindy_lct._inference.search.starts.smoothings import starts
+from pysindy_lct._inference.search.starts.smoothings import screens
 from pysindy_lct._inference.search.tasks import REACH, Task, Turn
 from pysindy_lct._model.measurements.noise import Additive, Noise
 from pysindy_lct._util.typing import Floats
@@ -97,8 +97,7 @@ def _moved_if_better(
     tasks = search.move_to(other, fitted)
     if gain > _WORTH_NEW_SCREENS:
         search.swept_at.clear()
-    if gain > _WORTH_NEW_SCREENS and not mesh.problem.is_stated:
-        tasks += starts(search, WeakForm(other, other.smoothed))
+        tasks += screens(search, WeakForm(other, other.smoothed))
     return tasks
 
 

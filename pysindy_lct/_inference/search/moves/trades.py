@@ -13,13 +13,13 @@ from functools import partial
 
 import numpy as np
 
-from pysindy_lct._inference.likelihood.model import Model, forced_support
+from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.refine import mean_slopes
 from pysindy_lct._inference.search.screening.weak_form import WeakForm
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._inference.search.tasks import Task, Turn
-from pysindy_lct._inference.space import copies_in_use
-from pysindy_lct._model.families import Gamma
+from pysindy_lct._model.parameters.parameter import Key
+from pysindy_lct._model.unknowns import Role
 
 # Two times within this factor of each other lie on one mode.
 _APART = 1.6
@@ -30,7 +30,7 @@ _POLISHING_STEPS = 6
 
 def trade_kernels(search: Search, model: Model, task: Task) -> Iterator[Task]:
     """Open the trades of the best model."""
-    if model is search.best and model.space == search.space:
+    if model is search.best and model.table.families == search.table.families:
         yield Task(partial(_trades, search, model), None, Turn.TRADE, model)
 
 
@@ -41,10 +41,10 @@ def _trades(search: Search, model: Model) -> Iterator[Task]:
     assert model.trajectory is not None
     weak = WeakForm(search.mesh, model.trajectory, pasts=model.pasts)
     for start in starts:
-        point = start.point
-        if not model.includes(start):
-            point = weak.polish(start.space, point, start.support, _POLISHING_STEPS)[0]
-        start = weak.with_coefficients(replace(start, point=point))
+        if model.includes(start):
+            start = weak.with_coefficients(start)
+        else:
+            start = weak.polished(start, _POLISHING_STEPS)
         yield Task(model.with_terms_of(start), handicap=Turn.TRADE, climbing=True)
     search.budget.spend(weak.take_work())
 
@@ -54,14 +54,14 @@ def _swaps(search: Search, model: Model) -> Iterator[Model]:
 
     Copies of that state only draw its response out, so they go into the kernel too.
     """
-    problem, space, mesh = search.problem, model.space, search.mesh
+    problem, mesh = search.problem, search.mesh
     used, reads = (
-        copies_in_use(problem, model.support),
-        problem.terms.uses_input[:, problem.n_present :],
+        problem.copies_in_use(model.support),
+        problem.reads,
     )
-    kernels = space.kernels(model.point)
+    kernels = model.parameters.kernels
     for state, copy in np.argwhere(model.support @ reads).tolist():
-        family, kernel = space.families[copy], kernels[copy]
+        kernel = kernels[copy]
         if mesh.sources[copy] == state or kernel.chain_length >= _BROAD:
             continue
         own = [j for j in used if mesh.sources[j] == state]
@@ -73,20 +73,18 @@ def _swaps(search: Search, model: Model) -> Iterator[Model]:
             and lag > -1
             and abs(math.log((1 + lag) / rate / kernel.mean)) > math.log(_APART)
         ):
-            assert isinstance(family, Gamma)
-            part = family.point((1 + lag) / rate, kernel.chain_length)
             support = model.support.copy()
-            support[state] &= ~reads[:, own].any(axis=1) | forced_support(problem)[state]
-            point = space.with_family(model.point, copy, family, part)[1]
-            yield replace(model, support=support, point=point)
+            support[state] &= ~reads[:, own].any(axis=1) | problem.required[state]
+            point = model.fixing(Key(Role.MEAN, copy), (1 + lag) / rate).point
+            yield replace(model, support=support, point=np.clip(point, *model.table.box))
 
 
 def _other_powers(search: Search, model: Model) -> Iterator[Model]:
     """Each power of a copy with a lower one in its place. For a control, also the next higher."""
     problem, terms = search.problem, search.problem.terms
     alone = terms.uses_input * (terms.uses_input.sum(axis=1) == 1)[:, None]
-    degrees = np.array([term.degree for term in terms.expressions])
-    for state, term in np.argwhere(model.support & ~forced_support(problem)):
+    degrees = terms.degrees
+    for state, term in np.argwhere(model.support & ~problem.required):
         if alone[term, problem.n_present :].any():
             source = search.mesh.sources[int(np.argmax(alone[term, problem.n_present :]))]
             highest = degrees[term] + (1 if source >= problem.n_states else -1)

@@ -12,11 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pysindy_lct._inference.likelihood.model import Model, forced_support
+from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
 from pysindy_lct._inference.regression.subsets import all_subsets, best_subsets, subset_misfits
 from pysindy_lct._inference.search.score import Score
-from pysindy_lct._inference.space import used_copies
 from pysindy_lct._util.typing import Bools, Floats, Ints
 
 from .whitened import believed, disturbance_freedom
@@ -55,8 +54,8 @@ class Neighbourhood:
         self.linear, self.model, self.score = linear, model, score
         equations, mesh, at = linear.equations, linear.mesh, linear.at
         self.problem = problem = mesh.problem
-        unused = problem.n_present + np.flatnonzero(~used_copies(problem, model.support))
-        offered = (problem.lower < problem.upper) & ~problem.terms.uses_input[:, unused].any(axis=1)
+        unused = problem.n_present + np.flatnonzero(~problem.used_copies(model.support))
+        offered = problem.open & ~problem.terms.uses_input[:, unused].any(axis=1)
         terms = np.flatnonzero(offered.any(axis=0))
         integrals = np.zeros((mesh.n_nodes, len(problem.terms)))
         with np.errstate(all="ignore"):
@@ -64,7 +63,7 @@ class Neighbourhood:
                 linear.recalled.inputs, at.constants, terms.tolist()
             )
             integrals[:, ~(np.abs(integrals).max(axis=0) < 1e100)] = 0.0
-        self.offered = self._likeliest(offered, integrals) | equations.varied
+        self.offered = self._likeliest(offered, integrals) | equations.free.varied
         self.states, self.terms = np.nonzero(self.offered)
 
         columns = []
@@ -73,11 +72,11 @@ class Neighbourhood:
             forcing = np.zeros((mesh.n_nodes, mesh.n_states, terms.sum()))
             forcing[:, state] = integrals[:, terms]
             columns.append(linear.whiten(forcing))
-        n_free = len(equations.free)
+        n_free = len(equations.free.places)
         whitened = np.hstack(
-            [*columns, linear.columns[:, equations.n_linear :], linear.residual[:, None]]
+            [*columns, linear.columns[:, equations.free.n_linear :], linear.residual[:, None]]
         )
-        radii = model.space.trust_radii(model.point)[equations.free]
+        radii = model.free.trust_radii(model.point)
         prior = np.zeros((n_free, whitened.shape[1]))
         prior[:, len(self.terms) : -1] = np.diag(np.sqrt(radius_penalty) / radii)
         # Terms can be so nearly alike that their Gram matrix has no digits left to tell them apart.
@@ -110,7 +109,9 @@ class Neighbourhood:
         with np.errstate(all="ignore"):
             slopes = linear.equations.term_slopes(linear.at.inputs, linear.at.constants, terms)
             table[:, terms] = np.nan_to_num(linear.term_gradient(slopes, len(terms)))
-            return np.r_[table[self.offered], linear.log_gradient()[linear.equations.n_linear :]]
+            return np.r_[
+                table[self.offered], linear.log_gradient()[linear.equations.free.n_linear :]
+            ]
 
     def neighbours(self) -> list[Neighbour]:
         """Changes to one equation, and the best changes to all of them together."""
@@ -154,14 +155,14 @@ class Neighbourhood:
         return total, support
 
     def _extra_penalty(self, supports: Bools, base: Bools) -> Floats:
-        penalties = self.score.penalties(self.model.space, np.concatenate([supports, base[None]]))
+        penalties = self.score.penalties(self.model.table, np.concatenate([supports, base[None]]))
         return penalties[:-1] - penalties[-1]
 
     def _subsets(
         self, state: int, support: Bools, barred: Bools | None = None
     ) -> tuple[Bools, Floats]:
         """Good terms for one equation, with the others' held, and the deviance that each loses."""
-        required = forced_support(self.problem)[self.offered]
+        required = self.problem.required[self.offered]
         own = np.flatnonzero((self.states == state) & ~required)
         if len(own) == 0:
             return np.empty((0, *support.shape), dtype=bool), np.empty(0)
@@ -199,19 +200,19 @@ class Neighbourhood:
 
     def _libraries(self, state: int, terms: Ints) -> list[Bools]:
         """All the terms, and those without each copy in turn, whose penalty the beam cannot see."""
-        reads = self.problem.terms.uses_input[terms, self.problem.n_present :]
-        own = used_copies(self.problem, self.model.support[[state]])
+        reads = self.problem.reads[terms]
+        own = self.problem.used_copies(self.model.support[[state]])
         return [np.ones(len(terms), dtype=bool), *(~reads[:, j] for j in np.flatnonzero(own))]
 
     def candidate(self, support: Bools) -> Model:
         """The model with other terms, and the parameters that are foreseen for them."""
-        model, problem, free = self.model, self.problem, self.linear.equations.free
+        model, problem, free = self.model, self.problem, self.model.free.places
         rows = np.r_[np.flatnonzero(support[self.offered]), self.nonlinear]
         linear, point = rows[: len(rows) - len(free)], model.point.copy()
-        radii = model.space.trust_radii(point)[free]
+        radii = model.table.trust_radii(point)[free]
         change = _solve(self.columns[:, rows], self.target)[len(linear) :]
         point[free] += np.clip(change, -radii, radii)
-        point = np.clip(point, *model.space.box)
+        point = np.clip(point, *model.table.box)
         left = self.target - self.columns[:, self.nonlinear] @ (point - model.point)[free]
         coefficients = model.coefficients.copy()
         coefficients[support & self.offered] = _solve(self.columns[:, linear], left)

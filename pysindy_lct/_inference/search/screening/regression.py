@@ -9,14 +9,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from pysindy_lct._inference.least_squares import Objective, descend
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weights
 from pysindy_lct._inference.likelihood.model import Model
-from pysindy_lct._inference.likelihood.newton import trusted_step
 from pysindy_lct._inference.likelihood.state_space.past import ExtendedMesh
 from pysindy_lct._inference.regression.selection import fit_support
-from pysindy_lct._inference.space import Space, used_copies
 from pysindy_lct._model.kernels.kernels import Kernel
+from pysindy_lct._model.parameters.table import FreeParameters, ParameterTable
 from pysindy_lct._util.typing import Bools, Floats, Ints
 
 # The nodes of the past that a regression keeps. A kernel's tail beyond them reads the earliest.
@@ -29,10 +29,6 @@ MIMICRY = 10.0
 _LEAST_DEFINED = 0.7
 # Fronts are looked for down to this many times the mesh's timescale, and no further into noise.
 _SHARPEST = 3.0
-# Polishing ends when a step promises less deviance than this.
-_LEAST_GAIN = 0.3
-# Polishing is given up when this many times the gain that a step promises would not save it.
-_OPTIMISM = 1.5
 # In multiplications: the fixed cost of one regression or convolution, and that of a term's value.
 _CALL_WORK, _VALUE_WORK = 2e5, 20.0
 
@@ -98,13 +94,13 @@ class Regression(ABC):
         fronts = mesh.step * math.sqrt((first @ first + 1e-300) / (second @ second + 1e-300))
         return min(mesh.timescale, max(fronts, mesh.timescale / _SHARPEST))
 
-    def inputs(self, space: Space, point: Floats, copies: Bools | None = None) -> Floats:
+    def inputs(self, table: ParameterTable, point: Floats, copies: Bools | None = None) -> Floats:
         """(nodes, inputs). Copies that are not asked for are zero."""
         columns = np.zeros((len(self.terms.input_names), self.mesh.n_nodes))
         columns[: self.problem.n_present] = self.present.T
-        for copy in range(len(space.families)):
+        for copy in range(len(table.families)):
             if copies is None or copies[copy]:
-                kernel = space.kernel(point, copy)
+                kernel = table.kernel(point, copy)
                 columns[self.problem.n_present + copy] = self.delayed(copy, kernel)
         return columns.T
 
@@ -121,10 +117,10 @@ class Regression(ABC):
             values = np.where(valid & (valid.mean(axis=0) > _LEAST_DEFINED), values, 0.0)
         return self.average @ values
 
-    def fit(self, space: Space, point: Floats, support: Bools) -> tuple[Floats, Floats]:
+    def fit(self, table: ParameterTable, point: Floats, support: Bools) -> tuple[Floats, Floats]:
         """The chosen terms' coefficients, and the residuals of the equations that have any."""
-        inputs = self.inputs(space, point, used_copies(self.problem, support))
-        return self.regress(inputs, space.constants(point), support)
+        inputs = self.inputs(table, point, self.problem.used_copies(support))
+        return self.regress(inputs, table.constants(point), support)
 
     def regress(self, inputs: Floats, constants: Floats, support: Bools) -> tuple[Floats, Floats]:
         """`fit`, for inputs that are already at hand."""
@@ -146,7 +142,7 @@ class Regression(ABC):
         return coefficients, residuals
 
     def with_coefficients(self, candidate: Model) -> Model:
-        coefficients = self.fit(candidate.space, candidate.point, candidate.support)[0]
+        coefficients = self.fit(candidate.table, candidate.point, candidate.support)[0]
         return replace(candidate, coefficients=coefficients)
 
     def slope_ratios(self, copy: int, means: Floats | float, delayed: Floats) -> Floats:
@@ -164,59 +160,55 @@ class Regression(ABC):
         reads = np.vstack([self.terms.uses_input[:, inputs], [False, False]])
         return reads[terms].any(axis=-2).all(axis=-1) & (np.sum(terms >= 0, axis=-1) > 1)
 
-    def assess(self, space: Space, point: Floats, support: Bools) -> tuple[Floats, float]:
-        """The coefficients of the chosen terms, and the deviance with that credit taken back."""
-        coefficients, residuals = self.fit(space, point, support)
+    def assess(self, table: ParameterTable, point: Floats, support: Bools) -> float:
+        """The deviance of the chosen terms, with that credit taken back."""
+        residuals = self.fit(table, point, support)[1]
         for state in np.flatnonzero(~support.any(axis=1)).tolist():
             residuals[:, state] = self.target(state)
         deviance = float(sum(self.deviance(r @ r, state) for state, r in enumerate(residuals.T)))
         for copy, state in enumerate(self.mesh.sources):
             if state < len(support) and self.may_mimic_slope(copy, np.flatnonzero(support[state])):
-                kernel = space.kernel(point, copy)
+                kernel = table.kernel(point, copy)
                 ratios = self.slope_ratios(copy, kernel.mean, self.delayed(copy, kernel)[:, None])
                 deviance += self.slope_credit(ratios, state)[0]
-        return coefficients, deviance
+        return deviance
 
     def polish(
-        self, space: Space, point: Floats, support: Bools, steps: int, needed: float = -math.inf
-    ) -> tuple[Floats, bool]:
-        """Move the kernels and constants of the chosen terms off the grid, by Gauss-Newton.
+        self,
+        table: ParameterTable,
+        point: Floats,
+        support: Bools,
+        steps: int,
+        needed: float = -math.inf,
+    ) -> Floats | None:
+        """Move the kernels and constants of the chosen terms off the grid.
 
-        Also says whether the deviance may yet fall by ``needed``. It ends as soon as it cannot.
+        Gives None as soon as the deviance cannot fall by ``needed``.
         """
-        free = space.free(self.problem, support)
-        residuals = self.fit(space, point, support)[1]
-        weights = np.zeros(len(support))
-        for state in np.flatnonzero(support.any(axis=1)).tolist():
-            misfits = (residuals[:, state] @ residuals[:, state] + 1e-300) * np.array([1.0, 1.001])
-            weights[state] = math.sqrt(
-                np.diff(self.deviance(misfits, state))[0] / np.diff(misfits)[0]
-            )
-        current: Floats = (residuals * weights).ravel()
-        lower, upper = space.box[:, free]
+        places, states = FreeParameters(table, support).places, np.flatnonzero(support.any(axis=1))
+        if not len(places):
+            return point
 
-        def moved(change: Floats) -> tuple[Floats, Floats]:
-            trial = point.copy()
-            trial[free] = np.clip(point[free] + change, lower, upper)
-            return trial, (self.fit(space, trial, support)[1] * weights).ravel()
+        def placed(part: Floats) -> Floats:
+            whole = point.copy()
+            whole[places] = part
+            return whole
 
-        for _ in range(steps if len(free) else 0):
-            deltas = space.difference_steps(point, self.mesh.step)[free]
-            slopes = (
-                np.array([moved(step)[1] - current for step in np.diag(deltas)]) / deltas[:, None]
-            )
-            room, radii = (lower - point[free], upper - point[free]), space.trust_radii(point)[free]
-            information, gradient = slopes @ slopes.T, slopes @ current
-            change = trusted_step(information, gradient, room, radii, 0.0)
-            promised = -change @ (2 * gradient + information @ change)
-            if _OPTIMISM * promised < needed:
-                return point, False
-            trials = (moved(share * change) for share in (1.0, 0.3) if promised > _LEAST_GAIN)
-            better = next(
-                (trial for trial in trials if trial[1] @ trial[1] < current @ current), None
-            )
-            if better is None:
-                break
-            needed -= float(current @ current - better[1] @ better[1])
-            point, current = better
-        return point, True
+        def residuals(parts: Floats) -> list[Floats]:
+            each = np.array([self.fit(table, placed(part), support)[1] for part in parts])
+            return [each[:, :, state] for state in states]
+
+        objective = Objective(
+            residuals,
+            lambda squares, k: self.deviance(squares, states[k]),
+            table.box[:, places],
+            lambda part: table.trust_radii(placed(part))[places],
+            lambda part: table.difference_steps(placed(part), self.mesh.step)[places],
+        )
+        found = descend(objective, point[None, places], [1] * steps, needed)[0]
+        return placed(found[0]) if len(found) else None
+
+    def polished(self, model: Model, steps: int) -> Model:
+        """A model with that point, and with the coefficients that go with it."""
+        point = self.polish(model.table, model.point, model.support, steps)
+        return self.with_coefficients(model if point is None else replace(model, point=point))

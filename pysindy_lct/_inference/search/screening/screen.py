@@ -9,11 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysindy_lct._inference.likelihood.model import Model
-from pysindy_lct._inference.search.starts.ranges import gamma_grid
-from pysindy_lct._inference.space import Space, used_copies
-from pysindy_lct._model.families import Gamma
+from pysindy_lct._model.parameters.families import Gamma
+from pysindy_lct._model.parameters.parameter import Key, Parameter
+from pysindy_lct._model.parameters.table import ParameterTable
+from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Bools, Floats, Ints
 
+from .grids import gamma_grid
 from .regression import MIMICRY, Regression
 from .sweep import Sweep, Sweeper
 
@@ -57,29 +59,23 @@ class Screen:
     def __init__(
         self,
         regression: Regression,
-        space: Space,
+        table: ParameterTable,
         limit: float = math.inf,
         kept: dict[int, Bools] | None = None,
     ) -> None:
-        self.regression, self.space, self.limit, self.kept = regression, space, limit, kept or {}
+        self.regression, self.table, self.limit, self.kept = regression, table, limit, kept or {}
         self.mesh, self.problem, self.terms = regression.mesh, regression.problem, regression.terms
-        self.sweeper = sweeper = Sweeper(regression, space, set(self.kept))
+        self.sweeper = sweeper = Sweeper(regression, table, set(self.kept))
         self.forced, self.reads, self.required = sweeper.forced, sweeper.reads, sweeper.required
 
     def unlike_copies(self, on: Bools) -> list[int]:
         """The copies, without those that are off and only repeat an earlier one that is off."""
-        offered = self.problem.lower < self.problem.upper
+        offered = self.problem.open
         kinds = [
             (copy, on[j] and j + 1, offered[:, self.reads[:, j]].tobytes())
             for j, copy in enumerate(self.problem.copies)
         ]
         return [j for j, kind in enumerate(kinds) if kinds.index(kind) == j]
-
-    def centre(self) -> Floats:
-        """A point in the middle of every range."""
-        kernels = [family.box().mean(axis=0) for family in self.space.families]
-        constants = [s.coordinate(s.guesses[len(s.guesses) // 2]) for s in self.space.scalars]
-        return np.concatenate([*kernels, constants])
 
     def at(self, point: Floats, on: Bools) -> list[Pick]:
         """The picks at one point."""
@@ -90,8 +86,8 @@ class Screen:
         """The point, with the constants of undelayed terms at their best, a term at a time."""
         delayed = {c for copy in range(len(on)) for c in self._constants_of(copy)}
         present = [c for c in self._unknown_constants() if c not in delayed]
-        for owner in dict.fromkeys(self.terms.constants[c].owner for c in present):
-            group = [c for c in present if self.terms.constants[c].owner == owner]
+        for owner in dict.fromkeys(row.owner for row in present):
+            group = [row for row in present if row.owner == owner]
             picks = self._peaks(point, on, None, None, group, 1)
             point = picks[0].candidate.point if picks else point
         return point
@@ -99,11 +95,13 @@ class Screen:
     def peaks(
         self, point: Floats, on: Bools, copy: int, count: int, grid: Floats | None = None
     ) -> list[Pick]:
-        """The picks that use ``copy`` at its best ``count`` kernels for each penalty, best first."""
+        """The picks with ``copy`` at its best ``count`` kernels for each penalty, best first."""
         if grid is None:
-            family = self.space.families[copy]
+            family = self.table.families[copy]
             assert isinstance(family, Gamma)
-            grid = gamma_grid(family, self.regression.timescale(copy))
+            grid = gamma_grid(
+                self.table[Key(Role.MEAN, copy)], family, self.regression.timescale(copy)
+            )
         on = on | (np.arange(len(on)) == copy)
         return self._peaks(point, on, copy, grid, self._constants_of(copy), count)
 
@@ -113,15 +111,15 @@ class Screen:
         on: Bools,
         copy: int | None,
         grid: Floats | None,
-        constants: list[int],
+        constants: list[Parameter],
         count: int,
     ) -> list[Pick]:
-        space, guesses = self.space, self._guesses(constants)
+        table, guesses = self.table, self._guesses(constants)
         points = np.tile(point, (1 if grid is None else len(grid), len(guesses), 1))
-        points[:, :, len(point) - len(space.scalars) + np.array(constants, dtype=int)] = guesses
-        moving = np.asarray(self.terms.uses_constant[:, constants].any(axis=1))
+        places = [table.places[row.key] for row in constants]
+        points[:, :, places], moving = guesses, np.asarray(table.reads[:, places].any(axis=1))
         if copy is not None and grid is not None:
-            points[:, :, space.owners == copy] = grid[:, None, :]
+            points[:, :, table.parts[copy]] = table.kernel_coordinates(copy, grid)[:, None, :]
             moving = moving | self.reads[:, copy]
         if not (moving & self.sweeper.allowed(on)).any():
             return []
@@ -139,14 +137,14 @@ class Screen:
             needed = (
                 pick.deviances.sum() + self.regression.penalties[0] * support.sum() / 2 - self.limit
             )
-            better, promising = self.regression.polish(
-                space,
+            better = self.regression.polish(
+                table,
                 pick.candidate.point,
                 self._concerned(support, moving),
                 _POLISHING_STEPS,
                 needed,
             )
-            picks += self.at(better, on) if promising else []
+            picks += [] if better is None else self.at(better, on)
         picks = [pick for pick in picks if pick.candidate.support[:, moving].any()]
         return sorted(picks, key=lambda pick: (pick.mimics_slope, pick.penalty, pick.score))
 
@@ -166,7 +164,7 @@ class Screen:
         by_guess = np.where(moves, scores.sum(axis=1), np.inf).reshape(n_kernels, -1)
         totals = by_guess.min(axis=1)
         indices = np.arange(n_kernels) * by_guess.shape[1] + by_guess.argmin(axis=1)
-        means = np.searchsorted(self.space.owners, np.arange(len(self.space.families)))
+        means = self.table.having(Role.MEAN)
         around = np.r_[np.inf, totals, np.inf]
         tops = np.flatnonzero((totals <= around[:-2]) & (totals <= around[2:]) & (totals < np.inf))
         ranked = indices[tops[np.argsort(totals[tops], kind="stable")]].tolist()
@@ -199,24 +197,21 @@ class Screen:
             support[state, :-1] = terms
         coefficients = np.zeros(self.forced.shape)
         candidate = Model(
-            support[:, :-1] | self.forced, coefficients, self.space, sweep.points[index]
+            support[:, :-1] | self.forced, coefficients, self.table, sweep.points[index]
         )
         return Pick(candidate, penalty, sweep.deviances[best], sweep.ratios[best].max() > MIMICRY)
 
-    def _unknown_constants(self) -> list[int]:
-        """Those of the library. A known model's have been guessed already."""
-        own = self.space.scalars[: self.problem.stated_constants.start]
-        return [c for c, scalar in enumerate(own) if scalar.low < scalar.high]
+    def _unknown_constants(self) -> list[Parameter]:
+        return [row for row in self.table.rows if row.role == Role.INNER and row.is_free]
 
-    def _constants_of(self, copy: int) -> list[int]:
+    def _constants_of(self, copy: int) -> list[Parameter]:
         index = self.problem.n_present + copy
         inside = [c.expression.indices("input") for c in self.terms.constants]
-        return [c for c in self._unknown_constants() if index in inside[c]]
+        return [row for row in self._unknown_constants() if index in inside[row.key.of]]
 
-    def _guesses(self, constants: list[int]) -> Floats:
+    def _guesses(self, constants: list[Parameter]) -> Floats:
         """Coordinates of the constants: every combination of guesses, or an even share of them."""
-        scalars = [self.space.scalars[c] for c in constants]
-        axes = [[scalar.coordinate(guess) for guess in scalar.guesses] for scalar in scalars]
+        axes = [row.coordinate(row.guesses) for row in constants]
         if math.prod(map(len, axes)) <= _MOST_CONSTANT_GUESSES:
             return np.array(list(itertools.product(*axes)))
         chance = np.random.default_rng(0)
@@ -225,7 +220,7 @@ class Screen:
     def _concerned(self, support: Bools, moving: Bools) -> Bools:
         """The equations that hold a moving term, and those that share a copy with them."""
         direct = np.asarray(support[:, moving].any(axis=1))
-        shared = self.reads[:, used_copies(self.problem, support & direct[:, None])].any(axis=1)
+        shared = self.reads[:, self.problem.used_copies(support & direct[:, None])].any(axis=1)
         concerned = direct | support[:, shared].any(axis=1)
         concerned[list(self.kept)] = False
         return support & concerned[:, None]

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pysindy_lct._inference.likelihood.model import forced_support
 from pysindy_lct._inference.regression.subsets import best_of_versions
-from pysindy_lct._inference.space import Space, used_copies
+from pysindy_lct._model.parameters.table import ParameterTable
 from pysindy_lct._util.typing import Bools, Floats, Ints
 
 from .regression import MIMICRY, Regression
@@ -40,34 +39,38 @@ class Sweeper:
     """
 
     def __init__(
-        self, regression: Regression, space: Space, skipped: set[int], barred: Bools | None = None
+        self,
+        regression: Regression,
+        table: ParameterTable,
+        skipped: set[int],
+        barred: Bools | None = None,
     ) -> None:
         self.barred = np.zeros(len(regression.terms), dtype=bool) if barred is None else barred
-        self.regression, self.space, self.skipped = regression, space, skipped
+        self.regression, self.table, self.skipped = regression, table, skipped
         self.mesh, self.problem, self.terms = regression.mesh, regression.problem, regression.terms
-        self.forced = forced_support(self.problem)
+        self.forced = self.problem.required
         self.largest = max(min(len(self.terms), _LARGEST_SUBSET, len(regression.changes) // 3), 1)
         self.largest = max(self.largest, int(self.forced.sum(axis=1).max()))
-        self.reads = self.terms.uses_input[:, self.problem.n_present :]
-        self.required = used_copies(self.problem, self.forced)
+        self.reads = self.problem.reads
+        self.required = self.problem.used_copies(self.forced)
 
     def allowed(self, on: Bools) -> Bools:
         """The terms that some equation may use."""
-        offered = (self.problem.lower < self.problem.upper) & ~self.reads[:, ~on].any(axis=1)
+        offered = self.problem.open & ~self.reads[:, ~on].any(axis=1)
         return np.asarray(((offered & ~self.barred) | self.forced).any(axis=0))
 
     def run(self, points: Floats, on: Bools, copy: int | None, moving: Bools) -> Sweep:
         """Regress at ``points``, (kernels, guesses, coordinates). Only ``moving`` terms differ."""
-        regression, space, n_present = self.regression, self.space, self.problem.n_present
+        regression, table, n_present = self.regression, self.table, self.problem.n_present
         on = on | self.required
         allowed, base = self.allowed(on), points[0, 0]
-        terms, inputs = np.flatnonzero(allowed), regression.inputs(space, base, on)
-        fixed = regression.columns(inputs, space.constants(base), allowed).T
+        terms, inputs = np.flatnonzero(allowed), regression.inputs(table, base, on)
+        fixed = regression.columns(inputs, table.constants(base), allowed).T
         which = np.flatnonzero(moving[terms])
-        constants = list(np.array([space.constants(point) for point in points[0]]).T)
+        constants = list(np.array([table.constants(point) for point in points[0]]).T)
         ratios = np.ones((len(points), len(on)))
         for other in np.flatnonzero(on).tolist():
-            mean = space.kernel(base, other).mean
+            mean = table.kernel(base, other).mean
             ratios[:, other] = regression.slope_ratios(
                 other, mean, inputs[:, n_present + other, None]
             )
@@ -78,7 +81,7 @@ class Sweeper:
             part = points[first : first + batch]
             columns = [column[:, None, None] for column in inputs.T]
             if copy is not None:
-                kernels = [space.kernel(row[0], copy) for row in part]
+                kernels = [table.kernel(row[0], copy) for row in part]
                 delayed = np.column_stack([regression.delayed(copy, kernel) for kernel in kernels])
                 means = np.array([kernel.mean for kernel in kernels])
                 ratios[first : first + batch, copy] = regression.slope_ratios(copy, means, delayed)

@@ -1,4 +1,4 @@
-"""The regression for a smoothed record, which needs no model: plain least squares on test functions."""
+"""The regression for a smoothed record, which needs no model: least squares in weak form."""
 
 from __future__ import annotations
 
@@ -76,7 +76,7 @@ class WeakForm(Regression):
 
 
 def test_functions(mesh: Mesh, density: Floats) -> sparse.csr_array:
-    """Triangular test functions, ``density`` to a cell, each weighted by how well the samples cover it."""
+    """Triangles, ``density`` to a cell, each weighted by how well the samples cover it."""
     density = np.minimum(density * min(_MOST_WINDOWS / density.sum(), 1.0), 1 / _NARROWEST)
     blocks = []
     for k in range(len(mesh.segments)):

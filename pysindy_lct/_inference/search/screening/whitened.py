@@ -59,7 +59,7 @@ class Whitened(Regression):
         for copy in equations.delayed_states:
             state, delayed = mesh.sources[copy], linear.at.inputs[:, [equations.n_present + copy]]
             if self.may_mimic_slope(copy, np.flatnonzero(model.support[state])):
-                ratio = self.slope_ratios(copy, model.space.kernel(model.point, copy).mean, delayed)
+                ratio = self.slope_ratios(copy, model.kernel(copy).mean, delayed)
                 self.own_ratios[state] = max(self.own_ratios[state], ratio[0])
 
         self.linear, self.blocks, self.work = linear, blocks, linear.work

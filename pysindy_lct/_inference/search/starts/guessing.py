@@ -1,37 +1,51 @@
-"""Starts for a known model: many guesses around its magnitudes, each improved on rough paths."""
+"""Starts that no regression can give: many guesses around the magnitudes, improved on rough paths.
+
+The states that are *clamped* follow the smoother, and the others are stepped from a constant past.
+Only the terms with fixed coefficients take part.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from pysindy_lct._inference.least_squares import Objective, descend
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
-from pysindy_lct._inference.likelihood.model import Model, forced_support
+from pysindy_lct._inference.likelihood.discretisation.stencils import MOST_LAGS
+from pysindy_lct._inference.likelihood.discretisation.stepping import Draws, Stepper
+from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.search.screening.weak_form import test_functions
-from pysindy_lct._inference.space import Space, copies_in_use
-from pysindy_lct._util.typing import Floats, Ints
+from pysindy_lct._model.parameters.parameter import Key, Parameter
+from pysindy_lct._model.parameters.priors import RatherPositive
+from pysindy_lct._model.parameters.table import FreeParameters, ParameterTable
+from pysindy_lct._model.parameters.transforms import Asinh, Logarithm
+from pysindy_lct._model.terms.expression import variable
+from pysindy_lct._model.unknowns import Role
+from pysindy_lct._util.typing import Floats
 
-from .magnitudes import Magnitudes
-from .rollouts import Rollouts, Trials
-
-# The guesses that are drawn, and how many of the best go on to each damped Newton step.
-_DRAWN, _SURVIVORS = 400, (40, 40, 40, 24, 24, 24, 12, 12, 12, 8, 8, 8, 8, 8)
+# The guesses that are drawn, and how many of the best go on to each Gauss-Newton step.
+_DRAWN, _SURVIVORS = 400, (40, 40, 24, 24, 24, 12, 12, 12, 8, 8, 8, 8, 8)
 # The rough paths have at most this many nodes. A coarser step must leave this many in a record.
 _MOST_NODES, _FEWEST_NODES = 400, 75
-# Unknowns are logs. These are their difference step and their longest step.
-_DIFFERENCE_STEP, _LONGEST_STEP = 1e-4, 1.2
-# Two guesses are the same if no log differs by more than this, or their misfits hardly do.
-_SAME_LOG, _SAME_MISFIT = 0.3, 0.5
+# The coordinates are nearly logs. These are their difference step and their trust radius.
+_DIFFERENCE_STEP, _TRUST_RADIUS = 1e-4, 1.2
+# Two guesses are the same if no coordinate differs by more than this, or their deviances hardly do.
+_SAME_COORDINATE, _SAME_DEVIANCE = 0.3, 0.5
 # An unmeasured state may start from this small a share of its usual size, as an epidemic does.
 _SMALLEST_START = 1e-5
 # The shapes that are guessed, and those that the steps keep within.
 _SHAPES, _SHAPE_BOUNDS = (1.5, 30.0), (1.0, 100.0)
-
-Draw = Callable[[float, float], Floats]
-Signs = Callable[[float], Floats]
+# Backward differentiation, which stays stable however stiff a guess is: the weights of the earlier
+# values, latest first, and of the new rate.
+_BDF = (((1.0,), 1.0), ((4 / 3, -1 / 3), 2 / 3), ((18 / 11, -9 / 11, 2 / 11), 6 / 11))
+# In multiplications: one step for one term, and one value of one term.
+_STEP_WORK, _VALUE_WORK = 6e4, 60.0
+# The values of paths that are held in memory at once.
+_BATCH_VALUES = 2e7
 
 
 class Round(NamedTuple):
@@ -44,225 +58,216 @@ class Round(NamedTuple):
 
 
 class Guesses:
-    """The unknowns are the stated constants, the kernels, the starts, and the losses, in turn."""
+    """The unknowns are ``rows``: those of the table, unknown starts, and first-order losses."""
 
-    def __init__(self, mesh: Mesh, space: Space, magnitudes: Magnitudes, how: Round) -> None:
-        self.mesh, self.space, self.magnitudes, self.how = mesh, space, magnitudes, how
-        self.problem, self.work = mesh.problem, 0.0
+    def __init__(self, mesh: Mesh, table: ParameterTable, sizes: Floats, how: Round) -> None:
+        self.mesh, self.table, self.sizes, self.how = mesh, table, sizes, how
+        self.problem = problem = mesh.problem
+        self.fixed, self.work = problem.required & ~problem.open, 0.0
         self.rough = rough = _rough_mesh(mesh)
-        self.clamped = mesh.is_measured & (how.clamped | self.problem.is_open)
-        self.clamped[mesh.n_dynamic :] = False
-        self.rollouts = Rollouts(rough, self.clamped)
+        clamped = mesh.is_measured & (how.clamped | problem.is_open)
+        self.clamped = np.flatnonzero(clamped[: mesh.n_dynamic]).tolist()
         self._chance = np.random.default_rng(how.seed)
         density = rough.step / max(rough.samples.detail, 3 * rough.step)
         self._windows = test_functions(rough, np.full(rough.n_nodes, density))
-        counts = np.cumsum([len(space.scalars), *[len(space.families)] * 2, mesh.n_states])
-        self._cuts = counts.tolist()
+        self._centre = table.values(
+            problem.lower, table.centre()
+        )
 
     def best(self, count: int) -> list[Model]:
         """Up to ``count`` distinct models, each with its path on the mesh."""
+        drawn = [*self._of_table(), *self._starts(), *self._losses()]
+        self.rows = [row for row, _ in drawn]
+        points = np.reshape([row.coordinate(values) for row, values in drawn], (-1, _DRAWN)).T
+        box = np.reshape([row.box for row in self.rows], (-1, 2)).T
+        objective = Objective(
+            self._residuals,
+            lambda squares, k: self._counts[k] * np.log(squares + 1e-12),
+            box,
+            lambda point: np.full(len(point), _TRUST_RADIUS),
+            lambda point: np.where(point + _DIFFERENCE_STEP > box[1], -1, 1) * _DIFFERENCE_STEP,
+        )
         with np.errstate(all="ignore"):
-            values, low, high = self._draw()
-            free = np.flatnonzero(np.ptp(values, axis=1) > 0)
-            misfits = self._misfits(self._residuals(values))[0] if len(free) else np.zeros(1)
-            order = np.argsort(misfits, kind="stable")[: _SURVIVORS[0]]
-            values, misfits = values[:, order], misfits[order]
-            if len(free):
-                values, misfits = self._descend(values, free, low, high)
-            kept = _distinct(values[free], misfits)[:count]
-            if not kept:
+            deviances: Floats = np.zeros(1)
+            if self.rows:
+                deviances = objective.deviances(self._residuals(points))
+                points = points[np.argsort(deviances, kind="stable")[: _SURVIVORS[0]]]
+                points, deviances = descend(objective, points, _SURVIVORS)
+            points = points[_distinct(points, deviances)[:count]]
+            if not len(points):
                 return []
-            rollouts = Rollouts(self.mesh, self.clamped)
-            paths = self._run(rollouts, values[:, kept])[0]
-        usable = [at for at in range(len(kept)) if np.isfinite(paths[:, :, at]).all()]
-        return [self._candidate(values[:, kept[at]], paths[:, :, at].copy()) for at in usable]
+            paths = self._roll_out(self.mesh, points).path[self.mesh.age, :, self.mesh.owner]
+        pairs = zip(points, np.moveaxis(paths, -1, 0), strict=True)
+        return [self._model(point, path.copy()) for point, path in pairs if np.isfinite(path).all()]
 
-    def _draw(self) -> tuple[Floats, Floats, Floats]:
-        """(unknowns, trials), and each unknown's bounds."""
-        mesh, problem, chance, how = self.mesh, self.problem, self._chance, self.how
+    def _between(self, low: float, high: float) -> Floats:
+        return np.exp(self._chance.uniform(math.log(low), math.log(high), _DRAWN))
 
-        def between(low: float, high: float) -> Floats:
-            return np.exp(chance.uniform(math.log(low), math.log(high), _DRAWN))
+    def _signs(self, share: float) -> Floats:
+        return np.where(self._chance.random(_DRAWN) < share, -1.0, 1.0)
 
-        def signs(share: float) -> Floats:
-            return np.where(chance.random(_DRAWN) < share, -1.0, 1.0)
-
-        rows: list[tuple[Floats | float, float, float]] = []
-        for index, scalar in enumerate(self.space.scalars):
-            guess, low, high = scalar.guesses[len(scalar.guesses) // 2], scalar.low, scalar.high
-            constant = problem.terms.constants[index]
-            if index not in problem.stated_constants or constant.owner:
-                rows.append((guess, low, high))
-                continue
-            spread = 0.6 if index in self.magnitudes.exponents else how.spread
-            negative = (low < 0 < high) * (0.3 * how.signed if constant.unknown is None else 0.5)
-            drawn = guess * np.exp(spread * chance.standard_normal(_DRAWN)) * signs(negative)
-            if low < high and low * high > 0:
-                outside = (drawn < low) | (drawn > high)
-                drawn[outside] = (
-                    math.copysign(1, low) * between(*sorted([abs(low), abs(high)]))[outside]
+    def _of_table(self) -> Iterator[tuple[Parameter, Floats]]:
+        """Each free parameter of the fixed terms, with its draws."""
+        how = self.how
+        for row in FreeParameters(self.table, self.fixed).rows:
+            low, high = row.low, row.high
+            if row.role == Role.MEAN:
+                yield row, self._between(min(max(low, self.rough.step), high), high)
+            elif row.role == Role.SHAPE:
+                low, high = np.clip(_SHAPE_BOUNDS, low, min(high, 1e12)).tolist()
+                yield (
+                    replace(row, low=low, high=high, transform=Logarithm()),
+                    self._between(*_SHAPES),
                 )
-            rows.append((drawn, low, high))
-        used = copies_in_use(problem, forced_support(problem))
-        for copy, family in enumerate(self.space.families):
-            low, high = family.means
-            rows.append(
-                (
-                    between(min(max(low, self.rough.step), high), high) if copy in used else high,
-                    low,
-                    high,
-                )
-            )
-        for copy, family in enumerate(self.space.families):
-            ends = 1 / np.maximum(family.box()[::-1, 1], 1e-12)
-            low, high = np.clip(_SHAPE_BOUNDS, *ends).tolist()
-            rows.append((between(*_SHAPES) if copy in used else high, low, high))
-        rows += [self._start(state, between, signs) for state in range(mesh.n_states)]
-        for state in range(mesh.n_states):
-            loses = self._loss_term(state) is not None
-            rows.append((loses * between(0.1, 10) / mesh.timescale, 0.0, math.inf))
-        lows, highs = np.array([row[1:] for row in rows]).T[:, :, None]
-        values = np.array([np.broadcast_to(row[0], _DRAWN) for row in rows], dtype=float)
-        return np.clip(values, lows, highs), lows, highs
-
-    def _start(
-        self, state: int, between: Draw, signs: Signs
-    ) -> tuple[Floats | float, float, float]:
-        mesh, problem = self.mesh, self.problem
-        low, high, size = -math.inf, math.inf, self.magnitudes.states[state]
-        if (tree := dict(problem.initial[0]).get(state)) is not None:
-            if tree.op == "number":
-                return tree.value, low, high
-            low, high = self.space.scalars[tree.value].low, self.space.scalars[tree.value].high
-        if mesh.is_measured[state] or state >= mesh.n_dynamic:
-            return mesh.smoothed[0, state], low, high
-        if not self.rollouts.terms[state]:
-            return 0.0, low, high
-        small = self._chance.random(_DRAWN) < 0.5
-        drawn = size * np.where(
-            small, between(_SMALLEST_START, 0.1), between(0.1, 4) * signs(0.3 * self.how.signed)
-        )
-        return drawn, low, high
-
-    def _loss_term(self, state: int) -> int | None:
-        """The library's term that is the state itself, if its unmeasured equation may gain that."""
-        problem = self.problem
-        if self.mesh.is_measured[state] or not self.rollouts.terms[state]:
-            return None
-        offered = np.flatnonzero(
-            (problem.lower[state] < 0) & (problem.lower[state] < problem.upper[state])
-        )
-        trees = problem.terms.expressions
-        return next(
-            (k for k in offered.tolist() if (trees[k].op, trees[k].value) == ("input", state)), None
-        )
-
-    def _run(self, rollouts: Rollouts, values: Floats) -> tuple[Floats, Floats]:
-        self.work += rollouts.work[0] + rollouts.work[1] * values.shape[1]
-        return rollouts.run(Trials(*np.split(values, self._cuts)))
-
-    def _residuals(self, values: Floats) -> list[Floats]:
-        """For each column, (rows, trials). They grow only as a log when a path is far off."""
-        rough, (path, rates) = self.rough, self._run(self.rollouts, values)
-        parts = []
-        for state in np.flatnonzero(rough.is_measured).tolist():
-            column, reader, profile = (
-                rough.samples.columns[state],
-                rough.readers[state],
-                rough.noise_profile[:, state, None],
-            )
-            if self.clamped[state]:
-                change = rough.change(rough.smoothed[:, state, None]) / profile
-                sizes = np.std(self._windows @ change) + 1e-300
-                misses = self._windows @ (change - rough.integral @ rates[:, state] / profile)
-                parts.append(np.arcsinh(misses / sizes))
+            elif row.role == Role.INITIAL:
+                state = self.problem.terms.input_names.index(row.name)
+                first = self.mesh.smoothed[0, state] + np.zeros(_DRAWN)
+                yield row, first if self.mesh.is_measured[state] else self._first_values(state)
             else:
-                seen = reader.gauge.values
-                floor = (
-                    rough.scale[state]
-                    if column.noise.name == "constant"
-                    else np.abs(seen[seen != 0]).min()
-                )
-                truth = reader.matrix @ path[:, state]
-                parts.append(np.arcsinh(truth / floor) - np.arcsinh(seen / floor)[:, None])
+                # A range that is narrow, as an exponent's is, needs no wide guesses.
+                spread = min(how.spread, np.ptp(row.box) / 15)
+                open_sign = 0.3 * how.signed if isinstance(row.prior, RatherPositive) else 0.5
+                drawn = row.guess * np.exp(spread * self._chance.standard_normal(_DRAWN))
+                drawn *= self._signs(open_sign * (low < 0 < high))
+                if low * high > 0:
+                    inside = math.copysign(1, low) * self._between(*sorted([abs(low), abs(high)]))
+                    drawn = np.where((drawn < low) | (drawn > high), inside, drawn)
+                elif how.signed and low < 0 < high:
+                    row = replace(row, transform=Asinh(abs(row.guess) / 3))
+                yield row, drawn
+
+    def _first_values(self, state: int) -> Floats:
+        small = self._chance.random(_DRAWN) < 0.5
+        usual = self._between(0.1, 4) * self._signs(0.3 * self.how.signed)
+        return self.sizes[state] * np.where(small, self._between(_SMALLEST_START, 0.1), usual)
+
+    def _hidden(self) -> list[int]:
+        """The unmeasured states that have a rate to step by."""
+        hidden = ~self.mesh.is_measured & self.fixed.any(axis=1)
+        return np.flatnonzero(hidden[: self.mesh.n_dynamic]).tolist()
+
+    def _starts(self) -> Iterator[tuple[Parameter, Floats]]:
+        for state in (a for a in self._hidden() if a not in self.problem.initial[0]):
+            unit = self.sizes[state] * (0.1 if self.how.signed else _SMALLEST_START / 100)
+            yield (
+                Parameter(_start_key(state), "", "", transform=Asinh(unit)),
+                self._first_values(state),
+            )
+
+    def _losses(self) -> Iterator[tuple[Parameter, Floats]]:
+        """An unmeasured state whose equation is open may decay, if the library offers that."""
+        trees, rate = self.problem.terms.expressions, 1 / self.mesh.timescale
+        for state in self._hidden():
+            for term in np.flatnonzero(self.problem.open[state]).tolist():
+                row = self.table.coefficient(state, term)
+                if trees[term] == variable(state) and row.low < 0:
+                    loss = replace(row, high=min(row.high, 0.0), transform=Asinh(1e-7 * rate))
+                    yield loss, -rate * self._between(0.1, 10)
+
+    def _values(self, points: Floats) -> dict[Key, Floats]:
+        columns = zip(self.rows, points.T.tolist(), strict=True)
+        return {row.key: np.array(list(map(row.value, column))) for row, column in columns}
+
+    def _draws(self, mesh: Mesh, values: dict[Key, Floats], count: int) -> Draws:
+        def value(key: Key) -> Floats:
+            return values[key] if key in values else np.full(count, self._centre[key])
+
+        coefficients = {
+            (a, k): self.problem.lower[a, k] for a, k in np.argwhere(self.fixed).tolist()
+        }
+        coefficients |= {key[1:]: values[key] for key in values if key.role == Role.COEFFICIENT}
+        constants = [value(row.key) for row in self.table.rows[self.table.parts[-1]]]
+        weights = {
+            copy: _rough_weights(mesh, value(Key(Role.MEAN, copy)), value(Key(Role.SHAPE, copy)))
+            for copy in self.problem.copies_in_use(self.fixed)
+        }
+        return Draws(coefficients, np.reshape(constants, (-1, count)), weights)
+
+    def _roll_out(self, mesh: Mesh, points: Floats) -> Stepper:
+        values = self._values(points)
+        draws = self._draws(mesh, values, len(points))
+        nodes = mesh.firsts + np.minimum(np.arange(mesh.counts.max())[:, None], mesh.counts - 1)
+        path = np.repeat(mesh.smoothed[nodes].swapaxes(1, 2)[..., None], len(points), axis=3)
+        for state in np.flatnonzero(~mesh.is_measured).tolist():
+            path[0, state] = values.get(_start_key(state), 0.0)
+        for k, segment in enumerate(mesh.segments):
+            for state, tree in (
+                self.problem.initial[segment.index].items() if segment.opening else ()
+            ):
+                if state not in self.clamped:
+                    path[0, state, k] = tree.evaluate((), draws.constants)
+        stepper = Stepper(mesh, draws, path, clamped=self.clamped)
+        if stepped := stepper.stepped:
+            # No later step reads the first rate, so a pulse in the first row must act here.
+            jumps = stepper.rates(0) - stepper.rates(0, dict.fromkeys(mesh.pulsed, 0.0))
+            path[0, stepped] += mesh.step * np.nan_to_num(jumps)
+            stepper.rates(0)
+            for row in range(1, len(path)):
+                earlier, weight = _BDF[min(row, len(_BDF)) - 1]
+                recent = path[max(row - len(_BDF), 0) : row, stepped][::-1]
+                base = np.tensordot(earlier, recent, 1)
+                stepper.solve(row, base, weight * mesh.step, 2 * recent[0] - recent[:2][-1])
+        stepper.finish()
+        terms = len(draws.coefficients) + 3 * len(draws.lag_weights)
+        self.work += _STEP_WORK * len(path) * bool(stepped) * (terms + 2 * len(stepped)) / 2
+        self.work += _VALUE_WORK * path[:, 0].size * terms
+        return stepper
+
+    def _residuals(self, points: Floats) -> list[Floats]:
+        rough = self.rough
+        size = rough.counts.max() * len(rough.counts) * rough.n_states
+        batches = np.array_split(points, math.ceil(len(points) * size / _BATCH_VALUES))
+        by_column = zip(*(self._misses(batch) for batch in batches), strict=True)
+        parts = [np.hstack(each).T for each in by_column]
+        self._counts = [part.shape[1] for part in parts]
         return parts
 
-    @staticmethod
-    def _misfits(parts: list[Floats]) -> tuple[Floats, Floats]:
-        """Each trial's deviance, and the weight of each of its residuals."""
-        variances = [np.mean(part**2, axis=0) + 1e-12 for part in parts]
-        misfits = sum(len(part) * np.log(v) for part, v in zip(parts, variances, strict=True))
-        weights = np.vstack(
-            [np.broadcast_to(v**-0.5, p.shape) for p, v in zip(parts, variances, strict=True)]
-        )
-        return np.nan_to_num(misfits, nan=np.inf, posinf=np.inf), weights
+    def _misses(self, points: Floats) -> Iterator[Floats]:
+        """For each column, (rows, points). They grow only as a log when a path is far off."""
+        rough, stepper = self.rough, self._roll_out(self.rough, points)
+        for state in np.flatnonzero(rough.is_measured).tolist():
+            if state in self.clamped:
+                profile = rough.noise_profile[:, state, None]
+                rates = np.broadcast_to(stepper.equation(state), stepper.path[:, state].shape)
+                change = rough.change(rough.smoothed[:, state, None]) / profile
+                misses = change - rough.integral @ rates[rough.age, rough.owner] / profile
+                yield np.arcsinh(self._windows @ misses / (np.std(self._windows @ change) + 1e-300))
+            else:
+                reader, floor = rough.readers[state], rough.scale[state]
+                seen = reader.gauge.values
+                if rough.samples.columns[state].noise.name != "constant":
+                    floor = np.abs(seen[seen != 0]).min()
+                truth = reader.matrix @ stepper.path[rough.age, state, rough.owner]
+                yield np.arcsinh(truth / floor) - np.arcsinh(seen / floor)[:, None]
 
-    def _descend(
-        self, values: Floats, free: Ints, low: Floats, high: Floats
-    ) -> tuple[Floats, Floats]:
-        """Levenberg's method on each trial, in the logs of the unknowns. The worst drop out."""
-        size = len(free)
-        deltas = np.ones((len(values), size + 1))
-        deltas[free, np.arange(size) + 1] += _DIFFERENCE_STEP
-        turning = self.how.signed & (low[free] < 0) & (high[free] > 0)
-        trial, misfits, damping = (
-            values,
-            np.full(values.shape[1], np.inf),
-            np.full(values.shape[1], 9.0),
-        )
-        gram, pull = np.zeros((len(misfits), size, size)), np.zeros((len(misfits), size))
-        for count in (*_SURVIVORS[1:], _SURVIVORS[-1]):
-            parts = self._residuals((trial[:, :, None] * deltas[:, None]).reshape(len(values), -1))
-            found, weights = self._misfits([part[:, :: size + 1] for part in parts])
-            rows = np.vstack(parts).reshape(len(weights), -1, size + 1) * weights[:, :, None]
-            slopes = np.nan_to_num(
-                (rows[:, :, 1:] - rows[:, :, :1]) / _DIFFERENCE_STEP, posinf=0, neginf=0
-            ).swapaxes(0, 1)
-            better = found < misfits
-            values, misfits = np.where(better, trial, values), np.minimum(found, misfits)
-            gram[better] = (slopes.swapaxes(1, 2) @ slopes)[better]
-            pull[better] = np.einsum("brk,rb->bk", slopes, rows[:, :, 0])[better]
-            damping = damping * np.where(better, 1 / 3, 6.0)
-            order = np.argsort(misfits, kind="stable")[:count]
-            values, misfits, damping, gram, pull = (
-                values[:, order],
-                misfits[order],
-                damping[order],
-                gram[order],
-                pull[order],
-            )
-            ridge = damping[:, None] * (1 + 1e-3 * np.diagonal(gram, axis1=1, axis2=2))
-            step = -np.linalg.solve(gram + ridge[:, :, None] * np.eye(size), pull[:, :, None])[
-                :, :, 0
-            ].T
-            step /= np.maximum(
-                np.abs(step).max(axis=0) / (_LONGEST_STEP * (1 + self.how.signed)), 1.0
-            )
-            trial = values.copy()
-            trial[free] *= np.where(turning & (step < 0), 1 + step, np.exp(step))
-            trial = np.clip(trial, low, high)
-        return values, misfits
-
-    def _candidate(self, values: Floats, path: Floats) -> Model:
-        problem, space = self.problem, self.space
-        trials = Trials(*np.split(values, self._cuts))
-        constants = trials.constants.copy()
-        for state, tree in (start for starts in problem.initial for start in starts):
-            constants[list(tree.indices("constant"))] = trials.starts[state]
-        kernels = np.column_stack([np.log(trials.means), 1 / trials.shapes]).ravel()
-        point = np.r_[
-            kernels, [s.coordinate(c) for s, c in zip(space.scalars, constants, strict=True)]
-        ]
-        support = forced_support(problem).copy()
+    def _model(self, guess: Floats, path: Floats) -> Model:
+        problem, table = self.problem, self.table
+        support, point = problem.required.copy(), table.centre()
         coefficients = support * np.clip(0.0, problem.lower, problem.upper)
-        for state in np.flatnonzero(trials.losses).tolist():
-            term = self._loss_term(state)
-            support[state, term] = True
-            coefficients[state, term] = -trials.losses[state]
-        coefficients = np.clip(coefficients, problem.lower, problem.upper) * support
-        return Model(
-            support, coefficients, space, np.clip(point, *space.box), True, trajectory=path
-        )
+        for key, (value,) in self._values(guess[None]).items():
+            if key.role == Role.COEFFICIENT:
+                support[key[1:]], coefficients[key[1:]] = True, value
+            elif key in table.places:
+                point[table.places[key]] = table[key].coordinate(value)
+        return Model(support, coefficients, table, point, True, trajectory=path)
+
+
+def _start_key(state: int) -> Key:
+    """That of a start which the likelihood integrates out, and so has no row in the table."""
+    return Key(Role.INITIAL, state, 1)
+
+
+def _rough_weights(mesh: Mesh, means: Floats, shapes: Floats) -> Floats:
+    """(lags, draws), for kernels that are kept at least half a step wide."""
+    means = means / mesh.step
+    shapes = np.clip(np.minimum(shapes, 4 * means**2), 1.0, None)
+    count = min(2 * mesh.counts.max() + mesh.driving.known[mesh.firsts].max(initial=0), MOST_LAGS)
+    count = int(min(count, np.max(means * (1 + 7 / np.sqrt(shapes))) + 3))
+    lags = np.maximum(np.arange(count), 0.25)[:, None]
+    logs = (shapes - 1) * np.log(lags) - lags * shapes / means
+    weights = np.exp(logs - logs.max(axis=0))
+    weights[0] /= 2
+    return weights / weights.sum(axis=0)
 
 
 def _rough_mesh(mesh: Mesh) -> Mesh:
@@ -272,13 +277,12 @@ def _rough_mesh(mesh: Mesh) -> Mesh:
     return Mesh(mesh.problem, samples.leading(_MOST_NODES * step * min(len(mesh.counts), 4)), step)
 
 
-def _distinct(values: Floats, misfits: Floats) -> list[int]:
-    logs = np.log(np.abs(values) + 1e-300)
+def _distinct(points: Floats, deviances: Floats) -> list[int]:
     kept: list[int] = []
-    for at in np.flatnonzero(np.isfinite(misfits)).tolist():
+    for at in np.flatnonzero(np.isfinite(deviances)).tolist():
         if not any(
-            np.abs(logs[:, at] - logs[:, other]).max(initial=0) < _SAME_LOG
-            or abs(misfits[at] - misfits[other]) < _SAME_MISFIT
+            np.abs(points[at] - points[other]).max(initial=0) < _SAME_COORDINATE
+            or abs(deviances[at] - deviances[other]) < _SAME_DEVIANCE
             for other in kept
         ):
             kept.append(at)

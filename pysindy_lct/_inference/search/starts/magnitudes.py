@@ -1,4 +1,4 @@
-"""The orders of magnitude of a known model's constants and unmeasured states, read off the record.
+"""The orders of magnitude of the named constants and the unmeasured states, read off the record.
 
 Things that are added are of a size, each term moves its state in about one timescale, and the
 argument of a function is near 1. In logarithms these are linear, and are solved by least squares.
@@ -7,14 +7,17 @@ argument of a function is near 1. In logarithms these are linear, and are solved
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
-from pysindy_lct._model.families import Stated
+from pysindy_lct._model.parameters.parameter import Parameter
+from pysindy_lct._model.parameters.priors import RatherPositive
+from pysindy_lct._model.parameters.transforms import Asinh
 from pysindy_lct._model.terms.expression import Expression
-from pysindy_lct._model.unknowns import Between, Unknown
+from pysindy_lct._model.unknowns import Between
 from pysindy_lct._util.typing import Floats
 
 # The weights of the clues: a measurement, a term, a sum, a start or bounds, and that all is near 1.
@@ -32,25 +35,23 @@ class Magnitudes(NamedTuple):
     states: Floats
     exponents: frozenset[int]
 
-    def scalar(self, index: int, unknown: Unknown) -> Stated:
-        """The coordinate of one stated constant."""
-        guess = float(self.constants[index])
-        low, high = _EXPONENTS if index in self.exponents else (-_RANGE * guess, _RANGE * guess)
-        if isinstance(unknown, Between):
-            guess = min(guess, max(-unknown.low, unknown.high))
-            guess = max(guess, unknown.low, -unknown.high)
-            low, high = max(unknown.low, -_RANGE * guess), min(unknown.high, _RANGE * guess)
-        elif unknown is not None:
-            low = high = float(unknown)
-        signed = guess if high > 0 else -guess
-        return Stated(low, high, guess / _RANGE, (min(max(signed, low), high),))
+    def sized(self, row: Parameter) -> Parameter:
+        """A constant's row, with its guess, and with bounds and a transform to match."""
+        guess = max(
+            min(float(self.constants[row.key.of]), max(-row.low, row.high)), row.low, -row.high
+        )
+        low, high = max(row.low, -_RANGE * guess), min(row.high, _RANGE * guess)
+        if row.key.of in self.exponents and isinstance(row.prior, RatherPositive):
+            low, high = _EXPONENTS
+        first = min(max(guess if high > 0 else -guess, low), high)
+        transform = Asinh((guess or 1.0) / _RANGE)
+        return replace(row, low=low, high=high, transform=transform, guesses=(first,))
 
 
 def read_magnitudes(mesh: Mesh) -> Magnitudes:
-    """Solve the clues that a problem's stated terms give."""
+    """Solve the clues that a problem's fixed terms give."""
     clues, problem = _Clues(mesh), mesh.problem
-    for state, term in np.argwhere(problem.lower[:, problem.n_library :]).tolist():
-        term += problem.n_library
+    for state, term in np.argwhere(problem.required & ~problem.open).tolist():
         size = clues.size(problem.terms.expressions[term]) + clues.number(
             problem.lower[state, term]
         )
@@ -58,7 +59,7 @@ def read_magnitudes(mesh: Mesh) -> Magnitudes:
             clues.add(size + clues.number(mesh.timescale) - clues.of_input(state), _TERM)
         else:
             clues.add(size - clues.of_input(state), _MEASURED)
-    for state, tree in (start for starts in problem.initial for start in starts):
+    for state, tree in (start for starts in problem.initial for start in starts.items()):
         if tree.op == "constant" or tree.value:
             clues.add(clues.size(tree) - clues.of_input(state), _HINT)
     for index, constant in enumerate(problem.terms.constants):
@@ -130,7 +131,7 @@ class _Clues:
             # A phase that grows with the time turns by about a radian in a timescale.
             turns = self.mesh.samples.longest / self.mesh.timescale
             time = self.mesh.problem.n_present - 1
-            timed = self.mesh.problem.plain[0].timed and time in node.indices("input")
+            timed = self.mesh.problem.terms.timed and time in node.indices("input")
             self.add(sizes[0] - self.number(turns if timed else 1), _SUM)
         elif node.op != "sign":
             self.add(sizes[0], _SUM)

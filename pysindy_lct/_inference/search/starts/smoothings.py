@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pysindy_lct._inference.likelihood.model import distinct, forced_support
+from pysindy_lct._inference.likelihood.model import distinct
 from pysindy_lct._inference.likelihood.sampling.series import Series
 from pysindy_lct._inference.likelihood.state_space.past import has_choice
 from pysindy_lct._inference.regression.smoother import fit_smooth
@@ -37,9 +37,11 @@ _BLOCK_SIZES, _FEWEST_BLOCKS = (3, 10), 80
 FIRST_CORRELATION = 0.78
 
 
-def starts(search: Search, first: WeakForm) -> list[Task]:
+def screens(search: Search, first: WeakForm) -> list[Task]:
     """``first``, which is the likeliest smoothing or the user's own, and the others."""
     mesh = search.mesh
+    if not (mesh.problem.open.any() and mesh.is_measured.all()):
+        return []
     tasks = [Task(partial(screened, search, first, held_past=True), handicap=Turn.FIRST_SCREENS)]
     if mesh.follows_every_sample:
         tasks.append(Task(partial(_interpolated_if_cheap, search), handicap=Turn.FIRST_SCREENS))
@@ -123,10 +125,10 @@ def screened(
 ) -> Iterator[Task]:
     """Screen one path for each copy alone, and for no delay. Each candidate gets ``fields``."""
     problem = search.problem
-    closed = np.flatnonzero(~problem.is_open).tolist() * problem.is_stated
-    screen = Screen(weak, search.space, kept={a: forced_support(problem)[a] for a in closed})
+    closed = np.flatnonzero(~problem.is_open).tolist()
+    screen = Screen(weak, search.table, kept={a: problem.required[a] for a in closed})
     on = screen.required
-    point = screen.with_constants(screen.centre() if point is None else point, on)
+    point = screen.with_constants(search.first_point if point is None else point, on)
     plain = screen.at(point, on)
     picks: list[Pick] = []
     felt = np.delete((problem.lower != 0) | (problem.upper != 0), closed, axis=0) @ screen.reads

@@ -17,14 +17,12 @@ from scipy.linalg import LinAlgError
 
 from pysindy_lct._data.intervals import interval_widths
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
-from pysindy_lct._inference.likelihood.model import Model, forced_support
+from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.refine import linearise, refine
 from pysindy_lct._inference.likelihood.resolution import carried
 from pysindy_lct._inference.likelihood.sampling.samples import read_samples
-from pysindy_lct._inference.search.score import Score
 from pysindy_lct._inference.search.screening.neighbours import Neighbourhood
 from pysindy_lct._inference.search.search import Search
-from pysindy_lct._inference.space import copies_in_use
 from pysindy_lct._model.results import Check
 from pysindy_lct._util.typing import Bools
 
@@ -52,8 +50,8 @@ class _Explanation(NamedTuple):
 
 
 def challenge(search: Search, inflation: float) -> list[Challenge]:
-    """What stands against the search's best model. A known model is the user's own claim."""
-    if search.problem.is_stated or not search.problem.is_open.any():
+    """What stands against the search's best model. What is required is the user's own claim."""
+    if not search.problem.open.any():
         return []
     contest = _Contest(search, inflation)
     found: list[Challenge] = []
@@ -72,21 +70,16 @@ class _Contest:
     def __init__(self, search: Search, inflation: float) -> None:
         self.mesh, self.model, self.inflation = search.mesh, search.best, inflation
         problem, self.score = search.problem, search.score
-        self.penalty = float(self.score.penalties(self.model.space, self.model.support[None])[0])
-        required = copies_in_use(problem, forced_support(problem))
-        used = [copy for copy in copies_in_use(problem, self.model.support) if copy not in required]
+        self.penalty = float(self.score.penalties(self.model.table, self.model.support[None])[0])
+        required = problem.copies_in_use(problem.required)
+        used = [copy for copy in problem.copies_in_use(self.model.support) if copy not in required]
         self.doubted = [copy for copy in used if self.mesh.sources[copy] < problem.n_states] or used
 
     def wider_library(self) -> Iterator[Challenge]:
         wide = Widened(linearise(self.mesh, self.model), self.model)
 
         def lead_of(support: Bools, rival: Model, deviance: float) -> float:
-            return (
-                self.model.deviance
-                - deviance
-                + self.penalty
-                - wide.penalty(self.score, support, rival)
-            )
+            return self.model.deviance - deviance + self.penalty - wide.penalty(support, rival)
 
         if self.doubted:
             search, reads = Memoryless(wide.mesh, wide.model, lead_of), self._reads(wide.mesh)
@@ -102,9 +95,9 @@ class _Contest:
                 message = f"With no memory, {explanation.text} would fit as well."
                 yield Challenge(Check(explanation.key, message, explanation.remedy), lead, [])
 
-        near = Neighbourhood(linearise(wide.mesh, wide.model), wide.model, Score(wide.mesh))
+        near = Neighbourhood(linearise(wide.mesh, wide.model), wide.model, wide.score)
         for change, support in near.neighbours()[:_MOST_ADDITIONS]:
-            if change < 0 and support[:, wide.n_library :].any():
+            if change < 0 and support[:, wide.n_own :].any():
                 rival = refine(wide.mesh, near.candidate(support))
                 doubt = (self.model.deviance - rival.deviance) * (1 - 1 / self.inflation)
                 lead = lead_of(support, rival, rival.deviance) - max(doubt, 0.0)
@@ -120,11 +113,11 @@ class _Contest:
     def averaging(self) -> Iterator[Challenge]:
         """Means over the rows show the recent slope of a disturbed state, as a short delay does."""
         mesh, model, problem = self.mesh, self.model, self.mesh.problem
-        means = [model.space.kernel(model.point, copy).mean for copy in self.doubted]
+        means = [model.kernel(copy).mean for copy in self.doubted]
         short = max(means, default=math.inf) < _SHORT_IN_ROWS * mesh.samples.interval
         if not (short and model.stochastic) or any(how.over for how in problem.measurements):
             return
-        how = tuple(replace(problem.measurement(a), over="mean") for a in range(mesh.n_states))
+        how = tuple(replace(problem.measurements[a], over="mean") for a in range(mesh.n_states))
         records = tuple(
             replace(r, given=replace(r.readings, widths=interval_widths(r.t, r.x, how)))
             for r in problem.records
@@ -140,7 +133,7 @@ class _Contest:
                 model.deviance
                 - deviance
                 + self.penalty
-                - self.score.penalties(rival.space, support[None])[0]
+                - self.score.penalties(rival.table, support[None])[0]
             )
 
         lead, _ = Memoryless(other, carried(model, mesh, other), lead_of).best(self._reads(other))
@@ -151,14 +144,10 @@ class _Contest:
 
     def _reads(self, mesh: Mesh) -> Bools:
         """The terms that read a doubted copy."""
-        return np.asarray(
-            mesh.problem.terms.uses_input[:, mesh.problem.n_present + np.array(self.doubted)].any(
-                axis=1
-            )
-        )
+        return np.asarray(mesh.problem.reads[:, self.doubted].any(axis=1))
 
     def _explain(self, wide: Widened, rival: Model) -> _Explanation:
-        extras, names = wide.used(rival), self.mesh.problem.terms.input_names
+        extras, names = wide.used(rival.support), self.mesh.problem.terms.input_names
         if cycles := [extra.cycle for extra in extras if extra.cycle is not None]:
             period = f"{wide.period(rival, cycles[0]):.4g}"
             return _Explanation(
@@ -181,7 +170,7 @@ class _Contest:
 
     def _unestablished(self, explanation: _Explanation, lead: float) -> Challenge:
         problem = self.mesh.problem
-        names = ", ".join(problem.terms.input_names[problem.n_present + j] for j in self.doubted)
+        names = ", ".join(problem.copy_names[j] for j in self.doubted)
         how = "better" if lead > AS_WELL else "as well"
         message = (
             f"The delay in {names} is not established: with no such memory, "

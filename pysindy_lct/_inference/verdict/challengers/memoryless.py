@@ -9,14 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
-from pysindy_lct._inference.likelihood.model import Model, forced_support
+from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.refine import linearise, refine
 from pysindy_lct._inference.search.score import Score
 from pysindy_lct._inference.search.screening.neighbours import Neighbourhood
 from pysindy_lct._inference.search.screening.regression import pace
 from pysindy_lct._inference.search.screening.sweep import Sweeper
 from pysindy_lct._inference.search.screening.weak_form import WeakForm
-from pysindy_lct._inference.space import used_copies
 from pysindy_lct._util.typing import Bools, Floats
 
 # A model fits as well as the winner if its score is within this.
@@ -82,16 +81,16 @@ class Memoryless:
         winner, problem = self.winner, self.mesh.problem
         changing = np.asarray(winner.support[:, barred].any(axis=1))
         sweeper = Sweeper(
-            self._fitted, winner.space, set(np.flatnonzero(~changing).tolist()), barred
+            self._fitted, winner.table, set(np.flatnonzero(~changing).tolist()), barred
         )
-        on = used_copies(problem, winner.support & ~barred)
+        on = problem.used_copies(winner.support & ~barred)
         sweep = sweeper.run(winner.point[None, None], on, None, np.zeros(len(barred), dtype=bool))
         sizes, states = changing.astype(int), np.arange(len(changing))
         while sizes.max() <= sweeper.largest:
             support = np.zeros((len(sizes), len(barred) + 1), dtype=bool)
             np.put_along_axis(support, sweep.chosen[0, states, sizes], True, axis=1)
-            support = np.where(changing[:, None], support[:, :-1], winner.support) | forced_support(
-                problem
+            support = (
+                np.where(changing[:, None], support[:, :-1], winner.support) | problem.required
             )
             if self.lead(support, winner, winner.deviance) < -3 * AS_WELL:
                 return
@@ -100,5 +99,5 @@ class Memoryless:
 
     def _squares(self, model: Model) -> Floats:
         weak = self._smoothed
-        residuals = weak.fit(model.space, model.point, model.support)[1]
+        residuals = weak.fit(model.table, model.point, model.support)[1]
         return np.sum(residuals**2, axis=0)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,11 +18,14 @@ from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.outliers import judged
 from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
 from pysindy_lct._inference.search.score import Score
-from pysindy_lct._inference.space import Space
-from pysindy_lct._model.families import Scalar
-from pysindy_lct._model.terms.expression import Expression
+from pysindy_lct._model.parameters.parameter import Key, Parameter
+from pysindy_lct._model.parameters.priors import Prior, Scales, term_prior
+from pysindy_lct._model.parameters.transforms import Plain
+from pysindy_lct._model.terms.expression import Expression, number, variable
 from pysindy_lct._model.terms.parsing import parse_expression
-from pysindy_lct._model.terms.term_set import Constant, TermSet
+from pysindy_lct._model.terms.term_set import TIME, Constant
+from pysindy_lct._model.terms.tracing import ONE
+from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Bools, Floats
 
 # Functions of one variable, where s is in standard deviations from its mean. A few of them draw any
@@ -53,136 +56,129 @@ class Extra(NamedTuple):
     cycle: int | None = None
 
 
+@dataclass(frozen=True)
+class _Calendar(Prior):
+    """A cycle's rate is free of charge if a calendar's would keep in step with it for so long."""
+
+    longest: float = 0.0
+
+    def penalty(self, value: float, scales: Scales) -> float:
+        slips = self.longest * np.abs(value / (2 * math.pi) - 1 / np.array(_CALENDAR))
+        return 0.0 if slips.min() < _IN_STEP else _ANY_PERIOD * scales.log_samples
+
+
 class Widened:
     """``mesh`` has the wider problem, whose last control is the time. ``model`` is the same fit.
 
-    ``curves`` and ``cycles`` mark the two kinds of extra among its terms.
+    ``curves`` and ``cycles`` mark the two kinds of extra among its terms, after the ``n_own``.
     """
 
     def __init__(self, linear: Linearisation, model: Model) -> None:
         old, problem = linear.mesh, linear.mesh.problem
-        n_present, self.n_library = problem.n_present, len(problem.terms)
+        self.n_own, self._first_cycle = len(problem.terms), len(problem.terms.constants)
         self.frequencies = list(_frequencies(linear))
-        self._first_cycle = len(problem.terms.constants)
-
-        def moved(leaf: Expression) -> Expression:
-            later = leaf.op == "input" and leaf.value >= n_present
-            return Expression("input", value=leaf.value + 1) if later else leaf
-
-        curves = (
-            extra._replace(tree=extra.tree.map_leaves(moved))
-            for extra in _new_curves(linear, model)
-        )
-        self.extras = [*curves, *self._cycles(old)]
+        timed = _with_time(old)
+        shifted = [*range(problem.n_present), *range(timed.problem.n_present, len(timed.scale))]
+        self.extras = [*_new_curves(linear, model, shifted), *self._cycles(timed)]
         is_cycle = np.array([extra.cycle is not None for extra in self.extras], dtype=bool)
-        self.cycles, self.curves = (
-            np.pad(kind, (self.n_library, 0)) for kind in (is_cycle, ~is_cycle)
-        )
-        names = problem.terms.input_names
-        rates = [
-            Constant("cycle", "rate", None, Expression("constant", value=self._first_cycle + k))
-            for k in range(len(self.frequencies))
+        self.cycles, self.curves = (np.pad(k, (self.n_own, 0)) for k in (is_cycle, ~is_cycle))
+
+        # One trust radius of a frequency turns its phase by half a radian at the record's ends.
+        how = Plain(2 / old.samples.longest), _Calendar(0.0, longest=old.samples.longest)
+        self._rates = [
+            Parameter(Key(Role.INNER, at), "cycle", "rate", 0.8 * rate, 1.25 * rate, *how)
+            for at, rate in enumerate(self.frequencies, self._first_cycle)
         ]
-        terms = TermSet(
-            (*names[:n_present], "time", *names[n_present:]),
-            (*problem.terms.names, *(f"extra {k}" for k in range(len(self.extras)))),
-            (
-                *(tree.map_leaves(moved) for tree in problem.terms.expressions),
-                *(e.tree for e in self.extras),
+        terms = timed.problem.terms
+        terms = replace(
+            terms,
+            names=(*terms.names, *(f"extra {k}" for k in range(len(self.extras)))),
+            expressions=(*terms.expressions, *(extra.tree for extra in self.extras)),
+            constants=(
+                *terms.constants,
+                *[Constant("cycle", "rate", None, ONE)] * len(self._rates),
             ),
-            (*problem.terms.constants, *rates),
         )
         room = np.outer(np.where(problem.is_open, np.inf, 0.0), np.ones(len(self.extras)))
-        records = tuple(
-            rearranged(record, range(old.n_states), timed=True) for record in problem.records
-        )
-        wider = replace(
-            problem,
-            records=records,
+        lower, upper = np.hstack([problem.lower, -room]), np.hstack([problem.upper, room])
+        wider = replace(timed.problem, terms=terms, lower=lower, upper=upper)
+        self.mesh = Mesh(wider, timed.samples, old.step)
+        self.score = Score(self.mesh)
+
+        # A further curve pays as a term of that wider choice.
+        curve = term_prior(self.curves.sum() * problem.is_open.sum())
+        table = replace(
+            model.table,
             terms=terms,
-            lower=np.hstack([problem.lower, -room]),
-            upper=np.hstack([problem.upper, room]),
-            structure=None,
+            lower=lower,
+            upper=upper,
+            term_priors=(*model.table.term_priors, *(Prior() if c else curve for c in is_cycle)),
+            rows=(*model.table.rows, *self._rates),
         )
-        samples = replace(
-            old.samples,
-            segments=tuple(replace(s, record=records[s.index]) for s in old.segments),
-            centre=np.append(old.samples.centre, 0.0),
-            scale=np.append(old.samples.scale, old.samples.longest),
-        )
-        self.mesh = Mesh(wider, samples, old.step)
-        # One trust radius of a frequency turns its phase by half a radian at the record's ends.
-        unit = 2 / old.samples.longest
-        scalars = tuple(Scalar(0.8 * rate, 1.25 * rate, unit, (rate,)) for rate in self.frequencies)
         grow = ((0, 0), (0, len(self.extras)))
         self.model = replace(
             model,
             support=np.pad(model.support, grow),
             coefficients=np.pad(model.coefficients, grow),
-            space=Space(model.space.families, (*model.space.scalars, *scalars)),
-            point=np.r_[model.point, np.divide(self.frequencies, unit)],
+            table=table,
+            point=np.r_[
+                model.point, list(map(Parameter.coordinate, self._rates, self.frequencies))
+            ],
         )
 
     def _cycles(self, mesh: Mesh) -> Iterator[Extra]:
         k = int(np.argmax(mesh.counts))
-        names = {"t": _input(mesh.problem.n_present), "middle": _number(mesh.times(k).mean())}
-        factors = [_number(1), *map(_input, range(min(mesh.n_states, _MOST_FOR_PRODUCTS)))]
+        names = {"t": variable(mesh.problem.n_present - 1), "middle": number(mesh.times(k).mean())}
+        factors = [number(1), *map(variable, range(min(mesh.n_dynamic, _MOST_FOR_PRODUCTS)))]
         for cycle, wave, factor in itertools.product(
             range(len(self.frequencies)), ("sin", "cos"), factors
         ):
             names |= {"rate": Expression("constant", value=self._first_cycle + cycle), "v": factor}
             yield Extra(parse_expression(f"v * {wave}(rate * (t - middle))", names), cycle=cycle)
 
-    def used(self, model: Model) -> list[Extra]:
-        """The extras that a model of the wider problem has."""
-        return list(itertools.compress(self.extras, model.support[:, self.n_library :].sum(axis=0)))
+    def used(self, support: Bools) -> list[Extra]:
+        """The extras among some terms of the wider problem."""
+        return list(itertools.compress(self.extras, support[:, self.n_own :].sum(axis=0)))
 
-    def penalty(self, score: Score, support: Bools, model: Model) -> float:
-        """That of some terms of the wider problem, on the scale of the original's ``score``."""
-        own, extra = np.split(support, [self.n_library], axis=1)
-        space = Space(model.space.families, model.space.scalars[: self._first_cycle])
-        penalty = score.penalties(space, own[None])[0]
-        used = list(itertools.compress(self.extras, extra.sum(axis=0)))
-        curves = self.curves[self.n_library :]
-        penalty += extra[:, curves].sum() * (
-            score.unknown_penalty + 2 * math.log(curves.sum() * len(own))
-        )
-        penalty += extra[:, ~curves].sum() * score.unknown_penalty
-        for cycle in {one.cycle for one in used if one.cycle is not None}:
-            penalty += (
-                (not self._is_calendar(self.period(model, cycle)))
-                * _ANY_PERIOD
-                * score.unknown_penalty
-            )
-        # A copy that only the extras read must still pay for its kernel.
-        reads = self.mesh.problem.terms.uses_input[:, self.mesh.problem.n_present :]
-        more = support.any(axis=0) @ reads & ~(own.any(axis=0) @ reads[: self.n_library])
-        return float(penalty + 2 * score.unknown_penalty * more.sum())
+    def penalty(self, support: Bools, model: Model) -> float:
+        """That of those terms, with the periods of ``model``."""
+        cycles = {extra.cycle for extra in self.used(support) if extra.cycle is not None}
+        periods = sum(self._period_penalty(model, cycle) for cycle in cycles)
+        return float(self.score.penalties(model.table, support[None])[0]) + periods
 
     def has_odd_period(self, model: Model) -> bool:
         """Whether a model's main cycle is none of the calendar's. A second only mops up noise."""
-        cycles = [one.cycle for one in self.used(model) if one.cycle is not None]
-        return bool(cycles) and not self._is_calendar(self.period(model, cycles[0]))
+        cycles = [extra.cycle for extra in self.used(model.support) if extra.cycle is not None]
+        return bool(cycles) and self._period_penalty(model, cycles[0]) > 0
 
-    def _is_calendar(self, period: float) -> bool:
-        """Whether a period of the calendar would stay in step with this one over the record."""
-        slips = self.mesh.samples.longest * np.abs(1 / period - 1 / np.array(_CALENDAR))
-        return bool(slips.min() < _IN_STEP)
+    def _period_penalty(self, model: Model, cycle: int) -> float:
+        row = self._rates[cycle]
+        return row.prior.penalty(model.parameters[row.key], self.score.scales)
 
     def period(self, model: Model, cycle: int) -> float:
-        return float(2 * math.pi / model.parameters.constants[self._first_cycle + cycle])
+        return 2 * math.pi / model.parameters[self._rates[cycle].key]
 
 
-def _input(index: int) -> Expression:
-    return Expression("input", value=index)
+def _with_time(mesh: Mesh) -> Mesh:
+    """The same problem on the same nodes, with the time as its last control."""
+    problem, names, n = mesh.problem, mesh.problem.terms.input_names, mesh.problem.n_present
+    if problem.terms.timed:
+        return mesh
+    leaves = [variable(at + (at >= n)) for at in range(len(names))]
+    terms = replace(problem.terms.over([*names[:n], TIME, *names[n:]], leaves), timed=True)
+    records = tuple(rearranged(r, range(mesh.n_states), timed=True) for r in problem.records)
+    samples = replace(
+        mesh.samples,
+        segments=tuple(replace(s, record=records[s.index]) for s in mesh.segments),
+        centre=np.append(mesh.samples.centre, 0.0),
+        scale=np.append(mesh.samples.scale, mesh.samples.longest),
+    )
+    return Mesh(replace(problem, records=records, terms=terms), samples, mesh.step)
 
 
-def _number(value: float) -> Expression:
-    return Expression("number", value=float(value))
-
-
-def _new_curves(linear: Linearisation, model: Model) -> Iterator[Extra]:
-    """A curve that the library can draw would win only by packing several terms into one."""
+def _new_curves(linear: Linearisation, model: Model, places: list[int]) -> Iterator[Extra]:
+    """With the inputs at new ``places``. A curve that the library can draw is left out, since it
+    would win only by packing several terms into one."""
     terms, inputs = linear.mesh.problem.terms, linear.at.inputs
     rows = inputs[:: 1 + len(inputs) // _ROWS_COMPARED]
     for_curve = list(rows.T)
@@ -193,22 +189,24 @@ def _new_curves(linear: Linearisation, model: Model) -> Iterator[Extra]:
         curve = np.nan_to_num(extra.tree.evaluate(for_curve, []))
         left = curve - own @ np.linalg.lstsq(own, curve)[0]
         if left @ left > _IN_LIBRARY * (curve @ curve):
-            yield extra
+            tree = extra.tree.map_leaves(
+                lambda leaf: variable(places[leaf.value]) if leaf.op == "input" else leaf
+            )
+            yield extra._replace(tree=tree)
 
 
 def _curves(linear: Linearisation) -> Iterator[Extra]:
     mesh, inputs = linear.mesh, linear.at.inputs
-    n_variables = mesh.problem.n_present - mesh.problem.plain[0].timed
     copies = [mesh.problem.n_present + copy for copy in linear.equations.copies]
     variables = [
         v
-        for v in (*range(n_variables), *copies)
+        for v in (*range(mesh.n_dynamic), *mesh.problem.controls, *copies)
         if v not in mesh.pulsed and np.ptp(inputs[:, v]) > 0
     ]
     scaled = {
         v: parse_expression(
             "(v - c) / d",
-            {"v": _input(v), "c": _number(inputs[:, v].mean()), "d": _number(inputs[:, v].std())},
+            {"v": variable(v), "c": number(inputs[:, v].mean()), "d": number(inputs[:, v].std())},
         )
         for v in variables
     }
@@ -218,7 +216,8 @@ def _curves(linear: Linearisation) -> Iterator[Extra]:
         for (v, w), text in itertools.product(itertools.permutations(variables, 2), _PRODUCTS):
             if text != _PRODUCTS[0] or v < w:
                 yield Extra(
-                    parse_expression(text, {"v": _input(v), "w": _input(w), "s": scaled[w]}), (v, w)
+                    parse_expression(text, {"v": variable(v), "w": variable(w), "s": scaled[w]}),
+                    (v, w),
                 )
 
 
@@ -226,9 +225,10 @@ def _frequencies(linear: Linearisation) -> Iterator[float]:
     """That of the path's own oscillation, and that of what the model leaves unexplained."""
     mesh = linear.mesh
     k = int(np.argmax(mesh.counts))
-    t, nodes = mesh.times(k), mesh.nodes(k)
-    path = linear.at.inputs[nodes, : mesh.n_states] / mesh.scale[: mesh.n_states]
-    left = linear.at.residual[nodes] / np.sqrt(linear.system.variances[nodes].mean(axis=0) + 1e-300)
+    t, nodes, n = mesh.times(k), mesh.nodes(k), mesh.n_dynamic
+    path = linear.at.inputs[nodes, :n] / mesh.scale[:n]
+    variances = linear.system.variances[nodes, :n].mean(axis=0)
+    left = linear.at.residual[nodes, :n] / np.sqrt(variances + 1e-300)
     for part in (part for part in judged(linear) if part.segment == k and len(part.series.t)):
         left = np.column_stack(
             [left, np.interp(t, part.series.t, part.misfit.residual * part.series.trusted)]

@@ -46,10 +46,7 @@ def autoregression_checks(mesh: Mesh, model: Model) -> Iterator[Check]:
             count * (1 + math.log(max(variance, column.least**2) / level)) + rest + penalty * size
         )
         margin += _STABILISING_ERROR * count * (column.noise.name != "constant")
-    problem = mesh.problem
-    unknowns = np.sum(model.support & (problem.lower < problem.upper)) + len(
-        model.space.free(problem, model.support)
-    )
+    unknowns = len(model.free)
     own = (
         model.deviance
         - mesh.outlier_penalty
@@ -68,7 +65,7 @@ def autoregression_checks(mesh: Mesh, model: Model) -> Iterator[Check]:
 
 
 def _table(mesh: Mesh, k: int) -> tuple[Floats, Floats]:
-    """A segment's stabilised columns on a grid of its usual step, and what each control gives there."""
+    """A segment's stabilised columns at its usual step, and what each control gives there."""
     interval, own = mesh.samples.interval, [mesh.samples.series(k)[a] for a in mesh.problem.columns]
     start = min(one.t[0] for one in own if len(one.t))
     values = np.full(

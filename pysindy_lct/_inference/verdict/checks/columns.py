@@ -31,7 +31,7 @@ _MOST_ROWS = 20_000
 
 
 def column_checks(dataset: Data) -> Iterator[Check]:
-    names, n_states = dataset.extended.names, dataset.extended.n_states
+    names, n_states = dataset.layout.names, dataset.layout.n_states
     longest = max(dataset.records, key=lambda record: len(record.t))
     table = np.vstack(
         [np.hstack([r.readings.values, _given(r)])[:_MOST_ROWS] for r in dataset.records]

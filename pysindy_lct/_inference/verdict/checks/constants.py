@@ -1,4 +1,4 @@
-"""The constants of a known model that the record leaves undetermined, alone or together."""
+"""The named constants that the record leaves undetermined, alone or together."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pysindy_lct._inference.likelihood.posterior import Posterior
 from pysindy_lct._model.results import Check
+from pysindy_lct._model.unknowns import Role
 
 # A constant whose logarithm has a larger standard error than this is not determined.
 _UNDETERMINED = 1.0
@@ -19,17 +20,11 @@ _TOGETHER = 0.5
 
 def constant_checks(posterior: Posterior) -> Iterator[Check]:
     """One check for each group that can only move together, and one for those that move alone."""
-    problem, equations = posterior.mesh.problem, posterior.equations
-    first = len(posterior.model.point) - len(problem.terms.constants)
-    errors = np.sqrt(np.diag(posterior.covariance))
-    loose = {}
-    for place, coordinate in enumerate(equations.free.tolist(), equations.n_linear):
-        index = coordinate - first
-        if index in problem.stated_constants and not problem.terms.constants[index].owner:
-            # Narrow bounds cap the error, but then they are all that is known.
-            width = equations.upper[place] - equations.lower[place]
-            if errors[place] > min(_UNDETERMINED, width / math.sqrt(12)):
-                loose[place] = problem.terms.constants[index].name
+    free, errors = posterior.free, np.sqrt(np.diag(posterior.covariance))
+    # Narrow bounds cap the error, but then they are all that is known.
+    vague = errors > np.minimum(_UNDETERMINED, (free.upper - free.lower) / math.sqrt(12))
+    rows = enumerate(free.rows)
+    loose = {at: row.name for at, row in rows if row.role == Role.CONSTANT and vague[at]}
     places, names = list(loose), np.array(list(loose.values()))
     if not places:
         return

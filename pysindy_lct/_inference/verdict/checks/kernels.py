@@ -8,13 +8,13 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.optimize import nnls
 
+from pysindy_lct._inference.fit import Uncertainty
 from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weights
-from pysindy_lct._inference.likelihood.model import forced_support
 from pysindy_lct._inference.likelihood.posterior import Posterior
-from pysindy_lct._inference.space import copies_in_use
-from pysindy_lct._model.families import Gamma
 from pysindy_lct._model.kernels.kernels import GammaKernel
-from pysindy_lct._model.results import Check, Uncertainty
+from pysindy_lct._model.parameters.parameter import Key
+from pysindy_lct._model.results import Check
+from pysindy_lct._model.unknowns import Role
 
 from .model import named_copies
 from .rivals import CLOSE_RIVAL
@@ -31,8 +31,7 @@ def kernel_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[Ch
     """How well the data pin each kernel down, and whether its family suits them."""
     mesh, model = posterior.mesh, posterior.model
     for copy, name in named_copies(mesh, model):
-        family = model.space.families[copy]
-        low, high = uncertainty.means[copy]
+        low, high = uncertainty.intervals.get(Key(Role.MEAN, copy), (1.0, 1.0))
         if high > _VAGUE * low:
             yield Check(
                 "vague_delay",
@@ -40,11 +39,12 @@ def kernel_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[Ch
                 "Use a longer record or a stronger excitation, or fix what you know.",
                 serious=True,
             )
-        if not isinstance(family, Gamma) or family.chain_lengths[0] == family.chain_lengths[1]:
+        shape = Key(Role.SHAPE, copy)
+        if shape not in model.table.places or not model.table[shape].is_free:
             continue
-        shortest, longest = uncertainty.chain_lengths[copy]
-        is_found = mesh.sources[copy] < mesh.n_dynamic and copy not in copies_in_use(
-            mesh.problem, forced_support(mesh.problem)
+        shortest, longest = uncertainty.intervals[shape]
+        is_found = mesh.sources[copy] < mesh.n_dynamic and copy not in mesh.problem.copies_in_use(
+            mesh.problem.required
         )
         is_odd = mesh.problem.kernel != "mixture" and _is_misshapen(posterior, copy)
         if is_found and is_odd and model.stochastic:
@@ -94,7 +94,7 @@ def _is_noisy(posterior: Posterior) -> bool:
 def _mixture_gain(posterior: Posterior, copy: int) -> float:
     """The deviance that moving weight to narrow bumps would save, to first order."""
     linear, mesh = posterior.linear, posterior.mesh
-    kernel = posterior.model.space.kernel(posterior.model.point, copy)
+    kernel = posterior.model.kernel(copy)
     bumps = [GammaKernel(mean, _BUMP_SHAPE) for mean in kernel.mean * _BUMP_MEANS]
     n_cells = max(mesh.lag_cells(one) for one in (kernel, bumps[-1]))
     own = lag_weights(kernel, mesh.step, n_cells)

@@ -13,9 +13,8 @@ from pysindy_lct._inference.likelihood.posterior import Posterior
 from pysindy_lct._inference.likelihood.sampling.samples import Samples
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.search.search import Search
-from pysindy_lct._inference.space import copies_in_use, used_constants
-from pysindy_lct._model.families import Gamma
 from pysindy_lct._model.results import Check
+from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Ints
 
 # A record should show this share of a kernel in its first half, and span over three mean delays.
@@ -31,7 +30,7 @@ def library_checks(problem: Problem) -> Iterator[Check]:
     rows = int(
         np.sum([np.isfinite(record.x).sum(axis=0) for record in problem.records], axis=0).max()
     )
-    terms = int(np.sum(problem.lower < problem.upper, axis=1).max())
+    terms = int(np.sum(problem.open, axis=1).max())
     if terms > _MOST_TERMS_A_ROW * rows:
         yield Check(
             "large_library",
@@ -95,10 +94,10 @@ def model_checks(mesh: Mesh, model: Model) -> Iterator[Check]:
             serious=True,
         )
     yield from _unused_controls(mesh, model)
-    yield from _bounds(mesh, model)
+    yield from _bounds(model)
     longest = mesh.samples.longest
     for copy, name in named_copies(mesh, model):
-        kernel = model.space.kernel(model.point, copy)
+        kernel = model.kernel(copy)
         followed = min(longest / 2, mesh.step * mesh.lag_cells(kernel))
         if kernel.cdf(followed) < _KERNEL_SEEN or kernel.mean > _LONGEST_MEAN * longest:
             yield Check(
@@ -117,11 +116,10 @@ def _is_idle(model: Model, state: int) -> bool:
 def _unused_controls(mesh: Mesh, model: Model) -> Iterator[Check]:
     problem = mesh.problem
     read = set(np.flatnonzero(model.support.any(axis=0) @ problem.terms.uses_input).tolist())
-    read |= {mesh.sources[copy] for copy in copies_in_use(problem, model.support)}
-    controls = range(mesh.n_states, problem.n_present - problem.plain[0].timed)
+    read |= {mesh.sources[copy] for copy in problem.copies_in_use(model.support)}
     for index in (
         i
-        for i in controls
+        for i in problem.controls
         if i not in read and np.ptp(mesh.controls[:, i - mesh.n_states]) > 1e-9 * mesh.scale[i]
     ):
         yield Check(
@@ -136,47 +134,24 @@ def _unused_controls(mesh: Mesh, model: Model) -> Iterator[Check]:
 def named_copies(mesh: Mesh, model: Model) -> list[tuple[int, str]]:
     """Each copy in use, with its name."""
     problem = mesh.problem
-    used = copies_in_use(problem, model.support)
+    used = problem.copies_in_use(model.support)
     return [(copy, problem.terms.input_names[problem.n_present + copy]) for copy in used]
 
 
-def _bounds(mesh: Mesh, model: Model) -> Iterator[Check]:
-    problem, parameters = mesh.problem, model.parameters
-    values: list[tuple[str, float, tuple[float, float], str]] = []
-    for copy, name in named_copies(mesh, model):
-        family, kernel = model.space.families[copy], parameters.kernels[copy]
-        values.append((f"The mean delay of {name}", kernel.mean, family.means, "mean_delay"))
-        # One stage and a discrete delay are natural ends, not walls.
-        if isinstance(family, Gamma) and kernel.chain_length not in (1.0, math.inf):
-            values.append(
-                (
-                    f"The chain length of {name}",
-                    kernel.chain_length,
-                    family.chain_lengths,
-                    "chain_length",
-                )
-            )
-    for index in np.flatnonzero(used_constants(problem, model.support)):
-        constant, scalar = problem.terms.constants[index], model.space.scalars[index]
-        label = f"{constant.name} of {constant.owner}"
-        if index in problem.stated_constants:
-            label = f"{constant.owner.capitalize() or 'The constant'} {constant.name}"
-        values.append(
-            (label, parameters.constants[index], (scalar.low, scalar.high), constant.name)
-        )
-    for state, term in np.argwhere(model.support & (problem.lower < problem.upper)):
-        label = (
-            f"The coefficient of {problem.terms.names[term]} for {problem.terms.input_names[state]}"
-        )
-        ends = (problem.lower[state, term], problem.upper[state, term])
-        values.append((label, model.coefficients[state, term], ends, "its constraint"))
-    for label, value, (low, high), setting in values:
-        for side, end in (("lower", low), ("upper", high)):
-            if low < high and math.isclose(value, end, rel_tol=1e-4):
+def _bounds(model: Model) -> Iterator[Check]:
+    values = model.parameters
+    for row in model.free.rows:
+        value = values[row.key]
+        # One stage and a discrete delay are natural ends, and a mixture's are not the user's.
+        if row.role == Role.SHAPE and (row.key.part or value in (1.0, math.inf)):
+            continue
+        for side, end in (("lower", row.low), ("upper", row.high)):
+            if math.isclose(value, end, rel_tol=1e-4):
                 yield Check(
                     "on_bound",
-                    f"{label} is on its {side} bound, {end:.4g}, so the best value may lie beyond.",
-                    f"Give {setting} a wider range with Between, or fix it if you know it.",
+                    f"{row.label} is on its {side} bound, {end:.4g}, so the best value may lie "
+                    "beyond.",
+                    f"Give {row.setting} a wider range with Between, or fix it if you know it.",
                     serious=True,
                 )
 

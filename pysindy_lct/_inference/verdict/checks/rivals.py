@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pysindy_lct._inference.likelihood.model import Model, forced_support
+from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.verdict.averaging import SETTLED
 from pysindy_lct._model.results import Check
@@ -85,7 +85,7 @@ def twin_checks(problem: Problem, ranked: list[tuple[float, Model]]) -> Iterator
 
 def density_checks(problem: Problem, model: Model) -> Iterator[Check]:
     """Enough terms of a state and its past can draw any smooth flow, as in a delay embedding."""
-    chosen = model.support & ~forced_support(problem)
+    chosen = model.support & ~problem.required
     recalled = [
         problem.n_present + j for j, c in enumerate(problem.copies) if c.source < len(chosen)
     ]

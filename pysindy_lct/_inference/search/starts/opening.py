@@ -1,12 +1,12 @@
-"""The starts of a known model, and the moves that only such a model needs."""
+"""How a search opens: with screens of the library, and with guesses at what no screen sweeps."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -14,15 +14,20 @@ from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.discretisation.unmeasured import spreads, with_guesses
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.refine import refine
+from pysindy_lct._inference.search.budget import Budget
+from pysindy_lct._inference.search.fitter import Fitter
+from pysindy_lct._inference.search.given_parts import first_regression
 from pysindy_lct._inference.search.screening.weak_form import WeakForm
-from pysindy_lct._inference.search.search import Search
+from pysindy_lct._inference.search.search import Move, Search
 from pysindy_lct._inference.search.tasks import REACH, Need, Task, Turn
-from pysindy_lct._inference.space import Space
+from pysindy_lct._model.parameters.table import ParameterTable
+from pysindy_lct._model.unknowns import Role
+from pysindy_lct._util.typing import Floats
 
 from .guessing import Guesses, Round
-from .magnitudes import Magnitudes, read_magnitudes
-from .ranges import default_space
-from .smoothings import screened
+from .magnitudes import read_magnitudes
+from .ranges import default_table
+from .smoothings import screened, screens
 
 # The rounds of guesses, each with when it is wanted. The first that gives a path sets the scales.
 _ROUNDS = (
@@ -42,50 +47,51 @@ _WRONG_SCALE, _MOST_RESCALINGS = 5.0, 3
 _WORTH_ANOTHER_SCREEN = 60.0
 
 
-class Opening(NamedTuple):
-    """The first guesses, and the mesh and the space that they lead to."""
+def open_search(
+    mesh: Mesh, moves: Sequence[Move], budget: Budget, fitter: Fitter, differentiation: Any
+) -> tuple[Search, list[Task]]:
+    """A search, and its first tasks."""
+    problem, table, guessing = mesh.problem, default_table(mesh), []
+    models: list[Model] = []
+    closed = problem.required.any(axis=1) & ~problem.is_open
+    shared = [table.rows[at].is_free for at in table.having(Role.CONSTANT, Role.INITIAL)]
+    if closed.any() or any(shared) or not (problem.open.any() and problem.is_measured.all()):
+        sizes = read_magnitudes(mesh).states
+        mesh, models, rounds = _first_guesses(mesh, table, sizes, budget)
+        guessing = [(partial(_guessed, sizes=sizes, how=how), need) for how, need in rounds]
+        moves = (change_scales, screen_path, *moves)
+    search = Search(mesh, table, moves, budget, fitter)
+    search.first_point = models[0].point if models else search.first_point
+    tasks, few = list(_fits(models, first=True)), mesh.n_samples.sum() < _FEW_SAMPLES
+    for rank, (guess, need) in enumerate(guessing):
+        need = Need.ALWAYS if few and rank < 2 else need
+        tasks.append(Task(partial(guess, search), handicap=Turn.OTHER_SCREENS, need=need))
+    return search, tasks + screens(search, first_regression(mesh, differentiation, "held"))
 
-    mesh: Mesh
-    space: Space
-    magnitudes: Magnitudes
-    models: list[Model]
-    rounds_used: int
-    work: float
 
-    def tasks(self, search: Search) -> list[Task]:
-        search.budget.spend(self.work)
-        tasks = list(_fits(self.models, first=True))
-        few = self.mesh.n_samples.sum() < _FEW_SAMPLES
-        for rank, (how, need) in enumerate(_ROUNDS[self.rounds_used :]):
-            guess = partial(_guessed, search, self.magnitudes, how)
-            need = Need.ALWAYS if few and rank < 2 else need
-            tasks.append(Task(guess, handicap=Turn.OTHER_SCREENS, need=need))
-        return tasks
-
-
-def open_stated(mesh: Mesh) -> Opening:
-    """Guess until there is a path, from which the unmeasured states take their scales."""
-    magnitudes, work = read_magnitudes(mesh), 0.0
+def _first_guesses(
+    mesh: Mesh, table: ParameterTable, sizes: Floats, budget: Budget
+) -> tuple[Mesh, list[Model], Sequence[tuple[Round, Need]]]:
+    """Guess until a path gives the unmeasured states their scales. Some rounds may remain."""
     scale = mesh.samples.scale.copy()
-    scale[: mesh.n_states][~mesh.is_measured] = magnitudes.states[~mesh.is_measured]
+    scale[: mesh.n_states][~mesh.is_measured] = sizes[~mesh.is_measured]
     mesh = Mesh(mesh.problem, replace(mesh.samples, scale=scale), mesh.step)
-    space = default_space(mesh, magnitudes)
     for used, (how, _) in enumerate(_ROUNDS, 1):
-        guesses = Guesses(mesh, space, magnitudes, how)
+        guesses = Guesses(mesh, table, sizes, how)
         models = guesses.best(len(_NEEDS))
-        work += guesses.work
+        budget.spend(guesses.work)
         if models:
             assert models[0].trajectory is not None
-            mesh = Mesh(mesh.problem, with_guesses(mesh, models[0].trajectory), mesh.step)
-            return Opening(mesh, space, magnitudes, models, used, work)
+            samples = with_guesses(mesh, models[0].trajectory)
+            return Mesh(mesh.problem, samples, mesh.step), models, _ROUNDS[used:]
     raise ValueError(
         "The known model overflows or is undefined on this record, for every constant that was "
         "tried. Check its formulas and its fixed numbers against the units of the data."
     )
 
 
-def _guessed(search: Search, magnitudes: Magnitudes, how: Round) -> Iterator[Task]:
-    guesses = Guesses(search.mesh, search.space, magnitudes, how)
+def _guessed(search: Search, sizes: Floats, how: Round) -> Iterator[Task]:
+    guesses = Guesses(search.mesh, search.table, sizes, how)
     models = guesses.best(len(_NEEDS))
     search.budget.spend(guesses.work)
     return _fits(models, first=False)
@@ -109,7 +115,7 @@ def _screened_on(search: Search, model: Model) -> Iterator[Task]:
     assert model.trajectory is not None
     search.swept_at["path"] = search.score(model)
     weak = WeakForm(search.mesh, model.trajectory)
-    point = model.point if model.space == search.space else None
+    point = search.table.point(model.parameters)
     return screened(
         search, weak, point=point, held_past=True, trajectory=model.trajectory, noise=model.noise
     )

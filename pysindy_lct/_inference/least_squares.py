@@ -1,0 +1,140 @@
+"""Gauss-Newton steps within bounds and trust radii, and a descent by them from many starts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pysindy_lct._util.typing import Floats
+
+# Levenberg's damping of a nonlinear coordinate, in deviance for one trust radius. Even the least
+# keeps a coordinate that the data say nothing of in its place.
+_LEAST_DAMPING, _FIRST_DAMPING = 1e-3, 0.1
+# A descent ends when no step promises this much deviance.
+_LEAST_GAIN = 0.3
+# It is given up when this many times the gain that a step promises would not save it.
+_OPTIMISM = 1.5
+# After a step that failed, the next is this share of it.
+_RETREAT = 0.3
+
+
+class Objective(NamedTuple):
+    """``residuals`` maps (points, coordinates) to parts, each (points, rows).
+
+    ``deviance`` maps a part's sums of squares, and its index, to its share of the deviance.
+    """
+
+    residuals: Callable[[Floats], list[Floats]]
+    deviance: Callable[[Floats, int], Floats]
+    box: Floats
+    trust_radii: Callable[[Floats], Floats]
+    difference_steps: Callable[[Floats], Floats]
+
+    def deviances(self, parts: list[Floats]) -> Floats:
+        """Of each point. One that overflows has an infinite deviance."""
+        total = sum(self.deviance(np.sum(part**2, axis=1), k) for k, part in enumerate(parts))
+        return np.nan_to_num(total, nan=np.inf, posinf=np.inf)
+
+
+def descend(
+    objective: Objective, points: Floats, survivors: Sequence[int], needed: float = -math.inf
+) -> tuple[Floats, Floats]:
+    """The points after a step for each of ``survivors``, best first, and their deviances.
+
+    Only so many go on to that step. None is left if the first cannot gain what is ``needed``.
+    """
+    count, size = points.shape
+    deviances: Floats
+    reach: Floats
+    information: Floats
+    gradient: Floats
+    trials, deviances, reach = points, np.full(count, np.inf), np.ones(count)
+    information, gradient = np.zeros((count, size, size)), np.zeros((count, size))
+    goal = None
+    for kept in survivors:
+        found, *slopes = _linearised(objective, trials)
+        goal = found[0] - needed if goal is None else goal
+        better = found < deviances
+        points, deviances = np.where(better[:, None], trials, points), np.fmin(found, deviances)
+        information[better], gradient[better] = (each[better] for each in slopes)
+        reach = np.where(better, np.minimum(2 * reach, 1.0), _RETREAT * reach)
+        order = np.argsort(deviances, kind="stable")[:kept]
+        points, deviances, reach, information, gradient = (
+            each[order] for each in (points, deviances, reach, information, gradient)
+        )
+        changes = reach[:, None] * [
+            trusted_step(matrix, pull, objective.box - point, objective.trust_radii(point), 0.0)
+            for point, matrix, pull in zip(points, information, gradient, strict=True)
+        ]
+        promised = -np.sum(
+            changes * (2 * gradient + np.einsum("pij,pj->pi", information, changes)), 1
+        )
+        if np.min(deviances - _OPTIMISM * promised) > goal:
+            return points[:0], deviances[:0]
+        if not promised.max() > _LEAST_GAIN:
+            return points, deviances
+        trials = np.clip(points + changes, *objective.box)
+    found = objective.deviances(objective.residuals(trials))
+    points = np.where((found < deviances)[:, None], trials, points)
+    order = np.argsort(deviances := np.fmin(found, deviances), kind="stable")
+    return points[order], deviances[order]
+
+
+def _linearised(objective: Objective, points: Floats) -> tuple[Floats, Floats, Floats]:
+    """Each point's deviance, and half of its curvature and of its gradient."""
+    count, size = points.shape
+    steps = np.array([objective.difference_steps(point) for point in points])
+    nearby = points[:, None] + np.eye(size + 1, size, -1) * steps[:, None]
+    parts = [
+        part.reshape(count, size + 1, -1) for part in objective.residuals(nearby.reshape(-1, size))
+    ]
+    weighted = []
+    for k, part in enumerate(parts):
+        squares = np.sum(part[:, 0] ** 2, axis=1) + 1e-300
+        rise = objective.deviance(1.001 * squares, k) - objective.deviance(squares, k)
+        weighted.append(part * np.sqrt(rise / (0.001 * squares))[:, None, None])
+    rows = np.concatenate(weighted, axis=2)
+    slopes = (rows[:, 1:] - rows[:, :1]) / steps[:, :, None]
+    slopes, centre = (np.nan_to_num(each, posinf=0, neginf=0) for each in (slopes, rows[:, 0]))
+    deviances = objective.deviances([part[:, 0] for part in parts])
+    return deviances, slopes @ slopes.swapaxes(1, 2), np.einsum("pkr,pr->pk", slopes, centre)
+
+
+def trusted_step(
+    information: Floats,
+    gradient: Floats,
+    room: Sequence[Floats] | Floats,
+    radii: Floats,
+    damping: float,
+) -> Floats:
+    """The Newton step within the bounds, damped until no coordinate exceeds its trust radius."""
+    nonlinear = np.arange(len(gradient) - len(radii), len(gradient))
+    damping = max(damping, _LEAST_DAMPING)
+    for _ in range(40):
+        damped = information.copy()
+        damped[nonlinear, nonlinear] += damping / radii**2
+        change = bounded_step(damped, gradient, *room)
+        if np.all(np.abs(change[nonlinear]) <= radii):
+            break
+        damping = max(4 * damping, _FIRST_DAMPING)
+    return change
+
+
+def bounded_step(matrix: Floats, gradient: Floats, lower: Floats, upper: Floats) -> Floats:
+    """Newton's step, with parameters that would leave their bounds pinned one at a time."""
+    size = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
+    scaled = matrix / size / size[:, None] + 1e-11 * np.eye(len(size))
+    pull, low, high = gradient / size, lower * size, upper * size
+    change, free = np.zeros(len(size)), np.ones(len(size), dtype=bool)
+    while free.any():
+        right = pull[free] + scaled[free][:, ~free] @ change[~free]
+        change[free] = -np.linalg.solve(scaled[free][:, free], right)
+        excess = np.maximum(low - change, change - high)
+        worst = int(np.argmax(excess))
+        if not excess[worst] > 0:
+            break
+        change[worst], free[worst] = np.clip(change[worst], low[worst], high[worst]), False
+    return change / size
