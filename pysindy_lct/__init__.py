@@ -24,6 +24,9 @@ from ._reporting.simulation import Band
 from ._reporting.summary import Summary
 from ._util.warn import FitWarning
 
+# The build reads the version from this line.
+__version__ = "0.2.0"
+
 __all__ = [
     "Band",
     "Between",
