@@ -22,10 +22,10 @@ from ._pysindy.stridge import STRidge
 from ._reporting.fitted import Candidate
 from ._reporting.simulation import Band
 from ._reporting.summary import Summary
+from ._util.version import VERSION
 from ._util.warn import FitWarning
 
-# The build reads the version from this line.
-__version__ = "0.2.0"
+__version__ = VERSION
 
 __all__ = [
     "Band",

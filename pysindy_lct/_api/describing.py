@@ -14,20 +14,18 @@ from pysindy_lct._data.dataset import Data
 from pysindy_lct._data.inputs.sequences import as_keys
 from pysindy_lct._data.layout import Layout
 from pysindy_lct._data.record import Record
-from pysindy_lct._data.views import by_states
+from pysindy_lct._data.views import by_states, rearranged
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._model.measurements.measurement import Measurement
 from pysindy_lct._model.terms.dependencies import Dependencies
 from pysindy_lct._model.terms.expression import Expression, number, variable
+from pysindy_lct._model.terms.sums import summands
 from pysindy_lct._model.terms.term_set import TIME, Constant, Flow, TermSet
 from pysindy_lct._model.terms.writing import term_text
 from pysindy_lct._model.unknowns import Between, Role
 from pysindy_lct._pysindy.terms import library_terms
 from pysindy_lct._util.limits import MAX_DELAYED_COPIES, MAX_LIBRARY_VALUES
 from pysindy_lct._util.typing import Bools, Floats
-
-from pysindy_lct._data.views import rearranged
-from pysindy_lct._model.terms.sums import summands
 
 from .constraints import coefficient_bounds, forbid_undefined_terms
 from .settings import check_options, copy_names, read_copies, read_periods
@@ -78,10 +76,10 @@ def build_problem(estimator: Any, dataset: Data) -> Problem:
         read_copies(estimator, delayed, copies, inputs, view.layout),
         estimator.kernel,
         np.hstack([bounds[0], fixed]),
-np.hstack([bounds[1], fixed]),
+        np.hstack([bounds[1], fixed]),
         len(statement.states),
         len(library),
-        tuple(columns),
+        columns,
         tuple(Measurement() if at is None else how[at] for at in read_from),
         initial,
         tuple(pulsed),

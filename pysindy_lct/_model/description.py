@@ -60,7 +60,7 @@ class Description:
     upper: Floats
     n_dynamic: int
     n_library: int
-    columns: tuple[int, ...]
+    columns: list[int]
     measurements: tuple[Measurement, ...]
     initial: tuple[dict[int, Expression], ...]
     pulsed: tuple[int, ...] = ()

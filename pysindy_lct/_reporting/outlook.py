@@ -46,7 +46,7 @@ def outlook(fitted: Fitted, record: int, share: float) -> Outlook:
     t = data.t[-1] + step * np.arange(1, max(round(length / step), 2) + 1)
     widths = np.array([step if one.over == "total" else 1.0 for one in how])
     band = draw_future(fitted, record, t, ()).band(0.95)
-    return Outlook(t, Band(*(part / widths for part in band)), list(fitted.problem.columns))
+    return Outlook(t, Band(*(part / widths for part in band)), fitted.problem.columns)
 
 
 def _is_quick(solution: Solution, record: int, end: float) -> bool:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import base64
 import html
 
+from pysindy_lct._util.version import VERSION
+
 from .summary import Summary
 
 _STYLE = """
@@ -21,7 +23,7 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _DESCRIPTION = "The samples with their fit and forecast, the residuals, and charts of each delay"
 
 
-def page_html(title: str, version: str, summary: Summary, png: bytes) -> str:
+def page_html(title: str, summary: Summary, png: bytes) -> str:
     """The summary, and the figure below it."""
     title = html.escape(title)
     return f"""<!DOCTYPE html>
@@ -38,7 +40,7 @@ def page_html(title: str, version: str, summary: Summary, png: bytes) -> str:
 {summary._repr_html_()}
 <h4>Figure</h4>
 <img alt="{_DESCRIPTION}" src="data:image/png;base64,{base64.b64encode(png).decode()}">
-<footer>Fitted with pysindy-lct {version}.</footer>
+<footer>Fitted with pysindy-lct {VERSION}.</footer>
 </body>
 </html>
 """

@@ -13,9 +13,9 @@ import sympy
 from scipy.integrate import solve_ivp
 
 from pysindy_lct import DelayEquation, GammaKernel, MixtureKernel
-from pysindy_lct._data.record import Record
-from pysindy_lct._inference.problem import Problem
-from pysindy_lct._model.description import DelayedCopy
+from pysindy_lct._data.dataset import read_dataset
+from pysindy_lct._equation.building import fitted_system
+from pysindy_lct._model.description import DelayedCopy, Description
 from pysindy_lct._model.parameters.table import Values
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._model.terms.term_set import Constant, TermSet
@@ -68,8 +68,10 @@ def fitted(term):
     constants = Constant("f(x_tau)", "a", None, x), Constant("f(x_tau2)", "a", None, term)
     terms = TermSet(("x", "x_tau", "x_tau2"), ("x", "f(x_tau2)"), (x, term), constants)
     bounds, copies = np.full((1, 2), np.inf), (DelayedCopy(0, None, None),) * 2
-    description = Description(terms, copies, "gamma", -bounds, bounds, 1, 2, (0,), (), ())
-    values = Values(np.array([[0, 2.0]]), (GammaKernel(1, 2), GammaKernel(3, 4)), np.array([5, 6.0]))
+    description = Description(terms, copies, "gamma", -bounds, bounds, 1, 2, [0], (), ())
+    values = Values(
+        np.array([[0, 2.0]]), (GammaKernel(1, 2), GammaKernel(3, 4)), np.array([5, 6.0])
+    )
     layout = read_dataset(np.arange(6.0), 1, feature_names=["x"], time_unit="D").layout
     return DelayEquation._of(fitted_system(description, values, layout, np.c_[[1, np.nan, 7]]))
 

@@ -22,6 +22,7 @@ from pysindy_lct._inference.likelihood.resolution import search_mesh
 from pysindy_lct._inference.likelihood.sampling.samples import read_samples
 from pysindy_lct._inference.likelihood.state_space.chains import as_chain
 from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
+from pysindy_lct._inference.search.starts.ranges import default_table
 
 NOISE, DISTURBANCE = np.array([0.02, 0.05]), np.array([3e-3, 1e-3])
 # Of the terms x, y, x_tau.

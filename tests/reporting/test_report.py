@@ -14,6 +14,8 @@ from pysindy_lct._equation.text import number_text
 from pysindy_lct._inference.fit import Uncertainty
 from pysindy_lct._model.measurements.gauge import Scatter
 from pysindy_lct._model.measurements.noise import Additive
+from pysindy_lct._model.parameters.parameter import Key
+from pysindy_lct._model.unknowns import Role
 from pysindy_lct._reporting.formatting import interval_text
 from tests import reference
 

@@ -70,9 +70,7 @@ class Guesses:
         self._chance = np.random.default_rng(how.seed)
         density = rough.step / max(rough.samples.detail, 3 * rough.step)
         self._windows = test_functions(rough, np.full(rough.n_nodes, density))
-        self._centre = table.values(
-            problem.lower, table.centre()
-        )
+        self._centre = table.values(problem.lower, table.centre())
 
     def best(self, count: int) -> list[Model]:
         """Up to ``count`` distinct models, each with its path on the mesh."""
