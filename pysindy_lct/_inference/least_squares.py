@@ -65,10 +65,8 @@ def descend(
         points, deviances, reach, information, gradient = (
             each[order] for each in (points, deviances, reach, information, gradient)
         )
-        changes = reach[:, None] * [
-            trusted_step(matrix, pull, objective.box - point, objective.trust_radii(point), 0.0)
-            for point, matrix, pull in zip(points, information, gradient, strict=True)
-        ]
+        room, radii = objective.box[:, None] - points, list(map(objective.trust_radii, points))
+        changes = reach[:, None] * trusted_steps(information, gradient, room, np.array(radii), 0.0)
         promised = -np.sum(
             changes * (2 * gradient + np.einsum("pij,pj->pi", information, changes)), 1
         )
@@ -103,38 +101,40 @@ def _linearised(objective: Objective, points: Floats) -> tuple[Floats, Floats, F
     return deviances, slopes @ slopes.swapaxes(1, 2), np.einsum("pkr,pr->pk", slopes, centre)
 
 
-def trusted_step(
-    information: Floats,
-    gradient: Floats,
-    room: Sequence[Floats] | Floats,
-    radii: Floats,
-    damping: float,
+def trusted_steps(
+    information: Floats, gradient: Floats, room: Floats, radii: Floats, damping: float
 ) -> Floats:
-    """The Newton step within the bounds, damped until no coordinate exceeds its trust radius."""
-    nonlinear = np.arange(len(gradient) - len(radii), len(gradient))
-    damping = max(damping, _LEAST_DAMPING)
+    """For each of many points, Newton's step, damped until no coordinate exceeds its radius.
+
+    ``room`` is (2, points, coordinates): the least and greatest change. Only the last coordinates
+    have ``radii``.
+    """
+    nonlinear = np.arange(gradient.shape[1] - radii.shape[1], gradient.shape[1])
+    dampings = np.full((len(gradient), 1), max(damping, _LEAST_DAMPING))
     for _ in range(40):
         damped = information.copy()
-        damped[nonlinear, nonlinear] += damping / radii**2
-        change = bounded_step(damped, gradient, *room)
-        if np.all(np.abs(change[nonlinear]) <= radii):
+        damped[:, nonlinear, nonlinear] += dampings / radii**2
+        changes = bounded_steps(damped, gradient, room)
+        too_far = np.any(np.abs(changes[:, nonlinear]) > radii, axis=1, keepdims=True)
+        if not too_far.any():
             break
-        damping = max(4 * damping, _FIRST_DAMPING)
-    return change
+        dampings = np.where(too_far, np.maximum(4 * dampings, _FIRST_DAMPING), dampings)
+    return changes
 
 
-def bounded_step(matrix: Floats, gradient: Floats, lower: Floats, upper: Floats) -> Floats:
-    """Newton's step, with parameters that would leave their bounds pinned one at a time."""
-    size = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
-    scaled = matrix / size / size[:, None] + 1e-11 * np.eye(len(size))
-    pull, low, high = gradient / size, lower * size, upper * size
-    change, free = np.zeros(len(size)), np.ones(len(size), dtype=bool)
-    while free.any():
-        right = pull[free] + scaled[free][:, ~free] @ change[~free]
-        change[free] = -np.linalg.solve(scaled[free][:, free], right)
-        excess = np.maximum(low - change, change - high)
-        worst = int(np.argmax(excess))
-        if not excess[worst] > 0:
-            break
-        change[worst], free[worst] = np.clip(change[worst], low[worst], high[worst]), False
-    return change / size
+def bounded_steps(matrices: Floats, gradient: Floats, room: Floats) -> Floats:
+    """Newton's steps, with parameters that would leave their room pinned one at a time."""
+    identity = np.eye(gradient.shape[1])
+    size = np.sqrt(np.maximum(np.diagonal(matrices, axis1=1, axis2=2), 1e-300))
+    scaled = matrices / size[:, None] / size[:, :, None] + 1e-11 * identity
+    right, (low, high) = -gradient / size, room * size
+    while True:
+        changes = np.linalg.solve(scaled, right[:, :, None])[:, :, 0]
+        excess = np.maximum(low - changes, changes - high)
+        if not (beyond := excess > 0).any():
+            return np.asarray(changes / size)
+        points = np.flatnonzero(beyond.any(axis=1))
+        worst = np.argmax(np.where(beyond, excess, 0.0)[points], axis=1)
+        scaled[points, worst] = identity[worst]
+        right[points, worst] = np.clip(changes, low, high)[points, worst]
+        low[points, worst], high[points, worst] = -np.inf, np.inf

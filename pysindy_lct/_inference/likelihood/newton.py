@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from pysindy_lct._inference.least_squares import trusted_step
+from pysindy_lct._inference.least_squares import trusted_steps
 from pysindy_lct._util.typing import Floats
 
 from .state_space.linearisation import Linearisation
@@ -25,7 +25,9 @@ def newton_step(
         raise LinAlgError("The model overflows.")
     free = equations.free
     room, radii = free.room(at.coefficients, at.point), free.trust_radii(at.point)
-    change = trusted_step(information, gradient, room, radii, damping)
+    change = trusted_steps(information[None], gradient[None], room[:, None], radii[None], damping)[
+        0
+    ]
     return change, -float(change @ (2 * gradient + information @ change))
 
 

@@ -58,12 +58,12 @@ class Onward:
         widest = max(one.widths.max(initial=0) for one in old.samples.series(segment))
         reach = max(map(len, draws.lag_weights.values()), default=0) + int(widest / mesh.step)
         self._first = self._last - reach - 2 * _OVERLAP
-        self._path = np.zeros((mesh.n_nodes - self._first, mesh.n_states, count))
-        n_known = self._last + 1 - self._first
-        self._path[:n_known] = self._recent(changes, chance)
+        n_known, held = self._last + 1 - self._first, posterior.model.held_past
+        path = np.zeros((mesh.n_nodes - self._first, mesh.n_states, 1, count))
+        path[:n_known, :, 0] = self._recent(changes, chance)
         with np.errstate(all="ignore"):
-            path, held = self._path[:, :, None], posterior.model.held_past
             stepper = Stepper(mesh, draws, path, first=self._first, n_known=n_known, held_past=held)
+            self._path = stepper.path[:, :, 0]
             if stepper.stepped:
                 self._step_through(stepper, chance)
             stepper.finish()
@@ -120,8 +120,8 @@ class Onward:
             before = self._path[row - 1].T
             variances = disturbance * linear.equations.unevenness_after(before, linear.at)
             shocks = (np.sqrt(variances) * chance.standard_normal(variances.shape)).T
-            base = path[row - 1] + shocks[:n, None] + np.tensordot(rule[1:], rates[:-1], 1)
-            stepper.solve(row, base, rule[0], base + rule[0] * (2 * rates[0] - rates[1]))
+            forcing = shocks[:n, None] + np.tensordot(rule[1:], rates[:-1], 1)
+            stepper.advance(row, np.array([[rule[0], 1.0]]), forcing)
             # A disturbance cannot take what is counted, or known in proportion, below zero.
             path[row, positive] = np.abs(path[row, positive])
             rates = np.roll(rates, 1, axis=0)

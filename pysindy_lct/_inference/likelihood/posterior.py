@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import signal, special
 
-from pysindy_lct._inference.least_squares import bounded_step
+from pysindy_lct._inference.least_squares import bounded_steps
 from pysindy_lct._model.parameters.parameter import Key
 from pysindy_lct._util.typing import Floats
 
@@ -77,10 +77,12 @@ class Posterior:
         """(count, parameters): plausible departures from the fit, within the bounds."""
         changes = chance.standard_normal((count, len(self.free))) @ self.drawing_root.T
         room = self.free.room(self.model.coefficients, self.model.point)
-        for change in changes:
-            if np.any(change < room[0]) or np.any(change > room[1]):
-                # Clipping one parameter alone would break its balance with the others.
-                change[:] = bounded_step(self.information, -self.information @ change, *room)
+        outside = np.any((changes < room[0]) | (changes > room[1]), axis=1)
+        # Clipping one parameter alone would break its balance with the others.
+        matrices = np.broadcast_to(self.information, (outside.sum(), *self.information.shape))
+        changes[outside] = bounded_steps(
+            matrices, -changes[outside] @ self.information, room[:, None]
+        )
         return changes
 
     def path_slopes(self) -> Floats:

@@ -229,10 +229,9 @@ class FreeParameters:
         coefficients[self.varied], point[self.places] = np.split(vector, [self.n_linear])
         return coefficients, point
 
-    def room(self, coefficients: Floats, point: Floats) -> tuple[Floats, Floats]:
+    def room(self, coefficients: Floats, point: Floats) -> Floats:
         """The least and the greatest change that the bounds allow."""
-        vector = self.vector(coefficients, point)
-        return self.lower - vector, self.upper - vector
+        return np.array([self.lower, self.upper]) - self.vector(coefficients, point)
 
     def trust_radii(self, point: Floats) -> Floats:
         """Those of the `places`. A coefficient enters linearly, and has none."""

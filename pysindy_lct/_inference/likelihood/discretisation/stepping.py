@@ -1,8 +1,7 @@
 """Many versions of one model, stepped together along a mesh by an implicit rule.
 
-Forecasts and first guesses both need hundreds of paths at once. Arrays of inputs are
-(rows, segments, draws), where row 0 is the node ``first`` of each segment. Before it, the states
-are held.
+Forecasts and first guesses both need hundreds of paths at once. Row 0 of a path is the node
+``first`` of each segment. Before it, the states are held.
 """
 
 from __future__ import annotations
@@ -15,13 +14,14 @@ import numpy as np
 from scipy import signal
 
 from pysindy_lct._model.terms.expression import Expression
-from pysindy_lct._util.compilation import compiled
+from pysindy_lct._model.terms.instructions import Assembler
 from pysindy_lct._util.typing import Floats
 
+from . import marching
 from .mesh import Mesh
 
-# Newton's method ends when all but the second share of the draws move by less than the first.
-_SETTLED, _STRAGGLERS, _MOST_PASSES = 0.01, 0.05, 6
+# The share of a state's scale below which its value is negligible.
+_NEGLIGIBLE = 1e-6
 
 
 class Draws(NamedTuple):
@@ -33,9 +33,10 @@ class Draws(NamedTuple):
 
 
 class Stepper:
-    """Fills ``path``, (rows, states, segments, draws), whose first ``n_known`` rows are given.
+    """``path`` is (rows, states, segments, draws), and starts as a copy of the one given.
 
-    So are all rows of the states that are ``clamped``. The others that have a rate are `stepped`.
+    Its first ``n_known`` rows stay as they are, and so do all rows of the ``clamped`` states. The
+    others that have a rate are `stepped`.
     """
 
     def __init__(
@@ -49,19 +50,13 @@ class Stepper:
         n_known: int = 0,
         held_past: bool = True,
     ) -> None:
-        self.mesh, self.draws, self.path = mesh, draws, path
+        self.mesh, self.draws, problem = mesh, draws, mesh.problem
         self._first, self._n_known, self._held_past = first, n_known, held_past
-        problem = mesh.problem
         self.stepped = [a for a in range(mesh.n_dynamic) if a not in clamped]
         self._terms: list[list[tuple[Any, Expression]]] = [[] for _ in range(mesh.n_states)]
         for (state, term), coefficient in draws.coefficients.items():
             self._terms[state].append((coefficient, problem.terms.expressions[term]))
         self._weights = {problem.n_present + j: own for j, own in draws.lag_weights.items()}
-        self._inputs: list[Any] = [
-            *(path[:, a, :, : 1 if a in clamped else None] for a in range(mesh.n_states)),
-            *(self._control(index, 0) for index in range(mesh.n_states, problem.n_present)),
-            *[None] * len(problem.copies),
-        ]
 
         # Only what is both moved by the stepped states and felt by them must go row by row.
         reads = [{i for _, tree in own for i in tree.indices("input")} for own in self._terms]
@@ -73,43 +68,54 @@ class Stepper:
             moving |= {index} if feeds[index] & moving else set()
         for index in reversed(order):
             felt |= feeds[index] if index in felt else set()
-        self._within = [index for index in order if index in moving & felt]
         self._after = [index for index in order if index in moving - felt]
-        self._given = sorted(felt - moving)
+
+        self._columns = sorted({*range(mesh.n_states), *(felt - moving)})
+        table = np.empty((len(path), len(self._columns), *path.shape[2:]))
+        self.path = table[:, : mesh.n_states]
+        self.path[:] = path
+        self._inputs: list[Any] = [
+            *(self.path[:, a, :, : 1 if a in clamped else None] for a in range(mesh.n_states)),
+            *(self._control(index, 0) for index in range(mesh.n_states, problem.n_present)),
+            *[None] * len(problem.copies),
+        ]
         self._fill([index for index in order if index not in moving])
+        for column, index in list(enumerate(self._columns))[mesh.n_states :]:
+            table[:, column] = self._inputs[index]
+        self._table = table.reshape(*table.shape[:2], -1)
+        self._assemble([index for index in order if index in moving & felt])
+
+    def rates(self, row: int, controls: Mapping[int, Any] | None = None) -> Floats:
+        """(stepped, segments, draws) at a row of the path, with other values for some controls."""
+        marching.load(self._registers, self._table, self._links, row)
+        for index, value in (controls or {}).items():
+            if index in self._columns:
+                self._registers[self._columns.index(index)] = value
+        marching.execute(self._machine, self._registers)
+        if row >= self._n_known:
+            marching.store(self._registers, self._table, self._links, row)
+        return self._registers[self._links.stepped[:, 1]].reshape(-1, *self.path.shape[2:])
+
+    def advance(self, row: int, rules: Floats, forcing: Floats | float = 0.0) -> None:
+        """Step through a row for each of ``rules``.
+
+        Each new value is its rate, and then the earlier values, times a rule, plus ``forcing``.
+        """
+        added = forcing + np.zeros((len(self.stepped), *self.path.shape[2:]))
+        march = marching.march if callable(self._machine) else marching.compiled_march
+        arrays = self._registers, self._table, self._links
+        march(self._machine, *arrays, row, rules, added.reshape(len(added), -1))
 
     def finish(self) -> None:
         """Fill in the formulas that the steps did not need."""
         self._fill(self._after)
 
-    def equation(self, state: int) -> Any:
-        """Its right-hand side at every row, once the path is finished."""
-        return self._sum(state, self._inputs, {})
-
-    def rates(self, row: int, controls: Mapping[int, Any] | None = None) -> Floats:
-        """(stepped, segments, draws) at a row of the path, with other values for some controls."""
-        now = self._evaluate(row, self.path[row, self.stepped], self._memories(row), controls)
-        for index in self._within:
-            if index < self.mesh.n_states and row >= self._n_known:
-                self.path[row, index] = now[index]
-        return self._rates(now, self.path.shape[2:])
-
-    def solve(self, row: int, base: Floats, weight: float, guess: Floats) -> None:
-        """Set a row's stepped states to ``base`` plus ``weight`` times their rates."""
-        n, memories = len(self.stepped), self._memories(row)
-        states, floors = guess.copy(), 1e-9 * self.mesh.scale[self.stepped, None, None]
-        spread = np.eye(n, n + 1, 1)[:, :, None, None]
-        for _ in range(_MOST_PASSES):
-            sizes = np.abs(states) + np.abs(base) + floors
-            versions = states[:, None] + spread * (1e-6 * sizes)[:, None]
-            rates = self._rates(self._evaluate(row, versions, memories), versions.shape[1:])
-            flat = (array.reshape(n, -1) for array in (states, base, sizes))
-            unsettled = _newton_pass(weight * rates.reshape(n, n + 1, -1), *flat)
-            if unsettled <= _STRAGGLERS * states[0].size:
-                break
-        self.path[row, self.stepped] = states
-        if self._within and min(self._within) < self.mesh.n_states:
-            self.rates(row)
+    def equation(self, state: int) -> Floats:
+        """Its (rows, segments, draws) right-hand side, once the path is finished."""
+        total, flows = np.zeros(self.path[:, state].shape), dict[str, Any]()
+        for coefficient, tree in self._terms[state]:
+            total += coefficient * tree.evaluate(self._inputs, self.draws.constants, flows)
+        return total
 
     def _source(self, index: int) -> int:
         return self.mesh.sources[index - self.mesh.problem.n_present]
@@ -126,8 +132,7 @@ class Stepper:
         """Compute these formulas and copies at all rows at once."""
         for index in indices:
             if index < self.mesh.n_states:
-                values = np.broadcast_to(self.equation(index), self.path[:, index].shape)
-                self.path[self._n_known :, index] = values[self._n_known :]
+                self.path[self._n_known :, index] = self.equation(index)[self._n_known :]
                 continue
             source, weights, count = self._source(index), self._weights[index], len(self.path)
             lead = len(weights) * (source >= self.mesh.n_states)
@@ -137,77 +142,45 @@ class Stepper:
             delayed = signal.fftconvolve(changes, weights[: count + lead, None], axes=0)
             self._inputs[index] = delayed[lead : lead + count] + values[0] + 0 * values[lead:]
 
-    def _memories(self, row: int) -> dict[int, tuple[Any, Any]]:
-        """For each copy that goes row by row: the weight of the present, and all the rest."""
-        memories: dict[int, tuple[Any, Any]] = {}
-        for index in (index for index in self._within if index in self._weights):
-            weights, past = self._weights[index][: row + 1], self._inputs[self._source(index)]
-            recent = np.einsum("lb,lsb->sb", weights[:0:-1], past[row + 1 - len(weights) : row])
-            earlier = recent + (1 - weights.sum(axis=0)) * past[0]
-            memories[index] = (weights[0], earlier) if row else (1.0, 0.0)
-        return memories
+    def _assemble(self, within: list[int]) -> None:
+        """The machine that gives the stepped states' rates, by way of the inputs ``within``."""
+        held = {index: column for column, index in enumerate(self._columns)}
+        code = Assembler(held, len(held), len(self.draws.constants))
+        numbers = dict(enumerate(self.draws.constants, len(held)))
 
-    def _evaluate(
-        self,
-        row: int,
-        states: Floats,
-        memories: Mapping[int, tuple[Any, Any]],
-        controls: Mapping[int, Any] | None = None,
-    ) -> Any:
-        """All that the stepped states feel at a row, if they have these values."""
-        now = {index: self._inputs[index][row] for index in self._given}
-        now |= dict(zip(self.stepped, states, strict=True)) | dict(controls or {})
-        for index in self._within:
-            if index in memories:
-                present, earlier = memories[index]
-                now[index] = present * now[self._source(index)] + earlier
+        def total(state: int) -> int:
+            register = code.allocate()
+            for coefficient, tree in self._terms[state]:
+                numbers[factor := code.allocate()] = coefficient
+                term = code.operate("multiply", factor, code.emit(tree))
+                register = code.operate("add", register, term)
+            return register
+
+        formulas, memories = [], []
+        for index in within:
+            if index in self._weights:
+                source, present, earlier = self._source(index), code.allocate(), code.allocate()
+                memories.append((source, present, earlier))
+                now = code.operate("multiply", present, held[source])
+                held[index] = code.operate("add", now, earlier)
             else:
-                now[index] = self._sum(index, now, {})
-        return now
+                held[index] = total(index)
+                formulas.append((index, held[index]))
+        stepped = [(state, total(state)) for state in self.stepped]
 
-    def _rates(self, now: Any, shape: tuple[int, ...]) -> Floats:
-        rates, flows = np.empty((len(self.stepped), *shape)), dict[str, Any]()
-        for at, state in enumerate(self.stepped):
-            rates[at] = self._sum(state, now, flows)
-        return rates
-
-    def _sum(self, state: int, inputs: Any, flows: dict[str, Any]) -> Any:
-        total = 0.0
-        for coefficient, tree in self._terms[state]:
-            total = total + coefficient * tree.evaluate(inputs, self.draws.constants, flows)
-        return total
-
-
-@compiled
-def _newton_pass(gains: Floats, states: Floats, base: Floats, sizes: Floats) -> int:
-    """Move (states, draws) toward ``base`` plus their gains, and count the draws that moved far.
-
-    ``gains`` has those at the states, and then with each in turn raised by 1e-6 of its size.
-    """
-    n, unsettled = len(states), 0
-    system = np.empty((n, n + 1))
-    for draw in range(states.shape[1]):
-        for i in range(n):
-            for j in range(n):
-                slope = (gains[i, j + 1, draw] - gains[i, 0, draw]) / (1e-6 * sizes[j, draw])
-                system[i, j] = (i == j) - slope
-            system[i, n] = base[i, draw] + gains[i, 0, draw] - states[i, draw]
-        # Gauss-Jordan by hand, since one singular draw must give NaN and not stop the others.
-        for k in range(n):
-            pivot = k
-            for i in range(k + 1, n):
-                if abs(system[i, k]) > abs(system[pivot, k]):
-                    pivot = i
-            for j in range(k, n + 1):
-                system[k, j], system[pivot, j] = system[pivot, j], system[k, j]
-            for i in range(n):
-                share = system[i, k] / system[k, k] if i != k else 0.0
-                for j in range(k + 1, n + 1):
-                    system[i, j] -= share * system[k, j]
-        far = False
-        for i in range(n):
-            move = system[i, n] / system[i, i]
-            states[i, draw] += move
-            far |= abs(move) > _SETTLED * sizes[i, draw]
-        unsettled += far
-    return unsettled
+        shape, width = self.path.shape[2:], self._table.shape[2]
+        self._machine: Any = code.run if code.calls else code.instructions
+        self._registers = np.repeat(np.array(code.start_values)[:, None], width, axis=1)
+        for register, value in numbers.items():
+            self._registers[register].reshape(shape)[:] = value
+        kernels = [self._weights[index] for index in within if index in self._weights]
+        weights = np.zeros((len(kernels), max(map(len, kernels), default=1), *shape))
+        for table, own in zip(weights, kernels, strict=True):
+            table[: len(own)] = own[:, None]
+        self._links = marching.Links(
+            np.array(stepped, dtype=np.int64).reshape(-1, 2),
+            np.array(formulas, dtype=np.int64).reshape(-1, 2),
+            np.array(memories, dtype=np.int64).reshape(-1, 3),
+            weights.reshape(*weights.shape[:2], width),
+            _NEGLIGIBLE * self.mesh.scale[self.stepped],
+        )

@@ -39,11 +39,11 @@ _SAME_COORDINATE, _SAME_DEVIANCE = 0.3, 0.5
 _SMALLEST_START = 1e-5
 # The shapes that are guessed, and those that the steps keep within.
 _SHAPES, _SHAPE_BOUNDS = (1.5, 30.0), (1.0, 100.0)
-# Backward differentiation, which stays stable however stiff a guess is: the weights of the earlier
-# values, latest first, and of the new rate.
-_BDF = (((1.0,), 1.0), ((4 / 3, -1 / 3), 2 / 3), ((18 / 11, -9 / 11, 2 / 11), 6 / 11))
-# In multiplications: one step for one term, and one value of one term.
-_STEP_WORK, _VALUE_WORK = 6e4, 60.0
+# Backward differentiation, which stays stable however stiff a guess is: the weights of the new
+# rate, and of the earlier values, latest first.
+_BDF = np.array([[1, 1, 0, 0], [2 / 3, 4 / 3, -1 / 3, 0], [6 / 11, 18 / 11, -9 / 11, 2 / 11]])
+# The multiplications for one value of one term.
+_VALUE_WORK = 60.0
 # The values of paths that are held in memory at once.
 _BATCH_VALUES = 2e7
 
@@ -198,16 +198,12 @@ class Guesses:
         if stepped := stepper.stepped:
             # No later step reads the first rate, so a pulse in the first row must act here.
             jumps = stepper.rates(0) - stepper.rates(0, dict.fromkeys(mesh.pulsed, 0.0))
-            path[0, stepped] += mesh.step * np.nan_to_num(jumps)
+            stepper.path[0, stepped] += mesh.step * np.nan_to_num(jumps)
             stepper.rates(0)
-            for row in range(1, len(path)):
-                earlier, weight = _BDF[min(row, len(_BDF)) - 1]
-                recent = path[max(row - len(_BDF), 0) : row, stepped][::-1]
-                base = np.tensordot(earlier, recent, 1)
-                stepper.solve(row, base, weight * mesh.step, 2 * recent[0] - recent[:2][-1])
+            orders = np.minimum(np.arange(len(path) - 1), len(_BDF) - 1)
+            stepper.advance(1, _BDF[orders] * [mesh.step, 1, 1, 1])
         stepper.finish()
         terms = len(draws.coefficients) + 3 * len(draws.lag_weights)
-        self.work += _STEP_WORK * len(path) * bool(stepped) * (terms + 2 * len(stepped)) / 2
         self.work += _VALUE_WORK * path[:, 0].size * terms
         return stepper
 
@@ -226,7 +222,7 @@ class Guesses:
         for state in np.flatnonzero(rough.is_measured).tolist():
             if state in self.clamped:
                 profile = rough.noise_profile[:, state, None]
-                rates = np.broadcast_to(stepper.equation(state), stepper.path[:, state].shape)
+                rates = stepper.equation(state)
                 change = rough.change(rough.smoothed[:, state, None]) / profile
                 misses = change - rough.integral @ rates[rough.age, rough.owner] / profile
                 yield np.arcsinh(self._windows @ misses / (np.std(self._windows @ change) + 1e-300))

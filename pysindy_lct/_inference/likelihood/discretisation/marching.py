@@ -1,0 +1,208 @@
+"""The compiled loop of the `Stepper`: Newton's method at each row, for all the draws at once."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.extending import overload
+
+from pysindy_lct._model.terms.instructions import ADD, DIVIDE, MULTIPLY, SUBTRACT, apply_operation
+from pysindy_lct._util.compilation import compiled, vectorised
+from pysindy_lct._util.typing import Floats, Ints
+
+# Newton's method ends when all but the second share of the draws move by less than the first.
+_SETTLED, _STRAGGLERS, _MOST_PASSES = 0.01, 0.03, 12
+_DIFFERENCE_STEP = 1e-6
+
+
+class Links(NamedTuple):
+    """How the columns of a (rows, columns, draws) table, the first registers, enter a machine.
+
+    Attributes
+    ----------
+    stepped, formulas : (column, register) of each stepped state's rate, and each formula's value.
+    memories : for each copy, its source's column, and the registers of the present value's weight
+        and of all that the earlier rows add.
+    lag_weights : (copies, lags, draws).
+    floors : for each stepped state, a size that is negligible.
+    """
+
+    stepped: Ints
+    formulas: Ints
+    memories: Ints
+    lag_weights: Floats
+    floors: Floats
+
+
+def march(
+    machine: Any,
+    registers: Floats,
+    table: Floats,
+    links: Links,
+    first: int,
+    rules: Floats,
+    forcing: Floats,
+) -> None:
+    """Fill a row for each of ``rules``, which weigh its new rate and then the earlier rows."""
+    n, width = len(links.stepped), table.shape[2]
+    base, system = np.empty((n, width)), np.empty((n, n + 1, width))
+    for row in range(first, first + len(rules)):
+        load(registers, table, links, row)
+        _predict(registers, table, links, row, rules[row - first], forcing, base)
+        for _ in range(_MOST_PASSES):
+            for column in range(n, -1, -1):
+                _displace(registers, links, base, column, 1.0)
+                execute(machine, registers)
+                _displace(registers, links, base, column, -1.0)
+                _enter(registers, links, base, rules[row - first, 0], column, system)
+            if _solve(registers, links, base, system) <= _STRAGGLERS * width:
+                break
+        execute(machine, registers)
+        store(registers, table, links, row)
+
+
+compiled_march = compiled(march)
+
+
+def execute(machine: Any, registers: Floats) -> None:
+    """A machine is instructions, or a Python function if a term has no symbolic form."""
+    machine(registers) if callable(machine) else _interpret(machine, registers)
+
+
+@overload(execute)
+def _compiled_execute(machine, registers):  # type: ignore[no-untyped-def]
+    if isinstance(machine, types.Array):
+        return lambda machine, registers: _interpret(machine, registers)
+    return None
+
+
+@compiled
+def _interpret(instructions: Ints, registers: Floats) -> None:
+    for row in range(len(instructions)):
+        operation, out = instructions[row, 0], registers[instructions[row, 1]]
+        left, right = registers[instructions[row, 2]], registers[instructions[row, 3]]
+        # The commonest have loops of their own, which the compiler can vectorise.
+        if operation == MULTIPLY:
+            for i in range(len(out)):
+                out[i] = left[i] * right[i]
+        elif operation in (ADD, SUBTRACT):
+            sign = 1.0 if operation == ADD else -1.0
+            for i in range(len(out)):
+                out[i] = left[i] + sign * right[i]
+        elif operation == DIVIDE:
+            for i in range(len(out)):
+                out[i] = left[i] / right[i]
+        else:
+            for i in range(len(out)):
+                out[i] = apply_operation(operation, left[i], right[i])
+
+
+@vectorised
+def load(registers: Floats, table: Floats, links: Links, row: int) -> None:
+    """Put a row, and its memories, into the registers. Before row 0 each column is held."""
+    width = table.shape[2]
+    for column in range(table.shape[1]):
+        for i in range(width):
+            registers[column, i] = table[row, column, i]
+    for k in range(len(links.memories)):
+        source, weights = links.memories[k, 0], links.lag_weights[k]
+        present, earlier = registers[links.memories[k, 1]], registers[links.memories[k, 2]]
+        held = table[0, source]
+        for i in range(width):
+            present[i] = weights[0, i] if row else 1.0
+            earlier[i] = (1 - weights[0, i]) * held[i] if row else 0.0
+        for lag in range(1, min(len(weights), row)):
+            for i in range(width):
+                earlier[i] += weights[lag, i] * (table[row - lag, source, i] - held[i])
+
+
+@compiled
+def store(registers: Floats, table: Floats, links: Links, row: int) -> None:
+    for i in range(table.shape[2]):
+        for k in range(len(links.stepped)):
+            table[row, links.stepped[k, 0], i] = registers[links.stepped[k, 0], i]
+        for k in range(len(links.formulas)):
+            table[row, links.formulas[k, 0], i] = registers[links.formulas[k, 1], i]
+
+
+@compiled
+def _predict(
+    registers: Floats,
+    table: Floats,
+    links: Links,
+    row: int,
+    rule: Floats,
+    forcing: Floats,
+    base: Floats,
+) -> None:
+    """Extrapolate the states, and sum what the rule knows before the new rate."""
+    for k in range(len(base)):
+        column = links.stepped[k, 0]
+        last, before = table[row - 1, column], table[max(row - 2, 0), column]
+        third = table[max(row - 3, 0), column]
+        for i in range(len(last)):
+            guess = 3 * (last[i] - before[i]) + third[i]
+            # Past zero, Newton's method may find the other root of a fast reaction.
+            registers[column, i] = guess if row > 3 and guess * last[i] > 0 else last[i]
+            base[k, i] = forcing[k, i]
+        for lag in range(1, min(len(rule), row + 1)):
+            for i in range(len(last)):
+                base[k, i] += rule[lag] * table[row - lag, column, i]
+
+
+@compiled
+def _displace(registers: Floats, links: Links, base: Floats, k: int, sign: float) -> None:
+    if k < len(base):
+        state = registers[links.stepped[k, 0]]
+        for i in range(len(state)):
+            state[i] += sign * _DIFFERENCE_STEP * (abs(base[k, i]) + links.floors[k])
+
+
+@vectorised
+def _enter(
+    registers: Floats, links: Links, base: Floats, weight: float, column: int, system: Floats
+) -> None:
+    """One column of Newton's equations. The last, which comes first, is the weighted rates."""
+    n = len(base)
+    for k in range(n):
+        rate = registers[links.stepped[k, 1]]
+        if column == n:
+            for i in range(len(rate)):
+                system[k, n, i] = weight * rate[i]
+        else:
+            for i in range(len(rate)):
+                step = _DIFFERENCE_STEP * (abs(base[column, i]) + links.floors[column])
+                system[k, column, i] = (k == column) - (weight * rate[i] - system[k, n, i]) / step
+
+
+@vectorised
+def _solve(registers: Floats, links: Links, base: Floats, system: Floats) -> int:
+    """Take Newton's step, and count the draws that moved far.
+
+    The elimination is by hand, so that a singular draw gives NaN and does not stop the others.
+    """
+    n, width = base.shape
+    shares, far = np.empty(width), np.zeros(width)
+    for k in range(n):
+        for i in range(width):
+            system[k, n, i] += base[k, i] - registers[links.stepped[k, 0], i]
+    for pivot in range(n):
+        for k in range(n):
+            if k != pivot:
+                for i in range(width):
+                    shares[i] = system[k, pivot, i] / system[pivot, pivot, i]
+                for j in range(pivot + 1, n + 1):
+                    for i in range(width):
+                        system[k, j, i] -= shares[i] * system[pivot, j, i]
+    for k in range(n):
+        state = registers[links.stepped[k, 0]]
+        for i in range(width):
+            move = system[k, n, i] / system[k, k, i]
+            state[i] += move
+            far[i] += abs(move) > _SETTLED * (abs(state[i]) + abs(base[k, i]) + links.floors[k])
+    count = 0
+    for i in range(width):
+        count += far[i] > 0
+    return count
