@@ -10,12 +10,11 @@ import numpy as np
 
 from pysindy_lct._model.kernels.convolution import integrals_at
 from pysindy_lct._model.kernels.kernels import Kernel
-from pysindy_lct._model.kernels.pieces import interpolation_matrix, make_pieces
+from pysindy_lct._model.kernels.pieces import Sampled, interpolation_matrix, make_pieces, split
 from pysindy_lct._model.kernels.quadrature import NODES, density_of
 from pysindy_lct._model.terms.term_set import TermSet
 from pysindy_lct._util.typing import Floats, TimeFunction
 
-from .forcing import Sampled, split
 from .wiring import Wiring
 
 # A time less a delay is rounded by no more than this many units in its last place.

@@ -10,16 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pysindy_lct._model.kernels.kernels import Kernel
-from pysindy_lct._model.kernels.pieces import Pieces
-from pysindy_lct._model.kernels.quadrature import N_NODES, density_of
+from pysindy_lct._model.kernels.pieces import Pieces, Sampled, constant_past, shifted
 from pysindy_lct._model.kernels.signal import Signal
 from pysindy_lct._model.results import Values
 from pysindy_lct._model.terms.dependencies import Dependencies
 from pysindy_lct._model.terms.term_set import TermSet
 from pysindy_lct._util.typing import Floats, TimeFunction
 
-from .flow_forcing import Columns, shifted
-from .forcing import NO_CONTROLS, Forcing, Sampled, constant, has_sharp_echo, prepare_forcing
+from .forcing import Columns, Forcing, at_rest
 from .program import Machine, Program
 from .readout import Readout
 from .recall import Taps, taps_for, widest_run
@@ -190,13 +188,10 @@ class Course:
         outputs = self._blank_outputs()
         if self._n_given < len(outputs):
             wiring, program = self._simulator.plan(coefficients)
-            if wiring.flows or self._reads_time(wiring):
-                # What is given then depends on the constants, so it cannot be shared.
-                setup = self._set_up_with_flows(wiring, program, constants)
-            elif wiring.inputs in self._setups:
-                setup = self._setups[wiring.inputs]
-            else:
-                setup = self._setups[wiring.inputs] = self._set_up(wiring)
+            setup = self._setups.get(wiring.inputs) or self._set_up(wiring, program, constants)
+            # The past of a flow, and the pieces of the time, depend on the constants.
+            if not (wiring.flows or self._reads_time(wiring)):
+                self._setups[wiring.inputs] = setup
             self._solve(program.load(coefficients, constants), setup, outputs)
         return outputs
 
@@ -209,7 +204,7 @@ class Course:
             return self.run(coefficients, constants)
         outputs = self._blank_outputs()
         wiring, program = self._simulator.plan(coefficients, flows=True)
-        setup = self._set_up_with_flows(wiring, program, constants)
+        setup = self._set_up(wiring, program, constants)
         n_pieces = setup.position.n_pieces
         if self._n_given < len(outputs):
             n_pieces = self._solve(program.load(coefficients, constants), setup, outputs)
@@ -249,52 +244,48 @@ class Course:
             raise ValueError("This model is driven by controls. Pass them as u.")
         return self._controls
 
-    def _set_up(self, wiring: Wiring) -> _Setup:
-        """Prepare for models that read these inputs, among which is no delayed flow or time."""
-        start, times, past = self._start, self._times, self._past
-        controls, copies = self._needed_controls(wiring), wiring.taps(self._kernels, wiring.copies)
-        span, kernels = float(times[-1]), [kernel for _, _, kernel in copies]
-        if controls is None and past is None and not any(map(has_sharp_echo, kernels)):
-            length = max((density_of(kernel).far for kernel in kernels), default=span)
-            forcing = _at_rest(start, length, span)
-        else:
-            forcing = prepare_forcing(copies, start, self._origin, times, controls, past)
-        rtol = self._tolerance(len(forcing.controls.edges))
-        return _setup(forcing, copies, kernels, times, self._limits, rtol, self._n_given)
-
-    def _set_up_with_flows(self, wiring: Wiring, program: Program, constants: Floats) -> _Setup:
-        """Prepare for one model of any kind."""
-        n_states, terms = len(self._start), self._simulator.terms
-        columns = Columns(wiring, self._kernels, self._origin, float(self._times[-1]))
-        columns.add_states(self._start, self._past)
-        controls = self._needed_controls(wiring)
-        if controls is not None:
-            columns.add_controls(controls, self._control_columns(wiring))
-        rtol = self._tolerance(len(columns.after[n_states][0]) if columns.after else 0)
-        if self._reads_time(wiring):
-            timing = Timing(program.expressions, wiring.n_present - 1, constants, self._origin)
-            columns.add_time(timing, len(self._times))
-        for column in range(wiring.n_present, wiring.n_columns):
-            columns.before[column] = self._flow_before(wiring, columns, column, constants, rtol)
-        for copy in wiring.copies if self._reads_time(wiring) else ():
-            if wiring.n_present - 1 in wiring.links.behind([copy]) and columns.outgrows_kernel(
-                copy
-            ):
-                raise ValueError(
-                    f"{terms.input_names[copy]!r} cannot be computed: going back from t = "
-                    f"{self._origin:g}, what it delays grows about as fast as its kernel decays, "
-                    "or faster. Hold the formula before the start, as with maximum(t, 0)."
-                )
+    def _set_up(self, wiring: Wiring, program: Program, constants: Floats) -> _Setup:
         copies = wiring.taps(self._kernels, wiring.copies)
+        forcing, rtol = self._forcing(wiring, copies, program, constants)
         kernels = [kernel for _, _, kernel in copies]
-        forcing = columns.forcing(n_states)
         setup = _setup(forcing, copies, kernels, self._times, self._limits, rtol, self._n_given)
         if wiring.flows:
-            inexact = program.inexact(range(n_states, wiring.n_present))
+            inexact = program.inexact(range(len(self._start), wiring.n_present))
             setup.task = setup.task._replace(
                 n_flows=len(wiring.flows), nesting=wiring.nesting, inexact=inexact
             )
         return setup
+
+    def _forcing(
+        self, wiring: Wiring, copies: Sequence[Tap], program: Program, constants: Floats
+    ) -> tuple[Forcing, float]:
+        """What the run is given, and the tolerance that suits it."""
+        n_states, span = len(self._start), float(self._times[-1])
+        controls, timed = self._needed_controls(wiring), self._reads_time(wiring)
+        if controls is None and self._past is None and not (timed or wiring.flows):
+            forcing = at_rest(copies, self._start, span)
+            if forcing is not None:
+                return forcing, self._tolerance(0)
+
+        columns = Columns(wiring, self._kernels, self._origin, span)
+        columns.add_states(self._start, self._past)
+        if controls is not None:
+            columns.add_controls(controls, self._control_columns(wiring))
+        rtol = self._tolerance(len(columns.after[n_states][0]) if columns.after else 0)
+        if timed:
+            timing = Timing(program.expressions, wiring.n_present - 1, constants, self._origin)
+            columns.add_time(timing, len(self._times))
+        for column in range(wiring.n_present, wiring.n_columns):
+            columns.before[column] = self._flow_before(wiring, columns, column, constants, rtol)
+        for copy in wiring.copies if timed else ():
+            delays_time = wiring.n_present - 1 in wiring.links.behind([copy])
+            if delays_time and columns.outgrows_kernel(copy):
+                raise ValueError(
+                    f"{self._simulator.terms.input_names[copy]!r} cannot be computed: going back "
+                    f"from t = {self._origin:g}, what it delays grows about as fast as its kernel "
+                    "decays, or faster. Hold the formula before the start, as with maximum(t, 0)."
+                )
+        return columns.forcing(n_states), rtol
 
     def _tolerance(self, n_control_edges: int) -> float:
         sampled = isinstance(self._controls, Signal) and n_control_edges > _MANY_SAMPLES
@@ -321,7 +312,7 @@ class Course:
                 value = terms.flows[flow].expression.evaluate(list(steady), list(constants))
             if not np.isfinite(value):
                 raise failure(self._origin)
-            return constant(np.array([value], dtype=float), lead)
+            return constant_past(np.array([value], dtype=float), lead)
 
         copies = wiring.taps(self._kernels, wiring.inputs_of(column))
         kernels = [self._kernels[copy - wiring.n_present] for copy in wiring.copies]
@@ -405,13 +396,6 @@ def _setup(
 
 def _first_pieces(history: Pieces, n_pieces: int) -> Sampled:
     return history.edges[: n_pieces + 1], history.values[: 2 * n_pieces : 2]
-
-
-def _at_rest(x0: Floats, length: float, span: float) -> Forcing:
-    """The commonest case, built directly because a search runs it thousands of times."""
-    values = np.empty((2, len(x0), N_NODES))
-    values[:] = x0[:, None]
-    return Forcing(Pieces(np.array([-length, 0.0]), values), NO_CONTROLS, np.array([span]))
 
 
 def _first_step(kernels: Sequence[Kernel], span: float) -> float:

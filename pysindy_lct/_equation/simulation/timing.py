@@ -12,11 +12,10 @@ from contextlib import suppress
 import numpy as np
 
 from pysindy_lct._model.kernels.following import follow
+from pysindy_lct._model.kernels.pieces import Sampled
 from pysindy_lct._model.kernels.quadrature import NODES
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._util.typing import Floats
-
-from .forcing import Sampled
 
 _MIN_PIECES = 64
 _PROBES_PER_OUTPUT, _MIN_PROBES, _MAX_PROBES = 16, 2**14, 2**20

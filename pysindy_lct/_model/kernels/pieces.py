@@ -21,6 +21,9 @@ _PIECES_PER_OCTAVE = 16
 # A piece is tested just inside its ends, where no node would see a jump, and at its middle.
 _PROBES = np.array([1e-9, 0.5, 1 - 1e-9])
 
+# n + 1 edges, and the (n, columns, nodes) values between them.
+Sampled = tuple[Floats, Floats]
+
 
 def interpolation_matrix(nodes: Floats, positions: Floats) -> Floats:
     """Maps a polynomial's values at ``nodes`` to those at ``positions``, all between 0 and 1."""
@@ -51,7 +54,27 @@ def make_pieces(edges: Floats, values: Floats, widest: float = math.inf) -> Piec
     return pieces
 
 
-def sample_signal(signal: Signal, origin: float, low: float, high: float) -> tuple[Floats, Floats]:
+def constant_past(values: Floats, length: float) -> Sampled:
+    """One piece that holds these values, and ends at 0."""
+    return np.array([-length, 0.0]), np.repeat(values[None, :, None], N_NODES, axis=2)
+
+
+def shifted(sampled: Sampled, offset: float) -> Sampled:
+    """The same pieces so much later, less any that rounding leaves with no width."""
+    edges = sampled[0] + offset
+    wide = np.diff(edges) > 0
+    return edges[np.append(wide, True)], sampled[1][wide]
+
+
+def split(edges: Floats, values: Floats, finer: Floats) -> Floats:
+    """The values of the same pieces between finer edges."""
+    piece = np.maximum(np.searchsorted(edges, finer[:-1], side="right") - 1, 0)
+    offsets = (finer[:-1] - edges[piece])[:, None] + np.diff(finer)[:, None] * NODES
+    positions = np.clip(offsets / np.diff(edges)[piece, None], 0, 1)
+    return values[piece] @ interpolation_matrix(NODES, positions).transpose(0, 2, 1)
+
+
+def sample_signal(signal: Signal, origin: float, low: float, high: float) -> Sampled:
     """The edges and values of a signal from ``low`` to ``high`` after ``origin``, exactly."""
     knots = signal.knots - origin
     edges = np.r_[low, knots[(knots > low) & (knots < high)], high]
@@ -70,9 +93,7 @@ def sample_signal(signal: Signal, origin: float, low: float, high: float) -> tup
     return edges, values
 
 
-def sample_function(
-    function: TimeFunction, origin: float, edges: Floats, name: str
-) -> tuple[Floats, Floats]:
+def sample_function(function: TimeFunction, origin: float, edges: Floats, name: str) -> Sampled:
     """The edges and values of a function, halving the given pieces until polynomials fit it."""
     low, high = edges[:-1], edges[1:]
     done_edges, done_values = [], []
@@ -108,9 +129,7 @@ def sample_function(
     return np.r_[starts[order], edges[-1]], np.concatenate(done_values)[order]
 
 
-def sample_past(
-    function: TimeFunction, origin: float, length: float, name: str
-) -> tuple[Floats, Floats]:
+def sample_past(function: TimeFunction, origin: float, length: float, name: str) -> Sampled:
     """The edges and values of a function over the ``length`` before ``origin``."""
     if isinstance(function, Signal):
         return sample_signal(function, origin, -length, 0.0)
