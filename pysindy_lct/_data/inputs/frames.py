@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
@@ -13,6 +14,8 @@ from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
 from pysindy_lct._util.typing import Floats
 
+from .groups import records_of
+
 _FAMILIAR = (np.ndarray, pd.DataFrame, pd.Series, pd.Index, Real, str, type(None))
 
 
@@ -22,19 +25,24 @@ def as_pandas(data: Any) -> Any:
         return data
     if type(data) in (list, tuple):
         return data if not data or isinstance(data[0], Real) else type(data)(map(as_pandas, data))
-    if isinstance(data, DataFrameGroupBy):
-        # Each group is a record. The column that tells them apart is no variable.
-        keys = data.keys if isinstance(data.keys, list) else [data.keys]
-        keys = [key for key in keys if isinstance(key, str)]
-        return [rows.drop(columns=keys, errors="ignore") for _, rows in data]
-    if isinstance(data, SeriesGroupBy):
-        return [rows for _, rows in data]
-    foreign = nw.from_native(data, pass_through=True, allow_series=True)
+    if isinstance(data, DataFrameGroupBy | SeriesGroupBy):
+        return records_of(data)
+    foreign = nw.from_native(_chunked(data), pass_through=True, allow_series=True)
     if isinstance(foreign, nw.LazyFrame):
         foreign = foreign.collect()
     if isinstance(foreign, nw.DataFrame):
         return pd.DataFrame({name: _series(foreign[name]) for name in foreign.columns})
     return _series(foreign) if isinstance(foreign, nw.Series) else data
+
+
+def _chunked(data: Any) -> Any:
+    """Arrow's arrays and batches in the chunked forms, which are those that narwhals reads."""
+    arrow = sys.modules.get("pyarrow")  # Whoever holds such an object has imported it.
+    if arrow and isinstance(data, arrow.Array):
+        return arrow.chunked_array([data])
+    if arrow and isinstance(data, arrow.RecordBatch):
+        return arrow.Table.from_batches([data])
+    return data
 
 
 def _series(column: Any) -> Any:
