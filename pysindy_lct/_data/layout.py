@@ -7,10 +7,14 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+
 from pysindy_lct._model.measurements.measurement import Measurement
+from pysindy_lct._util.limits import MAX_MAGNITUDE
+from pysindy_lct._util.typing import Floats
 
 from .controls.kinds import ControlKind
-from .inputs.clock import Clock, is_dated
+from .inputs.clock import Clock, is_dated, read_stamps
 from .inputs.tables import Table, is_range
 
 
@@ -28,6 +32,8 @@ class Layout:
     timed_by_index : whether the times were its index.
     kinds : how each control acts between its rows.
     measurements : how each state was measured, as far as the user said.
+    fitted : False for a `DelayEquation`, which is free of a fit's limits, and takes a history as
+        the exact past, where a fitted model takes it as measurements.
     """
 
     names: tuple[str, ...]
@@ -40,6 +46,7 @@ class Layout:
     timed_by_index: bool
     kinds: tuple[ControlKind, ...]
     measurements: tuple[Measurement, ...] = ()
+    fitted: bool = True
 
     @property
     def states(self) -> range:
@@ -59,6 +66,15 @@ class Layout:
         labels = [self.labels[variable] for variable in self.order]
         return self.order[find_column(key, names, labels, what)]
 
+    def read_times(self, t: Any, what: str) -> Floats:
+        """The user's times, on the model's clock."""
+        # Going through pandas would cost as much as a short simulation.
+        if type(t) is np.ndarray and t.ndim == 1 and t.dtype.kind in "iuf" and len(t) > 0:
+            times = t.astype(float)
+            if (t[1:] >= t[:-1]).all() and np.abs(times).max() <= MAX_MAGNITUDE:
+                return times
+        return self.clock.to_floats(read_stamps(t, what, self.fitted), what)
+
     def accepts_index(self, index: Any) -> bool:
         """Whether a pandas index holds times on the model's clock, and not mere row labels."""
         if index is None or is_dated(index) != self.clock.dated:
@@ -69,6 +85,11 @@ class Layout:
             return True
         # Slicing and filtering a frame leave row numbers that look like times.
         return not (self.framed or is_range(index))
+
+    def values(self, table: Table, needed: Sequence[int]) -> Floats:
+        """A (rows, needed) copy of these variables' columns."""
+        columns = self.locate(table, needed)
+        return table.floats([columns[variable] for variable in needed])
 
     def locate(
         self, table: Table, needed: Sequence[int], *, partly: bool = False
@@ -87,17 +108,17 @@ class Layout:
                 name = self.labels[missing[0]] or self.names[missing[0]]
                 raise ValueError(
                     f"{table.what} has no column {name!r}; it has {list(table.labels)}. "
-                    "Columns are matched by name, so name them as they were in fit."
+                    "Columns are matched by name, so name them as the model does."
                 )
         arrangements: list[Sequence[int]] = [needed]
-        if 0 in needed:
+        if needed == self.states or 0 in needed:
             arrangements += [self.order[: self.n_columns], self.order]
         for variables in arrangements:
             if len(variables) == table.width:
                 return {variable: column for column, variable in enumerate(variables)}
         raise ValueError(
             f"{table.what} has {table.width} columns, but the model expects {len(needed)}: "
-            f"{[self.names[variable] for variable in needed]}."
+            f"a value for each of {[self.names[variable] for variable in needed]}."
         )
 
     def _by_name(self, labels: Sequence[str]) -> dict[int, int]:

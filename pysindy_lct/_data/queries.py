@@ -88,8 +88,7 @@ def _stamps(given: Given, table: Table, dataset: Data) -> Any:
 def _assumed_times(table: Table, dataset: Data, needs_times: bool, may_be_fold: bool) -> Floats:
     """Times for rows that came without, as PySINDy's ``predict`` and a ``Pipeline`` send them."""
     n_rows = len(table)
-    columns = dataset.layout.locate(table, dataset.layout.states)
-    x = table.floats([columns[state] for state in dataset.layout.states])
+    x = dataset.layout.values(table, dataset.layout.states)
     for record in dataset.whole:
         if np.array_equal(record.readings.values, x, equal_nan=True):
             return record.t

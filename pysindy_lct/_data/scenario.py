@@ -1,47 +1,37 @@
-"""The arguments of ``simulate`` and ``forecast``, as the numerics take them."""
+"""The arguments of ``simulate`` and ``forecast``, of a fitted model or of a `DelayEquation`."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from numbers import Real
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
-from pysindy_lct._model.kernels.signal import Signal, splice
+from pysindy_lct._model.kernels.signal import Signal, side_by_side, splice
 from pysindy_lct._util.typing import Floats, TimeFunction
 
-from .controls.driving import (
-    Drive,
-    after_past,
-    drive_of,
-    drive_of_function,
-    join_each,
-    read_earlier,
-    read_signals,
-    signals_for_run,
-    steady_signals,
-)
+from .controls.driving import join_each
 from .controls.probing import follow_between_rows
 from .dataset import Data
+from .drives import read_drive, read_function, read_rows, replayed_drive
 from .filling import states_at
 from .inputs.clock import is_step, read_stamps
 from .inputs.frames import as_pandas
-from .inputs.functions import UserFunction
-from .inputs.sequences import is_sequence
-from .inputs.tables import Table, counts_rows, read_row, read_table
+from .inputs.tables import read_row
 from .layout import Layout, missing_controls
 from .record import Past, Record
 from .stages.assembly import warn_of_unused_controls
 from .stages.history import (
+    ConstantPast,
     PastRows,
     SampledPast,
-    after_record_past,
-    earlier_controls,
+    check_leads_up_to,
     read_past,
     read_samples,
 )
+
+# A history that ends within this share of its length from the start reaches it.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,60 +59,68 @@ def read_scenario(
 ) -> Scenario:
     """With no ``x0``, start where ``history`` ends, or else at the time and state ``origin``."""
     layout, (u, history) = dataset.layout, map(as_pandas, (u, history))
-    if is_step(t):
-        raise ValueError("t must be the times at which to simulate, not a step.")
-    stamps = read_stamps(t, "t")
-    times = layout.clock.to_floats(stamps, "t")
-    index = stamps if layout.framed else None
-    if isinstance(history, str) and history == "first":
-        history = None
+    times, index = read_output_times(t, layout)
     if u is not None and not layout.controls:
         warn_of_unused_controls()
         u = None
-    if x0 is None and history is None:
+    if x0 is None and not _is_given(history):
         return _replay(dataset, origin, times, u, index)
     if u is None and layout.controls:
         raise missing_controls(layout)
+    return replace(read_run(layout, x0, times, u, history), index=index)
 
-    samples = None if history is None or callable(history) else read_samples(history, layout)
+
+def read_output_times(t: Any, layout: Layout) -> tuple[Floats, Any]:
+    """The times at which to report, and the index of the result if that is to be a frame."""
+    if is_step(t):
+        raise ValueError("t must be a flat array of the times at which to report, not a step.")
+    return layout.read_times(t, "t"), read_stamps(t, "t") if layout.framed else None
+
+
+def read_run(
+    layout: Layout, x0: Any, times: Floats, u: Any, history: Any, recent: float | None = None
+) -> Scenario:
+    """A run from ``x0``, or else from where ``history`` ends. For ``recent``, see `read_past`."""
     start, state = float(times[0]), np.full(layout.n_states, np.nan)
     if x0 is not None:
         state = _read_state(x0, layout)
-    elif samples is not None:
-        start, state = _last_state(samples, start, layout)
-    ends = np.array([start, max(times[-1], np.nextafter(start, np.inf))])
-    opening = Record(ends, np.tile(state, (2, 1)), np.zeros((2, len(layout.controls))))
-    past = read_past(history, layout, opening)
-    if callable(past):
-        state = np.where(np.isnan(state), past(ends[:1])[0, : layout.n_states], state)
+    samples, past, curve = None, None, None
+    if _is_given(history) and not callable(history):
+        samples = read_samples(history, layout)
+    if samples is not None and not layout.fitted:
+        start, state, curve = _after_exact_samples(samples, start, state, layout)
+    elif _is_given(history):
+        if x0 is None and samples is not None:
+            start, state = _last_state(samples, start, layout)
+        ends = np.array([start, max(times[-1], np.nextafter(start, np.inf))])
+        opening = Record(ends, np.tile(state, (2, 1)), np.zeros((2, len(layout.controls))))
+        past = read_past(history, layout, opening, recent)
+        if x0 is None and samples is None and callable(past):
+            state = past(ends[:1])[0, : layout.n_states]
     if np.isnan(state).any():
-        raise ValueError("history does not give every state, so x0 is required.")
-    controls, pulsed = (None, ()) if u is None else _drive(u, times, samples, past, layout)
+        raise ValueError("x0 is required, unless history gives every state.")
+    states = curve or _states_before(past, start, state)
+    controls, pulsed = (None, ()) if u is None else read_drive(u, times, samples, past, layout)
     x0_is: Any = "measured" if x0 is None and samples is not None else "exact"
-    return Scenario(
-        start, state, times, controls, _states_before(past, state), index, x0_is, pulsed
-    )
+    return Scenario(start, state, times, controls, states, None, x0_is, pulsed)
 
 
 def read_future(dataset: Data, record: Record, t: Any, u: Any) -> tuple[Floats, Any, list[Signal]]:
     """A forecast's times, the index of its result, and the controls over the record and after."""
     layout, u = dataset.layout, as_pandas(u)
-    if is_step(t):
-        raise ValueError("t must be the times to forecast, not a step.")
-    stamps = read_stamps(t, "t")
-    times, signals = layout.clock.to_floats(stamps, "t"), list(record.signals)
+    (times, index), signals = read_output_times(t, layout), list(record.signals)
     if u is not None and not layout.controls:
         warn_of_unused_controls()
     elif callable(u):
         ends = np.unique(np.append(times, min(record.t[-1], times[0])))
-        function = _function(u, ends, layout)
+        function = read_function(u, ends, layout)
         later = follow_between_rows(function, ends, function(ends)) if len(ends) > 1 else signals
         signals = [splice(ends[0], *pair) for pair in zip(signals, later, strict=True)]
     elif u is not None:
-        signals = join_each(record.kinds, signals, _signals(u, times, layout))
+        signals = join_each(record.kinds, signals, read_rows(u, times, layout))
     elif layout.controls and times[-1] > record.t[-1]:
         raise missing_controls(layout)
-    return times, stamps if layout.framed else None, signals
+    return times, index, signals
 
 
 def _replay(
@@ -137,20 +135,23 @@ def _replay(
             f"With x0=None the simulation starts where the fitted states do, at {begins}, but t "
             f"starts at {first}. Leave out the earlier times, or pass x0."
         )
-    controls, pulsed = _replayed_drive(u, times, record, layout) if layout.controls else (None, ())
-    past = _states_before(record.past, state)
+    controls, pulsed = replayed_drive(u, times, record, layout) if layout.controls else (None, ())
+    past = _states_before(record.past, start, state)
     return Scenario(start, state, times, controls, past, index, "fitted", pulsed)
 
 
+def _is_given(history: Any) -> bool:
+    return not (history is None or (isinstance(history, str) and history == "first"))
+
+
 def _read_state(x0: Any, layout: Layout) -> Floats:
-    table = read_row(x0, "x0")
+    table = read_row(x0, "x0", layout.fitted)
     if table.labels is None and table.width != layout.n_states:
         raise ValueError(
-            f"x0 has {table.width} values, but needs one for each state: "
-            f"{list(layout.names[: layout.n_states])}."
+            f"x0 has {table.width} values, but needs one for each state. Without names, x0 needs "
+            f"one value for each of {list(layout.names[: layout.n_states])}, in that order."
         )
-    columns = layout.locate(table, layout.states)
-    state = table.floats([columns[variable] for variable in layout.states])[0]
+    state = layout.values(table, layout.states)[0]
     if np.isnan(state).any():
         name = layout.names[int(np.argmax(np.isnan(state)))]
         raise ValueError(
@@ -172,7 +173,33 @@ def _last_state(samples: PastRows, until: float, layout: Layout) -> tuple[float,
     return float(start[0]), states_at(t, x, start)[0]
 
 
-def _states_before(past: Past, state: Floats) -> TimeFunction | None:
+def _after_exact_samples(
+    samples: PastRows, start: float, state: Floats, layout: Layout
+) -> tuple[float, Floats, Signal | None]:
+    """The start, its state if that is NaN, and the curve through all the samples of the states.
+
+    Unlike in measurements, a repeated time is a step, and rows after the start shape the curve.
+    """
+    check_leads_up_to(samples, start, layout)
+    x = samples.values[:, : layout.n_states]
+    columns = [(samples.t[known], x[known, at]) for at, known in enumerate(np.isfinite(x).T)]
+
+    def reaches(t: Floats) -> bool:
+        return len(t) > 0 and start - t[-1] <= _ROUNDING * (start - t[0])
+
+    if np.isnan(state).any() and not all(reaches(t) for t, _ in columns):
+        start, state = _last_state(samples, start, layout)
+    curves = [
+        Signal(t, values) if reaches(t) else Signal(np.r_[t, start], np.r_[values, present])
+        for (t, values), present in zip(columns, state, strict=True)
+    ]
+    if not curves:
+        return start, state, None
+    curve = side_by_side(curves)
+    return start, np.where(np.isnan(state), curve(start)[0], state), curve
+
+
+def _states_before(past: Past, start: float, state: Floats) -> TimeFunction | None:
     if not callable(past):
         return None
 
@@ -180,113 +207,8 @@ def _states_before(past: Past, state: Floats) -> TimeFunction | None:
         known = past(times)[:, : len(state)]
         return np.where(np.isnan(known), state, known)
 
-    if isinstance(past, SampledPast):
-        # The simulator reads a signal piece by piece, where it would have to probe a function.
-        knots = past.knots(len(state))
+    # The simulator reads a signal piece by piece, where it would have to probe a function.
+    if isinstance(past, SampledPast | ConstantPast):
+        knots = past.knots(len(state)) if isinstance(past, SampledPast) else np.array([start])
         return Signal(knots, states(knots)) if len(knots) else None
     return states
-
-
-def _drive(u: Any, times: Floats, samples: PastRows | None, past: Past, layout: Layout) -> Drive:
-    """The controls at any time: ``u``, and before it what the history knows, else held."""
-    first = float(times[0])
-    if callable(u):
-        earlier: list[Signal | None] = [None] * len(layout.kinds)
-        if samples is not None:
-            earlier = earlier_controls(samples, first, layout)
-        drive = drive_of_function(layout.kinds, earlier, _function(u, times, layout), times)
-    else:
-        signals = _signals(u, times, layout)
-        first = min(first, *(signal.knots[0] for signal in signals))
-        if samples is not None:
-            signals = _after_samples(samples, signals, layout)
-        drive = drive_of(layout.kinds, signals)
-    if samples is None and callable(past):
-        return drive._replace(controls=after_past(drive.controls, first, past, layout.n_states))
-    return drive
-
-
-def _replayed_drive(u: Any, times: Floats, record: Record, layout: Layout) -> Drive:
-    """The record's own controls, until those of ``u`` begin."""
-    drive = drive_of(record.kinds, record.signals)
-    # These are other doses in place of the record's, so none of those goes on.
-    earlier = [
-        splice(times[0], signal, Signal(times[:1], [0.0])) if kind.impulsive else signal
-        for kind, signal in zip(record.kinds, record.signals, strict=True)
-    ]
-    if callable(u):
-        drive = drive_of_function(record.kinds, earlier, _function(u, times, layout), times)
-    elif u is not None:
-        signals = _signals(u, times, layout)
-        drive = drive_of(record.kinds, join_each(record.kinds, earlier, signals))
-    elif times[-1] > record.t[-1]:
-        raise missing_controls(layout)
-    return drive._replace(controls=after_record_past(drive.controls, record))
-
-
-def _function(u: Any, times: Floats, layout: Layout) -> UserFunction:
-    function = UserFunction(u, layout.clock, times[0], times[-1], "u")
-    layout.locate(read_table(function(times[:1]), "u(t)"), layout.controls)
-    return function
-
-
-def _signals(u: Any, times: Floats, layout: Layout) -> list[Signal]:
-    kinds, names = layout.kinds, layout.control_names
-    constants = _constants(u, len(kinds))
-    t, table = _control_table(u, times, layout) if constants is None else (times[:1], constants)
-    if len(t) != len(table):
-        raise ValueError(
-            f"u has {len(table)} rows, but t has {len(t)} times. "
-            "Pass one row for each time, or a function of time."
-        )
-    columns = layout.locate(table, layout.controls)
-    rows = table.floats([columns[control] for control in layout.controls])
-    if constants is None:
-        return signals_for_run(kinds, names, t, rows, times, layout.clock)
-    return steady_signals(kinds, names, rows[0], times[0])
-
-
-def _constants(u: Any, n_controls: int) -> Table | None:
-    """The one row of ``u``, if it gives a number for each control."""
-    if isinstance(u, Real):
-        return read_table([u], "u")
-    if isinstance(u, Mapping) and all(isinstance(value, Real) for value in u.values()):
-        return read_table({name: [u[name]] for name in u}, "u")
-    is_row = isinstance(u, list | tuple | np.ndarray) and is_sequence(u) and len(u) == n_controls
-    if is_row and all(isinstance(value, Real) for value in u):
-        return read_table([list(u)], "u")
-    return None
-
-
-def _control_table(u: Any, times: Floats, layout: Layout) -> tuple[Floats, Table]:
-    """The rows of ``u`` in any other form, and the times that they belong to."""
-    is_pair = isinstance(u, tuple) and len(u) == 2 and all(map(is_sequence, u))
-    # A short list of doses has the same shape as two rows.
-    all_pulses = all(kind.impulsive for kind in layout.kinds)
-    if is_pair and (all_pulses or (len(times), len(u[0])) != (2, len(layout.controls))):
-        t = layout.clock.to_floats(read_stamps(u[0], "u's t"), "u")
-        return t, read_table(u[1], "u")
-    table = read_table(u, "u")
-    has_times = layout.clock.dated or layout.timed_by_index
-    by_position = len(table) == len(times) and (counts_rows(table.index) or not has_times)
-    if by_position or not layout.accepts_index(table.index):
-        return times, table
-    return layout.clock.to_floats(read_stamps(table.index, "The index of u"), "u"), table
-
-
-def _after_samples(samples: PastRows, signals: list[Signal], layout: Layout) -> list[Signal]:
-    """Each control after the rows of the history that come before its own."""
-    joined = []
-    for variable, kind, signal in zip(layout.controls, layout.kinds, signals, strict=True):
-        rows = samples.t <= signal.knots[0]
-        t, values, name = samples.t[rows], samples.values[rows, variable], layout.names[variable]
-        if kind.steps or np.isnan(values).all():
-            earlier = read_earlier([kind], [name], t, values[:, None])
-            joined += join_each([kind], earlier, [signal])
-        else:
-            # One curve through both, as if the rows had come together.
-            own_t, own = signal.rows()
-            joined += read_signals(
-                [kind], [name], np.r_[t, own_t], np.vstack([values[:, None], own])
-            )
-    return joined

@@ -205,9 +205,9 @@ class DelayEquation:
             The times to report, as numbers. The accuracy does not depend on them.
         u : array-like, callable or (t, u) pair, optional
             The controls: a row for each time, constants, a function of time, or samples at their
-            own times, as a pair or a pandas object with an index of floats. Rows are read by
-            `control_kinds`, and a constant or a function is the rate itself. Before its first
-            row, or before ``t[0]`` for a function, each is held, and there are no pulses.
+            own times, as a pair or a pandas object with an index of floats. Rows, and NaN in
+            them, are read by `control_kinds`. A constant or a function is the rate itself. Before
+            its first row, or ``t[0]`` for a function, each is held, and there are no pulses.
         history : callable, (t, x) pair or array-like, optional
             The states before ``t[0]``, and optionally the controls after them. By default they
             are constant at ``x0``.
@@ -226,22 +226,20 @@ class DelayEquation:
             raise ValueError(f"rtol must lie between 1e-13 and 0.1, but got {rtol!r}.")
         if not isinstance(flows, bool | np.bool_):
             raise TypeError(f"flows must be True or False, but got {flows!r:.40}.")
-        times = arguments.read_times(t)
         system, parameters = self._system, self._system.parameters
-        state, drive, past = arguments.read_run(system, x0, times, u, history, flows)
-        controls, pulsed = drive or (None, ())
-        check_pulsed_terms(system.term_set, parameters, system.sources, pulsed)
-        amounts = [slot for slot, kind in enumerate(system.kinds) if kind.amounts]
-        return self._simulator.run(
+        run = arguments.read_simulation(system, x0, t, u, history, flows)
+        check_pulsed_terms(system.term_set, parameters, system.sources, run.pulsed)
+        solution = self._simulator.run(
             parameters,
-            state,
-            times,
-            controls=controls,
-            past=past,
+            run.x0,
+            np.append(run.start, run.t),
+            controls=run.controls,
+            past=run.past,
             rtol=rtol,
             flows=flows,
-            amounts=amounts,
+            amounts=[slot for slot, kind in enumerate(system.kinds) if kind.amounts],
         )
+        return solution[1:]
 
     def equilibria(self, box: Any = None, *, u: Any = None) -> Floats:
         """The (k, states) steady states, at the constant controls ``u``. No kernel affects them.

@@ -4,6 +4,7 @@ import datetime
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -142,6 +143,43 @@ def test_offsets_that_change_with_the_season_are_honoured():
 @pytest.mark.parametrize(("unit", "step"), [("h", 24), ("W", 1 / 7), (pd.Timedelta("12h"), 2)])
 def test_time_unit_sets_the_scale(unit, step):
     assert_allclose(one_record(X, DAYS, time_unit=unit).t, step * np.arange(10))
+
+
+@pytest.mark.parametrize("t", [DAYS, T])
+@pytest.mark.parametrize("unit", ["30", " 30 ", "+1,000", "0.5", "1e3", np.timedelta64(30)])
+def test_a_number_is_no_time_unit(t, unit):
+    with pytest.raises(ValueError, match="a number with no unit"):
+        one_record(X, t, time_unit=unit)
+
+
+@pytest.mark.parametrize("unit", ["generations", "30 min", "1e3 years", "00:30:00"])
+def test_numeric_times_take_any_other_text_as_their_unit(unit):
+    assert read_dataset(X, T, time_unit=unit).time_unit == unit
+
+
+def in_chunks(values):
+    return pa.chunked_array([pa.array(values[:4]), pa.array(values[4:])])
+
+
+@pytest.mark.parametrize("column", [pa.array, in_chunks])
+@pytest.mark.parametrize(
+    "t",
+    [np.arange(10), DAYS, DAYS.tz_localize("Asia/Tokyo"), DAYS.date, DAYS - DAYS[0]],
+    ids=["numbers", "timestamps", "zoned", "dates", "durations"],
+)
+def test_arrow_arrays_serve_as_columns(column, t):
+    x = [0, None, *range(2, 10)]
+    record = one_record(column(x), column(t), u=column(T))
+    assert_array_equal(record.t, np.arange(10))
+    assert_array_equal(record.x[:, 0], np.array(x, dtype=float))
+    assert_array_equal(record.u[:, 0], T)
+
+
+def test_an_arrow_batch_is_a_frame():
+    batch = pa.record_batch({"a": X[:, 0], "b": X[:, 1]})
+    dataset = read_dataset([batch, batch], [pa.array(T), pa.array(T)])
+    assert dataset.state_names == ("a", "b")
+    assert_array_equal([record.x for record in dataset.records], [X, X])
 
 
 def test_row_numbers_serve_as_times_with_a_warning():

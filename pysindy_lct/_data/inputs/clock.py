@@ -20,6 +20,8 @@ from .sequences import is_sequence
 from .tables import as_floats
 
 _DEFAULT_UNITS = ("D", "h", "min", "s")
+# Digits, signs and separators alone, or with an exponent. pandas reads "30" as nanoseconds.
+_BARE_NUMBER = re.compile(r"(?=.*\d)[-+.,_/\s\d]+([eE][-+]?\d+\s*)?")
 
 
 def is_duration(value: Any) -> bool:
@@ -53,7 +55,7 @@ def stamps_from_step(step: Any, n_rows: int, what: str) -> Any:
     raise ValueError(f"{what} must be a positive step or an array of times, but got {step!r}.")
 
 
-def read_stamps(t: Any, what: str) -> Any:
+def read_stamps(t: Any, what: str, limited: bool = True) -> Any:
     """A pandas index of numbers, dates, periods or durations, with none missing, in order."""
     t = as_pandas(t)
     if not is_sequence(t):
@@ -76,7 +78,7 @@ def read_stamps(t: Any, what: str) -> Any:
                 f"{what} holds text, such as {stamps[0]!r:.40}. Convert it with "
                 "pandas.to_datetime or pandas.to_numeric."
             )
-        values = as_floats(stamps, what)
+        values = as_floats(stamps, what, limited)
         stamps = stamps if stamps.dtype.kind in "iu" else pd.Index(values, name=stamps.name)
     elif stamps.dtype == object:
         stamps = from_date_objects(stamps)
@@ -157,8 +159,9 @@ class Clock:
         if kind == "numbers":
             return np.array(stamps, dtype=float)
         if kind != self.kind:
+            own = self.kind if self.dated else "plain numbers"
             raise ValueError(
-                f"{what} holds {kind}, but the model's times are {self.kind}. "
+                f"{what} holds {kind}, but the model's times are {own}. "
                 "Give all times in the same form."
             )
         return _in_units(_since(_instants(stamps), self.origin), self.unit)
@@ -192,6 +195,11 @@ def choose_clock(all_stamps: Sequence[Any], time_unit: Any) -> Clock:
         )
     if not (time_unit is None or isinstance(time_unit, str) or is_duration(time_unit)):
         raise _unit_error(time_unit)
+    if _names_no_unit(time_unit):
+        raise ValueError(
+            f"time_unit is {time_unit!r}, a number with no unit. Name a fixed length of time, such "
+            "as '30min' or '30D'."
+        )
     if kinds == ["numbers"]:
         return Clock("numbers", None if time_unit is None else str(time_unit))
     instants = [_instants(stamps) for stamps in all_stamps]
@@ -212,6 +220,12 @@ def _default_unit(instants: Sequence[Any]) -> str:
     steps = steps[steps > 0]
     median = np.median(steps) if len(steps) else 0.0
     return next((name for name in _DEFAULT_UNITS if _read_unit(name) / second <= median), "s")
+
+
+def _names_no_unit(time_unit: Any) -> bool:
+    if isinstance(time_unit, np.timedelta64):
+        return np.datetime_data(time_unit.dtype)[0] == "generic"
+    return isinstance(time_unit, str) and bool(_BARE_NUMBER.fullmatch(time_unit))
 
 
 def _read_unit(time_unit: Any) -> Any:

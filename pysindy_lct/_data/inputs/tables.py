@@ -24,13 +24,14 @@ class Table:
     """The user's columns. They are converted only on request, so unused ones may hold anything.
 
     ``what`` names the argument in messages. ``labels`` is None unless the columns have names, and
-    ``index`` is None unless the table came from pandas.
+    ``index`` is None unless the table came from pandas. ``limited``: whether a fit's limits apply.
     """
 
     what: str
     columns: tuple[Any, ...]
     labels: tuple[str, ...] | None
     index: Any
+    limited: bool = True
 
     def __len__(self) -> int:
         return len(self.columns[0])
@@ -48,7 +49,8 @@ class Table:
         """A private (rows, positions) copy, with NaN for every kind of missing value."""
         values = np.empty((len(self), len(positions)))
         for slot, position in enumerate(positions):
-            values[:, slot] = as_floats(self.columns[position], self.describe(position))
+            column, what = self.columns[position], self.describe(position)
+            values[:, slot] = as_floats(column, what, self.limited)
         return values
 
 
@@ -60,6 +62,11 @@ def is_pandas(data: Any) -> bool:
 def is_range(index: Any) -> bool:
     """Whether an index is a run of whole numbers that pandas may have made up."""
     return isinstance(index, pd.RangeIndex)
+
+
+def is_named_row(data: Any) -> bool:
+    """Whether this is a series with names for an index, as one row of a frame is."""
+    return isinstance(data, pd.Series) and len(data) > 0 and isinstance(data.index[0], str)
 
 
 def counts_rows(index: Any) -> bool:
@@ -75,42 +82,47 @@ def is_left_of_row_numbers(index: Any) -> bool:
     return bool(not whole and 0 <= index[0] < len(index) and np.diff(index).min() == 1)
 
 
-def read_table(data: Any, what: str) -> Table:
+def read_table(data: Any, what: str, limited: bool = True) -> Table:
     """One row for each time and one column for each variable; a flat sequence is one column."""
     labels: tuple[str, ...] | None
     data = as_pandas(data)
     if isinstance(data, Mapping):
         data = _frame_of(data, what)
     if isinstance(data, pd.Series):
-        _check_shape((len(data), 1), what)
+        _check_shape((len(data), 1), what, limited)
         labels = None if data.name is None else (str(data.name),)
-        return Table(what, (data,), labels, without_arrow_times(data.index))
+        return Table(what, (data,), labels, without_arrow_times(data.index), limited)
     if isinstance(data, pd.DataFrame):
-        _check_shape(data.shape, what)
+        _check_shape(data.shape, what, limited)
         labels = None if counts_rows(data.columns) else tuple(map(str, data.columns))
         check_distinct(labels or (), f"The columns of {what}")
         columns = tuple(column for _, column in data.items())
-        return Table(what, columns, labels, without_arrow_times(data.index))
+        return Table(what, columns, labels, without_arrow_times(data.index), limited)
     array = _array_of(data, what)
-    _check_shape(array.shape, what)
-    return Table(what, tuple(array.T), None, None)
+    _check_shape(array.shape, what, limited)
+    return Table(what, tuple(array.T), None, None, limited)
 
 
-def read_row(data: Any, what: str) -> Table:
+def read_row(data: Any, what: str, limited: bool = True) -> Table:
     """One value for each variable, by name if the values have names."""
     data = as_pandas(data)
     if isinstance(data, pd.Series):
         over_time = data.index.dtype.kind in "fMm" or isinstance(data.index, pd.PeriodIndex)
         data = data.to_numpy() if over_time or counts_rows(data.index) else data.to_dict()
     if isinstance(data, Mapping):
-        data = {name: [value] for name, value in data.items()}
+        data = {name: value if _holds_one(value) else [value] for name, value in data.items()}
     elif not isinstance(data, pd.DataFrame):
+        data = data.squeeze() if getattr(data, "ndim", 0) > 2 else data
         data = _array_of(data if is_sequence(data) else [data], what)
         data = data.T if data.shape[1] == 1 else data
-    table = read_table(data, what)
+    table = read_table(data, what, limited)
     if len(table) != 1:
         raise ValueError(f"{what} must hold one value for each state, but has {len(table)} rows.")
     return table
+
+
+def _holds_one(value: Any) -> bool:
+    return is_sequence(value) and len(value) == 1
 
 
 def check_distinct(names: Sequence[str], what: str) -> None:
@@ -123,7 +135,7 @@ def check_distinct(names: Sequence[str], what: str) -> None:
             )
 
 
-def as_floats(column: Any, what: str) -> Floats:
+def as_floats(column: Any, what: str, limited: bool = True) -> Floats:
     """One column as floats, which may share memory with the user's."""
     kind = column.dtype.kind
     if kind in "Mm" or isinstance(column.dtype, pd.PeriodDtype):
@@ -139,7 +151,7 @@ def as_floats(column: Any, what: str) -> Floats:
         values = column.to_numpy(dtype=float, na_value=np.nan)
     else:
         values = np.ma.filled(column.astype(float, copy=False), np.nan)
-    huge = np.abs(values) > MAX_MAGNITUDE
+    huge = np.abs(values) > MAX_MAGNITUDE if limited else np.isinf(values)
     if huge.any():
         row = int(np.argmax(huge))
         if np.isinf(values[row]):
@@ -200,10 +212,10 @@ def _array_of(data: Any, what: str) -> Any:
     return array[:, np.newaxis] if array.ndim == 1 else array
 
 
-def _check_shape(shape: tuple[int, ...], what: str) -> None:
+def _check_shape(shape: tuple[int, ...], what: str, limited: bool) -> None:
     if 0 in shape:
         raise ValueError(f"{what} is empty: it has {shape[0]} rows and {shape[1]} columns.")
-    if shape[1] > MAX_VARIABLES:
+    if limited and shape[1] > MAX_VARIABLES:
         raise ValueError(
             f"{what} has {shape[1]} columns, past the limit of {MAX_VARIABLES} variables. "
             "Rows must be times: transpose it if they are not, or else keep fewer columns."

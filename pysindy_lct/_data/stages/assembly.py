@@ -15,8 +15,7 @@ from .controls import Driven
 
 def assemble_record(tables: Driven, layout: Layout) -> Record:
     """A record with no derivatives or past yet."""
-    in_x = layout.locate(tables.x, layout.states)
-    x = tables.x.floats([in_x[state] for state in layout.states])
+    x = layout.values(tables.x, layout.states)
     for name, column in zip(layout.names, x.T, strict=False):
         if np.isnan(column).all():
             raise ValueError(

@@ -22,8 +22,7 @@ def add_derivatives(record: Record, timed: Timed, layout: Layout) -> Record:
     if not {*layout.labels, *layout.names} & set(table.labels or ()):
         # Derivatives often go by names of their own, such as dN.
         table = replace(table, labels=None)
-    columns = layout.locate(table, layout.states)
-    x_dot = table.floats([columns[state] for state in layout.states])
+    x_dot = layout.values(table, layout.states)
     if not np.isfinite(x_dot).all(axis=1).any():
         raise ValueError(f"{table.what} has no complete row. Leave it out to have it estimated.")
     return replace(record, x_dot=x_dot)

@@ -15,9 +15,10 @@ from pysindy_lct._data.inputs.clock import is_step, read_stamps
 from pysindy_lct._data.inputs.frames import as_pandas
 from pysindy_lct._data.inputs.functions import UserFunction
 from pysindy_lct._data.inputs.sequences import is_sequence, one_each
-from pysindy_lct._data.inputs.tables import Table, is_pandas, read_row, read_table
+from pysindy_lct._data.inputs.tables import Table, is_named_row, is_pandas, read_row, read_table
 from pysindy_lct._data.intervals import as_states, interval_widths
 from pysindy_lct._data.layout import Layout
+from pysindy_lct._data.pairs import read_pair
 from pysindy_lct._data.record import Past, Record
 from pysindy_lct._model.kernels.signal import Signal
 from pysindy_lct._util.typing import Floats, TimeFunction
@@ -86,7 +87,9 @@ class _FunctionPast:
 
 
 @dataclass(frozen=True, eq=False)
-class _ConstantPast:
+class ConstantPast:
+    """A past that has always been this (1, states + controls) row."""
+
     row: Floats
 
     def __call__(self, times: Floats) -> Floats:
@@ -101,27 +104,31 @@ def history_of_each(history: Any, count: int, several: bool) -> list[Any]:
     return [history] * count
 
 
-def read_past(history: Any, layout: Layout, record: Record) -> Past:
-    """What ``history`` says of the time before ``record``."""
+def read_past(history: Any, layout: Layout, record: Record, recent: float | None = None) -> Past:
+    """What ``history`` says of the time before ``record``.
+
+    A function is tried out over the ``recent`` past, which is by default one step of the record.
+    """
     if history is None:
         return None
     if isinstance(history, str) and history == "first":
         return "first"
     start = float(record.t[record.start])
     if callable(history):
-        step = (record.t[-1] - record.t[0]) / max(len(record.t) - 1, 1)
-        function = UserFunction(history, layout.clock, start - step, start, "history")
+        if recent is None:
+            recent = (record.t[-1] - record.t[0]) / max(len(record.t) - 1, 1)
+        function = UserFunction(history, layout.clock, start - recent, start, "history")
         shape = Table("history(t)", (None,) * function.width, None, None)
         return _FunctionPast(function, layout.locate(shape, layout.states), len(layout.names))
     samples = read_samples(history, layout)
     if samples is None:
-        row = _spread(read_row(history, "history"), layout)
+        row = _spread(read_row(history, "history", layout.fitted), layout)
         steady = zip(layout.kinds, row[0, layout.n_states :], layout.control_names, strict=True)
         for kind, value, name in steady:
             if not np.isnan(value):
                 kind.steady(value, start, name)
-        return _ConstantPast(row)
-    _check_leads_up_to(samples, start, layout)
+        return ConstantPast(row)
+    check_leads_up_to(samples, start, layout)
     return SampledPast(samples, earlier_controls(samples, record.t[0], layout), record)
 
 
@@ -171,14 +178,8 @@ def read_samples(history: Any, layout: Layout) -> PastRows | None:
             f"but got {history!r}."
         )
     if _is_pair(history):
-        table = read_table(history[1], "history's x")
-        stamps = read_stamps(history[0], "history's t")
-        if len(stamps) != len(table):
-            raise ValueError(
-                f"history has {len(stamps)} times, but {len(table)} rows. "
-                "Pass a (t, x) pair with one time for each row."
-            )
-    elif is_pandas(history) and not _is_row(history):
+        t, table = read_pair(history, layout, "history")
+    elif is_pandas(history) and not is_named_row(history):
         table = read_table(history, "history")
         stamps = read_stamps(history.index, "The index of history")
         if not layout.accepts_index(stamps):
@@ -186,26 +187,23 @@ def read_samples(history: Any, layout: Layout) -> PastRows | None:
                 "history's index does not hold times like those that the model was fitted on. "
                 "Pass the pair (t, x)."
             )
+        t = layout.clock.to_floats(stamps, "history")
     elif is_sequence(history) and len(history) > len(layout.names):
         raise ValueError("history holds samples but not their times. Pass the pair (t, x).")
     else:
         return None
-    t, values = layout.clock.to_floats(stamps, "history"), _spread(table, layout)
+    values = _spread(table, layout)
     x, how = values[:, : layout.n_states], layout.measurements
     x[:] = as_states(t, x, how, interval_widths(t, x, how))
     return PastRows(t, values)
 
 
 def _is_pair(history: Any) -> bool:
-    if not (isinstance(history, tuple | list) and len(history) == 2 and is_sequence(history[1])):
+    if not (isinstance(history, tuple | list) and len(history) == 2):
         return False
-    if is_step(history[0]):
+    if is_step(history[0]) and is_sequence(history[1]):
         raise ValueError("The t of a history must be the times themselves, not a step.")
-    return True
-
-
-def _is_row(history: Any) -> bool:
-    return history.ndim == 1 and len(history) > 0 and isinstance(history.index[0], str)
+    return any(map(is_sequence, history))
 
 
 def _spread(table: Table, layout: Layout) -> Floats:
@@ -218,12 +216,13 @@ def _spread(table: Table, layout: Layout) -> Floats:
     return values
 
 
-def _check_leads_up_to(samples: PastRows, start: float, layout: Layout) -> None:
+def check_leads_up_to(samples: PastRows, start: float, layout: Layout) -> None:
+    """Refuse samples that say nothing of the past, and warn of those that end long before."""
     first, last, begins = layout.clock.to_stamps(np.array([samples.t[0], samples.t[-1], start]))
-    if samples.t[0] > start or samples.t[0] == start < samples.t[-1]:
+    if samples.t[0] > start or (layout.fitted and samples.t[0] == start < samples.t[-1]):
         raise ValueError(
-            f"history must come before the start at {begins}, but runs from {first} to {last}. "
-            "Put both on one time axis."
+            f"history must come before the start at {begins}, but runs from {first} to {last}, "
+            "after the simulation or the record begins. Put both on one time axis."
         )
     if len(samples.t) > 1 and start - samples.t[-1] > _LONGEST_GAP * np.diff(samples.t).max():
         warn(f"history ends at {last}, long before the start at {begins}. The gap is interpolated.")
