@@ -1,6 +1,7 @@
 """The structure that docs/architecture.md describes, read from the source."""
 
 import ast
+from collections import Counter
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -14,24 +15,24 @@ ROOT = Path(pysindy_lct.__file__).parent
 
 # A part may import itself and the parts on earlier rows.
 LAYERS = [
-    {"_files", "_limits", "_progress", "_typing", "_unknowns"},
-    {"_measuring", "_memory", "_parallel", "_terms"},
-    {"_results"},
-    {"_warn"},
-    {"_records"},
-    {"_constraints", "_known", "_problem"},
-    {"_equation", "_parts"},
-    {"_nested", "_regression", "_settings", "datasets"},
-    {"_likelihood", "_stating"},
-    {"_search"},
-    {"_verdict"},
-    {"_discovery"},
+    {"_util"},
     {"_model"},
+    {"_data"},
+    {"_equation", "_pysindy"},
+    {"_inference", "datasets"},
+    {"_reporting"},
     {"plotting"},
-    {"_estimator"},
-    {"_grid_search", "_scoring"},
+    {"_api"},
     {"__init__", "__main__"},
 ]
+# The same for the members of a folder. Those that are not listed lie between the rows.
+INNER_LAYERS = {
+    "_equation": [{"export", "simulation", "stability"}, {"equation"}],
+    "_inference": [{"regression"}, {"likelihood"}, {"search"}, {"verdict"}, {"discovery"}],
+    "_inference.likelihood": [{"sampling"}, {"discretisation"}, {"state_space"}, {"refine"}],
+    "_inference.search": [{"screening"}, {"starts"}, {"moves"}],
+    "_data": [{"inputs"}, {"controls"}, {"stages"}, {"dataset"}],
+}
 
 
 def module_name(path):
@@ -74,12 +75,12 @@ def test_imports_run_from_later_layers_to_earlier_ones():
     level = {part: row for row, parts in enumerate(LAYERS) for part in parts}
     assert set(map(part_of, IMPORTS)) == set(level)
     links = {(part_of(user), part_of(used)) for user in GRAPH for used in GRAPH[user]}
-    assert ("_estimator", "_records") in links
+    assert ("_api", "_data") in links
     assert {(a, b) for a, b in links if a != b and level[a] <= level[b]} == set()
 
 
 @pytest.mark.parametrize(
-    ("library", "parts"), [("pandas", {"_records"}), ("matplotlib", {"plotting", "__main__"})]
+    ("library", "parts"), [("pandas", {"_data"}), ("matplotlib", {"plotting", "__main__"})]
 )
 def test_a_library_is_known_only_to_its_parts(library, parts):
     users = {
@@ -95,11 +96,11 @@ def test_no_module_imports_a_private_name():
     assert {name for name in names if name.rpartition(".")[2].startswith("_")} == set()
 
 
-def links_within(part):
-    """Which files or folders of a part import which others."""
-    prefix = f"{ROOT.name}.{part}."
+def links_within(folder):
+    """Which files or folders of a folder import which others."""
+    prefix = f"{ROOT.name}.{folder}."
     links = {
-        (user.split(".")[2], used.split(".")[2])
+        tuple(module.removeprefix(prefix).split(".")[0] for module in (user, used))
         for user in GRAPH
         for used in GRAPH[user]
         if user.startswith(prefix) and used.startswith(prefix)
@@ -107,24 +108,28 @@ def links_within(part):
     return {(user, used) for user, used in links if user != used}
 
 
-def members_of(part):
-    return {module.split(".")[2] for module in IMPORTS if part_of(module) == part} - {"__init__"}
-
-
-def test_simulation_stability_and_export_meet_only_in_the_equation():
-    rows = [
-        {"derivatives"},
-        {"system"},
-        {"arguments", "text"},
-        {"building"},
-        {"export", "simulation", "stability"},
-        {"equation"},
-    ]
-    level = {member: row for row, members in enumerate(rows) for member in members}
-    assert members_of("_equation") == set(level)
-    links = links_within("_equation")
-    assert ("equation", "simulation") in links
+@pytest.mark.parametrize("folder", INNER_LAYERS)
+def test_so_do_those_within_a_folder(folder):
+    level = {member: row for row, members in enumerate(INNER_LAYERS[folder]) for member in members}
+    links = {(a, b) for a, b in links_within(folder) if a in level and b in level}
+    assert {member for link in links for member in link} == set(level)
     assert {(a, b) for a, b in links if level[a] <= level[b]} == set()
+
+
+def sources(folder=""):
+    return [ast.parse(path.read_text(encoding="utf-8")) for path in (ROOT / folder).rglob("*.py")]
+
+
+def test_no_two_classes_share_a_name():
+    classes = (node for tree in sources() for node in tree.body if isinstance(node, ast.ClassDef))
+    counts = Counter(node.name for node in classes if not node.name.startswith("_"))
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
+def test_the_inference_cannot_see_what_the_user_stated():
+    used = {name for module in GRAPH if part_of(module) == "_inference" for name in GRAPH[module]}
+    assert f"{ROOT.name}._model.description" in used
+    assert f"{ROOT.name}._model.known" not in used
 
 
 def test_every_source_in_the_cache_fingerprint_exists():
@@ -142,38 +147,25 @@ STAGES = {
     "derivatives": "add_derivatives",
     "history": "read_past",
 }
-READERS = {"dataset", "queries", "scenario"}
-RECORDS = f"{ROOT.name}._records"
-
-
-def taken_by(member, sources):
-    """The names that a file of `_records` imports from these others."""
-    pairs = (name.rsplit(".", 1) for name in IMPORTS[f"{RECORDS}.{member}"] if "." in name)
-    return {name for home, name in pairs if home.removeprefix(f"{RECORDS}.") in sources}
 
 
 def test_a_stage_takes_from_the_others_only_an_earlier_result():
-    assert {stage: taken_by(stage, {*STAGES, *READERS}) for stage in STAGES} == {
-        "splitting": set(),
+    prefix = f"{ROOT.name}._data.stages."
+    taken = {
+        stage: {name.rpartition(".")[2] for name in IMPORTS[prefix + stage] if prefix in name}
+        for stage in STAGES
+    }
+    assert {stage: names for stage, names in taken.items() if names} == {
         "timing": {"Given"},
         "controls": {"Timed"},
         "naming": {"Driven"},
         "assembly": {"Driven"},
-        "measuring": set(),
         "derivatives": {"Timed"},
-        "history": set(),
     }
 
 
-def test_what_the_stages_share_knows_nothing_of_them():
-    users = {*STAGES, *READERS}
-    links = links_within("_records")
-    assert ("dataset", "splitting") in links
-    assert {(a, b) for a, b in links if a not in users and b in users} == set()
-
-
 def test_read_dataset_runs_each_stage_once_and_in_order():
-    tree = ast.parse((ROOT / "_records" / "dataset.py").read_text(encoding="utf-8"))
+    tree = ast.parse((ROOT / "_data" / "dataset.py").read_text(encoding="utf-8"))
     (reader,) = (node for node in tree.body if getattr(node, "name", None) == "read_dataset")
     calls = sorted(
         (node.lineno, node.col_offset, node.func.id)
@@ -183,11 +175,6 @@ def test_read_dataset_runs_each_stage_once_and_in_order():
     assert [name for *_, name in calls] == list(STAGES.values())
 
 
-def test_pandas_is_known_to_no_stage():
-    users = {
-        member
-        for member in members_of("_records")
-        if any(name.split(".")[0] == "pandas" for name in IMPORTS[f"{RECORDS}.{member}"])
-    }
-    # `tables` opens frames, `clock` reads dates, and `frames` hands results back.
-    assert users == {"tables", "clock", "frames"}
+def test_pandas_is_known_only_to_the_inputs():
+    users = {module for module, names in IMPORTS.items() if "pandas" in names}
+    assert {module.rpartition(".")[0] for module in users} == {f"{ROOT.name}._data.inputs"}

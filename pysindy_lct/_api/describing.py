@@ -21,7 +21,7 @@ from pysindy_lct._model.terms.dependencies import Dependencies
 from pysindy_lct._model.terms.expression import Expression, number, variable
 from pysindy_lct._model.terms.sums import summands
 from pysindy_lct._model.terms.term_set import TIME, Constant, Flow, TermSet
-from pysindy_lct._model.terms.writing import term_text
+from pysindy_lct._model.terms.writing import formula_text
 from pysindy_lct._model.unknowns import Between, Role
 from pysindy_lct._pysindy.terms import library_terms
 from pysindy_lct._util.limits import MAX_DELAYED_COPIES, MAX_LIBRARY_VALUES
@@ -190,7 +190,10 @@ def _with_stated_terms(
     labels = [constant.name for constant in trees.constants]
     terms = TermSet(
         library.input_names,
-        (*library.names, *(term_text(term, library.input_names, labels) for term in stated)),
+        (
+            *library.names,
+            *(formula_text(term, library.input_names, labels, " ") for term in stated),
+        ),
         (*library.expressions, *stated),
         (*trees.constants, *starts),
         tuple(Flow(name, tree) for name, tree in trees.flows.items()),

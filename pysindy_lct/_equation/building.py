@@ -22,7 +22,7 @@ from pysindy_lct._model.terms.flows import read_flows
 from pysindy_lct._model.terms.parsing import QUOTED_NAME, parse_expression
 from pysindy_lct._model.terms.sums import summands
 from pysindy_lct._model.terms.term_set import TIME, Flow
-from pysindy_lct._model.terms.writing import term_text
+from pysindy_lct._model.terms.writing import formula_text
 from pysindy_lct._util.typing import Floats
 
 from .system import System, Term, leaves_by_name
@@ -63,7 +63,7 @@ def written_system(
         for coefficient, expression in _written_terms(state, equations[state], leaves):
             columns.setdefault(expression, [0.0] * len(states))[row] += coefficient
     terms = [
-        Term(term_text(expression, inputs, list(values)), expression, (*column,))
+        Term(formula_text(expression, inputs, list(values), product=" "), expression, (*column,))
         for expression, column in columns.items()
     ]
     for term in terms:

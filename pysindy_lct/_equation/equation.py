@@ -165,7 +165,7 @@ class DelayEquation:
 
     def equations(self, precision: int = 3) -> list[str]:
         """Each right-hand side as text, with at least ``precision`` significant digits."""
-        names = self.get_feature_names()
+        names = self._system.term_set.factors
         return [equation_text(row, names, precision) for row in self.coefficients()]
 
     def rhs(self, x: Any, z: Any = None, u: Any = None, *, t: Any = None) -> Floats:

@@ -54,7 +54,7 @@ def flow_formulas(system: System, product: str = "*") -> dict[str, str]:
 def system_lines(system: System, precision: int) -> Iterator[str]:
     """Each equation, then each flow, delay, control that is not smooth, and constant."""
     for state, row in zip(system.states, system.parameters.coefficients, strict=True):
-        yield f"({state})' = {equation_text(row, system.term_set.names, precision)}"
+        yield f"({state})' = {equation_text(row, system.term_set.factors, precision)}"
     for name, formula in flow_formulas(system, product=" ").items():
         yield f"{name} = {formula}"
     unit = f" {system.time_unit}" if system.time_unit else ""

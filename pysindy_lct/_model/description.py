@@ -134,7 +134,9 @@ class Description:
         spread = np.r_[np.zeros(self.n_present, bool), np.isin(self.sources, self.pulsed)]
         of_pulses = np.ravel(~self.terms.uses_input[:, ~spread].any(axis=1))
         pairs = zip(self.terms.degrees, of_pulses, strict=True)
-        priors = [term_prior(self.n_library, degree, degree > 1 and only) for degree, only in pairs]
+        priors = [
+            term_prior(self.n_library, degree, bool(degree > 1 and only)) for degree, only in pairs
+        ]
         trees = (tree for starts in self.initial for tree in starts.values())
         at_start = frozenset(at for tree in trees for at in tree.indices("constant"))
         return ParameterTable(

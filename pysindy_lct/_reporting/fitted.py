@@ -183,7 +183,7 @@ class Fitted:
     def right_sides(self, precision: int, parameters: Values | None = None) -> list[str]:
         """Each equation's right-hand side as text."""
         rows = (parameters or self.fit.parameters).coefficients
-        names, count = self.problem.terms.names, self.problem.n_library
+        names, count = self.problem.terms.factors, self.problem.n_library
         sides = []
         for row in rows[: self.problem.n_dynamic]:
             parts = [_stated_text(row[count:], names[count:])] * bool(row[count:].any())

@@ -70,7 +70,7 @@ def _equations_html(fitted: Fitted) -> str:
         fitted.by_states.state_names, fitted.fit.parameters.coefficients, strict=False
     ):
         right = ""
-        for value, name in zip(row.tolist(), fitted.problem.terms.names, strict=True):
+        for value, name in zip(row.tolist(), fitted.problem.terms.factors, strict=True):
             if value != 0:
                 signs = (" + ", " − ") if right else ("", "−")
                 number = _number_html(abs(value)) * (abs(value) != 1 or name == "1")
@@ -102,7 +102,7 @@ def _term_html(name: str, symbols: dict[str, str]) -> str:
     if name == "1" and name not in symbols:
         return ""
     variables = "|".join(map(re.escape, sorted(symbols, key=len, reverse=True)))
-    pattern = rf"(?<!\w)(?P<variable>{variables})(?!\w)|\^(?P<power>\d+)|."
+    pattern = rf"(?<!\w)(?P<variable>{variables})(?!\w)|\^(?P<power>[\d.]+(?:e[-+]\d+)?)|."
 
     def typeset(match: re.Match[str]) -> str:
         if match["variable"]:

@@ -24,9 +24,9 @@ def verdict(fitted: Fitted) -> str | None:
         claims.append("the delay beats its challengers")
     elif problem.open.any() and not fitted.delays():
         claims.append("no delay is needed")
-    if problem.required.any():
+    if problem.required.any() or not claims:
         claims.append("the fit takes what was stated as true")
-    return f"No serious doubt: {', and '.join(claims)}."
+    return f"No serious doubt: {', '.join(claims[:-1]) + ', and ' * (len(claims) > 1)}{claims[-1]}."
 
 
 def verdict_lines(fitted: Fitted) -> list[str]:

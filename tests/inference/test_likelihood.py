@@ -117,15 +117,17 @@ def test_the_gradient_of_the_logs_is_their_finite_difference():
     linear, _ = linear_case(GammaKernel(1.1, 60), EVEN, 0.25)
     equations, at = linear.equations, linear.at
 
-    def logs(vector):
+    def logs(change):
         # The rates stay, for the allowance for the mesh's error is not differentiated.
-        moved = replace(equations.evaluate(at.path, *equations.unpack(at, vector)), rates=at.rates)
+        moved = replace(
+            equations.evaluate(at.path, *equations.free.moved(at.coefficients, at.point, change)),
+            rates=at.rates,
+        )
         return np.log(
             Linearisation(equations, moved, NOISE, DISTURBANCE).innovation_variances
         ).sum()
 
-    vector = equations.vector(at)
-    slopes = [(logs(vector + step) - logs(vector - step)) / 2e-6 for step in 1e-6 * np.eye(8)]
+    slopes = [(logs(step) - logs(-step)) / 2e-6 for step in 1e-6 * np.eye(8)]
     np.testing.assert_allclose(2 * linear.log_gradient(), slopes, rtol=1e-3, atol=1e-4)
 
 

@@ -100,13 +100,13 @@ def test_the_level_is_estimated_and_the_right_kind_is_likeliest(name):
 
 
 @each_noise
-def test_evening_gives_every_value_one_variance_and_can_be_undone(name):
+def test_stabilising_gives_every_value_one_variance_and_can_be_undone(name):
     values = drawn(name, TRUTH + 30)
     noise = NOISES[name].of(values, 1.0)
     level = true_level(name, noise)
-    errors = noise.evened(values, level) - noise.evened(TRUTH + 30, level)
+    errors = noise.stabilised(values, level) - noise.stabilised(TRUTH + 30, level)
     assert_allclose(errors.reshape(4, -1).var(axis=1), level, rtol=0.2)
-    assert_allclose(noise.restored(noise.evened(values, level), level), values, rtol=1e-9)
+    assert_allclose(noise.restored(noise.stabilised(values, level), level), values, rtol=1e-9)
 
 
 def test_rounded_values_with_zeros_have_a_total_chance_of_one():

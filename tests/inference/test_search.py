@@ -16,6 +16,7 @@ from pysindy_lct import Between, DistributedDelaySINDy, FitWarning
 from pysindy_lct._inference.regression.subsets import all_subsets
 from pysindy_lct._inference.search import fitter
 from pysindy_lct._util import progress
+from pysindy_lct._util.parallel import parallel_map
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysindy_lct.FitWarning")
 
@@ -172,12 +173,12 @@ def test_fits_made_ahead_by_workers_do_not_change_the_search(monkeypatch):
 
     def counted(work, jobs, **options):
         sent.append(len(jobs))
-        return parallel.parallel_map(work, jobs, **options)
+        return parallel_map(work, jobs, **options)
 
     monkeypatch.setattr(fitter, "_WORTH_SENDING", 0.0)
     monkeypatch.setattr(fitter, "parallel_map", counted)
-    parallel = LOGISTIC.fit(X, n_jobs=2)
-    assert sent and [c.score for c in parallel.candidates_] == [c.score for c in serial.candidates_]
+    shared = LOGISTIC.fit(X, n_jobs=2)
+    assert sent and [c.score for c in shared.candidates_] == [c.score for c in serial.candidates_]
 
 
 def test_all_subsets_agrees_with_least_squares_on_each():

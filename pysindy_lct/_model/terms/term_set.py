@@ -13,6 +13,7 @@ from pysindy_lct._model.unknowns import Role, Unknown
 from pysindy_lct._util.typing import Bools, Floats
 
 from .expression import Expression
+from .writing import as_factor
 
 TIME = "t"
 
@@ -77,6 +78,11 @@ class TermSet:
     def uses_constant(self) -> Bools:
         """(terms, constants): whether a term holds a constant."""
         return self._uses("constant", len(self.constants))
+
+    @cached_property
+    def factors(self) -> list[str]:
+        """The names, as they must be written after a coefficient."""
+        return list(map(as_factor, self.names, self.expressions))
 
     @cached_property
     def degrees(self) -> Floats:

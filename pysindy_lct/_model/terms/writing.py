@@ -6,15 +6,11 @@ import re
 from collections.abc import Sequence
 
 from .expression import Expression
+from .parsing import QUOTED_NAME
 
 # How tightly each form binds.
 SUM, PRODUCT, SIGNED, POWER, ATOM = range(5)
 _INFIX = {"add": (" + ", SUM), "subtract": (" - ", SUM), "divide": ("/", PRODUCT)}
-
-
-def term_text(term: Expression, input_names: Sequence[str], constant_names: Sequence[str]) -> str:
-    """A term's name, which keeps its meaning after a coefficient or a sign."""
-    return formula_text(term, input_names, constant_names, " ", PRODUCT)
 
 
 def formula_text(
@@ -22,7 +18,6 @@ def formula_text(
     input_names: Sequence[str],
     constant_names: Sequence[str],
     product: str = "*",
-    binding: int = SUM,
 ) -> str:
     """The formula, with flows by name. With the default ``product``, it is read back exactly."""
     infix = _INFIX | {"multiply": (product, PRODUCT)}
@@ -47,10 +42,21 @@ def formula_text(
         if node.op in infix:
             sign, binding = infix[node.op]
             right = write(node.args[1], PRODUCT if binding == SUM else POWER)
-            return write(node.args[0], binding) + sign + right, binding
+            # With no sign between them, a factor would seem to belong to the divisor before it.
+            divided = sign == " " and node.args[0].op == "divide"
+            return write(node.args[0], ATOM if divided else binding) + sign + right, binding
         return f"{node.op}({', '.join(write(arg, SUM) for arg in node.args)})", ATOM
 
-    return write(expression, binding)
+    return write(expression, SUM)
+
+
+def as_factor(name: str, term: Expression) -> str:
+    """A term's name, in brackets if it is a sum that a coefficient or a sign would split."""
+    outside, count = re.sub(QUOTED_NAME, "q", name), 1
+    while count:
+        outside, count = re.subn(r"\([^()]*\)", "q", outside)
+    is_sum = term.op in ("add", "subtract", "opaque") and re.search(r"\S\s*[-+]", outside)
+    return f"({name})" if is_sum else name
 
 
 def _quoted(name: str) -> str:

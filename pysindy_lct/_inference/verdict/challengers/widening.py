@@ -101,20 +101,17 @@ class Widened:
         )
         room = np.outer(np.where(problem.is_open, np.inf, 0.0), np.ones(len(self.extras)))
         lower, upper = np.hstack([problem.lower, -room]), np.hstack([problem.upper, room])
-        wider = replace(timed.problem, terms=terms, lower=lower, upper=upper)
+        wider = replace(timed.problem, terms=terms, lower=lower, upper=upper, n_library=len(terms))
         self.mesh = Mesh(wider, timed.samples, old.step)
         self.score = Score(self.mesh)
 
-        # A further curve pays as a term of that wider choice.
+        rows = (*model.table.rows, *self._rates)
+        table = replace(wider.parameters, families=model.table.families, rows=rows)
+        # Terms are proposed as from one library. In the contest, the winner's pay as they did, and
+        # a further curve as a term of that wider choice.
         curve = term_prior(self.curves.sum() * problem.is_open.sum())
-        table = replace(
-            model.table,
-            terms=terms,
-            lower=lower,
-            upper=upper,
-            term_priors=(*model.table.term_priors, *(Prior() if c else curve for c in is_cycle)),
-            rows=(*model.table.rows, *self._rates),
-        )
+        priors = (*model.table.term_priors, *(Prior() if cycle else curve for cycle in is_cycle))
+        self._contested = replace(table, term_priors=priors)
         grow = ((0, 0), (0, len(self.extras)))
         self.model = replace(
             model,
@@ -144,7 +141,7 @@ class Widened:
         """That of those terms, with the periods of ``model``."""
         cycles = {extra.cycle for extra in self.used(support) if extra.cycle is not None}
         periods = sum(self._period_penalty(model, cycle) for cycle in cycles)
-        return float(self.score.penalties(model.table, support[None])[0]) + periods
+        return float(self.score.penalties(self._contested, support[None])[0]) + periods
 
     def has_odd_period(self, model: Model) -> bool:
         """Whether a model's main cycle is none of the calendar's. A second only mops up noise."""
