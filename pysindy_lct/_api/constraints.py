@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pysindy_lct._data.layout import Layout
-from pysindy_lct._model.terms.impulses import bears_impulses
+from pysindy_lct._model.terms.expression import bears_impulses
 from pysindy_lct._model.terms.term_set import TermSet
 from pysindy_lct._model.unknowns import Between
 from pysindy_lct._util.typing import Floats

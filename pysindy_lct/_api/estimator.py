@@ -29,13 +29,16 @@ from pysindy_lct._model.results import Check
 from pysindy_lct._pysindy.holding import HoldsParts
 from pysindy_lct._reporting.fitted import Fitted
 from pysindy_lct._reporting.forecast import draw_future
-from pysindy_lct._reporting.page import page_html
 from pysindy_lct._reporting.prediction import measured_states, predict_record, score_records
-from pysindy_lct._reporting.report import delay_lines
-from pysindy_lct._reporting.simulation import Band, check_level, simulate, simulate_band
-from pysindy_lct._reporting.summary import Summary, summarize
-from pysindy_lct._reporting.trajectory import trajectory_band
-from pysindy_lct._reporting.verdict import verdict_lines
+from pysindy_lct._reporting.report import closing_lines
+from pysindy_lct._reporting.simulation import (
+    Band,
+    check_level,
+    simulate,
+    simulate_band,
+    trajectory_band,
+)
+from pysindy_lct._reporting.summary import Summary, page_html, summarize
 from pysindy_lct._util.compilation import plain_interrupts, telling_of_compilation
 from pysindy_lct._util.files import write_atomically
 from pysindy_lct._util.typing import Floats
@@ -470,11 +473,7 @@ class DistributedDelaySINDy(HoldsParts):
             raise ValueError(f"lhs needs one entry for each of the states {self.state_names_}.")
         for left, right in zip(lefts, self.equations(precision), strict=False):
             print(f"{left} = {right}", **kwargs)
-        for line in (
-            *fitted.definitions(),
-            *delay_lines(fitted, precision),
-            *verdict_lines(fitted),
-        ):
+        for line in closing_lines(fitted, precision):
             print(line, **kwargs)
 
     def summary(self) -> Summary:

@@ -10,9 +10,8 @@ from typing import Any
 from pysindy_lct._data.layout import Layout
 from pysindy_lct._model.known import KnownModel
 from pysindy_lct._model.measurements.measurement import Measurement
-from pysindy_lct._model.terms.expression import Expression, variable
+from pysindy_lct._model.terms.expression import Expression, bears_impulses, variable
 from pysindy_lct._model.terms.flows import read_flows, used_twice
-from pysindy_lct._model.terms.impulses import bears_impulses
 from pysindy_lct._model.terms.parsing import names_in, parse_expression
 from pysindy_lct._model.terms.term_set import TIME, Constant, TermSet
 from pysindy_lct._model.unknowns import Role, is_fixed

@@ -12,8 +12,7 @@ import numpy as np
 
 from pysindy_lct._data.repeats import originals
 from pysindy_lct._model.parameters.table import Values
-from pysindy_lct._util.parallel import one_blas_thread
-from pysindy_lct._util.progress import progress_bar
+from pysindy_lct._util.parallel import one_blas_thread, progress_bar
 
 from .fit import Fit
 from .likelihood.model import Model

@@ -205,17 +205,21 @@ class Fitted:
         """Each equation's left-hand side, as PySINDy writes it."""
         return [f"({name})'" for name in self.by_states.state_names]
 
+    def equations(self, values: Values | None = None) -> tuple[str, ...]:
+        """Both sides of each."""
+        sides = zip(self.left_sides(), self.right_sides(3, values), strict=True)
+        return tuple(f"{left} = {right}" for left, right in sides)
+
     def candidates(self) -> list[Candidate]:
         """The winner and its rivals."""
         candidates = []
         scores = np.array([score for score, _ in self.fit.rivals], dtype=float)
         shares = softmax(-np.nan_to_num(scores) / 2)
         for (score, rival), share in zip(self.fit.rivals, shares.tolist(), strict=True):
-            sides = zip(self.left_sides(), self.right_sides(3, rival), strict=True)
             candidates.append(
                 Candidate(
                     float(score),
-                    tuple(f"{left} = {right}" for left, right in sides),
+                    self.equations(rival),
                     tuple(self.delays(rival)),
                     self.constants(rival.__getitem__, rival),
                     self.of_library(rival.coefficients),

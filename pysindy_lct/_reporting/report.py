@@ -1,9 +1,9 @@
-"""A fit in words: the lines of ``print``, and the sections of ``summary``."""
+"""A fit in words: its verdict, the lines of ``print``, and the sections of ``summary``."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,9 +16,8 @@ from pysindy_lct._model.results import Delay
 from pysindy_lct._model.unknowns import Role
 
 from .fitted import Fitted
-from .formatting import chance_text, interval_text, short_text
-from .verdict import verdict
 
+_MOST_DIGITS = 8
 _RIVALS_SHOWN = 3
 
 
@@ -32,8 +31,9 @@ class Section:
     notes: tuple[str, ...] = ()
 
 
-def delay_lines(fitted: Fitted, precision: int) -> Iterator[str]:
-    """One line for each delay, each term with constants, and each stated constant."""
+def closing_lines(fitted: Fitted, precision: int) -> Iterator[str]:
+    """What ``print`` says after the equations: the flows, delays, constants and the verdict."""
+    yield from fitted.definitions()
     for delay in fitted.delays():
         mean = f"{short_text(delay.mean, precision + 1)}{_unit(fitted)}"
         mean += _within(delay.mean_interval, precision)
@@ -54,12 +54,8 @@ def delay_lines(fitted: Fitted, precision: int) -> Iterator[str]:
     for term, constants in fitted.constants(estimate).items():
         yield f"{term}: {', '.join(f'{name} = {text}' for name, text in constants.items())}"
     yield from (f"{name} = {text}" for name, text in fitted.stated(estimate).items())
-
-
-def opening(fitted: Fitted) -> list[Section]:
-    """What a summary says before the equations."""
-    text = verdict(fitted)
-    return [] if text is None else [Section("Verdict", notes=(text,))]
+    if text := verdict(fitted):
+        yield f"Verdict: {text}"
 
 
 def sections(fitted: Fitted) -> list[Section]:
@@ -68,11 +64,14 @@ def sections(fitted: Fitted) -> list[Section]:
     return [section for part in parts if (section := part(fitted)).rows or section.notes]
 
 
+def opening(fitted: Fitted) -> list[Section]:
+    """What a summary says before the equations."""
+    return [Section("Verdict", notes=(text,)) for text in filter(None, [verdict(fitted)])]
+
+
 def summary_text(fitted: Fitted) -> str:
     """The summary for a terminal."""
-    sides = zip(fitted.left_sides(), fitted.right_sides(3), strict=True)
-    lines = (*(f"{left} = {right}" for left, right in sides), *fitted.definitions())
-    equations = Section("Equations", notes=lines)
+    equations = Section("Equations", notes=(*fitted.equations(), *fitted.definitions()))
     return "\n\n".join(map(_section_text, [*opening(fitted), equations, *sections(fitted)]))
 
 
@@ -235,3 +234,46 @@ def _checks(fitted: Fitted) -> Section:
     checks = sorted(fitted.fit.checks, key=lambda check: not check.serious)
     notes = tuple(f"{'Warning' if check.serious else 'Note'}: {check}" for check in checks)
     return Section("Checks", notes=notes or ("No check raised a doubt.",))
+
+
+def interval_text(interval: Sequence[float], precision: int = 3) -> str:
+    """Both ends, with enough digits to show the width between them."""
+    low, high = interval
+    digits = max(precision, 1)
+    if 0 < high - low < math.inf:
+        needed = 2 + math.floor(math.log10(max(abs(low), abs(high)) / (high - low)))
+        digits = max(digits, min(needed, _MOST_DIGITS))
+    return " to ".join(short_text(end, digits) for end in (low, high))
+
+
+def short_text(value: float, digits: int = 4) -> str:
+    """At most so many significant digits, but no exponent for a modest whole number."""
+    return f"{value:.0f}" if 10**digits <= abs(value) < 1e6 else f"{value:.{digits}g}"
+
+
+def chance_text(probability: float) -> str:
+    """A percentage that never rounds to certainty."""
+    return "over 99%" if probability > 0.99 else f"{probability:.0%}"
+
+
+def verdict(fitted: Fitted) -> str | None:
+    """None for a fit that was not refined, and so was not challenged."""
+    uncertainty = fitted.fit.uncertainty
+    if uncertainty is None:
+        return None
+    if serious := [check for check in fitted.fit.checks if check.serious]:
+        more = f" See summary() for {len(serious) - 1} more." * (len(serious) > 1)
+        return f"Do not rely on this fit yet. {serious[0]}{more}"
+    claims = []
+    chosen = fitted.of_library(fitted.fit.parameters.coefficients) != 0
+    if chosen.any() and uncertainty.term_probabilities is not None:
+        least = float(fitted.of_library(uncertainty.term_probabilities)[chosen].min())
+        claims.append(f"each term is {'at least ' * (least <= 0.99)}{chance_text(least)} sure")
+    problem = fitted.problem
+    if set(fitted.used_copies()) - set(problem.copies_in_use(problem.required)):
+        claims.append("the delay beats its challengers")
+    elif problem.open.any() and not fitted.delays():
+        claims.append("no delay is needed")
+    if problem.required.any() or not claims:
+        claims.append("the fit takes what was stated as true")
+    return f"No serious doubt: {', '.join(claims[:-1]) + ', and ' * (len(claims) > 1)}{claims[-1]}."

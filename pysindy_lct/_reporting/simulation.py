@@ -1,4 +1,4 @@
-"""Simulations of a fitted model, and bands from the uncertainty of its parameters."""
+"""The paths of a fitted model, fitted or simulated, with bands from its uncertainty."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from pysindy_lct._data.scenario import Scenario
 from pysindy_lct._equation.simulation.simulator import BlowUpError, Simulator
 from pysindy_lct._equation.system import check_pulsed_terms
 from pysindy_lct._inference.fit import Uncertainty
+from pysindy_lct._inference.verdict.profile import Z95
 from pysindy_lct._model.kernels.signal import Signal, Switch
 from pysindy_lct._model.parameters.table import Values
 from pysindy_lct._util.typing import Floats, TimeFunction
@@ -52,10 +53,8 @@ class Band(NamedTuple):
 
 def simulate(fitted: Fitted, scenario: Scenario) -> Floats:
     """The fitted model's states at the scenario's times."""
-    simulator, parameters = (
-        Simulator(*fitted.problem.simulated),
-        fitted.problem.simulated_values(fitted.fit.parameters),
-    )
+    simulator = Simulator(*fitted.problem.simulated)
+    parameters = fitted.problem.simulated_values(fitted.fit.parameters)
     check_pulsed_terms(simulator.terms, parameters, simulator.sources, scenario.pulsed)
     try:
         states = _run(simulator, parameters, scenario.x0, scenario, scenario.rtol)
@@ -162,10 +161,8 @@ def replay_error(fitted: Fitted, scenario: Scenario) -> float:
     t = record.t[rows]
     if scenario.controls and not _are_recorded(scenario.controls, record, t):
         return 0.0  # Other controls rightly give other states.
-    simulator, parameters = (
-        Simulator(*fitted.problem.simulated),
-        fitted.problem.simulated_values(fitted.fit.parameters),
-    )
+    simulator = Simulator(*fitted.problem.simulated)
+    parameters = fitted.problem.simulated_values(fitted.fit.parameters)
     states = _until_blow_up(simulator, parameters, scenario.x0, replace(scenario, t=t))
     errors = np.sqrt(np.mean((states - trajectory[rows]) ** 2, axis=0))
     spreads = trajectory[known].std(axis=0) + 1e-6 * np.abs(trajectory[known]).max(axis=0)
@@ -185,3 +182,15 @@ def _are_recorded(controls: TimeFunction, record: Record, t: Floats) -> bool:
         for values, source in ((given, signal), (recorded, record.drive)):
             values[:, amounts] = (source.integral(t) - source.integral(t[:1]))[:, amounts]
     return bool((np.abs(given - recorded) <= 1e-5 * np.abs(recorded).max(axis=0, initial=0)).all())
+
+
+def trajectory_band(fitted: Fitted, record: int) -> Band:
+    """(rows, states) arrays, with NaN before the first sample and after the last."""
+    if fitted.fit.solution is None:
+        raise ValueError("A trajectory with limits needs a refined fit. Fit with refine=True.")
+    estimate, half = fitted.fit.trajectories[record], Z95 * fitted.fit.solution.errors(record)
+    later = len(fitted.dataset.whole[record].t) - len(estimate)
+    parts = (
+        part[:, : fitted.problem.n_dynamic] for part in (estimate, estimate - half, estimate + half)
+    )
+    return Band(*(np.pad(part, ((0, later), (0, 0)), constant_values=np.nan) for part in parts))

@@ -1,7 +1,8 @@
-"""An ordered map over joblib's active backend, with a progress bar."""
+"""An ordered map over joblib's active backend, and the progress bar."""
 
 from __future__ import annotations
 
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -12,7 +13,7 @@ from typing import Any, TypeVar
 import joblib
 from threadpoolctl import ThreadpoolController
 
-from .progress import progress_bar
+_SECONDS_BEFORE_BAR = 2.0
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -92,3 +93,28 @@ def _on_one_thread(function: Callable[[Item], Result], item: Item) -> Result:
 def _thread_pools() -> Any:
     """Finding the loaded libraries takes milliseconds, so each process does it once."""
     return ThreadpoolController()
+
+
+def progress_bar(
+    items: Iterable[Any] | None, label: str, total: int | None, layout: str | None = None
+) -> Any:
+    """A bar that appears only if the work turns out to be long, and leaves no trace."""
+    from tqdm import tqdm
+
+    return tqdm(
+        items,
+        label,
+        total,
+        leave=False,
+        delay=_SECONDS_BEFORE_BAR,
+        bar_format=layout,
+        disable=not is_watched(),
+    )
+
+
+def is_watched() -> bool:
+    """Whether ``stderr`` is a terminal or a notebook, as opposed to a log or nothing at all."""
+    try:
+        return bool(sys.stderr.isatty()) or type(sys.stderr).__module__.startswith("ipykernel")
+    except (AttributeError, ValueError):
+        return False

@@ -11,8 +11,7 @@ from matplotlib.axes import Axes
 from pysindy_lct._equation.simulation.simulator import BlowUpError
 from pysindy_lct._reporting.fitted import Fitted
 from pysindy_lct._reporting.outlook import Outlook, outlook
-from pysindy_lct._reporting.simulation import Band
-from pysindy_lct._reporting.trajectory import trajectory_band
+from pysindy_lct._reporting.simulation import Band, trajectory_band
 from pysindy_lct._util.typing import Floats
 
 from ._common import (

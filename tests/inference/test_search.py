@@ -15,8 +15,7 @@ from benchmarks.search import MISS
 from pysindy_lct import Between, DistributedDelaySINDy, FitWarning
 from pysindy_lct._inference.regression.subsets import all_subsets
 from pysindy_lct._inference.search import fitter
-from pysindy_lct._util import progress
-from pysindy_lct._util.parallel import parallel_map
+from pysindy_lct._util import parallel
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysindy_lct.FitWarning")
 
@@ -143,8 +142,8 @@ def test_effort_is_a_setting_like_any_other():
 
 
 def test_progress_shows_the_share_of_the_budget_that_is_left(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "_SECONDS_BEFORE_BAR", 1e-9)
-    monkeypatch.setattr(progress, "is_watched", lambda: True)
+    monkeypatch.setattr(parallel, "_SECONDS_BEFORE_BAR", 1e-9)
+    monkeypatch.setattr(parallel, "is_watched", lambda: True)
     PREDATORS.fit(PREDATORS.draw(0.1, 0), verbose=True)
     shares = [int(line.split("%")[0]) for line in capsys.readouterr().err.split("Searching, ")[1:]]
     assert shares and shares == sorted(shares, reverse=True) and 0 < shares[-1] < 100
@@ -173,7 +172,7 @@ def test_fits_made_ahead_by_workers_do_not_change_the_search(monkeypatch):
 
     def counted(work, jobs, **options):
         sent.append(len(jobs))
-        return parallel_map(work, jobs, **options)
+        return parallel.parallel_map(work, jobs, **options)
 
     monkeypatch.setattr(fitter, "_WORTH_SENDING", 0.0)
     monkeypatch.setattr(fitter, "parallel_map", counted)

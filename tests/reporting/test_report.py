@@ -16,7 +16,7 @@ from pysindy_lct._model.measurements.gauge import Scatter
 from pysindy_lct._model.measurements.noise import Additive
 from pysindy_lct._model.parameters.parameter import Key
 from pysindy_lct._model.unknowns import Role
-from pysindy_lct._reporting.formatting import interval_text
+from pysindy_lct._reporting.report import interval_text
 from tests import reference
 
 T, X = reference.logistic()

@@ -12,7 +12,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import pysindy_lct
-from pysindy_lct._util import progress as _progress
+from pysindy_lct._util import parallel
 from pysindy_lct._util.parallel import one_blas_thread, parallel_map
 
 
@@ -49,7 +49,7 @@ class Terminal(io.StringIO):
 
 @pytest.mark.parametrize("stream", [io.StringIO(), Terminal(), None], ids=["log", "tty", "none"])
 def test_only_a_terminal_gets_a_bar(monkeypatch, stream):
-    monkeypatch.setattr(_progress, "_SECONDS_BEFORE_BAR", 0)
+    monkeypatch.setattr(parallel, "_SECONDS_BEFORE_BAR", 0)
     monkeypatch.setattr(sys, "stderr", stream)
     assert parallel_map(abs, [-1, -2], n_jobs=None, verbose=True, label="Work") == [1, 2]
     assert bool(stream and stream.getvalue()) == isinstance(stream, Terminal)

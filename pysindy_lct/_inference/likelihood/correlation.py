@@ -10,8 +10,7 @@ from scipy.linalg import LinAlgError
 
 from .discretisation.mesh import Mesh
 from .model import Model
-from .newton import attainable
-from .refine import linearise, refine
+from .refine import attainable, linearise, refine
 
 # The deviance is probed this many e-folds to each side of a time, which moves this many at most.
 _PROBE, _LONGEST_STEP = 0.4, 1.2

@@ -11,11 +11,11 @@ from functools import partial
 import numpy as np
 from scipy.linalg import LinAlgError
 
+from pysindy_lct._inference.least_squares import trusted_steps
 from pysindy_lct._util.typing import Floats
 
 from .discretisation.mesh import Mesh
 from .model import Model
-from .newton import newton_step
 from .state_space.linearisation import Linearisation
 from .state_space.past import ExtendedMesh
 from .state_space.residuals import Equations, Evaluation
@@ -94,10 +94,11 @@ def set_up(mesh: Mesh, candidate: Model) -> tuple[Equations, Evaluation]:
 
 
 def mean_slopes(mesh: Mesh, candidate: Model) -> Floats:
-    """(states, inputs): how each equation answers each state and copy, on average."""
+    """(states, inputs): how each equation answers each input, on average."""
     with np.errstate(all="ignore"):
         equations, at = set_up(mesh, candidate)
-        return equations.slopes(at, equations.term_slopes(at.inputs, at.constants)).mean(axis=0)
+        by_term = equations.term_slopes(at.inputs, at.constants, controls=True)
+        return equations.slopes(at, by_term).mean(axis=0)
 
 
 class _Iterate:
@@ -264,3 +265,28 @@ def _first_variances(mesh: Mesh, start: Model, at: Evaluation) -> Variances:
             disturbance = np.maximum(disturbance, blank * loose) * mesh.problem.is_open
         return Variances.near(mesh, noise, disturbance)
     return Variances.near(mesh, noise, start.disturbance)
+
+
+def newton_step(
+    linear: Linearisation, other_gradient: Floats, damping: float
+) -> tuple[Floats, float]:
+    """The change of the parameters, and the decrease of the deviance that it promises.
+
+    ``other_gradient`` is half that of the part of the deviance that is not a sum of squares.
+    """
+    equations, at = linear.equations, linear.at
+    information = linear.columns.T @ linear.columns
+    gradient = linear.columns.T @ linear.residual + other_gradient
+    if not (np.isfinite(information).all() and np.isfinite(gradient).all()):
+        raise LinAlgError("The model overflows.")
+    free = equations.free
+    room, radii = free.room(at.coefficients, at.point), free.trust_radii(at.point)
+    change = trusted_steps(information[None], gradient[None], room[:, None], radii[None], damping)[
+        0
+    ]
+    return change, -float(change @ (2 * gradient + information @ change))
+
+
+def attainable(linear: Linearisation) -> float:
+    """The decrease of the squares that one step promises."""
+    return newton_step(linear, np.zeros(linear.columns.shape[1]), 0.0)[1]

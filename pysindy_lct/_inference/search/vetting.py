@@ -14,9 +14,8 @@ import numpy as np
 from pysindy_lct._equation.simulation.simulator import BlowUpError, integrate
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import Model
-from pysindy_lct._inference.likelihood.refine import linearise, set_up
+from pysindy_lct._inference.likelihood.refine import linearise, mean_slopes, set_up
 from pysindy_lct._model.kernels.signal import Signal, side_by_side
-from pysindy_lct._util.typing import Floats
 
 # This many spreads from the record's mean counts as blown up.
 _FAR = 100.0
@@ -44,26 +43,18 @@ def _mimics_slope(mesh: Mesh, model: Model) -> bool:
     if not (copies and model.stochastic):
         return False
     with np.errstate(all="ignore"):
-        at = set_up(mesh, model)[1]
-
-    def slopes(index: int) -> Floats:
-        delta = 1e-5 * mesh.scale[index] * (np.arange(at.inputs.shape[1]) == index)
-        used = np.flatnonzero(model.support.any(axis=0)).tolist()
-        above, below = (
-            mesh.problem.terms.evaluate(at.inputs + sign * delta, at.constants, used)
-            for sign in (1, -1)
-        )
-        return at.coefficients[:, used] @ np.mean(above - below, axis=0)
-
+        inputs = set_up(mesh, model)[1].inputs
+    slopes = mean_slopes(mesh, model)
     for copy in copies:
         source, index = mesh.sources[copy], mesh.problem.n_present + copy
-        x, z = at.inputs[:, source], at.inputs[:, index]
+        x, z = inputs[:, source], inputs[:, index]
         mean = model.kernel(copy).mean
         # A delay of one whole period also gives a nearly equal copy, but is not short.
         short = mean * np.std(mesh.change(x)) < _SHORT * mesh.step * np.std(x)
         if short and np.var(x - z) < _NEARLY_EQUAL * np.var(x):
-            delayed = slopes(index)
-            cancel = np.abs(slopes(source) + delayed) < _CANCELLED * np.abs(delayed)
+            cancel = np.abs(slopes[:, source] + slopes[:, index]) < _CANCELLED * np.abs(
+                slopes[:, index]
+            )
             # Another state's slope is a term like any other; a control's only shifts its timing.
             if cancel[source] if source < mesh.n_states else cancel.any():
                 return True

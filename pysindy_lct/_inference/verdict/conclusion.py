@@ -33,9 +33,8 @@ from pysindy_lct._model.parameters.table import Values
 from .averaging import weigh_models
 from .challengers.contest import challenge
 from .checks.autoregression import autoregression_checks
-from .checks.constants import constant_checks
-from .checks.kernels import kernel_checks
 from .checks.model import model_checks, residual_checks, search_checks
+from .checks.parameters import constant_checks, kernel_checks
 from .checks.rivals import density_checks, rival_checks, term_checks, twin_checks
 from .intervals import intervals
 from .profile import profile_kernels

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -127,3 +127,21 @@ def variable(index: int) -> Expression:
 
 def number(value: float) -> Expression:
     return Expression("number", value=float(value))
+
+
+def bears_impulses(node: Expression, inputs: Collection[int]) -> bool:
+    """Whether these inputs enter only times a number.
+
+    An impulse has an area but no height, so it has no square. Nor has its product with a state,
+    which may jump at that very instant.
+    """
+    if node.op == "input" or set(inputs).isdisjoint(node.indices("input")):
+        return True
+    varying = [arg for arg in node.args if arg.indices("input")]
+    is_linear = (
+        node.op in ("add", "subtract", "negative", "named")
+        or (node.op == "multiply" and len(varying) == 1)
+        or (node.op == "divide" and not node.args[1].indices("input"))
+        or (node.op == "power" and node.args[1] == Expression("number", value=1))
+    )
+    return is_linear and all(bears_impulses(arg, inputs) for arg in varying)

@@ -122,14 +122,15 @@ class Equations:
         return _finite(self.terms.evaluate(inputs, constants, self.chosen.tolist()))
 
     def term_slopes(
-        self, inputs: Floats, constants: Floats, terms: Ints | None = None
+        self, inputs: Floats, constants: Floats, terms: Ints | None = None, controls: bool = False
     ) -> list[tuple[int, int, Floats]]:
         """For each of ``terms``, by default the chosen, and each state or copy in use that it
         reads: the term's place, the input and the derivative."""
         terms = self.chosen if terms is None else terms
         columns, reads = list(inputs.T), self.terms.uses_input[terms]
         slopes = []
-        for index in (*range(self.mesh.n_states), *(self.n_present + j for j in self.copies)):
+        present = range(self.n_present if controls else self.mesh.n_states)
+        for index in (*present, *(self.n_present + j for j in self.copies)):
             delta = 1e-5 * self.mesh.scale[index]
             moved = columns.copy()
             moved[index] = columns[index] + np.array([[delta], [-delta]])

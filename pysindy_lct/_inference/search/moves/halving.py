@@ -7,8 +7,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from pysindy_lct._inference.likelihood.model import Model
-from pysindy_lct._inference.likelihood.newton import attainable
-from pysindy_lct._inference.likelihood.refine import linearise, refine
+from pysindy_lct._inference.likelihood.refine import attainable, linearise, refine
 from pysindy_lct._inference.likelihood.resolution import SEARCH_NODES, carried, halved
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._inference.search.tasks import REACH, Task, Turn

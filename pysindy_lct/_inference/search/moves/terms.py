@@ -8,8 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 from pysindy_lct._inference.likelihood.model import Model
-from pysindy_lct._inference.likelihood.newton import attainable
-from pysindy_lct._inference.likelihood.refine import linearise
+from pysindy_lct._inference.likelihood.refine import attainable, linearise
 from pysindy_lct._inference.search.screening.neighbours import Neighbourhood
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._inference.search.tasks import REACH, Need, Task

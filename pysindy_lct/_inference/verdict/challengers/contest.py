@@ -79,7 +79,7 @@ class _Contest:
         wide = Widened(linearise(self.mesh, self.model), self.model)
 
         def lead_of(support: Bools, rival: Model, deviance: float) -> float:
-            return self.model.deviance - deviance + self.penalty - wide.penalty(support, rival)
+            return self._lead(deviance, wide.penalty(support, rival))
 
         if self.doubted:
             search, reads = Memoryless(wide.mesh, wide.model, lead_of), self._reads(wide.mesh)
@@ -129,18 +129,16 @@ class _Contest:
         other = Mesh(averaged, samples.like(mesh.samples), min(mesh.step, samples.interval / 2))
 
         def lead_of(support: Bools, rival: Model, deviance: float) -> float:
-            return (
-                model.deviance
-                - deviance
-                + self.penalty
-                - self.score.penalties(rival.table, support[None])[0]
-            )
+            return self._lead(deviance, self.score.penalties(rival.table, support[None])[0])
 
         lead, _ = Memoryless(other, carried(model, mesh, other), lead_of).best(self._reads(other))
         if lead > -AS_WELL:
             text = "taking each value as a mean over the interval before its row"
             remedy = "If the values are such means, declare it with Measurement(over='mean')."
             yield self._unestablished(_Explanation("", text, remedy), lead)
+
+    def _lead(self, deviance: float, penalty: float) -> float:
+        return self.model.deviance - deviance + self.penalty - penalty
 
     def _reads(self, mesh: Mesh) -> Bools:
         """The terms that read a doubted copy."""

@@ -96,8 +96,8 @@ def model_checks(mesh: Mesh, model: Model) -> Iterator[Check]:
     yield from _unused_controls(mesh, model)
     yield from _bounds(model)
     longest = mesh.samples.longest
-    for copy, name in named_copies(mesh, model):
-        kernel = model.kernel(copy)
+    for copy in mesh.problem.copies_in_use(model.support):
+        name, kernel = mesh.problem.copy_names[copy], model.kernel(copy)
         followed = min(longest / 2, mesh.step * mesh.lag_cells(kernel))
         if kernel.cdf(followed) < _KERNEL_SEEN or kernel.mean > _LONGEST_MEAN * longest:
             yield Check(
@@ -129,13 +129,6 @@ def _unused_controls(mesh: Mesh, model: Model) -> Iterator[Check]:
             "If it must have an effect, check its timing and its kind in controls; else drop it.",
             serious=True,
         )
-
-
-def named_copies(mesh: Mesh, model: Model) -> list[tuple[int, str]]:
-    """Each copy in use, with its name."""
-    problem = mesh.problem
-    used = problem.copies_in_use(model.support)
-    return [(copy, problem.terms.input_names[problem.n_present + copy]) for copy in used]
 
 
 def _bounds(model: Model) -> Iterator[Check]:

@@ -1,4 +1,4 @@
-"""What the record says of each kernel: how well it is determined, and whether its shape suits."""
+"""What the record says of each kernel and constant: how well it is determined, and if it suits."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from scipy.optimize import nnls
+from scipy.sparse.csgraph import connected_components
 
 from pysindy_lct._inference.fit import Uncertainty
 from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weights
@@ -16,9 +17,12 @@ from pysindy_lct._model.parameters.parameter import Key
 from pysindy_lct._model.results import Check
 from pysindy_lct._model.unknowns import Role
 
-from .model import named_copies
 from .rivals import CLOSE_RIVAL
 
+# A constant whose logarithm has a larger standard error than this is not determined.
+_UNDETERMINED = 1.0
+# Two such constants that correlate more than this lie on one ridge.
+_TOGETHER = 0.5
 # An interval whose ends are further apart than this factor says little.
 _VAGUE = 2.5
 # A kernel is that of one stage if its interval of shapes reaches the first, and not the second.
@@ -30,7 +34,8 @@ _BUMP_SHAPE, _BUMP_MEANS = 25, np.geomspace(0.15, 5, 13)
 def kernel_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[Check]:
     """How well the data pin each kernel down, and whether its family suits them."""
     mesh, model = posterior.mesh, posterior.model
-    for copy, name in named_copies(mesh, model):
+    for copy in mesh.problem.copies_in_use(model.support):
+        name = mesh.problem.copy_names[copy]
         low, high = uncertainty.intervals.get(Key(Role.MEAN, copy), (1.0, 1.0))
         if high > _VAGUE * low:
             yield Check(
@@ -117,3 +122,36 @@ def _mixture_gain(posterior: Posterior, copy: int) -> float:
     if not np.isfinite(target).all():
         return 0.0
     return float(target @ target - nnls(root[:, None] * axes.T, target, maxiter=1000)[1] ** 2)
+
+
+def constant_checks(posterior: Posterior) -> Iterator[Check]:
+    """One check for each group that can only move together, and one for those that move alone."""
+    free, errors = posterior.free, np.sqrt(np.diag(posterior.covariance))
+    # Narrow bounds cap the error, but then they are all that is known.
+    vague = errors > np.minimum(_UNDETERMINED, (free.upper - free.lower) / math.sqrt(12))
+    rows = enumerate(free.rows)
+    loose = {at: row.name for at, row in rows if row.role == Role.CONSTANT and vague[at]}
+    places, names = list(loose), np.array(list(loose.values()))
+    if not places:
+        return
+    linked = np.abs(posterior.covariance[np.ix_(places, places)]) > _TOGETHER * np.outer(
+        errors[places], errors[places]
+    )
+    groups = connected_components(linked)[1]
+    for group in (names[groups == label].tolist() for label in np.unique(groups)):
+        if len(group) > 1:
+            yield Check(
+                "inseparable_constants",
+                f"The record cannot separate {', '.join(group[:-1])} and {group[-1]}: it shows "
+                "only a combination, such as a product, so their own values mean nothing.",
+                "Fix all but one of them, write the combination as one constant, or measure more.",
+                serious=True,
+            )
+        else:
+            yield Check(
+                "vague_constant",
+                f"The record hardly determines {group[0]}. It may be zero, or trade with the scale "
+                "of an unmeasured state.",
+                "Fix it, give that state's start in initial, or measure more.",
+                serious=True,
+            )
