@@ -8,10 +8,9 @@ import numpy as np
 from scipy import signal
 
 from pysindy_lct._inference.likelihood.sampling.samples import Samples, Segment
-from pysindy_lct._model.kernels.signal import Signal
 from pysindy_lct._util.typing import Bools, Floats, Ints
 
-from .stencils import MOST_LAGS, POINTS, interpolation
+from .stencils import MOST_LAGS, POINTS
 
 # A control may have been at rest if, over so many rows, it moves by only this share of its spread.
 _RESTING_ROWS, _STILL = 8, 0.02
@@ -20,7 +19,7 @@ _FORGOTTEN = 4.0
 
 
 class Controls:
-    """The controls for segments of ``counts`` nodes that are ``step`` apart.
+    """The controls for segments of ``counts`` nodes. ``parts`` has them there, and earlier.
 
     An unknown past relaxes backward from the first value to the record's mean. One that may have
     been at rest is held instead, for a model that holds its past.
@@ -33,9 +32,8 @@ class Controls:
     cells : each control's correlation time, in cells.
     """
 
-    def __init__(self, samples: Samples, step: float, counts: Ints) -> None:
+    def __init__(self, samples: Samples, parts: list[Floats], counts: Ints) -> None:
         segments, n_states = samples.segments, len(samples.columns)
-        parts = [_placed(s, step, count) for s, count in zip(segments, counts, strict=True)]
         self.present = np.concatenate([p[-count:] for p, count in zip(parts, counts, strict=True)])
         cells = np.array([_correlation_cells(column) for column in self.present.T])
         self.cells = cells
@@ -89,50 +87,3 @@ def _correlation_cells(values: Floats) -> float:
     return max(
         float(products[: np.argmax(products <= 0)].sum() / (products[0] + 1e-300)) - 0.5, 0.5
     )
-
-
-def _placed(segment: Segment, step: float, count: int) -> Floats:
-    """The controls on a segment's nodes, and on earlier ones as far as their past is given.
-
-    Each node takes a mean with the interpolation's own weights. That keeps the area and the timing
-    of steps and pulses between nodes, and leaves a smooth control as it is.
-    """
-    record = segment.record
-    if not record.kinds:
-        return np.empty((count, 0))
-    earlier = max(math.ceil((segment.start - record.t[0]) / step), 0)
-    n_past = min(MOST_LAGS if callable(record.past) else earlier, MOST_LAGS) + POINTS
-    finest = np.median(np.diff(np.unique(record.t)))
-    fine = int(np.clip(2 * step / finest, 16 if count < 20_000 else 4, 64)) // 2 * 2
-    half = POINTS // 2
-    offsets = (np.arange(POINTS * fine) + 0.5) / fine
-    window = interpolation(offsets + half, 2 * POINTS + 1)[:, [POINTS]].toarray().ravel()
-    positions = np.arange((n_past + count - 1 + POINTS) * fine + 1) / fine - n_past - half
-    edges = segment.start + step * positions
-    t = (edges[1:] + edges[:-1]) / 2
-    values = np.zeros((len(t), len(record.kinds)))
-    for slot, (kind, own) in enumerate(zip(record.kinds, record.signals, strict=True)):
-        if slot in record.followed or (kind.steps and not kind.impulsive):
-            values[:, slot] = np.diff(own.integral(edges)[:, 0]) / np.diff(edges)
-        elif not kind.impulsive:
-            values[:, slot] = own(t)[:, 0]
-    if callable(record.past):
-        before = t < min(own.knots[0] for own in record.signals)
-        given = record.past(t[before])[:, record.x.shape[1] :]
-        values[before] = np.where(np.isfinite(given), given, values[before])
-    padded = np.vstack([values[:1], values])
-    placed = signal.upfirdn(window / window.sum(), padded, down=fine, axis=0)
-    placed = placed[POINTS : POINTS + n_past + count]
-    for slot, (kind, own) in enumerate(zip(record.kinds, record.signals, strict=True)):
-        if kind.impulsive:
-            placed[:, slot] += _pulses(own, segment.start - n_past * step, step, len(placed))
-    return placed
-
-
-def _pulses(boxes: Signal, start: float, step: float, count: int) -> Floats:
-    """Each pulse shared among the nodes around it. None reaches the first, which is held."""
-    positions = (boxes.knots[:-1] - start) / step
-    amounts = np.diff(boxes.integral(boxes.knots)[:, 0]) if len(positions) else positions
-    near = (positions > POINTS // 2) & (positions < count + POINTS // 2)
-    shares = interpolation(positions[near], count + 2 * POINTS)
-    return (amounts[near] @ shares)[:count] / step

@@ -17,6 +17,7 @@ from pysindy_lct._util.typing import Floats, Ints
 
 from .controls import Controls
 from .observations import Observations, Reader
+from .placement import placed_evenly
 from .stencils import (
     MOST_LAGS,
     POINTS,
@@ -72,7 +73,8 @@ class Mesh:
         self.noise_floor = np.maximum(self.least_noise, [c.noise.least for c in samples.columns])
         self._observations: Observations | None = None
         self.shortfalls: list[Floats] | None = None
-        self.driving = Controls(samples, step, self.counts)
+        parts = [placed_evenly(s, step, n) for s, n in zip(self.segments, self.counts, strict=True)]
+        self.driving = Controls(samples, parts, self.counts)
         self.controls = self.driving.present
         self.pulsed = list(problem.pulsed)
 
