@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pysindy_lct._util.typing import Floats
+from pysindy_lct._util.typing import Floats, Ints
 
 # Levenberg's damping of a nonlinear coordinate, in deviance for one trust radius. Even the least
 # keeps a coordinate that the data say nothing of in its place.
@@ -17,6 +17,8 @@ _LEAST_DAMPING, _FIRST_DAMPING = 1e-3, 0.1
 _LEAST_GAIN = 0.3
 # It is given up when this many times the gain that a step promises would not save it.
 _OPTIMISM = 1.5
+# Points whose coordinates all differ by less than this will end in one place.
+_JOINED = 0.15
 # After a step that failed, the next is this share of it.
 _RETREAT = 0.3
 
@@ -61,7 +63,7 @@ def descend(
         points, deviances = np.where(better[:, None], trials, points), np.fmin(found, deviances)
         information[better], gradient[better] = (each[better] for each in slopes)
         reach = np.where(better, np.minimum(2 * reach, 1.0), _RETREAT * reach)
-        order = np.argsort(deviances, kind="stable")[:kept]
+        order = _leaders(points, deviances)[:kept]
         points, deviances, reach, information, gradient = (
             each[order] for each in (points, deviances, reach, information, gradient)
         )
@@ -79,6 +81,13 @@ def descend(
     points = np.where((found < deviances)[:, None], trials, points)
     order = np.argsort(deviances := np.fmin(found, deviances), kind="stable")
     return points[order], deviances[order]
+
+
+def _leaders(points: Floats, deviances: Floats) -> Ints:
+    """The points in order, without those that have joined a better one."""
+    order = np.argsort(deviances, kind="stable")
+    near = np.abs(points[order, None] - points[order]).max(axis=2) < _JOINED
+    return order[~np.tril(near, -1).any(axis=1)]
 
 
 def _linearised(objective: Objective, points: Floats) -> tuple[Floats, Floats, Floats]:

@@ -15,6 +15,7 @@ from pysindy_lct import DistributedDelaySINDy, GammaKernel
 from pysindy_lct._api.describing import build_problem
 from pysindy_lct._api.settings import read_data
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.discretisation.spacing import Spacing
 from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weights
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.refine import set_up
@@ -41,7 +42,7 @@ def linear_case(kernel, t, step, **assumptions):
     x[3, 0] = np.nan
     library = ps.PolynomialLibrary(1, include_bias=False)
     problem = problem_of(x, t, feature_library=library, delayed=[0])
-    mesh = Mesh(problem, read_samples(problem), step)
+    mesh = Mesh(problem, read_samples(problem), Spacing(step))
     point = np.array([math.log(kernel.mean), 1 / kernel.chain_length])
     model = Model(COEFFICIENTS != 0, COEFFICIENTS, default_table(mesh), point, **assumptions)
     return Linearisation(*set_up(mesh, model), NOISE, DISTURBANCE), x

@@ -53,11 +53,16 @@ class Onward:
             },
         )
         own = old.segments[segment]
-        self._last = min(int((own.end - own.start) / mesh.step + 1e-6), old.counts[segment] - 1)
+        end = min(own.end, old.times(segment)[-1])
+        self._last = int(np.searchsorted(mesh.times(0), end + 1e-9 * mesh.step)) - 1
         # The nodes that are kept begin here, which may be before the first.
         widest = max(one.widths.max(initial=0) for one in old.samples.series(segment))
-        reach = max(map(len, draws.lag_weights.values()), default=0) + int(widest / mesh.step)
-        self._first = self._last - reach - 2 * _OVERLAP
+        reach = (
+            max(map(len, draws.lag_weights.values()), default=0)
+            + self._last
+            - int(np.searchsorted(mesh.times(0), end - widest))
+        )
+        self._first = self._last - 1 - reach - 2 * _OVERLAP
         n_known, held = self._last + 1 - self._first, posterior.model.held_past
         path = np.zeros((mesh.n_nodes - self._first, mesh.n_states, 1, count))
         path[:n_known, :, 0] = self._recent(changes, chance)
@@ -80,35 +85,42 @@ class Onward:
 
     def covers(self, time: float) -> bool:
         """Whether the draws reach back to this time."""
-        return bool(time >= self.mesh.segments[0].start + (self._first + POINTS) * self.mesh.step)
+        return bool(time >= self.mesh.times(0)[max(self._first + POINTS, 0)])
 
     def _recent(self, changes: Floats, chance: np.random.Generator) -> Floats:
         linear, old = self.posterior.linear, self.posterior.mesh
-        extended, first = linear.equations.extended, old.firsts[self.segment]
+        extended, own = linear.equations.extended, old.nodes(self.segment)
         ages = np.arange(self._first, self._last + 1)
-        nodes = first + np.maximum(ages, 0)
-        centre = linear.at.path[
-            np.maximum(extended.position[first] + ages, extended.earliest[first])
-        ]
+        reader = old.reader(self.segment, self.mesh.times(0)[np.maximum(ages, 0)])
+
+        def read(values: Floats) -> Floats:
+            rows = reader @ values[own].reshape(reader.shape[1], -1)
+            return rows.reshape(len(ages), *values.shape[1:])
+
+        centre, past = read(linear.at.path[extended.position]), ages[ages < 0]
+        places = np.maximum(extended.position[own.start] + past, extended.earliest[own.start])
+        centre[: len(past)] = linear.at.path[places]
         batch = max(int(_BATCH_VALUES / old.n_nodes / old.n_states), 1)
         sizes = np.diff(np.r_[np.arange(0, self.count, batch), self.count])
-        departures = np.dstack([linear.draw_departures(size, chance)[nodes] for size in sizes])
-        return centre[:, :, None] + departures + self.posterior.path_slopes()[nodes] @ changes.T
+        departures = np.dstack([read(linear.draw_departures(size, chance)) for size in sizes])
+        return centre[:, :, None] + departures + read(self.posterior.path_slopes()) @ changes.T
 
     def _step_through(self, stepper: Stepper, chance: np.random.Generator) -> None:
         mesh, n = self.mesh, self.mesh.n_dynamic
-        path, rule, last = stepper.path[:, :n], mesh.quadrature[-1], self._last - self._first
+        path, (of_values, of_rates) = stepper.path[:, :n], mesh.rule
         known = self.posterior.mesh.controls[self.posterior.mesh.nodes(self.segment)]
-        rates, gaps = np.zeros((2, QUADRATURE_POINTS, *path.shape[1:]))
-        missed = np.zeros(path.shape[1:])
+        rates, gaps = np.zeros((2, of_rates.shape[1], *path.shape[1:]))
+        missed = np.zeros((of_values.shape[1], *path.shape[1:]))
         for node in range(max(self._last - _OVERLAP, 0), self._last + 1):
             rates, gaps = np.roll(rates, 1, axis=0), np.roll(gaps, 1, axis=0)
             rates[0] = stepper.rates(node - self._first)
-            # The last nodes were fitted before they could feel what the controls do next.
-            fitted = stepper.rates(node - self._first, dict(enumerate(known[node], mesh.n_states)))
-            gaps[0] = rates[0] - fitted
-            missed += np.tensordot(rule, gaps, 1)
-        path[last] += missed
+            if not mesh.spacing.ramp:
+                # The last nodes were fitted before they could feel what the controls do next.
+                fitted = dict(enumerate(known[node], mesh.n_states))
+                gaps[0] = rates[0] - stepper.rates(node - self._first, fitted)
+            new = np.tensordot(of_values[node], missed, 1) + np.tensordot(of_rates[node], gaps, 1)
+            missed = np.concatenate([new[None], missed[:-1]])
+        path[self._last - self._first - np.arange(len(missed))] += missed
 
         linear, model = self.posterior.linear, self.posterior.model
         assert model.disturbance is not None
@@ -116,12 +128,18 @@ class Onward:
         kinds = [column.noise.name for column in mesh.samples.columns]
         positive = [a for a in range(n) if kinds[a] != "constant" and model.disturbed[a]]
         positive *= linear.jumps is None
-        for row in range(last + 1, len(path)):
+        for row, node in enumerate(
+            range(self._last + 1, mesh.n_nodes), self._last + 1 - self._first
+        ):
             before = self._path[row - 1].T
-            variances = disturbance * linear.equations.unevenness_after(before, linear.at)
+            variances = (
+                disturbance
+                * mesh.exposure[node]
+                * linear.equations.unevenness_after(before, linear.at)
+            )
             shocks = (np.sqrt(variances) * chance.standard_normal(variances.shape)).T
-            forcing = shocks[:n, None] + np.tensordot(rule[1:], rates[:-1], 1)
-            stepper.advance(row, np.array([[rule[0], 1.0]]), forcing)
+            forcing = shocks[:n, None] + np.tensordot(of_rates[node, 1:], rates[:-1], 1)
+            stepper.advance(row, np.r_[of_rates[node, 0], of_values[node]][None, :, None], forcing)
             # A disturbance cannot take what is counted, or known in proportion, below zero.
             path[row, positive] = np.abs(path[row, positive])
             rates = np.roll(rates, 1, axis=0)
@@ -144,7 +162,7 @@ def _extended(mesh: Mesh, segment: int, record: Record, count: int) -> Mesh:
             "beyond the record. Use simulate for a longer run."
         )
     columns = tuple(replace(c, series=(c.series[segment],)) for c in mesh.samples.columns)
-    return Mesh(mesh.problem, replace(mesh.samples, segments=(own,), columns=columns), mesh.step)
+    return Mesh(mesh.problem, replace(mesh.samples, segments=(own,), columns=columns), mesh.spacing)
 
 
 def _side_by_side(mesh: Mesh, kernels: list[Kernel]) -> Floats:

@@ -93,12 +93,12 @@ def set_up(mesh: Mesh, candidate: Model) -> tuple[Equations, Evaluation]:
     return equations, equations.evaluate(path, candidate.coefficients, candidate.point)
 
 
-def mean_slopes(mesh: Mesh, candidate: Model) -> Floats:
-    """(states, inputs): how each equation answers each input, on average."""
+def path_slopes(mesh: Mesh, candidate: Model) -> Floats:
+    """(nodes, states, inputs): how each equation answers each input along the path."""
     with np.errstate(all="ignore"):
         equations, at = set_up(mesh, candidate)
         by_term = equations.term_slopes(at.inputs, at.constants, controls=True)
-        return equations.slopes(at, by_term).mean(axis=0)
+        return equations.slopes(at, by_term)
 
 
 class _Iterate:
@@ -257,7 +257,9 @@ class _Descent:
 def _first_variances(mesh: Mesh, start: Model, at: Evaluation) -> Variances:
     noise = mesh.samples.noise**2 if start.noise is None else start.noise
     if start.disturbance is None:
-        squares = (at.residual / mesh.noise_profile) ** 2
+        squares = (at.residual / mesh.noise_profile) ** 2 / (
+            mesh.exposure[:, None] + (mesh.age == 0)[:, None]
+        )
         disturbance = _SMOOTH_START * np.mean(squares, axis=0)
         if (blank := mesh.problem.is_open & ~mesh.is_measured).any():
             # An unmeasured state with an unknown equation takes its path from the stated ones.

@@ -10,7 +10,9 @@ import numpy as np
 from pysindy_lct._inference.problem import Problem
 
 from .discretisation.mesh import Mesh
+from .discretisation.spacing import Spacing, breaks
 from .model import Model
+from .refine import path_slopes
 from .sampling.samples import Samples, Segment
 from .sampling.series import Series, wild_limit
 
@@ -30,17 +32,35 @@ _FINER_FOR_CONTROLS = 3
 _SPARSE_RECORD = 300
 # A few close samples may ask for this many nodes in the longest segment.
 _MOST_NODES_FOR_A_BURST = 2000
+# A graded mesh: its fewest steps, how fast its first cells grow, and the most breaks in a segment.
+_FEWEST_GRADED_NODES, _GROWTH, _MOST_BREAKS = 60, 0.16, 80
+# Past this many e-folds in one step, a decay needs a backward rule.
+_STIFF = 1.0
 # No cell should span a change of this many spreads that the samples show.
 _LARGE_CHANGE = 0.25
 
 
 def search_mesh(problem: Problem, samples: Samples) -> Mesh:
     """The mesh on which the search starts."""
-    step = _first_step(samples, min(problem.periods, default=math.inf))
+    spacing = _first_spacing(problem, samples)
     nodes = np.clip(
         _SEARCH_SIZE / max(problem.n_dynamic, 1) ** 2, _FEWEST_SEARCH_NODES, SEARCH_NODES
     )
-    return Mesh(problem, samples.leading(nodes * step), step)
+    return Mesh(problem, samples.leading(nodes * spacing.step), spacing)
+
+
+def _first_spacing(problem: Problem, samples: Samples) -> Spacing:
+    """The samples bound the rates of open terms, but a fixed term may be of any speed."""
+    segments, period = samples.segments, min(problem.periods, default=math.inf)
+    fixed = (problem.required & ~problem.open)[: problem.n_dynamic].any()
+    # A function may jump anywhere, and each break costs a dozen nodes.
+    broken = any(s.record.followed or len(breaks(s)) > _MOST_BREAKS for s in segments)
+    if problem.copies or broken or not fixed:
+        return Spacing(_first_step(samples, period))
+    step = min(samples.detail / _NODES_IN_DETAIL, samples.longest / _FEWEST_GRADED_NODES)
+    step = min(max(step, samples.longest / _SPARSE_RECORD), period / _NODES_IN_PERIOD)
+    step = min(step, max(samples.interval, samples.detail / _NODES_IN_DETAIL))
+    return Spacing(step, backward=True, ramp=step / _GROWTH)
 
 
 def _first_step(samples: Samples, period: float) -> float:
@@ -93,9 +113,23 @@ def is_resolved(mesh: Mesh, model: Model) -> bool:
     return model.stochastic and mesh.follows_every_sample and model.mesh_error < _UNFELT_ERROR
 
 
+def is_too_stiff(mesh: Mesh, model: Model) -> bool:
+    """Whether a model with fixed terms has a decay too fast for the mesh's rule."""
+    problem, n = mesh.problem, mesh.n_dynamic
+    if mesh.spacing.backward or not (problem.required & ~problem.open)[:n].any():
+        return False
+    slopes = np.nan_to_num(path_slopes(mesh, model)[:: 1 + mesh.n_nodes // 50, :n, :n])
+    return bool(np.linalg.eigvals(slopes).real.min() * mesh.step < -_STIFF)
+
+
+def stiffened(mesh: Mesh) -> Mesh:
+    """With a backward rule, which is less exact and so gets twice the nodes."""
+    return Mesh(mesh.problem, mesh.samples, Spacing(mesh.step / 2, backward=True))
+
+
 def halved(mesh: Mesh) -> Mesh:
     """The same samples on twice the nodes."""
-    return Mesh(mesh.problem, mesh.samples, mesh.step / 2)
+    return Mesh(mesh.problem, mesh.samples, mesh.spacing.scaled(0.5))
 
 
 def carried(model: Model, old: Mesh, new: Mesh) -> Model:

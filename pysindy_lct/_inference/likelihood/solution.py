@@ -10,6 +10,7 @@ from pysindy_lct._inference.problem import Problem
 from pysindy_lct._util.typing import Floats
 
 from .discretisation.mesh import Mesh
+from .discretisation.spacing import Spacing
 from .model import Model
 from .posterior import Posterior
 from .sampling.samples import Samples
@@ -24,13 +25,13 @@ class Solution:
 
     problem: Problem
     samples: Samples
-    step: float
+    spacing: Spacing
     model: Model
     rivals: tuple[tuple[float, Solution], ...] = ()
     places: tuple[int, ...] = ()
 
     def posterior(self) -> Posterior:
-        return Posterior(Mesh(self.problem, self.samples, self.step), self.model)
+        return Posterior(Mesh(self.problem, self.samples, self.spacing), self.model)
 
     def place(self, record: int) -> int:
         return self.places[record] if self.places else record

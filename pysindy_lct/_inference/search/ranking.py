@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from itertools import compress
 
 import numpy as np
 
@@ -36,9 +37,11 @@ class Ranking:
     @property
     def best(self) -> Model:
         if self.leader is None:
+            own = self.problem.required.any(), self.problem.open.any()
+            what = " or ".join(compress(["the stated formulas", "the library's terms"], own))
             raise ValueError(
-                "No model could be fitted: the library's terms overflow or are undefined on these "
-                "data. Check the library and the constraints against the range of the data."
+                f"No model could be fitted: {what} overflow or are undefined on these data. Check "
+                "them against the range and the units of the data."
             )
         return self.leader
 

@@ -14,7 +14,7 @@ import numpy as np
 from pysindy_lct._equation.simulation.simulator import BlowUpError, integrate
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import Model
-from pysindy_lct._inference.likelihood.refine import linearise, mean_slopes, set_up
+from pysindy_lct._inference.likelihood.refine import linearise, path_slopes, set_up
 from pysindy_lct._model.kernels.signal import Signal, side_by_side
 
 # This many spreads from the record's mean counts as blown up.
@@ -44,7 +44,7 @@ def _mimics_slope(mesh: Mesh, model: Model) -> bool:
         return False
     with np.errstate(all="ignore"):
         inputs = set_up(mesh, model)[1].inputs
-    slopes = mean_slopes(mesh, model)
+    slopes = path_slopes(mesh, model).mean(axis=0)
     for copy in copies:
         source, index = mesh.sources[copy], mesh.problem.n_present + copy
         x, z = inputs[:, source], inputs[:, index]

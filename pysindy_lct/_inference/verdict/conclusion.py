@@ -37,7 +37,8 @@ from .checks.model import model_checks, residual_checks, search_checks
 from .checks.parameters import constant_checks, kernel_checks
 from .checks.rivals import density_checks, rival_checks, term_checks, twin_checks
 from .intervals import intervals
-from .profile import profile_kernels
+from .mirrors import prefer_faster_first, with_other_solutions
+from .profile import profile_parameters
 
 # The most numbers that the filter may keep for a whole record.
 _MOST_ENTRIES = 8e7
@@ -54,7 +55,8 @@ _ROUNDS_OF_OUTLIERS = 3
 def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
     """Finish the best model of ``search``; its terms stay as they are unless ``choose_terms``."""
     problem = search.problem
-    profile = profile_kernels(search)
+    prefer_faster_first(search)
+    profile = profile_parameters(search)
     samples = samples.like(search.mesh.samples)
     last = _on_whole_record(search, samples, choose_terms)
     posterior = _polished(last.mesh, vetted(last.mesh, last.best))
@@ -68,11 +70,13 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
     if last is not search:
         profile = profile._replace(intervals={})
     uncertainty = intervals(posterior, profile, odds, final)
+    uncertainty, solutions = with_other_solutions(uncertainty, ranked, posterior)
     outliers = set_aside(mesh)
     kernels = list(kernel_checks(posterior, uncertainty))
     # The verdict quotes the first, so causes come before their symptoms.
     checks = [
         *(one.check for one in challenges if one.copies),
+        *solutions,
         *(check for check in kernels if check.name == "unmeasured_state"),
         *{one.check.name: one.check for one in challenges if not one.copies}.values(),
         *search_checks(last, mesh, samples),
@@ -95,7 +99,7 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
         uncertainty=uncertainty,
         checks=tuple(sorted(checks, key=lambda check: not check.serious)),
         outliers=outliers,
-        solution=Solution(mesh.problem, mesh.samples, mesh.step, final, _plausible(last)),
+        solution=Solution(mesh.problem, mesh.samples, mesh.spacing, final, _plausible(last)),
         residuals=scaled_residuals(linear),
         origin=(float(start[0]), linear.states_at(0, start)[0]),
     )
@@ -106,7 +110,7 @@ def _plausible(search: Search) -> tuple[tuple[float, Solution], ...]:
     ranked = [pair for pair in search.ranking.ranked()[1:] if not pair[1].set_aside]
     shares = softmax([-search.score(search.best) / 2, *(-score / 2 for score, _ in ranked)])[1:]
     return tuple(
-        (float(share), Solution(search.problem, search.mesh.samples, search.mesh.step, model))
+        (float(share), Solution(search.problem, search.mesh.samples, search.mesh.spacing, model))
         for share, (_, model) in zip(shares[:_RIVALS_FORECAST], ranked, strict=False)
         if share > _LEAST_SHARE
     )
@@ -130,12 +134,12 @@ def _polished(mesh: Mesh, model: Model) -> Posterior:
     else:
         posterior = Posterior(mesh, _refit(mesh, model))
     if any(column.cycle for column in mesh.samples.columns):
-        mesh = Mesh(mesh.problem, with_fitted_cycles(posterior.linear), posterior.mesh.step)
+        mesh = Mesh(mesh.problem, with_fitted_cycles(posterior.linear), posterior.mesh.spacing)
         posterior = Posterior(mesh, _refit(mesh, posterior.model))
     for _ in range(_ROUNDS_OF_OUTLIERS):
         if (revised := reconsider(posterior)) is posterior.mesh.samples:
             break
-        mesh = Mesh(mesh.problem, revised, posterior.mesh.step)
+        mesh = Mesh(mesh.problem, revised, posterior.mesh.spacing)
         posterior = Posterior(mesh, _refit(mesh, posterior.model))
     return posterior
 
@@ -153,7 +157,9 @@ def _on_whole_record(search: Search, samples: Samples, choose_terms: bool) -> Se
     if mesh.samples.duration >= samples.duration:
         return search
     share = _MOST_ENTRIES / linearise(mesh, best).entries(best.stochastic)
-    whole = Mesh(mesh.problem, samples.leading(max(share, 1.0) * mesh.samples.duration), mesh.step)
+    whole = Mesh(
+        mesh.problem, samples.leading(max(share, 1.0) * mesh.samples.duration), mesh.spacing
+    )
     last = search.afresh(whole, [change_terms] * choose_terms, reach=0.0)
     model = _extended(whole, carried(best, mesh, whole))
     if not math.isfinite(model.deviance):

@@ -1,4 +1,4 @@
-"""The likelihood along each kernel's shape and mean. It may be lopsided, or have two peaks."""
+"""The likelihood along each kernel and constant. It may be lopsided, or have two peaks."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from pysindy_lct._inference.likelihood.posterior import Posterior
 from pysindy_lct._inference.likelihood.refine import refine
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._model.parameters.parameter import Key, Parameter
+from pysindy_lct._model.parameters.priors import RatherPositive
 from pysindy_lct._model.unknowns import Role
 
 Z95 = 1.959963984540054
@@ -21,11 +22,17 @@ _RUNGS = (0.0, 0.07, 0.17, 0.33, 0.55, 1.0, 2.0)
 _OUT_OF_REACH = 12.0
 # Two more lie at these multiples of the interval's half-width, in case its end is further out.
 _BEYOND_THE_END = (1.25, 1.6)
-# A mean is first moved by this many standard errors. If the deviance rises by this share of what
-# the curvature foresees, the curvature is believed.
+# A walk first moves by this many standard errors. If the deviance of a mean rises by this share of
+# what the curvature foresees, the curvature is believed.
 _PROBE, _AS_FORESEEN = 3.0, 0.7
 # Otherwise it walks on, by logs within these bounds, until the deviance has risen by so much.
 _LEAST_STEP, _LONGEST_STEP, _MOST_STEPS, _LAST_RISE = 1e-4, 0.16, 10, 9.0
+# A constant's likelihood has no periods, so its first step may be this long, and each next double.
+_LONGEST_STRIDE = 1.0
+# It is a parabola if its logarithm has a standard error below this.
+_SHARP = 0.08
+# A stride that rises by this many times the limit may have stuck, and is tried again shorter.
+_OVERSHOOT = 5.0
 # Refits are converged only to about this much deviance.
 _ROUNDING = 0.5
 # The walk along the rungs ends this far above the least deviance.
@@ -38,38 +45,44 @@ class Profile(NamedTuple):
     """What the standard errors, which only see the curvature at the peak, can miss.
 
     ``plausible`` has refits that the data do not reject at the 5% level. ``intervals`` has
-    that of each mean along which the likelihood is far from a parabola.
+    that of each parameter along which the likelihood is far from a parabola.
     """
 
     plausible: list[Model]
     intervals: dict[Key, tuple[float, float]]
 
 
-def profile_kernels(search: Search) -> Profile:
-    """Refit the best model at other shapes and means. A better peak joins ``search``."""
+def profile_parameters(search: Search) -> Profile:
+    """Refit the best model at other values of each. A better peak joins ``search``."""
     model, mesh = search.best, search.mesh
     posterior = Posterior(mesh, model)
     if posterior.linear.work > _MOST_WORK:
         return Profile([], {})
     tried: list[Model] = []
     walks: dict[Key, list[Model]] = {}
+    rise = Z95**2 * posterior.inflation * posterior.shortness
     for row in model.free.rows:
-        if not row.role.of_kernel or Key(Role.SHAPE, row.key.of) not in model.table.places:
+        if row.role.of_kernel and Key(Role.SHAPE, row.key.of) not in model.table.places:
             continue
         if row.role == Role.SHAPE:
             tried += _ladder(posterior, row, -1) + _ladder(posterior, row, 1)
-        else:
+        elif row.role == Role.MEAN:
             (down, even), (up, level) = (_walk(posterior, row, way) for way in (-1, 1))
             if not (even and level):
                 walks[row.key] = [*down[::-1], model, *up]
-                tried += down + up
+        elif (
+            row.role in (Role.CONSTANT, Role.INITIAL) and posterior.standard_error(row.key) > _SHARP
+        ):
+            down, up = (_stride(posterior, row, way, rise) for way in (-1, 1))
+            walks[row.key] = [*down[::-1], model, *up]
+    tried += [one for walk in walks.values() for one in walk if one is not model]
     lowest = min(tried, key=lambda other: other.deviance, default=model)
     if lowest.deviance < model.deviance - _ROUNDING:
         search.ranking.add(refine(mesh, lowest))
-    least, rise = (
-        min(search.best.deviance, lowest.deviance),
-        Z95**2 * posterior.inflation * posterior.shortness,
-    )
+        if search.best.deviance < model.deviance - rise / 2:
+            # The walks were around the wrong peak.
+            return profile_parameters(search)
+    least = min(search.best.deviance, lowest.deviance)
     fits = dict.fromkeys([model, *tried, search.best])
     plausible = [other for other in fits if other.deviance <= least + rise + _ROUNDING]
     ends = {key: _ends(walk, model.table[key], rise, plausible) for key, walk in walks.items()}
@@ -109,6 +122,37 @@ def _walk(posterior: Posterior, row: Parameter, direction: int) -> tuple[list[Mo
             min(step, _LONGEST_STEP / 2) if len(found) < 4 else 1.5 * step,
         )
     return found, not found
+
+
+def _stride(posterior: Posterior, row: Parameter, direction: int, limit: float) -> list[Model]:
+    """Refits at values of a constant to one side, until the deviance has risen by ``limit``."""
+    model, mesh = posterior.model, posterior.mesh
+    place, error = model.table.places[row.key], posterior.standard_error(row.key)
+    if isinstance(row.prior, RatherPositive) and model.point[place] > 0:
+        row = replace(row, low=max(row.low, 0.0))
+    step = min(1.1 * math.sqrt(limit) * error, _LONGEST_STRIDE)
+    found, current, trend = [], model, posterior.following(row.key)
+    for _ in range(_MOST_STEPS):
+        value = row.value(current.point[place] + direction * step)
+        if abs(move := row.coordinate(value) - current.point[place]) < _LEAST_STEP:
+            break
+        # The others follow, but no further than this one moves.
+        change = move * trend / max(np.abs(trend[model.free.n_linear :]).max() / 2, 1.0)
+        start = current.moved(change).fixing(row.key, value)
+        fitted = refine(mesh, start, tolerance=_ROUNDING / 2)
+        rise = fitted.deviance - model.deviance
+        if not rise < _OVERSHOOT * limit and abs(move) > min(error, _LONGEST_STRIDE) / 2:
+            step = abs(move) / 3
+            continue
+        found.append(fitted := replace(fitted, table=model.table))
+        if not rise < limit:
+            break
+        before = model.free.vector(current.coefficients, current.point)
+        trend = (model.free.vector(fitted.coefficients, fitted.point) - before) / move
+        distance = abs(fitted.point[place] - model.point[place])
+        left = distance * (1.15 * math.sqrt(limit / max(rise, 1e-9)) - 1)
+        current, step = fitted, min(left, 2 * step)
+    return found
 
 
 def _ends(

@@ -48,15 +48,20 @@ def march(
     """Fill a row for each of ``rules``, which weigh its new rate and then the earlier rows."""
     n, width = len(links.stepped), table.shape[2]
     base, system = np.empty((n, width)), np.empty((n, n + 1, width))
+    rule, draws = np.empty((rules.shape[1], width)), width // rules.shape[2]
     for row in range(first, first + len(rules)):
+        for k in range(len(rule)):
+            for segment in range(rules.shape[2]):
+                for i in range(segment * draws, (segment + 1) * draws):
+                    rule[k, i] = rules[row - first, k, segment]
         load(registers, table, links, row)
-        _predict(registers, table, links, row, rules[row - first], forcing, base)
+        _predict(registers, table, links, row, rule, forcing, base)
         for _ in range(_MOST_PASSES):
             for column in range(n, -1, -1):
                 _displace(registers, links, base, column, 1.0)
                 execute(machine, registers)
                 _displace(registers, links, base, column, -1.0)
-                _enter(registers, links, base, rules[row - first, 0], column, system)
+                _enter(registers, links, base, rule[0], column, system)
             if _solve(registers, links, base, system) <= _STRAGGLERS * width:
                 break
         execute(machine, registers)
@@ -145,11 +150,13 @@ def _predict(
         for i in range(len(last)):
             guess = 3 * (last[i] - before[i]) + third[i]
             # Past zero, Newton's method may find the other root of a fast reaction.
-            registers[column, i] = guess if row > 3 and guess * last[i] > 0 else last[i]
+            registers[column, i] = (
+                guess if rule[-1, i] != 0 and row > 2 and guess * last[i] > 0 else last[i]
+            )
             base[k, i] = forcing[k, i]
         for lag in range(1, min(len(rule), row + 1)):
             for i in range(len(last)):
-                base[k, i] += rule[lag] * table[row - lag, column, i]
+                base[k, i] += rule[lag, i] * table[row - lag, column, i]
 
 
 @compiled
@@ -162,7 +169,7 @@ def _displace(registers: Floats, links: Links, base: Floats, k: int, sign: float
 
 @vectorised
 def _enter(
-    registers: Floats, links: Links, base: Floats, weight: float, column: int, system: Floats
+    registers: Floats, links: Links, base: Floats, weight: Floats, column: int, system: Floats
 ) -> None:
     """One column of Newton's equations. The last, which comes first, is the weighted rates."""
     n = len(base)
@@ -170,11 +177,13 @@ def _enter(
         rate = registers[links.stepped[k, 1]]
         if column == n:
             for i in range(len(rate)):
-                system[k, n, i] = weight * rate[i]
+                system[k, n, i] = weight[i] * rate[i]
         else:
             for i in range(len(rate)):
                 step = _DIFFERENCE_STEP * (abs(base[column, i]) + links.floors[column])
-                system[k, column, i] = (k == column) - (weight * rate[i] - system[k, n, i]) / step
+                system[k, column, i] = (k == column) - (
+                    weight[i] * rate[i] - system[k, n, i]
+                ) / step
 
 
 @vectorised

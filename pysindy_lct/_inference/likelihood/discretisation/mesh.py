@@ -1,30 +1,32 @@
-"""The even nodes that carry the fitted trajectory, and the data as seen from them."""
+"""The nodes that carry the fitted trajectory, and the data as seen from them."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import spsolve_triangular
 
 from pysindy_lct._inference.likelihood.sampling.samples import Samples
 from pysindy_lct._inference.likelihood.sampling.series import Series, wild_limit
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._model.kernels.kernels import Kernel, reach
+from pysindy_lct._model.terms.switches import softened
+from pysindy_lct._model.terms.term_set import TermSet
 from pysindy_lct._util.typing import Floats, Ints
 
 from .controls import Controls
 from .observations import Observations, Reader
-from .placement import placed_evenly
+from .placement import placed_at, placed_evenly
+from .spacing import Spacing
 from .stencils import (
     MOST_LAGS,
-    POINTS,
-    QUADRATURE,
     QUADRATURE_ERROR,
     QUADRATURE_POINTS,
     averaging,
+    graded_interpolation,
     interpolation,
 )
 
@@ -36,31 +38,40 @@ _LARGEST_TAIL, _TAIL_FOR_NOISE = 5e-4, 0.02
 
 
 class Mesh:
-    """Nodes ``step`` apart over every segment, numbered one segment after another."""
+    """The nodes of every segment, numbered one segment after another."""
 
-    def __init__(self, problem: Problem, samples: Samples, step: float) -> None:
-        self.problem, self.samples, self.step = problem, samples, step
+    def __init__(self, problem: Problem, samples: Samples, spacing: Spacing) -> None:
+        self.problem, self.samples, self.spacing = problem, samples, spacing
+        self.step = step = spacing.step
         self.segments = samples.segments
         self.n_states = problem.n_states
         self.n_dynamic = problem.n_dynamic
         self.sources = problem.sources
         self.scale = np.concatenate([samples.scale, samples.scale[self.sources]])
         self.centre = samples.centre[: self.n_states]
-        self.counts = np.array(
-            [max(math.ceil((s.end - s.start) / step - 1e-3) + 1, POINTS + 2) for s in self.segments]
+        sampled = (
+            np.concatenate([s.t for s in samples.series(k)]) for k in range(len(self.segments))
         )
+        self._times, self._since_break = zip(
+            *map(spacing.nodes, self.segments, sampled), strict=True
+        )
+        self.counts = np.array(list(map(len, self._times)))
         self.firsts = np.cumsum(self.counts) - self.counts
         self.n_nodes = int(self.counts.sum())
         self.owner = np.repeat(np.arange(len(self.counts)), self.counts)
         self.age = np.arange(self.n_nodes) - self.firsts[self.owner]
 
-        # Row j of these integrates over the cell that ends at node j.
-        rule = np.minimum(self.age, QUADRATURE_POINTS - 1)
-        self.integral = self._over_cells(step * QUADRATURE[rule])
-        self.truncation = self._over_cells(step * QUADRATURE_ERROR[rule])
-        # The same weights by lag, the newest node first.
-        by_lag = [np.roll(row[::-1], k + 1) for k, row in enumerate(QUADRATURE)]
-        self.quadrature = step * np.array(by_lag)[rule]
+        times = np.concatenate(self._times)
+        self.widths = np.where(self.age > 0, self.change(times), step)
+        self.rule = spacing.rule(times, np.concatenate(self._since_break))
+        # Row j of these is the two sides of the rule that gives node j.
+        self.increment = self._by_lag(
+            np.column_stack([self.age > 0, -self.rule.values * (self.age > 0)[:, None]])
+        )
+        self.integral = self._by_lag(self.rule.rates)
+        # What a disturbance of one unit in each step adds to the variance of the right side.
+        self.exposure = self.rule.rates.sum(axis=1) ** 2 / (self.widths * step)
+
         self.is_measured = problem.is_measured
 
         self.n_samples = np.array([column.whole.trusted.sum() for column in samples.columns])
@@ -73,7 +84,10 @@ class Mesh:
         self.noise_floor = np.maximum(self.least_noise, [c.noise.least for c in samples.columns])
         self._observations: Observations | None = None
         self.shortfalls: list[Floats] | None = None
-        parts = [placed_evenly(s, step, n) for s, n in zip(self.segments, self.counts, strict=True)]
+        parts = [
+            placed_at(segment, own) if spacing.ramp else placed_evenly(segment, step, len(own))
+            for segment, own in zip(self.segments, self._times, strict=True)
+        ]
         self.driving = Controls(samples, parts, self.counts)
         self.controls = self.driving.present
         self.pulsed = list(problem.pulsed)
@@ -89,11 +103,42 @@ class Mesh:
             np.clip(_TAIL_FOR_NOISE * relative_noise[self.is_measured].min(), 1e-6, _LARGEST_TAIL)
         )
 
-    def _over_cells(self, weights: Floats) -> sparse.csr_array:
-        first = np.arange(self.n_nodes) - np.minimum(self.age, QUADRATURE_POINTS - 1)
-        columns = first[:, None] + np.arange(QUADRATURE_POINTS)
+    def _by_lag(self, weights: Floats) -> sparse.csr_array:
+        """Each node's (nodes, lags) weights of itself and the earlier ones, as a matrix."""
+        columns = np.maximum(np.arange(self.n_nodes)[:, None] - np.arange(weights.shape[1]), 0)
+        rows = np.arange(self.n_nodes + 1) * weights.shape[1]
+        matrix = sparse.csr_array((weights.flatten(), columns.ravel(), rows), (self.n_nodes,) * 2)
+        matrix.eliminate_zeros()
+        return matrix
+
+    def truncation(self, rates: Floats) -> Floats:
+        """About the rule's error in each cell. That of a backward rule is found by halving."""
+        return 0 * rates if self.spacing.backward else self._rule_gap @ rates
+
+    @cached_property
+    def _rule_gap(self) -> sparse.csr_array:
+        orders = np.minimum(self.age, QUADRATURE_POINTS - 1)
+        columns = (np.arange(self.n_nodes) - orders)[:, None] + np.arange(QUADRATURE_POINTS)
         rows = np.arange(self.n_nodes + 1) * QUADRATURE_POINTS
+        weights = self.step * QUADRATURE_ERROR[orders]
         return sparse.csr_array((weights.ravel(), columns.ravel(), rows), (self.n_nodes,) * 2)
+
+    @cached_property
+    def terms(self) -> TermSet:
+        """The problem's, with each switch that a free constant moves spread over about a cell."""
+        free = {
+            row.key.of
+            for row in self.problem.parameters.rows
+            if row.is_free and not row.role.of_kernel
+        }
+        return softened(self.problem.terms, free, np.r_[self._moves, self._moves[self.sources]])
+
+    @cached_property
+    def _moves(self) -> Floats:
+        """How far each smoothed state and control moves in a typical step, pulses apart."""
+        change = self.change(np.hstack([self.smoothed, self.controls]))
+        change[:, self.pulsed] = 0.0
+        return np.sqrt(np.sum(change**2, axis=0) * self.step / self.widths.sum())
 
     def change(self, values: Floats) -> Floats:
         """The change of some values over the cell that ends at each node."""
@@ -101,6 +146,11 @@ class Mesh:
         np.subtract(values[1:], values[:-1], out=change[1:])
         change[self.firsts] = 0.0
         return change
+
+    def accumulated(self, rates: Floats) -> Floats:
+        """The integral of some rates from each segment's start, by the mesh's own rule."""
+        rule = self.increment + sparse.diags_array(1.0 * (self.age == 0))
+        return spsolve_triangular(sparse.csr_matrix(rule), self.integral @ rates)
 
     def integrated(self, rates: Floats) -> Floats:
         """What (nodes, states, ...) equations add in each cell. A formula gives its value."""
@@ -117,15 +167,17 @@ class Mesh:
         return slice(self.firsts[segment], self.firsts[segment] + self.counts[segment])
 
     def times(self, segment: int) -> Floats:
-        return self.segments[segment].start + self.step * np.arange(self.counts[segment])
+        return self._times[segment]
 
     def reader(self, segment: int, t: Floats, widths: Floats | None = None) -> sparse.csr_array:
         """From a segment's node values to those at the times, or to means over ``widths``."""
-        positions = (t - self.segments[segment].start) / self.step
-        if widths is None or not widths.any():
-            return interpolation(positions, self.counts[segment])
-        half = widths / (2 * self.step)
-        return averaging(positions - half, positions + half, self.counts[segment])
+        times = self._times[segment]
+        if widths is not None and widths.any():
+            means, t = averaging(t - widths / 2, t + widths / 2, times)
+            return sparse.csr_array(means @ self.reader(segment, t))
+        if self.spacing.ramp:
+            return graded_interpolation(t, times, self._since_break[segment])
+        return interpolation((t - times[0]) / self.step, len(times))
 
     @cached_property
     def readers(self) -> list[Reader]:
@@ -176,10 +228,7 @@ class Mesh:
     @cached_property
     def timescale(self) -> float:
         """The time in which the fastest variable moves by its own spread."""
-        present = np.hstack([self.smoothed, self.controls])
-        change = np.sqrt(np.mean(self.change(present) ** 2, axis=0))
-        change[self.pulsed] = 0.0
-        fastest = max(float(np.max(change / self.samples.scale)), 10 / self.counts.max())
+        fastest = max(float(np.max(self._moves / self.samples.scale)), 10 / self.counts.max())
         return self.step / min(fastest, 1.0)
 
     def with_past(self, n_past: Ints) -> tuple[Ints, Ints]:
@@ -198,7 +247,7 @@ class Mesh:
         for k, match in enumerate(self._matches(other)):
             if match is not None:
                 t = self.times(k)
-                t = t[t <= other.times(match)[-1] + other.step]
+                t = t[t <= other.times(match)[-1] + other.widths[other.nodes(match)][-1]]
                 result[self.nodes(k)][: len(t)] = (
                     other.reader(match, t) @ values[other.nodes(match)]
                 )

@@ -52,6 +52,14 @@ def placed_evenly(segment: Segment, step: float, count: int) -> Floats:
     return placed
 
 
+def placed_at(segment: Segment, times: Floats) -> Floats:
+    """The same for a graded mesh, whose rule reads a control only at the end of each cell."""
+    within = np.r_[np.nextafter(times[0], -np.inf), (times[1:] + times[:-1]) / 2]
+    pairs = zip(segment.record.kinds, segment.record.signals, strict=True)
+    values = [own(within if kind.steps else times) for kind, own in pairs]
+    return np.pad(np.hstack([np.empty((len(times), 0)), *values]), ((POINTS, 0), (0, 0)), "edge")
+
+
 def _pulses(boxes: Signal, start: float, step: float, count: int) -> Floats:
     """Each pulse shared among the nodes around it. None reaches the first, which is held."""
     positions = (boxes.knots[:-1] - start) / step

@@ -1,4 +1,4 @@
-"""How values on evenly spaced nodes are interpolated, integrated and delayed."""
+"""How values on the nodes are interpolated, integrated and delayed."""
 
 from __future__ import annotations
 
@@ -59,19 +59,45 @@ def interpolation(positions: Floats, n_nodes: int) -> sparse.csr_array:
     return sparse.csr_array((weights.ravel(), columns.ravel(), rows), (len(positions), n_nodes))
 
 
-def averaging(starts: Floats, ends: Floats, n_nodes: int) -> sparse.csr_array:
-    """The same for means between two positions. Gauss's rule is exact within each cell."""
-    firsts = np.floor(starts + 1e-9)
-    counts = np.maximum(np.ceil(ends - 1e-9) - firsts, 1).astype(int)
+def graded_interpolation(t: Floats, times: Floats, ages: Ints) -> sparse.csr_array:
+    """The same at times ``t``, for uneven nodes that count their ``ages`` since a break.
+
+    No stencil crosses a break, nor reads the node on it, which a fast rate may leave at once.
+    """
+    node = np.minimum(np.searchsorted(times, t), len(times) - 1)
+    lasts = np.flatnonzero(np.diff(ages, append=0) <= 0)
+    low = np.minimum(node - ages[node] + 1, node)
+    high = np.where(t == times[node], node, lasts[np.searchsorted(lasts, node)]) * (node > 0)
+    low = np.where(t == times[node], node, low)
+    columns = np.maximum(np.minimum(node - POINTS // 2, high + 1 - POINTS), low)[
+        :, None
+    ] + np.arange(POINTS)
+    used, columns = columns <= high[:, None], np.minimum(columns, high[:, None])
+    others = used[:, None] & used[:, :, None] & ~np.eye(POINTS, dtype=bool)
+    gaps = np.where(others, times[columns][:, :, None] - times[columns][:, None], 1.0)
+    weights = used * np.where(others, (t[:, None] - times[columns])[:, None] / gaps, 1.0).prod(
+        axis=2
+    )
+    rows = np.r_[0, np.cumsum(used.sum(axis=1))]
+    return sparse.csr_array((weights[used], columns[used], rows), (len(t), len(times)))
+
+
+def averaging(starts: Floats, ends: Floats, times: Floats) -> tuple[sparse.csr_array, Floats]:
+    """The means over some spans, as weights of the values at some times, by Gauss's rule.
+
+    That is exact within each cell between the nodes at ``times``.
+    """
+    edges, slack = np.r_[-np.inf, times, np.inf], 1e-9 * (ends - starts)
+    firsts = np.searchsorted(times, starts + slack)
+    counts = np.searchsorted(times, ends - slack) - firsts + 1
     row = np.repeat(np.arange(len(starts)), counts)
     cell = firsts[row] + np.arange(len(row)) - (np.cumsum(counts) - counts)[row]
-    low, high = np.maximum(cell, starts[row]), np.minimum(cell + 1, ends[row])
+    low, high = np.maximum(edges[cell], starts[row]), np.minimum(edges[cell + 1], ends[row])
     nodes, weights = legendre.leggauss(POINTS // 2)
     positions = low[:, None] + (high - low)[:, None] * (nodes + 1) / 2
     shares = ((high - low) / np.bincount(row, high - low)[row])[:, None] * weights / 2
     places = np.repeat(row, len(nodes)), np.arange(shares.size)
-    sums = sparse.csr_array((shares.ravel(), places), (len(starts), shares.size))
-    return sparse.csr_array(sums @ interpolation(positions.ravel(), n_nodes))
+    return sparse.csr_array((shares.ravel(), places), (len(starts), shares.size)), positions.ravel()
 
 
 @compiled

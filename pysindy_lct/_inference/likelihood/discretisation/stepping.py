@@ -55,7 +55,7 @@ class Stepper:
         self.stepped = [a for a in range(mesh.n_dynamic) if a not in clamped]
         self._terms: list[list[tuple[Any, Expression]]] = [[] for _ in range(mesh.n_states)]
         for (state, term), coefficient in draws.coefficients.items():
-            self._terms[state].append((coefficient, problem.terms.expressions[term]))
+            self._terms[state].append((coefficient, mesh.terms.expressions[term]))
         self._weights = {problem.n_present + j: own for j, own in draws.lag_weights.items()}
 
         # Only what is both moved by the stepped states and felt by them must go row by row.
@@ -97,7 +97,7 @@ class Stepper:
         return self._registers[self._links.stepped[:, 1]].reshape(-1, *self.path.shape[2:])
 
     def advance(self, row: int, rules: Floats, forcing: Floats | float = 0.0) -> None:
-        """Step through a row for each of ``rules``.
+        """Step through a row for each of the (rows, weights, segments) ``rules``.
 
         Each new value is its rate, and then the earlier values, times a rule, plus ``forcing``.
         """

@@ -1,16 +1,16 @@
 """The linearised equations in state space form: the augmented state, and its sparse transition.
 
 Each element of the augmented state, a *slot*, holds a departure from the path. Each state has its
-recent values and rates, and each delayed state has a chain. At a node, with q the weights of the
-Adams–Moulton rule, the transition sets
+recent values and rates, and each delayed state has a chain. At a node, with a and q the weights
+of the mesh's rule, the transition sets
 
     chain stages    from the lag that feeds them
     memory          = Σ weights · (earlier lags and stages)
-    state           = last state + Σ q · earlier rates + Σ loads · static slots + forcing
+    state           = Σ a · earlier states + Σ q · earlier rates + Σ loads · static slots + forcing
     rate            = gain · (states, memories), where the gain solves for the newest rate
     state          += q₀ · rate
 
-A formula is a state with no last value and no earlier rates, for which q₀ is 1.
+A formula is a state with no earlier values or rates, for which q₀ is 1.
 """
 
 from __future__ import annotations
@@ -21,13 +21,10 @@ import numpy as np
 
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.discretisation.observations import Observations
-from pysindy_lct._inference.likelihood.discretisation.stencils import QUADRATURE_POINTS
 from pysindy_lct._util.typing import Floats, Ints
 
 from .chains import Chain
 from .kalman import StateSpace
-
-_EARLIER_RATES = QUADRATURE_POINTS - 1
 
 
 class AugmentedState:
@@ -42,11 +39,12 @@ class AugmentedState:
         self, mesh: Mesh, spans: Ints, sizes: tuple[tuple[int, int, int], ...], n_static: int
     ) -> None:
         n, self.age = mesh.n_states, mesh.age
-        depths = spans.copy()
+        n_values, n_rates = mesh.rule.values.shape[1], mesh.rule.rates.shape[1] - 1
+        depths = np.maximum(spans, n_values)
         for source, n_lags, _ in sizes:
             depths[source] = max(depths[source], n_lags + 1)
         n_single = n_static + sum(1 + n_stages for _, _, n_stages in sizes)
-        self.depths = np.concatenate([depths, np.full(n, _EARLIER_RATES), np.ones(n_single, int)])
+        self.depths = np.concatenate([depths, np.full(n, max(n_rates, 1)), np.ones(n_single, int)])
         self.firsts = np.cumsum(self.depths) - self.depths
         self.size = int(self.depths.sum())
         self.static = np.arange(self.size - n_static, self.size)
@@ -68,10 +66,9 @@ class AugmentedState:
             memories.append(memory)
             memory += 1 + n_stages
         before = len(steps)
-        steps += [
-            (a, [(a, 1), *((n + a, k + 1) for k in range(_EARLIER_RATES)), *loads])
-            for a in range(n)
-        ]
+        for a in range(n):
+            values = [(a, k + 1) for k in range(n_values)]
+            steps.append((a, [*values, *((n + a, k + 1) for k in range(n_rates)), *loads]))
         steps += [(n + a, [(b, 0) for b in (*range(n), *memories)]) for a in range(n)]
         steps += [(a, [(a, 0), (n + a, 0)]) for a in range(n)]
 
@@ -126,7 +123,7 @@ class Dynamics:
         self.slopes = slopes.copy()
         for k, (source, chain) in enumerate(zip(sources, chains, strict=True)):
             self.slopes[:, :, source] += chain.weights[0] * slopes[:, :, n + k]
-        self.newest = np.repeat(mesh.quadrature[:, :1, None], n, axis=1)
+        self.newest = np.repeat(mesh.rule.rates[:, :1, None], n, axis=1)
         self.newest[:, mesh.n_dynamic :] = 1.0
         implicit = np.eye(n) - self.slopes[:, :, :n] * self.newest.swapaxes(1, 2)
         self.gain = self.slopes / implicit if n == 1 else np.linalg.solve(implicit, self.slopes)
@@ -144,12 +141,10 @@ class Dynamics:
         first = slots.first_state_step
         if template:
             coefficients[:, slots.entries(0, first)] = np.concatenate(template)
+        earlier = np.hstack([mesh.rule.values, mesh.rule.rates[:, 1:]])
         for state in range(n):
             own = coefficients[:, slots.entries(first + state)]
-            own[:, 1:QUADRATURE_POINTS] = mesh.quadrature[:, 1:]
-            own[:, QUADRATURE_POINTS:] = loads[:, state]
-            if state >= mesh.n_dynamic:
-                own[:, :QUADRATURE_POINTS] = 0.0
+            own[:] = np.hstack([earlier * (state < mesh.n_dynamic), loads[:, state]])
         coefficients[:, slots.entries(first + n, n)] = self.gain.reshape(mesh.n_nodes, -1)
         coefficients[:, slots.entry_ends[first + 2 * n] + 1 :: 2] = self.newest[:, :, 0]
         return StateSpace(

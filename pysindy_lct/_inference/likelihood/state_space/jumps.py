@@ -31,9 +31,9 @@ class Jumps:
 
     @classmethod
     def of(cls, equations: Equations, at: Evaluation) -> Jumps | None:
-        """None if no term reads a pulse directly."""
+        """None if no term reads a pulse directly, or if the mesh has a cell for each."""
         read = equations.terms.uses_input[equations.chosen][:, equations.mesh.pulsed]
-        return cls(equations, at) if read.any() else None
+        return cls(equations, at) if read.any() and not equations.mesh.spacing.ramp else None
 
     def gains_of(self, coefficients: Floats, constants: Floats) -> Floats:
         mesh, chosen = self.mesh, self.equations.chosen
@@ -54,7 +54,8 @@ class Jumps:
             bends[:, n:],
             answer(slice(n), bends[:, :n] * mesh.step)[:, n:] / mesh.step,
         )
-        return np.vstack([jumps, bends])
+        # A fast rate has done its work long before the next node, and shows as no bend.
+        return np.vstack([jumps, bends * (not mesh.spacing.backward)])
 
     @property
     def rates(self) -> Floats:
@@ -97,7 +98,7 @@ def shortfall(mesh: Mesh, segment: int, t: Floats, widths: Floats | None = None)
     signals = [mesh.segments[segment].record.signals[slot] for slot in slots]
     taken, parts = mesh.controls[:, slots], []
     for given in np.stack([_given(signal, times) for signal in signals], axis=2):
-        sums = np.cumsum((mesh.integral @ taken)[own], axis=0)
+        sums = mesh.accumulated(taken)[own]
         sums += np.median((given - reader @ sums)[len(t) :], axis=0)
         parts.append(given[: len(t)] - reader[: len(t)] @ sums)
         taken = np.zeros(taken.shape)

@@ -87,7 +87,7 @@ class Linearisation:
         self.start = InitialState(equations.extended, self.dynamics, at.path, given)
 
         self.disturbance = disturbance * equations.unevenness(at)
-        self.mesh_variance = (mesh.truncation @ (at.rates - (jumps.rates if jumps else 0))) ** 2
+        self.mesh_variance = mesh.truncation(at.rates - (jumps.rates if jumps else 0)) ** 2
         self.mesh_variance[:, mesh.n_dynamic :] = 0.0
         variances = self.disturbance + self.mesh_variance + roughness
         self.system = self.dynamics.system(seen, noise, variances, loads)

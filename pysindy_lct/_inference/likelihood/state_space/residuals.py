@@ -47,7 +47,7 @@ class Equations:
         self.extended, self.mesh, self.table = extended, extended.mesh, candidate.table
         mesh, problem, self.growth = self.mesh, self.mesh.problem, candidate.growth
         self.noise_times = candidate.noise_times or (0.0,) * mesh.n_states
-        self.terms, self.n_present = problem.terms, problem.n_present
+        self.terms, self.n_present = mesh.terms, problem.n_present
         self.free = candidate.free
         self.chosen = np.flatnonzero(candidate.support.any(axis=0))
         self.copies = problem.copies_in_use(candidate.support)
@@ -82,7 +82,7 @@ class Equations:
         constants = self.table.constants(point)
         theta = self._theta(inputs, constants)
         rates = theta @ coefficients[:, self.chosen].T
-        residual = mesh.change(states) - mesh.integrated(rates)
+        residual = mesh.increment @ states - mesh.integrated(rates)
         residual[:, mesh.n_dynamic :] = (states - rates)[:, mesh.n_dynamic :]
         for node, state, tree in self.starts:
             residual[node, state] = states[node, state] - tree.evaluate((), constants)
@@ -102,7 +102,7 @@ class Equations:
 
     def unevenness(self, at: Evaluation) -> Floats:
         """The relative variance of the disturbance in each cell, which ends at each node."""
-        has_cell = np.outer(self.mesh.age > 0, np.arange(self.mesh.n_states) < self.mesh.n_dynamic)
+        has_cell = np.outer(self.mesh.exposure, np.arange(self.mesh.n_states) < self.mesh.n_dynamic)
         if self.growth is None:
             return has_cell * self.mesh.noise_profile**2
         return has_cell * self.unevenness_after(

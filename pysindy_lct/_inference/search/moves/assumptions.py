@@ -12,7 +12,7 @@ import numpy as np
 from pysindy_lct._inference.likelihood.correlation import with_best_times
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import CLEAR_CORRELATION, Model
-from pysindy_lct._inference.likelihood.refine import mean_slopes, refine
+from pysindy_lct._inference.likelihood.refine import path_slopes, refine
 from pysindy_lct._inference.likelihood.state_space.past import has_choice
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._inference.search.starts.smoothings import FIRST_CORRELATION
@@ -83,7 +83,7 @@ def _correlated_starts(mesh: Mesh, model: Model) -> Iterator[Model]:
     if (
         model.stochastic
         and mesh.is_measured.all()
-        and (rates := -mean_slopes(mesh, model).diagonal()).min() > 0
+        and (rates := -path_slopes(mesh, model).mean(axis=0).diagonal()).min() > 0
     ):
         # A disturbance that decays looks like errors that are correlated for as long.
         wander = model.disturbance / (2 * mesh.step * rates)

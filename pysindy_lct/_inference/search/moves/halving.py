@@ -1,4 +1,4 @@
-"""The move that tests whether the mesh is fine enough, by halving its step."""
+"""The move that tests whether the mesh is fine enough, and its rule stable."""
 
 from __future__ import annotations
 
@@ -8,7 +8,13 @@ from functools import partial
 
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.refine import attainable, linearise, refine
-from pysindy_lct._inference.likelihood.resolution import SEARCH_NODES, carried, halved
+from pysindy_lct._inference.likelihood.resolution import (
+    SEARCH_NODES,
+    carried,
+    halved,
+    is_too_stiff,
+    stiffened,
+)
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._inference.search.tasks import REACH, Task, Turn
 
@@ -20,13 +26,22 @@ _MESH_MATTERS = 6.0
 
 def change_mesh(search: Search, model: Model, task: Task) -> Iterator[Task]:
     """Halve the step under the best model: at once if it feels the mesh's error, else last."""
-    if model is search.best and search.mesh.n_nodes < _MOST_NODES_TO_HALVE:
+    if model is search.best and is_too_stiff(search.mesh, model):
+        yield Task(partial(_stiffen, search, model), None, Turn.COARSE_MESH, model)
+    elif model is search.best and search.mesh.n_nodes < _MOST_NODES_TO_HALVE:
         urgent = model.mesh_error > REACH
         yield Task(
             partial(_halve, search, model),
             handicap=Turn.COARSE_MESH if urgent else Turn.LAST,
             only_for=model,
         )
+
+
+def _stiffen(search: Search, model: Model) -> list[Task]:
+    mesh = stiffened(search.mesh)
+    refitted = refine(mesh, carried(model, search.mesh, mesh))
+    search.budget.spend(refitted.work)
+    return search.move_to(mesh, refitted) if math.isfinite(refitted.deviance) else []
 
 
 def _halve(search: Search, model: Model) -> list[Task]:

@@ -83,7 +83,7 @@ def _moved_if_better(
     search: Search, model: Model, changed: list[Column], levels: Sequence[float]
 ) -> list[Task]:
     mesh, columns = search.mesh, search.mesh.samples.columns
-    other = Mesh(mesh.problem, mesh.samples.with_columns(changed), mesh.step)
+    other = Mesh(mesh.problem, mesh.samples.with_columns(changed), mesh.spacing)
     fitted = refine(other, replace(model, noise=np.array(levels), growth=None))
     search.budget.spend(fitted.work)
     gain = search.score(search.best) - Score(other)(fitted)

@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from pysindy_lct._inference.likelihood.model import Model
-from pysindy_lct._inference.likelihood.refine import mean_slopes
+from pysindy_lct._inference.likelihood.refine import path_slopes
 from pysindy_lct._inference.search.screening.weak_form import WeakForm
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._inference.search.tasks import Task, Turn
@@ -65,7 +65,7 @@ def _swaps(search: Search, model: Model) -> Iterator[Model]:
         if mesh.sources[copy] == state or kernel.chain_length >= _BROAD:
             continue
         own = [j for j in used if mesh.sources[j] == state]
-        slopes = mean_slopes(mesh, model)[state]
+        slopes = path_slopes(mesh, model).mean(axis=0)[state]
         echoes = slopes[problem.n_present :][own]
         rate, lag = -slopes[state] - echoes.sum(), echoes @ [kernels[j].mean for j in own]
         if (

@@ -53,12 +53,12 @@ class Regression(ABC):
 
     def __init__(self, extended: ExtendedMesh, path: Floats, windows: sparse.csr_array) -> None:
         self.mesh = mesh = extended.mesh
-        self.problem, self.terms = mesh.problem, mesh.problem.terms
+        self.problem, self.terms = mesh.problem, mesh.terms
         self.extended, self.path, self.work = extended, path, 0.0
         self.trajectory = path[extended.position]
         self.present = np.hstack([self.trajectory, mesh.controls])
         self.average = sparse.csr_array(windows @ mesh.integral)
-        self.changes = windows @ mesh.change(self.trajectory)
+        self.changes = windows @ (mesh.increment @ self.trajectory)
 
     @abstractmethod
     def target(self, state: int) -> Floats:

@@ -48,7 +48,7 @@ class WeakForm(Regression):
         windows = test_functions(
             mesh,
             np.broadcast_to(
-                mesh.step / mesh.samples.detail if density is None else density, mesh.n_nodes
+                mesh.widths / mesh.samples.detail if density is None else density, mesh.n_nodes
             ),
         )
         super().__init__(extended, extended.extend(trajectory, pasts), windows)
@@ -80,7 +80,7 @@ def test_functions(mesh: Mesh, density: Floats) -> sparse.csr_array:
     density = np.minimum(density * min(_MOST_WINDOWS / density.sum(), 1.0), 1 / _NARROWEST)
     blocks = []
     for k in range(len(mesh.segments)):
-        middles = mesh.times(k)[:-1] + mesh.step / 2
+        middles = mesh.times(k)[1:] - mesh.widths[mesh.nodes(k)][1:] / 2
         covered = np.ones(len(middles))
         for series in compress(mesh.samples.series(k), mesh.is_measured):
             edges = np.r_[-np.inf, series.t[series.trusted & ~series.censored], np.inf]

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -28,20 +29,21 @@ from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Floats
 
 # The guesses that are drawn, and how many of the best go on to each Gauss-Newton step.
-_DRAWN, _SURVIVORS = 400, (40, 40, 24, 24, 24, 12, 12, 12, 8, 8, 8, 8, 8)
+_DRAWN, _SURVIVORS = 600, (48, 48, 48, 32, 32, 32, 24, 24, 16, 16, 12, 12, 12, 12, 8, 8, 8, 8)
+# The same for the best guess with two of its rates swapped.
+_SWAPPED = (40, 40, 24, 16, 12, 8, 8, 6, 6, 4, 4, 4)
 # The rough paths have at most this many nodes. A coarser step must leave this many in a record.
 _MOST_NODES, _FEWEST_NODES = 400, 75
 # The coordinates are nearly logs. These are their difference step and their trust radius.
 _DIFFERENCE_STEP, _TRUST_RADIUS = 1e-4, 1.2
-# Two guesses are the same if no coordinate differs by more than this, or their deviances hardly do.
-_SAME_COORDINATE, _SAME_DEVIANCE = 0.3, 0.5
+# Two guesses lie on one mode if the deviance rises by less than this between them.
+_LEAST_BARRIER = 1.0
+# This share of the draws of a constant stay far closer to its magnitude, as a switch's time must.
+_CLOSE_SHARE = 0.15
 # An unmeasured state may start from this small a share of its usual size, as an epidemic does.
 _SMALLEST_START = 1e-5
 # The shapes that are guessed, and those that the steps keep within.
 _SHAPES, _SHAPE_BOUNDS = (1.5, 30.0), (1.0, 100.0)
-# Backward differentiation, which stays stable however stiff a guess is: the weights of the new
-# rate, and of the earlier values, latest first.
-_BDF = np.array([[1, 1, 0, 0], [2 / 3, 4 / 3, -1 / 3, 0], [6 / 11, 18 / 11, -9 / 11, 2 / 11]])
 # The multiplications for one value of one term.
 _VALUE_WORK = 60.0
 # The values of paths that are held in memory at once.
@@ -68,12 +70,13 @@ class Guesses:
         clamped = mesh.is_measured & (how.clamped | problem.is_open)
         self.clamped = np.flatnonzero(clamped[: mesh.n_dynamic]).tolist()
         self._chance = np.random.default_rng(how.seed)
-        density = rough.step / max(rough.samples.detail, 3 * rough.step)
-        self._windows = test_functions(rough, np.full(rough.n_nodes, density))
+        self._windows = test_functions(
+            rough, rough.widths / max(rough.samples.detail, 3 * rough.step)
+        )
         self._centre = table.values(problem.lower, table.centre())
 
-    def best(self, count: int) -> list[Model]:
-        """Up to ``count`` distinct models, each with its path on the mesh."""
+    def best(self, count: int) -> list[tuple[float, Model]]:
+        """Up to ``count`` modes, each with its path on the mesh, and how far it lags the first."""
         drawn = [*self._of_table(), *self._starts(), *self._losses()]
         self.rows = [row for row, _ in drawn]
         points = np.reshape([row.coordinate(values) for row, values in drawn], (-1, _DRAWN)).T
@@ -86,17 +89,51 @@ class Guesses:
             lambda point: np.where(point + _DIFFERENCE_STEP > box[1], -1, 1) * _DIFFERENCE_STEP,
         )
         with np.errstate(all="ignore"):
-            deviances: Floats = np.zeros(1)
-            if self.rows:
-                deviances = objective.deviances(self._residuals(points))
-                points = points[np.argsort(deviances, kind="stable")[: _SURVIVORS[0]]]
-                points, deviances = descend(objective, points, _SURVIVORS)
-            points = points[_distinct(points, deviances)[:count]]
+            points, lags = (
+                self._modes(objective, points) if self.rows else (points[:1], np.zeros(1))
+            )
+            points = points[:count]
             if not len(points):
                 return []
-            paths = self._roll_out(self.mesh, points).path[self.mesh.age, :, self.mesh.owner]
-        pairs = zip(points, np.moveaxis(paths, -1, 0), strict=True)
-        return [self._model(point, path.copy()) for point, path in pairs if np.isfinite(path).all()]
+            fine = Mesh(self.problem, self.mesh.samples, replace(self.mesh.spacing, backward=True))
+            paths = self._roll_out(fine, points).path[fine.age, :, fine.owner]
+        each = zip(lags.tolist(), points, np.moveaxis(paths, -1, 0), strict=False)
+        return [
+            (lag, self._model(at, path.copy())) for lag, at, path in each if np.isfinite(path).all()
+        ]
+
+    def _modes(self, objective: Objective, points: Floats) -> tuple[Floats, Floats]:
+        deviances = objective.deviances(self._residuals(points))
+        points = points[np.argsort(deviances, kind="stable")[: _SURVIVORS[0]]]
+        points, deviances = descend(objective, points, _SURVIVORS)
+        if len(swapped := self._swapped(points[0])):
+            others, more = descend(objective, swapped, _SWAPPED)
+            points, deviances = np.vstack([points, others]), np.append(deviances, more)
+        order = np.argsort(deviances, kind="stable")[: np.isfinite(deviances).sum()]
+        points, deviances = points[order], deviances[order]
+        later, earlier = np.tril_indices(len(points), -1)
+        joined = np.zeros(len(points), dtype=bool)
+        if len(later):
+            between = objective.deviances(self._residuals((points[later] + points[earlier]) / 2))
+            joined[later[between < deviances[later] + _LEAST_BARRIER]] = True
+        return points[~joined], deviances[~joined] - deviances[:1]
+
+    def _swapped(self, point: Floats) -> Floats:
+        """Stages in a row filter alike in any order, so each pair of rates may be the other's."""
+        powers = {Role.CONSTANT: 1, Role.MEAN: -1}
+        rates = {
+            at: value ** powers[row.role]
+            for at, row in enumerate(self.rows)
+            if row.role in powers and (value := row.value(point[at])) > 0
+        }
+        pairs = sorted(
+            combinations(rates, 2), key=lambda ab: abs(math.log(rates[ab[0]] / rates[ab[1]]))
+        )
+        swapped = np.tile(point, (min(len(pairs), _SWAPPED[0]), 1))
+        for other, pair in zip(swapped, pairs, strict=False):
+            for at, source in (pair, pair[::-1]):
+                other[at] = self.rows[at].coordinate(rates[source] ** powers[self.rows[at].role])
+        return swapped
 
     def _between(self, low: float, high: float) -> Floats:
         return np.exp(self._chance.uniform(math.log(low), math.log(high), _DRAWN))
@@ -106,7 +143,6 @@ class Guesses:
 
     def _of_table(self) -> Iterator[tuple[Parameter, Floats]]:
         """Each free parameter of the fixed terms, with its draws."""
-        how = self.how
         for row in FreeParameters(self.table, self.fixed).rows:
             low, high = row.low, row.high
             if row.role == Role.MEAN:
@@ -122,17 +158,28 @@ class Guesses:
                 first = self.mesh.smoothed[0, state] + np.zeros(_DRAWN)
                 yield row, first if self.mesh.is_measured[state] else self._first_values(state)
             else:
-                # A range that is narrow, as an exponent's is, needs no wide guesses.
-                spread = min(how.spread, np.ptp(row.box) / 15)
-                open_sign = 0.3 * how.signed if isinstance(row.prior, RatherPositive) else 0.5
-                drawn = row.guess * np.exp(spread * self._chance.standard_normal(_DRAWN))
-                drawn *= self._signs(open_sign * (low < 0 < high))
-                if low * high > 0:
-                    inside = math.copysign(1, low) * self._between(*sorted([abs(low), abs(high)]))
-                    drawn = np.where((drawn < low) | (drawn > high), inside, drawn)
-                elif how.signed and low < 0 < high:
-                    row = replace(row, transform=Asinh(abs(row.guess) / 3))
-                yield row, drawn
+                yield self._constant(row)
+
+    def _constant(self, row: Parameter) -> tuple[Parameter, Floats]:
+        how, chance, negative = self.how, self._chance, 0.5 * (row.low < 0 < row.high)
+        if isinstance(row.prior, RatherPositive) and negative:
+            negative = 0.3 * how.signed
+            row = (
+                replace(row, transform=Asinh(row.guess / 3))
+                if how.signed
+                else replace(row, low=0.0)
+            )
+        # A range that is narrow, as an exponent's is, needs no wide guesses.
+        spread = min(how.spread, np.ptp(row.box) / 10)
+        spreads = np.where(chance.random(_DRAWN) < _CLOSE_SHARE, self._between(1e-3, 1), 1) * spread
+        drawn = row.guess * np.exp(spreads * chance.standard_normal(_DRAWN)) * self._signs(negative)
+        anywhere = np.array(list(map(row.value, chance.uniform(*row.box, _DRAWN))))
+        roaming = (
+            (drawn < row.low)
+            | (drawn > row.high)
+            | (chance.random(_DRAWN) < 1 - spread / how.spread)
+        )
+        return row, np.where(roaming, anywhere, drawn)
 
     def _first_values(self, state: int) -> Floats:
         small = self._chance.random(_DRAWN) < 0.5
@@ -200,8 +247,10 @@ class Guesses:
             jumps = stepper.rates(0) - stepper.rates(0, dict.fromkeys(mesh.pulsed, 0.0))
             stepper.path[0, stepped] += mesh.step * np.nan_to_num(jumps)
             stepper.rates(0)
-            orders = np.minimum(np.arange(len(path) - 1), len(_BDF) - 1)
-            stepper.advance(1, _BDF[orders] * [mesh.step, 1, 1, 1])
+            rules = np.column_stack([mesh.rule.rates, mesh.rule.values])[nodes[1:]]
+            # A segment that has ended stands still.
+            rules[nodes[1:] == nodes[:-1]] = np.eye(rules.shape[2])[1]
+            stepper.advance(1, rules.swapaxes(1, 2).copy())
         stepper.finish()
         terms = len(draws.coefficients) + 3 * len(draws.lag_weights)
         self.work += _VALUE_WORK * path[:, 0].size * terms
@@ -223,7 +272,7 @@ class Guesses:
             if state in self.clamped:
                 profile = rough.noise_profile[:, state, None]
                 rates = stepper.equation(state)
-                change = rough.change(rough.smoothed[:, state, None]) / profile
+                change = rough.increment @ rough.smoothed[:, state, None] / profile
                 misses = change - rough.integral @ rates[rough.age, rough.owner] / profile
                 yield np.arcsinh(self._windows @ misses / (np.std(self._windows @ change) + 1e-300))
             else:
@@ -267,17 +316,7 @@ def _rough_weights(mesh: Mesh, means: Floats, shapes: Floats) -> Floats:
 def _rough_mesh(mesh: Mesh) -> Mesh:
     samples = mesh.samples
     longest = min(samples.detail / 3, samples.longest / _FEWEST_NODES)
-    step = mesh.step * (1 if mesh.pulsed else max(math.floor(longest / mesh.step), 1))
-    return Mesh(mesh.problem, samples.leading(_MOST_NODES * step * min(len(mesh.counts), 4)), step)
-
-
-def _distinct(points: Floats, deviances: Floats) -> list[int]:
-    kept: list[int] = []
-    for at in np.flatnonzero(np.isfinite(deviances)).tolist():
-        if not any(
-            np.abs(points[at] - points[other]).max(initial=0) < _SAME_COORDINATE
-            or abs(deviances[at] - deviances[other]) < _SAME_DEVIANCE
-            for other in kept
-        ):
-            kept.append(at)
-    return kept
+    factor = 1 if mesh.pulsed else max(math.floor(longest / mesh.step), 1)
+    spacing = replace(mesh.spacing, backward=True).scaled(factor)
+    duration = _MOST_NODES * spacing.step * min(len(mesh.counts), 4)
+    return Mesh(mesh.problem, samples.leading(duration), spacing)

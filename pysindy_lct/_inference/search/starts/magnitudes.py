@@ -44,7 +44,9 @@ class Magnitudes(NamedTuple):
         if row.key.of in self.exponents and isinstance(row.prior, RatherPositive):
             low, high = _EXPONENTS
         first = min(max(guess if high > 0 else -guess, low), high)
-        transform = Asinh((guess or 1.0) / _RANGE)
+        # A constant whose sign was left open on purpose may well be zero.
+        either = low < 0 < high and not isinstance(row.prior, RatherPositive)
+        transform = Asinh(guess if either else guess / _RANGE)
         return replace(row, low=low, high=high, transform=transform, guesses=(first,))
 
 
@@ -83,11 +85,13 @@ class _Clues:
         self.width = len(self.constants) + mesh.n_states + 1
         self.rows = [_DEFAULT * self.unknown(index) for index in range(self.width - 1)]
         self.exponents: set[int] = set()
-        self.typical = np.sqrt(np.mean(np.hstack([mesh.smoothed, mesh.controls]) ** 2, axis=0))
+        self.typical = np.sqrt(
+            np.average(np.hstack([mesh.smoothed, mesh.controls]) ** 2, 0, mesh.widths)
+        )
         # Pulses act over about a timescale, however narrow the mesh makes them.
         for index in mesh.pulsed:
-            peak = np.abs(mesh.controls[:, index - mesh.n_states]).max()
-            self.typical[index] = peak * mesh.step / mesh.timescale
+            largest = np.abs(mesh.controls[:, index - mesh.n_states] * mesh.widths).max()
+            self.typical[index] = largest / mesh.timescale
 
     def add(self, form: Floats, weight: float) -> None:
         self.rows.append(weight * form)

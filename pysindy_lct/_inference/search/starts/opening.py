@@ -14,6 +14,7 @@ from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.discretisation.unmeasured import spreads, with_guesses
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.refine import refine
+from pysindy_lct._inference.likelihood.resolution import carried, is_too_stiff, stiffened
 from pysindy_lct._inference.search.budget import Budget
 from pysindy_lct._inference.search.fitter import Fitter
 from pysindy_lct._inference.search.given_parts import first_regression
@@ -29,16 +30,13 @@ from .magnitudes import read_magnitudes
 from .ranges import default_table
 from .smoothings import screened, screens
 
-# The rounds of guesses, each with when it is wanted. The first that gives a path sets the scales.
-_ROUNDS = (
-    (Round(True, 1.2, False, 0), Need.ALWAYS),
-    (Round(False, 1.2, False, 1), Need.IF_UNEXPLAINED),
-    (Round(True, 1.5, True, 2), Need.IF_UNEXPLAINED),
-    (Round(True, 2.5, False, 3), Need.IF_UNEXPLAINED),
-    (Round(False, 2.5, True, 4), Need.IF_UNEXPLAINED),
-)
-# When each guess of a round is fitted.
-_NEEDS = (Need.ALWAYS, Need.ALWAYS, Need.IF_UNEXPLAINED, Need.IF_UNEXPLAINED)
+# The rounds of guesses: their e-folds around each magnitude, and whether signs may turn. The first
+# that gives a path sets the scales, and the others wait until they are wanted.
+_ROUNDS = ((1.4, False), (1.4, False), (2.5, False), (1.5, True), (2.5, True))
+# A record that turns more often than this is too hard to shoot at from its start.
+_MOST_TURNS = 4
+# The modes of a round that may be fitted. One that lags by less than this on rough paths always is.
+_MOST_MODES, _CLOSE_GUESS = 4, 8.0
 # Fewer samples than this cannot show that a fit leaves structure, so a second round is always run.
 _FEW_SAMPLES = 30
 # An unmeasured state gets a new scale if its path is off by this factor, so many times at most.
@@ -52,54 +50,71 @@ def open_search(
 ) -> tuple[Search, list[Task]]:
     """A search, and its first tasks."""
     problem, table, guessing = mesh.problem, default_table(mesh), []
-    models: list[Model] = []
+    models: list[tuple[float, Model]] = []
     closed = problem.required.any(axis=1) & ~problem.is_open
     shared = [table.rows[at].is_free for at in table.having(Role.CONSTANT, Role.INITIAL)]
     if closed.any() or any(shared) or not (problem.open.any() and problem.is_measured.all()):
         sizes = read_magnitudes(mesh).states
         mesh, models, rounds = _first_guesses(mesh, table, sizes, budget)
-        guessing = [(partial(_guessed, sizes=sizes, how=how), need) for how, need in rounds]
+        guessing = [partial(_guessed, sizes=sizes, how=how) for how in rounds]
         moves = (change_scales, screen_path, *moves)
     search = Search(mesh, table, moves, budget, fitter)
-    search.first_point = models[0].point if models else search.first_point
+    search.first_point = models[0][1].point if models else search.first_point
     tasks, few = list(_fits(models, first=True)), mesh.n_samples.sum() < _FEW_SAMPLES
-    for rank, (guess, need) in enumerate(guessing):
-        need = Need.ALWAYS if few and rank < 2 else need
+    for rank, guess in enumerate(guessing):
+        need = Need.ALWAYS if few and rank < 2 else Need.IF_UNEXPLAINED
         tasks.append(Task(partial(guess, search), handicap=Turn.OTHER_SCREENS, need=need))
     return search, tasks + screens(search, first_regression(mesh, differentiation, "held"))
 
 
 def _first_guesses(
     mesh: Mesh, table: ParameterTable, sizes: Floats, budget: Budget
-) -> tuple[Mesh, list[Model], Sequence[tuple[Round, Need]]]:
+) -> tuple[Mesh, list[tuple[float, Model]], list[Round]]:
     """Guess until a path gives the unmeasured states their scales. Some rounds may remain."""
     scale = mesh.samples.scale.copy()
     scale[: mesh.n_states][~mesh.is_measured] = sizes[~mesh.is_measured]
-    mesh = Mesh(mesh.problem, replace(mesh.samples, scale=scale), mesh.step)
-    for used, (how, _) in enumerate(_ROUNDS, 1):
+    mesh = Mesh(mesh.problem, replace(mesh.samples, scale=scale), mesh.spacing)
+    rounds = _rounds(mesh)
+    for used, how in enumerate(rounds, 1):
         guesses = Guesses(mesh, table, sizes, how)
-        models = guesses.best(len(_NEEDS))
+        models = guesses.best(_MOST_MODES)
         budget.spend(guesses.work)
         if models:
-            assert models[0].trajectory is not None
-            samples = with_guesses(mesh, models[0].trajectory)
-            return Mesh(mesh.problem, samples, mesh.step), models, _ROUNDS[used:]
+            assert models[0][1].trajectory is not None
+            samples = with_guesses(mesh, models[0][1].trajectory)
+            mesh = Mesh(mesh.problem, samples, mesh.spacing)
+            if any(is_too_stiff(mesh, model) for _, model in models):
+                mesh, old = stiffened(mesh), mesh
+                models = [(lag, carried(model, old, mesh)) for lag, model in models]
+            return mesh, models, rounds[used:]
     raise ValueError(
         "The known model overflows or is undefined on this record, for every constant that was "
         "tried. Check its formulas and its fixed numbers against the units of the data."
     )
 
 
+def _rounds(mesh: Mesh) -> list[Round]:
+    """Every other round clamps the measured states: from the first on, if they oscillate."""
+    middle = mesh.smoothed - np.median(mesh.smoothed, axis=0)
+    far = np.abs(middle) > 0.5 * mesh.scale[: mesh.n_states]
+    turns = max(
+        np.count_nonzero(np.diff(np.sign(x[own]))) for x, own in zip(middle.T, far.T, strict=True)
+    )
+    oscillates = turns > _MOST_TURNS * len(mesh.segments)
+    return [Round(k % 2 != oscillates, *how, seed=k) for k, how in enumerate(_ROUNDS)]
+
+
 def _guessed(search: Search, sizes: Floats, how: Round) -> Iterator[Task]:
     guesses = Guesses(search.mesh, search.table, sizes, how)
-    models = guesses.best(len(_NEEDS))
+    models = guesses.best(_MOST_MODES)
     search.budget.spend(guesses.work)
     return _fits(models, first=False)
 
 
-def _fits(models: list[Model], first: bool) -> Iterator[Task]:
-    for rank, (model, need) in enumerate(zip(models, _NEEDS, strict=False)):
-        handicap = Turn.FIRST_FITS if first and not rank else REACH * rank / (4 * len(_NEEDS))
+def _fits(models: list[tuple[float, Model]], first: bool) -> Iterator[Task]:
+    for rank, (lag, model) in enumerate(models):
+        need = Need.ALWAYS if lag < _CLOSE_GUESS else Need.IF_UNEXPLAINED
+        handicap = Turn.FIRST_FITS if first and not rank else REACH * rank / (4 * _MOST_MODES)
         yield Task(model, handicap=handicap, need=need, climbing=True)
 
 
@@ -136,7 +151,7 @@ def _rescaled(search: Search, model: Model) -> list[Task]:
         model.trajectory is not None and model.noise is not None and model.disturbance is not None
     )
     search.rescalings += 1
-    mesh = Mesh(search.problem, with_guesses(search.mesh, model.trajectory), search.mesh.step)
+    mesh = Mesh(search.problem, with_guesses(search.mesh, model.trajectory), search.mesh.spacing)
     noise = np.where(mesh.is_measured, model.noise, 0.0)
     fitted = refine(
         mesh, replace(model, noise=noise, disturbance=model.disturbance * model.disturbed)

@@ -126,7 +126,8 @@ class _Contest:
         samples = read_samples(averaged)
         if mesh.samples.duration < 0.9 * samples.duration:
             return
-        other = Mesh(averaged, samples.like(mesh.samples), min(mesh.step, samples.interval / 2))
+        spacing = replace(mesh.spacing, step=min(mesh.step, samples.interval / 2))
+        other = Mesh(averaged, samples.like(mesh.samples), spacing)
 
         def lead_of(support: Bools, rival: Model, deviance: float) -> float:
             return self._lead(deviance, self.score.penalties(rival.table, support[None])[0])

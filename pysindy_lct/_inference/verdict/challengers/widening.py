@@ -102,7 +102,7 @@ class Widened:
         room = np.outer(np.where(problem.is_open, np.inf, 0.0), np.ones(len(self.extras)))
         lower, upper = np.hstack([problem.lower, -room]), np.hstack([problem.upper, room])
         wider = replace(timed.problem, terms=terms, lower=lower, upper=upper, n_library=len(terms))
-        self.mesh = Mesh(wider, timed.samples, old.step)
+        self.mesh = Mesh(wider, timed.samples, old.spacing)
         self.score = Score(self.mesh)
 
         rows = (*model.table.rows, *self._rates)
@@ -170,7 +170,7 @@ def _with_time(mesh: Mesh) -> Mesh:
         centre=np.append(mesh.samples.centre, 0.0),
         scale=np.append(mesh.samples.scale, mesh.samples.longest),
     )
-    return Mesh(replace(problem, records=records, terms=terms), samples, mesh.step)
+    return Mesh(replace(problem, records=records, terms=terms), samples, mesh.spacing)
 
 
 def _new_curves(linear: Linearisation, model: Model, places: list[int]) -> Iterator[Extra]:

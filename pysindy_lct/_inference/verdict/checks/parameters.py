@@ -36,8 +36,10 @@ def kernel_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[Ch
     mesh, model = posterior.mesh, posterior.model
     for copy in mesh.problem.copies_in_use(model.support):
         name = mesh.problem.copy_names[copy]
-        low, high = uncertainty.intervals.get(Key(Role.MEAN, copy), (1.0, 1.0))
-        if high > _VAGUE * low:
+        mean = mesh.problem.parameters[Key(Role.MEAN, copy)]
+        low, high = uncertainty.intervals.get(mean.key, (1.0, 1.0))
+        fills_bounds = mean.is_free and np.allclose([low, high], [mean.low, mean.high], 1e-6, 0)
+        if high > _VAGUE * low or fills_bounds:
             yield Check(
                 "vague_delay",
                 f"The data hardly determine the mean delay of {name}: {low:.3g} to {high:.3g}.",

@@ -1,0 +1,116 @@
+"""Separate optima of the same terms that fit alike, as when two stages in a row swap rates."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse.csgraph import shortest_path
+
+from pysindy_lct._inference.fit import Uncertainty
+from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.model import Model
+from pysindy_lct._inference.likelihood.posterior import Posterior
+from pysindy_lct._inference.likelihood.refine import path_slopes
+from pysindy_lct._inference.problem import Problem
+from pysindy_lct._inference.search.search import Search
+from pysindy_lct._model.parameters.parameter import Parameter
+from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.results import Check
+from pysindy_lct._model.unknowns import Role
+from pysindy_lct._util.typing import Floats
+
+from .profile import Z95
+
+# Two optima whose scores are this close are the same curve, up to the error of the fits.
+_EXACT = 0.5
+# Two rates differ if their logarithms do by more than this.
+_OTHER_RATE = 0.05
+
+
+def prefer_faster_first(search: Search) -> None:
+    """Of exact mirrors, make the best the one whose earlier stage is the faster."""
+    ranking, mesh = search.ranking, search.mesh
+    for score, model in ranking.ranked()[1:]:
+        if abs(score - ranking.bar) < _EXACT and _is_rival(mesh.problem, model, search.best):
+            theirs, ours = _stage_rates(mesh, model), _stage_rates(mesh, search.best)
+            gaps = np.log((theirs + 1e-300) / (ours + 1e-300))
+            if np.append(gaps[np.abs(gaps) > _OTHER_RATE], 0.0)[0] > 0:
+                ranking.leader = model
+
+
+def _is_rival(problem: Problem, model: Model, other: Model) -> bool:
+    """Whether both have the same terms, in which some constant or required delay is free."""
+    return np.array_equal(model.support, other.support) and bool(_compared(problem, model))
+
+
+def _compared(problem: Problem, model: Model) -> list[Parameter]:
+    required = problem.used_copies(problem.required)
+    return [
+        row
+        for row in model.free.rows
+        if row.role in (Role.CONSTANT, Role.INITIAL)
+        or (row.role == Role.MEAN and required[row.key.of])
+    ]
+
+
+def _stage_rates(mesh: Mesh, model: Model) -> Floats:
+    """The rate at which each state and delay relaxes, from the furthest upstream of the samples."""
+    problem, n = mesh.problem, mesh.n_states
+    copies = problem.copies_in_use(model.support)
+    stages = [*range(n), *(problem.n_present + copy for copy in copies)]
+    reads = np.zeros((len(stages),) * 2, dtype=bool)
+    reads[:n] = (model.support @ problem.terms.uses_input)[:, stages]
+    reads[n:, :n] = np.equal.outer([problem.sources[copy] for copy in copies], range(n))
+    distances = shortest_path(reads, unweighted=True, indices=problem.columns)
+    upstream = np.where(np.isfinite(distances), distances, -1).max(axis=0)
+    own = np.abs(path_slopes(mesh, model).mean(axis=0).diagonal())
+    rates = np.r_[own, [1 / model.kernel(copy).mean for copy in copies]]
+    return rates[np.argsort(-upstream, kind="stable")]
+
+
+def with_other_solutions(
+    uncertainty: Uncertainty, ranked: list[tuple[float, Model]], posterior: Posterior
+) -> tuple[Uncertainty, list[Check]]:
+    """The intervals widened to hold each optimum that the record does not reject, and a check."""
+    mesh, model = posterior.mesh, posterior.model
+    limit = Z95**2 * posterior.inflation * posterior.shortness
+    own, intervals, texts = uncertainty.intervals, dict(uncertainty.intervals), []
+    for score, rival in ranked[1:]:
+        lag, values = score - ranked[0][0], rival.parameters
+        if lag >= limit or not _is_rival(mesh.problem, model, rival):
+            continue
+        rows = [row for row in _compared(mesh.problem, model) if row.key in own]
+        if all(own[row.key][0] <= values[row.key] <= own[row.key][1] for row in rows):
+            continue
+        # Its own doubt is about the winner's, at the depth that is left to it.
+        for row in model.free.rows:
+            if row.key in own:
+                place, centre = (
+                    row.coordinate(values[row.key]),
+                    row.coordinate(model.parameters[row.key]),
+                )
+                half = min(abs(row.coordinate(end) - centre) for end in own[row.key])
+                half = min(half, 1.0) if row.role != Role.COEFFICIENT else half
+                half *= math.sqrt(1 - max(lag, 0.0) / limit)
+                ends = [*intervals[row.key], row.value(place - half), row.value(place + half)]
+                intervals[row.key] = min(ends), max(ends)
+        texts.append(_text(rows, values))
+    if not texts:
+        return uncertainty, []
+    check = Check(
+        "several_solutions",
+        f"The record has separate solutions that fit alike: {_text(rows, model.parameters)}, as "
+        f"reported; or {'; or '.join(texts)}. The intervals cover them all.",
+        "Rule the others out with Between, or measure another state.",
+        serious=True,
+    )
+    return replace(uncertainty, intervals=intervals), [check]
+
+
+def _text(rows: list[Parameter], values: Values) -> str:
+    names = [f"the mean of {row.owner}" if row.role == Role.MEAN else row.name for row in rows]
+    return ", ".join(
+        f"{name} = {values[row.key]:.4g}" for name, row in zip(names, rows, strict=True)
+    )
