@@ -7,7 +7,8 @@ import pytest
 from scipy import integrate, stats
 
 from pysindy_lct import GammaKernel, MixtureKernel
-from pysindy_lct._model.kernels.kernels import cell_moments, reach
+from pysindy_lct._model.kernels.kernels import reach
+from pysindy_lct._model.kernels.quadrature import cell_moments
 
 BLENDS = [
     *((GammaKernel(2, p), [(1, stats.gamma(p, scale=2 / p))]) for p in (0.4, 1, 6.45, 3000)),

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pysindy_lct._data.inputs.functions import UserFunction
-from pysindy_lct._model.kernels.following import Followed, follow
+from pysindy_lct._model.kernels.pieces import Followed, follow
 from pysindy_lct._model.kernels.signal import Signal
 from pysindy_lct._util.typing import Floats
 from pysindy_lct._util.warn import warn

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pysindy_lct._model.kernels.following import Followed
 from pysindy_lct._model.kernels.kernels import Kernel
 from pysindy_lct._model.kernels.pieces import (
+    Followed,
     Pieces,
     Sampled,
     constant_past,

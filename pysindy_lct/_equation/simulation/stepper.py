@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pysindy_lct._model.kernels.pieces import Pieces
+from pysindy_lct._model.kernels.pieces import TO_POWERS, Pieces
 from pysindy_lct._model.kernels.quadrature import (
     N_NODES,
-    NODES,
     count_before,
     fill_basis,
     merge_runs,
@@ -32,8 +31,6 @@ _SHORTEST = 2.0**-40
 # Between breaks closer than this share of the first step, a value is felt by its area. The height
 # of a pulse, taken as a peak, would make all that follows it pass for rounding.
 _LASTING = 2.0**-10
-# Maps a piece's values to its coefficients, in a variable that runs from -1 to 1.
-_TO_POWERS = np.linalg.inv(np.vander(2 * NODES - 1))
 
 
 class Run(NamedTuple):
@@ -244,7 +241,7 @@ def _fill_outputs(
         for k in range(N_NODES):
             total = 0.0
             for q in range(1, N_NODES):
-                total += _TO_POWERS[k, q] * (values[2 * piece, state, q] - base)
+                total += TO_POWERS[k, q] * (values[2 * piece, state, q] - base)
             powers[k] = total
         for row in range(first, last):
             position = (times[row] - start) / (end - start) * 2 - 1

@@ -11,8 +11,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from pysindy_lct._model.kernels.following import follow
-from pysindy_lct._model.kernels.pieces import Sampled
+from pysindy_lct._model.kernels.pieces import Sampled, follow
 from pysindy_lct._model.kernels.quadrature import NODES
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._util.typing import Floats

@@ -11,9 +11,9 @@ from scipy import fft
 
 from pysindy_lct._util.typing import Floats, TimeFunction
 
-from .kernels import Kernel, cell_moments
+from .kernels import Kernel
 from .pieces import Pieces, make_pieces, sample_past, sample_signal
-from .quadrature import Density, add_integrals, density_of
+from .quadrature import Density, add_integrals, cell_moments, density_of
 from .signal import Signal
 
 # Maps a cubic in r to the same cubic in 1 - r, because lags run against time.

@@ -12,10 +12,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from pysindy_lct._util.typing import Floats
-
-from .gamma_moments import add_gamma_cell_moments
-
 # Beyond this the spread is under a millionth of the mean, and rounding error would exceed it.
 DISCRETE_SHAPE = 1e12
 
@@ -90,24 +86,6 @@ def reach(kernel: Kernel, tail: float) -> float:
         else float(special.gammainccinv(shape, min(tail / weight, 0.5))) * mean / shape
         for weight, mean, shape in kernel.components
     )
-
-
-def cell_moments(
-    kernel: Kernel, step: float, n_cells: int, degree: int, offset: float = 0.0
-) -> Floats:
-    """Entry [c, k] is the integral of K(s) r^k over s = offset + step (c + r), for 0 <= r < 1.
-
-    These turn the convolution of a piecewise polynomial with any kernel into a weighted sum.
-    """
-    moments = np.zeros((n_cells, degree + 1))
-    for weight, mean, shape in kernel.components:
-        if shape <= DISCRETE_SHAPE:
-            add_gamma_cell_moments(moments, float(step), float(offset), mean, shape, weight)
-            continue
-        cell, within = divmod((mean - offset) / step, 1.0)
-        if 0 <= cell < n_cells:
-            moments[int(cell)] += weight * within ** np.arange(degree + 1)
-    return moments
 
 
 def _positive(name: str, value: Any, *, may_be_infinite: bool = False) -> float:

@@ -17,7 +17,6 @@ from scipy import special
 from pysindy_lct._util.compilation import compiled
 from pysindy_lct._util.typing import Floats
 
-from .gamma_moments import add_gamma_moments, log_peak
 from .kernels import DISCRETE_SHAPE, Kernel, reach
 
 N_NODES = 8
@@ -31,6 +30,8 @@ _BARYCENTRIC = 1 / np.prod(NODES[:, None] - NODES + np.eye(N_NODES), axis=1)
 _FROM_MOMENTS = np.array(
     [-scale * np.poly(1 - np.delete(NODES, q))[::-1] for q, scale in enumerate(_BARYCENTRIC)]
 )
+_NEAR_ORIGIN = 1e-10
+_ROUNDING = 1e-16
 
 
 class Density(NamedTuple):
@@ -56,7 +57,7 @@ def density_of(kernel: Kernel) -> Density:
         return Density(np.empty((0, 4)), kernel.mean, kernel.mean, 0.0, kernel.mean)
     weight, mean, shape = np.array(kernel.components).T
     shape = np.minimum(shape, DISCRETE_SHAPE)
-    height = np.log(weight / mean) + [log_peak(value) for value in shape]
+    height = np.log(weight / mean) + [_log_peak(value) for value in shape]
     return Density(
         np.column_stack([weight, mean, shape, height]),
         float(np.min(special.gammaincinv(shape, NEGLIGIBLE_WEIGHT) * mean / shape)),
@@ -104,7 +105,7 @@ def fill_weights(weights: Floats, density: Density, gap: float, width: float) ->
     elif gap + width > density.near:
         moments = np.zeros(N_NODES)
         for c in range(len(table)):
-            add_gamma_moments(moments, gap, gap + width, table[c, 1], table[c, 2], table[c, 0])
+            _add_gamma_moments(moments, gap, gap + width, table[c, 1], table[c, 2], table[c, 0])
         for q in range(N_NODES):
             for k in range(N_NODES):
                 weights[q] += _FROM_MOMENTS[q, k] * moments[k]
@@ -175,3 +176,76 @@ def add_integrals(
             for q in range(N_NODES):
                 totals[i] += weights[q] * values[start + end - 1, 0, q]
             end = start
+
+
+@compiled
+def _log_peak(shape: float) -> float:
+    """Log density at its mean of the gamma with mean 1."""
+    if shape < 100.0:
+        return shape * math.log(shape) - shape - math.lgamma(shape)
+    # Stirling's series, because the three terms above cancel for long chains.
+    return 0.5 * math.log(shape / (2 * math.pi)) - 1 / (12 * shape) + 1 / (360 * shape**3)
+
+
+@compiled
+def _add_gamma_moments(
+    moments: Floats, low: float, high: float, mean: float, shape: float, weight: float
+) -> None:
+    """Add ``weight`` times the integral of K(s) ((s - low) / (high - low))^k to ``moments[k]``.
+
+    Differences of incomplete gamma functions give the same numbers on paper, but cancel badly far
+    from the origin. Quadrature on pieces no wider than the density's own features does not.
+    """
+    spread = 1 / math.sqrt(shape)
+    origin, width = low / mean, (high - low) / mean
+    left = max(origin, 1 - 9 * spread)
+    right = min(high / mean, 1 + 9 * spread + 36 / shape)
+    if left >= right:
+        return
+    peak = _log_peak(shape)
+    if left <= 0.0:
+        # The density may be singular at 0, but there it is a pure power. The higher that power,
+        # the less weight lies there, and the further it can be trusted.
+        left = max(_NEAR_ORIGIN, _ROUNDING ** (1 / (shape + 1))) * min(right, 1 / shape)
+        moments[0] += weight * math.exp(peak + shape + shape * math.log(left)) / shape
+        longest_ratio = 1.5
+    else:
+        longest_ratio = 1.0
+    while left < right:
+        piece = min(right - left, longest_ratio * left, 1.5 * spread)
+        for i in range(N_NODES):
+            s = left + piece * NODES[i]
+            log_s = math.log(s)
+            mass = math.exp(peak + shape * (log_s - (s - 1)) - log_s)
+            mass *= piece * _WEIGHTS[i] * weight
+            position = (s - origin) / width
+            for k in range(len(moments)):
+                moments[k] += mass
+                mass *= position
+        left = right if piece == right - left else left + piece
+
+
+@compiled
+def _add_cell_moments(
+    moments: Floats, step: float, mean: float, shape: float, weight: float
+) -> None:
+    """The same for each row c of ``moments``, over the lags step * [c, c + 1)."""
+    for cell in range(len(moments)):
+        low = cell * step
+        _add_gamma_moments(moments[cell], low, low + step, mean, shape, weight)
+
+
+def cell_moments(kernel: Kernel, step: float, n_cells: int, degree: int) -> Floats:
+    """Entry [c, k] is the integral of K(s) r^k over s = step (c + r), for 0 <= r < 1.
+
+    These turn the convolution of a piecewise polynomial with any kernel into a weighted sum.
+    """
+    moments = np.zeros((n_cells, degree + 1))
+    for weight, mean, shape in kernel.components:
+        if shape <= DISCRETE_SHAPE:
+            _add_cell_moments(moments, float(step), mean, shape, weight)
+            continue
+        cell, within = divmod(mean / step, 1.0)
+        if 0 <= cell < n_cells:
+            moments[int(cell)] += weight * within ** np.arange(degree + 1)
+    return moments
