@@ -24,7 +24,6 @@ from numba.extending import overload
 _SOURCES = (
     "_model/terms/expression.py",
     "_model/terms/instructions.py",
-    "_model/kernels/gamma_moments.py",
     "_model/kernels/quadrature.py",
     "_model/kernels/pieces.py",
     "_equation/simulation/program.py",

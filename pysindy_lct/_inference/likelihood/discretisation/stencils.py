@@ -8,7 +8,8 @@ import numpy as np
 from numpy.polynomial import legendre, polynomial
 from scipy import sparse
 
-from pysindy_lct._model.kernels.kernels import Kernel, cell_moments
+from pysindy_lct._model.kernels.kernels import Kernel
+from pysindy_lct._model.kernels.quadrature import cell_moments
 from pysindy_lct._util.compilation import compiled, vectorised
 from pysindy_lct._util.typing import Floats, Ints
 
