@@ -21,7 +21,7 @@ from .export import symbolic
 from .export.chains import MAX_STAGES, ChainedSystem, approximate_chain, exact_chain
 from .export.latex import system_latex
 from .export.storage import load_system, save_system
-from .simulation.simulator import Simulator
+from .simulation.simulator import Course, Simulator
 from .stability.boundary import (
     DEFAULT_CHAIN_LENGTHS,
     StabilityBoundary,
@@ -229,17 +229,12 @@ class DelayEquation:
         system, parameters = self._system, self._system.parameters
         run = arguments.read_simulation(system, x0, t, u, history, flows)
         check_pulsed_terms(system.term_set, parameters, system.sources, run.pulsed)
-        solution = self._simulator.run(
-            parameters,
-            run.x0,
-            np.append(run.start, run.t),
-            controls=run.controls,
-            past=run.past,
-            rtol=rtol,
-            flows=flows,
-            amounts=[slot for slot, kind in enumerate(system.kinds) if kind.amounts],
+        times = np.append(run.start, run.t)
+        course = Course(
+            self._simulator, parameters.kernels, run.x0, times, run.controls, run.past, rtol
         )
-        return solution[1:]
+        amounts = [slot for slot, kind in enumerate(system.kinds) if kind.amounts]
+        return course.run(parameters.coefficients, parameters.constants, flows, amounts)[1:]
 
     def equilibria(self, box: Any = None, *, u: Any = None) -> Floats:
         """The (k, states) steady states, at the constant controls ``u``. No kernel affects them.

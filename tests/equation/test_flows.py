@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.integrate import quad, solve_ivp
 
 from pysindy_lct import BlowUpError, DelayEquation, GammaKernel
-from pysindy_lct._equation.simulation.simulator import Simulator
+from pysindy_lct._equation.simulation.simulator import Course, Simulator
 from pysindy_lct._model.parameters.table import Values
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._model.terms.flows import read_flows
@@ -116,7 +116,8 @@ def test_a_term_with_no_symbolic_form_may_read_a_delayed_flow():
     terms = TermSet(("x", "z"), ("f",), (Expression("opaque", (z, x), np.subtract),), (), flows)
     parameters = Values(np.ones((1, 1)), (DISCRETE,), np.empty(0))
     expected = reference.solve_discrete(lambda _, n, z: ricker(z) - n, [100.0], T, 0, 3)
-    assert_close(Simulator(terms, [2]).run(parameters, [100], T), expected)
+    course = Course(Simulator(terms, [2]), parameters.kernels, [100], T)
+    assert_close(course.run(parameters.coefficients, parameters.constants), expected)
 
 
 def test_a_flow_that_no_equation_needs_is_left_out():

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import PchipInterpolator
 
 from pysindy_lct import BlowUpError, DelayEquation, GammaKernel, MixtureKernel
-from pysindy_lct._equation.simulation.simulator import Course, Simulator, integrate
+from pysindy_lct._equation.simulation.simulator import Course, Simulator
 from pysindy_lct._model.parameters.table import Values
 from pysindy_lct._model.terms.expression import OPERATIONS, Expression
 from pysindy_lct._model.terms.term_set import TermSet
@@ -219,7 +219,9 @@ def test_each_operation_is_the_same_compiled_and_opaque(op):
 
     parameters = Values(np.array([[-0.2]]), (GammaKernel(1, 2),), np.empty(0))
     for term in (Expression(op, args), Expression("opaque", args, function)):
-        found = integrate(TermSet(("x", "z"), ("f",), (term,)), parameters, [0], [0.8], t)
+        simulator = Simulator(TermSet(("x", "z"), ("f",), (term,)), [0])
+        course = Course(simulator, parameters.kernels, [0.8], t)
+        found = course.run(parameters.coefficients, parameters.constants)
         assert_close(found, reference.solve_chain(rhs, [0.8], t, 0, 1, 2))
 
 

@@ -6,7 +6,8 @@ columns. So each column is kept on its own edges until a run needs several toget
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from pysindy_lct._model.kernels.pieces import (
     Pieces,
     Sampled,
     constant_past,
+    follow,
     make_pieces,
     sample_function,
     sample_past,
@@ -24,22 +26,76 @@ from pysindy_lct._model.kernels.pieces import (
     shifted,
     split,
 )
-from pysindy_lct._model.kernels.quadrature import N_NODES, NEGLIGIBLE_WEIGHT, density_of
+from pysindy_lct._model.kernels.quadrature import N_NODES, NEGLIGIBLE_WEIGHT, NODES, density_of
 from pysindy_lct._model.kernels.signal import Signal, Switch
+from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._util.typing import Floats, TimeFunction
 
-from .timing import Timing
 from .wiring import Tap, Wiring
 
+_MIN_PIECES = 64
+_PROBES_PER_OUTPUT, _MIN_PROBES, _MAX_PROBES = 16, 2**14, 2**20
 _NO_CONTROLS = Pieces(np.zeros(1), np.zeros((0, 0, N_NODES)))
 
 # A kernel with a longer chain than this passes on the sharp features of its source.
 _SHARP_CHAIN = 64
 # The kink at the start comes back after each discrete delay, one derivative smoother.
 _ECHOES = np.arange(1.0, 4.0)
-_MIN_CONTROL_PIECES = 64
 # The share of a copy that may be lost where its kernel's tail is cut.
 _MOST_CUT_OFF = 1e-6
+
+
+class Timing:
+    """The input ``time`` of these expressions, for times that count from ``origin``.
+
+    A solver at rest takes ever longer steps, and would leap over a brief event such as
+    ``exp(-(t - 50)^2)``. So each part of a formula that holds the time alone is probed beforehand.
+    """
+
+    def __init__(
+        self, expressions: Iterable[Expression], time: int, constants: Floats, origin: float
+    ) -> None:
+        self._time, self._constants, self._origin = time, list(constants), origin
+        parts = (part for expression in expressions for part in self._parts(expression))
+        self._functions = list(dict.fromkeys(parts))
+
+    def sample(self, low: float, high: float, n_outputs: int = 0) -> Sampled:
+        """The time from ``low`` to ``high``, probed the more closely the more outputs there are."""
+        count = min(max(_PROBES_PER_OUTPUT * n_outputs, _MIN_PROBES), _MAX_PROBES)
+        probes = low + (high - low) * (np.arange(count) + 0.5) / count
+        even = np.linspace(low, high, _MIN_PIECES + 1)
+        found = [self._edges(function, even, probes) for function in self._functions]
+        edges = np.unique(np.concatenate([even, *found]))
+        nodes = edges[:-1, None] + np.diff(edges)[:, None] * NODES
+        return edges, self._origin + nodes[:, None, :]
+
+    def _parts(self, node: Expression) -> Iterator[Expression]:
+        """The largest branches that are functions of the time alone."""
+        inputs = node.indices("input")
+        if inputs == (self._time,) and node.args:
+            yield node
+        elif self._time in inputs:
+            for arg in node.args:
+                yield from self._parts(arg)
+
+    def _edges(self, function: Expression, even: Floats, probes: Floats) -> Floats:
+        def values(times: Floats) -> Floats:
+            with np.errstate(all="ignore"):
+                found = function.evaluate([times] * (self._time + 1), self._constants)
+            # Whether a value that is not finite matters is for the solver to find.
+            return np.nan_to_num(found, posinf=0.0, neginf=0.0)[:, None]
+
+        seen = values(self._origin + probes)
+        peak = np.abs(seen).max() or 1.0
+
+        def lifted(times: Floats) -> Floats:
+            """Clear of 0, so that a tail is not followed down to the smallest number."""
+            return 2 + values(times) / peak
+
+        # A function that is too rough to follow is left to the solver, which says so.
+        with suppress(ValueError):
+            return follow(lifted, self._origin, even, probes, 2 + seen / peak).edges
+        return even
 
 
 class Forcing(NamedTuple):
@@ -191,7 +247,7 @@ def _sample_controls(controls: TimeFunction, origin: float, low: float, high: fl
     if high <= 0:
         earlier = sample_past(controls, origin + high, high - low, "u")
         return _cut(*shifted(earlier, high), low, high)
-    return sample_function(controls, origin, np.linspace(low, high, _MIN_CONTROL_PIECES + 1), "u")
+    return sample_function(controls, origin, np.linspace(low, high, _MIN_PIECES + 1), "u")
 
 
 def _cut(edges: Floats, values: Floats, low: float, high: float) -> Sampled:

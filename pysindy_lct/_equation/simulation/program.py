@@ -49,17 +49,13 @@ class Program:
         self, terms: TermSet, chosen: Sequence[int], flows: Sequence[int], registers: Sequence[int]
     ) -> None:
         self._chosen = np.array(chosen, dtype=np.int64)
-        self._inputs = list(registers)
         self._first_constant = max(registers, default=-1) + 1
         expressions = [terms.expressions[term] for term in chosen]
         expressions += [terms.flows[flow].expression for flow in flows]
         self.expressions, self._n_flows = expressions, len(flows)
         self._assembler = Assembler(registers, self._first_constant, len(terms.constants))
         self._results = np.array([self._assembler.emit(e) for e in expressions], dtype=np.int64)
-        self._instructions, self.is_compiled = (
-            self._assembler.instructions,
-            not self._assembler.calls,
-        )
+        self._instructions = self._assembler.instructions
         self._registers = np.repeat(
             np.array(self._assembler.start_values)[:, None], N_NODES, axis=1
         )
@@ -81,16 +77,13 @@ class Program:
         weights = np.ascontiguousarray(coefficients.take(self._chosen, axis=1), dtype=float)
         registers = self._registers.copy()
         registers.T[:, self._first_constant : self._first_constant + len(constants)] = constants
-        if self.is_compiled:
-            table = _with_flows(weights, self._n_flows) if self._n_flows else weights
+        table = _with_flows(weights, self._n_flows) if self._n_flows else weights
+        if not self._assembler.calls:
             return Compiled(self._instructions, self._results, table), registers
 
         def model(registers: Floats) -> Floats:
-            inputs, numbers = list(registers[self._inputs]), list(constants)
-            values = np.empty((len(self.expressions), N_NODES))
-            for row, expression in enumerate(self.expressions):
-                values[row] = expression.evaluate(inputs, numbers)
-            return np.vstack([weights @ values[: len(self._chosen)], values[len(self._chosen) :]])
+            self._assembler.run(registers)
+            return table @ registers[self._results]
 
         return model, registers
 

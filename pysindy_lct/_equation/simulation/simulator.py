@@ -12,12 +12,11 @@ from numpy.typing import ArrayLike
 from pysindy_lct._model.kernels.kernels import Kernel
 from pysindy_lct._model.kernels.pieces import Pieces, Sampled, constant_past, shifted
 from pysindy_lct._model.kernels.signal import Signal
-from pysindy_lct._model.parameters.table import Values
 from pysindy_lct._model.terms.dependencies import Dependencies
 from pysindy_lct._model.terms.term_set import TermSet
 from pysindy_lct._util.typing import Floats, TimeFunction
 
-from .forcing import Columns, Forcing, at_rest
+from .forcing import Columns, Forcing, Timing, at_rest
 from .program import Machine, Program
 from .readout import Readout
 from .recall import Taps, taps_for, widest_run
@@ -30,7 +29,6 @@ from .stepper import (
     advance_in_python,
     compiled_advance,
 )
-from .timing import Timing
 from .wiring import Tap, Wiring
 
 LARGEST_STATE = 1e100
@@ -71,25 +69,8 @@ class BlowUpError(ArithmeticError):
         self.time = time
 
 
-def integrate(
-    terms: TermSet,
-    parameters: Values,
-    sources: Sequence[int],
-    x0: ArrayLike,
-    t: ArrayLike,
-    *,
-    controls: TimeFunction | None = None,
-    past: TimeFunction | None = None,
-    rtol: float | None = None,
-    limit: ArrayLike | None = None,
-) -> Floats:
-    """The (len(t), states) solution from ``x0`` at ``t[0]``. See `Simulator.run`."""
-    simulator = Simulator(terms, sources)
-    return simulator.run(parameters, x0, t, controls=controls, past=past, rtol=rtol, limit=limit)
-
-
 class Simulator:
-    """Simulates many models over the same terms.
+    """The plans that every `Course` over the same terms shares.
 
     Copy j delays the input ``sources[j]``. Values past the present inputs count the flows.
     """
@@ -100,36 +81,7 @@ class Simulator:
         self._links = Dependencies(terms, self.sources)
         self._plans: dict[tuple[bytes, bool], tuple[Wiring, Program]] = {}
 
-    def run(
-        self,
-        parameters: Values,
-        x0: ArrayLike,
-        t: ArrayLike,
-        *,
-        controls: TimeFunction | None = None,
-        past: TimeFunction | None = None,
-        rtol: float | None = None,
-        limit: ArrayLike | None = None,
-        flows: bool = False,
-        amounts: Sequence[int] = (),
-    ) -> Floats:
-        """The (len(t), states) solution from ``x0`` at ``t[0]``. The times must not decrease.
-
-        ``controls`` maps times, also those before ``t[0]``, to (k, controls). ``past`` maps
-        earlier times to (k, states); None holds them at ``x0``. Either is quickest as a `Signal`.
-        A state whose magnitude passes its ``limit`` raises `BlowUpError`.
-
-        With ``flows``, a column follows for each flow. There the controls listed in ``amounts``
-        are read just before each time, as totals and pulses are in their own rows.
-        """
-        course = Course(
-            self, parameters.kernels, x0, t, controls=controls, past=past, rtol=rtol, limit=limit
-        )
-        if flows:
-            return course.run_with_flows(parameters.coefficients, parameters.constants, amounts)
-        return course.run(parameters.coefficients, parameters.constants)
-
-    def plan(self, coefficients: Floats, flows: bool = False) -> tuple[Wiring, Program]:
+    def plan(self, coefficients: Floats, flows: bool) -> tuple[Wiring, Program]:
         """How to run the terms that these coefficients use, and with ``flows`` every flow."""
         active = coefficients.any(axis=0)
         key = active.tobytes(), flows
@@ -153,99 +105,85 @@ class _Setup:
     position: Position
 
 
+@dataclass(eq=False)
 class Course:
-    """A simulation with all but its coefficients and constants chosen. See `Simulator.run`.
+    """A simulation from ``x0`` at ``t[0]``, with all but its coefficients and constants chosen.
+
+    The times must not decrease. ``controls`` maps times, also those before ``t[0]``, to
+    (k, controls). ``past`` maps earlier times to (k, states); None holds them at ``x0``. Either is
+    quickest as a `Signal`. A state whose magnitude passes its ``limit`` raises `BlowUpError`.
 
     Setting it up costs as much as running it, so a search shares one between its candidates.
     """
 
-    def __init__(
-        self,
-        simulator: Simulator,
-        kernels: Sequence[Kernel],
-        x0: ArrayLike,
-        t: ArrayLike,
-        *,
-        controls: TimeFunction | None = None,
-        past: TimeFunction | None = None,
-        rtol: float | None = None,
-        limit: ArrayLike | None = None,
-    ) -> None:
-        self._simulator, self._kernels = simulator, kernels
-        self._controls, self._past, self._rtol = controls, past, rtol
-        self._start, times = np.asarray(x0, dtype=float), np.asarray(t, dtype=float)
-        self._origin, self._clock = float(times[0]), times
-        self._times = times - self._origin
+    simulator: Simulator
+    kernels: Sequence[Kernel]
+    x0: ArrayLike
+    t: ArrayLike
+    controls: TimeFunction | None = None
+    past: TimeFunction | None = None
+    rtol: float | None = None
+    limit: ArrayLike = LARGEST_STATE
+
+    def __post_init__(self) -> None:
+        self._start, self._clock = np.asarray(self.x0, dtype=float), np.asarray(self.t, dtype=float)
+        self._origin = float(self._clock[0])
+        self._times = self._clock - self._origin
         if not 0 <= self._times[-1] < math.inf:
             raise ValueError("The times of a simulation must be finite, and must not decrease.")
         self._n_given = int(self._times.searchsorted(0.0, side="right"))
-        self._limits = np.empty(len(self._start))
-        self._limits[:] = LARGEST_STATE if limit is None else limit
+        self._limits = np.full(len(self._start), self.limit, dtype=float)
         self._setups: dict[frozenset[int], _Setup] = {}
 
-    def run(self, coefficients: Floats, constants: Floats) -> Floats:
-        """The (len(t), states) solution."""
-        outputs = self._blank_outputs()
-        if self._n_given < len(outputs):
-            wiring, program = self._simulator.plan(coefficients)
-            setup = self._setups.get(wiring.inputs) or self._set_up(wiring, program, constants)
-            # The past of a flow, and the pieces of the time, depend on the constants.
-            if not (wiring.flows or self._reads_time(wiring)):
-                self._setups[wiring.inputs] = setup
-            self._solve(program.load(coefficients, constants), setup, outputs)
-        return outputs
-
-    def run_with_flows(
-        self, coefficients: Floats, constants: Floats, amounts: Sequence[int] = ()
+    def run(
+        self,
+        coefficients: Floats,
+        constants: Floats,
+        flows: bool = False,
+        amounts: Sequence[int] = (),
     ) -> Floats:
-        """The (len(t), states and flows) solution."""
-        terms = self._simulator.terms
-        if not terms.flows:
-            return self.run(coefficients, constants)
-        outputs = self._blank_outputs()
-        wiring, program = self._simulator.plan(coefficients, flows=True)
-        setup = self._set_up(wiring, program, constants)
+        """The (len(t), states) solution.
+
+        With ``flows``, a column follows for each flow. There the controls listed in ``amounts``
+        are read just before each time, as totals and pulses are in their own rows.
+        """
+        terms = self.simulator.terms
+        outputs = np.empty((len(self._times), len(self._start)))
+        outputs[: self._n_given] = self._start
+        moves, flows = self._n_given < len(outputs), flows and bool(terms.flows)
+        if not (moves or flows):
+            return outputs
+        wiring, program = self.simulator.plan(coefficients, flows)
+        setup = self._setups.get(wiring.inputs) or self._set_up(wiring, program, constants)
+        # The past of a flow, and the pieces of the time, depend on the constants.
+        if not (wiring.flows or self._reads_time(wiring)):
+            self._setups[wiring.inputs] = setup
         n_pieces = setup.position.n_pieces
-        if self._n_given < len(outputs):
-            n_pieces = self._solve(program.load(coefficients, constants), setup, outputs)
+        if moves:
+            model, registers = program.load(coefficients, constants)
+            registers[: len(self._start), 0] = self._start
+            n_pieces = self._complete(model, registers, setup, outputs)
+        if not flows:
+            return outputs
+        history = _first_pieces(setup.history, n_pieces)
         readout = Readout(
             terms,
             wiring,
-            self._kernels,
+            self.kernels,
             constants,
             self._clock,
             outputs,
-            _first_pieces(setup.history, n_pieces),
-            self._controls,
+            history,
+            self.controls,
             amounts,
         )
         return np.hstack([outputs, readout.flows()])
 
-    def _blank_outputs(self) -> Floats:
-        outputs = np.empty((len(self._times), len(self._start)))
-        outputs[: self._n_given] = self._start
-        return outputs
-
-    def _solve(self, loaded: tuple[Machine, Floats], setup: _Setup, outputs: Floats) -> int:
-        model, registers = loaded
-        registers[: len(self._start), 0] = self._start
-        return self._complete(model, registers, setup, outputs)
-
     def _reads_time(self, wiring: Wiring) -> bool:
-        return self._simulator.terms.timed and wiring.n_present - 1 in wiring.inputs
-
-    def _control_columns(self, wiring: Wiring) -> range:
-        return range(len(self._start), wiring.n_present - self._simulator.terms.timed)
-
-    def _needed_controls(self, wiring: Wiring) -> TimeFunction | None:
-        if wiring.inputs.isdisjoint(self._control_columns(wiring)):
-            return None
-        if self._controls is None:
-            raise ValueError("This model is driven by controls. Pass them as u.")
-        return self._controls
+        return self.simulator.terms.timed and wiring.n_present - 1 in wiring.inputs
 
     def _set_up(self, wiring: Wiring, program: Program, constants: Floats) -> _Setup:
-        copies = wiring.taps(self._kernels, wiring.copies)
+        copies = wiring.taps(self.kernels, wiring.copies)
         forcing, rtol = self._forcing(wiring, copies, program, constants)
         kernels = [kernel for _, _, kernel in copies]
         setup = _setup(forcing, copies, kernels, self._times, self._limits, rtol, self._n_given)
@@ -261,16 +199,19 @@ class Course:
     ) -> tuple[Forcing, float]:
         """What the run is given, and the tolerance that suits it."""
         n_states, span = len(self._start), float(self._times[-1])
-        controls, timed = self._needed_controls(wiring), self._reads_time(wiring)
-        if controls is None and self._past is None and not (timed or wiring.flows):
+        slots = range(n_states, wiring.n_present - self.simulator.terms.timed)
+        driven, timed = not wiring.inputs.isdisjoint(slots), self._reads_time(wiring)
+        if self.past is None and not (driven or timed or wiring.flows):
             forcing = at_rest(copies, self._start, span)
             if forcing is not None:
                 return forcing, self._tolerance(0)
 
-        columns = Columns(wiring, self._kernels, self._origin, span)
-        columns.add_states(self._start, self._past)
-        if controls is not None:
-            columns.add_controls(controls, self._control_columns(wiring))
+        columns = Columns(wiring, self.kernels, self._origin, span)
+        columns.add_states(self._start, self.past)
+        if driven:
+            if self.controls is None:
+                raise ValueError("This model is driven by controls. Pass them as u.")
+            columns.add_controls(self.controls, slots)
         rtol = self._tolerance(len(columns.after[n_states][0]) if columns.after else 0)
         if timed:
             timing = Timing(program.expressions, wiring.n_present - 1, constants, self._origin)
@@ -281,21 +222,21 @@ class Course:
             delays_time = wiring.n_present - 1 in wiring.links.behind([copy])
             if delays_time and columns.outgrows_kernel(copy):
                 raise ValueError(
-                    f"{self._simulator.terms.input_names[copy]!r} cannot be computed: going back "
+                    f"{self.simulator.terms.input_names[copy]!r} cannot be computed: going back "
                     f"from t = {self._origin:g}, what it delays grows about as fast as its kernel "
                     "decays, or faster. Hold the formula before the start, as with maximum(t, 0)."
                 )
         return columns.forcing(n_states), rtol
 
     def _tolerance(self, n_control_edges: int) -> float:
-        sampled = isinstance(self._controls, Signal) and n_control_edges > _MANY_SAMPLES
-        return float(self._rtol or (_SAMPLED_RTOL if sampled else _RTOL))
+        sampled = isinstance(self.controls, Signal) and n_control_edges > _MANY_SAMPLES
+        return float(self.rtol or (_SAMPLED_RTOL if sampled else _RTOL))
 
     def _flow_before(
         self, wiring: Wiring, columns: Columns, column: int, constants: Floats, rtol: float
     ) -> Sampled:
         """The past of the flow in this column, from that of the columns before it."""
-        terms, lead = self._simulator.terms, columns.reaches[column]
+        terms, lead = self.simulator.terms, columns.reaches[column]
         flow = wiring.flows[column - wiring.n_present]
 
         def failure(time: float) -> BlowUpError:
@@ -314,8 +255,8 @@ class Course:
                 raise failure(self._origin)
             return constant_past(np.array([value], dtype=float), lead)
 
-        copies = wiring.taps(self._kernels, wiring.inputs_of(column))
-        kernels = [self._kernels[copy - wiring.n_present] for copy in wiring.copies]
+        copies = wiring.taps(self.kernels, wiring.inputs_of(column))
+        kernels = [self.kernels[copy - wiring.n_present] for copy in wiring.copies]
         forcing, times = columns.earlier_forcing(column), np.array([0.0, lead])
         setup = _setup(forcing, copies, kernels, times, np.empty(0), rtol, 1)
         program = Program(terms, [], [flow], wiring.registers)
@@ -355,7 +296,7 @@ class Course:
             batch = min(2 * batch, _LARGEST_BATCH)
 
     def _failure(self, status: int, time: float, state: Floats, n_steps: int) -> BlowUpError:
-        terms, where = self._simulator.terms, f"at t = {time:.10g}"
+        terms, where = self.simulator.terms, f"at t = {time:.10g}"
         if len(state):
             largest = int(np.argmax(np.abs(state)))
             where += f", where {terms.input_names[largest]} = {state[largest]:.3g}"
