@@ -10,7 +10,7 @@ import numpy as np
 
 from pysindy_lct._data.record import Record
 from pysindy_lct._data.scenario import Scenario
-from pysindy_lct._equation.simulation.simulator import BlowUpError, Simulator
+from pysindy_lct._equation.simulation.simulator import BlowUpError, Course, Simulator
 from pysindy_lct._equation.system import check_pulsed_terms
 from pysindy_lct._inference.fit import Uncertainty
 from pysindy_lct._model.kernels.signal import Signal, Switch
@@ -129,7 +129,8 @@ def _run(
 ) -> Floats:
     times = np.append(scenario.start, scenario.t)
     controls, past = scenario.controls, scenario.past
-    return simulator.run(parameters, x0, times, controls=controls, past=past, rtol=rtol)[1:]
+    course = Course(simulator, parameters.kernels, x0, times, controls, past, rtol)
+    return course.run(parameters.coefficients, parameters.constants)[1:]
 
 
 def _until_blow_up(

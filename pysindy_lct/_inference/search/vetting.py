@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pysindy_lct._equation.simulation.simulator import BlowUpError, integrate
+from pysindy_lct._equation.simulation.simulator import BlowUpError, Course, Simulator
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.refine import linearise, set_up
@@ -102,18 +102,18 @@ def _blows_up(mesh: Mesh, model: Model) -> bool:
     starts = [0, *(low + int(np.argmin(distance[low : low + sixth])) for low in (sixth, 2 * sixth))]
 
     def fails(start: int) -> bool:
+        values = problem.simulated_values(model.parameters)
         try:
-            integrate(
-                terms,
-                problem.simulated_values(model.parameters),
-                sources,
+            Course(
+                Simulator(terms, sources),
+                values.kernels,
                 states[start],
                 t[[start, -1]],
                 controls=controls,
                 past=past,
                 rtol=1e-3,
                 limit=np.abs(centre) + _FAR * scale,
-            )
+            ).run(values.coefficients, values.constants)
         except BlowUpError:
             return True
         return False
