@@ -1,4 +1,4 @@
-"""The two ways to a system: written by hand, or taken from a fit."""
+"""The ways to a system: from formulas, written by hand or saved, or from a fit."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pysindy_lct._data.controls.kinds import SMOOTH, read_kind
+from pysindy_lct._data.controls.kinds import SMOOTH, ControlKind, read_kind
 from pysindy_lct._data.layout import Layout
 from pysindy_lct._model.description import Description
 from pysindy_lct._model.kernels.kernels import GammaKernel, Kernel
@@ -38,7 +38,7 @@ def written_system(
     constants: Any,
     time_unit: Any,
     data_range: Any,
-    flows: Any = None,
+    flows: Any,
 ) -> System:
     """The system for the arguments of `DelayEquation`."""
     states = list(_mapping(equations, "equations", "{'x': '-x_tau'}"))
@@ -47,60 +47,67 @@ def written_system(
         raise ValueError("equations is empty. Give one entry for each state, or give a flow.")
     declared = controls if isinstance(controls, Mapping) else {}
     controls = [controls] if isinstance(controls, str) else [] if controls is None else [*controls]
-    present = [*states, *controls]
+    kinds = [SMOOTH if declared.get(c) is None else read_kind(declared[c], c) for c in controls]
     copies = tuple(_written_delays(_mapping(delays, "delays", "{'x': GammaKernel(4, 10)}")))
-    check_sources(copies, [*present, *texts])
     values = _mapping(constants, "constants", "{'K': 100}")
-    copy_names = [copy.name for copy in copies]
-    timed = TIME not in (*present, *copy_names, *texts, *values)
-    inputs = [*present, *([TIME] if timed else []), *copy_names]
-    leaves = leaves_by_name(inputs, list(values))
-    trees = read_flows(texts, leaves)
-    leaves |= trees
+    ranges = _mapping(data_range, "data_range", "{'x': (0, 100)}")
+    timed = TIME not in (*states, *controls, *(copy.name for copy in copies), *texts, *values)
+    system, leaves = blank_system(
+        states, controls, kinds, copies, values, texts, timed, time_unit, ranges
+    )
 
     columns: dict[Expression, list[float]] = {}
     for row, state in enumerate(states):
         for coefficient, expression in _written_terms(state, equations[state], leaves):
             columns.setdefault(expression, [0.0] * len(states))[row] += coefficient
     terms = [
-        Term(formula_text(expression, inputs, list(values), product=" "), expression, (*column,))
-        for expression, column in columns.items()
+        Term(formula_text(tree, system.input_names, list(values), product=" "), tree, (*column,))
+        for tree, column in columns.items()
     ]
     for term in terms:
         finite_number(sum(term.coefficients), f"The coefficient of {term.name}")
+    system = replace(system, terms=tuple(term for term in terms if any(term.coefficients)))
+    system.check()
+    return _without_unread(system, time_only=True)
+
+
+def blank_system(
+    states: Sequence[str],
+    controls: Sequence[str],
+    kinds: Sequence[ControlKind],
+    delays: Sequence[Delay],
+    constants: Mapping[str, Any],
+    flows: Mapping[str, str],
+    timed: bool,
+    time_unit: Any,
+    data_range: Mapping[str, Any],
+) -> tuple[System, dict[str, Expression]]:
+    """A checked system with no terms yet, and what each name in their formulas stands for."""
+    present = [*states, *controls]
+    for delay in delays:
+        if delay.variable not in [*present, *flows]:
+            raise ValueError(
+                f"There is a delay of {delay.variable!r:.40}, but the states, controls and flows "
+                f"are {[*present, *flows]}. To name a copy yourself, write {{'z': ('x', kernel)}}."
+            )
+    if not (time_unit is None or isinstance(time_unit, str)):
+        raise TypeError(f"time_unit must be text, such as 'min', but got {time_unit!r:.40}.")
+    inputs = [*present, *([TIME] if timed else []), *(delay.name for delay in delays)]
+    leaves = leaves_by_name(inputs, list(constants))
+    trees = read_flows(flows, leaves)
     system = System(
         tuple(states),
         tuple(controls),
-        tuple(SMOOTH if declared.get(c) is None else read_kind(declared[c], c) for c in controls),
-        copies,
-        tuple((name, finite_number(v, f"The constant {name!r}")) for name, v in values.items()),
-        tuple(term for term in terms if any(term.coefficients)),
-        read_time_unit(time_unit),
-        read_ranges(_mapping(data_range, "data_range", "{'x': (0, 100)}"), present, "data_range"),
+        tuple(kinds),
+        tuple(delays),
+        tuple((name, finite_number(v, f"The constant {name!r}")) for name, v in constants.items()),
+        (),
+        time_unit,
+        read_ranges(data_range, present, "data_range"),
         tuple(Flow(name, tree) for name, tree in trees.items()),
         timed,
     )
-    system.check()
-    return without_idle_time(system)
-
-
-def without_idle_time(system: System) -> System:
-    """The same system, with the time as an input only if a formula reads it."""
-    time = system.n_present - 1
-    trees = [*system.term_set.expressions, *(flow.expression for flow in system.flows)]
-    if not system.timed or any(time in tree.indices("input") for tree in trees):
-        return system
-
-    def renumber(leaf: Expression) -> Expression:
-        follows = leaf.op == "input" and leaf.value > time
-        return Expression("input", value=leaf.value - 1) if follows else leaf
-
-    return replace(
-        system,
-        terms=tuple(replace(t, expression=t.expression.map_leaves(renumber)) for t in system.terms),
-        flows=tuple(replace(f, expression=f.expression.map_leaves(renumber)) for f in system.flows),
-        timed=False,
-    )
+    return system, leaves | trees
 
 
 def fitted_system(
@@ -113,20 +120,10 @@ def fitted_system(
     (terms, sources), n_states = description.simulated, description.n_dynamic
     names, n_present = terms.input_names, len(terms.input_names) - len(sources)
     variables = [*names[:n_present], *(flow.name for flow in terms.flows)]
-    active = np.flatnonzero(parameters.coefficients[:n_states].any(axis=0))
-    trees = [*(terms.expressions[term] for term in active), *(f.expression for f in terms.flows)]
-    read, constants = (
-        sorted({at for tree in trees for at in tree.indices(kind)})
-        for kind in ("input", "constant")
-    )
-    copies = [index - n_present for index in read if index >= n_present]
-    kept = {"input": [*range(n_present), *(n_present + j for j in copies)], "constant": constants}
-
-    def renumber(leaf: Expression) -> Expression:
-        if leaf.op not in kept:
-            return leaf
-        return Expression(leaf.op, value=kept[leaf.op].index(leaf.value))
-
+    delayed = [variables[source] for source in sources]
+    labels = [constant.label for constant in terms.constants]
+    coefficients = map(tuple, parameters.coefficients[:n_states].T.tolist())
+    offered = map(Term, terms.names, terms.expressions, coefficients)
     columns = zip(names, samples.T, strict=False)
     ranges = [
         (n, float(np.nanmin(c)), float(np.nanmax(c))) for n, c in columns if np.isfinite(c).any()
@@ -135,27 +132,40 @@ def fitted_system(
         names[:n_states],
         layout.control_names,
         layout.kinds,
-        tuple(
-            Delay(variables[sources[j]], names[n_present + j], parameters.kernels[j])
-            for j in copies
-        ),
-        tuple((terms.constants[k].label, float(parameters.constants[k])) for k in constants),
-        tuple(
-            Term(
-                terms.names[term],
-                terms.expressions[term].map_leaves(renumber),
-                tuple(parameters.coefficients[:n_states, term].tolist()),
-            )
-            for term in active
-        ),
+        tuple(map(Delay, delayed, names[n_present:], parameters.kernels)),
+        tuple(zip(labels, map(float, parameters.constants), strict=False)),
+        tuple(term for term in offered if any(term.coefficients)),
         layout.clock.unit_name,
         tuple(ranges),
-        tuple(
-            replace(flow, expression=flow.expression.map_leaves(renumber)) for flow in terms.flows
-        ),
+        terms.flows,
         terms.timed,
     )
-    return without_idle_time(system)
+    return _without_unread(system, time_only=False)
+
+
+def _without_unread(system: System, time_only: bool) -> System:
+    """The same system, less the time, the copies and the constants that no formula reads."""
+    trees = [formula.expression for formula in system.terms + system.flows]
+    inputs, constants = (
+        {at for tree in trees for at in tree.indices(kind)} for kind in ("input", "constant")
+    )
+    inputs.update(range(system.n_present - system.timed))
+    if time_only:
+        inputs.update(range(system.n_present, len(system.input_names)))
+        constants.update(range(len(system.constants)))
+    kept = {"input": sorted(inputs), "constant": sorted(constants)}
+
+    def renumber(leaf: Expression) -> Expression:
+        return replace(leaf, value=kept[leaf.op].index(leaf.value)) if leaf.op in kept else leaf
+
+    return replace(
+        system,
+        delays=tuple(d for at, d in enumerate(system.delays, system.n_present) if at in inputs),
+        constants=tuple(system.constants[at] for at in kept["constant"]),
+        terms=tuple(replace(t, expression=t.expression.map_leaves(renumber)) for t in system.terms),
+        flows=tuple(replace(f, expression=f.expression.map_leaves(renumber)) for f in system.flows),
+        timed=system.timed and system.n_present - 1 in inputs,
+    )
 
 
 def finite_number(value: Any, what: str) -> float:
@@ -163,13 +173,6 @@ def finite_number(value: Any, what: str) -> float:
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise ValueError(f"{what} must be a finite number, but got {value!r:.40}.")
     return float(value)
-
-
-def read_time_unit(time_unit: Any) -> str | None:
-    """The unit, which is only a label."""
-    if not (time_unit is None or isinstance(time_unit, str)):
-        raise TypeError(f"time_unit must be text, such as 'min', but got {time_unit!r:.40}.")
-    return time_unit
 
 
 def read_ranges(
@@ -186,16 +189,6 @@ def read_ranges(
             raise ValueError(f"{what} needs (low, high) for {name!r}, but got {pair!r:.40}.")
         rows.append((name, ends[0], ends[1]))
     return tuple(rows)
-
-
-def check_sources(delays: Sequence[Delay], names: Sequence[str]) -> None:
-    """Raise unless each delay is of one of these states, controls and flows."""
-    for delay in delays:
-        if delay.variable not in names:
-            raise ValueError(
-                f"There is a delay of {delay.variable!r:.40}, but the states, controls and flows "
-                f"are {list(names)}. To name a copy yourself, write {{'z': ('x', kernel)}}."
-            )
 
 
 def _mapping(value: Any, what: str, example: str) -> Mapping[Any, Any]:

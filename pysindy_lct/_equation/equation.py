@@ -17,7 +17,6 @@ from pysindy_lct._util.typing import Floats
 
 from . import arguments
 from .building import finite_number, written_system
-from .export import symbolic
 from .export.chains import MAX_STAGES, ChainedSystem, approximate_chain, exact_chain
 from .export.latex import system_latex
 from .export.storage import load_system, save_system
@@ -287,6 +286,8 @@ class DelayEquation:
         functions of ``t``, which also defines each flow and each copy. A term with no symbolic
         form raises ValueError.
         """
+        from .export import symbolic  # sympy is slow to import.
+
         return (symbolic.integral_equations if integrals else symbolic.right_sides)(self._system)
 
     def to_latex(self, precision: int = 4) -> str:

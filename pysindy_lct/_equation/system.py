@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,13 +15,36 @@ from pysindy_lct._model.kernels.kernels import DISCRETE_SHAPE
 from pysindy_lct._model.parameters.table import Values
 from pysindy_lct._model.results import Delay
 from pysindy_lct._model.terms.dependencies import Dependencies
-from pysindy_lct._model.terms.expression import Expression
+from pysindy_lct._model.terms.expression import OPERATIONS, Expression
 from pysindy_lct._model.terms.flows import used_twice
 from pysindy_lct._model.terms.impulses import bears_impulses
 from pysindy_lct._model.terms.term_set import TIME, Constant, Flow, TermSet
 from pysindy_lct._util.typing import Floats
 
-from .derivatives import value_and_gradient
+# For each operation, its derivative with respect to each of its arguments.
+_PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
+    "add": lambda a, b: (1, 1),
+    "subtract": lambda a, b: (1, -1),
+    "multiply": lambda a, b: (b, a),
+    "divide": lambda a, b: (1 / b, -a / b**2),
+    "power": lambda a, b: (np.where(b == 0, 0, b * a ** (b - 1)), a**b * np.log(a + (a == 0))),
+    "maximum": lambda a, b: (a >= b, a < b),
+    "minimum": lambda a, b: (a <= b, a > b),
+    "negative": lambda a: (-1,),
+    # At 0 this is the slope on the side where concentrations and populations live.
+    "abs": lambda a: (np.where(a < 0, -1, 1),),
+    "sign": lambda a: (np.where(a == 0, np.inf, 0),),
+    "sqrt": lambda a: (0.5 / np.sqrt(a),),
+    "exp": lambda a: (np.exp(a),),
+    "log": lambda a: (1 / a,),
+    "sin": lambda a: (np.cos(a),),
+    "cos": lambda a: (-np.sin(a),),
+    "tan": lambda a: (np.cos(a) ** -2,),
+    "arctan": lambda a: (1 / (1 + a**2),),
+    "sinh": lambda a: (np.cosh(a),),
+    "cosh": lambda a: (np.sinh(a),),
+    "tanh": lambda a: (np.cosh(a) ** -2,),
+}
 
 
 @dataclass(frozen=True)
@@ -136,12 +159,9 @@ class System:
 
     def source_value(self, copy: int, inputs: Floats) -> Floats:
         """The value at (..., inputs) of what this copy delays."""
-        flow = self.dependencies.flow_of(copy)
-        if flow is None:
-            return inputs[..., self.dependencies.source_of(copy)]
         columns: Any = np.moveaxis(inputs, -1, 0)
         with np.errstate(all="ignore"):
-            return self.flows[flow].expression.evaluate(columns, list(self.parameters.constants))
+            return self._source(copy).evaluate(columns, self.parameters.constants)
 
     def rates(self, inputs: Floats) -> Floats:
         """Map (..., inputs) to the (..., states) derivatives."""
@@ -152,13 +172,13 @@ class System:
         """Map (..., inputs) to the (..., states, inputs) derivatives of the rates."""
         gradients = np.zeros((*inputs.shape, len(self.terms)))
         for index, term in enumerate(self.terms):
-            gradient = value_and_gradient(term.expression, inputs, self.parameters.constants)[1]
+            gradient = _value_and_gradient(term.expression, inputs, self.parameters.constants)[1]
             gradients[..., index] = gradient
         return np.swapaxes(self._combine(gradients), -1, -2)
 
     def source_gradient(self, copy: int, inputs: Floats) -> Floats:
         """The (..., inputs) derivatives of what this copy delays."""
-        return value_and_gradient(self._source(copy), inputs, self.parameters.constants)[1]
+        return _value_and_gradient(self._source(copy), inputs, self.parameters.constants)[1]
 
     def steady_jacobian(self, inputs: Floats) -> Floats:
         """The (..., states, states) derivatives of the rates, when each copy follows its source."""
@@ -254,3 +274,39 @@ def leaves_by_name(inputs: list[str], constants: list[str]) -> dict[str, Express
             raise used_twice(name)
     leaves = {name: Expression("input", value=index) for index, name in enumerate(inputs)}
     return leaves | {name: Expression("constant", value=i) for i, name in enumerate(constants)}
+
+
+def _value_and_gradient(
+    node: Expression, inputs: Floats, constants: Floats
+) -> tuple[Floats, Floats]:
+    """The value at (..., inputs), and its exact gradient, so that stability hangs on no step."""
+    gradient = np.zeros(inputs.shape)
+    if node.op == "input":
+        gradient[..., node.value] = 1
+        return inputs[..., node.value], gradient
+    if node.op == "named":
+        return _value_and_gradient(node.args[0], inputs, constants)
+    if not node.args:
+        return np.full(inputs.shape[:-1], node.evaluate([], list(constants)), float), gradient
+    pairs = [_value_and_gradient(arg, inputs, constants) for arg in node.args]
+    values = [value for value, _ in pairs]
+    with np.errstate(all="ignore"):
+        if node.op == "opaque":
+            value, partials = node.value(*values), _differences(node.value, values)
+        else:
+            value, partials = OPERATIONS[node.op](*values), _PARTIALS[node.op](*values)
+        for partial, (_, inner) in zip(partials, pairs, strict=True):
+            gradient += np.where(inner == 0, 0, np.asarray(partial)[..., None] * inner)
+    return value, gradient
+
+
+def _differences(function: Callable[..., Any], values: list[Floats]) -> tuple[Floats, ...]:
+    partials = []
+    for index, value in enumerate(values):
+        step = 1e-6 * np.where(value == 0, 1e-2, np.abs(value))
+        above, below = (
+            function(*values[:index], value + shift, *values[index + 1 :])
+            for shift in (step, -step)
+        )
+        partials.append((above - below) / (2 * step))
+    return tuple(partials)

@@ -8,7 +8,7 @@ from numpy.polynomial import Polynomial
 from scipy import optimize, special
 
 from pysindy_lct import DelayEquation, GammaKernel, MixtureKernel
-from pysindy_lct._equation.derivatives import value_and_gradient
+from pysindy_lct._equation.system import value_and_gradient
 from pysindy_lct._model.terms.expression import OPERATIONS, Expression
 
 

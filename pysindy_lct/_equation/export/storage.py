@@ -5,19 +5,18 @@ from __future__ import annotations
 import json
 import math
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from pysindy_lct._data.controls.kinds import SMOOTH, ControlKind, read_kind
-from pysindy_lct._equation.building import check_sources, finite_number, read_ranges, read_time_unit
-from pysindy_lct._equation.system import System, Term, leaves_by_name
+from pysindy_lct._equation.building import blank_system, finite_number
+from pysindy_lct._equation.system import System, Term
 from pysindy_lct._equation.text import flow_formulas
 from pysindy_lct._model.kernels.kernels import GammaKernel, Kernel, MixtureKernel
 from pysindy_lct._model.results import Delay
 from pysindy_lct._model.terms.expression import Expression
-from pysindy_lct._model.terms.flows import read_flows
 from pysindy_lct._model.terms.parsing import parse_expression
-from pysindy_lct._model.terms.term_set import TIME, Flow
 from pysindy_lct._model.terms.writing import formula_text
 from pysindy_lct._util.files import write_atomically
 
@@ -152,24 +151,13 @@ def _system(document: dict[str, Any]) -> System:
         for entry in _field(document, "delays", list)
     ]
     constants = _field(document, "constants", dict)
-    present = [*states, *controls]
-    inputs = [*present, *([TIME] if timed else []), *(delay.name for delay in delays)]
-    leaves = leaves_by_name(inputs, list(constants))
-    check_sources(delays, [*present, *texts])
-    trees = read_flows(texts, leaves)
-    leaves |= trees
-    system = System(
-        tuple(states),
-        tuple(controls),
-        _kinds(document, controls),
-        tuple(delays),
-        tuple((name, finite_number(v, "Each constant")) for name, v in constants.items()),
-        tuple(_term(entry, states, leaves) for entry in _field(document, "terms", list)),
-        read_time_unit(_field(document, "time_unit", object)),
-        read_ranges(_field(document, "data_range", dict), present, "data_range"),
-        tuple(Flow(name, tree) for name, tree in trees.items()),
-        timed,
+    kinds, ranges = _kinds(document, controls), _field(document, "data_range", dict)
+    unit = _field(document, "time_unit", object)
+    system, leaves = blank_system(
+        states, controls, kinds, delays, constants, texts, timed, unit, ranges
     )
+    terms = (_term(entry, states, leaves) for entry in _field(document, "terms", list))
+    system = replace(system, terms=tuple(terms))
     system.check()
     return system
 

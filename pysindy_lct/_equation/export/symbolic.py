@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import sympy
 
 from pysindy_lct._equation.system import System
 from pysindy_lct._model.kernels.kernels import Kernel
@@ -28,16 +29,12 @@ _LARGEST_WHOLE = 100
 
 def right_sides(system: System) -> dict[Any, Any]:
     """Each state's symbol, and its derivative in terms of the symbols of all inputs."""
-    import sympy
-
     symbols = [sympy.Symbol(name) for name in system.input_names]
     return dict(zip(symbols, _derivatives(system, symbols, {}), strict=False))
 
 
 def integral_equations(system: System) -> list[Any]:
     """The equations in functions of time, then the definition of each flow and delayed copy."""
-    import sympy
-
     t, lag = sympy.Symbol("t"), sympy.Symbol("s", positive=True)
     now = [sympy.Function(name)(t) for name in system.input_names]
     if system.timed:
@@ -60,8 +57,6 @@ def integral_equations(system: System) -> list[Any]:
 
 
 def _derivatives(system: System, inputs: Sequence[Any], flows: Mapping[str, Any]) -> list[Any]:
-    import sympy
-
     system.require_symbolic("written in sympy")
     terms = [_converted(term.expression, system, inputs, flows) for term in system.terms]
     return [
@@ -74,8 +69,6 @@ def _converted(
     tree: Expression, system: System, inputs: Sequence[Any], flows: Mapping[str, Any]
 ) -> Any:
     """The tree in sympy. A flow is written out, unless ``flows`` has something to stand for it."""
-    import sympy
-
     constants = [value for _, value in system.constants]
 
     def convert(node: Expression) -> Any:
@@ -97,15 +90,11 @@ def _converted(
 
 
 def _number(value: float) -> Any:
-    import sympy
-
     is_whole = abs(value) <= _LARGEST_WHOLE and value.is_integer()
     return sympy.Integer(int(value)) if is_whole else sympy.Float(value)
 
 
 def _density(kernel: Kernel, lag: Any) -> Any:
-    import sympy
-
     total = sympy.Integer(0)
     for weight, mean, shape in kernel.components:
         rate, order = _number(shape / mean), _number(shape)
