@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pysindy_lct._inference.regression.fit import usable_rows
-from pysindy_lct._inference.regression.solve import has_bounds, regress
+from pysindy_lct._inference.regression.optimizers import has_bounds, regress
 from pysindy_lct._model.terms.term_set import TermSet
 from pysindy_lct._pysindy.stridge import STRidge, solve_normal_equations
 from pysindy_lct._util.typing import Floats, Ints

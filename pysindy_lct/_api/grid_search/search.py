@@ -14,8 +14,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from pysindy_lct._api.estimator import DistributedDelaySINDy
 from pysindy_lct._api.settings import read_data, require_plain_noise
-from pysindy_lct._inference.regression.optimizers import check_fits_table, check_only_chooses
-from pysindy_lct._inference.regression.solve import has_bounds
+from pysindy_lct._inference.regression.optimizers import (
+    check_fits_table,
+    check_only_chooses,
+)
 from pysindy_lct._pysindy.holding import HoldsParts
 from pysindy_lct._util.compilation import plain_interrupts, telling_of_compilation
 
@@ -140,8 +142,7 @@ class DelayGridSearch(HoldsParts):
         for family in families:
             if self.refit and estimator.refine:
                 check_only_chooses(family.optimizer)
-            bounds = family.problem.lower, family.problem.upper
-            check_fits_table(family.optimizer, bounds[0].shape, bool(has_bounds(*bounds).any()))
+            check_fits_table(family.optimizer, family.problem.lower, family.problem.upper)
         method = estimator.differentiation_method
         with plain_interrupts(), telling_of_compilation(self.verbose):
             blocks = prepare(families, dataset, method, self.criterion, self.validation_fraction)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 
+from pysindy_lct._data.filling import states_at
 from pysindy_lct._data.record import Record
 from pysindy_lct._pysindy.copying import fresh_copy
 from pysindy_lct._pysindy.savitzky_golay import SavitzkyGolay, full_windows
@@ -46,15 +46,14 @@ def differentiate(record: Record, method: Any, *, drop_edges: bool = True) -> Sm
     rows = np.arange(measured[0], measured[-1] + 1)
     t, raw = record.t[rows], record.x[rows]
     times, position = np.unique(t, return_inverse=True)
-    merged = _mean_of_repeats(raw, position)
-    keep = _near_samples(times, merged)[position] & np.isfinite(raw).any(axis=1)
+    keep = _near_samples(t, raw) & np.isfinite(raw).any(axis=1)
     if record.x_dot is not None:
-        x = np.where(np.isfinite(raw), raw, _filled(times, merged)[position])
+        x = np.where(np.isfinite(raw), raw, states_at(t, raw, t))
         x_dot = record.x_dot[rows]
     elif method is None:
         x, x_dot = (series[rows] for series in smooth(record))
     else:
-        x, x_dot = (series[position] for series in _apply(method, times, _filled(times, merged)))
+        x, x_dot = (series[position] for series in _apply(method, times, states_at(t, raw, times)))
         if drop_edges and isinstance(method, SavitzkyGolay):
             keep &= full_windows(method, times)[position]
     keep &= np.isfinite(x_dot).all(axis=1)
@@ -78,33 +77,13 @@ def _apply(method: Any, t: Floats, x: Floats) -> tuple[Floats, Floats]:
     return np.where(np.isfinite(smoothed), smoothed, x), x_dot
 
 
-def _mean_of_repeats(x: Floats, position: Ints) -> Floats:
-    seen = np.isfinite(x)
-    totals = [np.bincount(position, column) for column in np.where(seen, x, 0.0).T]
-    counts = [np.bincount(position, column) for column in seen.T]
-    with np.errstate(invalid="ignore"):
-        return np.column_stack(totals) / np.column_stack(counts)
-
-
-def _filled(t: Floats, x: Floats) -> Floats:
-    """Interpolate each state's missing values, and hold it beyond its first and last samples."""
-    filled = x.copy()
-    for column in filled.T:
-        seen = np.isfinite(column)
-        if seen.sum() == 1:
-            column[:] = column[seen]
-        elif not seen.all():
-            inside = np.clip(t[~seen], t[seen][0], t[seen][-1])
-            column[~seen] = PchipInterpolator(t[seen], column[seen])(inside)
-    return filled
-
-
 def _near_samples(t: Floats, x: Floats) -> Bools:
     """The times at which every state was measured, or lies in a hole short enough to bridge."""
     near = np.ones(len(t), dtype=bool)
-    for seen in np.isfinite(x).T:
-        steps = np.diff(t[seen])
-        if not seen.all() and len(steps):
-            holes = np.concatenate([[np.inf], steps, [np.inf]])[np.cumsum(seen)]
-            near &= seen | (holes <= _LONGEST_BRIDGE * np.median(steps))
+    for column in x.T:
+        known = np.unique(t[np.isfinite(column)])
+        if len(known) > 1:
+            steps = np.diff(known)
+            holes = np.concatenate([[np.inf], steps, [np.inf]])[np.searchsorted(known, t)]
+            near &= np.isin(t, known) | (holes <= _LONGEST_BRIDGE * np.median(steps))
     return near

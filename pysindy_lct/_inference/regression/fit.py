@@ -17,7 +17,7 @@ from pysindy_lct._util.typing import Bools, Floats
 
 from .derivatives import differentiate
 from .design import Memory
-from .solve import regress
+from .optimizers import regress
 
 _FEWEST_ROWS = 2
 

@@ -1,19 +1,107 @@
-"""What a user's optimizer asks beyond a choice of terms, and what it leaves behind."""
+"""Sparse coefficients from any optimizer, within bounds, and what it asks beyond that."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pysindy as ps
 
-from pysindy_lct._util.typing import Floats
+from pysindy_lct._pysindy.copying import fresh_copy
+from pysindy_lct._util.typing import Bools, Floats
+
+from .selection import fit_support, required, select_terms
 
 # These exist only where cvxpy is installed, so they go by name.
 _STABILISING = {"TrappingSR3", "StableLinearSR3"}
 # Settings that have an entry for each coefficient, term or state, or that point to some.
 _BY_POSITION = ("initial_guess", "reg_weight_lam", "sparse_ind", "group_sparsity")
+
+
+class Solved(NamedTuple):
+    """The (states, terms) coefficients, and the fitted copy of the optimizer if there was one."""
+
+    coefficients: Floats
+    optimizer: Any = None
+
+
+def regress(optimizer: Any, theta: Floats, targets: Floats, lower: Floats, upper: Floats) -> Solved:
+    """With no optimizer, terms are chosen with no threshold."""
+    if optimizer is None:
+        return Solved(select_terms(theta, targets, lower, upper))
+    bounded = has_bounds(lower, upper)
+    check_fits_table(optimizer, lower, upper)
+    if not bounded.any():
+        return _run(optimizer, theta, targets)
+
+    # Each run sees a part of the table, so the copy that is kept holds only their sum.
+    whole, fixed = fresh_copy(optimizer), np.where(lower == upper, lower, 0.0)
+    coefficients = np.zeros(lower.shape)
+    runs: list[tuple[Any, Solved]] = []
+    if not bounded.all():
+        runs.append((np.s_[:, ~bounded], _run(optimizer, theta, targets[:, ~bounded])))
+        coefficients[~bounded] = runs[0][1].coefficients
+    for state in np.flatnonzero(bounded):
+        bounds = lower[state], upper[state]
+        coefficients[state], offered, run = _within_bounds(
+            optimizer, theta, targets[:, state], *bounds
+        )
+        runs += [(np.s_[:, state : state + 1, offered], run)] if run else []
+    whole.coef_, whole.ind_ = coefficients.copy(), coefficients != 0
+    if members_coefficients(whole) is not None:
+        members = np.tile(fixed, (whole.n_models, 1, 1))
+        for places, run in runs:
+            members[places] = members_coefficients(run.optimizer)
+        whole.coef_list = list(members)
+    return Solved(coefficients, whole)
+
+
+def has_bounds(lower: Floats, upper: Floats) -> Bools:
+    """For each state, whether its equation has any constraint."""
+    return np.any(np.isfinite(lower) | np.isfinite(upper), axis=1)
+
+
+def _run(optimizer: Any, theta: Floats, targets: Floats) -> Solved:
+    optimizer = fresh_copy(optimizer)
+    optimizer.fit(theta, targets)
+    coefficients = np.atleast_2d(np.array(optimizer.coef_, dtype=float))
+    name, expected = type(optimizer).__name__, (targets.shape[1], theta.shape[1])
+    if coefficients.shape != expected:
+        raise ValueError(
+            f"{name} gave coefficients of shape {coefficients.shape}, but the states and terms "
+            f"need {expected}. Use an optimizer that fits one row for each state."
+        )
+    if not np.isfinite(coefficients).all():
+        raise ValueError(f"{name} gave coefficients that are not finite. Try another optimizer.")
+    return Solved(coefficients, optimizer)
+
+
+def _within_bounds(
+    optimizer: Any, theta: Floats, target: Floats, lower: Floats, upper: Floats
+) -> tuple[Floats, Bools, Solved | None]:
+    """The optimizer chooses among the free terms, and bounded least squares has the last word.
+
+    Also returns the terms on offer in the optimizer's last run, and that run.
+    """
+    fixed = np.where(lower == upper, lower, 0.0)
+    rest = target - theta @ fixed
+    offered = lower < upper
+    while True:
+        free = np.zeros(len(lower))
+        run = _run(optimizer, theta[:, offered], rest[:, None]) if offered.any() else None
+        if run:
+            free[offered] = run.coefficients[0]
+        wrong_sign = offered & (((free < 0) & (lower == 0)) | ((free > 0) & (upper == 0)))
+        if not wrong_sign.any():
+            break
+        # Without its largest offender, the optimizer may find another term to do the work.
+        sizes = np.abs(free) * np.linalg.norm(theta, axis=0)
+        offered[np.argmax(np.where(wrong_sign, sizes, -1))] = False
+    chosen = (required(lower, upper) & (lower < upper)) | (free != 0)
+    if np.any(chosen & ((free < lower) | (free > upper))):
+        return fit_support(theta, target, chosen, lower, upper), offered, run
+    return fixed + free, offered, run
 
 
 def check_only_chooses(optimizer: Any) -> None:
@@ -27,23 +115,23 @@ def check_only_chooses(optimizer: Any) -> None:
             )
 
 
-def check_fits_table(optimizer: Any, shape: tuple[int, ...], bounded: bool) -> None:
+def check_fits_table(optimizer: Any, lower: Floats, upper: Floats) -> None:
     """Refuse settings by position, unless the optimizer will see the table that they are for."""
     for part in _members(optimizer):
         name, matrix = type(part).__name__, getattr(part, "constraint_lhs", None)
         positional = _has_conditions(part) or any(
             np.ndim(getattr(part, setting, 0)) for setting in _BY_POSITION
         )
-        if positional and bounded:
+        if positional and has_bounds(lower, upper).any():
             raise ValueError(
                 f"{name} has settings that go by a term's position, but constraints takes some "
                 "terms away from it. State all that you know in constraints, and use a plain "
                 "optimizer or none."
             )
-        if matrix is not None and np.size(matrix) and np.shape(matrix)[-1] != np.prod(shape):
+        if matrix is not None and np.size(matrix) and np.shape(matrix)[-1] != lower.size:
             raise ValueError(
                 f"The constraint_lhs of {name} has {np.shape(matrix)[-1]} columns, but there are "
-                f"{np.prod(shape)} coefficients: {shape[1]} terms, the delayed ones included, for "
+                f"{lower.size} coefficients: {lower.shape[1]} terms, the delayed ones included, for "
                 "each state. The setting constraints names each term instead."
             )
 
