@@ -13,7 +13,7 @@ from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.regression.derivatives import differentiate
 from pysindy_lct._inference.regression.fit import fit_regression
-from pysindy_lct._inference.regression.solve import regress
+from pysindy_lct._inference.regression.optimizers import regress
 from pysindy_lct._util.typing import Floats
 
 from .screening.weak_form import WeakForm
