@@ -72,7 +72,8 @@ def list_families(
     by_other_settings: dict[Any, list[Batch]] = {}
     for setting in settings:
         model = configured(estimator, setting)
-        problem = _open_problem(model, dataset)
+        model.mean_delay = model.chain_length = None  # These are left for the grid to set.
+        problem = build_problem(model, dataset)
         others = tuple(
             (name, id(value) if not np.isscalar(value) else value)
             for name, value in setting.items()
@@ -94,16 +95,6 @@ def list_families(
 def configured(estimator: Any, params: Mapping[str, Any]) -> Any:
     """A new estimator with these settings, which shares nothing with the user's objects."""
     return clone(clone(estimator).set_params(**params))
-
-
-def _open_problem(model: Any, dataset: Data) -> Problem:
-    """The estimator's problem, with its delays left for the grid to set."""
-    own = model.mean_delay, model.chain_length
-    model.mean_delay = model.chain_length = None
-    try:
-        return build_problem(model, dataset)
-    finally:
-        model.mean_delay, model.chain_length = own
 
 
 def _read_param_grid(param_grid: Any) -> list[dict[str, Any]]:

@@ -1,10 +1,11 @@
-"""The public face of the grid search."""
+"""The public face of the grid search, and the fit of its winner."""
 
 from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -12,18 +13,27 @@ import numpy as np
 from scipy.stats import rankdata
 from sklearn.utils.validation import check_is_fitted
 
+from pysindy_lct._api.describing import build_problem
 from pysindy_lct._api.estimator import DistributedDelaySINDy
 from pysindy_lct._api.settings import read_data, require_plain_noise
+from pysindy_lct._data.dataset import Data
+from pysindy_lct._inference.discovery import polish
+from pysindy_lct._inference.fit import Fit
+from pysindy_lct._inference.problem import Problem
+from pysindy_lct._inference.regression.fit import fit_regression, smoothed_states
 from pysindy_lct._inference.regression.optimizers import (
     check_fits_table,
     check_only_chooses,
 )
+from pysindy_lct._model.description import DelayedCopy
+from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.results import Check
+from pysindy_lct._model.unknowns import Between, Unknown
 from pysindy_lct._pysindy.holding import HoldsParts
 from pysindy_lct._util.compilation import plain_interrupts, telling_of_compilation
 
-from .grid import list_families
+from .grid import Batch, configured, list_families
 from .scoring import Block, Outcome, prepare, score_all
-from .winner import find_winner, fit_winner
 
 _CRITERIA = ("trajectory", "derivative")
 
@@ -150,19 +160,47 @@ class DelayGridSearch(HoldsParts):
             _check_some_survive(scores)
             results = _tabulate(blocks, scores, self.chain_penalty)
             best = int(np.argmin(results["bic"]))
-            winner = find_winner(blocks, best, float(results["bic"][best]))
-            self.best_estimator_ = fit_winner(
-                winner,
-                estimator,
-                dataset,
-                refit=self.refit,
+            bic = float(results["bic"][best])
+            self.best_estimator_ = self._fit_winner(dataset, blocks, best, bic)
+        self.cv_results_, self.best_index_ = results, best
+        self.best_params_, self.best_score_ = dict(results["params"][best]), bic
+        self.n_failed_ = sum(bool(score.failure) for score in scores)
+        return self
+
+    def _fit_winner(self, dataset: Data, blocks: Sequence[Block], index: int, bic: float) -> Any:
+        """The candidate as it was scored, or refitted to all rows and polished if that is asked."""
+        for block in blocks:
+            family = block.family
+            delay, setting = divmod(index, len(family.settings))
+            if delay < len(family.delays):
+                break
+            index -= len(family.delays) * len(family.settings)
+        params, kernels = family.params()[index], family.delays[delay].kernels
+        model = configured(self.estimator, params)
+        problem = build_problem(model, dataset)
+        coefficients: Any = block.fit(kernels)[setting]
+        scored = Values(coefficients, kernels, family.constants[setting])
+        if not self.refit:
+            memories = [split.memory for split in block.splits]
+            fit = Fit(scored, ((bic, scored),), smoothed_states(memories))
+        elif model.refine:
+            others = {name: value for name, value in params.items() if name == "delayed"}
+            own = build_problem(configured(self.estimator, others), dataset)
+            problem = _released(problem, own, family)
+            fit = polish(
+                problem,
+                scored,
+                choose_terms=model.optimizer is None,
+                effort=model.effort,
                 n_jobs=self.n_jobs,
                 verbose=self.verbose,
             )
-        self.cv_results_, self.best_index_ = results, best
-        self.best_params_, self.best_score_ = winner.params, winner.bic
-        self.n_failed_ = sum(bool(score.failure) for score in scores)
-        return self
+        else:
+            fit = fit_regression(problem, model.optimizer, model.differentiation_method)
+        if not (self.refit and model.refine):
+            fit = replace(fit, checks=(*fit.checks, *_checks(problem, block, fit.parameters)))
+        model._adopt(dataset, problem, fit)
+        return model
 
     def _check_settings(self) -> None:
         if not isinstance(self.estimator, DistributedDelaySINDy):
@@ -244,3 +282,49 @@ def _tabulate(blocks: Sequence[Block], scores: Sequence[Outcome], penalty: float
 def _column(values: list[Any]) -> Any:
     numeric = all(isinstance(value, int | float | np.number) for value in values)
     return np.array(values) if numeric else np.fromiter(values, dtype=object)
+
+
+def _released(problem: Problem, own: Problem, family: Batch) -> Problem:
+    """Free what the grid varied, as far as the estimator's ``own`` problem leaves it unknown."""
+    copies = []
+    for index, (copy, asked) in enumerate(zip(problem.copies, own.copies, strict=True)):
+        tried = [delay.kernels[index] for delay in family.delays]
+        mean = _unknown(asked.mean, copy.mean, {kernel.mean for kernel in tried})
+        shapes = {kernel.chain_length for kernel in tried}
+        shape = _unknown(asked.chain_length, copy.chain_length, shapes)
+        copies.append(DelayedCopy(copy.source, mean, shape))
+    unknowns = {(entry.owner, entry.name): entry.unknown for entry in own.terms.constants}
+    constants = []
+    for index, entry in enumerate(problem.terms.constants):
+        asked_for = unknowns.get((entry.owner, entry.name), entry.unknown)
+        values = {row[index] for row in family.constants}
+        constants.append(replace(entry, unknown=_unknown(asked_for, entry.unknown, values)))
+    terms = replace(problem.terms, constants=tuple(constants))
+    return replace(problem, copies=tuple(copies), terms=terms)
+
+
+def _unknown(asked: Unknown, best: Any, tried: set[float]) -> Unknown:
+    allowed = asked.low <= best <= asked.high if isinstance(asked, Between) else best > 0
+    free = asked is None or isinstance(asked, Between)
+    return asked if free and allowed and len(tried) > 1 else best
+
+
+def _checks(problem: Problem, block: Block, fitted: Values) -> Iterator[Check]:
+    if block.blows_up(fitted):
+        yield Check(
+            "blows_up",
+            "The winner blows up when it is simulated. On an oscillating record, a delay half a "
+            "cycle too long can fit the derivatives with flipped signs.",
+            "Try criterion='trajectory', a shorter grid, or constraints on the signs.",
+            serious=True,
+        )
+    used = fitted.coefficients.any(axis=0) @ problem.reads
+    for index, kernel in enumerate(fitted.kernels):
+        tried = {delay.kernels[index].mean for delay in block.family.delays}
+        if used[index] and len(tried) > 2 and kernel.mean in (min(tried), max(tried)):
+            name = problem.terms.input_names[problem.n_present + index]
+            yield Check(
+                "on_bound",
+                f"The mean delay of {name}, {kernel.mean:g}, is at the end of its grid.",
+                "Extend the grid.",
+            )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -71,36 +71,25 @@ class Split:
     @cached_property
     def surroundings(self) -> dict[str, Any]:
         """The ``controls`` and ``past`` of a simulation."""
-        record, past = self.memory.record, _RecordedStates(self.memory)
-        return {
-            "controls": after_record_past(record.drive, record) if record.kinds else None,
-            "past": past.simplest() if self.start or past.has_history else None,
-        }
+        memory, record = self.memory, self.memory.record
+        past: Any = None
+        # A plain signal where that is all there is, since the simulator can use its knots.
+        has_history = any(memory.past(state) for state in range(record.x.shape[1]))
+        if self.start or has_history:
+            signal = Signal(memory.smoothed.t, memory.smoothed.x)
+            past = partial(_after_history, memory, signal) if has_history else signal
+        controls = after_record_past(record.drive, record) if record.kinds else None
+        return {"controls": controls, "past": past}
 
 
-class _RecordedStates:
-    """The states as a function of time: their smoothed samples, and before that their past."""
-
-    def __init__(self, memory: Memory) -> None:
-        self.memory, self.states = memory, range(memory.record.x.shape[1])
-        self.has_history = any(memory.past(state) is not None for state in self.states)
-
-    @cached_property
-    def signal(self) -> Signal:
-        return Signal(self.memory.smoothed.t, self.memory.smoothed.x)
-
-    def simplest(self) -> Any:
-        """A plain signal where that is all there is, since the simulator can use its knots."""
-        return self if self.has_history else self.signal
-
-    def __call__(self, times: Floats) -> Floats:
-        values = self.signal(times)
-        before = times < self.signal.knots[0]
-        for state in self.states:
-            past = self.memory.past(state)
-            if past is not None and before.any():
-                values[before, state] = past(times[before])
-        return values
+def _after_history(memory: Memory, signal: Signal, times: Floats) -> Floats:
+    """The states at these times: their smoothed samples, and before those their past."""
+    values, before = signal(times), times < signal.knots[0]
+    for state in range(values.shape[1]):
+        past = memory.past(state)
+        if past is not None and before.any():
+            values[before, state] = past(times[before])
+    return values
 
 
 def split_record(
