@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from pysindy.feature_library.base import BaseFeatureLibrary, x_sequence_or_item
 
 from pysindy_lct import Between, HillLibrary, LCTFeatureLibrary, ParametricLibrary
-from pysindy_lct._pysindy.copying import fresh_copy
+from pysindy_lct._pysindy.parts import fresh_copy
 from pysindy_lct._pysindy.terms import library_terms
 
 NAMES = ["x", "u", "x_tau"]

@@ -29,7 +29,7 @@ from pysindy_lct._model.description import DelayedCopy
 from pysindy_lct._model.parameters.table import Values
 from pysindy_lct._model.results import Check
 from pysindy_lct._model.unknowns import Between, Unknown
-from pysindy_lct._pysindy.holding import HoldsParts
+from pysindy_lct._pysindy.parts import HoldsParts
 from pysindy_lct._util.compilation import plain_interrupts, telling_of_compilation
 
 from .grid import Batch, configured, list_families

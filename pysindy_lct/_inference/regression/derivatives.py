@@ -9,7 +9,7 @@ import numpy as np
 
 from pysindy_lct._data.filling import states_at
 from pysindy_lct._data.record import Record
-from pysindy_lct._pysindy.copying import fresh_copy
+from pysindy_lct._pysindy.parts import fresh_copy
 from pysindy_lct._pysindy.savitzky_golay import SavitzkyGolay, full_windows
 from pysindy_lct._util.typing import Bools, Floats, Ints
 

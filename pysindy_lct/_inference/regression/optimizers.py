@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pysindy as ps
 
-from pysindy_lct._pysindy.copying import fresh_copy
+from pysindy_lct._pysindy.parts import fresh_copy
 from pysindy_lct._util.typing import Bools, Floats
 
 from .selection import fit_support, required, select_terms
