@@ -26,7 +26,7 @@ from pysindy_lct._inference.verdict.averaging import allowing_for_checks
 from pysindy_lct._inference.verdict.checks.columns import column_checks
 from pysindy_lct._inference.verdict.checks.model import library_checks
 from pysindy_lct._model.results import Check
-from pysindy_lct._pysindy.holding import HoldsParts
+from pysindy_lct._pysindy.parts import HoldsParts, unnest
 from pysindy_lct._reporting.fitted import Fitted
 from pysindy_lct._reporting.forecast import draw_future
 from pysindy_lct._reporting.page import page_html
@@ -42,7 +42,6 @@ from pysindy_lct._util.typing import Floats
 from pysindy_lct._util.warn import warn
 
 from .describing import build_problem
-from .nested import unnest
 from .settings import read_data
 from .solver_options import interpolated, read_tolerance
 
