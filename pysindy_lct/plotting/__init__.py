@@ -5,9 +5,8 @@ draws. Those that draw one chart take an ``ax`` and return it. None calls ``show
 """
 
 from ._data import plot_fit, plot_residuals
-from ._kernel import plot_kernel
+from ._delay import plot_kernel, plot_scores, plot_stability
 from ._overview import plot_overview
-from ._plane import plot_scores, plot_stability
 
 __all__ = [
     "plot_fit",

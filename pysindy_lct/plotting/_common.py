@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
@@ -10,7 +9,6 @@ import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from sklearn.utils.validation import check_is_fitted
 
-from pysindy_lct._model.results import Delay
 from pysindy_lct._reporting.fitted import Fitted
 
 # Okabe and Ito's colours, which stay apart under every common kind of colour blindness.
@@ -51,16 +49,6 @@ def position_of(key: Any, names: list[str], what: str) -> int:
     if isinstance(key, Integral) and -len(names) <= int(key) < len(names):
         return int(key) % len(names)
     raise ValueError(f"{what} must be one of {names} or an index of it, but got {key!r}.")
-
-
-def delay_position(delays: Sequence[Delay], key: Any) -> int:
-    """The place of a delay, given its index, its name, or the name of its variable."""
-    if not delays:
-        raise ValueError("The model uses no delay, so there is none to draw.")
-    variables = [delay.variable for delay in delays]
-    if isinstance(key, str) and key in variables:
-        return variables.index(key)
-    return position_of(key, [delay.name for delay in delays], "delay")
 
 
 def with_unit(text: str, unit: str | None) -> str:

@@ -15,8 +15,7 @@ from pysindy_lct._inference.verdict.surface import has_score_surface
 
 from ._common import LITERAL, fitted_of
 from ._data import draw_fit, outlook_or_error, panels, plot_residuals
-from ._kernel import plot_kernel
-from ._plane import plot_scores, plot_stability
+from ._delay import plot_kernel, plot_scores, plot_stability
 
 _WIDTH, _ROW_HEIGHT = 11.0, 2.5
 _FORECAST = 0.25

@@ -1,9 +1,10 @@
-"""Charts in the plane of mean delay and chain length: the score, and stability."""
+"""Charts of one delay: its kernel, and its score and stability by mean and chain length."""
 
 from __future__ import annotations
 
 import contextlib
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,21 +17,94 @@ from pysindy_lct._equation.arguments import read_vector
 from pysindy_lct._equation.equation import DelayEquation
 from pysindy_lct._equation.stability.boundary import StabilityBoundary
 from pysindy_lct._inference.verdict.surface import has_score_surface, score_surface
+from pysindy_lct._model.kernels.kernels import Kernel, reach
 from pysindy_lct._model.results import Delay
 from pysindy_lct._util.typing import Floats
 
 from ._common import (
+    BLUE,
+    SKY,
     VERMILION,
     axes_or_new,
-    delay_position,
     estimator_of,
     fitted_of,
     label,
     legend,
+    position_of,
     with_unit,
 )
 
+_N_CELLS = 300
 _STABLE, _UNSTABLE = "#DCEEF9", "#F0C566"
+
+
+def plot_kernel(model: Any, delay: int | str = 0, *, ax: Axes | None = None) -> Axes:
+    """Draw the weight that a delay gives to each lag, with a 95% band and the mean.
+
+    A discrete delay is drawn as an arrow.
+
+    Parameters
+    ----------
+    model : DistributedDelaySINDy or DelayGridSearch
+        A fitted model.
+    delay : int or str
+        The delay's index in ``delays_``, its name, or its variable's name.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from pysindy_lct import DistributedDelaySINDy, datasets, plotting
+    >>> data = datasets.logistic()
+    >>> model = DistributedDelaySINDy(mean_delay=4, chain_length=10, refine=False, time_unit="h")
+    >>> plotting.plot_kernel(model.fit(data.x, data.t)).get_xlabel()
+    'lag (h)'
+    """
+    fitted = fitted_of(model)
+    position = _delay_position(fitted.delays(), delay)
+    found, copy = fitted.delays()[position], fitted.used_copies()[position]
+    draws = fitted.fit.uncertainty.draws if fitted.fit.uncertainty else ()
+    others = [draw.kernels[copy] for draw in draws]
+    edges = np.linspace(0, max(2 * found.mean, reach(found.kernel, 0.005)), _N_CELLS + 1)
+    lags, density = (edges[1:] + edges[:-1]) / 2, _density(found.kernel, edges)
+
+    ax = axes_or_new(ax)
+    entries: dict[str, Any] = {}
+    is_spike = found.spread < edges[1]
+    height = _height(found.kernel, others, edges)
+    if is_spike:
+        arrow: dict[str, Any] = {"color": BLUE, "marker": "^", "markevery": [1]}
+        (entries["discrete delay"],) = ax.plot([found.mean] * 2, [0, height], **arrow)
+    else:
+        (entries["kernel"],) = ax.plot(lags, density, color=BLUE)
+        entries["mean"] = ax.axvline(found.mean, color="black", ls=":", lw=1)
+    if any(other != found.kernel for other in others):
+        lower, upper = np.quantile([_density(other, edges) for other in others], [0.025, 0.975], 0)
+        entries["95% band"] = ax.fill_between(lags, lower, upper, color=SKY, alpha=0.5, lw=0)
+        height = np.clip(upper.max(), height, (1 if is_spike else 2) * height)
+    ax.set(xlim=(0, edges[-1]), ylim=(0, 1.1 * height))
+    unit = fitted.dataset.time_unit
+    weight = with_unit("weight", unit and f"per {unit}")
+    label(ax, with_unit("lag", unit), weight, f"Kernel of {found.name}")
+    legend(ax, entries, loc="upper right", frameon=False)
+    return ax
+
+
+def _density(kernel: Kernel, edges: Floats) -> Floats:
+    """The mean density in each cell, which is finite for every kernel."""
+    return np.diff(kernel.cdf(edges)) / np.diff(edges)
+
+
+def _height(kernel: Kernel, others: list[Kernel], edges: Floats) -> float:
+    """The kernel's peak; for a spike, a height at which its broader rivals still show."""
+    peaks = [_density(each, edges).max() for each in (kernel, *others)]
+    if kernel.spread >= edges[1]:
+        return float(peaks[0])
+    return float(min(peaks[0], 2 * np.quantile(peaks, 0.1)))
 
 
 def plot_scores(model: Any, delay: int | str = 0, *, ax: Axes | None = None) -> Axes:
@@ -66,7 +140,7 @@ def plot_scores(model: Any, delay: int | str = 0, *, ax: Axes | None = None) -> 
             "This chart comes from a regression on the library, which a known model does not "
             "have. plot_kernel shows how well its delay is determined."
         )
-    position = delay_position(fitted.delays(), delay)
+    position = _delay_position(fitted.delays(), delay)
     found, copy = fitted.delays()[position], fitted.used_copies()[position]
     means, lengths, scores = score_surface(fitted.problem, fitted.fit.parameters, copy)
     excess = np.ma.masked_invalid(scores)
@@ -134,7 +208,7 @@ def plot_stability(
         equation, delays = estimator_of(model).equation_, fitted_of(model).delays()
         if u is None and equation.control_names:
             u = np.vstack([record.u for record in fitted_of(model).problem.records]).mean(axis=0)
-    found = delays[delay_position(delays, delay)]
+    found = delays[_delay_position(delays, delay)]
     if found.variable in equation.control_names:
         raise ValueError(f"{found.name} delays a control, which has no bearing on stability.")
     if equilibrium is None:
@@ -241,3 +315,13 @@ def _label_plane(ax: Axes, scale: _LengthScale, unit: str | None, title: str) ->
     ax.set_yticks([*powers, scale.top], [*(f"{10.0**power:g}" for power in powers), "∞"])
     ax.set_ylim(bottom, top)
     label(ax, with_unit("mean delay", unit), "chain length", title)
+
+
+def _delay_position(delays: Sequence[Delay], key: Any) -> int:
+    """The place of a delay, given its index, its name, or the name of its variable."""
+    if not delays:
+        raise ValueError("The model uses no delay, so there is none to draw.")
+    variables = [delay.variable for delay in delays]
+    if isinstance(key, str) and key in variables:
+        return variables.index(key)
+    return position_of(key, [delay.name for delay in delays], "delay")
