@@ -15,7 +15,7 @@ from pysindy_lct._util.typing import Floats
 
 from .controls.kinds import ControlKind
 from .inputs.clock import Clock, is_dated, read_stamps
-from .inputs.tables import Table, is_range
+from .inputs.tables import Table, is_named_row, is_pandas, is_range, read_row, read_table
 
 
 @dataclass(frozen=True)
@@ -127,6 +127,19 @@ class Layout:
 
         # Results carry the names and the user's frames the labels; feature_names can part them.
         return max(match(self.labels), match(self.names), key=len)
+
+
+def read_pair(pair: Any, layout: Layout, what: str) -> tuple[Floats, Table]:
+    """The times on the model's clock, and a row for each. One time may come with a flat row."""
+    t, rows = layout.read_times(pair[0], f"{what}'s t"), pair[1]
+    is_row = len(t) == 1 and (is_named_row(rows) or not is_pandas(rows))
+    table = (read_row if is_row else read_table)(rows, what, layout.fitted)
+    if len(t) != len(table):
+        raise ValueError(
+            f"{what} has {len(t)} times, but {len(table)} rows. "
+            "Pass a pair with one time for each row."
+        )
+    return t, table
 
 
 def missing_controls(layout: Layout) -> TypeError:

@@ -1,8 +1,8 @@
-"""One validated trajectory, in plain floats."""
+"""One validated trajectory, in plain floats, and whether it repeats another."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -12,7 +12,7 @@ import numpy as np
 from pysindy_lct._model.kernels.signal import Signal, side_by_side
 from pysindy_lct._util.typing import Floats
 
-from .controls.kinds import SMOOTH, ControlKind
+from .controls.kinds import ControlKind
 
 # A function maps k times to a (k, states + controls) array. It is defined at every time up to
 # the record's start, and holds NaN in the columns of which it knows nothing.
@@ -43,9 +43,8 @@ class Record:
     u : (n, controls) values at the rows, with no NaN: the rate for totals, and 0 for pulses.
     x_dot : (n, states) derivatives, if the user gave them.
     past : what came before: unknown, held at the first value, or a function of time.
-    kinds : how each control acts between its rows. By default, smoothly.
+    kinds : how each control acts between its rows.
     signals : each control at any time, with as much of its past as was given in samples.
-        Without them, ``u`` is read as rows of those kinds.
     followed : the controls that were given as a function, which their rows do not define.
     given : the `readings`, unless they are ``x`` itself, of instants and of one weight.
     """
@@ -59,17 +58,6 @@ class Record:
     signals: tuple[Signal, ...] = ()
     followed: tuple[int, ...] = ()
     given: Readings | None = None
-
-    def __post_init__(self) -> None:
-        if not self.kinds:
-            object.__setattr__(self, "kinds", (SMOOTH,) * self.u.shape[1])
-        if self.kinds and not self.signals:
-            u, signals = self.u.astype(float), []
-            for slot, kind in enumerate(self.kinds):
-                signals.append(kind.signal(self.t, u[:, slot], f"u{slot}"))
-                u[:, slot] = kind.at_rows(signals[-1], self.t, u[:, slot])
-            object.__setattr__(self, "u", u)
-            object.__setattr__(self, "signals", tuple(signals))
 
     @property
     def start(self) -> int:
@@ -86,3 +74,37 @@ class Record:
     def drive(self) -> Signal:
         """All the controls at any time. A past that is a function or a constant is not in it."""
         return side_by_side([Signal(self.t[:1], self.u[:1, :0]), *self.signals])
+
+
+def originals(records: Sequence[Record]) -> list[int]:
+    """For each record, the first with the same values, controls, steps and past.
+
+    A record that repeats an earlier one holds no further evidence.
+    """
+    seen: dict[tuple[object, ...], list[int]] = {}
+    found = []
+    for index, record in enumerate(records):
+        alike = seen.setdefault((record.x.tobytes(), record.u.tobytes(), record.past), [])
+        same = (other for other in alike if _same_course(record, records[other]))
+        found.append(next(same, index))
+        if found[-1] == index:
+            alike.append(index)
+    return found
+
+
+def _same_course(one: Record, other: Record) -> bool:
+    if not _same_steps(one, other):
+        return False
+    amounts = _amounts(one)
+    return bool((np.abs(amounts - _amounts(other)) <= 1e-6 * np.abs(amounts).max(axis=0)).all())
+
+
+def _amounts(record: Record) -> Floats:
+    """What the controls deliver from row to row, which their values at the rows may hide."""
+    return np.diff(record.drive.integral(record.t), axis=0)
+
+
+def _same_steps(one: Record, other: Record) -> bool:
+    # A given past is a function of the record's own times, so those must agree too.
+    shift = 0.0 if callable(one.past) else one.t[0] - other.t[0]
+    return np.allclose(one.t - shift, other.t, rtol=0, atol=1e-9 * np.ptp(other.t))

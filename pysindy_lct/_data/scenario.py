@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -10,22 +12,35 @@ import numpy as np
 from pysindy_lct._model.kernels.signal import Signal, side_by_side, splice
 from pysindy_lct._util.typing import Floats, TimeFunction
 
-from .controls.driving import join_each
+from .controls.driving import (
+    Drive,
+    after_past,
+    drive_of,
+    drive_of_function,
+    join_each,
+    read_earlier,
+    read_signals,
+    steady_signals,
+)
+from .controls.kinds import SMOOTH
 from .controls.probing import follow_between_rows
 from .dataset import Data
-from .drives import read_drive, read_function, read_rows, replayed_drive
 from .filling import states_at
 from .inputs.clock import is_step, read_stamps
 from .inputs.frames import as_pandas
-from .inputs.tables import read_row
-from .layout import Layout, missing_controls
+from .inputs.functions import UserFunction
+from .inputs.sequences import is_sequence
+from .inputs.tables import Table, counts_rows, is_named_row, is_pandas, read_row, read_table
+from .layout import Layout, missing_controls, read_pair
 from .record import Past, Record
 from .stages.assembly import warn_of_unused_controls
 from .stages.history import (
     ConstantPast,
     PastRows,
     SampledPast,
+    after_record_past,
     check_leads_up_to,
+    earlier_controls,
     read_past,
     read_samples,
 )
@@ -93,14 +108,17 @@ def read_run(
         if x0 is None and samples is not None:
             start, state = _last_state(samples, start, layout)
         ends = np.array([start, max(times[-1], np.nextafter(start, np.inf))])
-        opening = Record(ends, np.tile(state, (2, 1)), np.zeros((2, len(layout.controls))))
+        count = len(layout.controls)
+        kinds, signals = (SMOOTH,) * count, (Signal(ends, np.zeros(2)),) * count
+        x, no_controls = np.tile(state, (2, 1)), np.zeros((2, count))
+        opening = Record(ends, x, no_controls, kinds=kinds, signals=signals)
         past = read_past(history, layout, opening, recent)
         if x0 is None and samples is None and callable(past):
             state = past(ends[:1])[0, : layout.n_states]
     if np.isnan(state).any():
         raise ValueError("x0 is required, unless history gives every state.")
     states = curve or _states_before(past, start, state)
-    controls, pulsed = (None, ()) if u is None else read_drive(u, times, samples, past, layout)
+    controls, pulsed = (None, ()) if u is None else _read_drive(u, times, samples, past, layout)
     x0_is: Any = "measured" if x0 is None and samples is not None else "exact"
     return Scenario(start, state, times, controls, states, None, x0_is, pulsed)
 
@@ -113,11 +131,11 @@ def read_future(dataset: Data, record: Record, t: Any, u: Any) -> tuple[Floats, 
         warn_of_unused_controls()
     elif callable(u):
         ends = np.unique(np.append(times, min(record.t[-1], times[0])))
-        function = read_function(u, ends, layout)
+        function = _read_function(u, ends, layout)
         later = follow_between_rows(function, ends, function(ends)) if len(ends) > 1 else signals
         signals = [splice(ends[0], *pair) for pair in zip(signals, later, strict=True)]
     elif u is not None:
-        signals = join_each(record.kinds, signals, read_rows(u, times, layout))
+        signals = join_each(record.kinds, signals, _read_rows(u, times, layout))
     elif layout.controls and times[-1] > record.t[-1]:
         raise missing_controls(layout)
     return times, index, signals
@@ -135,7 +153,7 @@ def _replay(
             f"With x0=None the simulation starts where the fitted states do, at {begins}, but t "
             f"starts at {first}. Leave out the earlier times, or pass x0."
         )
-    controls, pulsed = replayed_drive(u, times, record, layout) if layout.controls else (None, ())
+    controls, pulsed = _replayed_drive(u, times, record, layout) if layout.controls else (None, ())
     past = _states_before(record.past, start, state)
     return Scenario(start, state, times, controls, past, index, "fitted", pulsed)
 
@@ -212,3 +230,143 @@ def _states_before(past: Past, start: float, state: Floats) -> TimeFunction | No
         knots = past.knots(len(state)) if isinstance(past, SampledPast) else np.array([start])
         return Signal(knots, states(knots)) if len(knots) else None
     return states
+
+
+def _read_drive(
+    u: Any, times: Floats, samples: PastRows | None, past: Past, layout: Layout
+) -> Drive:
+    """The controls at any time: ``u``, and before it what the history knows, else held.
+
+    An exact history counts up to the start, and for more than any earlier rows of ``u``.
+    """
+    first = float(times[0])
+    if callable(u):
+        earlier = _before_function(samples, first, layout)
+        drive = drive_of_function(layout.kinds, earlier, _read_function(u, times, layout), times)
+    else:
+        signals = _read_rows(u, times, layout)
+        if layout.fitted:
+            first = min(first, *(signal.knots[0] for signal in signals))
+        if samples is not None:
+            signals = _after_samples(samples, signals, first, layout)
+        drive = drive_of(layout.kinds, signals)
+    if samples is None and callable(past):
+        return drive._replace(controls=after_past(drive.controls, first, past, layout.n_states))
+    return drive
+
+
+def _replayed_drive(u: Any, times: Floats, record: Record, layout: Layout) -> Drive:
+    """The record's own controls, until those of ``u`` begin."""
+    drive = drive_of(record.kinds, record.signals)
+    # These are other doses in place of the record's, so none of those goes on.
+    earlier = [
+        splice(times[0], signal, Signal(times[:1], [0.0])) if kind.impulsive else signal
+        for kind, signal in zip(record.kinds, record.signals, strict=True)
+    ]
+    if callable(u):
+        drive = drive_of_function(record.kinds, earlier, _read_function(u, times, layout), times)
+    elif u is not None:
+        signals = _read_rows(u, times, layout)
+        drive = drive_of(record.kinds, join_each(record.kinds, earlier, signals))
+    elif times[-1] > record.t[-1]:
+        raise missing_controls(layout)
+    return drive._replace(controls=after_record_past(drive.controls, record))
+
+
+def _read_function(u: Any, times: Floats, layout: Layout) -> UserFunction:
+    """A function of time that gives every control."""
+    function = UserFunction(u, layout.clock, times[0], times[-1], "u")
+    layout.locate(read_table(function(times[:1]), "u(t)", layout.fitted), layout.controls)
+    return function
+
+
+def _read_rows(u: Any, times: Floats, layout: Layout) -> list[Signal]:
+    """Each control through a run, from constants, a row for each time, or rows at their own."""
+    kinds, names = layout.kinds, layout.control_names
+    if _is_constant(u, layout):
+        row = layout.values(read_row(u, "u", layout.fitted), layout.controls)[0]
+        return steady_signals(kinds, names, row, times[0])
+    t, table = _control_table(u, times, layout)
+    rows = layout.values(table, layout.controls)
+    slack = 1e-9 * (times[-1] - times[0])
+    for first, last in (kind.span(t) for kind in kinds):
+        if first > times[0] + slack or last < times[-1] - slack:
+            ends = layout.clock.to_stamps(np.array([t[0], t[-1], times[0], times[-1]]))
+            raise ValueError(
+                f"u runs from {ends[0]} to {ends[1]}, but t from {ends[2]} to {ends[3]}. "
+                "Give the controls for the whole simulation."
+            )
+    return read_signals(kinds, names, t, rows, times)
+
+
+def _is_constant(u: Any, layout: Layout) -> bool:
+    if isinstance(u, Mapping):
+        return not any(is_sequence(as_pandas(value)) for value in u.values())
+    if is_pandas(u):
+        return is_named_row(u) and all(name in u.index for name in layout.control_names)
+    one_each = is_sequence(u) and len(u) == len(layout.controls) and not any(map(is_sequence, u))
+    return one_each or not is_sequence(u)
+
+
+def _control_table(u: Any, times: Floats, layout: Layout) -> tuple[Floats, Table]:
+    """The rows of ``u``, and the times that they belong to."""
+    if _is_pair(u, len(times), layout):
+        return read_pair(u, layout, "u")
+    table = read_table(u, "u", layout.fitted)
+    has_times = layout.clock.dated or layout.timed_by_index
+    by_position = len(table) == len(times) and (counts_rows(table.index) or not has_times)
+    if not by_position and layout.accepts_index(table.index):
+        return layout.read_times(table.index, "The index of u"), table
+    if len(table) != len(times):
+        raise ValueError(
+            f"u has {len(table)} rows for {len(times)} times. "
+            "Pass one row for each time, or a function of time."
+        )
+    return times, table
+
+
+def _is_pair(u: Any, n_times: int, layout: Layout) -> bool:
+    if not (isinstance(u, tuple) and len(u) == 2 and is_sequence(u[0])):
+        return False
+    # A short list of doses has the same shape as two rows.
+    all_pulses = all(kind.impulsive for kind in layout.kinds)
+    two_rows = n_times == 2 and len(u[0]) == len(layout.controls) and np.ndim(u[1]) == 1
+    return all_pulses or not two_rows
+
+
+def _before_function(samples: PastRows | None, start: float, layout: Layout) -> list[Signal | None]:
+    """Each control in the history. In an exact one, a smooth control is held up to the start."""
+    if samples is None:
+        return [None] * len(layout.kinds)
+    if layout.fitted:
+        return earlier_controls(samples, start, layout)
+    return [
+        signal if signal is None or kind.steps else splice(start, signal, signal)
+        for kind, signal in zip(
+            layout.kinds, earlier_controls(samples, math.inf, layout), strict=True
+        )
+    ]
+
+
+def _after_samples(
+    samples: PastRows, signals: list[Signal], start: float, layout: Layout
+) -> list[Signal]:
+    """Each control after the rows of the history."""
+    joined = []
+    for variable, kind, signal in zip(layout.controls, layout.kinds, signals, strict=True):
+        rows = samples.t <= (signal.knots[0] if layout.fitted else math.inf)
+        t, values, name = samples.t[rows], samples.values[rows, variable], layout.names[variable]
+        if kind.steps or np.isnan(values).all():
+            earlier = read_earlier([kind], [name], t, values[:, None])
+            joined += join_each([kind], earlier, [signal])
+        elif not layout.fitted:
+            joined.append(
+                splice(start, read_signals([kind], [name], t, values[:, None])[0], signal)
+            )
+        else:
+            # One curve through both, as if the rows had come together.
+            own_t, own = signal.rows()
+            joined += read_signals(
+                [kind], [name], np.r_[t, own_t], np.vstack([values[:, None], own])
+            )
+    return joined

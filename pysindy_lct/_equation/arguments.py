@@ -12,8 +12,7 @@ from pysindy_lct._data.inputs.clock import Clock
 from pysindy_lct._data.inputs.frames import as_pandas
 from pysindy_lct._data.inputs.sequences import is_sequence
 from pysindy_lct._data.inputs.tables import is_named_row, is_pandas
-from pysindy_lct._data.layout import Layout
-from pysindy_lct._data.pairs import read_pair
+from pysindy_lct._data.layout import Layout, read_pair
 from pysindy_lct._data.scenario import Scenario, read_output_times, read_run
 from pysindy_lct._model.measurements.measurement import Measurement
 from pysindy_lct._util.typing import Floats

@@ -25,7 +25,7 @@ from pysindy_lct._api.describing import build_problem
 from pysindy_lct._api.settings import read_data
 from pysindy_lct._data.controls.kinds import KINDS
 from pysindy_lct._data.dataset import read_dataset
-from pysindy_lct._data.repeats import originals
+from pysindy_lct._data.record import originals
 from tests.control_cases import (
     DECAY,
     KERNEL,

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pysindy_lct._data.inputs.clock import Clock
 from pysindy_lct._data.inputs.functions import UserFunction
 from pysindy_lct._model.kernels.signal import Signal, Switch, side_by_side
 from pysindy_lct._util.typing import Floats, TimeFunction
@@ -78,26 +77,6 @@ def join_each(
         signal if before is None else kind.join(before, signal)
         for kind, before, signal in zip(kinds, earlier, signals, strict=True)
     ]
-
-
-def signals_for_run(
-    kinds: Sequence[ControlKind],
-    names: Sequence[str],
-    t: Floats,
-    rows: Floats,
-    times: Floats,
-    clock: Clock,
-) -> list[Signal]:
-    """`read_signals` for rows that must last through a simulation that reports at ``times``."""
-    slack = 1e-9 * (times[-1] - times[0])
-    for first, last in (kind.span(t) for kind in kinds):
-        if first > times[0] + slack or last < times[-1] - slack:
-            ends = clock.to_stamps(np.array([t[0], t[-1], times[0], times[-1]]))
-            raise ValueError(
-                f"u runs from {ends[0]} to {ends[1]}, but t from {ends[2]} to {ends[3]}. "
-                "Give the controls for the whole simulation."
-            )
-    return read_signals(kinds, names, t, rows, times)
 
 
 def steady_signals(

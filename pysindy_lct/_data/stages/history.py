@@ -10,15 +10,13 @@ import numpy as np
 
 from pysindy_lct._data.controls.driving import after_past, join_each, read_earlier
 from pysindy_lct._data.controls.kinds import HELD
-from pysindy_lct._data.filling import measured
+from pysindy_lct._data.filling import as_states, interval_widths, measured
 from pysindy_lct._data.inputs.clock import is_step, read_stamps
 from pysindy_lct._data.inputs.frames import as_pandas
 from pysindy_lct._data.inputs.functions import UserFunction
 from pysindy_lct._data.inputs.sequences import is_sequence, one_each
 from pysindy_lct._data.inputs.tables import Table, is_named_row, is_pandas, read_row, read_table
-from pysindy_lct._data.intervals import as_states, interval_widths
-from pysindy_lct._data.layout import Layout
-from pysindy_lct._data.pairs import read_pair
+from pysindy_lct._data.layout import Layout, read_pair
 from pysindy_lct._data.record import Past, Record
 from pysindy_lct._model.kernels.signal import Signal
 from pysindy_lct._util.typing import Floats, TimeFunction

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from pysindy_lct._data.filling import as_states, interval_widths
 from pysindy_lct._data.inputs.clock import is_duration
 from pysindy_lct._data.inputs.frames import as_pandas
 from pysindy_lct._data.inputs.sequences import one_each
 from pysindy_lct._data.inputs.tables import read_table
-from pysindy_lct._data.intervals import as_states, interval_widths
 from pysindy_lct._data.layout import Layout
 from pysindy_lct._data.record import Readings, Record
 from pysindy_lct._model.measurements.measurement import Measurement
