@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pysindy_lct._data.repeats import originals
+from pysindy_lct._data.record import originals
 from pysindy_lct._model.parameters.table import Values
 from pysindy_lct._util.parallel import one_blas_thread
 from pysindy_lct._util.progress import progress_bar
