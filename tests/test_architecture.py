@@ -136,32 +136,21 @@ def test_every_source_in_the_cache_fingerprint_exists():
     assert [source for source in compilation._SOURCES if not (ROOT / source).is_file()] == []
 
 
-# The stages of reading data, in order, each with the function that runs it.
-STAGES = {
-    "splitting": "split_records",
-    "timing": "time_records",
-    "controls": "add_controls",
-    "naming": "choose_layout",
-    "assembly": "assemble_record",
-    "measuring": "add_readings",
-    "derivatives": "add_derivatives",
-    "history": "read_past",
-}
+# The functions that run the stages of reading data, in order.
+STAGES = [
+    "split_records",
+    "time_records",
+    "choose_layout",
+    "assemble_record",
+    "add_readings",
+    "read_past",
+]
 
 
 def test_a_stage_takes_from_the_others_only_an_earlier_result():
     prefix = f"{ROOT.name}._data.stages."
-    taken = {
-        stage: {name.rpartition(".")[2] for name in IMPORTS[prefix + stage] if prefix in name}
-        for stage in STAGES
-    }
-    assert {stage: names for stage, names in taken.items() if names} == {
-        "timing": {"Given"},
-        "controls": {"Timed"},
-        "naming": {"Driven"},
-        "assembly": {"Driven"},
-        "derivatives": {"Timed"},
-    }
+    taken = {name for module in IMPORTS if prefix in module for name in IMPORTS[module]}
+    assert {name for name in taken if prefix in name} == {f"{prefix}reading.Tables"}
 
 
 def test_read_dataset_runs_each_stage_once_and_in_order():
@@ -170,9 +159,9 @@ def test_read_dataset_runs_each_stage_once_and_in_order():
     calls = sorted(
         (node.lineno, node.col_offset, node.func.id)
         for node in ast.walk(reader)
-        if isinstance(node, ast.Call) and getattr(node.func, "id", None) in STAGES.values()
+        if isinstance(node, ast.Call) and getattr(node.func, "id", None) in STAGES
     )
-    assert [name for *_, name in calls] == list(STAGES.values())
+    assert [name for *_, name in calls] == STAGES
 
 
 def test_pandas_is_known_only_to_the_inputs():

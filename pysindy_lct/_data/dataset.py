@@ -2,7 +2,7 @@
 
 `read_dataset` takes the data once through each stage, and no stage calls another:
 
-    splitting → timing → controls → naming → assembly → measuring → derivatives → history
+    splitting → timing → naming → assembly → measuring → history
 """
 
 from __future__ import annotations
@@ -19,14 +19,14 @@ from .filling import measured
 from .inputs.codes import check_no_missing_codes
 from .layout import Layout
 from .record import Record
-from .stages.assembly import assemble_record
-from .stages.controls import add_controls
-from .stages.derivatives import add_derivatives
 from .stages.history import history_of_each, read_past, with_past
 from .stages.measuring import add_readings, check_readings, read_measurements, weights_of_each
 from .stages.naming import choose_layout
-from .stages.splitting import split_records
-from .stages.timing import time_records
+from .stages.reading import (
+    assemble_record,
+    split_records,
+    time_records,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,28 +74,26 @@ def read_dataset(
     """Check and copy the data of a fit. A column named in ``inputs`` is a control too."""
     given, several = split_records(x, t, x_dot, u)
     timed = time_records(given, time_unit)
-    driven = [add_controls(each) for each in timed]
-    layout = choose_layout(driven, controls, feature_names, inputs)
+    layout = choose_layout(timed, controls, feature_names, inputs)
     layout = replace(layout, measurements=read_measurements(measurements, layout))
-    weights = weights_of_each(sample_weight, len(driven), several)
-    pasts = history_of_each(history, len(driven), several)
+    weights = weights_of_each(sample_weight, len(timed), several)
+    pasts = history_of_each(history, len(timed), several)
 
     whole = []
-    for tables, weight, past in zip(driven, weights, pasts, strict=True):
+    for tables, weight, past in zip(timed, weights, pasts, strict=True):
         record = assemble_record(tables, layout)
         record = add_readings(record, layout, weight, tables.given.suffix)
         used = np.where(np.isfinite(record.x), record.readings.values, np.nan)
         for name, column in zip(layout.names, (*used.T, *record.u.T), strict=True):
             check_no_missing_codes(column, f"Column {name!r}" + several * f" of {tables.x.what}")
         check_readings(record, layout, tables.x.what)
-        record = add_derivatives(record, tables, layout)
         check_enough_samples(
             record, tables.x.what, layout, MIN_SAMPLES_BESIDE_OTHERS if several else MIN_SAMPLES
         )
         whole.append(with_past(record, read_past(past, layout, record)))
     longest = max(range(len(whole)), key=lambda index: _fewest_samples(whole[index]))
-    check_enough_samples(whole[longest], driven[longest].x.what, layout)
-    indexes = tuple(tables.x.index for tables in driven)
+    check_enough_samples(whole[longest], timed[longest].x.what, layout)
+    indexes = tuple(tables.x.index for tables in timed)
     return Data(tuple(map(_trimmed, whole)), tuple(whole), layout, several, indexes)
 
 

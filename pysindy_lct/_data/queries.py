@@ -13,13 +13,17 @@ from .dataset import Data
 from .inputs.clock import is_duration, is_step
 from .inputs.tables import Table
 from .record import Past, Record
-from .stages.assembly import assemble_record, warn_of_unused_controls
-from .stages.controls import add_controls
-from .stages.derivatives import add_derivatives
 from .stages.history import PastRows, SampledPast, history_of_each, read_past, with_past
 from .stages.measuring import add_readings
-from .stages.splitting import Given, split_records
-from .stages.timing import Timed, read_x, stamps_of
+from .stages.reading import (
+    Given,
+    assemble_record,
+    read_tables,
+    read_x,
+    split_records,
+    stamps_of,
+    warn_of_unused_controls,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +66,8 @@ def read_queries(
         if given.u is not None and not layout.controls:
             warn_of_unused_controls()
             given = replace(given, u=None)
-        driven = add_controls(Timed(given, table, times, layout.clock, by_index))
-        record = add_readings(assemble_record(driven, layout), layout)
-        record = add_derivatives(record, driven, layout)
+        timed = read_tables(given, table, times, layout.clock, by_index)
+        record = add_readings(assemble_record(timed, layout), layout)
         if past is None:
             past = _past_from_training(record, dataset, on_clock)
         else:

@@ -33,7 +33,6 @@ from .inputs.sequences import is_sequence
 from .inputs.tables import Table, counts_rows, is_named_row, is_pandas, read_row, read_table
 from .layout import Layout, missing_controls, read_pair
 from .record import Past, Record
-from .stages.assembly import warn_of_unused_controls
 from .stages.history import (
     ConstantPast,
     PastRows,
@@ -44,6 +43,7 @@ from .stages.history import (
     read_past,
     read_samples,
 )
+from .stages.reading import warn_of_unused_controls
 
 # A history that ends within this share of its length from the start reaches it.
 _ROUNDING = 1e-9

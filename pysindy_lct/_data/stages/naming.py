@@ -12,11 +12,11 @@ from pysindy_lct._data.inputs.tables import Table, check_distinct
 from pysindy_lct._data.layout import Layout, find_column
 from pysindy_lct._util.limits import MAX_VARIABLES
 
-from .controls import Driven
+from .reading import Tables
 
 
 def choose_layout(
-    records: Sequence[Driven], controls: Any, feature_names: Any, read: Collection[str]
+    records: Sequence[Tables], controls: Any, feature_names: Any, read: Collection[str]
 ) -> Layout:
     """The layout of a fit. Its first record sets the columns, and all of them the kinds."""
     first = records[0]
@@ -38,7 +38,7 @@ def choose_layout(
 
 
 def _choose_kinds(
-    records: Sequence[Driven], layout: Layout, declared: Sequence[ControlKind | None]
+    records: Sequence[Tables], layout: Layout, declared: Sequence[ControlKind | None]
 ) -> Iterator[ControlKind]:
     places = [tables.locate_controls(layout) for tables in records]
     for slot, kind in enumerate(declared):
@@ -57,7 +57,7 @@ def _choose_kinds(
             yield kind or SMOOTH
 
 
-def _check_same_variables(tables: Driven, layout: Layout) -> None:
+def _check_same_variables(tables: Tables, layout: Layout) -> None:
     """Refuse a record of a fit that has more or fewer columns than the first."""
     found = tables.x.width, 0 if tables.u is None else tables.u.width
     expected = layout.n_columns, len(layout.names) - layout.n_columns

@@ -1,0 +1,245 @@
+"""From the user's arguments to each record's tables, on one clock, and from those to floats."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pysindy_lct._data.controls.driving import read_signals
+from pysindy_lct._data.controls.kinds import SMOOTH
+from pysindy_lct._data.controls.probing import follow_between_rows
+from pysindy_lct._data.inputs.clock import (
+    Clock,
+    choose_clock,
+    is_dated,
+    is_step,
+    read_stamps,
+    stamps_from_step,
+)
+from pysindy_lct._data.inputs.codes import check_not_coded_dates
+from pysindy_lct._data.inputs.frames import as_pandas
+from pysindy_lct._data.inputs.functions import UserFunction
+from pysindy_lct._data.inputs.sequences import is_sequence, one_each
+from pysindy_lct._data.inputs.tables import Table, counts_rows, is_left_of_row_numbers, read_table
+from pysindy_lct._data.layout import Layout, missing_controls
+from pysindy_lct._data.record import Record
+from pysindy_lct._model.kernels.signal import Signal
+from pysindy_lct._util.typing import Floats
+from pysindy_lct._util.warn import warn
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """One record's arguments, as given. ``suffix`` tells it from the others in messages."""
+
+    x: Any
+    t: Any
+    x_dot: Any
+    u: Any
+    suffix: str
+
+
+def split_records(x: Any, t: Any, x_dot: Any, u: Any) -> tuple[list[Given], bool]:
+    """Each record's arguments, and whether they came as a list."""
+    x, t, x_dot, u = map(as_pandas, (x, t, x_dot, u))
+    if not _holds_several(x, t):
+        return [Given(x, t, x_dot, u, "")], False
+    count = len(x)
+    own_times = _lists_times(t) or (isinstance(t, list | tuple) and len(t) == count)
+    times = one_each(t, count, "t") if own_times else [t] * count
+    slopes = [None] * count if x_dot is None else one_each(x_dot, count, "x_dot")
+    inputs = [u] * count if u is None or callable(u) else one_each(u, count, "u")
+    return [Given(x[i], times[i], slopes[i], inputs[i], f"[{i}]") for i in range(count)], True
+
+
+def _holds_several(x: Any, t: Any) -> bool:
+    """A list of arrays or frames is several records; a nested plain list of rows is one."""
+    if not isinstance(x, list | tuple) or not x or not all(map(is_sequence, x)):
+        return False
+    first = x[0]
+    if getattr(first, "ndim", 1) > 1 or (len(first) > 0 and is_sequence(next(iter(first)))):
+        return True
+    if _lists_times(t) and len(t[0]) == len(first) > 1:
+        return True
+    if isinstance(first, list | tuple):
+        return False
+    # Flat arrays are rows, as list(array) gives, only if there is a time for each.
+    has_time_each = is_sequence(t) and not _lists_times(t) and len(t) == len(x) != len(first)
+    return not (has_time_each and len(x) > len(first))
+
+
+def _lists_times(t: Any) -> bool:
+    return isinstance(t, list | tuple) and len(t) > 0 and is_sequence(t[0])
+
+
+@dataclass(frozen=True, eq=False)
+class Tables:
+    """One record's ``x``, the time of each row, and the table of its ``u`` if it has one.
+
+    ``by_index`` tells whether those times are the index of ``x``. If ``u`` is a function,
+    ``between`` follows each of its columns between the rows.
+    """
+
+    given: Given
+    x: Table
+    t: Floats
+    clock: Clock
+    by_index: bool
+    u: Table | None
+    between: tuple[Signal, ...] = ()
+
+    def locate_controls(self, layout: Layout) -> list[tuple[Table, int]]:
+        """Each control's table and column: in ``u`` if it is there, and else in ``x``."""
+        in_x = layout.locate(self.x, layout.states)
+        lacking = [control for control in layout.controls if control not in in_x]
+        if self.u is None and lacking:
+            raise missing_controls(layout)
+        places = {variable: (self.x, column) for variable, column in in_x.items()}
+        if self.u is not None:
+            in_u = layout.locate(self.u, lacking or layout.controls)
+            places |= {variable: (self.u, column) for variable, column in in_u.items()}
+        return [places[control] for control in layout.controls]
+
+    def is_function(self, table: Table) -> bool:
+        """Whether a table holds only the values of a function at the rows."""
+        return table is self.u and bool(self.between)
+
+
+def read_tables(given: Given, x: Table, t: Floats, clock: Clock, by_index: bool) -> Tables:
+    """A ``u`` that is a function is sampled at the rows, and followed between them."""
+    u = None
+    between: tuple[Signal, ...] = ()
+    if callable(given.u):
+        function = UserFunction(given.u, clock, t[0], t[-1], "u")
+        u = read_table(function(t), "u(t)")
+        between = tuple(follow_between_rows(function, t, u.floats(range(u.width))))
+    elif given.u is not None:
+        u = _read_beside(x, given.t, given.u, f"u{given.suffix}")
+    return Tables(given, x, t, clock, by_index, u, between)
+
+
+def time_records(records: Sequence[Given], time_unit: Any) -> list[Tables]:
+    """The records of a fit, on the clock that suits them all."""
+    tables = [read_x(given) for given in records]
+    all_stamps = [stamps_of(given, x) for given, x in zip(records, tables, strict=True)]
+    for given, stamps in zip(records, all_stamps, strict=True):
+        if not is_step(given.t):
+            check_not_coded_dates(stamps)
+    clock = choose_clock(all_stamps, time_unit)
+    timed = []
+    for given, x, stamps in zip(records, tables, all_stamps, strict=True):
+        by_index = given.t is None or (x.index is not None and x.index.equals(stamps))
+        timed.append(read_tables(given, x, clock.to_floats(stamps, "t"), clock, by_index))
+    return timed
+
+
+def read_x(given: Given) -> Table:
+    """The table whose rows all else must follow."""
+    return read_table(given.x, f"x{given.suffix}")
+
+
+def stamps_of(given: Given, x: Table) -> Any:
+    """The time of each row, from ``t`` or else from the index."""
+    if given.t is None:
+        return _stamps_from_index(x)
+    what = f"t{given.suffix}"
+    if is_step(given.t):
+        return stamps_from_step(given.t, len(x), what)
+    stamps = read_stamps(given.t, what)
+    if len(stamps) != len(x):
+        flipped = " Transpose x, whose rows must be times." * (len(stamps) == x.width)
+        raise ValueError(
+            f"{what} has {len(stamps)} times, but {x.what} has {len(x)} rows. "
+            f"Pass one time for each row, or the step as one number.{flipped}"
+        )
+    return stamps
+
+
+def _stamps_from_index(x: Table) -> Any:
+    if x.index is None:
+        raise ValueError(
+            "t is required: pass the step or the sample times, or give x as a pandas object "
+            "with a time index."
+        )
+    stamps = read_stamps(x.index, f"The index of {x.what}")
+    if counts_rows(x.index) or is_left_of_row_numbers(stamps):
+        warn(
+            f"{x.what} has no time index, so its row numbers serve as times. "
+            "Pass t, or call set_index, if the step is not 1."
+        )
+    return stamps
+
+
+def assemble_record(tables: Tables, layout: Layout) -> Record:
+    """The columns that the layout names, as plain floats. The record has no past yet."""
+    x = layout.values(tables.x, layout.states)
+    for name, column in zip(layout.names, x.T, strict=False):
+        if np.isnan(column).all():
+            raise ValueError(
+                f"Column {name!r} of {tables.x.what} has only missing values. Drop the column."
+            )
+    places = tables.locate_controls(layout)
+    u = np.empty((len(tables.t), len(places)))
+    followed = {}
+    for slot, (table, column) in enumerate(places):
+        u[:, slot] = table.floats([column])[:, 0]
+        if tables.is_function(table):
+            followed[slot] = tables.between[column]
+    kinds = [SMOOTH if slot in followed else kind for slot, kind in enumerate(layout.kinds)]
+    signals = read_signals(kinds, layout.control_names, tables.t, u)
+    for slot, kind in enumerate(kinds):
+        u[:, slot] = kind.at_rows(signals[slot], tables.t, u[:, slot])
+        signals[slot] = followed.get(slot, signals[slot])
+    x_dot = None if tables.given.x_dot is None else _read_derivatives(tables, layout)
+    return Record(tables.t, x, u, x_dot, None, layout.kinds, (*signals,), (*followed,))
+
+
+def warn_of_unused_controls() -> None:
+    """Warn, as PySINDy does, of controls that the model has no use for."""
+    warn("u is ignored, because the model was fitted without controls. Pass any times as t=.")
+
+
+def _read_derivatives(tables: Tables, layout: Layout) -> Floats:
+    """The user's ``x_dot``, with its columns in the order of the states."""
+    given = tables.given
+    table = _read_beside(tables.x, given.t, given.x_dot, f"x_dot{given.suffix}")
+    if not {*layout.labels, *layout.names} & set(table.labels or ()):
+        # Derivatives often go by names of their own, such as dN.
+        table = replace(table, labels=None)
+    x_dot = layout.values(table, layout.states)
+    if not np.isfinite(x_dot).all(axis=1).any():
+        raise ValueError(f"{table.what} has no complete row. Leave it out to have it estimated.")
+    return x_dot
+
+
+def _read_beside(x: Table, t: Any, data: Any, what: str) -> Table:
+    """A table with the rows of ``x``. With no ``t``, an index of bare numbers holds times too."""
+    table = read_table(data, what)
+    if len(table) != len(x):
+        raise ValueError(
+            f"{table.what} has {len(table)} rows, but {x.what} has {len(x)}. Give "
+            "both the same rows: join them on their times, with NaN where a value is missing."
+        )
+    both_timed = _has_times(x.index, t) and _has_times(table.index, t)
+    if both_timed and not _same_times(x.index, table.index):
+        raise ValueError(
+            f"{table.what} and {x.what} have different indexes. Join them on their "
+            "times first, as with pandas.concat([x, u], axis=1, sort=True)."
+        )
+    return table
+
+
+def _has_times(index: Any, t: Any) -> bool:
+    if index is None or counts_rows(index):
+        return False
+    return t is None or is_dated(index)
+
+
+def _same_times(first: Any, second: Any) -> bool:
+    try:
+        return bool((first == second).all())
+    except (TypeError, ValueError):
+        return False
