@@ -72,49 +72,30 @@ class Work(NamedTuple):
 
 
 @register_jitable(error_model="numpy")
-def collocate(model: Machine, links: Ints, work: Work, step: float, rtol: float) -> float:
+def collocate(
+    model: Machine, links: Ints, work: Work, step: float, rtol: float, inverse: Floats | None
+) -> float:
     """Solve for the states at the nodes, given the first. Return the error over that allowed.
 
-    The result is infinite if the iteration does not settle, as in a stiff equation.
+    The result is infinite if the iteration does not settle, as in a stiff equation. With room for
+    an ``inverse`` it is Newton's method, which numba leaves out of the version for None.
     """
     hold_states(work.registers, len(work.change))
     previous = math.inf
     for iteration in range(_MAX_ITERATIONS):
-        _fill_change(model, links, work, step)
-        correction, error = _correct(work, step, rtol)
-        if correction <= _CONVERGED:
-            return error
-        if _diverges(iteration, correction, previous):
-            break
-        previous = correction
-    return math.inf
-
-
-@register_jitable(error_model="numpy")
-def collocate_stiff(model: Machine, links: Ints, work: Work, step: float, rtol: float) -> float:
-    """The same by Newton's method. It stands apart because its matrix slows the plain loop."""
-    size = len(work.change) * _STAGES
-    inverse = np.empty((size, size))
-    hold_states(work.registers, len(work.change))
-    previous = math.inf
-    for iteration in range(_MAX_ITERATIONS):
-        if iteration % 3 == 0:
+        if inverse is not None and iteration % 3 == 0:
             _fill_jacobian(model, links, work, step, inverse)
             _invert(inverse)
         _fill_change(model, links, work, step)
-        _multiply(inverse, work.change)
+        if inverse is not None:
+            _multiply(inverse, work.change)
         correction, error = _correct(work, step, rtol)
         if correction <= _CONVERGED:
             return error
-        if _diverges(iteration, correction, previous):
+        if correction == math.inf or (iteration > 5 and correction > previous):
             break
         previous = correction
     return math.inf
-
-
-@inlined
-def _diverges(iteration: int, correction: float, previous: float) -> bool:
-    return correction == math.inf or (iteration > 5 and correction > previous)
 
 
 @inlined

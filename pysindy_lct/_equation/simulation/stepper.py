@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from pysindy_lct._model.kernels.quadrature import (
 from pysindy_lct._util.compilation import compiled, inlined
 from pysindy_lct._util.typing import Floats, Ints
 
-from .collocation import Work, collocate, collocate_stiff, measure_noise
+from .collocation import Work, collocate, measure_noise
 from .program import Machine
 from .recall import STEP_NODES, STEP_TO_PIECE, Taps, recall
 
@@ -93,7 +93,8 @@ def advance(
     )
     for row in range(n_states + n_flows):
         work.noise[row] = 0.0
-    basis = np.empty(N_NODES)
+    basis, n_unknowns = np.empty(N_NODES), n_states * (N_NODES - 1)
+    inverse = np.empty((n_unknowns, n_unknowns))
     status, stiff_steps, noisy = PAUSED, 0, True
     for attempt in range(n_attempts):
         now = edges[n_pieces]
@@ -119,11 +120,11 @@ def advance(
         forced = nominal <= shortest
         newton = stiff_steps > 0 and not forced
         if newton:
-            error = collocate_stiff(model, links, work, step, rtol)
+            error = collocate(model, links, work, step, rtol, inverse)
         else:
-            error = collocate(model, links, work, step, rtol)
+            error = collocate(model, links, work, step, rtol, None)
         if error == math.inf and not (newton or forced):
-            error = collocate_stiff(model, links, work, step, rtol)
+            error = collocate(model, links, work, step, rtol, inverse)
             if error <= 1:
                 stiff_steps = _STIFF_STEPS
         stiff_steps -= 1
@@ -158,12 +159,8 @@ def advance(
 
 
 compiled_advance = compiled(advance)
-
-
-def advance_in_python(*arguments: Any) -> Any:
-    """`advance` for a model that cannot be compiled. It is as quiet about overflow."""
-    with np.errstate(all="ignore"):
-        return advance(*arguments)
+# For a model that cannot be compiled. It is as quiet about overflow.
+advance_in_python = np.errstate(all="ignore")(advance)
 
 
 @compiled
