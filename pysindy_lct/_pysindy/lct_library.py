@@ -17,7 +17,7 @@ from pysindy_lct._data.inputs.functions import UserFunction
 from pysindy_lct._data.inputs.sequences import as_keys, is_sequence
 from pysindy_lct._data.inputs.tables import is_pandas, read_table
 from pysindy_lct._data.layout import find_column
-from pysindy_lct._model.kernels.convolution import delayed_signal
+from pysindy_lct._model.kernels.convolution import Convolver
 from pysindy_lct._model.kernels.kernels import GammaKernel
 from pysindy_lct._model.kernels.signal import Signal
 from pysindy_lct._model.terms.term_set import TermSet
@@ -180,7 +180,7 @@ class LCTFeatureLibrary(HoldsParts, LibraryWithMemory):
         for source, kernel in zip(self._sources, self._kernels, strict=True):
             # A history of the states alone leaves the controls at their first values.
             column = _column_of(past, source) if source < width else None
-            copies.append(delayed_signal(t, x[:, source], kernel, column))
+            copies.append(Convolver(t, x[:, source], column)(kernel))
         return np.column_stack([x, *copies])
 
 

@@ -11,7 +11,7 @@ from scipy.integrate import quad, solve_ivp
 from scipy.interpolate import PchipInterpolator
 
 from pysindy_lct import GammaKernel, MixtureKernel
-from pysindy_lct._model.kernels.convolution import Convolver, delayed_signal
+from pysindy_lct._model.kernels.convolution import Convolver
 from pysindy_lct._model.kernels.signal import Signal
 
 KERNELS = [
@@ -26,6 +26,10 @@ KERNELS = [
 every_kernel = pytest.mark.parametrize("kernel", KERNELS, ids=repr)
 every_spacing = pytest.mark.parametrize("spacing", ["even", "uneven", "gappy"])
 properties = settings(max_examples=40, deadline=None, derandomize=True, database=None)
+
+
+def delayed_signal(t, values, kernel, past=None):
+    return Convolver(t, values, past)(kernel)
 
 
 def sample_times(spacing, n, seed=0):

@@ -24,18 +24,11 @@ _TO_BERNSTEIN = np.array([[3, 0, 0, 0], [3, 1, 0, 0], [3, 2, 1, 0], [3, 3, 3, 3]
 _BATCH = 20_000
 
 
-def delayed_signal(
-    t: ArrayLike, values: ArrayLike, kernel: Kernel, past: TimeFunction | None = None
-) -> Floats:
-    """The kernel's convolution with the pchip interpolant of ``values``, at the times ``t``.
+class Convolver:
+    """Maps any kernel to its convolution with the pchip of ``values``, at the times ``t``.
 
     ``past`` gives the values before ``t[0]``; None holds them at the first.
     """
-    return Convolver(t, values, past)(kernel)
-
-
-class Convolver:
-    """`delayed_signal` for one signal and many kernels, which share the work on the signal."""
 
     def __init__(self, t: ArrayLike, values: ArrayLike, past: TimeFunction | None = None) -> None:
         times, samples = np.asarray(t, dtype=float), np.asarray(values, dtype=float)
