@@ -6,11 +6,16 @@ import numpy as np
 
 from benchmarks.speed.measuring import COLUMNS, goal, isolated, section, time_calls, times
 from pysindy_lct import GammaKernel
-from pysindy_lct._model.kernels.convolution import delayed_signal
+from pysindy_lct._model.kernels.convolution import Convolver
 
 _STEP, _MEAN = 0.1, 20.0
 _SHORT, _LONG = 2, 2000
 _FEW, _MANY = 100_000, 1_000_000
+
+
+def delayed_signal(t, values, kernel):
+    """All the work for one kernel, with that on the signal."""
+    return Convolver(t, values)(kernel)
 
 
 def report():

@@ -62,9 +62,9 @@ def _compile():
     from benchmarks.procedures import logistic_search
     from benchmarks.systems import logistic
     from pysindy_lct import GammaKernel
-    from pysindy_lct._model.kernels.convolution import delayed_signal
+    from pysindy_lct._model.kernels.convolution import Convolver
 
     system = logistic()
     logistic_search().fit(system.clean, system.t)
     system.fit(system.draw(0.1, seed=0))
-    delayed_signal([0, 1, 3], [0, 1, 0], GammaKernel(1, 2))
+    Convolver([0, 1, 3], [0, 1, 0])(GammaKernel(1, 2))
