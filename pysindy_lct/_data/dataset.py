@@ -16,7 +16,6 @@ import numpy as np
 from pysindy_lct._util.limits import MIN_SAMPLES, MIN_SAMPLES_BESIDE_OTHERS
 
 from .filling import measured
-from .inputs.codes import check_no_missing_codes
 from .layout import Layout
 from .record import Record
 from .stages.history import history_of_each, read_past, with_past
@@ -83,10 +82,7 @@ def read_dataset(
     for tables, weight, past in zip(timed, weights, pasts, strict=True):
         record = assemble_record(tables, layout)
         record = add_readings(record, layout, weight, tables.given.suffix)
-        used = np.where(np.isfinite(record.x), record.readings.values, np.nan)
-        for name, column in zip(layout.names, (*used.T, *record.u.T), strict=True):
-            check_no_missing_codes(column, f"Column {name!r}" + several * f" of {tables.x.what}")
-        check_readings(record, layout, tables.x.what)
+        check_readings(record, layout, tables.x.what, several)
         check_enough_samples(
             record, tables.x.what, layout, MIN_SAMPLES_BESIDE_OTHERS if several else MIN_SAMPLES
         )

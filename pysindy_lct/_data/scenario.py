@@ -17,13 +17,13 @@ from .controls.driving import (
     after_past,
     drive_of,
     drive_of_function,
+    follow_between_rows,
     join_each,
     read_earlier,
     read_signals,
     steady_signals,
 )
 from .controls.kinds import SMOOTH
-from .controls.probing import follow_between_rows
 from .dataset import Data
 from .filling import states_at
 from .inputs.clock import is_step, read_stamps

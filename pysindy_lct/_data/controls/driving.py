@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -9,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pysindy_lct._data.inputs.functions import UserFunction
+from pysindy_lct._model.kernels.pieces import Followed, follow
 from pysindy_lct._model.kernels.signal import Signal, Switch, side_by_side
 from pysindy_lct._util.typing import Floats, TimeFunction
 from pysindy_lct._util.warn import warn
 
 from .kinds import ControlKind
-from .probing import follow_for_run
 
 
 class Drive(NamedTuple):
@@ -112,7 +113,7 @@ def drive_of_function(
         return drive
     # A pulse in the last row of the past ends a moment after the function begins.
     when = max(float(signal.knots[-1]) for signal in before)
-    return Drive(Switch(when, drive.controls, follow_for_run(function, times)), drive.pulsed)
+    return Drive(Switch(when, drive.controls, _follow_for_run(function, times)), drive.pulsed)
 
 
 def after_past(
@@ -129,3 +130,101 @@ def _known_or_held(
 ) -> Floats:
     known = past(times)[:, n_states:]
     return np.where(np.isnan(known), controls(times), known)
+
+
+class _Density(NamedTuple):
+    """The least number of probes, in all and for each row."""
+
+    least: int
+    per_row: int
+
+
+# Each takes some milliseconds.
+_AT_ONCE, _ONE_BY_ONE = _Density(2**15, 16), _Density(2**13, 4)
+_SECOND_LOOK = 16
+_MOST_PROBES = 2**21
+# A probe comes this share of their spacing late, to fall inside a pulse that starts on time.
+_LATE = 2.0**-24
+# A pulse is narrow if it stands out, by this share of the range, from the probes this far away.
+_PROMINENT, _NEAR = 0.1, 2
+_LEAST_PIECES = 64
+_REMEDY = "Give a dose as an amount at its time, in a control of the kind 'pulses'."
+
+
+def _follow_for_run(function: UserFunction, times: Floats) -> Followed:
+    """The function over a simulation that reports at these times."""
+    span = times[-1] - times[0]
+    # The simulator's own steps are powers of two.
+    width = 2.0 ** np.floor(np.log2(span / max(_LEAST_PIECES, len(times) / 4)))
+    edges = np.append(np.arange(0.0, span - width / 4, width), span)
+    return _follow(function, np.unique(times), float(times[0]), edges)
+
+
+def follow_between_rows(function: UserFunction, t: Floats, rows: Floats) -> list[Signal]:
+    """Each column of the function over a record, in whose rows it has these values."""
+    times = np.unique(t)
+    if len(times) > 1:
+        try:
+            if not np.allclose(function(t), rows):
+                raise ValueError("It gives other values each time that it is called.")
+            return _follow(function, times, 0.0, times).signals()
+        except (ValueError, LookupError) as error:
+            warn(f"u is interpolated between the rows, as it cannot be followed there: {error}")
+    return [Signal(t, column) for column in rows.T]
+
+
+def _follow(function: UserFunction, times: Floats, origin: float, edges: Floats) -> Followed:
+    """Look at a control function so closely that a pulse is either followed or warned of.
+
+    No probing can rule out a pulse between two probes. So it is repeated more finely, and then the
+    user is told, when the function shows pulses near that width or shows nothing at all.
+    """
+    density = _AT_ONCE if function.takes_arrays else _ONE_BY_ONE
+    count = max(density.least, density.per_row * len(times))
+    for wanted in (count, _SECOND_LOOK * count):
+        probes, seen, step, narrow = _probe(function, times, min(wanted, _MOST_PROBES))
+        blank = not seen.any() and not function.ignores_time()
+        if not (narrow or blank):
+            break
+    followed = follow(function, origin, edges, probes - origin, seen)
+    if narrow or not followed.agrees:
+        warn(
+            f"u has pulses about as narrow as the {step:.2g} between the times at which it was "
+            f"probed, so others may have been missed. {_REMEDY}"
+        )
+    elif blank:
+        warn(
+            f"u is 0 wherever it was probed, so a pulse narrower than {step:.2g} may have been "
+            f"missed. {_REMEDY} For no input, pass zeros."
+        )
+    return followed
+
+
+def _probe(function: UserFunction, times: Floats, count: int) -> tuple[Floats, Floats, float, bool]:
+    """The probes in order, the values there, their spacing, and whether a pulse is that narrow."""
+    first, last = times[0], times[-1]
+    rounding = 64 * np.spacing(max(abs(first), abs(last)))
+    step = _round_step(max((last - first) / count, 8 * rounding))
+    late = min(max(_LATE * step, rounding), (last - first) / 4)
+    # Pulses tend to start at round times, where they are then found however narrow they are.
+    grid = np.arange(math.ceil(first / step), math.floor(last / step) + 1) * step
+    probes = np.unique(np.r_[grid, times[:-1], last - 3 * late] + late)
+    probes = probes[(probes > first) & (probes < last - late)]
+    seen, at_times = function(probes), function(times[1:-1])
+
+    height = _PROMINENT * np.ptp(seen, axis=0)
+    narrow = False
+    for when, values in ((probes, seen), (times[1:-1], at_times)):
+        before, after = (
+            np.column_stack([np.interp(when + shift, probes, column) for column in seen.T])
+            for shift in (-_NEAR * step, _NEAR * step)
+        )
+        outside = np.maximum(values - np.maximum(before, after), np.minimum(before, after) - values)
+        narrow |= bool((outside > height + 1e-9 * np.abs(values)).any())
+    return probes, seen, step, narrow
+
+
+def _round_step(most: float) -> float:
+    """The largest step of 1, 2 or 5 times a power of ten that is no more than this."""
+    decade = 10.0 ** math.floor(math.log10(most))
+    return next((digit * decade for digit in (5, 2) if digit * decade <= most), decade)

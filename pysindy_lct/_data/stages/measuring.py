@@ -11,6 +11,7 @@ import numpy as np
 
 from pysindy_lct._data.filling import as_states, interval_widths
 from pysindy_lct._data.inputs.clock import is_duration
+from pysindy_lct._data.inputs.codes import check_no_missing_codes
 from pysindy_lct._data.inputs.frames import as_pandas
 from pysindy_lct._data.inputs.sequences import one_each
 from pysindy_lct._data.inputs.tables import read_table
@@ -79,9 +80,11 @@ def add_readings(record: Record, layout: Layout, weight: Any = None, suffix: str
     return replace(record, x=x, given=Readings(values, weights, widths))
 
 
-def check_readings(record: Record, layout: Layout, what: str) -> None:
-    """Refuse values that cannot have been measured as was declared."""
+def check_readings(record: Record, layout: Layout, what: str, several: bool) -> None:
+    """Refuse codes for gaps, and values that cannot have been measured as was declared."""
     values = np.where(np.isfinite(record.x), record.readings.values, np.nan)
+    for name, column in zip(layout.names, (*values.T, *record.u.T), strict=True):
+        check_no_missing_codes(column, f"Column {name!r}" + several * f" of {what}")
     for name, column, measurement in zip(layout.names, values.T, layout.measurements, strict=False):
         _check_values(column, measurement, f"Column {name!r} of {what}")
 

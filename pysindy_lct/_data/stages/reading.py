@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from pysindy_lct._data.controls.driving import read_signals
+from pysindy_lct._data.controls.driving import follow_between_rows, read_signals
 from pysindy_lct._data.controls.kinds import SMOOTH
-from pysindy_lct._data.controls.probing import follow_between_rows
 from pysindy_lct._data.inputs.clock import (
     Clock,
     choose_clock,
