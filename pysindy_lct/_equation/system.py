@@ -172,13 +172,13 @@ class System:
         """Map (..., inputs) to the (..., states, inputs) derivatives of the rates."""
         gradients = np.zeros((*inputs.shape, len(self.terms)))
         for index, term in enumerate(self.terms):
-            gradient = _value_and_gradient(term.expression, inputs, self.parameters.constants)[1]
+            gradient = value_and_gradient(term.expression, inputs, self.parameters.constants)[1]
             gradients[..., index] = gradient
         return np.swapaxes(self._combine(gradients), -1, -2)
 
     def source_gradient(self, copy: int, inputs: Floats) -> Floats:
         """The (..., inputs) derivatives of what this copy delays."""
-        return _value_and_gradient(self._source(copy), inputs, self.parameters.constants)[1]
+        return value_and_gradient(self._source(copy), inputs, self.parameters.constants)[1]
 
     def steady_jacobian(self, inputs: Floats) -> Floats:
         """The (..., states, states) derivatives of the rates, when each copy follows its source."""
@@ -276,7 +276,7 @@ def leaves_by_name(inputs: list[str], constants: list[str]) -> dict[str, Express
     return leaves | {name: Expression("constant", value=i) for i, name in enumerate(constants)}
 
 
-def _value_and_gradient(
+def value_and_gradient(
     node: Expression, inputs: Floats, constants: Floats
 ) -> tuple[Floats, Floats]:
     """The value at (..., inputs), and its exact gradient, so that stability hangs on no step."""
@@ -285,10 +285,10 @@ def _value_and_gradient(
         gradient[..., node.value] = 1
         return inputs[..., node.value], gradient
     if node.op == "named":
-        return _value_and_gradient(node.args[0], inputs, constants)
+        return value_and_gradient(node.args[0], inputs, constants)
     if not node.args:
         return np.full(inputs.shape[:-1], node.evaluate([], list(constants)), float), gradient
-    pairs = [_value_and_gradient(arg, inputs, constants) for arg in node.args]
+    pairs = [value_and_gradient(arg, inputs, constants) for arg in node.args]
     values = [value for value, _ in pairs]
     with np.errstate(all="ignore"):
         if node.op == "opaque":

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -160,7 +160,7 @@ def advance(
 
 compiled_advance = compiled(advance)
 # For a model that cannot be compiled. It is as quiet about overflow.
-advance_in_python = np.errstate(all="ignore")(advance)
+advance_in_python: Any = np.errstate(all="ignore")(advance)
 
 
 @compiled

@@ -131,8 +131,8 @@ def check_fits_table(optimizer: Any, lower: Floats, upper: Floats) -> None:
         if matrix is not None and np.size(matrix) and np.shape(matrix)[-1] != lower.size:
             raise ValueError(
                 f"The constraint_lhs of {name} has {np.shape(matrix)[-1]} columns, but there are "
-                f"{lower.size} coefficients: {lower.shape[1]} terms, the delayed ones included, for "
-                "each state. The setting constraints names each term instead."
+                f"{lower.size} coefficients: {lower.shape[1]} terms, the delayed ones included, "
+                "for each state. The setting constraints names each term instead."
             )
 
 
