@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pysindy_lct._util.limits import MIN_SAMPLES
 from pysindy_lct._util.typing import Floats
 
 from .frames import as_pandas, from_date_objects, without_arrow_times
@@ -22,6 +23,17 @@ from .tables import as_floats
 _DEFAULT_UNITS = ("D", "h", "min", "s")
 # Digits, signs and separators alone, or with an exponent. pandas reads "30" as nanoseconds.
 _BARE_NUMBER = re.compile(r"(?=.*\d)[-+.,_/\s\d]+([eE][-+]?\d+\s*)?")
+# By the number of digits: each format, and what the lowest field is worth in the one above it.
+_DATE_FORMATS = {
+    6: [("%Y%m", 100), ("%G%V", 100)],
+    7: [("%Y%j", 1000)],
+    8: [("%Y%m%d", 100)],
+    10: [("%Y%m%d%H", 100)],
+    12: [("%Y%m%d%H%M", 100)],
+    14: [("%Y%m%d%H%M%S", 100)],
+}
+_YEARS = range(1700, 2200)
+_ROWS_TRIED = 200
 
 
 def is_duration(value: Any) -> bool:
@@ -247,3 +259,32 @@ def _unit_error(time_unit: Any) -> ValueError:
         "time_unit must be a fixed length of time, such as 's', 'min', 'h', 'D', 'W' or "
         f"'365.25D', but got {time_unit!r}."
     )
+
+
+def check_not_coded_dates(stamps: Any) -> None:
+    """Refuse whole numbers that spell dates, whose steps jump at the end of a month or a year."""
+    if stamps.dtype.kind not in "iuf" or len(stamps) < MIN_SAMPLES:
+        return
+    times = np.asarray(stamps, dtype=float)
+    if times[0] <= 0 or np.any(times % 1):
+        return
+    # Rows from all over the record, in pairs, so that no stride can hide a digit.
+    rows = np.linspace(0, len(times) - 2, _ROWS_TRIED).astype(int)
+    texts = [f"{time:.0f}" for time in np.unique(times[np.r_[rows, rows + 1]])]
+    for form, base in _DATE_FORMATS.get(len(texts[0]), ()):
+        if times[0] // base != times[-1] // base and all(_spells(text, form) for text in texts):
+            raise ValueError(
+                f"The times, {texts[0]} to {texts[-1]}, look like dates written as numbers, in the "
+                f"form {form}. As numbers, their steps are wrong. Convert them to dates, as with "
+                "pandas.to_datetime; or, if they are plain times, subtract the first from each."
+            )
+
+
+def _spells(text: str, form: str) -> bool:
+    if form.endswith("%V"):  # A week is a date only together with a day.
+        text, form = f"{text}1", f"{form}%u"
+    try:
+        date = datetime.datetime.strptime(text, form)
+    except ValueError:
+        return False
+    return date.year in _YEARS and date.strftime(form) == text

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
@@ -11,7 +12,6 @@ import numpy as np
 
 from pysindy_lct._data.filling import as_states, interval_widths
 from pysindy_lct._data.inputs.clock import is_duration
-from pysindy_lct._data.inputs.codes import check_no_missing_codes
 from pysindy_lct._data.inputs.frames import as_pandas
 from pysindy_lct._data.inputs.sequences import one_each
 from pysindy_lct._data.inputs.tables import read_table
@@ -19,8 +19,14 @@ from pysindy_lct._data.layout import Layout
 from pysindy_lct._data.record import Readings, Record
 from pysindy_lct._model.measurements.measurement import Measurement
 from pysindy_lct._model.measurements.noise import NOISES
+from pysindy_lct._util.limits import MIN_SAMPLES
 from pysindy_lct._util.typing import Floats
+from pysindy_lct._util.warn import warn
 
+# Runs of nines, of eights or of sevens, and the ends of the ranges of loggers' integers.
+_MISSING = re.compile(r"-?9{2,}(\.(9+|25))?|-(8{3,}|7{3,})|-3276[78]|32767|65535|-?214748364[78]")
+# So few codes are set aside as outliers.
+_FEW_CODES = 3
 _EXAMPLE = "as in {'hares': Measurement(noise='counts')}"
 
 
@@ -84,9 +90,30 @@ def check_readings(record: Record, layout: Layout, what: str, several: bool) -> 
     """Refuse codes for gaps, and values that cannot have been measured as was declared."""
     values = np.where(np.isfinite(record.x), record.readings.values, np.nan)
     for name, column in zip(layout.names, (*values.T, *record.u.T), strict=True):
-        check_no_missing_codes(column, f"Column {name!r}" + several * f" of {what}")
+        _check_no_missing_codes(column, f"Column {name!r}" + several * f" of {what}")
     for name, column, measurement in zip(layout.names, values.T, layout.measurements, strict=False):
         _check_values(column, measurement, f"Column {name!r} of {what}")
+
+
+def _check_no_missing_codes(values: Floats, what: str) -> None:
+    """Refuse a column whose extreme is a usual code for a gap, and lies far from all the rest."""
+    values = values[np.isfinite(values)]
+    for code in (values.min(), values.max()) if len(values) else ():
+        if not _MISSING.fullmatch(np.format_float_positional(code, 6, trim="-")):
+            continue
+        rest = np.unique(values[values != code])
+        if len(rest) < MIN_SAMPLES:
+            continue
+        if np.abs(rest - code).min() > np.ptp(rest) or code < 0 <= rest[0]:
+            count = int(np.sum(values == code))
+            message = (
+                f"{what} is {code:.10g} in {count} row{'s' * (count > 1)}, far from all its other "
+                "values. That looks like a code for a missing value. Replace it with NaN; or, if "
+                "it was measured, change the column's unit."
+            )
+            if count > _FEW_CODES:
+                raise ValueError(message)
+            warn(message)
 
 
 def _check_values(column: Floats, measurement: Measurement, what: str) -> None:

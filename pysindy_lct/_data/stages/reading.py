@@ -12,13 +12,13 @@ from pysindy_lct._data.controls.driving import follow_between_rows, read_signals
 from pysindy_lct._data.controls.kinds import SMOOTH
 from pysindy_lct._data.inputs.clock import (
     Clock,
+    check_not_coded_dates,
     choose_clock,
     is_dated,
     is_step,
     read_stamps,
     stamps_from_step,
 )
-from pysindy_lct._data.inputs.codes import check_not_coded_dates
 from pysindy_lct._data.inputs.frames import as_pandas
 from pysindy_lct._data.inputs.functions import UserFunction
 from pysindy_lct._data.inputs.sequences import is_sequence, one_each
