@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -18,14 +19,14 @@ from pysindy_lct._model.kernels.kernels import GammaKernel, Kernel
 from pysindy_lct._model.parameters.table import Values
 from pysindy_lct._model.results import Delay
 from pysindy_lct._model.terms.expression import Expression
-from pysindy_lct._model.terms.flows import read_flows
+from pysindy_lct._model.terms.flows import read_flows, used_twice
 from pysindy_lct._model.terms.parsing import QUOTED_NAME, parse_expression
 from pysindy_lct._model.terms.sums import summands
 from pysindy_lct._model.terms.term_set import TIME, Flow
 from pysindy_lct._model.terms.writing import formula_text
 from pysindy_lct._util.typing import Floats
 
-from .system import System, Term, leaves_by_name
+from .system import System, Term
 
 # The space in PySINDy's "x x_tau". Quoted names are matched too, so that they are passed over.
 _PRODUCT = re.compile(rf"({QUOTED_NAME})|(?<=[\w)`]) +(?=[\w(`])")
@@ -93,7 +94,7 @@ def blank_system(
     if not (time_unit is None or isinstance(time_unit, str)):
         raise TypeError(f"time_unit must be text, such as 'min', but got {time_unit!r:.40}.")
     inputs = [*present, *([TIME] if timed else []), *(delay.name for delay in delays)]
-    leaves = leaves_by_name(inputs, list(constants))
+    leaves = _leaves_by_name(inputs, list(constants))
     trees = read_flows(flows, leaves)
     system = System(
         tuple(states),
@@ -237,3 +238,15 @@ def _written_terms(
         else:
             formula = _PRODUCT.sub(lambda match: match[1] or "*", str(term))
             yield value, parse_expression(formula, leaves)
+
+
+def _leaves_by_name(inputs: list[str], constants: list[str]) -> dict[str, Expression]:
+    """What each name in a formula stands for."""
+    for name in (*inputs, *constants):
+        if not isinstance(name, str):
+            raise TypeError(f"Names must be text, but got {name!r:.40}.")
+    for name, count in Counter([*inputs, *constants]).items():
+        if count > 1:
+            raise used_twice(name)
+    leaves = {name: Expression("input", value=index) for index, name in enumerate(inputs)}
+    return leaves | {name: Expression("constant", value=i) for i, name in enumerate(constants)}

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +15,6 @@ from pysindy_lct._model.parameters.table import Values
 from pysindy_lct._model.results import Delay
 from pysindy_lct._model.terms.dependencies import Dependencies
 from pysindy_lct._model.terms.expression import OPERATIONS, Expression
-from pysindy_lct._model.terms.flows import used_twice
 from pysindy_lct._model.terms.impulses import bears_impulses
 from pysindy_lct._model.terms.term_set import TIME, Constant, Flow, TermSet
 from pysindy_lct._util.typing import Floats
@@ -88,14 +86,10 @@ class System:
         return (*self.states, *self.controls, *time, *(delay.name for delay in self.delays))
 
     @cached_property
-    def source_names(self) -> tuple[str, ...]:
-        """What `sources` counts: the present inputs, then the flows."""
-        return (*self.input_names[: self.n_present], *(flow.name for flow in self.flows))
-
-    @cached_property
     def sources(self) -> list[int]:
-        """The input or flow that each copy delays."""
-        return [self.source_names.index(delay.variable) for delay in self.delays]
+        """What each copy delays, counting the present inputs and then the flows."""
+        names = [*self.input_names[: self.n_present], *(flow.name for flow in self.flows)]
+        return [names.index(delay.variable) for delay in self.delays]
 
     @cached_property
     def dependencies(self) -> Dependencies:
@@ -262,18 +256,6 @@ def check_pulsed_terms(
                     "copy that is spread by a finite chain length."
                 )
         inputs += [c for c, source in discrete.items() if source in carriers and c not in inputs]
-
-
-def leaves_by_name(inputs: list[str], constants: list[str]) -> dict[str, Expression]:
-    """What each name in a formula stands for."""
-    for name in (*inputs, *constants):
-        if not isinstance(name, str):
-            raise TypeError(f"Names must be text, but got {name!r:.40}.")
-    for name, count in Counter([*inputs, *constants]).items():
-        if count > 1:
-            raise used_twice(name)
-    leaves = {name: Expression("input", value=index) for index, name in enumerate(inputs)}
-    return leaves | {name: Expression("constant", value=i) for i, name in enumerate(constants)}
 
 
 def value_and_gradient(

@@ -116,9 +116,7 @@ class LCTFeatureLibrary(HoldsParts, LibraryWithMemory):
         shapes = _one_each("chain_length", self.chain_length, len(sources))
         kernels = list(map(GammaKernel, means, shapes))
         timeline = _Timeline(self.t, self.history)
-        timeline.remember(xs)
-        for index, values in self.__dict__.pop("_unsmoothed", {}).items():
-            timeline.remember_one(values, index)
+        timeline.remember(xs, self.__dict__.pop("_unsmoothed", {}))
         timeline.place(xs)
         rows = np.linspace(0, len(xs[0]) - 1, _SAMPLE_ROWS).astype(int)
         sample = np.column_stack([xs[0][rows], xs[0][np.roll(rows, 7)][:, sources]])
@@ -245,21 +243,18 @@ class _Timeline:
         self._histories = pasts * (count // len(pasts))
         self._seen: dict[bytes, set[int]] = {}
 
-    def remember(self, xs: Sequence[Floats]) -> None:
-        """Note which trajectory each of the arrays given to fit is."""
+    def remember(self, xs: Sequence[Floats], unsmoothed: dict[int, Floats]) -> None:
+        """Note which trajectory each column given to fit, or its unsmoothed form, belongs to."""
         count = len(self._times)
-        if count > 1 and len(xs) != count:
+        if count == 1:
+            return
+        if len(xs) != count:
             raise ValueError(
                 f"The library has times for {count} trajectories, but x holds {len(xs)}."
             )
-        if count > 1:
-            for index, x in enumerate(xs):
-                self.remember_one(x, index)
-
-    def remember_one(self, x: Floats, index: int) -> None:
-        """Note that these values, or any of their columns, belong to one trajectory."""
-        for column in x.T:
-            self._seen.setdefault(_digest(column), set()).add(index)
+        for index, x in (*enumerate(xs), *unsmoothed.items()):
+            for column in x.T:
+                self._seen.setdefault(_digest(column), set()).add(index)
 
     def place(self, xs: Sequence[Floats]) -> list[tuple[Floats, Past]]:
         """The times and the past of each array."""

@@ -88,7 +88,8 @@ class _Writer:
         kernel = system.delays[index].kernel
         if math.isinf(kernel.chain_length):
             return f"{name}(t) &= {source}(t - {self._number(kernel.mean)})"
-        lag = "s" if "s" not in (*system.input_names, *system.source_names) else r"\sigma"
+        taken = (*system.input_names, *(flow.name for flow in system.flows))
+        lag = "s" if "s" not in taken else r"\sigma"
         density = self._density(kernel, lag)
         return rf"{name}(t) &= \int_0^\infty {density} \, {source}(t - {lag}) \, d{lag}"
 

@@ -142,7 +142,10 @@ def _field(entry: Any, key: str, kind: type) -> Any:
 def _system(document: dict[str, Any]) -> System:
     states, controls = _field(document, "states", list), _field(document, "controls", list)
     if document["version"] == 1:
-        document = _from_version_1(document)
+        for key in _SINCE_VERSION_2:
+            if key in document:
+                raise ValueError(f"Format version 1 has no entry {key!r}.")
+        document = document | {"timed": False, "flows": {}}
     timed, texts = _field(document, "timed", bool), _field(document, "flows", dict)
     if not states and not texts:
         raise ValueError("There are no states and no flows.")
@@ -160,13 +163,6 @@ def _system(document: dict[str, Any]) -> System:
     system = replace(system, terms=tuple(terms))
     system.check()
     return system
-
-
-def _from_version_1(document: dict[str, Any]) -> dict[str, Any]:
-    for key in _SINCE_VERSION_2:
-        if key in document:
-            raise ValueError(f"Format version 1 has no entry {key!r}.")
-    return document | {"timed": False, "flows": {}}
 
 
 def _kinds(document: dict[str, Any], controls: list[str]) -> tuple[ControlKind, ...]:

@@ -104,18 +104,15 @@ class _SteadyField:
     def __init__(self, system: System, controls: Floats, width: Floats) -> None:
         self._system, self._controls, self._width = system, controls, width
 
-    def _inputs(self, x: Floats) -> Floats:
-        return self._system.steady_inputs(x, self._controls)
-
     def __call__(self, x: Floats, scale: Floats) -> tuple[Floats, Floats]:
-        inputs = self._inputs(x)
+        inputs = self._system.steady_inputs(x, self._controls)
         with np.errstate(all="ignore"):
             jacobian = self._system.steady_jacobian(inputs)
             return self._system.rates(inputs) / scale, jacobian * self._width / scale[:, None]
 
     def typical_rates(self, x: Floats) -> Floats:
-        parameters = self._system.parameters
-        terms = np.abs(self._system.term_set.evaluate(self._inputs(x), parameters.constants))
+        parameters, inputs = self._system.parameters, self._system.steady_inputs(x, self._controls)
+        terms = np.abs(self._system.term_set.evaluate(inputs, parameters.constants))
         typical = np.median(np.nan_to_num(terms, posinf=0), axis=0)
         scale = np.abs(parameters.coefficients) @ typical
         return np.where(scale > 0, scale, 1.0)
