@@ -16,8 +16,7 @@ from pysindy_lct._data.dataset import Data
 from pysindy_lct._data.stages.history import after_record_past
 from pysindy_lct._equation.simulation.simulator import BlowUpError, Course, Simulator
 from pysindy_lct._equation.system import check_pulsed_terms
-from pysindy_lct._inference.regression.derivatives import differentiate
-from pysindy_lct._inference.regression.design import UNKNOWN_SHARE, Memory
+from pysindy_lct._inference.regression.design import UNKNOWN_SHARE, Memory, differentiate
 from pysindy_lct._inference.regression.fit import usable_rows
 from pysindy_lct._inference.regression.optimizers import has_bounds, regress
 from pysindy_lct._model.kernels.kernels import GammaKernel, Kernel, reach

@@ -15,8 +15,7 @@ from pysindy_lct._model.results import Check
 from pysindy_lct._model.terms.term_set import TermSet
 from pysindy_lct._util.typing import Bools, Floats
 
-from .derivatives import differentiate
-from .design import Memory
+from .design import Memory, differentiate
 from .optimizers import regress
 
 _FEWEST_ROWS = 2

@@ -10,7 +10,6 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 from scipy.linalg import LinAlgError, cho_solve_banded, cholesky_banded
 
-from pysindy_lct._data.record import Record
 from pysindy_lct._util.typing import Floats
 
 _DEGREE = 5
@@ -38,20 +37,6 @@ class Spline:
         """The value or a derivative. Beyond the samples the series is held at its end."""
         position = np.clip((t - self.origin) / self.span, 0, 1)
         return self.spline(position, derivative) / self.span**derivative
-
-
-def smooth(record: Record) -> tuple[Floats, Floats]:
-    """The states and their derivatives at the record's rows; NaN before its start."""
-    x, x_dot = np.full((2, *record.x.shape), np.nan)
-    times = record.t[record.start :]
-    for state, column in enumerate(record.x.T):
-        seen = np.isfinite(column)
-        if seen.any():
-            weights = record.readings.weights[seen, state]
-            curve = fit_smooth(record.t[seen], column[seen], weights=weights / np.median(weights))
-            x[record.start :, state] = curve(times)
-            x_dot[record.start :, state] = curve(times, 1)
-    return x, x_dot
 
 
 def fit_smooth(
