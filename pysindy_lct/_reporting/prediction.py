@@ -12,8 +12,7 @@ from pysindy_lct._data.filling import states_at
 from pysindy_lct._data.inputs.frames import as_pandas
 from pysindy_lct._data.record import Record
 from pysindy_lct._data.views import rearranged
-from pysindy_lct._inference.regression.derivatives import Smoothed, differentiate
-from pysindy_lct._inference.regression.design import Memory
+from pysindy_lct._inference.regression.design import Memory, Smoothed, differentiate
 from pysindy_lct._util.typing import Bools, Floats
 
 from .fitted import Fitted

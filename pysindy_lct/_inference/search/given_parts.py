@@ -11,7 +11,7 @@ from scipy.integrate import cumulative_trapezoid
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.problem import Problem
-from pysindy_lct._inference.regression.derivatives import differentiate
+from pysindy_lct._inference.regression.design import differentiate
 from pysindy_lct._inference.regression.fit import fit_regression
 from pysindy_lct._inference.regression.optimizers import regress
 from pysindy_lct._util.typing import Floats
