@@ -11,9 +11,9 @@ from scipy import fft
 
 from pysindy_lct._util.typing import Floats, TimeFunction
 
-from .kernels import Kernel, cell_moments
+from .kernels import Kernel
 from .pieces import Pieces, make_pieces, sample_past, sample_signal
-from .quadrature import Density, add_integrals, density_of
+from .quadrature import Density, add_integrals, cell_moments, density_of
 from .signal import Signal
 
 # Maps a cubic in r to the same cubic in 1 - r, because lags run against time.
@@ -24,18 +24,11 @@ _TO_BERNSTEIN = np.array([[3, 0, 0, 0], [3, 1, 0, 0], [3, 2, 1, 0], [3, 3, 3, 3]
 _BATCH = 20_000
 
 
-def delayed_signal(
-    t: ArrayLike, values: ArrayLike, kernel: Kernel, past: TimeFunction | None = None
-) -> Floats:
-    """The kernel's convolution with the pchip interpolant of ``values``, at the times ``t``.
+class Convolver:
+    """Maps any kernel to its convolution with the pchip of ``values``, at the times ``t``.
 
     ``past`` gives the values before ``t[0]``; None holds them at the first.
     """
-    return Convolver(t, values, past)(kernel)
-
-
-class Convolver:
-    """`delayed_signal` for one signal and many kernels, which share the work on the signal."""
 
     def __init__(self, t: ArrayLike, values: ArrayLike, past: TimeFunction | None = None) -> None:
         times, samples = np.asarray(t, dtype=float), np.asarray(values, dtype=float)
