@@ -15,7 +15,6 @@ from pysindy_lct._model.parameters.table import Values
 from pysindy_lct._model.results import Delay
 from pysindy_lct._model.terms.dependencies import Dependencies
 from pysindy_lct._model.terms.expression import OPERATIONS, Expression, bears_impulses
-from pysindy_lct._model.terms.flows import used_twice
 from pysindy_lct._model.terms.term_set import TIME, Constant, Flow, TermSet
 from pysindy_lct._util.typing import Floats
 
