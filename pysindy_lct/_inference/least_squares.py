@@ -36,7 +36,7 @@ class Objective(NamedTuple):
     def deviances(self, parts: list[Floats]) -> Floats:
         """Of each point. One that overflows has an infinite deviance."""
         total = sum(self.deviance(np.sum(part**2, axis=1), k) for k, part in enumerate(parts))
-        return np.nan_to_num(total, nan=np.inf, posinf=np.inf)
+        return np.fmin(total, np.inf)
 
 
 def descend(
@@ -96,7 +96,7 @@ def _linearised(objective: Objective, points: Floats) -> tuple[Floats, Floats, F
         weighted.append(part * np.sqrt(rise / (0.001 * squares))[:, None, None])
     rows = np.concatenate(weighted, axis=2)
     slopes = (rows[:, 1:] - rows[:, :1]) / steps[:, :, None]
-    slopes, centre = (np.nan_to_num(each, posinf=0, neginf=0) for each in (slopes, rows[:, 0]))
+    slopes, centre = (np.where(np.isfinite(each), each, 0) for each in (slopes, rows[:, 0]))
     deviances = objective.deviances([part[:, 0] for part in parts])
     return deviances, slopes @ slopes.swapaxes(1, 2), np.einsum("pkr,pr->pk", slopes, centre)
 
@@ -109,16 +109,16 @@ def trusted_steps(
     ``room`` is (2, points, coordinates): the least and greatest change. Only the last coordinates
     have ``radii``.
     """
-    nonlinear = np.arange(gradient.shape[1] - radii.shape[1], gradient.shape[1])
-    dampings = np.full((len(gradient), 1), max(damping, _LEAST_DAMPING))
+    n_linear = gradient.shape[1] - radii.shape[1]
+    weights = np.zeros(information.shape)
+    np.einsum("pii->pi", weights)[:, n_linear:] = radii**-2.0
+    dampings = np.full(len(gradient), max(damping, _LEAST_DAMPING))
     for _ in range(40):
-        damped = information.copy()
-        damped[:, nonlinear, nonlinear] += dampings / radii**2
-        changes = bounded_steps(damped, gradient, room)
-        too_far = np.any(np.abs(changes[:, nonlinear]) > radii, axis=1, keepdims=True)
+        changes = bounded_steps(information + dampings[:, None, None] * weights, gradient, room)
+        too_far = (np.abs(changes[:, n_linear:]) > radii).any(axis=1)
         if not too_far.any():
             break
-        dampings = np.where(too_far, np.maximum(4 * dampings, _FIRST_DAMPING), dampings)
+        dampings[too_far] = np.maximum(4 * dampings[too_far], _FIRST_DAMPING)
     return changes
 
 

@@ -92,7 +92,7 @@ class Model:
         times = tuple(round(math.log2(time)) if time else None for time in self.noise_times)
         return self.held_past, self.growth, times
 
-    @property
+    @cached_property
     def parameters(self) -> Values:
         return self.table.values(self.coefficients, self.point)
 
@@ -101,7 +101,7 @@ class Model:
         return FreeParameters(self.table, self.support)
 
     def kernel(self, copy: int) -> Kernel:
-        return self.table.kernel(self.point, copy)
+        return self.parameters.kernels[copy]
 
     def fixing(self, key: Key, value: float) -> Model:
         """With one parameter held at a value."""

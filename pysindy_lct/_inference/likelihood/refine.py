@@ -127,7 +127,10 @@ class _Iterate:
             self.freedom = linear.freedom
             self.gradient = linear.log_gradient() if wanted else np.zeros(len(equations.free))
         self.change, self.promised = newton_step(linear, self.gradient, damping)
-        self.smoothed = linear.smoothed(self.change)
+
+    def accepted(self) -> _Iterate:
+        """With the rest of its step, which a trial that is turned down does not need."""
+        variances, self.smoothed = self.variances, self.linear.smoothed(self.change)
         self.next_variances, gains = variances.update(self.smoothed.squares, self.freedom, 1.0)
         self.prospect = self.promised + gains.sum()
         # Variances that shrink go on gaining. Those that grow only make up for a worse model.
@@ -138,6 +141,7 @@ class _Iterate:
         self.lower_bound = (
             self.deviance - self.promised - min(self.promised / 2, _MOST_SURPRISE) - at_best
         )
+        return self
 
     def step(self, share: float) -> _Plan:
         """A share of the Newton step, with the variances following."""
@@ -192,13 +196,14 @@ class _Descent:
         equations, at = set_up(self.mesh, start)
         variances = _first_variances(self.mesh, start, at)
         current = _Iterate(equations, at, variances, damping, start.disturbance is not None)
+        current.accepted()
         self.work += current.linear.work
         if current.lower_bound > give_up_above:
             self._keep(current, current.deviance, 0.0)
             return
         history: list[float] = []
         for _ in range(_MOST_STEPS):
-            following = self._step(current, tolerance)
+            following = self._step(current, tolerance).accepted()
             borne_out = max(following.deviance, current.deviance - current.prospect)
             self._keep(following, borne_out, tolerance)
             history.append(min([borne_out, *history[-1:]]))
@@ -281,9 +286,8 @@ def newton_step(
         raise LinAlgError("The model overflows.")
     free = equations.free
     room, radii = free.room(at.coefficients, at.point), free.trust_radii(at.point)
-    change = trusted_steps(information[None], gradient[None], room[:, None], radii[None], damping)[
-        0
-    ]
+    one = information[None], gradient[None], room[:, None], radii[None]
+    change = trusted_steps(*one, damping)[0]
     return change, -float(change @ (2 * gradient + information @ change))
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -43,12 +44,12 @@ class Variances:
         """The nearest allowed values."""
         noise = np.maximum(noise, mesh.noise_floor)
         ceiling = _CEILING * mesh.scale[: mesh.n_states] ** 2
-        disturbance = np.minimum(np.nan_to_num(disturbance, nan=np.inf), ceiling)
+        disturbance = np.fmin(disturbance, ceiling)
         disturbance[mesh.n_dynamic :] = 0.0
         excess = np.log(np.maximum(disturbance / (mesh.least_disturbance * noise), 1.0))
         return cls(mesh, noise, excess, np.ones((2, len(noise))), np.zeros((2, len(noise))))
 
-    @property
+    @cached_property
     def disturbance(self) -> Floats:
         return self.mesh.least_disturbance * self.noise * np.exp(self.excess)
 
@@ -92,4 +93,4 @@ class Variances:
         moved[1, stays] = 0.0
         gains = np.abs((squares - freedom) * moved)
         by_direction = np.array([gains[moved <= 0].sum(), gains[moved > 0].sum()])
-        return replace(new, speed=speed, last_move=move), by_direction
+        return Variances(self.mesh, new.noise, new.excess, speed, move), by_direction

@@ -34,11 +34,11 @@ def fit_support(
     if not free.any():
         return coefficients
     columns = theta[:, free]
-    norms = np.linalg.norm(columns, axis=0)
+    norms = np.sqrt(np.einsum("rk,rk->k", columns, columns))
     norms[norms == 0] = 1.0
     low, high = lower[free] * norms, upper[free] * norms
     solution = np.linalg.lstsq(columns / norms, rest, rcond=1e-10)[0]
-    if np.any(solution < low) or np.any(solution > high):
+    if ((solution < low) | (solution > high)).any():
         size = np.linalg.norm(rest) or 1.0
         bounds = (low / size, high / size)
         solution = size * lsq_linear(columns / norms, rest / size, bounds, method="bvls").x

@@ -89,7 +89,7 @@ def reach(kernel: Kernel, tail: float) -> float:
 
 
 def _positive(name: str, value: Any, *, may_be_infinite: bool = False) -> float:
-    valid = isinstance(value, Real) and not isinstance(value, bool) and float(value) > 0
+    valid = isinstance(value, (float, Real)) and not isinstance(value, bool) and float(value) > 0
     if not valid or (math.isinf(value) and not may_be_infinite):
         raise ValueError(f"{name} must be a positive number, but got {value!r}.")
     return float(value)

@@ -113,10 +113,10 @@ class TermSet:
     ) -> Floats:
         """Map (..., inputs) to (..., terms). Values outside a term's domain come out NaN."""
         chosen = range(len(self)) if which is None else which
-        columns = list(np.moveaxis(inputs, -1, 0))
+        columns = [inputs[..., index] for index in range(inputs.shape[-1])]
         values = np.empty((len(chosen), *inputs.shape[:-1]))
         flows: dict[str, Any] = {}
         with np.errstate(all="ignore"):
             for slot, term in enumerate(chosen):
                 values[slot] = self.expressions[term].evaluate(columns, constants, flows)
-        return np.moveaxis(values, 0, -1)
+        return values.transpose(*range(1, values.ndim), 0)

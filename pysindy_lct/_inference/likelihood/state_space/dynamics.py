@@ -79,8 +79,9 @@ class AugmentedState:
         self.entry_ends = np.cumsum([0, *(len(entries) for _, entries in steps)])
         self.forced, self.reported = np.full((2, len(steps)), -1)
         self.forced[before : before + n] = self.reported[-n:] = np.arange(n)
-        self.watched = np.isin(variables, [*memories, *range(n, 2 * n)])
-        self.memory_steps = np.flatnonzero(np.isin(variables, memories))
+        self.watched = (variables >= n) & (variables < 2 * n)
+        self.memory_steps = np.flatnonzero([target in memories for target, _ in steps])
+        self.watched[self.memory_steps] = True
         self.first_state_step = before
 
         reads, lags = np.array([entry for _, entries in steps for entry in entries]).T
@@ -137,8 +138,9 @@ class Dynamics:
         """``loads`` is (nodes, states, static slots): what each adds to each cell's change."""
         mesh, slots, n = self.mesh, self.slots, self.mesh.n_states
         template = [
-            np.r_[np.tile([c.retention, 1 - c.retention], c.n_stages), c.weights[1:]]
+            part
             for c in self.chains
+            for part in ([c.retention, 1 - c.retention] * c.n_stages, c.weights[1:])
         ]
         coefficients = np.ones(slots.sources.shape)
         first = slots.first_state_step
@@ -181,7 +183,7 @@ class Dynamics:
         for k, (source, chain) in enumerate(zip(self.sources, self.chains, strict=True)):
             present = np.sum(by_slope[:, :, source] * self.slopes[:, :, n + k])
             earlier = by_coefficient[:, slots.entries(slots.memory_steps[k])].sum(axis=0)
-            by_weight.append(np.r_[present, earlier])
+            by_weight.append(np.append(present, earlier))
             by_slope[:, :, n + k] += chain.weights[0] * by_slope[:, :, source]
         return by_slope, by_weight
 
