@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pysindy_lct._util.compilation import compiled
 from pysindy_lct._util.typing import Floats
 
 # Levenberg's damping of a nonlinear coordinate, in deviance for one trust radius. Even the least
@@ -109,32 +110,67 @@ def trusted_steps(
     ``room`` is (2, points, coordinates): the least and greatest change. Only the last coordinates
     have ``radii``.
     """
-    n_linear = gradient.shape[1] - radii.shape[1]
-    weights = np.zeros(information.shape)
-    np.einsum("pii->pi", weights)[:, n_linear:] = radii**-2.0
-    dampings = np.full(len(gradient), max(damping, _LEAST_DAMPING))
-    for _ in range(40):
-        changes = bounded_steps(information + dampings[:, None, None] * weights, gradient, room)
-        too_far = (np.abs(changes[:, n_linear:]) > radii).any(axis=1)
-        if not too_far.any():
-            break
-        dampings[too_far] = np.maximum(4 * dampings[too_far], _FIRST_DAMPING)
+    arrays = [np.array(each, order="C") for each in (information, gradient, *room, radii)]
+    changes, system = np.empty(gradient.shape), np.empty((gradient.shape[1], gradient.shape[1] + 2))
+    _trusted_steps(*arrays, max(float(damping), _LEAST_DAMPING), system, changes)
     return changes
 
 
-def bounded_steps(matrices: Floats, gradient: Floats, room: Floats) -> Floats:
-    """Newton's steps, with parameters that would leave their room pinned one at a time."""
-    identity = np.eye(gradient.shape[1])
-    size = np.sqrt(np.maximum(np.diagonal(matrices, axis1=1, axis2=2), 1e-300))
-    scaled = matrices / size[:, None] / size[:, :, None] + 1e-11 * identity
-    right, (low, high) = -gradient / size, room * size
-    while True:
-        changes = np.linalg.solve(scaled, right[:, :, None])[:, :, 0]
-        excess = np.maximum(low - changes, changes - high)
-        if not (beyond := excess > 0).any():
-            return np.asarray(changes / size)
-        points = np.flatnonzero(beyond.any(axis=1))
-        worst = np.argmax(np.where(beyond, excess, 0.0)[points], axis=1)
-        scaled[points, worst] = identity[worst]
-        right[points, worst] = np.clip(changes, low, high)[points, worst]
-        low[points, worst], high[points, worst] = -np.inf, np.inf
+@compiled
+def _trusted_steps(
+    information: Floats,
+    gradient: Floats,
+    low: Floats,
+    high: Floats,
+    radii: Floats,
+    least: float,
+    system: Floats,
+    changes: Floats,
+) -> None:
+    """``system`` is room for a matrix, its right side, and the changes that bounds have pinned."""
+    size, n_linear = gradient.shape[1], gradient.shape[1] - radii.shape[1]
+    for p in range(len(gradient)):
+        damping, change, pinned = least, changes[p], system[:, size + 1]
+        for _ in range(40):
+            pinned[:], worst = np.nan, 0
+            # Parameters that would leave their room are pinned, one at a time.
+            while worst >= 0:
+                for i in range(size):
+                    is_free = math.isnan(pinned[i])
+                    for j in range(size):
+                        system[i, j] = information[p, i, j] if is_free else 1.0 * (i == j)
+                    system[i, size] = -gradient[p, i] if is_free else pinned[i]
+                    if is_free:
+                        system[i, i] = system[i, i] * (1 + 1e-11) + 1e-300
+                    if is_free and i >= n_linear:
+                        system[i, i] += damping / radii[p, i - n_linear] ** 2
+                _eliminate(system, change)
+                worst, most = -1, 0.0
+                for i in range(size):
+                    excess = max(low[p, i] - change[i], change[i] - high[p, i])
+                    excess *= math.sqrt(information[p, i, i] + 1e-300)
+                    if excess > most and math.isnan(pinned[i]):
+                        worst, most = i, excess
+                if worst >= 0:
+                    pinned[worst] = min(max(change[worst], low[p, worst]), high[p, worst])
+            too_far = False
+            for i in range(n_linear, size):
+                too_far |= abs(change[i]) > radii[p, i - n_linear]
+            if not too_far:
+                break
+            damping = max(4 * damping, _FIRST_DAMPING)
+
+
+@compiled
+def _eliminate(system: Floats, solution: Floats) -> None:
+    """Gauss's elimination. A positive definite matrix needs no pivoting, whatever its scales."""
+    size = len(solution)
+    for k in range(size):
+        for i in range(k + 1, size):
+            factor = system[i, k] / system[k, k]
+            for j in range(k + 1, size + 1):
+                system[i, j] -= factor * system[k, j]
+    for k in range(size - 1, -1, -1):
+        for j in range(k + 1, size):
+            system[k, size] -= system[k, j] * solution[j]
+        solution[k] = system[k, size] / system[k, k]

@@ -145,15 +145,14 @@ def test_time_unit_sets_the_scale(unit, step):
     assert_allclose(one_record(X, DAYS, time_unit=unit).t, step * np.arange(10))
 
 
-@pytest.mark.parametrize("t", [DAYS, T])
 @pytest.mark.parametrize("unit", ["30", " 30 ", "+1,000", "0.5", "1e3", np.timedelta64(30)])
-def test_a_number_is_no_time_unit(t, unit):
+def test_a_number_is_no_time_unit(unit):
     with pytest.raises(ValueError, match="a number with no unit"):
-        one_record(X, t, time_unit=unit)
+        one_record(X, DAYS, time_unit=unit)
 
 
-@pytest.mark.parametrize("unit", ["generations", "30 min", "1e3 years", "00:30:00"])
-def test_numeric_times_take_any_other_text_as_their_unit(unit):
+@pytest.mark.parametrize("unit", ["generations", "30", "30 min", "1e3 years", "00:30:00"])
+def test_numeric_times_take_any_text_as_their_unit(unit):
     assert read_dataset(X, T, time_unit=unit).time_unit == unit
 
 

@@ -207,11 +207,6 @@ def choose_clock(all_stamps: Sequence[Any], time_unit: Any) -> Clock:
         )
     if not (time_unit is None or isinstance(time_unit, str) or is_duration(time_unit)):
         raise _unit_error(time_unit)
-    if _names_no_unit(time_unit):
-        raise ValueError(
-            f"time_unit is {time_unit!r}, a number with no unit. Name a fixed length of time, such "
-            "as '30min' or '30D'."
-        )
     if kinds == ["numbers"]:
         return Clock("numbers", None if time_unit is None else str(time_unit))
     instants = [_instants(stamps) for stamps in all_stamps]
@@ -234,13 +229,13 @@ def _default_unit(instants: Sequence[Any]) -> str:
     return next((name for name in _DEFAULT_UNITS if _read_unit(name) / second <= median), "s")
 
 
-def _names_no_unit(time_unit: Any) -> bool:
-    if isinstance(time_unit, np.timedelta64):
-        return np.datetime_data(time_unit.dtype)[0] == "generic"
-    return isinstance(time_unit, str) and bool(_BARE_NUMBER.fullmatch(time_unit))
-
-
 def _read_unit(time_unit: Any) -> Any:
+    generic = isinstance(time_unit, np.timedelta64) and time_unit.dtype == np.dtype("m8")
+    if generic or (isinstance(time_unit, str) and _BARE_NUMBER.fullmatch(time_unit)):
+        raise ValueError(
+            f"time_unit is {time_unit!r}, a number with no unit. Name a fixed length of time, such "
+            "as '30min' or '30D'."
+        )
     bare = isinstance(time_unit, str) and time_unit.isalpha()
     # pandas' name for the starts of months, which its Timedelta would read as milliseconds.
     if isinstance(time_unit, str) and re.search("MS(?![A-Za-z])", time_unit):

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import signal, special
 
-from pysindy_lct._inference.least_squares import bounded_steps
+from pysindy_lct._inference.least_squares import trusted_steps
 from pysindy_lct._model.parameters.parameter import Key
 from pysindy_lct._util.typing import Floats
 
@@ -79,10 +79,10 @@ class Posterior:
         room = self.free.room(self.model.coefficients, self.model.point)
         outside = np.any((changes < room[0]) | (changes > room[1]), axis=1)
         # Clipping one parameter alone would break its balance with the others.
-        matrices = np.broadcast_to(self.information, (outside.sum(), *self.information.shape))
-        changes[outside] = bounded_steps(
-            matrices, -changes[outside] @ self.information, room[:, None]
-        )
+        pulls = -changes[outside] @ self.information
+        matrices = np.tile(self.information, (len(pulls), 1, 1))
+        rooms = np.tile(room[:, None], (1, len(pulls), 1))
+        changes[outside] = trusted_steps(matrices, pulls, rooms, pulls[:, :0], 0.0)
         return changes
 
     def path_slopes(self) -> Floats:
