@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pysindy_lct._model.kernels.pieces import Pieces
+from pysindy_lct._model.kernels.pieces import TO_POWERS, Pieces
 from pysindy_lct._model.kernels.quadrature import (
     N_NODES,
-    NODES,
     count_before,
     fill_basis,
     merge_runs,
@@ -18,7 +17,7 @@ from pysindy_lct._model.kernels.quadrature import (
 from pysindy_lct._util.compilation import compiled, inlined
 from pysindy_lct._util.typing import Floats, Ints
 
-from .collocation import Work, collocate, collocate_stiff, measure_noise
+from .collocation import Work, collocate, measure_noise
 from .program import Machine
 from .recall import STEP_NODES, STEP_TO_PIECE, Taps, recall
 
@@ -32,8 +31,6 @@ _SHORTEST = 2.0**-40
 # Between breaks closer than this share of the first step, a value is felt by its area. The height
 # of a pulse, taken as a peak, would make all that follows it pass for rounding.
 _LASTING = 2.0**-10
-# Maps a piece's values to its coefficients, in a variable that runs from -1 to 1.
-_TO_POWERS = np.linalg.inv(np.vander(2 * NODES - 1))
 
 
 class Run(NamedTuple):
@@ -96,7 +93,8 @@ def advance(
     )
     for row in range(n_states + n_flows):
         work.noise[row] = 0.0
-    basis = np.empty(N_NODES)
+    basis, n_unknowns = np.empty(N_NODES), n_states * (N_NODES - 1)
+    inverse = np.empty((n_unknowns, n_unknowns))
     status, stiff_steps, noisy = PAUSED, 0, True
     for attempt in range(n_attempts):
         now = edges[n_pieces]
@@ -122,11 +120,11 @@ def advance(
         forced = nominal <= shortest
         newton = stiff_steps > 0 and not forced
         if newton:
-            error = collocate_stiff(model, links, work, step, rtol)
+            error = collocate(model, links, work, step, rtol, inverse)
         else:
-            error = collocate(model, links, work, step, rtol)
+            error = collocate(model, links, work, step, rtol, None)
         if error == math.inf and not (newton or forced):
-            error = collocate_stiff(model, links, work, step, rtol)
+            error = collocate(model, links, work, step, rtol, inverse)
             if error <= 1:
                 stiff_steps = _STIFF_STEPS
         stiff_steps -= 1
@@ -161,12 +159,8 @@ def advance(
 
 
 compiled_advance = compiled(advance)
-
-
-def advance_in_python(*arguments: Any) -> Any:
-    """`advance` for a model that cannot be compiled. It is as quiet about overflow."""
-    with np.errstate(all="ignore"):
-        return advance(*arguments)
+# For a model that cannot be compiled. It is as quiet about overflow.
+advance_in_python: Any = np.errstate(all="ignore")(advance)
 
 
 @compiled
@@ -244,7 +238,7 @@ def _fill_outputs(
         for k in range(N_NODES):
             total = 0.0
             for q in range(1, N_NODES):
-                total += _TO_POWERS[k, q] * (values[2 * piece, state, q] - base)
+                total += TO_POWERS[k, q] * (values[2 * piece, state, q] - base)
             powers[k] = total
         for row in range(first, last):
             position = (times[row] - start) / (end - start) * 2 - 1
