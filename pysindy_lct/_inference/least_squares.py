@@ -27,7 +27,8 @@ _RETREAT = 0.3
 class Objective(NamedTuple):
     """``residuals`` maps (points, coordinates) to parts, each (points, rows).
 
-    ``deviance`` maps a part's sums of squares, and its index, to its share of the deviance.
+    ``deviance`` maps a part's sums of squares, and its index, to its share of the deviance. The
+    radii and the steps are those of each of (points, coordinates).
     """
 
     residuals: Callable[[Floats], list[Floats]]
@@ -68,8 +69,8 @@ def descend(
         points, deviances, reach, information, gradient = (
             each[order] for each in (points, deviances, reach, information, gradient)
         )
-        room, radii = objective.box[:, None] - points, list(map(objective.trust_radii, points))
-        changes = reach[:, None] * trusted_steps(information, gradient, room, np.array(radii), 0.0)
+        room, radii = objective.box[:, None] - points, objective.trust_radii(points)
+        changes = reach[:, None] * trusted_steps(information, gradient, room, radii, 0.0)
         promised = -np.sum(
             changes * (2 * gradient + np.einsum("pij,pj->pi", information, changes)), 1
         )
@@ -94,7 +95,7 @@ def _leaders(points: Floats, deviances: Floats) -> Ints:
 def _linearised(objective: Objective, points: Floats) -> tuple[Floats, Floats, Floats]:
     """Each point's deviance, and half of its curvature and of its gradient."""
     count, size = points.shape
-    steps = np.array([objective.difference_steps(point) for point in points])
+    steps = objective.difference_steps(points)
     nearby = points[:, None] + np.eye(size + 1, size, -1) * steps[:, None]
     parts = [
         part.reshape(count, size + 1, -1) for part in objective.residuals(nearby.reshape(-1, size))

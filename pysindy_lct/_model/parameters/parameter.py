@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pysindy_lct._model.unknowns import Role
+from pysindy_lct._util.typing import Floats
 
 from .priors import Prior
 from .transforms import Plain, Transform
@@ -82,7 +83,10 @@ class Parameter:
 
     def value(self, coordinate: float) -> float:
         # Clipping returns a fixed value exactly, which a transform and its inverse do not.
-        return min(max(self.transform.value(coordinate), self.low), self.high)
+        return min(max(float(self.transform.value(coordinate)), self.low), self.high)
+
+    def values(self, coordinates: Floats) -> Floats:
+        return np.minimum(np.maximum(self.transform.value(coordinates), self.low), self.high)
 
     def coordinate(self, value: Any) -> Any:
         """That of the nearest value within the bounds, or of each in an array."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -10,10 +9,11 @@ import numpy as np
 
 
 class Transform(Protocol):
-    def coordinate(self, value: Any) -> Any:
-        """Of one value, or of an array."""
+    """Each way takes one number, or an array."""
 
-    def value(self, coordinate: float) -> float: ...
+    def coordinate(self, value: Any) -> Any: ...
+
+    def value(self, coordinate: Any) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Plain:
     def coordinate(self, value: Any) -> Any:
         return value / self.unit
 
-    def value(self, coordinate: float) -> float:
+    def value(self, coordinate: Any) -> Any:
         return coordinate * self.unit
 
 
@@ -34,8 +34,8 @@ class Logarithm:
     def coordinate(self, value: Any) -> Any:
         return np.log(value)
 
-    def value(self, coordinate: float) -> float:
-        return math.exp(coordinate)
+    def value(self, coordinate: Any) -> Any:
+        return np.exp(coordinate)
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,8 @@ class Reciprocal:
     def coordinate(self, value: Any) -> Any:
         return 1 / value
 
-    def value(self, coordinate: float) -> float:
-        return math.inf if coordinate <= 1e-12 else 1 / coordinate
+    def value(self, coordinate: Any) -> Any:
+        return np.where(coordinate <= 1e-12, np.inf, 1 / np.maximum(coordinate, 1e-12))
 
 
 @dataclass(frozen=True)
@@ -58,5 +58,5 @@ class Asinh:
     def coordinate(self, value: Any) -> Any:
         return np.arcsinh(value / self.unit)
 
-    def value(self, coordinate: float) -> float:
-        return self.unit * math.sinh(coordinate)
+    def value(self, coordinate: Any) -> Any:
+        return self.unit * np.sinh(coordinate)

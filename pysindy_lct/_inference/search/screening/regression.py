@@ -202,8 +202,8 @@ class Regression(ABC):
             residuals,
             lambda squares, k: self.deviance(squares, states[k]),
             table.box[:, places],
-            lambda part: table.trust_radii(placed(part))[places],
-            lambda part: table.difference_steps(placed(part), self.mesh.step)[places],
+            lambda one: table.trust_radii(placed(one[0]))[None, places],
+            lambda one: table.difference_steps(placed(one[0]), self.mesh.step)[None, places],
         )
         found = descend(objective, point[None, places], [1] * steps, needed)[0]
         return placed(found[0]) if len(found) else None

@@ -42,6 +42,8 @@ _LEAST_BARRIER = 1.0
 _CLOSE_SHARE = 0.15
 # An unmeasured state may start from this small a share of its usual size, as an epidemic does.
 _SMALLEST_START = 1e-5
+# The unit of a measured state's shift at its start, in its spread.
+_START_SHIFT = 0.3
 # The shapes that are guessed, and those that the steps keep within.
 _SHAPES, _SHAPE_BOUNDS = (1.5, 30.0), (1.0, 100.0)
 # The multiplications for one value of one term.
@@ -85,8 +87,8 @@ class Guesses:
             self._residuals,
             lambda squares, k: self._counts[k] * np.log(squares + 1e-12),
             box,
-            lambda point: np.full(len(point), _TRUST_RADIUS),
-            lambda point: np.where(point + _DIFFERENCE_STEP > box[1], -1, 1) * _DIFFERENCE_STEP,
+            lambda at: np.full(at.shape, _TRUST_RADIUS),
+            lambda at: np.where(at + _DIFFERENCE_STEP > box[1], -1, 1) * _DIFFERENCE_STEP,
         )
         with np.errstate(all="ignore"):
             points, lags = (
@@ -173,7 +175,7 @@ class Guesses:
         spread = min(how.spread, np.ptp(row.box) / 10)
         spreads = np.where(chance.random(_DRAWN) < _CLOSE_SHARE, self._between(1e-3, 1), 1) * spread
         drawn = row.guess * np.exp(spreads * chance.standard_normal(_DRAWN)) * self._signs(negative)
-        anywhere = np.array(list(map(row.value, chance.uniform(*row.box, _DRAWN))))
+        anywhere = row.values(chance.uniform(*row.box, _DRAWN))
         roaming = (
             (drawn < row.low)
             | (drawn > row.high)
@@ -198,6 +200,11 @@ class Guesses:
                 Parameter(_start_key(state), "", "", transform=Asinh(unit)),
                 self._first_values(state),
             )
+        # A measured state starts at a shift from the smoother, which misses a fast first change.
+        for state in np.flatnonzero(self.mesh.is_measured[: self.mesh.n_dynamic]).tolist():
+            if state not in (*self.clamped, *self.problem.initial[0]):
+                shift = Asinh(_START_SHIFT * self.mesh.scale[state])
+                yield Parameter(_start_key(state), "", "", transform=shift), np.zeros(_DRAWN)
 
     def _losses(self) -> Iterator[tuple[Parameter, Floats]]:
         """An unmeasured state whose equation is open may decay, if the library offers that."""
@@ -210,8 +217,7 @@ class Guesses:
                     yield loss, -rate * self._between(0.1, 10)
 
     def _values(self, points: Floats) -> dict[Key, Floats]:
-        columns = zip(self.rows, points.T.tolist(), strict=True)
-        return {row.key: np.array(list(map(row.value, column))) for row, column in columns}
+        return {row.key: row.values(own) for row, own in zip(self.rows, points.T, strict=True)}
 
     def _draws(self, mesh: Mesh, values: dict[Key, Floats], count: int) -> Draws:
         def value(key: Key) -> Floats:
@@ -233,8 +239,9 @@ class Guesses:
         draws = self._draws(mesh, values, len(points))
         nodes = mesh.firsts + np.minimum(np.arange(mesh.counts.max())[:, None], mesh.counts - 1)
         path = np.repeat(mesh.smoothed[nodes].swapaxes(1, 2)[..., None], len(points), axis=3)
-        for state in np.flatnonzero(~mesh.is_measured).tolist():
-            path[0, state] = values.get(_start_key(state), 0.0)
+        path[0, ~mesh.is_measured] = 0.0
+        for state in range(mesh.n_dynamic):
+            path[0, state] += values.get(_start_key(state), 0.0)
         for k, segment in enumerate(mesh.segments):
             for state, tree in (
                 self.problem.initial[segment.index].items() if segment.opening else ()

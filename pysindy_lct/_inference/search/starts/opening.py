@@ -37,8 +37,8 @@ _ROUNDS = ((1.4, False), (1.4, False), (2.5, False), (1.5, True), (2.5, True))
 _MOST_TURNS = 4
 # The modes of a round that may be fitted. One that lags by less than this on rough paths always is.
 _MOST_MODES, _CLOSE_GUESS = 4, 8.0
-# Fewer samples than this cannot show that a fit leaves structure, so a second round is always run.
-_FEW_SAMPLES = 30
+# A round that improves the score by this much is followed by another.
+_WORTH_ANOTHER_ROUND = 1.0
 # An unmeasured state gets a new scale if its path is off by this factor, so many times at most.
 _WRONG_SCALE, _MOST_RESCALINGS = 5.0, 3
 # The library is screened again on the best path when the score has improved by this much.
@@ -49,21 +49,19 @@ def open_search(
     mesh: Mesh, moves: Sequence[Move], budget: Budget, fitter: Fitter, differentiation: Any
 ) -> tuple[Search, list[Task]]:
     """A search, and its first tasks."""
-    problem, table, guessing = mesh.problem, default_table(mesh), []
+    problem, table, rounds = mesh.problem, default_table(mesh), list[Round]()
     models: list[tuple[float, Model]] = []
     closed = problem.required.any(axis=1) & ~problem.is_open
     shared = [table.rows[at].is_free for at in table.having(Role.CONSTANT, Role.INITIAL)]
     if closed.any() or any(shared) or not (problem.open.any() and problem.is_measured.all()):
         sizes = read_magnitudes(mesh).states
         mesh, models, rounds = _first_guesses(mesh, table, sizes, budget)
-        guessing = [partial(_guessed, sizes=sizes, how=how) for how in rounds]
         moves = (change_scales, screen_path, *moves)
     search = Search(mesh, table, moves, budget, fitter)
     search.first_point = models[0][1].point if models else search.first_point
-    tasks, few = list(_fits(models, first=True)), mesh.n_samples.sum() < _FEW_SAMPLES
-    for rank, guess in enumerate(guessing):
-        need = Need.ALWAYS if few and rank < 2 else Need.IF_UNEXPLAINED
-        tasks.append(Task(partial(guess, search), handicap=Turn.OTHER_SCREENS, need=need))
+    tasks = list(_fits(models, first=True))
+    if rounds:
+        tasks.append(Task(partial(_guessed, search, sizes, rounds), None, Turn.OTHER_SCREENS))
     return search, tasks + screens(search, first_regression(mesh, differentiation, "held"))
 
 
@@ -104,11 +102,21 @@ def _rounds(mesh: Mesh) -> list[Round]:
     return [Round(k % 2 != oscillates, *how, seed=k) for k, how in enumerate(_ROUNDS)]
 
 
-def _guessed(search: Search, sizes: Floats, how: Round) -> Iterator[Task]:
-    guesses = Guesses(search.mesh, search.table, sizes, how)
-    models = guesses.best(_MOST_MODES)
+def _guessed(
+    search: Search, sizes: Floats, rounds: list[Round], to_beat: float = math.inf
+) -> Iterator[Task]:
+    """The next round, unless the last one found nothing better and the record is explained."""
+    best = search.ranking.leader
+    if best is not None and search.ranking.bar > to_beat and not best.leaves_structure:
+        return
+    guesses = Guesses(search.mesh, search.table, sizes, rounds[0])
+    yield from _fits(guesses.best(_MOST_MODES), first=False)
     search.budget.spend(guesses.work)
-    return _fits(models, first=False)
+    if rounds[1:]:
+        later = partial(
+            _guessed, search, sizes, rounds[1:], search.ranking.bar - _WORTH_ANOTHER_ROUND
+        )
+        yield Task(later, None, Turn.OTHER_SCREENS, need=Need.IF_UNEXPLAINED)
 
 
 def _fits(models: list[tuple[float, Model]], first: bool) -> Iterator[Task]:
