@@ -7,6 +7,7 @@ import numpy as np
 
 from benchmarks import (
     blowflies,
+    designs,
     forecasts,
     hard_searches,
     instruments,
@@ -18,6 +19,7 @@ from benchmarks import (
     recovery,
     scenarios,
     search,
+    stated,
     systems,
     trust,
 )
@@ -93,6 +95,18 @@ def _known():
         yield Case("known", name, partial(_known_model, case), 5, figures)
     yield Case("known", "an open oscillator", known.completes_oscillator, 4, (TERMS,))
     yield Case("known", "an open recovery", known.completes_outbreak, 4, (TERMS,))
+
+
+def _random_stated(seed):
+    one = stated.outcome(seed)
+    return one.reached, bool(one.error), one.silently_worse
+
+
+def _stated():
+    for name, design in designs.CASES.items():
+        yield Case("stated", name, design.is_right, 2, (hits("right"),))
+    figures = hits("as good as SciPy"), faults("crashes"), faults("worse and silent")
+    yield Case("stated", "random models", _random_stated, 10, figures)
 
 
 def _random_search(seed):
@@ -177,7 +191,7 @@ def _real_records(folder):
 
 
 def cases():
-    for study in (_recovery, _measurements, _known, _search, _trust, _forecasts, _paper):
+    for study in (_recovery, _measurements, _known, _stated, _search, _trust, _forecasts, _paper):
         yield from study()
     if folder := os.environ.get("PYSINDY_LCT_DATA"):
         yield from _real_records(folder)
