@@ -178,6 +178,15 @@ def test_an_interval_beside_a_bound_ends_there():
     assert not [check.name for check in model.checks_ if check.serious]
 
 
+def test_a_negative_constant_is_pointed_out():
+    t = np.arange(20.0)
+    model = fit(t, {"x": noisy(np.exp(0.1 * t), 0.05)}, {"x": "-k * x"}, {"k": None})
+    assert model.parameters_["k"] == pytest.approx(-0.1, rel=0.03)
+    assert [(check.name, check.serious) for check in model.checks_] == [
+        ("negative_constant", False)
+    ]
+
+
 def test_an_error_names_the_formulas_and_no_library():
     t = np.arange(20.0)
     with pytest.raises(ValueError, match="formulas") as raised:

@@ -86,7 +86,7 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
         *twin_checks(problem, search.ranking.ranked()),
         *term_checks(problem, model, odds.in_library),
         *rival_checks(ranked),
-        *constant_checks(posterior),
+        *constant_checks(posterior, uncertainty),
         *(check for check in kernels if check.name != "unmeasured_state"),
         *residual_checks(posterior, outliers),
     ]

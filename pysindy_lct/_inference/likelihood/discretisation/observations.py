@@ -132,22 +132,26 @@ class Observations:
         self.leftover = np.array([part.leftover for part in parts])
         self.rest = sum(part.rest for part in parts)
         self.depths = np.ones(n_states, dtype=int)
-        blocks, due = [], []
-        for state, part in enumerate(parts):
-            matrix = part.matrix
-            first, last = matrix.indices[matrix.indptr[:-1]], matrix.indices[matrix.indptr[1:] - 1]
-            self.depths[state] += np.max(last - first, initial=0)
-            spread = (matrix.data, matrix.indices * n_states + state, matrix.indptr)
-            blocks.append(sparse.csr_array(spread, (len(last), n_nodes * n_states)))
-            due.append(last)
-        self._order = order = np.argsort(np.concatenate(due), kind="stable")
-        self.matrix = blocks[0] if n_states == 1 else sparse.vstack(blocks, format="csr")
-        if np.any(np.diff(order) < 0):
-            self.matrix = sparse.csr_array(self.matrix[order])
+        counts = np.concatenate([np.diff(part.matrix.indptr) for part in parts])
+        nodes = np.concatenate([part.matrix.indices for part in parts])
+        ends = np.cumsum(counts)
+        first, last = nodes[ends - counts], nodes[ends - 1]
+        states = np.repeat(np.arange(n_states), [len(part.y) for part in parts])
+        np.maximum.at(self.depths, states, last - first + 1)
+        self._order = order = np.argsort(last, kind="stable")
+        self.states, counts = states[order], counts[order]
+        self.read_ends = np.append(0, np.cumsum(counts))
+        entries = np.repeat(ends[order] - self.read_ends[1:], counts) + np.arange(len(nodes))
+        self.matrix = sparse.csr_array(
+            (
+                np.concatenate([part.matrix.data for part in parts])[entries],
+                nodes[entries] * n_states + np.repeat(self.states, counts),
+                self.read_ends,
+            ),
+            (len(order), n_nodes * n_states),
+        )
         self.y = self.merged([part.y for part in parts])
-        self.states = np.repeat(np.arange(n_states), list(map(len, due)))[order]
-        self.row_ends = np.searchsorted(np.concatenate(due)[order], np.arange(n_nodes + 1))
-        self.read_ends = self.matrix.indptr.astype(np.int64)
+        self.row_ends = np.searchsorted(last[order], np.arange(n_nodes + 1))
 
     def merged(self, by_state: Sequence[Floats]) -> Floats:
         """Values for the rows of each state, in the order of all rows."""

@@ -161,21 +161,27 @@ class Equations:
         for place, coordinate in enumerate(self.free.places, self.free.n_linear):
             point = at.point.copy()
             point[coordinate] += deltas[coordinate]
-            role, copy, _ = table.rows[coordinate].key
+            role, owner, _ = table.rows[coordinate].key
             if role.of_kernel:
-                weights = lag_weights(table.kernel(point, copy), mesh.step, at.lag_cells[copy])
-                weight_slopes[place] = (weights - at.weights[copy]) / deltas[coordinate]
-                forcing[:, :, place] = self.kernel_forcing(at, slopes, copy, weight_slopes[place])
+                weights = lag_weights(table.kernel(point, owner), mesh.step, at.lag_cells[owner])
+                weight_slopes[place] = (weights - at.weights[owner]) / deltas[coordinate]
+                forcing[:, :, place] = self.kernel_forcing(at, slopes, owner, weight_slopes[place])
             else:
-                change = self._theta(at.inputs, table.constants(point)) - at.theta
-                rates = change @ at.coefficients[:, self.chosen].T / deltas[coordinate]
-                forcing[:, :, place] = mesh.integrated(rates)
-                for node, state, tree in self.starts:
-                    after, before = (
-                        tree.evaluate((), c) for c in (table.constants(point), at.constants)
-                    )
-                    forcing[node, state, place] = (after - before) / deltas[coordinate]
+                constants = at.constants.copy()
+                constants[owner] = table.rows[coordinate].value(point[coordinate])
+                forcing[:, :, place] = self._constant_forcing(at, constants) / deltas[coordinate]
         return forcing, weight_slopes
+
+    def _constant_forcing(self, at: Evaluation, constants: Floats) -> Floats:
+        """What other values of the constants add to each cell's change of state."""
+        felt = self.terms.uses_constant[self.chosen] @ (constants != at.constants)
+        terms = self.chosen[felt]
+        theta = _finite(self.terms.evaluate(at.inputs, constants, terms.tolist()))
+        added = self.mesh.integrated((theta - at.theta[:, felt]) @ at.coefficients[:, terms].T)
+        for node, state, tree in self.starts:
+            if tree.op != "number":
+                added[node, state] = tree.evaluate((), constants) - tree.evaluate((), at.constants)
+        return added
 
     def kernel_forcing(self, at: Evaluation, slopes: Floats, copy: int, change: Floats) -> Floats:
         """What a change in a copy's lag weights adds to each cell's change of state."""

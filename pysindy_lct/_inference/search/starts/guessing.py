@@ -175,7 +175,7 @@ class Guesses:
         spread = min(how.spread, np.ptp(row.box) / 10)
         spreads = np.where(chance.random(_DRAWN) < _CLOSE_SHARE, self._between(1e-3, 1), 1) * spread
         drawn = row.guess * np.exp(spreads * chance.standard_normal(_DRAWN)) * self._signs(negative)
-        anywhere = row.values(chance.uniform(*row.box, _DRAWN))
+        anywhere = row.values(chance.uniform(row.box[0], row.box[1], _DRAWN))
         roaming = (
             (drawn < row.low)
             | (drawn > row.high)

@@ -14,6 +14,7 @@ from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weight
 from pysindy_lct._inference.likelihood.posterior import Posterior
 from pysindy_lct._model.kernels.kernels import GammaKernel
 from pysindy_lct._model.parameters.parameter import Key
+from pysindy_lct._model.parameters.priors import RatherPositive
 from pysindy_lct._model.results import Check
 from pysindy_lct._model.unknowns import Role
 
@@ -21,7 +22,9 @@ from .rivals import CLOSE_RIVAL
 
 # A constant whose logarithm has a larger standard error than this is not determined.
 _UNDETERMINED = 1.0
-# Two such constants that correlate more than this lie on one ridge.
+# A constant is negligible below this share of the size that the record suggests.
+_NEGLIGIBLE = 0.1
+# Two undetermined constants that correlate more than this lie on one ridge.
 _TOGETHER = 0.5
 # An interval whose ends are further apart than this factor says little.
 _VAGUE = 2.5
@@ -126,13 +129,25 @@ def _mixture_gain(posterior: Posterior, copy: int) -> float:
     return float(target @ target - nnls(root[:, None] * axes.T, target, maxiter=1000)[1] ** 2)
 
 
-def constant_checks(posterior: Posterior) -> Iterator[Check]:
+def constant_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[Check]:
     """One check for each group that can only move together, and one for those that move alone."""
     free, errors = posterior.free, np.sqrt(np.diag(posterior.covariance))
     # Narrow bounds cap the error, but then they are all that is known.
     vague = errors > np.minimum(_UNDETERMINED, (free.upper - free.lower) / math.sqrt(12))
-    rows = enumerate(free.rows)
-    loose = {at: row.name for at, row in rows if row.role == Role.CONSTANT and vague[at]}
+    loose = {}
+    for at, row in enumerate(free.rows):
+        if row.role != Role.CONSTANT:
+            continue
+        high, has_sign = uncertainty.intervals[row.key][1], isinstance(row.prior, RatherPositive)
+        if has_sign and high < 0:
+            yield Check(
+                "negative_constant",
+                f"{row.name} is negative. If it is a rate or a size, the model misses something.",
+                "Give Between(0, inf) to keep it positive, or Between(-inf, inf) if it may not be.",
+            )
+        # One that was allowed to be 0, and is shown to be nearly so, has no logarithm to determine.
+        if vague[at] and (has_sign or row.low != 0 or high > _NEGLIGIBLE * row.guess):
+            loose[at] = row.name
     places, names = list(loose), np.array(list(loose.values()))
     if not places:
         return
