@@ -26,6 +26,8 @@ _MEASURED, _TERM, _SUM, _HINT, _DEFAULT = 3.0, 1.0, 0.7, 0.3, 0.01
 _EXPONENT, _EXPONENTS = 2.0, (0.01, 60.0)
 # A constant is sought within this factor of its guess.
 _RANGE = 1e7
+# A decay that is not linear depends on the sizes, so they are solved for this many times.
+_PASSES = 4
 
 
 class Magnitudes(NamedTuple):
@@ -53,12 +55,17 @@ class Magnitudes(NamedTuple):
 def read_magnitudes(mesh: Mesh) -> Magnitudes:
     """Solve the clues that a problem's fixed terms give."""
     clues, problem = _Clues(mesh), mesh.problem
+    # For each term of a rate: its state, its row of the clues, and whether it is a given decay.
+    rates: list[tuple[int, int, bool]] = []
+    free = [isinstance(constant.unknown, Between | None) for constant in problem.terms.constants]
     for state, term in np.argwhere(problem.required & ~problem.open).tolist():
         size = clues.size(problem.terms.expressions[term]) + clues.number(
             problem.lower[state, term]
         )
         if state < mesh.n_dynamic:
             clues.add(size + clues.number(mesh.timescale) - clues.of_input(state), _TERM)
+            reads, uses = problem.terms.uses_input[term], problem.terms.uses_constant[term]
+            rates.append((state, len(clues.rows) - 1, reads[state] and not uses[free].any()))
         else:
             clues.add(size - clues.of_input(state), _MEASURED)
     for state, tree in (start for starts in problem.initial for start in starts.items()):
@@ -69,12 +76,24 @@ def read_magnitudes(mesh: Mesh) -> Magnitudes:
             ends = [end for end in (bounds.low, bounds.high) if 0 < abs(end) < math.inf]
             for end in ends:
                 clues.add(clues.unknown(index) - clues.number(end), _HINT / len(ends))
-    rows = np.array(clues.rows)
-    logs = np.linalg.lstsq(rows[:, :-1], -rows[:, -1])[0]
+    logs = _solved(np.array(clues.rows), rates, mesh.n_states)
     sizes = np.exp([np.append(logs, 1) @ clues.of_input(state) for state in range(mesh.n_states)])
     guesses = np.exp(logs[: len(problem.terms.constants)])
     guesses[list(clues.exponents)] = _EXPONENT
     return Magnitudes(guesses, sizes, frozenset(clues.exponents))
+
+
+def _solved(rows: Floats, rates: list[tuple[int, int, bool]], n_states: int) -> Floats:
+    """The logs of the sizes. All terms of a state with a fast decay are as large as that one."""
+    excess = np.zeros(len(rows))
+    for _ in range(_PASSES):
+        logs = np.linalg.lstsq(rows[:, :-1], excess - rows[:, -1])[0]
+        fastest = np.zeros(n_states)
+        for state, row, is_decay in rates:
+            fastest[state] = max(fastest[state], is_decay * rows[row] @ np.append(logs, 1))
+        for state, row, _ in rates:
+            excess[row] = fastest[state]
+    return np.asarray(logs)
 
 
 class _Clues:

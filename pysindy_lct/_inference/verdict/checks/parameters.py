@@ -133,20 +133,22 @@ def constant_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[
     """One check for each group that can only move together, and one for those that move alone."""
     free, errors = posterior.free, np.sqrt(np.diag(posterior.covariance))
     # Narrow bounds cap the error, but then they are all that is known.
-    vague = errors > np.minimum(_UNDETERMINED, (free.upper - free.lower) / math.sqrt(12))
+    limits = np.minimum(_UNDETERMINED, (free.upper - free.lower) / math.sqrt(12))
     loose = {}
     for at, row in enumerate(free.rows):
         if row.role != Role.CONSTANT:
             continue
-        high, has_sign = uncertainty.intervals[row.key][1], isinstance(row.prior, RatherPositive)
+        (low, high), has_sign = uncertainty.intervals[row.key], isinstance(row.prior, RatherPositive)
         if has_sign and high < 0:
             yield Check(
                 "negative_constant",
                 f"{row.name} is negative. If it is a rate or a size, the model misses something.",
                 "Give Between(0, inf) to keep it positive, or Between(-inf, inf) if it may not be.",
             )
+        # Where two rates meet, the curvature vanishes though the profile is narrow.
+        vague = min(errors[at], (row.coordinate(high) - row.coordinate(low)) / 2) > limits[at]
         # One that was allowed to be 0, and is shown to be nearly so, has no logarithm to determine.
-        if vague[at] and (has_sign or row.low != 0 or high > _NEGLIGIBLE * row.guess):
+        if vague and (has_sign or row.low != 0 or high > _NEGLIGIBLE * row.guess):
             loose[at] = row.name
     places, names = list(loose), np.array(list(loose.values()))
     if not places:
