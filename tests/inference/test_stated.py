@@ -76,6 +76,23 @@ def test_a_stiff_forecast_is_as_wide_as_the_noise(stiff):
     assert_allclose(np.ravel(band.upper) - np.ravel(band.lower), 2 * 1.96 * 0.1, rtol=0.35)
 
 
+def test_a_path_obeys_its_equations_where_only_another_column_can_see_it():
+    t, chance = np.arange(0, 40.1, 1), np.random.default_rng(0)
+    a, b = 10 * np.exp(-0.2 * t), 10 * 0.2 / 0.4 * (np.exp(-0.2 * t) - np.exp(-0.6 * t))
+    # The tail of b is made to lie above any curve of the model.
+    b = np.where(t > 0, b * np.exp(chance.normal(0.1 * (t > 30), 0.05)), np.nan)
+    model = fit(
+        t,
+        {"a": chance.normal(a, 0.3), "b": b},
+        {"a": "-k * a", "b": "k * a - loss * b"},
+        {"k": None, "loss": None},
+        {"a": 10, "b": 0},
+        measurements={"a": Measurement(noise="constant"), "b": Measurement(noise="proportional")},
+    )
+    path = np.asarray(model.trajectory()[0])[:, 0]
+    assert_allclose(path, 10 * np.exp(-model.parameters_["k"] * t), rtol=0.02)
+
+
 def test_a_fast_state_may_follow_a_delayed_dose():
     t = np.arange(0, 24.1, 0.5)
     c = noisy(designs._oral(t, [0], (3, 4), 0.2), 0.05)

@@ -13,6 +13,7 @@ from pysindy_lct._inference.likelihood.sampling.samples import Samples
 from pysindy_lct._inference.likelihood.sampling.series import Series, wild_limit
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._model.kernels.kernels import Kernel, reach
+from pysindy_lct._model.measurements.noise import Additive
 from pysindy_lct._model.terms.switches import softened
 from pysindy_lct._model.terms.term_set import TermSet
 from pysindy_lct._util.typing import Floats, Ints
@@ -33,6 +34,8 @@ from .stencils import (
 # An equation is exact if, over the horizon, its disturbance adds up to this share of the variance
 # of the samples' mean. The horizon is the record, or this many timescales of a longer one.
 _UNSEEN_SHARE, _HORIZON = 0.1, 300.0
+# This share of that disturbance always remains.
+_LEAST_FLOOR = 1e-6
 # The most of a kernel's weight that is left out, and the most for a unit of relative noise.
 _LARGEST_TAIL, _TAIL_FOR_NOISE = 5e-4, 0.02
 
@@ -224,6 +227,17 @@ class Mesh:
         """(nodes, states): the size of a sample's noise at each node, over its typical size."""
         pairs = zip(self.samples.columns, self.smoothed.T, strict=True)
         return np.sqrt([c.noise.variance(x, c.level) / c.level for c, x in pairs]).T
+
+    @cached_property
+    def floor_relief(self) -> Floats:
+        """(nodes, states): the share of the least disturbance that is waived, where a state is small.
+
+        What its own even noise would hide can still show in a column that is known in proportion.
+        """
+        even = np.array([isinstance(column.noise, Additive) for column in self.samples.columns])
+        squares = self.smoothed**2 / (np.mean(self.smoothed**2, axis=0) + 1e-300)
+        waived = even & ~self.problem.is_open & (self.is_measured & ~even).any()
+        return waived * (1 - np.clip(squares, _LEAST_FLOOR, 1.0))
 
     @cached_property
     def timescale(self) -> float:

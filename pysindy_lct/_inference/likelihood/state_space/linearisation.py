@@ -86,7 +86,8 @@ class Linearisation:
             given[mesh.owner[node], state] = True
         self.start = InitialState(equations.extended, self.dynamics, at.path, given)
 
-        self.disturbance = disturbance * equations.unevenness(at)
+        waived = np.minimum(disturbance, mesh.least_disturbance * noise) * mesh.floor_relief
+        self.disturbance = (disturbance - waived) * equations.unevenness(at)
         self.mesh_variance = mesh.truncation(at.rates - (jumps.rates if jumps else 0)) ** 2
         self.mesh_variance[:, mesh.n_dynamic :] = 0.0
         variances = self.disturbance + self.mesh_variance + roughness

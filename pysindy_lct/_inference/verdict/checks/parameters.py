@@ -138,7 +138,10 @@ def constant_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[
     for at, row in enumerate(free.rows):
         if row.role != Role.CONSTANT:
             continue
-        (low, high), has_sign = uncertainty.intervals[row.key], isinstance(row.prior, RatherPositive)
+        (low, high), has_sign = (
+            uncertainty.intervals[row.key],
+            isinstance(row.prior, RatherPositive),
+        )
         if has_sign and high < 0:
             yield Check(
                 "negative_constant",
