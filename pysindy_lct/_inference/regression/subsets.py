@@ -81,6 +81,13 @@ def best_of_versions(
     return totals[:, None] - gains[:, :, 0], chosen[:, :, 0]
 
 
+def as_mask(chosen: Ints, n_terms: int) -> Bools:
+    """Each row of terms, padded with -1, as a mask."""
+    mask = np.zeros((len(chosen), n_terms + 1), dtype=bool)
+    np.put_along_axis(mask, chosen, True, axis=1)
+    return mask[:, :-1]
+
+
 def _plain(*arrays: Floats) -> list[Floats]:
     """Copies of one extended, since each other extended would be compiled anew."""
     return [np.array(array, dtype=float, order="C") for array in arrays]

@@ -60,4 +60,4 @@ def rank_unrefined(screen: Screen) -> list[tuple[float, Model]]:
 
 def _regress(weak: Regression, candidate: Model) -> Model:
     model = weak.polished(candidate, _POLISHING_STEPS)
-    return replace(model, deviance=weak.assess(model.table, model.point, model.support))
+    return replace(model, deviance=weak.assess(model))

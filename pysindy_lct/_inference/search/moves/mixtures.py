@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 from pysindy_lct._inference.likelihood.model import Model
-from pysindy_lct._inference.search.screening.grids import even_splits, pair_grid, split_grid
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._inference.search.tasks import Task, Turn
+from pysindy_lct._model.kernels.kernels import Kernel
 from pysindy_lct._model.parameters.families import Mixture
-from pysindy_lct._model.parameters.parameter import Key
+from pysindy_lct._model.parameters.parameter import Key, Parameter
 from pysindy_lct._model.unknowns import Role
+from pysindy_lct._util.typing import Floats
 
 from .delays import Sweeps
 
@@ -23,6 +26,15 @@ _MOST_COMPONENTS = 5
 _PEAKS, _POLISHED = 2, 2
 # Polishing a mixture takes more steps than a gamma kernel, for it has more coordinates.
 _POLISHING_STEPS = 12
+# The pairs of a grid: how many times later the second peak is, the first one's weight, the order.
+_PAIRS = ((2.0, 3.0, 4.5), (0.3, 0.55, 0.85), (4.0, 25.0))
+# The splits of a grid: the two parts' means over the old one, the first's weight, the rate's rise.
+_SPLITS = ((0.3, 0.55, 0.8, 1.0), (1.0, 1.3, 1.8, 2.6, 3.6), (0.3, 0.55, 0.85), (1.3, 4.0, 12.0))
+# A gamma kernel is split as if it had at most this shape, for a discrete one has no rate.
+_SHARPEST_PART = 30.0
+# An even split raises the rate by about the most that leaves the two parts one hump. Their gap
+# stays within this share of their mean.
+_FASTER_RATE, _WIDEST_SPLIT = 1.7, 0.8
 
 
 def grow_kernel(search: Search, model: Model, task: Task) -> Iterator[Task]:
@@ -35,7 +47,7 @@ def grow_kernel(search: Search, model: Model, task: Task) -> Iterator[Task]:
         if size == 1 and (copy in used or model.stochastic):
             yield Task(partial(_pairs, search, model, copy), handicap=Turn.MIXTURE, only_for=model)
         if copy in used and size < _MOST_COMPONENTS:
-            yield Task(partial(_split, search, model, copy), handicap=Turn.MIXTURE, only_for=model)
+            yield Task(partial(_splits, search, model, copy), handicap=Turn.MIXTURE, only_for=model)
 
 
 def _pairs(search: Search, model: Model, copy: int) -> Iterator[Task]:
@@ -45,7 +57,7 @@ def _pairs(search: Search, model: Model, copy: int) -> Iterator[Task]:
     terms to make up for its shape. So the other copies are tried both in and out.
     """
     sweeps, start = Sweeps(search, model), model.with_family(copy, Mixture(2))
-    grid = pair_grid(model.table[Key(Role.MEAN, copy)], search.mesh.timescale)
+    grid = _pair_grid(model.table[Key(Role.MEAN, copy)], search.mesh.timescale)
     screen, point = sweeps.screen(start.table, sweeps.delayed), start.point
     picks = screen.peaks(point, screen.required, copy, _PEAKS, grid)
     if np.delete(sweeps.used, copy).any():
@@ -53,18 +65,66 @@ def _pairs(search: Search, model: Model, copy: int) -> Iterator[Task]:
     return sweeps.tasks(picks)
 
 
-def _split(search: Search, model: Model, copy: int) -> Iterator[Task]:
+def _splits(search: Search, model: Model, copy: int) -> Iterator[Task]:
     """The same terms, with the component split whose splitting helps the regression most."""
     weak = Sweeps(search, model).regression
     kernel = model.kernel(copy)
     family = Mixture(len(kernel.components) + 1)
 
-    def misfit(other: Model) -> float:
-        return weak.assess(other.table, other.point, other.support)
-
-    splits = [model.with_family(copy, family, values) for values in split_grid(kernel)]
-    splits = sorted(splits, key=misfit)[:_POLISHED]
-    splits += [model.with_family(copy, family, values) for values in even_splits(kernel)]
-    best = min((weak.polished(split, _POLISHING_STEPS) for split in splits), key=misfit)
+    splits = [model.with_family(copy, family, values) for values in _split_grid(kernel)]
+    splits = sorted(splits, key=weak.assess)[:_POLISHED]
+    splits += [model.with_family(copy, family, values) for values in _even_splits(kernel)]
+    best = min((weak.polished(split, _POLISHING_STEPS) for split in splits), key=weak.assess)
     search.budget.spend(weak.take_work())
     yield Task(model.with_terms_of(best), climbing=True)
+
+
+def _pair_grid(means: Parameter, timescale: float) -> Floats:
+    """Two-component mixtures across the whole range of means."""
+    low, high = means.low, means.high
+    low = min(max(low, timescale), high)
+    centres = np.geomspace(low, high, 2 + int(4 * math.log(high / low)))
+    options = itertools.product(centres, *_PAIRS)
+    points = []
+    for mean, ratio, share, order in options:
+        places, shares = np.array([1.0, ratio]), np.array([share, 1 - share])
+        points.append(Mixture.values(places * mean / (places @ shares), shares, order / mean))
+    return np.array(points)
+
+
+def _split_grid(kernel: Kernel) -> Floats:
+    """Mixtures with one more component than ``kernel``: each of its own, split in two."""
+    weights, positions, shapes = np.array(kernel.components).T
+    rate = (min(shapes[0], _SHARPEST_PART) if len(shapes) == 1 else shapes[0]) / positions[0]
+    points = []
+    for k, (early, late, share, faster) in itertools.product(
+        range(len(weights)), itertools.product(*_SPLITS)
+    ):
+        if early < late:
+            points.append(_split(kernel, k, (early, late), share, rate * faster))
+    return np.array(points)
+
+
+def _even_splits(kernel: Kernel) -> Floats:
+    """Splits that keep one component's mean and spread, while all the others grow narrower.
+
+    Components share one rate, so a narrow peak can be had only by splitting the broad ones.
+    """
+    weights, positions, shapes = np.array(kernel.components).T
+    rate = _FASTER_RATE * min(shapes[0], _SHARPEST_PART) / positions[0]
+    points = []
+    for k in range(len(weights)):
+        gap = min(math.sqrt((1 - 1 / _FASTER_RATE) / shapes[k]), _WIDEST_SPLIT)
+        points.append(_split(kernel, k, (1 - gap, 1 + gap), 0.5, rate))
+    return np.array(points)
+
+
+def _split(
+    kernel: Kernel, k: int, ratios: tuple[float, float], share: float, rate: float
+) -> Floats:
+    """Component ``k`` as two, at ``ratios`` of its mean. The first has ``share`` of its weight."""
+    weights, positions, _ = np.array(kernel.components).T
+    places = np.r_[np.delete(positions, k), positions[k] * np.array(ratios)]
+    shares = np.r_[np.delete(weights, k), weights[k] * np.array([share, 1 - share])]
+    order = np.argsort(places)
+    return Mixture.values(places[order], shares[order], rate)

@@ -7,6 +7,7 @@ used or not. So the best subsets are those of a regression, which is weighted as
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,7 +15,12 @@ import numpy as np
 
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
-from pysindy_lct._inference.regression.subsets import all_subsets, best_subsets, subset_misfits
+from pysindy_lct._inference.regression.subsets import (
+    all_subsets,
+    as_mask,
+    best_subsets,
+    subset_misfits,
+)
 from pysindy_lct._inference.search.score import Score
 from pysindy_lct._util.typing import Bools, Floats, Ints
 
@@ -80,7 +86,7 @@ class Neighbourhood:
         prior = np.zeros((n_free, whitened.shape[1]))
         prior[:, len(self.terms) : -1] = np.diag(np.sqrt(radius_penalty) / radii)
         # Terms can be so nearly alike that their Gram matrix has no digits left to tell them apart.
-        root = _triangle(np.vstack([whitened, prior]))
+        root = np.asarray(np.linalg.qr(np.vstack([whitened, prior]), mode="r"))
         self.columns, residual = root[:, :-1], root[:, -1]
         self.work = whitened.size * whitened.shape[1] / 4 + _SUBSET_WORK * len(self.terms)
         self.nonlinear = len(self.terms) + np.arange(n_free)
@@ -134,22 +140,19 @@ class Neighbourhood:
 
     def generous(self) -> Bools:
         """Terms to spare in each equation that is not exact, so that it may become so."""
-        support = self.model.support
-        for state in range(len(support)):
-            if self.model.disturbed[state] or not self.model.stochastic:
-                supports, losses = self._subsets(state, support)
-                if len(losses):
-                    sizes = supports[:, state].sum(axis=1)
-                    support = supports[np.argmin(losses + _GENEROUS_PENALTY * sizes)]
-        return support
+        inexact = [one or not self.model.stochastic for one in self.model.disturbed]
+        return self.cheapest(_GENEROUS_PENALTY, np.flatnonzero(inexact).tolist())[1]
 
-    def without(self, barred: Bools, penalty: float) -> tuple[float, Bools]:
+    def cheapest(
+        self, penalty: float, states: Iterable[int], barred: Bools | None = None
+    ) -> tuple[float, Bools]:
         """The best terms, at one penalty each and with none of ``barred``, and what they lose."""
         support, total = self.model.support, 0.0
-        for state in range(len(support)):
+        for state in states:
             supports, losses = self._subsets(state, support, barred)
             scores = losses + penalty * supports[:, state].sum(axis=1)
-            scores[supports[:, state, barred].any(axis=1)] = np.inf
+            if barred is not None:
+                scores[supports[:, state, barred].any(axis=1)] = np.inf
             if np.isfinite(scores).any():
                 support, total = supports[np.argmin(scores)], total + losses[np.argmin(scores)]
         return total, support
@@ -171,7 +174,7 @@ class Neighbourhood:
         # Let every other parameter follow this equation's coefficients.
         basis = np.linalg.qr(self.columns[:, others])[0]
         both = np.column_stack([self.columns[:, own], self.target])
-        both = _triangle(both - basis @ (basis.T @ both))
+        both = np.asarray(np.linalg.qr(both - basis @ (basis.T @ both), mode="r"))
         columns, target = both[:, :-1], both[:, -1]
 
         terms, held = self.terms[own], used[own]
@@ -188,10 +191,7 @@ class Neighbourhood:
             found.append(best_subsets(gram, moments, *bounds, largest, _KEPT_OF_EACH_SIZE, _BEAM))
         # The first row holds the present terms, and the next ones each drop one.
         rows = [held & (np.arange(len(own)) != np.r_[-1, np.flatnonzero(held)][:, None])]
-        for gains, chosen in found:
-            members = np.zeros((np.isfinite(gains).sum(), len(own) + 1), dtype=bool)
-            np.put_along_axis(members, chosen[np.isfinite(gains)], True, axis=1)
-            rows.append(members[:, :-1])
+        rows += [as_mask(chosen[np.isfinite(gains)], len(own)) for gains, chosen in found]
         members = np.concatenate(rows)
         misfits = subset_misfits(np.ascontiguousarray(columns), target.copy(), members)
         supports = np.repeat(support[None], len(members), axis=0)
@@ -220,11 +220,6 @@ class Neighbourhood:
         # A wrong model can pass the noise off as disturbance; its neighbours must not inherit that.
         noise = np.maximum(self.linear.noise, self.linear.mesh.samples.noise**2 * model.disturbed)
         return replace(model, support=support, coefficients=coefficients, point=point, noise=noise)
-
-
-def _triangle(columns: Floats) -> Floats:
-    """The fewest rows that have the same Gram matrix."""
-    return np.asarray(np.linalg.qr(columns, mode="r"))
 
 
 def _solve(columns: Floats, target: Floats) -> Floats:

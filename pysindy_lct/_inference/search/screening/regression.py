@@ -16,7 +16,7 @@ from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.state_space.past import ExtendedMesh
 from pysindy_lct._inference.regression.selection import fit_support
 from pysindy_lct._model.kernels.kernels import Kernel
-from pysindy_lct._model.parameters.table import FreeParameters, ParameterTable
+from pysindy_lct._model.parameters.table import ParameterTable
 from pysindy_lct._util.typing import Bools, Floats, Ints
 
 # The nodes of the past that a regression keeps. A kernel's tail beyond them reads the earliest.
@@ -125,11 +125,8 @@ class Regression(ABC):
     def regress(self, inputs: Floats, constants: Floats, support: Bools) -> tuple[Floats, Floats]:
         """`fit`, for inputs that are already at hand."""
         which = np.asarray(support.any(axis=0))
-        theta, lower, upper = (
-            self.columns(inputs, constants, which),
-            self.problem.lower,
-            self.problem.upper,
-        )
+        theta = self.columns(inputs, constants, which)
+        lower, upper = self.problem.lower, self.problem.upper
         coefficients, residuals = np.zeros(support.shape), np.zeros(self.changes.shape)
         for state in np.flatnonzero(support.any(axis=1)).tolist():
             own, target = support[state], self.target(state)
@@ -160,8 +157,9 @@ class Regression(ABC):
         reads = np.vstack([self.terms.uses_input[:, inputs], [False, False]])
         return reads[terms].any(axis=-2).all(axis=-1) & (np.sum(terms >= 0, axis=-1) > 1)
 
-    def assess(self, table: ParameterTable, point: Floats, support: Bools) -> float:
-        """The deviance of the chosen terms, with that credit taken back."""
+    def assess(self, model: Model) -> float:
+        """The deviance of a model's terms, with that credit taken back."""
+        table, point, support = model.table, model.point, model.support
         residuals = self.fit(table, point, support)[1]
         for state in np.flatnonzero(~support.any(axis=1)).tolist():
             residuals[:, state] = self.target(state)
@@ -173,19 +171,13 @@ class Regression(ABC):
                 deviance += self.slope_credit(ratios, state)[0]
         return deviance
 
-    def polish(
-        self,
-        table: ParameterTable,
-        point: Floats,
-        support: Bools,
-        steps: int,
-        needed: float = -math.inf,
-    ) -> Floats | None:
-        """Move the kernels and constants of the chosen terms off the grid.
+    def polish(self, model: Model, steps: int, needed: float = -math.inf) -> Floats | None:
+        """The point to which the kernels and constants of a model's terms move, off the grid.
 
         Gives None as soon as the deviance cannot fall by ``needed``.
         """
-        places, states = FreeParameters(table, support).places, np.flatnonzero(support.any(axis=1))
+        table, point, support = model.table, model.point, model.support
+        places, states = model.free.places, np.flatnonzero(support.any(axis=1))
         if not len(places):
             return point
 
@@ -210,5 +202,5 @@ class Regression(ABC):
 
     def polished(self, model: Model, steps: int) -> Model:
         """A model with that point, and with the coefficients that go with it."""
-        point = self.polish(model.table, model.point, model.support, steps)
+        point = self.polish(model, steps)
         return self.with_coefficients(model if point is None else replace(model, point=point))

@@ -4,21 +4,33 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pysindy_lct._inference.likelihood.model import Model
+from pysindy_lct._inference.regression.subsets import as_mask, best_of_versions
 from pysindy_lct._model.parameters.families import Gamma
 from pysindy_lct._model.parameters.parameter import Key, Parameter
 from pysindy_lct._model.parameters.table import ParameterTable
 from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Bools, Floats, Ints
 
-from .grids import gamma_grid
 from .regression import MIMICRY, Regression
-from .sweep import Sweep, Sweeper
 
+# Their spreads are about evenly spaced, from none to the whole mean.
+_GRID_SHAPES = (math.inf, 10.0, 2.5, 1.0)
+# Two means of a grid are this many timescales or spreads apart, whichever is more. Their ratio
+# stays below the third number, and their count for one shape below the last.
+_SPACING_IN_TIMESCALES, _SPACING_IN_SPREADS, _LARGEST_RATIO, _MOST_GRID_MEANS = 0.35, 0.45, 1.4, 250
+# The likelihood can add to an equation that needs more terms than this.
+_LARGEST_SUBSET = 8
+# The subsets of each size that are grown into the next: along a grid, and at one point.
+_NARROW_BEAM, _WIDE_BEAM = 10, 50
+# Values of terms that are held in memory at once.
+_BATCH_VALUES = 2_000_000
+# The multiplications of one search for subsets, for each term.
+_SUBSET_WORK = 3e3
 # Polishing need only bring a kernel within the likelihood's easy reach.
 _POLISHING_STEPS = 3
 # A delay is short if a finite difference would explain more than half of the slope.
@@ -27,6 +39,16 @@ _SHORT = 2.5
 _SAME_PEAK = 0.2
 # Each guess of the constants is tried at every kernel, so their number is held down.
 _MOST_CONSTANT_GUESSES = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The best terms of each (point, state, size), their deviance, and their slope ratio."""
+
+    points: Floats
+    deviances: Floats
+    chosen: Ints
+    ratios: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +75,8 @@ class Screen:
     """Regressions on one path. ``on`` always marks the copies that are in the library.
 
     A peak is dropped if its score, at the lowest penalty, seems unable to get below ``limit``.
-    ``kept`` has the terms of the equations that are to stay as they are.
+    ``kept`` has the terms of the equations that are to stay as they are. The others get none of
+    the ``barred`` terms.
     """
 
     def __init__(
@@ -62,11 +85,15 @@ class Screen:
         table: ParameterTable,
         limit: float = math.inf,
         kept: dict[int, Bools] | None = None,
+        barred: Bools | None = None,
     ) -> None:
         self.regression, self.table, self.limit, self.kept = regression, table, limit, kept or {}
         self.mesh, self.problem, self.terms = regression.mesh, regression.problem, regression.terms
-        self.sweeper = sweeper = Sweeper(regression, table, set(self.kept))
-        self.forced, self.reads, self.required = sweeper.forced, sweeper.reads, sweeper.required
+        self.barred = np.zeros(len(self.terms), dtype=bool) if barred is None else barred
+        self.forced, self.reads = self.problem.required, self.problem.reads
+        self.required = self.problem.used_copies(self.forced)
+        room = min(len(self.terms), _LARGEST_SUBSET, len(regression.changes) // 3)
+        self.largest = max(room, 1, int(self.forced.sum(axis=1).max()))
 
     def unlike_copies(self, on: Bools) -> list[int]:
         """The copies, without those that are off and only repeat an earlier one that is off."""
@@ -77,10 +104,21 @@ class Screen:
         ]
         return [j for j, kind in enumerate(kinds) if kinds.index(kind) == j]
 
+    def sweep_at(self, point: Floats, on: Bools) -> Sweep:
+        """The sweep of one point."""
+        return self._sweep(point[None, None], on, None, np.zeros(len(self.terms), dtype=bool))
+
     def at(self, point: Floats, on: Bools) -> list[Pick]:
         """The picks at one point."""
-        sweep = self.sweeper.run(point[None, None], on, None, np.zeros(len(self.terms), dtype=bool))
+        sweep = self.sweep_at(point, on)
         return [self._pick(sweep, 0, penalty) for penalty in self.regression.penalties]
+
+    def support(self, chosen: Ints) -> Bools:
+        """A sweep's terms for each equation, together with the kept and the required ones."""
+        support = as_mask(chosen, len(self.terms))
+        for state, terms in self.kept.items():
+            support[state] = terms
+        return support | self.forced
 
     def with_constants(self, point: Floats, on: Bools) -> Floats:
         """The point, with the constants of undelayed terms at their best, a term at a time."""
@@ -96,14 +134,28 @@ class Screen:
         self, point: Floats, on: Bools, copy: int, count: int, grid: Floats | None = None
     ) -> list[Pick]:
         """The picks with ``copy`` at its best ``count`` kernels for each penalty, best first."""
-        if grid is None:
-            family = self.table.families[copy]
-            assert isinstance(family, Gamma)
-            grid = gamma_grid(
-                self.table[Key(Role.MEAN, copy)], family, self.regression.timescale(copy)
-            )
+        grid = self._gamma_grid(copy) if grid is None else grid
         on = on | (np.arange(len(on)) == copy)
         return self._peaks(point, on, copy, grid, self._constants_of(copy), count)
+
+    def _gamma_grid(self, copy: int) -> Floats:
+        """Points close enough that the delayed signal changes little from one to the next."""
+        means, family = self.table[Key(Role.MEAN, copy)], self.table.families[copy]
+        assert isinstance(family, Gamma)
+        low, high, timescale = means.low, means.high, self.regression.timescale(copy)
+        points = []
+        for length in dict.fromkeys(
+            np.clip(_GRID_SHAPES, family.shortest, family.longest).tolist()
+        ):
+            mean, blur = low, _SPACING_IN_SPREADS / math.sqrt(length)
+            while mean < high * (1 - 1e-9):
+                points.append((mean, length))
+                step = max(
+                    _SPACING_IN_TIMESCALES * timescale, blur * mean, (high - low) / _MOST_GRID_MEANS
+                )
+                mean += min(step, (_LARGEST_RATIO - 1) * mean)
+            points.append((high, length))
+        return np.array(points)
 
     def _peaks(
         self,
@@ -121,9 +173,9 @@ class Screen:
         if copy is not None and grid is not None:
             points[:, :, table.parts[copy]] = table.kernel_coordinates(copy, grid)[:, None, :]
             moving = moving | self.reads[:, copy]
-        if not (moving & self.sweeper.allowed(on)).any():
+        if not (moving & self._allowed(on)).any():
             return []
-        sweep = self.sweeper.run(points, on, copy, moving)
+        sweep = self._sweep(points, on, copy, moving)
         rough = {}
         for penalty in self.regression.penalties:
             for index in self._summits(sweep, len(points), moving, penalty, count):
@@ -137,16 +189,98 @@ class Screen:
             needed = (
                 pick.deviances.sum() + self.regression.penalties[0] * support.sum() / 2 - self.limit
             )
-            better = self.regression.polish(
-                table,
-                pick.candidate.point,
-                self._concerned(support, moving),
-                _POLISHING_STEPS,
-                needed,
-            )
+            concerned = replace(pick.candidate, support=self._concerned(support, moving))
+            better = self.regression.polish(concerned, _POLISHING_STEPS, needed)
             picks += [] if better is None else self.at(better, on)
         picks = [pick for pick in picks if pick.candidate.support[:, moving].any()]
         return sorted(picks, key=lambda pick: (pick.mimics_slope, pick.penalty, pick.score))
+
+    def _allowed(self, on: Bools) -> Bools:
+        """The terms that some equation may use."""
+        offered = self.problem.open & ~self.reads[:, ~on].any(axis=1)
+        return np.asarray(((offered & ~self.barred) | self.forced).any(axis=0))
+
+    def _sweep(self, points: Floats, on: Bools, copy: int | None, moving: Bools) -> Sweep:
+        """Regress at ``points``, (kernels, guesses, coordinates). Only ``moving`` terms differ."""
+        regression, table, n_present = self.regression, self.table, self.problem.n_present
+        on = on | self.required
+        allowed, base = self._allowed(on), points[0, 0]
+        terms, inputs = np.flatnonzero(allowed), regression.inputs(table, base, on)
+        fixed = regression.columns(inputs, table.constants(base), allowed).T
+        which = np.flatnonzero(moving[terms])
+        constants = list(np.array([table.constants(point) for point in points[0]]).T)
+        ratios = np.ones((len(points), len(on)))
+        for other in np.flatnonzero(on).tolist():
+            mean = table.kernel(base, other).mean
+            ratios[:, other] = regression.slope_ratios(
+                other, mean, inputs[:, n_present + other, None]
+            )
+
+        results = []
+        batch = max(_BATCH_VALUES // (len(inputs) * points.shape[1] * max(len(which), 1)), 1)
+        for first in range(0, len(points), batch):
+            part = points[first : first + batch]
+            columns = [column[:, None, None] for column in inputs.T]
+            if copy is not None:
+                kernels = [table.kernel(row[0], copy) for row in part]
+                delayed = np.column_stack([regression.delayed(copy, kernel) for kernel in kernels])
+                means = np.array([kernel.mean for kernel in kernels])
+                ratios[first : first + batch, copy] = regression.slope_ratios(copy, means, delayed)
+                columns[n_present + copy] = delayed[:, :, None]
+            values = np.empty((len(inputs), *part.shape[:2]))
+            averages = np.empty((values[0].size, len(which), fixed.shape[1]))
+            for slot, term in enumerate(terms[which]):
+                with np.errstate(all="ignore"):
+                    values[:] = self.terms.expressions[term].evaluate(columns, constants)
+                averages[:, slot] = regression.averaged(values.reshape(len(inputs), -1)).T
+            versions = np.repeat(ratios[first : first + batch], points.shape[1], axis=0)
+            by_state = [
+                self._subsets(state, terms, fixed, which, averages, versions)
+                for state in range(self.mesh.n_states)
+            ]
+            results.append([np.stack(arrays, axis=1) for arrays in zip(*by_state, strict=True)])
+        deviances, chosen, ratios = (
+            np.concatenate(arrays) for arrays in zip(*results, strict=True)
+        )
+        return Sweep(points.reshape(len(chosen), -1), deviances, chosen, ratios)
+
+    def _subsets(
+        self, state: int, terms: Ints, fixed: Floats, which: Ints, moving: Floats, ratios: Floats
+    ) -> tuple[Floats, Ints, Floats]:
+        """One equation's part of a `Sweep`, over each version of the terms ``terms[which]``."""
+        regression, shape = self.regression, (len(moving), self.largest + 1)
+        if state in self.kept:
+            return np.zeros(shape), np.full((*shape, self.largest), -1), np.ones(shape)
+        columns = np.vstack([regression.weighted(state, fixed), regression.target(state)])
+        versions = np.ascontiguousarray(regression.weighted(state, moving))
+        beam = _NARROW_BEAM if len(moving) > 1 else _WIDE_BEAM
+        own = [j for j, source in enumerate(self.mesh.sources) if source == state]
+
+        def best(barred: Bools) -> tuple[Floats, Ints, Floats]:
+            lower = np.where(barred, 0.0, self.problem.lower[state, terms])
+            upper = np.where(barred, 0.0, self.problem.upper[state, terms])
+            misfits, places = best_of_versions(
+                columns, versions, which, lower, upper, self.largest, beam
+            )
+            regression.work += len(terms) * (
+                (moving.size + fixed.size) / 4 + _SUBSET_WORK * len(moving)
+            )
+            chosen = np.append(terms, -1)[places]
+            deviances, mimics = regression.deviance(misfits, state), np.ones(misfits.shape)
+            for copy in own:
+                may, ratio = regression.may_mimic_slope(copy, chosen), ratios[:, copy, None]
+                deviances += np.where(may, regression.slope_credit(ratio, state), 0.0)
+                mimics = np.maximum(mimics, may * ratio)
+            return deviances, chosen, mimics
+
+        deviances, chosen, mimics = best(np.zeros(len(terms), dtype=bool))
+        if mimics.max() > MIMICRY:
+            # A short delay of this state may still be right for the other equations.
+            short = [copy for copy in own if ratios[:, copy].max() > MIMICRY]
+            other = best(self.reads[terms][:, short].any(axis=1) & ~self.forced[state, terms])
+            better = other[0] < deviances
+            deviances[better], chosen[better], mimics[better] = (part[better] for part in other)
+        return deviances, chosen, mimics
 
     def _summits(
         self, sweep: Sweep, n_kernels: int, moving: Bools, penalty: float, count: int
@@ -185,20 +319,14 @@ class Screen:
 
     def _penalised(self, deviances: Floats, penalty: float) -> tuple[Floats, Ints]:
         """The least score over the sizes, which are the last axis, and the size that has it."""
-        scores = deviances + penalty * np.arange(self.sweeper.largest + 1)
+        scores = deviances + penalty * np.arange(self.largest + 1)
         return scores.min(axis=-1), scores.argmin(axis=-1)
 
     def _pick(self, sweep: Sweep, index: int, penalty: float) -> Pick:
         sizes = self._penalised(sweep.deviances[index], penalty)[1]
         best = index, np.arange(len(sizes)), sizes
-        support = np.zeros((len(sizes), len(self.terms) + 1), dtype=bool)
-        np.put_along_axis(support, sweep.chosen[best], True, axis=1)
-        for state, terms in self.kept.items():
-            support[state, :-1] = terms
-        coefficients = np.zeros(self.forced.shape)
-        candidate = Model(
-            support[:, :-1] | self.forced, coefficients, self.table, sweep.points[index]
-        )
+        support = self.support(sweep.chosen[best])
+        candidate = Model(support, np.zeros(support.shape), self.table, sweep.points[index])
         return Pick(candidate, penalty, sweep.deviances[best], sweep.ratios[best].max() > MIMICRY)
 
     def _unknown_constants(self) -> list[Parameter]:

@@ -14,7 +14,7 @@ from pysindy_lct._inference.likelihood.refine import linearise, refine
 from pysindy_lct._inference.search.score import Score
 from pysindy_lct._inference.search.screening.neighbours import Neighbourhood
 from pysindy_lct._inference.search.screening.regression import pace
-from pysindy_lct._inference.search.screening.sweep import Sweeper
+from pysindy_lct._inference.search.screening.screen import Screen
 from pysindy_lct._inference.search.screening.weak_form import WeakForm
 from pysindy_lct._util.typing import Bools, Floats
 
@@ -67,7 +67,7 @@ class Memoryless:
                 break
             score = Score(self.mesh)
             near = Neighbourhood(linearise(self.mesh, rival), rival, score)
-            loss, support = near.without(barred, score.term_penalty)
+            loss, support = near.cheapest(score.term_penalty, range(self.mesh.n_states), barred)
             if self.lead(support, rival, rival.deviance + loss) < max(lead + 1, -3 * AS_WELL):
                 break
             fitted = refine(self.mesh, near.candidate(support), give_up_above=limit)
@@ -80,18 +80,12 @@ class Memoryless:
         """Ever larger sets for the equations that must change, while their penalty allows a tie."""
         winner, problem = self.winner, self.mesh.problem
         changing = np.asarray(winner.support[:, barred].any(axis=1))
-        sweeper = Sweeper(
-            self._fitted, winner.table, set(np.flatnonzero(~changing).tolist()), barred
-        )
-        on = problem.used_copies(winner.support & ~barred)
-        sweep = sweeper.run(winner.point[None, None], on, None, np.zeros(len(barred), dtype=bool))
+        kept = {a: row for a, row in enumerate(winner.support) if not changing[a]}
+        screen = Screen(self._fitted, winner.table, kept=kept, barred=barred)
+        sweep = screen.sweep_at(winner.point, problem.used_copies(winner.support & ~barred))
         sizes, states = changing.astype(int), np.arange(len(changing))
-        while sizes.max() <= sweeper.largest:
-            support = np.zeros((len(sizes), len(barred) + 1), dtype=bool)
-            np.put_along_axis(support, sweep.chosen[0, states, sizes], True, axis=1)
-            support = (
-                np.where(changing[:, None], support[:, :-1], winner.support) | problem.required
-            )
+        while sizes.max() <= screen.largest:
+            support = screen.support(sweep.chosen[0, states, sizes])
             if self.lead(support, winner, winner.deviance) < -3 * AS_WELL:
                 return
             yield replace(winner, support=support, disturbance=None)
