@@ -17,9 +17,9 @@ from pysindy_lct._data.record import Record
 from pysindy_lct._data.views import by_states, rearranged
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._model.measurements.measurement import Measurement
-from pysindy_lct._model.terms.dependencies import Dependencies
 from pysindy_lct._model.terms.expression import Expression, number, variable
-from pysindy_lct._model.terms.sums import summands
+from pysindy_lct._model.terms.flows import Dependencies
+from pysindy_lct._model.terms.parsing import summands
 from pysindy_lct._model.terms.term_set import TIME, Constant, Flow, TermSet
 from pysindy_lct._model.terms.writing import formula_text
 from pysindy_lct._model.unknowns import Between, Role

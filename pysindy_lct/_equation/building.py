@@ -20,8 +20,7 @@ from pysindy_lct._model.parameters.table import Values
 from pysindy_lct._model.results import Delay
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._model.terms.flows import read_flows, used_twice
-from pysindy_lct._model.terms.parsing import QUOTED_NAME, parse_expression
-from pysindy_lct._model.terms.sums import summands
+from pysindy_lct._model.terms.parsing import QUOTED_NAME, parse_expression, summands
 from pysindy_lct._model.terms.term_set import TIME, Flow
 from pysindy_lct._model.terms.writing import formula_text
 from pysindy_lct._util.typing import Floats

@@ -13,8 +13,8 @@ from pysindy_lct._data.controls.kinds import ControlKind
 from pysindy_lct._model.kernels.kernels import DISCRETE_SHAPE
 from pysindy_lct._model.parameters.table import Values
 from pysindy_lct._model.results import Delay
-from pysindy_lct._model.terms.dependencies import Dependencies
 from pysindy_lct._model.terms.expression import OPERATIONS, Expression, bears_impulses
+from pysindy_lct._model.terms.flows import Dependencies
 from pysindy_lct._model.terms.term_set import TIME, Constant, Flow, TermSet
 from pysindy_lct._util.typing import Floats
 

@@ -80,7 +80,7 @@ def _memory(record: Record, x: Floats, estimated: bool) -> Memory:
     first = record.start if callable(record.past) else 0
     rows = np.arange(first, len(x))
     everywhere = np.ones(len(rows), dtype=bool)
-    series = Smoothed(record.t[rows], x[rows], x[rows], record.u[rows], everywhere, rows, estimated)
+    series = Smoothed(record.t[rows], x[rows], x[rows], everywhere, rows, estimated)
     return Memory(record, series)
 
 

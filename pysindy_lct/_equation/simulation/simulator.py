@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from pysindy_lct._model.kernels.kernels import Kernel
 from pysindy_lct._model.kernels.pieces import Pieces, Sampled, constant_past, shifted
 from pysindy_lct._model.kernels.signal import Signal
-from pysindy_lct._model.terms.dependencies import Dependencies
+from pysindy_lct._model.terms.flows import Dependencies
 from pysindy_lct._model.terms.term_set import TermSet
 from pysindy_lct._util.typing import Floats, TimeFunction
 

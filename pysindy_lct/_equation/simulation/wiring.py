@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 
 from pysindy_lct._model.kernels.kernels import Kernel
 from pysindy_lct._model.kernels.quadrature import density_of
-from pysindy_lct._model.terms.dependencies import Dependencies
+from pysindy_lct._model.terms.flows import Dependencies
 
 # A delayed copy, as its register, the column of its source, and its kernel.
 Tap = tuple[int, int, Kernel]

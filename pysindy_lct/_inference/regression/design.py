@@ -39,7 +39,6 @@ class Smoothed:
     t: Floats
     x: Floats
     x_dot: Floats
-    u: Floats
     keep: Bools
     rows: Ints
     estimated: bool = False
@@ -65,7 +64,7 @@ def differentiate(record: Record, method: Any, *, drop_edges: bool = True) -> Sm
         if drop_edges and isinstance(method, SavitzkyGolay):
             keep &= full_windows(method, times)[position]
     keep &= np.isfinite(x_dot).all(axis=1)
-    return Smoothed(t, x, x_dot, record.u[rows], keep, rows, estimated=record.x_dot is None)
+    return Smoothed(t, x, x_dot, keep, rows, estimated=record.x_dot is None)
 
 
 def _splined(t: Floats, raw: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -124,7 +123,7 @@ class Memory:
     @cached_property
     def controls(self) -> Floats:
         """The controls at the smoothed rows, as the derivatives there feel them."""
-        u = self.smoothed.u.copy()
+        u = self.record.u[self.smoothed.rows]
         for slot in self._averaged:
             u[:, slot] = self._mean_around_rows(self.record.signals[slot], lag=0.0)
         return u

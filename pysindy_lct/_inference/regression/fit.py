@@ -26,17 +26,25 @@ def fit_regression(
 ) -> Fit:
     """Fit the coefficients, at the kernels and constants of ``parameters`` or of ``problem``."""
     if parameters is None:
-        kernels, constants = _given_values(problem)
+        given = ((cast(float, c.mean), cast(float, c.chain_length)) for c in problem.copies)
+        kernels: tuple[Kernel, ...] = tuple(GammaKernel(*pair) for pair in given)
+        constants = np.array([entry.unknown for entry in problem.terms.constants], dtype=float)
     else:
         kernels, constants = parameters.kernels, parameters.constants
-    memories = _smooth_records(problem, differentiation)
+    # With no delay, every row that PySINDy uses is kept.
+    memories = [
+        Memory(record, differentiate(record, differentiation, drop_edges=bool(problem.copies)))
+        for record in problem.records
+    ]
     sources = problem.sources
     blocks, derivatives, weights = [], [], []
     for memory in memories:
         rows = memory.smoothed.keep & memory.informed(sources, kernels)
         blocks.append(problem.terms.evaluate(memory.inputs(sources, kernels)[rows], constants))
         derivatives.append(memory.smoothed.x_dot[rows])
-        weights.append(_row_weights(memory)[rows])
+        # An equation reads all of a row's states, so the row is as precise as they are on average.
+        of_states = memory.record.readings.weights[memory.smoothed.rows]
+        weights.append(np.nan_to_num(of_states).mean(axis=1)[rows])
     theta, targets = np.vstack(blocks), np.vstack(derivatives)
     rows = usable_rows(theta, problem.terms)
     roots = np.sqrt(np.concatenate(weights))[:, None]
@@ -44,35 +52,12 @@ def fit_regression(
     coefficients, optimizer = regress(
         optimizer, theta[rows], targets[rows], problem.lower, problem.upper
     )
-    fitted = Values(coefficients, tuple(kernels), constants)
+    fitted = Values(coefficients, kernels, constants)
     score = _bic(theta[rows], targets[rows], coefficients)
     checks = (*_check_domain(theta, problem.terms), *_check_memory(problem, memories, fitted))
     return Fit(
         fitted, ((score, fitted),), smoothed_states(memories), checks=checks, optimizer=optimizer
     )
-
-
-def _row_weights(memory: Memory) -> Floats:
-    """An equation reads all of a row's states, so the row is as precise as they are on average."""
-    weights = memory.record.readings.weights[memory.smoothed.rows]
-    return np.asarray(np.nan_to_num(weights).mean(axis=1))
-
-
-def _given_values(problem: Problem) -> tuple[tuple[Kernel, ...], Floats]:
-    """The kernels and constants of a problem that fixes them all."""
-    kernels = tuple(
-        GammaKernel(cast(float, copy.mean), cast(float, copy.chain_length))
-        for copy in problem.copies
-    )
-    return kernels, np.array([entry.unknown for entry in problem.terms.constants], dtype=float)
-
-
-def _smooth_records(problem: Problem, differentiation: Any) -> list[Memory]:
-    """Each record with its derivatives. With no delay, every row that PySINDy uses is kept."""
-    return [
-        Memory(record, differentiate(record, differentiation, drop_edges=bool(problem.copies)))
-        for record in problem.records
-    ]
 
 
 def smoothed_states(memories: Sequence[Memory]) -> tuple[Floats, ...]:
@@ -123,13 +108,13 @@ def _check_domain(theta: Floats, terms: TermSet) -> Iterator[Check]:
 
 
 def _check_memory(problem: Problem, memories: Sequence[Memory], fitted: Values) -> Iterator[Check]:
-    used = fitted.coefficients.any(axis=0) @ problem.terms.uses_input
-    for index, (copy, kernel) in enumerate(zip(problem.copies, fitted.kernels, strict=True)):
-        known = max(np.median(m.smoothed.t) - m.known_since(copy.source) for m in memories)
-        if used[problem.n_present + index] and kernel.cdf(known) < 0.9:
+    for copy in problem.copies_in_use(fitted.coefficients != 0):
+        source = problem.sources[copy]
+        known = max(np.median(m.smoothed.t) - m.known_since(source) for m in memories)
+        if fitted.kernels[copy].cdf(known) < 0.9:
             yield Check(
                 "long_memory",
-                f"The memory of {problem.terms.input_names[problem.n_present + index]} reaches "
+                f"The memory of {problem.copy_names[copy]} reaches "
                 "before the start for most of the record, and that past is unknown.",
                 "Use a longer record or a shorter delay, or give the past as history.",
                 serious=True,

@@ -95,11 +95,10 @@ def weigh_models(
             low, high = np.clip((ends / before) ** widening * after, row.low, row.high).tolist()
             means[copy] = low, high
     in_library, delayed = terms, np.clip(1 - np.asarray(never), 0, 1)
-    reads = search.problem.reads
     for _, lead, copies in challenges:
         # A challenger takes its share of the evidence from the memory that it does without.
         delayed = delayed * np.where(same[copies].any(axis=0), expit(-lead / 2), 1.0)
-        terms = terms * np.where(reads[:, copies].any(axis=1), expit(-lead / 2), 1.0)
+        terms = terms * np.where(search.problem.reads[:, copies].any(axis=1), expit(-lead / 2), 1.0)
     return Odds(terms, delayed, means, in_library, bool(settled))
 
 

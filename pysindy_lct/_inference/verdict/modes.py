@@ -74,11 +74,9 @@ class Mode:
         self.search, self.model, self.inflation = search, model, inflation
         problem, score = search.problem, search.score
         self.copies = problem.copies_in_use(model.support)
-        self._forced = problem.required
-        self._reads = problem.reads
         self._parts: dict[int, list[Means]] = {copy: [] for copy in self.copies}
-        self.terms = self._forced.astype(float)
-        self.unused: Floats = np.asarray(1.0 * ~(self._forced @ self._reads).any(axis=0))
+        self.terms = problem.required.astype(float)
+        self.unused: Floats = 1.0 * ~problem.used_copies(problem.required)
         self.deviance = (
             model.deviance / inflation
             + score.penalty(model)
@@ -89,12 +87,12 @@ class Mode:
         linear = linearise(search.mesh, model)
         self._near = Neighbourhood(linear, model, score, radius_penalty=0.0)
         self._sizes = _natural_sizes(linear, model)
-        for state in np.flatnonzero((self._near.offered & ~self._forced).any(axis=1)).tolist():
+        for state in np.flatnonzero((self._near.offered & ~problem.required).any(axis=1)).tolist():
             self._weigh(state)
 
     def _weigh(self, state: int) -> None:
-        near, model = self._near, self.model
-        own = ~self._forced[near.offered] & (near.states == state)
+        near, model, problem = self._near, self.model, self.search.problem
+        own = ~problem.required[near.offered] & (near.states == state)
         terms, free = near.terms[own], model.free.places
         basis = np.linalg.qr(near.columns[:, np.flatnonzero(model.support[near.offered] & ~own)])[0]
         both = near.columns[:, np.r_[np.flatnonzero(own), near.nonlinear]]
@@ -114,11 +112,11 @@ class Mode:
 
         self.deviance += found.deviance - left @ left
         self.terms[state, terms] = found.weights @ found.members
-        reading = found.members @ self._reads[terms]
+        reading = found.members @ problem.reads[terms]
         self.unused *= found.weights @ ~reading
         others = model.support.copy()
         others[state, terms] = False
-        reading |= (others @ self._reads).any(axis=0)
+        reading |= problem.used_copies(others)
         for copy in self.copies:
             coordinate, has = model.table.places[Key(Role.MEAN, copy)], reading[:, copy]
             if coordinate in free and found.weights[has].sum() > 0:

@@ -28,10 +28,9 @@ def score_surface(problem: Problem, parameters: Values, copy: int) -> tuple[Floa
     centre = parameters.kernels[copy]
     means = centre.mean * np.geomspace(1 / 3, 3, 41)
     lengths = np.append(np.geomspace(min(0.5, centre.chain_length), 200, 19), np.inf)
-    kernels = list(parameters.kernels)
     support = parameters.coefficients != 0
     inputs = np.column_stack(
-        [weak.present, *(weak.delayed(j, kernel) for j, kernel in enumerate(kernels))]
+        [weak.present, *(weak.delayed(j, kernel) for j, kernel in enumerate(parameters.kernels))]
     )
     scores = np.empty((len(lengths), len(means)))
     for row, column in np.ndindex(scores.shape):

@@ -1,4 +1,4 @@
-"""Read a user's formula into an expression tree. The text is parsed, and never run."""
+"""Read a user's formula into a tree, and a sum of terms. The text is parsed, and never run."""
 
 from __future__ import annotations
 
@@ -6,9 +6,10 @@ import ast
 import difflib
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterator, Mapping
 
-from .expression import OPERATIONS, Expression
+from .expression import OPERATIONS, Expression, number
+from .tracing import ONE
 
 MAX_CHARACTERS = 50_000
 # Python's own parser recurses once for each operand of a sum.
@@ -53,17 +54,38 @@ def names_in(text: str) -> list[str]:
     called = {node.func for node in ast.walk(formula.root) if isinstance(node, ast.Call)}
     used = {n.id for n in ast.walk(formula.root) if isinstance(n, ast.Name) and n not in called}
     names = [word for alias, word in formula.words.items() if alias in used]
-    formula.expression(dict.fromkeys(names, Expression("number", value=1.0)))
+    formula.expression(dict.fromkeys(names, ONE))
     return list(dict.fromkeys(names))
 
 
-def nearest_name(name: str, names: Iterable[str]) -> str | None:
-    """The one of ``names`` that is spelt most like ``name``, in either case."""
+def summands(node: Expression, sign: float = 1.0) -> Iterator[tuple[float, Expression]]:
+    """The number in each summand, and the rest of it. A flow stays whole, under its name."""
+    if node.op in ("add", "subtract"):
+        yield from summands(node.args[0], sign)
+        yield from summands(node.args[1], sign if node.op == "add" else -sign)
+    else:
+        coefficient, rest = _factor(node)
+        yield sign * coefficient, rest
 
-    def likeness(other: str) -> float:
-        return difflib.SequenceMatcher(None, name.lower(), other.lower()).ratio()
 
-    return max(names, key=likeness, default=None)
+def _factor(node: Expression) -> tuple[float, Expression]:
+    """A product as its numbers, and the rest."""
+    if node.op == "number":
+        return node.value, ONE
+    if node.op == "negative":
+        coefficient, rest = _factor(node.args[0])
+        return -coefficient, rest
+    if node.op not in ("multiply", "divide"):
+        return 1.0, node
+    (a, left), (b, right) = map(_factor, node.args)
+    if node.op == "divide" and b == 0:
+        raise ValueError("An equation divides by zero.")
+    coefficient = a * b if node.op == "multiply" else a / b
+    if right == ONE:
+        return coefficient, left
+    if left == ONE and node.op == "multiply":
+        return coefficient, right
+    return coefficient, Expression(node.op, (left, right))
 
 
 class _TooDeepError(Exception):
@@ -135,7 +157,7 @@ class _Formula:
 
         match node:
             case ast.Constant(value=float(value)):
-                return Expression("number", value=value)
+                return number(value)
             case ast.Name(id=alias):
                 leaf = self._look_up(self.words[alias], names)
                 if depth + leaf.height > MAX_DEPTH:
@@ -144,7 +166,7 @@ class _Formula:
             case ast.UnaryOp(op=ast.UAdd(), operand=operand):
                 return self._convert(operand, names, depth + 1)
             case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=float(value))):
-                return Expression("number", value=-value)
+                return number(-value)
             case ast.UnaryOp(op=ast.USub(), operand=operand):
                 return apply("negative", operand)
             case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
@@ -174,8 +196,12 @@ class _Formula:
         if name in names:
             return names[name]
         if name in _NUMBERS:
-            return Expression("number", value=_NUMBERS[name])
-        nearest = nearest_name(name, names)
+            return number(_NUMBERS[name])
+
+        def likeness(other: str) -> float:
+            return difflib.SequenceMatcher(None, name.lower(), other.lower()).ratio()
+
+        nearest = max(names, key=likeness, default=None)
         hint = "" if nearest is None else f". The nearest is {nearest!r}"
         raise self._error(f"{name!r} is not one of the known names ({', '.join(names)}){hint}")
 

@@ -49,9 +49,8 @@ class Sweeps:
     def __init__(self, search: Search, model: Model, trusting: bool = True) -> None:
         self.search, self.model, self.trusting = search, model, trusting
         self.used = search.problem.used_copies(model.support)
-        reads = search.problem.reads
         # Which equations read each copy, and which read any.
-        self.readers = model.support @ reads
+        self.readers = model.support @ search.problem.reads
         self.delayed = np.asarray(self.readers.any(axis=1))
 
     @cached_property

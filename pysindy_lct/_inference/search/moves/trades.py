@@ -55,10 +55,7 @@ def _swaps(search: Search, model: Model) -> Iterator[Model]:
     Copies of that state only draw its response out, so they go into the kernel too.
     """
     problem, mesh = search.problem, search.mesh
-    used, reads = (
-        problem.copies_in_use(model.support),
-        problem.reads,
-    )
+    used, reads = problem.copies_in_use(model.support), problem.reads
     kernels = model.parameters.kernels
     for state, copy in np.argwhere(model.support @ reads).tolist():
         kernel = kernels[copy]
@@ -88,7 +85,7 @@ def _other_powers(search: Search, model: Model) -> Iterator[Model]:
         if alone[term, problem.n_present :].any():
             source = search.mesh.sources[int(np.argmax(alone[term, problem.n_present :]))]
             highest = degrees[term] + (1 if source >= problem.n_states else -1)
-            offered = (problem.lower[state] < problem.upper[state]) & ~model.support[state]
+            offered = problem.open[state] & ~model.support[state]
             for other in np.flatnonzero(offered & (alone @ alone[term]) & (degrees <= highest)):
                 support = model.support.copy()
                 support[state, [term, other]] = False, True

@@ -8,8 +8,9 @@ One that keeps the memory must fit clearly better.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,18 +22,33 @@ from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.refine import linearise, refine
 from pysindy_lct._inference.likelihood.resolution import carried
 from pysindy_lct._inference.likelihood.sampling.samples import read_samples
+from pysindy_lct._inference.search.score import Score
 from pysindy_lct._inference.search.screening.neighbours import Neighbourhood
+from pysindy_lct._inference.search.screening.regression import pace
+from pysindy_lct._inference.search.screening.screen import Screen
+from pysindy_lct._inference.search.screening.weak_form import WeakForm
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._model.results import Check
-from pysindy_lct._util.typing import Bools
+from pysindy_lct._util.typing import Bools, Floats
 
-from .memoryless import AS_WELL, Memoryless
 from .widening import Widened
 
+# A model fits as well as the winner if its score is within this.
+_AS_WELL = 6.0
+# A regression is not followed up if it leaves this many times the squares that the winner does.
+_FAR_WORSE = 2.0
+# A fit that ends this far behind the winner in deviance is not improved, nor any more often.
+_FAR_BEHIND, _MOST_IMPROVEMENTS = 150.0, 2
+# The largest affordable sets that are fitted.
+_SETS_FITTED = 2
 # A challenger that keeps the memory must lead by this much. So many are fitted at most.
 _CLEARLY_BETTER, _MOST_ADDITIONS = 6.0, 2
 # Averaging over the rows can pass for a delay of up to this many of them.
 _SHORT_IN_ROWS = 4.0
+
+# How far ahead of the winner some terms are, with a model's kernels, at a deviance.
+Lead = Callable[[Bools, Model, float], float]
+Penalty = Callable[[Bools, Model], float]
 
 
 class Challenge(NamedTuple):
@@ -41,12 +57,6 @@ class Challenge(NamedTuple):
     check: Check
     lead: float
     copies: list[int]
-
-
-class _Explanation(NamedTuple):
-    key: str
-    text: str
-    remedy: str
 
 
 def challenge(search: Search, inflation: float) -> list[Challenge]:
@@ -70,7 +80,7 @@ class _Contest:
     def __init__(self, search: Search, inflation: float) -> None:
         self.mesh, self.model, self.inflation = search.mesh, search.best, inflation
         problem, self.score = search.problem, search.score
-        self.penalty = float(self.score.penalties(self.model.table, self.model.support[None])[0])
+        self.penalty = self._penalty(self.model.support, self.model)
         required = problem.copies_in_use(problem.required)
         used = [copy for copy in problem.copies_in_use(self.model.support) if copy not in required]
         self.doubted = [copy for copy in used if self.mesh.sources[copy] < problem.n_states] or used
@@ -78,22 +88,20 @@ class _Contest:
     def wider_library(self) -> Iterator[Challenge]:
         wide = Widened(linearise(self.mesh, self.model), self.model)
 
-        def lead_of(support: Bools, rival: Model, deviance: float) -> float:
-            return self._lead(deviance, wide.penalty(support, rival))
-
+        lead_of = partial(self._lead, wide.penalty)
         if self.doubted:
-            search, reads = Memoryless(wide.mesh, wide.model, lead_of), self._reads(wide.mesh)
+            search, reads = _Memoryless(wide.mesh, wide.model, lead_of), self._reads(wide.mesh)
             for barred in (wide.cycles, wide.curves):
                 lead, rival = search.best(reads | barred)
-                if lead <= -AS_WELL:
+                if lead <= -_AS_WELL:
                     continue
                 explanation = self._explain(wide, rival)
                 if not wide.has_odd_period(rival):
                     yield self._unestablished(explanation, lead)
                     return
                 # Some sine imitates any steady oscillation, so this alone refutes no delay.
-                message = f"With no memory, {explanation.text} would fit as well."
-                yield Challenge(Check(explanation.key, message, explanation.remedy), lead, [])
+                message = f"With no memory, {explanation.message} would fit as well."
+                yield Challenge(replace(explanation, message=message), lead, [])
 
         near = Neighbourhood(linearise(wide.mesh, wide.model), wide.model, wide.score)
         for change, support in near.neighbours()[:_MOST_ADDITIONS]:
@@ -102,12 +110,12 @@ class _Contest:
                 doubt = (self.model.deviance - rival.deviance) * (1 - 1 / self.inflation)
                 lead = lead_of(support, rival, rival.deviance) - max(doubt, 0.0)
                 if lead > _CLEARLY_BETTER:
-                    key, text, remedy = self._explain(wide, rival)
+                    found = self._explain(wide, rival)
                     message = (
-                        f"Something is missing: {text} fits clearly better, by {lead:.0f} in BIC. "
-                        "The terms and delays here may only stand in for it."
+                        f"Something is missing: {found.message} fits clearly better, by "
+                        f"{lead:.0f} in BIC. The terms and delays here may only stand in for it."
                     )
-                    yield Challenge(Check(key, message, remedy, serious=True), lead, [])
+                    yield Challenge(replace(found, message=message, serious=True), lead, [])
                     return
 
     def averaging(self) -> Iterator[Challenge]:
@@ -128,54 +136,123 @@ class _Contest:
             return
         other = Mesh(averaged, samples.like(mesh.samples), min(mesh.step, samples.interval / 2))
 
-        def lead_of(support: Bools, rival: Model, deviance: float) -> float:
-            return self._lead(deviance, self.score.penalties(rival.table, support[None])[0])
-
-        lead, _ = Memoryless(other, carried(model, mesh, other), lead_of).best(self._reads(other))
-        if lead > -AS_WELL:
+        lead_of = partial(self._lead, self._penalty)
+        lead, _ = _Memoryless(other, carried(model, mesh, other), lead_of).best(self._reads(other))
+        if lead > -_AS_WELL:
             text = "taking each value as a mean over the interval before its row"
             remedy = "If the values are such means, declare it with Measurement(over='mean')."
-            yield self._unestablished(_Explanation("", text, remedy), lead)
+            yield self._unestablished(Check("", text, remedy), lead)
 
-    def _lead(self, deviance: float, penalty: float) -> float:
-        return self.model.deviance - deviance + self.penalty - penalty
+    def _penalty(self, support: Bools, model: Model) -> float:
+        return float(self.score.penalties(model.table, support[None])[0])
+
+    def _lead(self, penalty: Penalty, support: Bools, rival: Model, deviance: float) -> float:
+        return self.model.deviance - deviance + self.penalty - penalty(support, rival)
 
     def _reads(self, mesh: Mesh) -> Bools:
         """The terms that read a doubted copy."""
         return np.asarray(mesh.problem.reads[:, self.doubted].any(axis=1))
 
-    def _explain(self, wide: Widened, rival: Model) -> _Explanation:
+    def _explain(self, wide: Widened, rival: Model) -> Check:
+        """A check whose message so far only names what the rival has in place of the winner's."""
         extras, names = wide.used(rival.support), self.mesh.problem.terms.input_names
-        if cycles := [extra.cycle for extra in extras if extra.cycle is not None]:
-            period = f"{wide.period(rival, cycles[0]):.4g}"
-            return _Explanation(
+        if rates := wide.rates(rival.support):
+            period = f"{2 * math.pi / rival.parameters[rates[0].key]:.4g}"
+            return Check(
                 "hidden_cycle",
                 f"a cycle of period {period} that drives the system from outside",
                 f"If there is such a season, add periods=[{period}].",
             )
         if not extras:
-            return _Explanation(
+            return Check(
                 "missing_term",
                 "another choice of the library's terms",
                 "Compare a fit with delayed=[].",
             )
         variables = ", ".join(dict.fromkeys(names[v] for extra in extras for v in extra.variables))
-        return _Explanation(
+        return Check(
             "missing_term",
             f"a function of {variables} that the library lacks",
             "Widen the library, with a higher degree or with saturating or periodic terms.",
         )
 
-    def _unestablished(self, explanation: _Explanation, lead: float) -> Challenge:
+    def _unestablished(self, explanation: Check, lead: float) -> Challenge:
         problem = self.mesh.problem
         names = ", ".join(problem.copy_names[j] for j in self.doubted)
-        how = "better" if lead > AS_WELL else "as well"
+        how = "better" if lead > _AS_WELL else "as well"
         message = (
             f"The delay in {names} is not established: with no such memory, "
-            f"{explanation.text} fits {how}."
+            f"{explanation.message} fits {how}."
         )
         return Challenge(
             Check("delay_not_established", message, explanation.remedy, serious=True),
             lead,
             self.doubted,
         )
+
+
+class _Memoryless:
+    """The best model without some terms, among those that could afford to beat a winner.
+
+    ``winner`` is on ``mesh``, and has its path. Its own linearisation is no guide to other terms,
+    since a false delay often comes with large terms that cancel. So they are picked by a plain
+    regression on its path.
+    """
+
+    def __init__(self, mesh: Mesh, winner: Model, lead: Lead) -> None:
+        assert winner.trajectory is not None
+        self.mesh, self.winner, self.lead = mesh, winner, lead
+        self._fitted = WeakForm(
+            mesh, winner.trajectory, pasts=winner.pasts, density=pace(mesh, winner.trajectory)
+        )
+        self._smoothed = WeakForm(mesh, mesh.smoothed, pasts=winner.pasts)
+        # A short delay restates the slope, noise and all, so it leaves less than a true law does.
+        path = WeakForm(mesh, winner.trajectory, pasts=winner.pasts)
+        noise = (self._smoothed.targets - path.targets) * self._smoothed.precisions
+        self._own = np.maximum(self._squares(winner), np.sum(noise**2, axis=0))
+
+    def best(self, barred: Bools) -> tuple[float, Model]:
+        """The lead of the best model that was found, and that model."""
+        lead, rival, limit = -math.inf, self.winner, self.winner.deviance + _FAR_BEHIND
+        for start in reversed(list(self._affordable(barred))[-_SETS_FITTED:]):
+            if lead > -_AS_WELL or np.any(self._squares(start) > _FAR_WORSE * self._own):
+                continue
+            fitted = refine(self.mesh, self._fitted.with_coefficients(start), give_up_above=limit)
+            if (
+                fitted.deviance < limit
+                and (found := self.lead(fitted.support, fitted, fitted.deviance)) > lead
+            ):
+                lead, rival = found, fitted
+        for _ in range(_MOST_IMPROVEMENTS):
+            if not -math.inf < lead <= -_AS_WELL:
+                break
+            score = Score(self.mesh)
+            near = Neighbourhood(linearise(self.mesh, rival), rival, score)
+            loss, support = near.cheapest(score.term_penalty, range(self.mesh.n_states), barred)
+            if self.lead(support, rival, rival.deviance + loss) < max(lead + 1, -3 * _AS_WELL):
+                break
+            fitted = refine(self.mesh, near.candidate(support), give_up_above=limit)
+            if not (found := self.lead(support, fitted, fitted.deviance)) > lead:
+                break
+            lead, rival = found, fitted
+        return lead, rival
+
+    def _affordable(self, barred: Bools) -> Iterator[Model]:
+        """Ever larger sets for the equations that must change, while their penalty allows a tie."""
+        winner, problem = self.winner, self.mesh.problem
+        changing = np.asarray(winner.support[:, barred].any(axis=1))
+        kept = {a: row for a, row in enumerate(winner.support) if not changing[a]}
+        screen = Screen(self._fitted, winner.table, kept=kept, barred=barred)
+        sweep = screen.sweep_at(winner.point, problem.used_copies(winner.support & ~barred))
+        sizes, states = changing.astype(int), np.arange(len(changing))
+        while sizes.max() <= screen.largest:
+            support = screen.support(sweep.chosen[0, states, sizes])
+            if self.lead(support, winner, winner.deviance) < -3 * _AS_WELL:
+                return
+            yield replace(winner, support=support, disturbance=None)
+            sizes[np.argmax(np.where(changing, sweep.deviances[0, states, sizes], -np.inf))] += 1
+
+    def _squares(self, model: Model) -> Floats:
+        weak = self._smoothed
+        residuals = weak.fit(model.table, model.point, model.support)[1]
+        return np.sum(residuals**2, axis=0)

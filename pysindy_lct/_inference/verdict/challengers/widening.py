@@ -137,23 +137,23 @@ class Widened:
         """The extras among some terms of the wider problem."""
         return list(itertools.compress(self.extras, support[:, self.n_own :].sum(axis=0)))
 
+    def rates(self, support: Bools) -> list[Parameter]:
+        """The rate of each cycle among them, in order."""
+        cycles = sorted({extra.cycle for extra in self.used(support) if extra.cycle is not None})
+        return [self._rates[cycle] for cycle in cycles]
+
     def penalty(self, support: Bools, model: Model) -> float:
         """That of those terms, with the periods of ``model``."""
-        cycles = {extra.cycle for extra in self.used(support) if extra.cycle is not None}
-        periods = sum(self._period_penalty(model, cycle) for cycle in cycles)
+        periods = sum(self._period_penalties(support, model))
         return float(self.score.penalties(self._contested, support[None])[0]) + periods
 
     def has_odd_period(self, model: Model) -> bool:
         """Whether a model's main cycle is none of the calendar's. A second only mops up noise."""
-        cycles = [extra.cycle for extra in self.used(model.support) if extra.cycle is not None]
-        return bool(cycles) and self._period_penalty(model, cycles[0]) > 0
+        return any(self._period_penalties(model.support, model)[:1])
 
-    def _period_penalty(self, model: Model, cycle: int) -> float:
-        row = self._rates[cycle]
-        return row.prior.penalty(model.parameters[row.key], self.score.scales)
-
-    def period(self, model: Model, cycle: int) -> float:
-        return 2 * math.pi / model.parameters[self._rates[cycle].key]
+    def _period_penalties(self, support: Bools, model: Model) -> list[float]:
+        values, scales = model.parameters, self.score.scales
+        return [row.prior.penalty(values[row.key], scales) for row in self.rates(support)]
 
 
 def _with_time(mesh: Mesh) -> Mesh:

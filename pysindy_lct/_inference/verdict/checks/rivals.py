@@ -54,9 +54,7 @@ def rival_checks(ranked: list[tuple[float, Model]]) -> Iterator[Check]:
 def twin_checks(problem: Problem, ranked: list[tuple[float, Model]]) -> Iterator[Check]:
     """A rival of the same size that fits the same, and has lost only by a penalty of its terms."""
     winner, names = ranked[0][1], problem.terms.names
-    driven = (
-        np.r_[np.arange(problem.n_present), [c.source for c in problem.copies]] >= problem.n_states
-    )
+    driven = np.r_[np.arange(problem.n_present), problem.sources] >= problem.n_states
     for score, model in ranked[1:]:
         differing = problem.terms.uses_input[(model.support != winner.support).any(axis=0)]
         if model.set_aside or model.support.sum() != winner.support.sum() or not len(differing):
@@ -86,10 +84,7 @@ def twin_checks(problem: Problem, ranked: list[tuple[float, Model]]) -> Iterator
 def density_checks(problem: Problem, model: Model) -> Iterator[Check]:
     """Enough terms of a state and its past can draw any smooth flow, as in a delay embedding."""
     chosen = model.support & ~problem.required
-    recalled = [
-        problem.n_present + j for j, c in enumerate(problem.copies) if c.source < len(chosen)
-    ]
-    remembers = problem.terms.uses_input[:, recalled].any(axis=1)
+    remembers = problem.reads[:, np.less(problem.sources, problem.n_states)].any(axis=1)
     for state, own in enumerate(chosen):
         size, delayed = int(own.sum()), int((own & remembers).sum())
         if size >= _MOST_SPARSE and delayed >= size / 2:
