@@ -40,17 +40,14 @@ def _forget_fit(part: Any) -> None:
     elif isinstance(part, ps.CustomLibrary):
         # The default names are lambdas, which do not pickle.
         namers = part.function_names
-        if namers is not None and all(_is_from_pysindy(namer) for namer in namers):
+        home = ps.CustomLibrary.__module__
+        if namers is not None and all(getattr(one, "__module__", None) == home for one in namers):
             part.function_names = None
     elif isinstance(part, ps.ConcatLibrary | ps.TensoredLibrary | ps.GeneralizedLibrary):
         if _inputs_were_filled_in(part):
             part.inputs_per_library = None
         for member in part.libraries:
             _forget_fit(member)
-
-
-def _is_from_pysindy(function: Any) -> bool:
-    return getattr(function, "__module__", None) == ps.CustomLibrary.__module__
 
 
 def _inputs_were_filled_in(library: Any) -> bool:

@@ -16,7 +16,7 @@ import pysindy as ps
 from pysindy.feature_library.base import BaseFeatureLibrary
 
 from pysindy_lct._model.terms.expression import Expression
-from pysindy_lct._model.terms.term_set import Constant, TermSet
+from pysindy_lct._model.terms.term_set import Constant, TermSet, renumbered
 from pysindy_lct._model.terms.tracing import ONE, Tracer, as_tracer, product
 from pysindy_lct._model.unknowns import is_fixed
 from pysindy_lct._util.typing import Floats
@@ -82,7 +82,7 @@ class _Reader:
         if isinstance(library, ps.GeneralizedLibrary):
             return self._generalized(library, inputs)
         terms = _read_leaf(library, [self.names[i] for i in inputs], self.sample[:, inputs])
-        return [(name, _renumbered(form, inputs)) for name, form in terms]
+        return [(name, renumbered(form, input=inputs)) for name, form in terms]
 
     def _generalized(self, library: Any, inputs: list[int]) -> list[Term]:
         members = _members(library, inputs)
@@ -106,7 +106,8 @@ class _Reader:
             self._namesakes[template.name, index] += 1
             count = self._namesakes[template.name, index]
             name = f"{template.name}{count if count > 1 else ''}({self.names[index]})"
-            form = _renumbered(template.expression, [index], len(self.constants))
+            places = range(len(self.constants), len(self.constants) + len(template.constants))
+            form = renumbered(template.expression, input=[index], constant=places)
             self.constants += [Constant(name, *entry, form) for entry in template.constants]
             self._parametric[key] = (name, form)
         return self._parametric[key]
@@ -157,17 +158,6 @@ def _tensored(groups: list[list[Term]]) -> list[Term]:
     for group in groups[1:]:
         terms = [(f"{a} {b}", product(left, right)) for a, left in terms for b, right in group]
     return terms
-
-
-def _renumbered(form: Expression, inputs: list[int], first_constant: int = 0) -> Expression:
-    def renumber(leaf: Expression) -> Expression:
-        if leaf.op == "input":
-            return Expression("input", value=inputs[leaf.value])
-        if leaf.op == "constant":
-            return Expression("constant", value=first_constant + leaf.value)
-        return leaf
-
-    return form.map_leaves(renumber)
 
 
 def _distinct(terms: list[Term]) -> list[Term]:

@@ -36,7 +36,7 @@ def parallel_map(
     """
     items = list(items)
     with one_blas_thread():
-        if count_workers(n_jobs) == 1 or len(items) < 2:
+        if len(items) < 2 or count_workers(n_jobs) == 1:
             results: Iterable[Result] = map(function, items)
         else:
             results = _in_workers(function, items, n_jobs)

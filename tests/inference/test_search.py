@@ -177,7 +177,8 @@ def test_fits_made_ahead_by_workers_do_not_change_the_search(monkeypatch):
     monkeypatch.setattr(fitter, "_WORTH_SENDING", 0.0)
     monkeypatch.setattr(fitter, "parallel_map", counted)
     shared = LOGISTIC.fit(X, n_jobs=2)
-    assert sent and [c.score for c in shared.candidates_] == [c.score for c in serial.candidates_]
+    assert max(sent) > 1
+    assert [c.score for c in shared.candidates_] == [c.score for c in serial.candidates_]
 
 
 def test_all_subsets_agrees_with_least_squares_on_each():

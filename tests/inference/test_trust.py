@@ -15,7 +15,7 @@ from benchmarks import forecasts, instruments, misleading, real_records, spoiled
 from pysindy_lct import DistributedDelaySINDy, forecast_scorer
 from pysindy_lct._data.dataset import read_dataset
 from pysindy_lct._inference.verdict.checks.columns import column_checks
-from pysindy_lct._inference.verdict.supports import weigh_supports
+from pysindy_lct._inference.verdict.modes import weigh_supports
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysindy_lct.FitWarning")
 LOGISTIC = systems.logistic(step=0.5)

@@ -175,7 +175,7 @@ def _axes(
     """The grid of each copy under its key, or the one that all share under None."""
     if not isinstance(grid, Mapping):
         return [(None, _values(name, grid))]
-    copy_names = problem.terms.input_names[problem.n_present :]
+    copy_names = problem.copy_names
     variables = [layout.names[copy.source] for copy in problem.copies]
     by_name = {}
     for key, values in grid.items():

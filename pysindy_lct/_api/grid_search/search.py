@@ -318,11 +318,11 @@ def _checks(problem: Problem, block: Block, fitted: Values) -> Iterator[Check]:
             "Try criterion='trajectory', a shorter grid, or constraints on the signs.",
             serious=True,
         )
-    used = fitted.coefficients.any(axis=0) @ problem.reads
+    used = problem.used_copies(fitted.coefficients != 0)
     for index, kernel in enumerate(fitted.kernels):
         tried = {delay.kernels[index].mean for delay in block.family.delays}
         if used[index] and len(tried) > 2 and kernel.mean in (min(tried), max(tried)):
-            name = problem.terms.input_names[problem.n_present + index]
+            name = problem.copy_names[index]
             yield Check(
                 "on_bound",
                 f"The mean delay of {name}, {kernel.mean:g}, is at the end of its grid.",

@@ -19,7 +19,7 @@ from pysindy_lct._util.typing import Floats, TimeFunction
 from .forcing import Columns, Forcing, Timing, at_rest
 from .program import Machine, Program
 from .readout import Readout
-from .recall import Taps, taps_for, widest_run
+from .recall import taps_for, widest_run
 from .stepper import (
     FINISHED,
     STALLED,
@@ -93,16 +93,25 @@ class Simulator:
         return self._plans[key]
 
 
-@dataclass
 class _Setup:
     """What the stepper needs besides the model. Each run overwrites ``history`` after its past."""
 
-    taps: Taps
-    controls: Pieces
-    history: Pieces
-    peaks: Floats
-    task: Run
-    position: Position
+    def __init__(
+        self,
+        forcing: Forcing,
+        copies: tuple[Tap, ...],
+        kernels: Sequence[Kernel],
+        times: Floats,
+        limits: Floats,
+        rtol: float,
+        n_given: int,
+    ) -> None:
+        self.history, self.controls, breaks = forcing
+        self.taps = taps_for(copies, many_breaks=len(breaks) > _FIRST_BATCH)
+        self.peaks = np.abs(self.history.values[-2]).max(axis=1)
+        first_step, widest = _first_step(kernels, float(times[-1]) or 1.0), widest_run(self.taps)
+        self.task = Run(times, breaks, limits, rtol, first_step, widest, 0, 0, _NO_REGISTERS)
+        self.position = Position(len(self.history.edges) - 1, n_given, 0, first_step)
 
 
 @dataclass(eq=False)
@@ -186,7 +195,7 @@ class Course:
         copies = wiring.taps(self.kernels, wiring.copies)
         forcing, rtol = self._forcing(wiring, copies, program, constants)
         kernels = [kernel for _, _, kernel in copies]
-        setup = _setup(forcing, copies, kernels, self._times, self._limits, rtol, self._n_given)
+        setup = _Setup(forcing, copies, kernels, self._times, self._limits, rtol, self._n_given)
         if wiring.flows:
             inexact = program.inexact(range(len(self._start), wiring.n_present))
             setup.task = setup.task._replace(
@@ -258,7 +267,7 @@ class Course:
         copies = wiring.taps(self.kernels, wiring.inputs_of(column))
         kernels = [self.kernels[copy - wiring.n_present] for copy in wiring.copies]
         forcing, times = columns.earlier_forcing(column), np.array([0.0, lead])
-        setup = _setup(forcing, copies, kernels, times, np.empty(0), rtol, 1)
+        setup = _Setup(forcing, copies, kernels, times, np.empty(0), rtol, 1)
         program = Program(terms, [], [flow], wiring.registers)
         setup.task = setup.task._replace(n_flows=1, inexact=program.inexact(range(column)))
         try:
@@ -312,27 +321,6 @@ class Course:
             )
         remedy = "Check the model's signs and the starting state, or simulate a shorter time."
         return BlowUpError(f"{cause} {remedy}", time)
-
-
-def _setup(
-    forcing: Forcing,
-    copies: tuple[Tap, ...],
-    kernels: Sequence[Kernel],
-    times: Floats,
-    limits: Floats,
-    rtol: float,
-    n_given: int,
-) -> _Setup:
-    taps = taps_for(copies, many_breaks=len(forcing.breaks) > _FIRST_BATCH)
-    first_step = _first_step(kernels, float(times[-1]) or 1.0)
-    return _Setup(
-        taps,
-        forcing.controls,
-        forcing.past,
-        np.abs(forcing.past.values[-2]).max(axis=1),
-        Run(times, forcing.breaks, limits, rtol, first_step, widest_run(taps), 0, 0, _NO_REGISTERS),
-        Position(len(forcing.past.edges) - 1, n_given, 0, first_step),
-    )
 
 
 def _first_pieces(history: Pieces, n_pieces: int) -> Sampled:

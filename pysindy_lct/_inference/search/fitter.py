@@ -30,11 +30,8 @@ class Fitter:
         if (mesh, job) not in self._ahead:
             spare = (self.workers - 1) * (self._last_work > _WORTH_SENDING)
             jobs = [job, *islice(upcoming, spare)]
-            if len(jobs) == 1:
-                models = [_refine(mesh, job)]
-            else:
-                work = partial(_refine, mesh)
-                models = parallel_map(work, jobs, n_jobs=self.n_jobs, verbose=False, label="")
+            work = partial(_refine, mesh)
+            models = parallel_map(work, jobs, n_jobs=self.n_jobs, verbose=False, label="")
             self._ahead = {(mesh, one): model for one, model in zip(jobs, models, strict=True)}
         model = self._ahead.pop((mesh, job))
         self._last_work = model.work

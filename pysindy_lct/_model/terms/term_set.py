@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,15 @@ from .expression import Expression
 from .writing import as_factor
 
 TIME = "t"
+
+
+def renumbered(tree: Expression, **places: Sequence[int] | Mapping[int, int]) -> Expression:
+    """The same tree, with each ``input`` or ``constant`` at the index that is given for it."""
+
+    def moved(leaf: Expression) -> Expression:
+        return Expression(leaf.op, value=places[leaf.op][leaf.value]) if leaf.op in places else leaf
+
+    return tree.map_leaves(moved)
 
 
 @dataclass(frozen=True)

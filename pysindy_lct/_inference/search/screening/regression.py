@@ -14,7 +14,7 @@ from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weights
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.state_space.past import ExtendedMesh
-from pysindy_lct._inference.regression.selection import fit_support
+from pysindy_lct._inference.regression.optimizers import fit_support
 from pysindy_lct._model.kernels.kernels import Kernel
 from pysindy_lct._model.parameters.table import ParameterTable
 from pysindy_lct._util.typing import Bools, Floats, Ints

@@ -92,6 +92,7 @@ class Screen:
         self.barred = np.zeros(len(self.terms), dtype=bool) if barred is None else barred
         self.forced, self.reads = self.problem.required, self.problem.reads
         self.required = self.problem.used_copies(self.forced)
+        self._constants = [row for row in table.rows if row.role == Role.INNER and row.is_free]
         room = min(len(self.terms), _LARGEST_SUBSET, len(regression.changes) // 3)
         self.largest = max(room, 1, int(self.forced.sum(axis=1).max()))
 
@@ -123,7 +124,7 @@ class Screen:
     def with_constants(self, point: Floats, on: Bools) -> Floats:
         """The point, with the constants of undelayed terms at their best, a term at a time."""
         delayed = {c for copy in range(len(on)) for c in self._constants_of(copy)}
-        present = [c for c in self._unknown_constants() if c not in delayed]
+        present = [c for c in self._constants if c not in delayed]
         for owner in dict.fromkeys(row.owner for row in present):
             group = [row for row in present if row.owner == owner]
             picks = self._peaks(point, on, None, None, group, 1)
@@ -144,9 +145,8 @@ class Screen:
         assert isinstance(family, Gamma)
         low, high, timescale = means.low, means.high, self.regression.timescale(copy)
         points = []
-        for length in dict.fromkeys(
-            np.clip(_GRID_SHAPES, family.shortest, family.longest).tolist()
-        ):
+        lengths = np.clip(_GRID_SHAPES, family.shortest, family.longest)
+        for length in dict.fromkeys(lengths.tolist()):
             mean, blur = low, _SPACING_IN_SPREADS / math.sqrt(length)
             while mean < high * (1 - 1e-9):
                 points.append((mean, length))
@@ -329,13 +329,10 @@ class Screen:
         candidate = Model(support, np.zeros(support.shape), self.table, sweep.points[index])
         return Pick(candidate, penalty, sweep.deviances[best], sweep.ratios[best].max() > MIMICRY)
 
-    def _unknown_constants(self) -> list[Parameter]:
-        return [row for row in self.table.rows if row.role == Role.INNER and row.is_free]
-
     def _constants_of(self, copy: int) -> list[Parameter]:
         index = self.problem.n_present + copy
         inside = [c.expression.indices("input") for c in self.terms.constants]
-        return [row for row in self._unknown_constants() if index in inside[row.key.of]]
+        return [row for row in self._constants if index in inside[row.key.of]]
 
     def _guesses(self, constants: list[Parameter]) -> Floats:
         """Coordinates of the constants: every combination of guesses, or an even share of them."""

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.state_space.past import ExtendedMesh
-from pysindy_lct._inference.regression.selection import LEAST_MISFIT
+from pysindy_lct._inference.regression.optimizers import LEAST_MISFIT
 from pysindy_lct._util.typing import Floats
 
 from .regression import MOST_PAST_NODES, Regression

@@ -23,7 +23,7 @@ from pysindy_lct._model.parameters.priors import Prior, Scales, term_prior
 from pysindy_lct._model.parameters.transforms import Plain
 from pysindy_lct._model.terms.expression import Expression, number, variable
 from pysindy_lct._model.terms.parsing import parse_expression
-from pysindy_lct._model.terms.term_set import TIME, Constant
+from pysindy_lct._model.terms.term_set import TIME, Constant, renumbered
 from pysindy_lct._model.terms.tracing import ONE
 from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Bools, Floats
@@ -178,18 +178,14 @@ def _new_curves(linear: Linearisation, model: Model, places: list[int]) -> Itera
     would win only by packing several terms into one."""
     terms, inputs = linear.mesh.problem.terms, linear.at.inputs
     rows = inputs[:: 1 + len(inputs) // _ROWS_COMPARED]
-    for_curve = list(rows.T)
     theta = np.nan_to_num(terms.evaluate(rows, model.parameters.constants), posinf=0, neginf=0)
     for extra in _curves(linear):
         others = np.delete(terms.uses_input, extra.variables, axis=1).any(axis=1)
         own = theta[:, ~others] / (np.linalg.norm(theta[:, ~others], axis=0) + 1e-300)
-        curve = np.nan_to_num(extra.tree.evaluate(for_curve, []))
+        curve = np.nan_to_num(extra.tree.evaluate(list(rows.T), []))
         left = curve - own @ np.linalg.lstsq(own, curve)[0]
         if left @ left > _IN_LIBRARY * (curve @ curve):
-            tree = extra.tree.map_leaves(
-                lambda leaf: variable(places[leaf.value]) if leaf.op == "input" else leaf
-            )
-            yield extra._replace(tree=tree)
+            yield extra._replace(tree=renumbered(extra.tree, input=places))
 
 
 def _curves(linear: Linearisation) -> Iterator[Extra]:
