@@ -7,7 +7,6 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -22,7 +21,7 @@ from pysindy_lct._model.results import Delay
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._model.terms.flows import read_flows, used_twice
 from pysindy_lct._model.terms.parsing import QUOTED_NAME, parse_expression, summands
-from pysindy_lct._model.terms.term_set import TIME, Flow, renumbered
+from pysindy_lct._model.terms.term_set import TIME, Flow
 from pysindy_lct._model.terms.writing import formula_text
 from pysindy_lct._util.typing import Floats
 
@@ -154,14 +153,17 @@ def _without_unread(system: System, time_only: bool) -> System:
     if time_only:
         inputs.update(range(system.n_present, len(system.input_names)))
         constants.update(range(len(system.constants)))
-    places = ({at: new for new, at in enumerate(sorted(kept))} for kept in (inputs, constants))
-    moved = partial(renumbered, input=next(places), constant=next(places))
+    kept = {"input": sorted(inputs), "constant": sorted(constants)}
+
+    def renumber(leaf: Expression) -> Expression:
+        return replace(leaf, value=kept[leaf.op].index(leaf.value)) if leaf.op in kept else leaf
+
     return replace(
         system,
         delays=tuple(d for at, d in enumerate(system.delays, system.n_present) if at in inputs),
-        constants=tuple(system.constants[at] for at in sorted(constants)),
-        terms=tuple(replace(t, expression=moved(t.expression)) for t in system.terms),
-        flows=tuple(replace(f, expression=moved(f.expression)) for f in system.flows),
+        constants=tuple(system.constants[at] for at in kept["constant"]),
+        terms=tuple(replace(t, expression=t.expression.map_leaves(renumber)) for t in system.terms),
+        flows=tuple(replace(f, expression=f.expression.map_leaves(renumber)) for f in system.flows),
         timed=system.timed and system.n_present - 1 in inputs,
     )
 

@@ -147,7 +147,7 @@ class Columns:
         wiring = self._wiring
         inputs = np.zeros(len(wiring.registers))
         for read in wiring.inputs_of(column):
-            values = self.before[self._column_behind(read)][1]
+            values = self.before[wiring.column_of(read)][1]
             if np.ptp(values):
                 return None
             inputs[read] = values[0, 0, 0]
@@ -157,7 +157,7 @@ class Columns:
         """For the run that gives this flow's past. Its times count from the start of that past."""
         lead, inputs = self.reaches[column], self._wiring.inputs_of(column)
         taps = self._wiring.taps(self._kernels, inputs)
-        read = {at: shifted(self.before[at], lead) for at in map(self._column_behind, inputs)}
+        read = {at: shifted(self.before[at], lead) for at in map(self._wiring.column_of, inputs)}
         length = max((density_of(kernel).far for _, _, kernel in taps), default=lead)
         controls = make_pieces(*_together(read, range(column), 0.0, lead), widest=0.0)
         breaks = [controls.edges]
@@ -201,9 +201,6 @@ class Columns:
             return False
         total = -np.diff(kernel.cdf(np.minimum(-edges, density.far))) @ sizes
         return bool(NEGLIGIBLE_WEIGHT * farthest > _MOST_CUT_OFF * total)
-
-    def _column_behind(self, read: int) -> int:
-        return read if read < self._wiring.n_present else self._wiring.column_of(read)
 
 
 def at_rest(copies: Sequence[Tap], x0: Floats, span: float) -> Forcing | None:

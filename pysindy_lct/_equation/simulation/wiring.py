@@ -41,12 +41,11 @@ class Wiring:
         ]
         self.nesting = max((links.nesting[copy] for copy in self.copies), default=0)
 
-    def column_of(self, copy: int) -> int:
-        """The column that this copy delays."""
-        flow = self.links.flow_of(copy)
-        return (
-            self.links.source_of(copy) if flow is None else self.n_present + self.flows.index(flow)
-        )
+    def column_of(self, read: int) -> int:
+        """The column of a present input, or the one that a copy delays."""
+        source = read if read < self.n_present else self.links.source_of(read)
+        flow = source - self.n_present
+        return source if flow < 0 else self.n_present + self.flows.index(flow)
 
     def inputs_of(self, column: int) -> tuple[int, ...]:
         """The inputs that the flow in this column reads."""
@@ -66,9 +65,8 @@ class Wiring:
 
         def extend(inputs: Iterable[int], lead: float) -> None:
             for read in inputs:
-                column, reach = read, lead
+                column, reach = self.column_of(read), lead
                 if read >= self.n_present:
-                    column = self.column_of(read)
                     reach += density_of(kernels[read - self.n_present]).far
                 reaches[column] = max(reaches[column], reach)
 

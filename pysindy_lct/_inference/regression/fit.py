@@ -114,8 +114,8 @@ def _check_memory(problem: Problem, memories: Sequence[Memory], fitted: Values) 
         if fitted.kernels[copy].cdf(known) < 0.9:
             yield Check(
                 "long_memory",
-                f"The memory of {problem.copy_names[copy]} reaches "
-                "before the start for most of the record, and that past is unknown.",
+                f"The memory of {problem.copy_names[copy]} reaches before the start for most of "
+                "the record, and that past is unknown.",
                 "Use a longer record or a shorter delay, or give the past as history.",
                 serious=True,
             )

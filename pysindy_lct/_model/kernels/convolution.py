@@ -32,8 +32,6 @@ class Convolver:
 
     def __init__(self, t: ArrayLike, values: ArrayLike, past: TimeFunction | None = None) -> None:
         times, samples = np.asarray(t, dtype=float), np.asarray(values, dtype=float)
-        if samples.ndim != 1:
-            raise ValueError(f"values must be one column, but has shape {samples.shape}.")
         self._prepare(times, Signal(times, samples - samples[:1]), samples[0], past)
         self._range = np.minimum.accumulate(samples), np.maximum.accumulate(samples)
 

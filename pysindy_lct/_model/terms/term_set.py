@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,7 +18,7 @@ from .writing import as_factor
 TIME = "t"
 
 
-def renumbered(tree: Expression, **places: Sequence[int] | Mapping[int, int]) -> Expression:
+def renumbered(tree: Expression, **places: Sequence[int]) -> Expression:
     """The same tree, with each ``input`` or ``constant`` at the index that is given for it."""
 
     def moved(leaf: Expression) -> Expression:

@@ -84,39 +84,32 @@ def _pair_grid(means: Parameter, timescale: float) -> Floats:
     low, high = means.low, means.high
     low = min(max(low, timescale), high)
     centres = np.geomspace(low, high, 2 + int(4 * math.log(high / low)))
-    options = itertools.product(centres, *_PAIRS)
     points = []
-    for mean, ratio, share, order in options:
+    for mean, ratio, share, order in itertools.product(centres, *_PAIRS):
         places, shares = np.array([1.0, ratio]), np.array([share, 1 - share])
         points.append(Mixture.values(places * mean / (places @ shares), shares, order / mean))
     return np.array(points)
 
 
-def _split_grid(kernel: Kernel) -> Floats:
+def _split_grid(kernel: Kernel) -> Iterator[Floats]:
     """Mixtures with one more component than ``kernel``: each of its own, split in two."""
     weights, positions, shapes = np.array(kernel.components).T
     rate = (min(shapes[0], _SHARPEST_PART) if len(shapes) == 1 else shapes[0]) / positions[0]
-    points = []
-    for k, (early, late, share, faster) in itertools.product(
-        range(len(weights)), itertools.product(*_SPLITS)
-    ):
+    for k, early, late, share, faster in itertools.product(range(len(weights)), *_SPLITS):
         if early < late:
-            points.append(_split(kernel, k, (early, late), share, rate * faster))
-    return np.array(points)
+            yield _split(kernel, k, (early, late), share, rate * faster)
 
 
-def _even_splits(kernel: Kernel) -> Floats:
+def _even_splits(kernel: Kernel) -> Iterator[Floats]:
     """Splits that keep one component's mean and spread, while all the others grow narrower.
 
     Components share one rate, so a narrow peak can be had only by splitting the broad ones.
     """
     weights, positions, shapes = np.array(kernel.components).T
     rate = _FASTER_RATE * min(shapes[0], _SHARPEST_PART) / positions[0]
-    points = []
     for k in range(len(weights)):
         gap = min(math.sqrt((1 - 1 / _FASTER_RATE) / shapes[k]), _WIDEST_SPLIT)
-        points.append(_split(kernel, k, (1 - gap, 1 + gap), 0.5, rate))
-    return np.array(points)
+        yield _split(kernel, k, (1 - gap, 1 + gap), 0.5, rate)
 
 
 def _split(

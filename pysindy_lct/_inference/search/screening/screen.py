@@ -127,7 +127,7 @@ class Screen:
         present = [c for c in self._constants if c not in delayed]
         for owner in dict.fromkeys(row.owner for row in present):
             group = [row for row in present if row.owner == owner]
-            picks = self._peaks(point, on, None, None, group, 1)
+            picks = self._peaks(point[None], on, None, group, 1)
             point = picks[0].candidate.point if picks else point
         return point
 
@@ -136,8 +136,10 @@ class Screen:
     ) -> list[Pick]:
         """The picks with ``copy`` at its best ``count`` kernels for each penalty, best first."""
         grid = self._gamma_grid(copy) if grid is None else grid
+        starts = np.tile(point, (len(grid), 1))
+        starts[:, self.table.parts[copy]] = self.table.kernel_coordinates(copy, grid)
         on = on | (np.arange(len(on)) == copy)
-        return self._peaks(point, on, copy, grid, self._constants_of(copy), count)
+        return self._peaks(starts, on, copy, self._constants_of(copy), count)
 
     def _gamma_grid(self, copy: int) -> Floats:
         """Points close enough that the delayed signal changes little from one to the next."""
@@ -158,20 +160,13 @@ class Screen:
         return np.array(points)
 
     def _peaks(
-        self,
-        point: Floats,
-        on: Bools,
-        copy: int | None,
-        grid: Floats | None,
-        constants: list[Parameter],
-        count: int,
+        self, starts: Floats, on: Bools, copy: int | None, constants: list[Parameter], count: int
     ) -> list[Pick]:
-        table, guesses = self.table, self._guesses(constants)
-        points = np.tile(point, (1 if grid is None else len(grid), len(guesses), 1))
-        places = [table.places[row.key] for row in constants]
-        points[:, :, places], moving = guesses, np.asarray(table.reads[:, places].any(axis=1))
-        if copy is not None and grid is not None:
-            points[:, :, table.parts[copy]] = table.kernel_coordinates(copy, grid)[:, None, :]
+        """Each of ``starts``, which differ in the kernel of ``copy``, is tried with each guess."""
+        guesses, places = self._guesses(constants), [self.table.places[c.key] for c in constants]
+        points = np.repeat(starts[:, None], len(guesses), axis=1)
+        points[:, :, places], moving = guesses, np.asarray(self.table.reads[:, places].any(axis=1))
+        if copy is not None:
             moving = moving | self.reads[:, copy]
         if not (moving & self._allowed(on)).any():
             return []

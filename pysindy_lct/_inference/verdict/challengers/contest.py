@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -46,8 +45,7 @@ _CLEARLY_BETTER, _MOST_ADDITIONS = 6.0, 2
 # Averaging over the rows can pass for a delay of up to this many of them.
 _SHORT_IN_ROWS = 4.0
 
-# How far ahead of the winner some terms are, with a model's kernels, at a deviance.
-Lead = Callable[[Bools, Model, float], float]
+# The penalty of some terms, with a model's kernels.
 Penalty = Callable[[Bools, Model], float]
 
 
@@ -87,12 +85,10 @@ class _Contest:
 
     def wider_library(self) -> Iterator[Challenge]:
         wide = Widened(linearise(self.mesh, self.model), self.model)
-
-        lead_of = partial(self._lead, wide.penalty)
         if self.doubted:
-            search, reads = _Memoryless(wide.mesh, wide.model, lead_of), self._reads(wide.mesh)
+            search = _Memoryless(self, wide.mesh, wide.model, wide.penalty)
             for barred in (wide.cycles, wide.curves):
-                lead, rival = search.best(reads | barred)
+                lead, rival = search.best(search.doubted | barred)
                 if lead <= -_AS_WELL:
                     continue
                 explanation = self._explain(wide, rival)
@@ -107,8 +103,9 @@ class _Contest:
         for change, support in near.neighbours()[:_MOST_ADDITIONS]:
             if change < 0 and support[:, wide.n_own :].any():
                 rival = refine(wide.mesh, near.candidate(support))
-                doubt = (self.model.deviance - rival.deviance) * (1 - 1 / self.inflation)
-                lead = lead_of(support, rival, rival.deviance) - max(doubt, 0.0)
+                gain = self.model.deviance - rival.deviance
+                doubt = max(gain * (1 - 1 / self.inflation), 0.0)
+                lead = gain + self.penalty - wide.penalty(support, rival) - doubt
                 if lead > _CLEARLY_BETTER:
                     found = self._explain(wide, rival)
                     message = (
@@ -135,9 +132,8 @@ class _Contest:
         if mesh.samples.duration < 0.9 * samples.duration:
             return
         other = Mesh(averaged, samples.like(mesh.samples), min(mesh.step, samples.interval / 2))
-
-        lead_of = partial(self._lead, self._penalty)
-        lead, _ = _Memoryless(other, carried(model, mesh, other), lead_of).best(self._reads(other))
+        search = _Memoryless(self, other, carried(model, mesh, other), self._penalty)
+        lead, _ = search.best(search.doubted)
         if lead > -_AS_WELL:
             text = "taking each value as a mean over the interval before its row"
             remedy = "If the values are such means, declare it with Measurement(over='mean')."
@@ -145,13 +141,6 @@ class _Contest:
 
     def _penalty(self, support: Bools, model: Model) -> float:
         return float(self.score.penalties(model.table, support[None])[0])
-
-    def _lead(self, penalty: Penalty, support: Bools, rival: Model, deviance: float) -> float:
-        return self.model.deviance - deviance + self.penalty - penalty(support, rival)
-
-    def _reads(self, mesh: Mesh) -> Bools:
-        """The terms that read a doubted copy."""
-        return np.asarray(mesh.problem.reads[:, self.doubted].any(axis=1))
 
     def _explain(self, wide: Widened, rival: Model) -> Check:
         """A check whose message so far only names what the rival has in place of the winner's."""
@@ -196,12 +185,13 @@ class _Memoryless:
 
     ``winner`` is on ``mesh``, and has its path. Its own linearisation is no guide to other terms,
     since a false delay often comes with large terms that cancel. So they are picked by a plain
-    regression on its path.
+    regression on its path. ``doubted`` marks the terms that read a doubted copy.
     """
 
-    def __init__(self, mesh: Mesh, winner: Model, lead: Lead) -> None:
+    def __init__(self, contest: _Contest, mesh: Mesh, winner: Model, penalty: Penalty) -> None:
         assert winner.trajectory is not None
-        self.mesh, self.winner, self.lead = mesh, winner, lead
+        self.contest, self.mesh, self.winner, self.penalty = contest, mesh, winner, penalty
+        self.doubted = np.asarray(mesh.problem.reads[:, contest.doubted].any(axis=1))
         self._fitted = WeakForm(
             mesh, winner.trajectory, pasts=winner.pasts, density=pace(mesh, winner.trajectory)
         )
@@ -210,6 +200,10 @@ class _Memoryless:
         path = WeakForm(mesh, winner.trajectory, pasts=winner.pasts)
         noise = (self._smoothed.targets - path.targets) * self._smoothed.precisions
         self._own = np.maximum(self._squares(winner), np.sum(noise**2, axis=0))
+
+    def lead(self, support: Bools, rival: Model, deviance: float) -> float:
+        """How far ahead of the winner some terms are, with a model's kernels, at a deviance."""
+        return self.winner.deviance - deviance + self.contest.penalty - self.penalty(support, rival)
 
     def best(self, barred: Bools) -> tuple[float, Model]:
         """The lead of the best model that was found, and that model."""
