@@ -27,8 +27,8 @@ def test_with_nowhere_to_cache_it_compiles_and_says_so_once(tmp_path):
     environment = {name: value for name, value in os.environ.items() if "NUMBA" not in name}
     environment |= {"HOME": nowhere, "XDG_CACHE_HOME": nowhere, "PYTHONPATH": str(tmp_path)}
     script = (
-        "from pysindy_lct._model.kernels import gamma_moments as g, quadrature as q;"
-        "print(g.__file__, g.log_peak(1.0), q.smooth_width(1.0, 2.0, 3.0))"
+        "from pysindy_lct._model.kernels import quadrature as q;"
+        "print(q.__file__, q._log_peak(1.0), q.smooth_width(1.0, 2.0, 3.0))"
     )
     run = subprocess.run(
         [sys.executable, "-c", script],
