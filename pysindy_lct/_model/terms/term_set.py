@@ -18,6 +18,15 @@ from .writing import as_factor
 TIME = "t"
 
 
+def renumbered(tree: Expression, **places: Sequence[int]) -> Expression:
+    """The same tree, with each ``input`` or ``constant`` at the index that is given for it."""
+
+    def moved(leaf: Expression) -> Expression:
+        return Expression(leaf.op, value=places[leaf.op][leaf.value]) if leaf.op in places else leaf
+
+    return tree.map_leaves(moved)
+
+
 @dataclass(frozen=True)
 class Constant:
     """A number inside a term, such as ``K`` of ``hill(P_tau)``.

@@ -230,7 +230,7 @@ class Mesh:
 
     @cached_property
     def floor_relief(self) -> Floats:
-        """(nodes, states): the share of the least disturbance that is waived, where a state is small.
+        """(nodes, states): the share of the least disturbance that a small state does without.
 
         What its own even noise would hide can still show in a column that is known in proportion.
         """

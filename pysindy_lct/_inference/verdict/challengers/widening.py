@@ -23,7 +23,7 @@ from pysindy_lct._model.parameters.priors import Prior, Scales, term_prior
 from pysindy_lct._model.parameters.transforms import Plain
 from pysindy_lct._model.terms.expression import Expression, number, variable
 from pysindy_lct._model.terms.parsing import parse_expression
-from pysindy_lct._model.terms.term_set import TIME, Constant
+from pysindy_lct._model.terms.term_set import TIME, Constant, renumbered
 from pysindy_lct._model.terms.tracing import ONE
 from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Bools, Floats
@@ -137,23 +137,23 @@ class Widened:
         """The extras among some terms of the wider problem."""
         return list(itertools.compress(self.extras, support[:, self.n_own :].sum(axis=0)))
 
+    def rates(self, support: Bools) -> list[Parameter]:
+        """The rate of each cycle among them, in order."""
+        cycles = sorted({extra.cycle for extra in self.used(support) if extra.cycle is not None})
+        return [self._rates[cycle] for cycle in cycles]
+
     def penalty(self, support: Bools, model: Model) -> float:
         """That of those terms, with the periods of ``model``."""
-        cycles = {extra.cycle for extra in self.used(support) if extra.cycle is not None}
-        periods = sum(self._period_penalty(model, cycle) for cycle in cycles)
+        periods = sum(self._period_penalties(support, model))
         return float(self.score.penalties(self._contested, support[None])[0]) + periods
 
     def has_odd_period(self, model: Model) -> bool:
         """Whether a model's main cycle is none of the calendar's. A second only mops up noise."""
-        cycles = [extra.cycle for extra in self.used(model.support) if extra.cycle is not None]
-        return bool(cycles) and self._period_penalty(model, cycles[0]) > 0
+        return any(self._period_penalties(model.support, model)[:1])
 
-    def _period_penalty(self, model: Model, cycle: int) -> float:
-        row = self._rates[cycle]
-        return row.prior.penalty(model.parameters[row.key], self.score.scales)
-
-    def period(self, model: Model, cycle: int) -> float:
-        return 2 * math.pi / model.parameters[self._rates[cycle].key]
+    def _period_penalties(self, support: Bools, model: Model) -> list[float]:
+        values, scales = model.parameters, self.score.scales
+        return [row.prior.penalty(values[row.key], scales) for row in self.rates(support)]
 
 
 def _with_time(mesh: Mesh) -> Mesh:
@@ -178,18 +178,14 @@ def _new_curves(linear: Linearisation, model: Model, places: list[int]) -> Itera
     would win only by packing several terms into one."""
     terms, inputs = linear.mesh.problem.terms, linear.at.inputs
     rows = inputs[:: 1 + len(inputs) // _ROWS_COMPARED]
-    for_curve = list(rows.T)
     theta = np.nan_to_num(terms.evaluate(rows, model.parameters.constants), posinf=0, neginf=0)
     for extra in _curves(linear):
         others = np.delete(terms.uses_input, extra.variables, axis=1).any(axis=1)
         own = theta[:, ~others] / (np.linalg.norm(theta[:, ~others], axis=0) + 1e-300)
-        curve = np.nan_to_num(extra.tree.evaluate(for_curve, []))
+        curve = np.nan_to_num(extra.tree.evaluate(list(rows.T), []))
         left = curve - own @ np.linalg.lstsq(own, curve)[0]
         if left @ left > _IN_LIBRARY * (curve @ curve):
-            tree = extra.tree.map_leaves(
-                lambda leaf: variable(places[leaf.value]) if leaf.op == "input" else leaf
-            )
-            yield extra._replace(tree=tree)
+            yield extra._replace(tree=renumbered(extra.tree, input=places))
 
 
 def _curves(linear: Linearisation) -> Iterator[Extra]:
