@@ -54,7 +54,7 @@ def build_problem(estimator: Any, dataset: Data) -> Problem:
     if any(statement.is_open):
         library = _library(estimator, view, inputs, offered, copies, periods)
     trees = Trees(statement, inputs, dict(zip(copies, delayed, strict=True)), library, outputs)
-    initial, starts = _initial(statement, len(dataset.records), trees.constants)
+    initial, starts = _initial(statement, len(dataset.records), trees)
     terms, fixed = _with_stated_terms(library, trees, states, starts)
     _check_size(dataset, terms)
 
@@ -162,7 +162,7 @@ def _library_bounds(
 
 
 def _initial(
-    statement: Statement, n_records: int, earlier: Sequence[Constant]
+    statement: Statement, n_records: int, trees: Trees
 ) -> tuple[tuple[dict[int, Expression], ...], list[Constant]]:
     """Each record's given starts, and the constants that stand for those within bounds."""
     constants: list[Constant] = []
@@ -170,9 +170,11 @@ def _initial(
     for starts in records:
         for name, value in (statement.model.initial or {}).items():
             if isinstance(value, Between):
-                tree = Expression("constant", value=len(earlier) + len(constants))
+                tree = Expression("constant", value=len(trees.constants) + len(constants))
                 constants.append(Constant("initial", name, value, tree, Role.INITIAL))
                 starts[statement.states.index(name)] = tree
+            elif isinstance(value, str):
+                starts[statement.states.index(name)] = trees.starts[name]
             elif value is not None:
                 starts[statement.states.index(name)] = number(value)
     return tuple(records), constants

@@ -138,6 +138,7 @@ class Trees:
     ----------
     constants : the library's, and then the stated ones.
     equations : each state's stated part, if it has one.
+    starts : the states whose start is a formula.
     flows : the stated flows, and then under the names of ``outputs`` each column that is no state.
     """
 
@@ -163,6 +164,11 @@ class Trees:
         leaves |= self.flows
         texts = (statement.model._stated(state)[0] for state in statement.states)
         self.equations = [None if t is None else parse_expression(t, leaves) for t in texts]
+        self.starts = {
+            state: self._start(state, text, leaves)
+            for state, text in (statement.model.initial or {}).items()
+            if isinstance(text, str)
+        }
         for column, name in outputs.items():
             tree = parse_expression(statement.formulas[column], leaves)
             self.flows[name] = Expression("named", (tree,), name)
@@ -177,6 +183,19 @@ class Trees:
         self._check_tied_to_columns()
         self._check_felt()
         self._check_pulses()
+
+    def _start(self, state: str, text: str, leaves: Mapping[str, Expression]) -> Expression:
+        steady = {name: tree for name, tree in leaves.items() if not tree.indices("input")}
+        for name in names_in(text):
+            if name in leaves and name not in steady:
+                raise ValueError(
+                    f"initial[{state!r}] is {text!r:.80}, but {name!r} changes with time. A start "
+                    f"may use only numbers and the constants {list(self._statement.constants)}."
+                )
+        try:
+            return parse_expression(text, steady)
+        except ValueError as error:
+            raise ValueError(f"initial[{state!r}] must be a formula of constants. {error}") from None
 
     def _reads(self, name: str) -> list[str]:
         """The inputs on which one depends, as far as that was stated."""
@@ -194,7 +213,8 @@ class Trees:
         if not (stated and strays) or not tied.isdisjoint(stated):
             return
         read, initial = _reached(stated, self._reads), statement.model.initial or {}
-        unknowns = [*statement.constants.values(), *map(initial.get, stated)]
+        starts = [start for start in map(initial.get, stated) if not isinstance(start, str)]
+        unknowns = [*statement.constants.values(), *starts]
         is_settled = all(map(is_fixed, unknowns)) and read.isdisjoint(self._copies)
         if read.isdisjoint(self._measured) and not is_settled:
             raise ValueError(
@@ -219,13 +239,13 @@ class Trees:
                     f"The state {state!r} has no column, and no measurement depends on it, so the "
                     "record says nothing of it. Leave it out, or give a Measurement that reads it."
                 )
-        trees = (tree for name, tree in self._given.items() if name in felt)
-        used = {at for tree in trees for at in tree.indices("constant")}
+        trees = [tree for name, tree in self._given.items() if name in felt]
+        used = {at for tree in (*trees, *self.starts.values()) for at in tree.indices("constant")}
         for at, constant in enumerate(self.constants):
             if constant.role == Role.CONSTANT and at not in used:
                 raise ValueError(
                     f"The constant {constant.name!r} is declared, but no equation or measurement "
-                    "uses it."
+                    "uses it, nor any start."
                 )
         for name, tree in self.flows.items():
             if ({self._inputs[at] for at in tree.indices("input")} - felt) & self._copies.keys():

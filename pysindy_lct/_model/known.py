@@ -34,7 +34,8 @@ class KnownModel:
     constants : dict, optional
         Each name's number, None to estimate it, or `Between` to estimate it within bounds.
     initial : dict, optional
-        The same for the states at each record's start. A state that is left out is estimated.
+        The same for the states at each record's start, or a formula of constants, such as
+        ``"made / lost"``. A state that is left out is estimated.
 
     Examples
     --------
@@ -47,7 +48,7 @@ class KnownModel:
     _: KW_ONLY
     flows: Mapping[str, str] | None = None
     constants: Mapping[str, Unknown] | None = None
-    initial: Mapping[str, Unknown] | None = None
+    initial: Mapping[str, Unknown | str] | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -57,9 +58,13 @@ class KnownModel:
             if name in seen:
                 raise used_twice(name)
             seen.add(name)
-        for what in ("constants", "initial"):
-            for name, value in getattr(self, what).items():
-                _check_unknown(value, f"{what}[{name!r}]")
+        for name, value in (self.constants or {}).items():
+            _check_unknown(value, f"constants[{name!r}]")
+        for name, start in (self.initial or {}).items():
+            if isinstance(start, str):
+                names_in(start)
+            else:
+                _check_unknown(start, f"initial[{name!r}]", "a formula of constants, ")
         self._names()
 
     def _stated(self, state: str) -> tuple[str | None, bool]:
@@ -99,10 +104,10 @@ def _copied(value: Any, what: str) -> dict[str, Any]:
     return dict(value or {})
 
 
-def _check_unknown(value: Any, what: str) -> None:
+def _check_unknown(value: Any, what: str, other: str = "") -> None:
     is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
     if not (value is None or isinstance(value, Between) or is_number):
         raise ValueError(
-            f"{what} must be a finite number, Between(low, high), or None to estimate it, but got "
-            f"{value!r:.40}."
+            f"{what} must be a finite number, Between(low, high), {other}or None to estimate it, "
+            f"but got {value!r:.40}."
         )
