@@ -24,7 +24,7 @@ from pysindy_lct._inference.regression.fit import fit_regression
 from pysindy_lct._inference.regression.optimizers import members_coefficients
 from pysindy_lct._inference.verdict.averaging import allowing_for_checks
 from pysindy_lct._inference.verdict.checks.columns import column_checks
-from pysindy_lct._inference.verdict.checks.model import library_checks
+from pysindy_lct._inference.verdict.checks.model import size_checks
 from pysindy_lct._model.results import Check
 from pysindy_lct._pysindy.holding import HoldsParts
 from pysindy_lct._reporting.fitted import Fitted
@@ -229,9 +229,10 @@ class DistributedDelaySINDy(HoldsParts):
         dataset = read_data(self, x, t, x_dot, u, feature_names, sample_weight)
         problem = build_problem(self, dataset)
         searches = self.refine or any(row.is_free for row in problem.parameters.rows)
-        early = (*column_checks(dataset), *library_checks(problem)) if searches else ()
+        early = (*column_checks(dataset), *size_checks(problem)) if searches else ()
         for check in early:
-            warn(str(check))
+            if check.serious:
+                warn(str(check))
         with plain_interrupts(), telling_of_compilation(self.verbose):
             if searches:
                 fit = discover(
@@ -371,7 +372,7 @@ class DistributedDelaySINDy(HoldsParts):
         ----------
         x0 : array of shape (n_states,), Series or None
             The states at ``t[0]``. None starts from the end of ``history`` if there is one, and
-            otherwise from the fitted start of the first record.
+            otherwise from the fitted start of the first record, with its controls' fitted past.
         t : array
             The times or dates.
         u : array, pandas object, (t, u) pair, constants or function of time, optional
@@ -443,7 +444,8 @@ class DistributedDelaySINDy(HoldsParts):
         return _like_input(band, fitted.dataset.indexes[record], self.state_names_)
 
     def _scenario(self, x0: Any, t: Any, u: Any, history: Any) -> Scenario:
-        return read_scenario(self._result.by_states, self._result.origin, x0, t, u, history)
+        data = self._result.replayed if x0 is None else self._result.by_states
+        return read_scenario(data, self._result.origin, x0, t, u, history)
 
     def coefficients(self) -> Floats:
         """The coefficients of the library's terms, as (n_states, n_terms)."""

@@ -25,6 +25,7 @@ from .search.fitter import Fitter
 from .search.given_parts import ask_optimizer, first_regression
 from .search.moves.assumptions import change_assumptions
 from .search.moves.delays import change_delays
+from .search.moves.emptying import empty_starts
 from .search.moves.halving import change_mesh
 from .search.moves.mixtures import grow_kernel
 from .search.moves.noises import change_noise
@@ -41,7 +42,7 @@ from .verdict.checks.model import model_checks, repeat_checks
 from .verdict.checks.rivals import optimizer_checks, rival_checks
 from .verdict.conclusion import conclude, listed
 
-_SAME_TERMS = (change_assumptions, change_noise, change_mesh)
+_SAME_TERMS = (change_assumptions, change_noise, change_mesh, empty_starts)
 _ALL_MOVES = (change_terms, change_delays, trade_kernels, grow_kernel, *_SAME_TERMS)
 
 

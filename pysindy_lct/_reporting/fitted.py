@@ -17,6 +17,7 @@ from pysindy_lct._equation.equation import DelayEquation
 from pysindy_lct._equation.text import equation_text
 from pysindy_lct._inference.fit import Fit
 from pysindy_lct._inference.problem import Problem
+from pysindy_lct._model.kernels.signal import splice
 from pysindy_lct._model.measurements.gauge import Scatter
 from pysindy_lct._model.measurements.measurement import Measurement
 from pysindy_lct._model.parameters.parameter import Key, Parameter
@@ -88,6 +89,15 @@ class Fitted:
         """The data as tables of the model's states, which are NaN where unmeasured."""
         states = self.problem.terms.input_names[: self.problem.n_dynamic]
         return by_states(self.dataset, states, self.problem.columns)
+
+    @cached_property
+    def replayed(self) -> Data:
+        """The same, with the first record's controls after the past that was fitted for them."""
+        data, solution = self.by_states, self.fit.solution
+        first, signals = data.whole[0], list(data.whole[0].signals)
+        for slot, past in solution.control_pasts().items() if solution else ():
+            signals[slot] = splice(first.t[0], past, signals[slot])
+        return replace(data, whole=(replace(first, signals=tuple(signals)), *data.whole[1:]))
 
     def equation(self) -> DelayEquation:
         """The equation that was found. An unmeasured state has the range of its fitted path."""

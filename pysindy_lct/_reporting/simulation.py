@@ -158,7 +158,7 @@ def replay_error(fitted: Fitted, scenario: Scenario) -> float:
     known = np.isfinite(trajectory).all(axis=1)
     rows = np.flatnonzero(known & (record.t <= scenario.t[-1]))
     rows = rows[:: 1 + len(rows) // _REPLAY_ROWS]
-    t = record.t[rows]
+    t = record.moments[rows]
     if scenario.controls and not _are_recorded(scenario.controls, record, t):
         return 0.0  # Other controls rightly give other states.
     simulator = Simulator(*fitted.problem.simulated)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pysindy_lct._inference.problem import Problem
+from pysindy_lct._model.kernels.signal import Signal
 from pysindy_lct._util.typing import Floats
 
 from .discretisation.mesh import Mesh
@@ -34,6 +35,18 @@ class Solution:
 
     def place(self, record: int) -> int:
         return self.places[record] if self.places else record
+
+    def control_pasts(self) -> dict[int, Signal]:
+        """The likeliest past of each control of the first record, where that was estimated."""
+        problem, model = self.problem, self.model
+        if all(problem.sources[j] < problem.n_states for j in problem.copies_in_use(model.support)):
+            return {}
+        linear = self.posterior().linear
+        return {
+            past.control: past.likeliest(0, sizes)
+            for past, sizes in linear.recalled.unseen
+            if linear.mesh.driving.is_unknown(past.control, model.held_past)[0]
+        }
 
     def errors(self, record: int) -> Floats:
         """(rows, states): the standard errors of one record's path, parameters' doubt included."""

@@ -19,6 +19,8 @@ _WELL_INSIDE = 6.0
 _BELOW_ZERO = 0.25
 # One over the variance of a uniform spread of width 1.
 _BOX_PRECISION = 12.0
+# A start that is taken to be zero may miss it by this share of the limit, which no sample can show.
+_NEARLY_EMPTY = 0.01
 # The change of a log level over which slopes are taken.
 _DIFFERENCE_STEP = 1e-3
 # The steps toward the likeliest level, at most.
@@ -72,6 +74,7 @@ class Gauge:
     """Samples and their noise. One that is ``censored`` holds the limit that it lay below.
 
     One that is ``boxed`` is all that is known of a start: that it lay between zero and the limit.
+    If the starts are ``empty``, it was zero.
     """
 
     noise: Noise
@@ -79,6 +82,7 @@ class Gauge:
     weights: Floats
     censored: Bools
     boxed: Bools
+    empty: bool = False
 
     @classmethod
     def of(
@@ -88,12 +92,18 @@ class Gauge:
         weights: Floats,
         censored: Bools,
         opening: Bools | bool = False,
+        empty: bool = False,
     ) -> Gauge:
-        """``opening`` marks the first sample of each segment."""
+        """``opening`` marks the first sample of each segment whose start is open."""
         if noise.zero is not None:
             values, censored = np.maximum(values, noise.zero), censored | (values == 0)
-        boxed = censored & opening & isinstance(noise, Proportional)
-        return cls(noise, values, weights, censored, boxed)
+        boxed = censored & opening & (values > 0) & (empty or isinstance(noise, Proportional))
+        return cls(noise, values, weights, censored, boxed, empty)
+
+    @property
+    def _box(self) -> tuple[float, float]:
+        """The mean and the precision of a boxed start, for a limit of 1."""
+        return (0.0, _NEARLY_EMPTY**-2) if self.empty else (0.5, _BOX_PRECISION)
 
     @property
     def is_linear(self) -> bool:
@@ -125,8 +135,9 @@ class Gauge:
                 slope[below] += steepness
             # The filter integrates a start out by its curvature, which a box has only at its walls.
             # A Gaussian of the same mean and variance gives no reward for keeping clear of them.
-            slope[self.boxed] = math.sqrt(_BOX_PRECISION) / values[self.boxed]
-            residual[self.boxed] = (slope * (values / 2 - truth))[self.boxed]
+            mean, precision = self._box
+            slope[self.boxed] = math.sqrt(precision) / values[self.boxed]
+            residual[self.boxed] = (slope * (mean * values - truth))[self.boxed]
         return Misfit(residual, slope, self.rest(level))
 
     def rest(self, level: float) -> Floats:
@@ -134,7 +145,7 @@ class Gauge:
         rest = self.noise.log_variance(self.values, level) - np.log(self.weights)
         # Densities go without their factor of 2π, so a chance must too.
         rest[self.censored] = -math.log(2 * math.pi)
-        rest[self.boxed] = -math.log(_BOX_PRECISION)
+        rest[self.boxed] = -math.log(self._box[1])
         if self.noise.zero is not None:
             # Other kinds give a zero a density, so its chance is spread over what it stands for.
             rest[self.values == self.noise.zero] += 2 * math.log(self.noise.zero_width)
@@ -191,6 +202,5 @@ class Gauge:
         return level, float(misfit.residual @ misfit.residual + misfit.rest.sum())
 
     def __getitem__(self, rows: Bools | slice) -> Gauge:
-        return Gauge(
-            self.noise, self.values[rows], self.weights[rows], self.censored[rows], self.boxed[rows]
-        )
+        values, weights = self.values[rows], self.weights[rows]
+        return Gauge(self.noise, values, weights, self.censored[rows], self.boxed[rows], self.empty)

@@ -77,7 +77,22 @@ def _is_unknown(segment: Segment, held_past: bool, scales: Floats) -> Bools:
         unknown &= np.isnan(record.past(record.t[:1])[0, record.x.shape[1] :])
     elif record.past is not None:
         unknown[:] = False
-    return unknown & ~(held_past & (np.ptp(record.u[:_RESTING_ROWS], axis=0) <= _STILL * scales))
+    # A step at the very first time shows what came before it.
+    unknown &= np.ptp(record.u[record.t == record.t[0]], axis=0) <= _STILL * scales
+    if held_past:
+        unknown &= ~np.array(list(map(_may_have_rested, record.u.T, scales)), dtype=bool)
+    return unknown
+
+
+def _may_have_rested(u: Floats, scale: float) -> bool:
+    """Whether a control opens as one does that is set, and not as rain does on a few dry days."""
+    if np.ptp(u[:_RESTING_ROWS]) <= _STILL * scale:
+        return True
+    moves = np.abs(np.diff(u)) > _STILL * np.ptp(u)
+    in_steps = moves.any() and not np.any(moves[1:] & moves[:-1])
+    # The rows for which each value lasts. The first may outlast all others, as before a ramp.
+    lasts = np.diff(np.flatnonzero(np.r_[True, np.diff(u) != 0, True]))
+    return bool(in_steps or lasts[0] > lasts[1:].max(initial=1))
 
 
 def _correlation_cells(values: Floats) -> float:

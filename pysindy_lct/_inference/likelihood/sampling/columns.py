@@ -9,12 +9,14 @@ from functools import cached_property
 import numpy as np
 from scipy import stats
 
+from pysindy_lct._inference.regression.smoother import Spline
 from pysindy_lct._model.measurements.measurement import Measurement
 from pysindy_lct._model.measurements.noise import NOISES, Additive, Noise
+from pysindy_lct._util.limits import MIN_SAMPLES, MIN_SAMPLES_BESIDE_OTHERS
 from pysindy_lct._util.typing import Floats
 
 from .cycles import Cycle, first_cycle
-from .series import LEAST_NOISE, Series, joined, smoothed, wild_limit
+from .series import Series, joined, pooled, smoothed, wild_limit
 
 # Other kinds of noise are smoothed for if roughness grows with the values by this many errors.
 _GROWS = 2.0
@@ -32,33 +34,48 @@ class Column:
 
     Attributes
     ----------
+    origins : the time of the first row of each series' record.
     unit : one of the user's own units, on the scale of the values.
     least : the least deviation of the noise.
     level : the variance of the noise, by the smoother.
     cycle : the repeating factor that the shares hold, if any.
+    pool : all samples by the time since their origin, if some series are too short for a curve.
     """
 
     series: tuple[Series, ...]
+    origins: tuple[float, ...]
     noise: Noise
     kinds: tuple[Noise, ...]
     unit: float
     least: float
     level: float
     cycle: Cycle | None = None
+    pool: Series | None = None
 
     @cached_property
     def whole(self) -> Series:
         return joined(self.series)
 
     @property
+    def is_sparse(self) -> bool:
+        """Whether no series is long enough to show its own course."""
+        return max(one.n_times for one in self.series) < MIN_SAMPLES
+
+    @property
+    def _splines(self) -> list[Spline]:
+        """The distinct smoothers."""
+        own = [self.pool] if self.pool and self.is_sparse else self.series
+        return [one.smooth.stabilised for one in own if one.smooth and one.n_times > 1]
+
+    @property
     def freedom(self) -> float:
         """The smoothers' degrees of freedom."""
-        return sum(one.smooth.stabilised.freedom for one in self.series if one.smooth)
+        return sum(spline.freedom for spline in self._splines) or 1.0
 
     @property
     def detail(self) -> float:
         """The time over which the smoothed state holds one degree of freedom."""
-        span = sum(one.smooth.stabilised.span for one in self.series if one.smooth)
+        span = sum(spline.span for spline in self._splines)
         return span / self.freedom if span else math.inf
 
     @property
@@ -79,22 +96,49 @@ class Column:
         """The same samples, smoothed for another kind of noise of about this level."""
         for _ in range(2):
             assumed, least = max(level, noise.least), max(self.least, math.sqrt(noise.least))
-            series = tuple(smoothed(one, noise, assumed, least) for one in self.series)
-            squares = sum(
-                len(one.t) * one.smooth.stabilised.noise**2 for one in series if one.smooth
-            )
-            level = squares / len(self.whole.t)
-            column = replace(self, series=series, noise=noise, level=max(level, least**2))
+            column = self._smoothed(noise, assumed, least)
+            level = column.level
             # Only for counts does the stabilising depend on the level.
             if not noise.least or abs(math.log(column.level / assumed)) < math.log(_WRONG_LEVEL):
                 break
         return column
 
+    def _smoothed(self, noise: Noise, level: float, least: float) -> Column:
+        """A series too short for a curve of its own takes the one through the samples of all."""
+        fewest = MIN_SAMPLES if self.is_sparse else MIN_SAMPLES_BESIDE_OTHERS
+        series = [
+            smoothed(one, noise, level, least)
+            if one.n_times >= fewest
+            else replace(one, smooth=None)
+            for one in self.series
+        ]
+        # Through three samples or fewer, what passes for noise is the change of the state.
+        telling = [one for one in series if one.smooth and one.n_times > 3]
+        pool = None
+        if not all(one.smooth for one in series):
+            pool = smoothed(pooled(series, self.origins), noise, level, least)
+            assert pool.smooth is not None
+            telling = telling or [pool]
+            series = [
+                one if one.smooth else replace(one, smooth=pool.smooth.later(origin))
+                for one, origin in zip(series, self.origins, strict=True)
+            ]
+        squares = sum(len(s.t) * s.smooth.stabilised.noise**2 for s in telling if s.smooth)
+        level = max(squares / sum(len(one.t) for one in telling), least**2)
+        return replace(self, series=tuple(series), noise=noise, level=level, pool=pool)
+
     def like(self, other: Column) -> Column:
-        """These samples, with the noise that some of them turned out to have."""
+        """These samples, with the noise and the starts that some of them turned out to have."""
         if len(self.whole.t) == 0:
-            return replace(other, series=self.series)
-        return self if self.noise == other.noise else self.with_noise(other.noise, other.level)
+            return replace(other, series=self.series, origins=self.origins)
+        own = self.with_empty_starts() if other.whole.empty else self
+        return own if self.noise == other.noise else own.with_noise(other.noise, other.level)
+
+    def with_empty_starts(self) -> Column:
+        """With each open start that is below the detection limit taken as zero, if there is one."""
+        if self.whole.empty or not replace(self.whole, empty=True).gauge(self.noise).boxed.any():
+            return self
+        return replace(self, series=tuple(replace(one, empty=True) for one in self.series))
 
     def with_cycle(self, cycle: Cycle) -> Column:
         """The same samples with another repeating factor. Their curves stay as they are."""
@@ -117,12 +161,15 @@ class Column:
         return level, deviance + self.penalty_of(noise)
 
 
-def read_column(series: tuple[Series, ...], how: Measurement, unit: float, scale: float) -> Column:
+def read_column(
+    series: tuple[Series, ...], origins: tuple[float, ...], how: Measurement, unit: float, least: float
+) -> Column:
     """Smooth a column for the noise that was declared, or else for the likeliest kind."""
-    whole = joined(series)
+    is_sparse = max(one.n_times for one in series) < MIN_SAMPLES
+    whole = pooled(series, origins) if is_sparse else joined(series)
     kinds = _kinds(whole, how, unit)
     rough = float(np.mean(np.diff(whole.y, 2) ** 2) / 6) if len(whole.t) > 2 else 0.0
-    raw = Column(series, kinds[0], kinds, unit, LEAST_NOISE * scale, rough)
+    raw = Column(series, origins, kinds[0], kinds, unit, least, rough)
     if how.period is not None:
         raw = raw.with_cycle(first_cycle(series, how.period))
     first = raw.with_noise(kinds[0], rough)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,10 +12,11 @@ import numpy as np
 from pysindy_lct._data.record import Record
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._model.measurements.noise import Additive
+from pysindy_lct._util.limits import MIN_SAMPLES
 from pysindy_lct._util.typing import Bools, Floats, Ints
 
 from .columns import Column, read_column
-from .series import Series
+from .series import LEAST_NOISE, Series
 
 # A gap of this many usual steps, and of this share of the rest, costs more to bridge than it gives.
 _LONG_GAP, _LONG_GAP_SHARE = 100, 0.25
@@ -24,7 +26,10 @@ _MOST_SEGMENTS = 8
 
 @dataclass(frozen=True, eq=False)
 class Segment:
-    """A part of a record with no very long gap. Only an ``opening`` one has the record's past."""
+    """A part of a record with no very long gap. Only an ``opening`` one has the record's past.
+
+    The times of its ``record`` are the rows' moments: one that follows a pulse is just past it.
+    """
 
     index: int
     record: Record
@@ -63,6 +68,12 @@ class Samples:
         """The duration of the longest segment."""
         return max(segment.end - segment.start for segment in self.segments)
 
+    def seen(self, source: int) -> float:
+        """The longest time over which an input is known: for a control, from its earliest row."""
+        if (slot := source - len(self.columns)) < 0:
+            return self.longest
+        return max(s.end - min(s.start, s.record.signals[slot].knots[0]) for s in self.segments)
+
     def series(self, segment: int) -> list[Series]:
         """Each state's samples in one segment."""
         return [column.series[segment] for column in self.columns]
@@ -91,7 +102,11 @@ class Samples:
                 kept[k] = replace(segment, end=min(segment.start + share, segment.end))
                 left -= kept[k].end - segment.start
         columns = [
-            replace(column, series=tuple(_until(column.series[k], kept[k].end) for k in kept))
+            replace(
+                column,
+                series=tuple(_until(column.series[k], kept[k].end) for k in kept),
+                origins=tuple(column.origins[k] for k in kept),
+            )
             for column in self.columns
         ]
         return replace(self, segments=tuple(kept.values()), columns=tuple(columns))
@@ -103,6 +118,15 @@ def _until(series: Series, end: float) -> Series:
 
 def read_samples(problem: Problem) -> Samples:
     """Split, smooth and screen the records."""
+    times = list(map(_telling_times, problem.records, problem.initial))
+    if max(map(len, times)) < 2:
+        # With no rates and nothing given, all that a sample can follow is the controls.
+        times = [np.unique(record.t) for record in problem.records]
+    if max(map(len, times)) < 2:
+        raise ValueError(
+            "No record has rows at two different times, so none shows a change. Begin each with a "
+            "row at the time of its start, with NaN for what was not measured then."
+        )
     values = np.concatenate([np.hstack([record.x, record.u]) for record in problem.records])
     values[:, np.isnan(values).all(axis=0)] = 0.0
     centre, scale = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
@@ -114,29 +138,40 @@ def read_samples(problem: Problem) -> Samples:
     flat = scale <= 1e-12 * np.abs(centre)
     scale[flat] = np.where(centre[flat] == 0, 1.0, np.abs(centre[flat]))
 
-    times = [np.unique(record.t[np.isfinite(record.x).any(axis=1)]) for record in problem.records]
-    if max(map(len, times)) < 4:
-        raise ValueError(
-            "A fit needs states measured at 4 or more different times in one record, but the "
-            f"longest has {max(map(len, times))}. Give a longer record."
-        )
     interval = float(np.median(np.concatenate([np.diff(t) for t in times])))
-    segments = [
-        Segment(index, record, part[0], part[-1], part[0] == t[0])
-        for index, (record, t) in enumerate(zip(problem.records, times, strict=True))
-        for part in np.split(t, _breaks(t, interval))
-        if len(part) > 1
-    ]
+    segments = [s for index in range(len(times)) for s in _segments(problem, index, interval)]
     columns = [_column(problem, segments, a, scale[a]) for a in range(problem.n_states)]
+    columns = _with_borrowed_noise(columns)
     for k, segment in enumerate(segments):
         # A total's interval begins before its row.
         firsts = (column.series[k][:1] for column in columns)
         start = np.concatenate([one.t - one.widths / 2 for one in firsts]).min()
+        start = min(start, segment.start)
         if segment.opening and any(problem.initial):
             # What is given of the start is given at the first row, measured or not.
             start = min(start, segment.record.t[0])
         segments[k] = replace(segment, start=float(start))
     return Samples(tuple(segments), (), centre, scale, interval, 0.0).with_columns(columns)
+
+
+def _sample_times(record: Record) -> Floats:
+    return np.unique(record.t[np.isfinite(record.x).any(axis=1)])
+
+
+def _telling_times(record: Record, initial: Mapping[int, object]) -> Floats:
+    """Those of the samples, and where they are few, that of a start that is given."""
+    t = _sample_times(record)
+    return np.union1d(t, record.t[:1]) if initial and len(t) < MIN_SAMPLES else t
+
+
+def _segments(problem: Problem, index: int, interval: float) -> Iterator[Segment]:
+    record = problem.records[index]
+    t, ordered = _sample_times(record), replace(record, t=record.moments)
+    # A few samples have no bulk beside which a gap could be long.
+    parts = np.split(t, _breaks(t, interval)) if len(t) >= MIN_SAMPLES else [t]
+    for part in (part for part in parts if len(part) > 1 or len(parts) == 1):
+        end = ordered.t[np.searchsorted(record.t, part[-1], side="right") - 1]
+        yield Segment(index, ordered, part[0], end, part[0] == t[0])
 
 
 def _breaks(t: Floats, interval: float) -> Ints:
@@ -161,6 +196,9 @@ def _column(problem: Problem, segments: list[Segment], state: int, scale: float)
     # Totals are put on the scale of the state, so that one set of scales serves both.
     unit = 1 / width if how.over == "total" else 1.0
     limit = -np.inf if how.detection_limit is None else how.detection_limit
+    # The start of a formula is open while that of any state is.
+    starts = {state} if state < problem.n_dynamic else set(range(problem.n_dynamic))
+    is_open = [not (s.opening and starts <= set(problem.initial[s.index])) for s in segments]
     series = tuple(
         Series(
             rows,
@@ -170,15 +208,40 @@ def _column(problem: Problem, segments: list[Segment], state: int, scale: float)
             np.maximum(values, limit) * unit,
             weights / weight,
             values <= limit,
-            np.arange(len(t)) == 0,
+            (np.arange(len(t)) == 0) & opens,
             abrupt,
             np.ones(len(t), dtype=bool),
         )
-        for rows, t, values, weights, widths, abrupt in parts
+        for (rows, t, values, weights, widths, abrupt), opens in zip(parts, is_open, strict=True)
     )
+    origins = tuple(float(segment.record.t[0]) for segment in segments)
     if not is_measured:
-        return Column(series, Additive(), (Additive(),), 1.0, scale, scale**2)
-    return read_column(series, how, unit, scale)
+        return Column(series, origins, Additive(), (Additive(),), 1.0, scale, scale**2)
+    if not any(len(one.t) for one in series):
+        raise ValueError(
+            f"Each sample of {problem.terms.input_names[state]!r} lies alone beyond a very long "
+            "gap, where it cannot be used. Drop the column."
+        )
+    return read_column(series, origins, how, unit, LEAST_NOISE * scale)
+
+
+def _with_borrowed_noise(columns: list[Column]) -> list[Column]:
+    """A column of very few samples is taken to be no more precise, for its size, than the best.
+
+    A path can be fitted through all of them, and they would then seem to have no noise at all.
+    """
+
+    def size(column: Column) -> float:
+        return math.sqrt(np.mean(column.whole.y**2)) or 1.0
+
+    rich = [column for column in columns if len(column.whole.t) >= MIN_SAMPLES]
+    share = min((math.sqrt(column.level) / size(column) for column in rich), default=0.0)
+    return [
+        replace(c, least=max(c.least, share * size(c))).with_noise(c.noise, c.level)
+        if 0 < len(c.whole.t) < MIN_SAMPLES
+        else c
+        for c in columns
+    ]
 
 
 def _beside_pulses(record: Record, t: Floats) -> Bools:

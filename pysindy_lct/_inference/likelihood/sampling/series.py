@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import MISSING, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -37,14 +37,19 @@ class Curve:
     def __call__(self, t: Floats) -> Floats:
         return self.noise.restored(self.stabilised(t), self.level)
 
+    def later(self, time: float) -> Curve:
+        origin = self.stabilised.origin + time
+        return replace(self, stabilised=replace(self.stabilised, origin=origin))
+
 
 @dataclass(frozen=True, eq=False)
 class Series:
     """Each of ``values`` is its ``share`` times the state's mean over ``width`` around ``t``.
 
     A share is 1 except for a total over an interval of unusual length. ``rows`` index the record.
-    A sample is ``opening`` if it is its segment's first, and ``abrupt`` if a pulse may have made
-    the state jump beside it. A state with no samples may have a ``guess`` for its ``smooth`` curve.
+    A sample is ``opening`` if it is the first after a start that is open, and ``abrupt`` if a pulse
+    may have made the state jump beside it. With ``empty``, an opening sample below its limit is
+    taken as zero. A state with no samples may have a ``guess`` for its ``smooth`` curve.
     """
 
     rows: Ints
@@ -59,6 +64,7 @@ class Series:
     trusted: Bools
     smooth: Curve | None = None
     guess: Callable[[Floats], Floats] | None = None
+    empty: bool = False
 
     @property
     def y(self) -> Floats:
@@ -73,14 +79,19 @@ class Series:
         noise = self.smooth.noise
         return noise.stabilised(self.gauge(noise).values / self.shares, self.smooth.level)
 
-    def __getitem__(self, rows: Bools | slice) -> Series:
+    def __getitem__(self, rows: Bools | Ints | slice) -> Series:
         return replace(self, **{name: getattr(self, name)[rows] for name in _BY_SAMPLE})
 
+    @property
+    def n_times(self) -> int:
+        """The number of distinct times."""
+        return int(np.sum(np.diff(self.t, prepend=-np.inf) > 0))
+
     def gauge(self, noise: Noise) -> Gauge:
-        return Gauge.of(noise, self.values, self.weights, self.censored, self.opening)
+        return Gauge.of(noise, self.values, self.weights, self.censored, self.opening, self.empty)
 
 
-_BY_SAMPLE = [field.name for field in fields(Series) if field.name not in ("smooth", "guess")]
+_BY_SAMPLE = [field.name for field in fields(Series) if field.default is MISSING]
 
 
 def joined(parts: Sequence[Series]) -> Series:
@@ -91,6 +102,12 @@ def joined(parts: Sequence[Series]) -> Series:
         name: np.concatenate([getattr(part, name) for part in parts]) for name in _BY_SAMPLE
     }
     return replace(parts[0], smooth=None, **whole)
+
+
+def pooled(parts: Sequence[Series], origins: Sequence[float]) -> Series:
+    """The same as one series, in the time since each one's origin."""
+    whole = joined([replace(part, t=part.t - at) for part, at in zip(parts, origins, strict=True)])
+    return whole[np.argsort(whole.t, kind="stable")]
 
 
 def smoothed(series: Series, noise: Noise, level: float, least: float) -> Series:

@@ -11,6 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from pysindy_lct._model.kernels.signal import Signal
 from pysindy_lct._util.typing import Floats
 
 from .past import ExtendedMesh
@@ -30,6 +31,7 @@ class UnseenPast:
 
     def __init__(self, extended: ExtendedMesh, control: int, weights: dict[int, Floats]) -> None:
         self.mesh = mesh = extended.mesh
+        self.control, self._held_past = control, extended.held_past
         driving, reach = mesh.driving, max(map(len, weights.values()))
         unknown = driving.is_unknown(control, extended.held_past) & (driving.known < reach)
         self._nodes = np.flatnonzero(unknown)
@@ -55,6 +57,15 @@ class UnseenPast:
         """What the shapes, of these (segments, shapes) ``sizes``, add to a copy at each node."""
         blocks = (sizes @ self._blocks.T)[self.mesh.owner[self._nodes]]
         return self._on_nodes(np.sum(self._by_block(weights) * blocks, axis=1))
+
+    def likeliest(self, segment: int, sizes: Floats) -> Signal:
+        """The control before what is known of it in a segment, with shapes of these ``sizes``."""
+        mesh, driving, node = self.mesh, self.mesh.driving, self.mesh.firsts[segment]
+        lags = driving.known[node] + np.arange(self._edges[-1] - 1, 0, -1)
+        places = np.maximum(driving.position[node] - lags, driving.earliest[node])
+        values = driving.values(self.control, self._held_past)[places]
+        values += np.repeat(self._blocks @ sizes[segment], np.diff(self._edges))[::-1]
+        return Signal(mesh.segments[segment].start - mesh.step * lags, values)
 
     def _by_block(self, weights: Floats) -> Floats:
         """(nodes that feel the past, blocks): the weight that falls on each block."""

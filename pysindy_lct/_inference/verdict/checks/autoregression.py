@@ -31,7 +31,7 @@ def autoregression_checks(mesh: Mesh, model: Model) -> Iterator[Check]:
     exact = any(
         c.is_exact(model.noise[a]) for a, c in zip(mesh.problem.columns, columns, strict=True)
     )
-    if not plain or (exact and not model.stochastic):
+    if not plain or any(c.is_sparse for c in columns) or (exact and not model.stochastic):
         return
     tables = [_table(mesh, k) for k in range(len(mesh.segments))]
     counts = mesh.n_samples[mesh.problem.columns]

@@ -11,9 +11,13 @@ from scipy import signal
 from scipy.integrate import cumulative_trapezoid
 
 from pysindy_lct._data.dataset import Data
+from pysindy_lct._data.filling import usual_intervals
 from pysindy_lct._data.record import Record
 from pysindy_lct._model.results import Check
+from pysindy_lct._util.limits import MIN_SAMPLES
 from pysindy_lct._util.typing import Floats
+
+from .zeros import zero_checks
 
 # Fewer rows than this cannot show a column's noise apart from its signal.
 _FEWEST_ROWS = 20
@@ -37,7 +41,10 @@ def column_checks(dataset: Data) -> Iterator[Check]:
         [np.hstack([r.readings.values, _given(r)])[:_MOST_ROWS] for r in dataset.records]
     )
     flat = [at for at, column in enumerate(table.T) if np.nanmin(column) == np.nanmax(column)]
-    for at in flat:
+    yield from zero_checks(dataset)
+    yield from _backlogs(dataset)
+    # A few samples can agree by chance.
+    for at in (a for a in flat if a >= n_states or np.isfinite(table[:, a]).sum() >= MIN_SAMPLES):
         effect = "nothing shows how it moves" if at < n_states else "its effect cannot be found"
         yield Check(
             "constant_column",
@@ -59,7 +66,7 @@ def column_checks(dataset: Data) -> Iterator[Check]:
             )
     states = [at for at in varying if at < n_states]
     t, x = longest.t[:_MOST_ROWS], longest.readings.values[:_MOST_ROWS]
-    for a in states if np.all(np.diff(t) > 0) else ():
+    for a in states if len(t) >= MIN_SAMPLES and np.all(np.diff(t) > 0) else ():
         slopes = np.diff(x[:, a]) / np.diff(t)
         versions = np.gradient(x[:, a], t), np.r_[slopes, np.nan], np.r_[np.nan, slopes]
         for b in (b for b in states if b != a and any(_share_noise(v, x[:, b]) for v in versions)):
@@ -86,6 +93,21 @@ def column_checks(dataset: Data) -> Iterator[Check]:
                 f"x_dot contradicts x for {names[a]}: its integral misses the state's changes.",
                 "Pass first derivatives, in the same order and unit of time, or leave it out.",
                 serious=True,
+            )
+
+
+def _backlogs(dataset: Data) -> Iterator[Check]:
+    for at, how in enumerate(dataset.layout.measurements):
+        count = how.over == "total" and sum(
+            np.sum(r.readings.widths[:, at] > usual_intervals(r.t, r.readings.values[:, at]))
+            for r in dataset.whole
+        )
+        if count:
+            yield Check(
+                "backlog",
+                f"{count} value(s) of {dataset.layout.names[at]} that follow a gap are large "
+                "enough to hold its empty rows too, and were read as totals over the whole gap.",
+                "If they cover only their own row, give them a sample_weight of 0.",
             )
 
 

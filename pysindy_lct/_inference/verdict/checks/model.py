@@ -15,22 +15,25 @@ from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._model.results import Check
 from pysindy_lct._model.unknowns import Role
+from pysindy_lct._util.limits import MIN_SAMPLES
 from pysindy_lct._util.typing import Ints
 
 # A record should show this share of a kernel in its first half, and span over three mean delays.
 _KERNEL_SEEN, _LONGEST_MEAN = 0.95, 0.3
 # More than this share of outliers is not chance, but a wrong model of the noise.
 _MANY_OUTLIERS = 0.05
+# With fewer samples than this beyond the unknowns, a 95% interval is over twice its usual width,
+# and a close fit can be mere chance.
+_SPARE_SAMPLES = 3
 # With more terms than rows any record can be fitted exactly. This is well past that.
 _MOST_TERMS_A_ROW = 2
 
 
-def library_checks(problem: Problem) -> Iterator[Check]:
-    """What can be said before any search."""
-    rows = int(
-        np.sum([np.isfinite(record.x).sum(axis=0) for record in problem.records], axis=0).max()
-    )
-    terms = int(np.sum(problem.open, axis=1).max())
+def size_checks(problem: Problem) -> Iterator[Check]:
+    """What the numbers of samples and of unknowns say before any search."""
+    counts = np.sum([np.isfinite(record.x).sum(axis=0) for record in problem.records], axis=0)
+    yield from _few_samples(problem, counts)
+    rows, terms = int(counts.max()), int(np.sum(problem.open, axis=1).max())
     if terms > _MOST_TERMS_A_ROW * rows:
         yield Check(
             "large_library",
@@ -38,6 +41,30 @@ def library_checks(problem: Problem) -> Iterator[Check]:
             "Some will fit by chance, and the search cannot try enough of them.",
             "Use a smaller library or fewer variables, or name the ones that may be delayed.",
             serious=True,
+        )
+
+
+def _few_samples(problem: Problem, counts: Ints) -> Iterator[Check]:
+    shared = sum(row.is_free for row in problem.parameters.in_use(problem.required))
+    # A record's open starts can take up all of its own samples, but none of another's.
+    starts = sum(
+        min(problem.n_dynamic - len(initial), int(np.isfinite(record.x).sum()))
+        for record, initial in zip(problem.records, problem.initial, strict=True)
+    )
+    if counts.sum() < shared + starts + _SPARE_SAMPLES:
+        yield Check(
+            "few_samples",
+            f"There are too few samples, {counts.sum()}, for {shared} unknown(s), {starts} open "
+            "start(s) and the size of the noise. Many values fit them alike.",
+            "Add samples or records, fix some constants, or give the starts in initial.",
+            serious=True,
+        )
+    elif few := [a for a in problem.columns if counts[a] < MIN_SAMPLES <= counts.max()]:
+        yield Check(
+            "few_samples",
+            f"{', '.join(problem.terms.input_names[a] for a in few)} has too few samples to show "
+            "its noise, so it is taken to be no more precise than the best other column.",
+            "If it is much noisier, the intervals are too narrow. Add samples of it.",
         )
 
 
@@ -95,18 +122,26 @@ def model_checks(mesh: Mesh, model: Model) -> Iterator[Check]:
         )
     yield from _unused_controls(mesh, model)
     yield from _bounds(model)
-    longest = mesh.samples.longest
     for copy in mesh.problem.copies_in_use(model.support):
-        name, kernel = mesh.problem.copy_names[copy], model.kernel(copy)
-        followed = min(longest / 2, mesh.step * mesh.lag_cells(kernel))
-        if kernel.cdf(followed) < _KERNEL_SEEN or kernel.mean > _LONGEST_MEAN * longest:
-            yield Check(
-                "long_memory",
-                f"The memory of {name} (mean {kernel.mean:.3g}, spread {kernel.spread:.3g}) is too "
-                f"long for a record of length {longest:.3g} at this resolution.",
-                "Use a longer record, give its past as history, or bound mean_delay.",
-                serious=True,
-            )
+        yield from _long_memory(mesh, model, copy)
+
+
+def _long_memory(mesh: Mesh, model: Model, copy: int) -> Iterator[Check]:
+    name, kernel, source = mesh.problem.copy_names[copy], model.kernel(copy), mesh.sources[copy]
+    length, slot = mesh.samples.seen(source), source - mesh.n_states
+    # Where the past is known, no part of the record is spent on forgetting it.
+    is_known = slot >= 0 and not mesh.driving.is_unknown(slot, False).all()
+    room = 2 * length if is_known else length
+    followed = min(room / 2, mesh.step * mesh.lag_cells(kernel))
+    if kernel.cdf(followed) < _KERNEL_SEEN or kernel.mean > _LONGEST_MEAN * room:
+        past = "" if is_known else " give its past as history,"
+        yield Check(
+            "long_memory",
+            f"The memory of {name} (mean {kernel.mean:.3g}, spread {kernel.spread:.3g}) is too "
+            f"long for a record of length {length:.3g} at this resolution.",
+            f"Use a longer record,{past} or bound mean_delay.",
+            serious=True,
+        )
 
 
 def _is_idle(model: Model, state: int) -> bool:
