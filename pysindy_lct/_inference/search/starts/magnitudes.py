@@ -60,7 +60,7 @@ def read_magnitudes(mesh: Mesh) -> Magnitudes:
         else:
             clues.add(size - clues.of_input(state), _MEASURED)
     for state, tree in (start for starts in problem.initial for start in starts.items()):
-        if tree.op == "constant" or tree.value:
+        if tree.op != "number" or tree.value:
             clues.add(clues.size(tree) - clues.of_input(state), _HINT)
     for index, constant in enumerate(problem.terms.constants):
         if isinstance(bounds := constant.unknown, Between):

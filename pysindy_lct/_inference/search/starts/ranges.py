@@ -44,7 +44,7 @@ def _narrowed(mesh: Mesh, row: Parameter, magnitudes: Magnitudes) -> Parameter:
         shortest = 1.0 if mesh.problem.kernel == "erlang" else _SHORTEST_CHAIN
         return _within(row, shortest, math.inf)
     if row.role == Role.MEAN:
-        longest = mesh.samples.longest
+        longest = mesh.samples.seen(mesh.sources[row.key.of])
         if mesh.sources[row.key.of] < mesh.n_states:
             # Any shorter, and (x - z)/τ is the derivative of whatever the data are.
             low = max(mesh.step, min(0.5 * mesh.samples.interval, mesh.timescale / 2))
