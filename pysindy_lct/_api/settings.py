@@ -46,6 +46,7 @@ def read_data(
         inputs=given_inputs(estimator.known, estimator.measurements),
         history=estimator.history,
         time_unit=estimator.time_unit,
+        sparse=estimator.known is not None,
     )
 
 

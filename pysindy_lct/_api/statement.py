@@ -195,7 +195,9 @@ class Trees:
         try:
             return parse_expression(text, steady)
         except ValueError as error:
-            raise ValueError(f"initial[{state!r}] must be a formula of constants. {error}") from None
+            raise ValueError(
+                f"initial[{state!r}] must be a formula of constants. {error}"
+            ) from None
 
     def _reads(self, name: str) -> list[str]:
         """The inputs on which one depends, as far as that was stated."""

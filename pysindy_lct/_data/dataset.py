@@ -19,7 +19,13 @@ from .filling import measured
 from .layout import Layout
 from .record import Record
 from .stages.history import history_of_each, read_past, with_past
-from .stages.measuring import add_readings, check_readings, read_measurements, weights_of_each
+from .stages.measuring import (
+    add_readings,
+    check_columns,
+    check_readings,
+    read_measurements,
+    weights_of_each,
+)
 from .stages.naming import choose_layout
 from .stages.reading import (
     assemble_record,
@@ -69,8 +75,12 @@ def read_dataset(
     inputs: Collection[str] = (),
     history: Any = None,
     time_unit: Any = None,
+    sparse: bool = False,
 ) -> Data:
-    """Check and copy the data of a fit. A column named in ``inputs`` is a control too."""
+    """Check and copy the data of a fit. A column named in ``inputs`` is a control too.
+
+    If they may be ``sparse``, one sample is enough for a record, and one for a column.
+    """
     given, several = split_records(x, t, x_dot, u)
     timed = time_records(given, time_unit)
     layout = choose_layout(timed, controls, feature_names, inputs)
@@ -80,15 +90,19 @@ def read_dataset(
 
     whole = []
     for tables, weight, past in zip(timed, weights, pasts, strict=True):
-        record = assemble_record(tables, layout)
+        record = assemble_record(tables, layout, sparse)
         record = add_readings(record, layout, weight, tables.given.suffix)
         check_readings(record, layout, tables.x.what, several)
-        check_enough_samples(
-            record, tables.x.what, layout, MIN_SAMPLES_BESIDE_OTHERS if several else MIN_SAMPLES
-        )
+        if not sparse:
+            least = MIN_SAMPLES_BESIDE_OTHERS if several else MIN_SAMPLES
+            check_enough_samples(record, tables.x.what, layout, least)
+        elif np.isnan(record.x).all():
+            raise ValueError(f"{tables.x.what} has only missing values, and needs one sample.")
         whole.append(with_past(record, read_past(past, layout, record)))
-    longest = max(range(len(whole)), key=lambda index: _fewest_samples(whole[index]))
-    check_enough_samples(whole[longest], timed[longest].x.what, layout)
+    check_columns(whole, layout)
+    if not sparse:
+        longest = max(range(len(whole)), key=lambda index: _fewest_samples(whole[index]))
+        check_enough_samples(whole[longest], timed[longest].x.what, layout)
     indexes = tuple(tables.x.index for tables in timed)
     return Data(tuple(map(_trimmed, whole)), tuple(whole), layout, several, indexes)
 

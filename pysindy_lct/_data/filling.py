@@ -6,7 +6,11 @@ import numpy as np
 
 from pysindy_lct._model.kernels.signal import Signal
 from pysindy_lct._model.measurements.measurement import Measurement
+from pysindy_lct._util.limits import MIN_SAMPLES
 from pysindy_lct._util.typing import Floats
+
+# Totals are taken to hold their gaps if that fits better by this deviance: three standard errors.
+_CLEAR_BACKLOG = 9.0
 
 
 def measured(t: Floats, values: Floats) -> tuple[Floats, Floats]:
@@ -43,11 +47,48 @@ def interval_widths(t: Floats, values: Floats, how: tuple[Measurement, ...]) -> 
     """For each value; 0 for one of an instant."""
     if not any(measurement.over for measurement in how):
         return np.broadcast_to(0.0, values.shape)
-    pairs = zip(values.T, how, strict=True)
-    return np.column_stack([_intervals(t, v) if m.over else np.zeros(len(t)) for v, m in pairs])
+    widths = np.zeros(values.shape)
+    for column, width, measurement in zip(values.T, widths.T, how, strict=True):
+        if measurement.over:
+            width[:] = usual_intervals(t, column)
+        if measurement.over == "total":
+            width[:] = with_backlogs(t, column, width)
+    return widths
 
 
-def _intervals(t: Floats, column: Floats) -> Floats:
+def with_backlogs(t: Floats, totals: Floats, widths: Floats) -> Floats:
+    """The widths, reaching back to the last total where the sizes show that gaps were made up for.
+
+    Gaps of one length are judged together: a weekend may be made up for, and a lost day not.
+    """
+    times, values = measured(t, totals)
+    own = widths[np.searchsorted(t, times)]
+    spans = np.diff(times, prepend=t[0] - widths[0])
+    plain = np.isclose(spans, own, rtol=1e-6, atol=0) | (spans < own)
+    if plain.all() or plain.sum() < MIN_SAMPLES:
+        return widths
+
+    # On the scale of roots, noise that grows with the totals is about even.
+    def root(amounts: Floats) -> Floats:
+        return np.asarray(np.sign(amounts) * np.sqrt(np.abs(amounts)))
+
+    known, rates = (times - own / 2)[plain], (values / own)[plain]
+    between = (rates[:-2] + rates[2:]) / 2 * own[plain][1:-1]
+    scatter = np.mean((root(values[plain][1:-1]) - root(between)) ** 2)
+    alone, whole = (
+        (root(values) - root(width * np.interp(times - width / 2, known, rates))) ** 2
+        for width in (own, spans)
+    )
+    skipped = ~plain * np.diff(np.searchsorted(np.unique(t), times), prepend=-1)
+    widths = widths.copy()
+    for alike in (skipped == count for count in np.unique(skipped[~plain])):
+        if np.sum((alone - whole)[alike]) > _CLEAR_BACKLOG * max(scatter, whole[alike].mean()):
+            rows = np.isin(t, times[alike]) & np.isfinite(totals)
+            widths[rows] = spans[np.searchsorted(times, t[rows])]
+    return widths
+
+
+def usual_intervals(t: Floats, column: Floats) -> Floats:
     """The width of the interval that ends at each row. It starts at the time before.
 
     A column that never has values at two times in a row is on a coarser grid of its own, as

@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 
 from pysindy_lct._model.kernels.signal import Signal, side_by_side
+from pysindy_lct._util.limits import MIN_SAMPLES
 from pysindy_lct._util.typing import Floats
 
 from .controls.kinds import ControlKind
@@ -47,6 +48,7 @@ class Record:
     signals : each control at any time, with as much of its past as was given in samples.
     followed : the controls that were given as a function, which their rows do not define.
     given : the `readings`, unless they are ``x`` itself, of instants and of one weight.
+    late : the rows that follow a pulse of their own time, and by how much.
     """
 
     t: Floats
@@ -58,6 +60,15 @@ class Record:
     signals: tuple[Signal, ...] = ()
     followed: tuple[int, ...] = ()
     given: Readings | None = None
+    late: tuple[tuple[int, float], ...] = ()
+
+    @property
+    def moments(self) -> Floats:
+        """The times, in which a row that follows a pulse lies just past that pulse's box."""
+        t = self.t.copy()
+        for row, delay in self.late:
+            t[row : row + 1] += delay
+        return t
 
     @property
     def start(self) -> int:
@@ -79,7 +90,7 @@ class Record:
 def originals(records: Sequence[Record]) -> list[int]:
     """For each record, the first with the same values, controls, steps and past.
 
-    A record that repeats an earlier one holds no further evidence.
+    A record that repeats an earlier one holds no further evidence, but short ones agree by chance.
     """
     seen: dict[tuple[object, ...], list[int]] = {}
     found = []
@@ -87,7 +98,7 @@ def originals(records: Sequence[Record]) -> list[int]:
         alike = seen.setdefault((record.x.tobytes(), record.u.tobytes(), record.past), [])
         same = (other for other in alike if _same_course(record, records[other]))
         found.append(next(same, index))
-        if found[-1] == index:
+        if found[-1] == index and np.isfinite(record.x).sum() >= MIN_SAMPLES:
             alike.append(index)
     return found
 

@@ -23,7 +23,7 @@ from .controls.driving import (
     read_signals,
     steady_signals,
 )
-from .controls.kinds import SMOOTH
+from .controls.kinds import PULSES, SMOOTH, lateness
 from .dataset import Data
 from .filling import states_at
 from .inputs.clock import is_step, read_stamps
@@ -120,6 +120,7 @@ def read_run(
     states = curve or _states_before(past, start, state)
     controls, pulsed = (None, ()) if u is None else _read_drive(u, times, samples, past, layout)
     x0_is: Any = "measured" if x0 is None and samples is not None else "exact"
+    times = _in_order(times, u, layout)
     return Scenario(start, state, times, controls, states, None, x0_is, pulsed)
 
 
@@ -155,7 +156,21 @@ def _replay(
         )
     controls, pulsed = _replayed_drive(u, times, record, layout) if layout.controls else (None, ())
     past = _states_before(record.past, start, state)
+    rows = np.searchsorted(record.t, times[0]) + np.arange(len(times))
+    if u is None and rows[-1] < len(record.t) and np.array_equal(times, record.t[rows]):
+        times = record.moments[rows]
+    times = _in_order(times, u, layout)
     return Scenario(start, state, times, controls, past, index, "fitted", pulsed)
+
+
+def _in_order(times: Floats, u: Any, layout: Layout) -> Floats:
+    """Where ``u`` has a row for each time, one that follows a pulse is reported after it."""
+    if u is None or callable(u) or PULSES not in layout.kinds or _is_constant(u, layout):
+        return times
+    t, table = _control_table(u, times, layout)
+    if not np.array_equal(t, times):
+        return times
+    return times + lateness(layout.kinds, t, layout.values(table, layout.controls))
 
 
 def _is_given(history: Any) -> bool:

@@ -10,7 +10,7 @@ MAX_CONSTANTS, MAX_FREE_CONSTANTS, MAX_EXPANDED_SIZE = 1000, 100, 10_000
 MAX_LIBRARY_VALUES = 500_000_000
 # Least squares on a quadratic library takes fourth powers, which must not overflow.
 MAX_MAGNITUDE = 1e60
-# Distinct times at which each state must be measured, in each record.
+# Distinct times at which each state must be measured in one record, unless a model is known.
 MIN_SAMPLES = 6
 # A short record among longer ones still shows a change.
 MIN_SAMPLES_BESIDE_OTHERS = 2

@@ -73,7 +73,9 @@ def test_one_sample_a_subject_is_enough():
     times = np.tile([1.0, 2, 4, 8], 4)
     # Rounding makes some subjects alike, and each is still evidence.
     values = np.round(scattered(5 * np.exp(-0.2 * times)), 1)
-    subjects = [table([0, t], c=[np.nan, c], dose=[100, 0]) for t, c in zip(times, values, strict=True)]
+    subjects = [
+        table([0, t], c=[np.nan, c], dose=[100, 0]) for t, c in zip(times, values, strict=True)
+    ]
     model = fit(subjects, BOLUS, ["V", "k"], {"c": 0}, controls=PULSES)
     assert model.parameters_ == pytest.approx({"V": 20, "k": 0.2}, rel=0.06)
     assert not model.checks_

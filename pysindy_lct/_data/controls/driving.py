@@ -15,7 +15,7 @@ from pysindy_lct._model.kernels.signal import Signal, Switch, side_by_side
 from pysindy_lct._util.typing import Floats, TimeFunction
 from pysindy_lct._util.warn import warn
 
-from .kinds import ControlKind
+from .kinds import PULSES, ControlKind, lateness
 
 
 class Drive(NamedTuple):
@@ -37,7 +37,8 @@ def read_signals(
     Pulses are also brief beside the step of ``times``, since a list of doses may be sparse.
     """
     counts = {}
-    for kind, name, missing in zip(kinds, names, np.isnan(rows).T, strict=True):
+    columns = [k.completed(t, v, name) for k, v, name in zip(kinds, rows.T, names, strict=True)]
+    for kind, name, missing in zip(kinds, names, map(np.isnan, columns), strict=True):
         if missing.all() and not kind.impulsive:
             raise ValueError(f"The control {name!r} has only missing values. Drop its column.")
         if missing.any() and kind.interpolates:
@@ -45,14 +46,16 @@ def read_signals(
     if counts:
         each = ", ".join(f"{count} of {name!r}" for name, count in counts.items())
         warn(f"Interpolated {sum(counts.values())} missing control values: {each}.")
-    signals = []
-    for kind, column, name in zip(kinds, rows.T, names, strict=True):
-        at, values = t, column
-        if kind.impulsive and times is not None:
-            places = np.searchsorted(t, times)
-            at, values = np.insert(t, places, times), np.insert(column, places, 0.0)
-        signals.append(kind.signal(at, values, name))
-    return signals
+    at = t
+    if times is not None and PULSES in kinds:
+        places = np.searchsorted(t, times)
+        at, rows = np.insert(t, places, times), np.insert(rows, places, 0.0, axis=0)
+    return [
+        PULSES.signal(at, rows[:, slot], name, lateness(kinds, at, rows))
+        if kind.impulsive
+        else kind.signal(t, columns[slot], name)
+        for slot, (kind, name) in enumerate(zip(kinds, names, strict=True))
+    ]
 
 
 def read_earlier(
@@ -66,7 +69,8 @@ def read_earlier(
         keep = t <= t[known].max(initial=-np.inf) if kind.amounts else known
         lone_total = kind.amounts and not kind.impulsive and len(np.unique(t[keep])) < 2
         silent = lone_total or not known.any()
-        signals.append(None if silent else kind.signal(t[keep], column[keep], name))
+        values = kind.completed(t[keep], column[keep], name)
+        signals.append(None if silent else kind.signal(t[keep], values, name))
     return signals
 
 

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from pysindy_lct._data.filling import with_backlogs
 from pysindy_lct._model.kernels.signal import Signal, splice, staircase
 from pysindy_lct._util.typing import Floats
 from pysindy_lct._util.warn import warn
@@ -18,6 +19,8 @@ from pysindy_lct._util.warn import warn
 # simulator to resolve a kernel that is infinite at lag 0.
 _PULSE_SHARE = 1e-7
 _PULSE_ULPS = 16
+# Pulses of one time follow each other at this many widths, so that their boxes stay apart.
+_PULSE_SPACING = 4
 # Months differ by less than this factor, and a skipped row by more.
 _LONGEST_INTERVAL = 1.5
 
@@ -43,6 +46,10 @@ class ControlKind(ABC):
     @abstractmethod
     def signal(self, t: Floats, values: Floats, name: str) -> Signal:
         """The control called ``name`` at any time."""
+
+    def completed(self, t: Floats, values: Floats, name: str) -> Floats:
+        """The rows, with the missing values that others make up for."""
+        return values
 
     def at_rows(self, signal: Signal, t: Floats, values: Floats) -> Floats:
         """The control's value at each row, with no NaN."""
@@ -121,6 +128,22 @@ class Totals(ControlKind):
         rates = _interpolated(ends, amounts / np.r_[widths[0], widths])
         return staircase(ends, np.r_[rates, rates[-1]])
 
+    def completed(self, t: Floats, values: Floats, name: str) -> Floats:
+        steps, known = np.diff(t), np.flatnonzero(~np.isnan(values))
+        if not (0 < len(known) < len(t) and steps.all()):
+            return values
+        widths = np.r_[steps[0], steps]
+        spans = with_backlogs(t, values, widths)
+        if count := np.sum(spans > widths):
+            warn(
+                f"{count} total(s) of the control {name!r} that follow a gap are large enough to "
+                "hold its empty rows too, and were spread over the whole gap."
+            )
+        rows = np.arange(len(t))
+        due = known[np.minimum(np.searchsorted(known, rows), len(known) - 1)]
+        held = (spans > widths)[due] & (rows <= due)
+        return np.where(held, (values / spans)[due] * widths, values)
+
     def at_rows(self, signal: Signal, t: Floats, values: Floats) -> Floats:
         return signal(np.nextafter(t, -np.inf))[:, 0]
 
@@ -141,13 +164,16 @@ class Totals(ControlKind):
 
 
 class Pulses(ControlKind):
-    """Each value is an amount given at that instant, just after any sample in its row."""
+    """Each value is an amount given at that instant, just after any sample in its row.
+
+    Its box begins ``late`` after its row's time, if pulses of that time came before it.
+    """
 
     name = "pulses"
     impulsive = True
     amounts = True
 
-    def signal(self, t: Floats, values: Floats, name: str) -> Signal:
+    def signal(self, t: Floats, values: Floats, name: str, late: Floats | float = 0.0) -> Signal:
         given = np.nan_to_num(values) != 0
         times, doses = t[given], values[given]
         if ((np.diff(times) == 0) & (np.diff(doses) == 0)).any():
@@ -155,7 +181,7 @@ class Pulses(ControlKind):
                 f"The control {name!r} has the same pulse in rows of the same time, and these add "
                 "up. If the rows are replicates, keep the pulse in only one of them."
             )
-        width = _pulse_width(t)
+        width, times = _pulse_width(t), (t + late)[given]
         firsts = np.flatnonzero(np.diff(times, prepend=-np.inf) > 2 * width)
         starts, ends = times[firsts], times[firsts] + width
         knots = np.unique(np.r_[t[0], starts, ends])
@@ -214,6 +240,17 @@ def infer_kind(columns: Sequence[tuple[Floats, Floats]]) -> ControlKind:
             return SMOOTH
         any_lasts |= bool(lasts.any())
     return HELD if any_lasts else SMOOTH
+
+
+def lateness(kinds: Sequence[ControlKind], t: Floats, rows: Floats) -> Floats:
+    """How far each row lies past its time, to be past the pulses in earlier rows of that time."""
+    pulsed = np.nan_to_num(rows[:, [kind.impulsive for kind in kinds]]).any(axis=1)
+    earlier = np.cumsum(pulsed) - pulsed
+    if not np.any(count := earlier - earlier[np.searchsorted(t, t)]):
+        return np.zeros(len(t))
+    # A row must still come before the next time, however close that is.
+    room = np.append(t, np.inf)[np.searchsorted(t, t, side="right")] - t
+    return np.minimum(count * _PULSE_SPACING * _pulse_width(t), room / 2)
 
 
 def _interpolated(t: Floats, values: Floats) -> Floats:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -95,6 +95,19 @@ def check_readings(record: Record, layout: Layout, what: str, several: bool) -> 
         _check_values(column, measurement, f"Column {name!r} of {what}")
 
 
+def check_columns(records: Sequence[Record], layout: Layout) -> None:
+    """Refuse a column that says nothing in any record."""
+    values = np.vstack([np.where(np.isfinite(r.x), r.readings.values, np.nan) for r in records])
+    for name, column, how in zip(layout.names, values.T, layout.measurements, strict=False):
+        if np.isnan(column).all():
+            raise ValueError(f"Column {name!r} of x has only missing values. Drop the column.")
+        if how.detection_limit is not None and not np.any(column > how.detection_limit):
+            raise ValueError(
+                f"Column {name!r} of x has no value above its detection_limit of "
+                f"{how.detection_limit:g}. Check the limit's unit."
+            )
+
+
 def _check_no_missing_codes(values: Floats, what: str) -> None:
     """Refuse a column whose extreme is a usual code for a gap, and lies far from all the rest."""
     values = values[np.isfinite(values)]
@@ -118,11 +131,6 @@ def _check_no_missing_codes(values: Floats, what: str) -> None:
 
 def _check_values(column: Floats, measurement: Measurement, what: str) -> None:
     limit = measurement.detection_limit
-    plain = np.isfinite(column) if limit is None else column > limit
-    if limit is not None and not plain.any():
-        raise ValueError(
-            f"{what} has no value above its detection_limit of {limit:g}. Check the limit's unit."
-        )
     if measurement.noise is not None:
         kind = NOISES[measurement.noise]
         judged = column if limit is None else np.where(column <= limit, np.ceil(limit), column)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pysindy_lct._data.controls.driving import follow_between_rows, read_signals
-from pysindy_lct._data.controls.kinds import SMOOTH
+from pysindy_lct._data.controls.kinds import SMOOTH, lateness
 from pysindy_lct._data.inputs.clock import (
     Clock,
     check_not_coded_dates,
@@ -172,11 +172,14 @@ def _stamps_from_index(x: Table) -> Any:
     return stamps
 
 
-def assemble_record(tables: Tables, layout: Layout) -> Record:
-    """The columns that the layout names, as plain floats. The record has no past yet."""
+def assemble_record(tables: Tables, layout: Layout, sparse: bool = False) -> Record:
+    """The columns that the layout names, as plain floats. The record has no past yet.
+
+    If it is ``sparse``, a column may have no value.
+    """
     x = layout.values(tables.x, layout.states)
     for name, column in zip(layout.names, x.T, strict=False):
-        if np.isnan(column).all():
+        if np.isnan(column).all() and not sparse:
             raise ValueError(
                 f"Column {name!r} of {tables.x.what} has only missing values. Drop the column."
             )
@@ -189,11 +192,13 @@ def assemble_record(tables: Tables, layout: Layout) -> Record:
             followed[slot] = tables.between[column]
     kinds = [SMOOTH if slot in followed else kind for slot, kind in enumerate(layout.kinds)]
     signals = read_signals(kinds, layout.control_names, tables.t, u)
+    delays = lateness(kinds, tables.t, u)
+    late = tuple((row, float(delays[row])) for row in np.flatnonzero(delays).tolist())
     for slot, kind in enumerate(kinds):
         u[:, slot] = kind.at_rows(signals[slot], tables.t, u[:, slot])
         signals[slot] = followed.get(slot, signals[slot])
     x_dot = None if tables.given.x_dot is None else _read_derivatives(tables, layout)
-    return Record(tables.t, x, u, x_dot, None, layout.kinds, (*signals,), (*followed,))
+    return Record(tables.t, x, u, x_dot, None, layout.kinds, (*signals,), (*followed,), None, late)
 
 
 def warn_of_unused_controls() -> None:

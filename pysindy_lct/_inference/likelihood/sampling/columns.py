@@ -162,7 +162,11 @@ class Column:
 
 
 def read_column(
-    series: tuple[Series, ...], origins: tuple[float, ...], how: Measurement, unit: float, least: float
+    series: tuple[Series, ...],
+    origins: tuple[float, ...],
+    how: Measurement,
+    unit: float,
+    least: float,
 ) -> Column:
     """Smooth a column for the noise that was declared, or else for the likeliest kind."""
     is_sparse = max(one.n_times for one in series) < MIN_SAMPLES

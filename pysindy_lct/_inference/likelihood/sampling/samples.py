@@ -166,7 +166,7 @@ def _telling_times(record: Record, initial: Mapping[int, object]) -> Floats:
 
 def _segments(problem: Problem, index: int, interval: float) -> Iterator[Segment]:
     record = problem.records[index]
-    t, ordered = _sample_times(record), replace(record, t=record.moments)
+    t, ordered = _sample_times(record), replace(record, t=record.moments, late=())
     # A few samples have no bulk beside which a gap could be long.
     parts = np.split(t, _breaks(t, interval)) if len(t) >= MIN_SAMPLES else [t]
     for part in (part for part in parts if len(part) > 1 or len(parts) == 1):

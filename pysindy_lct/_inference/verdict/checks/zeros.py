@@ -19,9 +19,10 @@ _FAR_ABOVE = 3.0
 # A trough is the least of its interval, so one that was never reported may lie below all that
 # were. An assay is still taken to reach down to this share of them.
 _TROUGH_SHARE = 0.25
-# A decline is followed from the samples in this last share of the time since a dose, if one of
-# them is in the second.
-_DECLINE, _LATE = 2 / 3, 1 / 2
+# A decline is followed on from the last sample, if that is at this share of the interval or later.
+_LATE = 0.5
+# Its slope is taken from a sample before this share of that time, since close ones show only noise.
+_DECLINE = 0.8
 # Fewer stray zeros than this are set aside as outliers.
 _FEWEST_STRAYS = 3
 
@@ -93,12 +94,13 @@ def _troughs(record: Record, values: Floats) -> Floats:
 
 def _declined(ages: Floats, values: Floats, age: float) -> float:
     """What is left of these samples at an age, or 0 if they end too early to tell."""
-    near = (ages >= (1 - _DECLINE) * age) & (ages <= age)
-    if not np.any(ages[near] >= (1 - _LATE) * age):
+    last = ages[ages <= age].max(initial=0.0)
+    earlier = ages[ages < _DECLINE * last]
+    if last < _LATE * age or not len(earlier):
         return 0.0
-    offsets, logs = ages[near] - ages[near].mean(), np.log(values[near])
-    slope = min(offsets @ logs / (offsets @ offsets + (1e-3 * age) ** 2), 0.0)
-    return math.exp(logs.mean() + slope * (age - ages[near].mean()))
+    near = (ages >= earlier.max()) & (ages <= age)
+    slope, level = np.polyfit(ages[near] - last, np.log(values[near]), 1)
+    return math.exp(level + min(slope, 0.0) * (age - last))
 
 
 def _strays(record: Record, values: Floats) -> Floats:
@@ -113,7 +115,10 @@ def _strays(record: Record, values: Floats) -> Floats:
     inside = (after > 0) & (after < len(t))
     times, after = record.moments[zeros][inside], after[inside]
     foreseen = []
-    for near, far in ((after - 1, np.maximum(after - 2, 0)), (after, np.minimum(after + 1, len(t) - 1))):
+    for near, far in (
+        (after - 1, np.maximum(after - 2, 0)),
+        (after, np.minimum(after + 1, len(t) - 1)),
+    ):
         fall = np.minimum(seen[near] - seen[far], 0.0)
         steps = np.abs(times - t[near]) / np.where(t[near] == t[far], np.inf, abs(t[near] - t[far]))
         foreseen.append(seen[near] + fall * steps)
