@@ -15,8 +15,10 @@ from pysindy_lct._model.parameters.table import Values
 from pysindy_lct._util.parallel import one_blas_thread, progress_bar
 
 from .fit import Fit
+from .likelihood.discretisation.mesh import Mesh
 from .likelihood.model import Model
 from .likelihood.resolution import search_mesh
+from .likelihood.sampling.rest import copies_deviance, rested, resting_time
 from .likelihood.sampling.samples import read_samples
 from .problem import Problem
 from .regression.optimizers import check_only_chooses
@@ -87,9 +89,20 @@ def discover(
         if not refine:
             screen = Screen(first_regression(mesh, differentiation, None), default_table(mesh))
             return _unrefined(screen, optimizer, differentiation)
-        budget, fitter = Budget(mesh, effort, bar), Fitter(n_jobs)
-        search, tasks = open_search(mesh, _ALL_MOVES, budget, fitter, differentiation)
-        search.run(tasks)
+        fitter = Fitter(n_jobs)
+
+        def searched(mesh: Mesh) -> Search:
+            budget = Budget(mesh, effort, bar)
+            search, tasks = open_search(mesh, _ALL_MOVES, budget, fitter, differentiation)
+            search.run(tasks)
+            return search
+
+        search = searched(mesh)
+        if time := resting_time(problem, mesh.samples):
+            # A rest favours other terms, so it needs a search of its own.
+            other = searched(Mesh(problem, rested(mesh.samples, time), mesh.step))
+            if other.score(other.best) - copies_deviance(mesh.samples) < search.score(search.best):
+                search, samples = other, rested(samples, time)
         if optimizer is None:
             return conclude(search, samples, choose_terms=True)
         start, optimizer = ask_optimizer(search.mesh, search.best, optimizer, differentiation)

@@ -44,7 +44,7 @@ class Samples:
 
     ``centre`` and ``scale`` cover states and controls. ``interval`` is the usual time between
     samples, and ``detail`` the shortest time over which a smoothed state holds one degree of
-    freedom.
+    freedom. They are ``rested`` if each segment begins with copies that stand for a rest.
     """
 
     segments: tuple[Segment, ...]
@@ -53,6 +53,7 @@ class Samples:
     scale: Floats
     interval: float
     detail: float
+    rested: bool = False
 
     @property
     def noise(self) -> Floats:

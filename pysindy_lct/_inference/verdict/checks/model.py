@@ -87,6 +87,14 @@ def search_checks(search: Search, mesh: Mesh, samples: Samples) -> Iterator[Chec
             f"Raise effort above {search.budget.effort:g}, or narrow the library or delayed.",
             serious=True,
         )
+    if samples.rested:
+        yield Check(
+            "assumed_rest",
+            "The states are taken to have been at rest before the control's step, which the "
+            "record bears out but cannot prove.",
+            "If they were moving, the gain is wrong. Add rows from before the step, or a second "
+            "step.",
+        )
     if (share := mesh.samples.duration / samples.duration) < 0.99:
         yield Check(
             "partial_record",
