@@ -73,7 +73,8 @@ class Samples:
         """The longest time over which an input is known: for a control, from its earliest row."""
         if (slot := source - len(self.columns)) < 0:
             return self.longest
-        return max(s.end - min(s.start, s.record.signals[slot].knots[0]) for s in self.segments)
+        given = max(s.end - s.record.signals[slot].knots[0] for s in self.segments)
+        return float(given if self.rested else max(given, self.longest))
 
     def series(self, segment: int) -> list[Series]:
         """Each state's samples in one segment."""

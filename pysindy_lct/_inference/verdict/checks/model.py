@@ -137,9 +137,9 @@ def model_checks(mesh: Mesh, model: Model) -> Iterator[Check]:
 def _long_memory(mesh: Mesh, model: Model, copy: int) -> Iterator[Check]:
     name, kernel, source = mesh.problem.copy_names[copy], model.kernel(copy), mesh.sources[copy]
     length, slot = mesh.samples.seen(source), source - mesh.n_states
-    # Where the past is known, no part of the record is spent on forgetting it.
     is_known = slot >= 0 and not mesh.driving.is_unknown(slot, False).all()
-    room = 2 * length if is_known else length
+    # All that follows a pulse is its response, so the whole record shows the kernel, not half.
+    room = 2 * length if source in mesh.pulsed else length
     followed = min(room / 2, mesh.step * mesh.lag_cells(kernel))
     if kernel.cdf(followed) < _KERNEL_SEEN or kernel.mean > _LONGEST_MEAN * room:
         past = "" if is_known else " give its past as history,"
