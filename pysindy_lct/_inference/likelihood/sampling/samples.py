@@ -69,6 +69,11 @@ class Samples:
         """The duration of the longest segment."""
         return max(segment.end - segment.start for segment in self.segments)
 
+    @property
+    def open_starts(self) -> Ints:
+        """For each state, how many of its samples go to find starts that are not given."""
+        return np.array([column.whole.opening.sum() for column in self.columns])
+
     def seen(self, source: int) -> float:
         """The longest time over which an input is known: for a control, from its earliest row."""
         if (slot := source - len(self.columns)) < 0:
@@ -81,7 +86,7 @@ class Samples:
         return [column.series[segment] for column in self.columns]
 
     def with_columns(self, columns: Sequence[Column]) -> Samples:
-        detail = min(column.detail for column in columns)
+        detail = min(self.longest, *(column.detail for column in columns))
         return replace(self, columns=tuple(columns), detail=detail)
 
     def like(self, other: Samples) -> Samples:
@@ -122,9 +127,6 @@ def read_samples(problem: Problem) -> Samples:
     """Split, smooth and screen the records."""
     times = list(map(_telling_times, problem.records, problem.initial))
     if max(map(len, times)) < 2:
-        # With no rates and nothing given, all that a sample can follow is the controls.
-        times = [np.unique(record.t) for record in problem.records]
-    if max(map(len, times)) < 2:
         raise ValueError(
             "No record has rows at two different times, so none shows a change. Begin each with a "
             "row at the time of its start, with NaN for what was not measured then."
@@ -141,7 +143,8 @@ def read_samples(problem: Problem) -> Samples:
     scale[flat] = np.where(centre[flat] == 0, 1.0, np.abs(centre[flat]))
 
     interval = float(np.median(np.concatenate([np.diff(t) for t in times])))
-    segments = [s for index in range(len(times)) for s in _segments(problem, index, interval)]
+    pairs = enumerate(zip(problem.records, times, strict=True))
+    segments = [one for index, pair in pairs for one in _segments(index, *pair, interval)]
     columns = [_column(problem, segments, a, scale[a]) for a in range(problem.n_states)]
     columns = _with_borrowed_noise(columns)
     for k, segment in enumerate(segments):
@@ -156,21 +159,16 @@ def read_samples(problem: Problem) -> Samples:
     return Samples(tuple(segments), (), centre, scale, interval, 0.0).with_columns(columns)
 
 
-def _sample_times(record: Record) -> Floats:
-    return np.unique(record.t[np.isfinite(record.x).any(axis=1)])
-
-
 def _telling_times(record: Record, initial: Mapping[int, object]) -> Floats:
-    """Those of the samples, and where they are few, that of a start that is given."""
-    t = _sample_times(record)
-    return np.union1d(t, record.t[:1]) if initial and len(t) < MIN_SAMPLES else t
+    """Those of the samples. Few need that of a given start too, and a lone one of any start."""
+    t = np.unique(record.t[np.isfinite(record.x).any(axis=1)])
+    return np.union1d(t, record.t[:1]) if len(t) < (MIN_SAMPLES if initial else 2) else t
 
 
-def _segments(problem: Problem, index: int, interval: float) -> Iterator[Segment]:
-    record = problem.records[index]
-    t, ordered = _sample_times(record), replace(record, t=record.moments, late=())
+def _segments(index: int, record: Record, t: Floats, interval: float) -> Iterator[Segment]:
+    ordered = replace(record, t=record.moments, late=())
     # A few samples have no bulk beside which a gap could be long.
-    parts = np.split(t, _breaks(t, interval)) if len(t) >= MIN_SAMPLES else [t]
+    parts = np.split(t, _breaks(t, interval)) if len(t) > MIN_SAMPLES else [t]
     for part in (part for part in parts if len(part) > 1 or len(parts) == 1):
         end = ordered.t[np.searchsorted(record.t, part[-1], side="right") - 1]
         yield Segment(index, ordered, part[0], end, part[0] == t[0])
