@@ -56,7 +56,9 @@ class Posterior:
     @cached_property
     def shortness(self) -> float:
         """By how much a variance must grow because the noise was estimated from so few samples."""
-        count = max(self.mesh.n_samples.sum() - len(self.mesh.counts) * self.mesh.n_dynamic, 1)
+        mesh = self.mesh
+        given = sum(len(mesh.problem.initial[s.index]) for s in mesh.segments if s.opening)
+        count = max(mesh.n_samples.sum() - len(mesh.counts) * mesh.n_dynamic + given, 1)
         left = max(count - len(self.free), 1)
         return float(count / left * (special.stdtrit(left, 0.975) / special.ndtri(0.975)) ** 2)
 

@@ -121,7 +121,8 @@ class _Iterate:
         mesh = equations.mesh
         if variances.exact and not mesh.outlasts_horizon:
             # The path is then free only at its start, and the logs hardly feel the parameters.
-            self.freedom = np.array([linear.left_by(len(mesh.counts)), np.zeros(mesh.n_states)])
+            left = linear.left_by(mesh.samples.open_starts)
+            self.freedom = np.array([left, np.zeros(mesh.n_states)])
             self.gradient: Floats = np.zeros(len(equations.free))
         else:
             self.freedom = linear.freedom

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from pysindy_lct._util.typing import Floats
+from pysindy_lct._util.typing import Floats, Ints
 
 from . import kalman
 from .dynamics import Dynamics
@@ -312,7 +312,7 @@ class Linearisation:
         freedom = np.array([left, np.sum(self.disturbance * by_variance, axis=0)])
         return freedom, by_coefficient, variances
 
-    def left_by(self, taken: Floats | int) -> Floats:
+    def left_by(self, taken: Floats | Ints) -> Floats:
         """The degrees of freedom left for each state's noise, if its path takes so many."""
         _, precision, count = self.observations.response
         return np.asarray(count - taken * precision)
