@@ -32,6 +32,8 @@ _SPARSE_RECORD = 300
 _MOST_NODES_FOR_A_BURST = 2000
 # No cell should span a change of this many spreads that the samples show.
 _LARGE_CHANGE = 0.25
+# Samples closer than this share of their mean gap lie on the two sides of a pulse.
+_INSTANT = 1e-5
 
 
 def search_mesh(problem: Problem, samples: Samples) -> Mesh:
@@ -84,7 +86,8 @@ def _quickest_change(series: Series, scale: float) -> float:
     quickest = math.inf
     for lag in 2 ** np.arange(int(math.log2(len(t) - 1)) + 1):
         gaps = t[lag:] - t[:-lag]
-        quickest = gaps[(np.abs(y[lag:] - y[:-lag]) > large) & (gaps > 0)].min(initial=quickest)
+        apart = gaps > _INSTANT * np.ptp(t) / len(t)
+        quickest = gaps[(np.abs(y[lag:] - y[:-lag]) > large) & apart].min(initial=quickest)
     return quickest
 
 

@@ -25,7 +25,7 @@ def placed_evenly(segment: Segment, step: float, count: int) -> Floats:
         return np.empty((count, 0))
     earlier = max(math.ceil((segment.start - record.t[0]) / step), 0)
     n_past = min(MOST_LAGS if callable(record.past) else earlier, MOST_LAGS) + POINTS
-    finest = np.median(np.diff(np.unique(record.t)))
+    finest = np.median(np.diff(np.unique(record.t))) if np.ptp(record.t) else step
     fine = int(np.clip(2 * step / finest, 16 if count < 20_000 else 4, 64)) // 2 * 2
     half = POINTS // 2
     offsets = (np.arange(POINTS * fine) + 0.5) / fine

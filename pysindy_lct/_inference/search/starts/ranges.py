@@ -44,13 +44,15 @@ def _narrowed(mesh: Mesh, row: Parameter, magnitudes: Magnitudes) -> Parameter:
         shortest = 1.0 if mesh.problem.kernel == "erlang" else _SHORTEST_CHAIN
         return _within(row, shortest, math.inf)
     if row.role == Role.MEAN:
-        longest = mesh.samples.seen(mesh.sources[row.key.of])
+        longest = mesh.samples.longest
         if mesh.sources[row.key.of] < mesh.n_states:
             # Any shorter, and (x - z)/τ is the derivative of whatever the data are.
             low = max(mesh.step, min(0.5 * mesh.samples.interval, mesh.timescale / 2))
             high = min(longest / 3, _LONGEST_STATE_DELAY * mesh.step)
         else:
-            low, high = mesh.step / 4, min(longest / 2, _LONGEST_CONTROL_DELAY * mesh.step)
+            # Beyond the span of the samples, repeated doses would fit a whole interval too late.
+            reach = min(mesh.samples.seen(mesh.sources[row.key.of]) / 2, longest)
+            low, high = mesh.step / 4, min(reach, _LONGEST_CONTROL_DELAY * mesh.step)
         return _within(row, low, max(high, 2 * low))
     if not row.is_free:
         return replace(row, guesses=(row.low,))
