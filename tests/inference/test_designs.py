@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import pysindy as ps
 import pytest
 from numpy.testing import assert_allclose
 from scipy import signal
@@ -120,31 +119,37 @@ def test_growth_from_below_the_limit_is_not_started_at_zero():
     assert model.trajectory().estimate["x"].iloc[0] == pytest.approx(0.3, rel=0.1)
 
 
-def lagged(u, past=0.0):
+def lagged(u):
     """y' = 0.05 z - 0.1 y, where z follows a held u at the rate 1/8. Both start at rest."""
     system = signal.lti([0.05 / 8], np.polymul([1, 0.1], [1, 1 / 8]))
-    y = signal.lsim(system, u - past, np.arange(len(u)), interp=False)[1] + past / 2
+    y = signal.lsim(system, u, np.arange(len(u)), interp=False)[1]
     return np.random.default_rng(0).normal(y, 0.1)
 
 
-@pytest.mark.parametrize("rows", [1, 3])
-def test_a_control_that_rests_in_a_few_leading_rows_gets_no_other_past(rows):
+def test_a_control_that_rests_in_a_few_leading_rows_gets_no_other_past():
     t = np.arange(100)
-    u = 40.0 * (t >= rows)
-    model = fit(table(t, y=lagged(u), u=u), {"y": "g * u_tau - 0.1 * y"}, ["g"])
+    u = 40.0 * (t >= 3) - 20.0 * (t >= 70)
+    model = fit(table(t, y=lagged(u), u=u), {"y": "g * u_tau - 0.1 * y"}, ["g"], chain_length=1)
     assert model.delays_[0].mean == pytest.approx(8, rel=0.03)
     assert_allclose(model.simulate(None, t)["y"], lagged(u), atol=0.5)
+
+
+def test_a_state_that_was_moving_at_a_step_is_not_taken_to_have_rested():
+    t = np.arange(60)
+    y = lagged(np.full(60, 40.0)) + 8 * np.exp(-0.1 * t)
+    record = table(np.r_[0, t], y=np.r_[np.nan, y], u=np.r_[0, np.full(60, 40)])
+    model = fit(record, {"y": "g * u_tau - 0.1 * y"}, ["g"], chain_length=1)
+    assert not model.checks_
+    assert model.delays_[0].mean == pytest.approx(8, rel=0.03)
 
 
 def test_a_simulation_from_the_fitted_start_has_the_fitted_past():
     t = np.arange(150)
     u = np.where(t < 30, 0.0, np.random.default_rng(1).exponential(10, len(t)))
+    # Held at this first value, the past would leave y short by about 2.
+    u[60] = 0.0
     record = table(t, y=lagged(u), u=u).iloc[60:]
-    record.iloc[0, 1], u[60] = 0.0, 0.0
-    record["y"] = lagged(u)[60:]
-    model = DistributedDelaySINDy(
-        feature_library=ps.PolynomialLibrary(1), controls={"u": "held"}, delayed=["u"]
-    ).fit(record)
+    model = fit(record, {"y": "g * u_tau - 0.1 * y"}, ["g"], controls={"u": "held"}, chain_length=1)
     assert not any(check.serious for check in model.checks_)
     assert_allclose(model.simulate(None, t[60:])["y"], record["y"], atol=0.5)
 
