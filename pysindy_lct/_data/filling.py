@@ -68,21 +68,16 @@ def with_backlogs(t: Floats, totals: Floats, widths: Floats) -> Floats:
     if plain.all() or plain.sum() < MIN_SAMPLES:
         return widths
 
-    # On the scale of roots, noise that grows with the totals is about even.
-    def root(amounts: Floats) -> Floats:
-        return np.asarray(np.sign(amounts) * np.sqrt(np.abs(amounts)))
-
     known, rates = (times - own / 2)[plain], (values / own)[plain]
     between = (rates[:-2] + rates[2:]) / 2 * own[plain][1:-1]
-    scatter = np.mean((root(values[plain][1:-1]) - root(between)) ** 2)
-    alone, whole = (
-        (root(values) - root(width * np.interp(times - width / 2, known, rates))) ** 2
-        for width in (own, spans)
-    )
+    # The variance for each unit of a total. That of the root of any sum is a quarter of it.
+    scatter = np.sum((values[plain][1:-1] - between) ** 2) / (np.abs(between).sum() + 1e-300)
+    foreseen = [width * np.interp(times - width / 2, known, rates) for width in (own, spans)]
     skipped = ~plain * np.diff(np.searchsorted(np.unique(t), times), prepend=-1)
     widths = widths.copy()
     for alike in (skipped == count for count in np.unique(skipped[~plain])):
-        if np.sum((alone - whole)[alike]) > _CLEAR_BACKLOG * max(scatter, whole[alike].mean()):
+        seen, alone, whole = np.sqrt([np.abs(part[alike]).sum() for part in (values, *foreseen)])
+        if (seen - alone) ** 2 - (seen - whole) ** 2 > _CLEAR_BACKLOG * scatter / 4:
             rows = np.isin(t, times[alike]) & np.isfinite(totals)
             widths[rows] = spans[np.searchsorted(times, t[rows])]
     return widths

@@ -215,6 +215,7 @@ def test_real_zeros_are_not():
     assert not early_checks(dosed(48, [1, 2, 4, 8, 12, 24]), controls=PULSES)
     assert not early_checks(dosed(24, [1, 2, 4, 8, 12, 16, 20], limit=0.3), controls=PULSES)
     t, chance = np.arange(200), np.random.default_rng(0)
+    assert not early_checks(table(t, x=np.maximum(chance.normal(3 + 3 * np.sin(t / 5), 1), 0)))
     for mean in (1.0, 5.0, 50 * np.sin(t / 8) ** 4):
         assert not early_checks(table(t, x=chance.poisson(mean, len(t))))
         assert not early_checks(table(t, x=chance.negative_binomial(1, 1 / (1 + mean), len(t))))

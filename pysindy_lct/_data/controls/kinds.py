@@ -12,7 +12,7 @@ import numpy as np
 
 from pysindy_lct._data.filling import with_backlogs
 from pysindy_lct._model.kernels.signal import Signal, splice, staircase
-from pysindy_lct._util.typing import Floats
+from pysindy_lct._util.typing import Floats, Ints
 from pysindy_lct._util.warn import warn
 
 # A pulse is a box this share of the step wide: an instant to any model, yet wide enough for the
@@ -245,8 +245,9 @@ def infer_kind(columns: Sequence[tuple[Floats, Floats]]) -> ControlKind:
 def lateness(kinds: Sequence[ControlKind], t: Floats, rows: Floats) -> Floats:
     """How far each row lies past its time, to be past the pulses in earlier rows of that time."""
     pulsed = np.nan_to_num(rows[:, [kind.impulsive for kind in kinds]]).any(axis=1)
-    earlier = np.cumsum(pulsed) - pulsed
-    if not np.any(count := earlier - earlier[np.searchsorted(t, t)]):
+    earlier: Ints = np.cumsum(pulsed) - pulsed
+    count = earlier - earlier[np.searchsorted(t, t)]
+    if not count.any():
         return np.zeros(len(t))
     # A row must still come before the next time, however close that is.
     room = np.append(t, np.inf)[np.searchsorted(t, t, side="right")] - t

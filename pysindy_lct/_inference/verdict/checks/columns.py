@@ -98,11 +98,11 @@ def column_checks(dataset: Data) -> Iterator[Check]:
 
 def _backlogs(dataset: Data) -> Iterator[Check]:
     for at, how in enumerate(dataset.layout.measurements):
-        count = how.over == "total" and sum(
-            np.sum(r.readings.widths[:, at] > usual_intervals(r.t, r.readings.values[:, at]))
-            for r in dataset.whole
+        longer = (
+            record.readings.widths[:, at] > usual_intervals(record.t, record.readings.values[:, at])
+            for record in dataset.whole
         )
-        if count:
+        if how.over == "total" and (count := sum(map(np.count_nonzero, longer))):
             yield Check(
                 "backlog",
                 f"{count} value(s) of {dataset.layout.names[at]} that follow a gap are large "

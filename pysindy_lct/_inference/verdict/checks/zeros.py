@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -35,14 +35,16 @@ def zero_checks(dataset: Data) -> Iterator[Check]:
         if len(seen) < MIN_SAMPLES or not np.any(values == 0) or np.any(values < 0) or how.period:
             continue
         pairs = list(zip(dataset.records, columns, strict=True))
-        margin = math.exp(_FAR_ABOVE * _log_scatter(pairs))
-        limit = how.detection_limit
+        positive, limit = [column[column > 0] for column in columns], how.detection_limit
+        margin = math.exp(_FAR_ABOVE * _scatter(map(np.log, positive)))
+        # Noise of one size reaches zero from further up, and may have been cut off there.
+        floor = max(limit or seen.min(), _scatter(positive))
         troughs = np.concatenate([_troughs(*pair) for pair in pairs])
         strays = np.concatenate([_strays(*pair) for pair in pairs])
         # Where most zeros can be real, the column does reach zero, and so may the rest.
         if _most(troughs > margin * (limit or _TROUGH_SHARE * seen.min())):
             count, where = len(troughs), "in which a dose is given"
-        elif _most(wrong := strays > margin * (limit or seen.min()), _FEWEST_STRAYS):
+        elif _most(wrong := strays > margin * floor, _FEWEST_STRAYS):
             count, where = int(wrong.sum()), "between others"
         else:
             continue
@@ -64,9 +66,9 @@ def _most(found: Bools, fewest: int = 1) -> bool:
     return bool(found.sum() >= fewest and found.mean() > 0.5)
 
 
-def _log_scatter(pairs: list[tuple[Record, Floats]]) -> float:
-    """The standard deviation of the logs of the values above zero, from row to row."""
-    bends = np.concatenate([np.diff(np.log(values[values > 0]), 2) for _, values in pairs])
+def _scatter(columns: Iterable[Floats]) -> float:
+    """The standard deviation of the noise, from row to row."""
+    bends = np.concatenate([np.diff(values, 2) for values in columns])
     # The median size of a second difference of white noise is 1.65 standard deviations.
     return float(np.median(np.abs(bends)) / 1.65) if len(bends) else 0.0
 
