@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,9 +13,11 @@ from pysindy_lct._model.results import Check
 from pysindy_lct._util.limits import MIN_SAMPLES
 from pysindy_lct._util.typing import Bools, Floats
 
-# A zero cannot be real if its neighbours foresee this many standard deviations above the least
-# value that was seen, which bounds any limit of detection.
+# A zero cannot be real if its neighbours foresee this many standard deviations above the low
+# values that were seen, which bound any limit of detection.
 _FAR_ABOVE = 3.0
+# Those are this quantile. Noise that is cut off at zero leaves the very least far lower.
+_LOW = 0.1
 # A trough is the least of its interval, so one that was never reported may lie below all that
 # were. An assay is still taken to reach down to this share of them.
 _TROUGH_SHARE = 0.25
@@ -35,10 +37,8 @@ def zero_checks(dataset: Data) -> Iterator[Check]:
         if len(seen) < MIN_SAMPLES or not np.any(values == 0) or np.any(values < 0) or how.period:
             continue
         pairs = list(zip(dataset.records, columns, strict=True))
-        positive, limit = [column[column > 0] for column in columns], how.detection_limit
-        margin = math.exp(_FAR_ABOVE * _scatter(map(np.log, positive)))
-        # Noise of one size reaches zero from further up, and may have been cut off there.
-        floor = max(limit or seen.min(), _scatter(positive))
+        margin, limit = math.exp(_FAR_ABOVE * _log_scatter(columns)), how.detection_limit
+        floor = max(limit or 0.0, np.quantile(seen, _LOW))
         troughs = np.concatenate([_troughs(*pair) for pair in pairs])
         strays = np.concatenate([_strays(*pair) for pair in pairs])
         # Where most zeros can be real, the column does reach zero, and so may the rest.
@@ -66,9 +66,9 @@ def _most(found: Bools, fewest: int = 1) -> bool:
     return bool(found.sum() >= fewest and found.mean() > 0.5)
 
 
-def _scatter(columns: Iterable[Floats]) -> float:
-    """The standard deviation of the noise, from row to row."""
-    bends = np.concatenate([np.diff(values, 2) for values in columns])
+def _log_scatter(columns: list[Floats]) -> float:
+    """The standard deviation of the logs of the values above zero, from row to row."""
+    bends = np.concatenate([np.diff(np.log(values[values > 0]), 2) for values in columns])
     # The median size of a second difference of white noise is 1.65 standard deviations.
     return float(np.median(np.abs(bends)) / 1.65) if len(bends) else 0.0
 
