@@ -102,7 +102,7 @@ def discover(
         search = searched(mesh)
         if time := resting_time(problem, mesh.samples):
             # A rest favours other terms, so it needs a search of its own.
-            other = searched(Mesh(problem, rested(mesh.samples, time), mesh.step))
+            other = searched(Mesh(problem, rested(mesh.samples, time), mesh.spacing))
             score = other.score(other.best) - copies_deviance(mesh.samples)
             if score < search.score(search.best) + _MOVING_START_PENALTY:
                 search, samples = other, rested(samples, time)

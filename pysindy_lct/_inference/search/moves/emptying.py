@@ -22,7 +22,7 @@ def empty_starts(search: Search, model: Model, task: Task) -> Iterator[Task]:
 def _emptied(search: Search, model: Model, state: int) -> list[Task]:
     mesh, columns = search.mesh, list(search.mesh.samples.columns)
     columns[state] = columns[state].with_empty_starts()
-    other = Mesh(mesh.problem, mesh.samples.with_columns(columns), mesh.step)
+    other = Mesh(mesh.problem, mesh.samples.with_columns(columns), mesh.spacing)
     # Starts above zero are one more thing to estimate, and must earn that penalty.
     limit = model.deviance + search.score.unknown_penalty
     fitted = refine(other, model, give_up_above=limit)
