@@ -38,7 +38,7 @@ def zero_checks(dataset: Data) -> Iterator[Check]:
             continue
         pairs = list(zip(dataset.records, columns, strict=True))
         margin, limit = math.exp(_FAR_ABOVE * _log_scatter(columns)), how.detection_limit
-        floor = max(limit or 0.0, np.quantile(seen, _LOW))
+        floor = max(limit or 0.0, float(np.quantile(seen, _LOW)))
         troughs = np.concatenate([_troughs(*pair) for pair in pairs])
         strays = np.concatenate([_strays(*pair) for pair in pairs])
         # Where most zeros can be real, the column does reach zero, and so may the rest.
