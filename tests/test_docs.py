@@ -126,7 +126,7 @@ def test_the_manual_lists_exactly_the_checks_that_exist():
         for source in Path(pysindy_lct.__file__).parent.rglob("*.py")
         for node in ast.walk(ast.parse(read(source)))
         if isinstance(node, ast.Call)
-        and getattr(node.func, "id", None) in ("Check", "_Explanation")
+        and getattr(node.func, "id", None) == "Check"
         and isinstance(node.args[0], ast.Constant)
     }
     section = read(DOCS / "trust.md").partition("## Checks")[2]

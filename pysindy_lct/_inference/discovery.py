@@ -18,7 +18,6 @@ from .fit import Fit
 from .likelihood.discretisation.mesh import Mesh
 from .likelihood.model import Model
 from .likelihood.resolution import search_mesh
-from .likelihood.sampling.rest import copies_deviance, rested, resting_time
 from .likelihood.sampling.samples import read_samples
 from .problem import Problem
 from .regression.optimizers import check_only_chooses
@@ -33,11 +32,12 @@ from .search.moves.mixtures import grow_kernel
 from .search.moves.noises import change_noise
 from .search.moves.terms import change_terms
 from .search.moves.trades import trade_kernels
+from .search.resting import with_or_without_rest
 from .search.screening.screen import Screen
 from .search.search import Search
 from .search.starts.opening import open_search
 from .search.starts.ranges import default_table
-from .search.tasks import REACH, Task
+from .search.tasks import Task
 from .search.unrefined import rank_unrefined
 from .search.vetting import vetted
 from .verdict.checks.model import model_checks, repeat_checks
@@ -46,8 +46,6 @@ from .verdict.conclusion import conclude, listed
 
 _SAME_TERMS = (change_assumptions, change_noise, change_mesh, empty_starts)
 _ALL_MOVES = (change_terms, change_delays, trade_kernels, grow_kernel, *_SAME_TERMS)
-# States that were moving while their controls rested have a free past, and pay as that does.
-_MOVING_START_PENALTY = 3.0
 
 
 def _each_record_once(fit_to: Callable[..., Fit]) -> Callable[..., Fit]:
@@ -99,14 +97,7 @@ def discover(
             search.run(tasks)
             return search
 
-        search = searched(mesh)
-        if time := resting_time(problem, mesh.samples):
-            # A rest favours other terms, so it needs a search of its own.
-            other = searched(Mesh(problem, rested(mesh.samples, time), mesh.spacing))
-            score = other.score(other.best) - copies_deviance(mesh.samples)
-            if score < search.score(search.best) + _MOVING_START_PENALTY:
-                search, samples = other, rested(samples, time)
-                _prefer_shorter_delay(search)
+        search, samples = with_or_without_rest(mesh, samples, searched)
         if optimizer is None:
             return conclude(search, samples, choose_terms=True)
         start, optimizer = ask_optimizer(search.mesh, search.best, optimizer, differentiation)
@@ -115,23 +106,6 @@ def discover(
         checks = tuple(optimizer_checks(asked.score(asked.best) - search.score(search.best)))
         fit = conclude(asked, samples, choose_terms=False)
         return replace(fit, checks=(*checks, *fit.checks), optimizer=optimizer)
-
-
-def _prefer_shorter_delay(search: Search) -> None:
-    """After a lone step, a kernel and a decay draw the same curve in each other's roles.
-
-    Only a disturbance tells them apart. The fit absorbs its slow part, which flatters the faster
-    decay, so the longer delay must win by more than any close rival would.
-    """
-    ranking, best, limit = search.ranking, search.best, search.ranking.bar + REACH
-    copies = search.problem.copies_in_use(best.support)
-    alike = [
-        model
-        for score, model in ranking.ranked()
-        if score < limit and np.array_equal(model.support, best.support) and not model.set_aside
-        if ranking.is_apart(model, [best])
-    ]
-    ranking.leader = min([best, *alike], key=lambda m: sum(m.kernel(j).mean for j in copies))
 
 
 @_each_record_once

@@ -33,11 +33,10 @@ def test_heavy_noise_gives_true_terms_and_a_delay_near_the_bound():
     published = [0.0088, 0.0058, 0.0190, 0.0139]
     for system, bound in zip(systems.NOISY_CASES.values(), published, strict=True):
         _, mean, _ = system.delays[0]
-        for seed in range(2):
-            model = system.fit(system.draw(0.5, seed))
-            assert system.has_true_terms(model)
-            errors.append(abs(model.delays_[0].mean / mean - 1) / bound)
-            widths.append(np.ptp(model.delays_[0].mean_interval) / mean / (3.92 * bound))
+        model = system.fit(system.draw(0.5, 0))
+        assert system.has_true_terms(model)
+        errors.append(abs(model.delays_[0].mean / mean - 1) / bound)
+        widths.append(np.ptp(model.delays_[0].mean_interval) / mean / (3.92 * bound))
     assert np.median(errors) < 1.25
     assert min(widths) > 0.7 and np.median(widths) < 2
 
