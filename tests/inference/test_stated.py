@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.optimize import brentq, minimize_scalar
 
@@ -74,6 +75,22 @@ def test_a_stiff_forecast_is_as_wide_as_the_noise(stiff):
     band = stiff.forecast(t)
     assert_allclose(np.ravel(band.estimate), cascade(t, 1e6)[:, 2], atol=0.05)
     assert_allclose(np.ravel(band.upper) - np.ravel(band.lower), 2 * 1.96 * 0.1, rtol=0.35)
+
+
+def test_robertsons_reactions_are_fitted_over_seven_decades_of_time():
+    def rates(time, y):
+        made, joined = 0.04 * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
+        return -made, made - joined, joined
+
+    t = np.r_[0, np.geomspace(0.01, 1e5, 43)]
+    a = solve_ivp(rates, t[[0, -1]], [1, 0, 0], "Radau", t, rtol=1e-8, atol=1e-14).y[0]
+    made, joined = "k1 * A - k3 * B * C", "3e7 * B^2"
+    equations = {"A": f"-({made})", "B": f"{made} - {joined}", "C": joined}
+    start = {"A": 1, "B": 0, "C": 0}
+    model = fit(t, {"A": noisy(a, 0.003)}, equations, {"k1": None, "k3": None}, start)
+    assert model.parameters_ == pytest.approx({"k1": 0.04, "k3": 1e4}, rel=0.08)
+    assert_allclose(model.trajectory().estimate["A"], a, atol=0.005)
+    assert 0 < np.ravel(model.forecast([1.2e5]).estimate)[0] < a[-1] + 0.005
 
 
 def test_a_path_obeys_its_equations_where_only_another_column_can_see_it():

@@ -61,8 +61,18 @@ def _first_spacing(problem: Problem, samples: Samples) -> Spacing:
         return Spacing(_first_step(samples, period))
     step = min(samples.detail / _NODES_IN_DETAIL, samples.longest / _FEWEST_GRADED_NODES)
     step = min(max(step, samples.longest / _SPARSE_RECORD), period / _NODES_IN_PERIOD)
-    step = min(step, max(samples.interval, samples.detail / _NODES_IN_DETAIL))
+    step = min(step, max(_late_interval(samples), samples.detail / _NODES_IN_DETAIL))
     return Spacing(step, backward=True, ramp=step / _GROWTH)
+
+
+def _late_interval(samples: Samples) -> float:
+    """The usual gap, among samples that are too close for a graded mesh's first cells to follow."""
+    close = [np.empty(0)]
+    for k, segment in enumerate(samples.segments):
+        t = np.unique(np.concatenate([series.t for series in samples.series(k)]))
+        close.append(np.diff(t)[np.diff(t) < _GROWTH / 2 * (t[:-1] - segment.start)])
+    gaps = np.concatenate(close)
+    return float(np.median(gaps)) if len(gaps) else math.inf
 
 
 def _first_step(samples: Samples, period: float) -> float:

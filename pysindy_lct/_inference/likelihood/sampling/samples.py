@@ -20,6 +20,8 @@ from .series import LEAST_NOISE, Series
 
 # A gap of this many usual steps, and of this share of the rest, costs more to bridge than it gives.
 _LONG_GAP, _LONG_GAP_SHARE = 100, 0.25
+# The first such gap must also be this many times any before it.
+_SUDDEN = 10
 # The start of a long record is shared among at most this many segments, so that each is long.
 _MOST_SEGMENTS = 8
 
@@ -178,6 +180,9 @@ def _breaks(t: Floats, interval: float) -> Ints:
     """Gaps so long that bridging them would cost more than the samples on both sides."""
     gaps = np.diff(t)
     long = gaps > _LONG_GAP * interval
+    # Gaps that widen by degrees, as on a logarithmic scale, are the design and no interruption.
+    sudden = gaps > _SUDDEN * np.append(0.0, np.maximum.accumulate(gaps)[:-1])
+    long &= np.logical_or.accumulate(long & sudden)
     return np.flatnonzero(long & (gaps > _LONG_GAP_SHARE * gaps[~long].sum())) + 1
 
 
