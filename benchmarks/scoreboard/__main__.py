@@ -9,15 +9,15 @@ import argparse
 import json
 import sys
 from collections import defaultdict
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from joblib import Parallel, delayed
 
-from benchmarks import designs, systems
+from benchmarks import systems
 from benchmarks.speed import compilation
-from benchmarks.studies import FIRST_SEED, quietly, readme_seconds, table, timed
+from benchmarks.studies import FIRST_SEED, quietly, table, timed
 
 from . import accuracy, speed
 from .figures import TIME
@@ -33,25 +33,15 @@ def _yardstick():
 
 
 def _draw(case, seed):
-    _warm_up()
+    speed.warm_up()
     before = _yardstick()
     result, seconds = timed(partial(quietly, case.trial, seed))
     return case.read(result) | {TIME: 2 * seconds / (before + _yardstick())}
 
 
-@cache
-def _warm_up():
-    """Compile, or load from numba's cache, so that no draw's time includes that."""
-    readme_seconds()
-    quietly(designs.mirror, 0)
-    for case in speed.cases():
-        if case.name in ("grid", "Hes1", "simulating Hes1", "2,000 stages"):
-            case.trial(0)
-
-
 def measure(cases):
     """The draws of each figure, by (study, case, figure)."""
-    _warm_up()
+    speed.warm_up()
     jobs = [(case, FIRST_SEED + draw) for case in cases for draw in range(case.draws)]
     results = Parallel(-1, batch_size=1)(delayed(_draw)(*job) for job in jobs)
     draws = defaultdict(list)

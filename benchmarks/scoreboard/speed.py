@@ -2,15 +2,17 @@
 
 import tracemalloc
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
+from benchmarks import designs
 from benchmarks.procedures import noisy_hes1_search
 from benchmarks.six_variables import SIX
 from benchmarks.speed import peers
 from benchmarks.speed.baseline import HES1, NOISE, noisy_record
 from benchmarks.speed.simulation import hes1_equation
+from benchmarks.studies import quietly, readme_seconds
 from benchmarks.systems import MACKEY_GLASS
 from pysindy_lct import LCTFeatureLibrary
 
@@ -71,3 +73,13 @@ def cases():
     for name, (trial, figure) in rows.items():
         yield Case("speed", name, trial, 1, (figure,))
     yield Case("speed", "20,000 samples, longer", _memory, 1, (error("peak MB of arrays"),))
+
+
+@cache
+def warm_up():
+    """Compile, or load from numba's cache, so that no draw's time includes that."""
+    readme_seconds()
+    quietly(designs.mirror, 0)
+    for case in cases():
+        if case.name in ("grid", "Hes1", "simulating Hes1", "2,000 stages"):
+            case.trial(0)

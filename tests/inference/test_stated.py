@@ -10,7 +10,7 @@ from scipy.linalg import expm
 from scipy.optimize import brentq, minimize_scalar
 
 from benchmarks import designs
-from pysindy_lct import Between, DistributedDelaySINDy, KnownModel, Measurement
+from pysindy_lct import Between, DistributedDelaySINDy, FitWarning, KnownModel, Measurement
 
 CASCADE = {"A": "-k1 * A", "B": "k1 * A - fast * B", "C": "fast * B - k2 * C"}
 
@@ -75,6 +75,16 @@ def test_a_stiff_forecast_is_as_wide_as_the_noise(stiff):
     band = stiff.forecast(t)
     assert_allclose(np.ravel(band.estimate), cascade(t, 1e6)[:, 2], atol=0.05)
     assert_allclose(np.ravel(band.upper) - np.ravel(band.lower), 2 * 1.96 * 0.1, rtol=0.35)
+
+
+def test_the_faster_stage_comes_first_though_its_start_is_unknown():
+    t = np.arange(0, 24.1, 0.5)
+    c = noisy(5 * (np.exp(-0.15 * t) - np.exp(-2 * t)), 0.05)
+    equations = {"gut": "-ka * gut", "c": "ka * gut - k * c"}
+    with pytest.warns(FitWarning, match="separate solutions"):
+        model = fit(t, {"c": c}, equations, {"k": None, "ka": None}, {"c": 0})
+    assert model.parameters_ == pytest.approx({"ka": 2, "k": 0.15}, rel=0.08)
+    assert model.parameter_intervals_["ka"][0] < 0.16
 
 
 def test_robertsons_reactions_are_fitted_over_seven_decades_of_time():

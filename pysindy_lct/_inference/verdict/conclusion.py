@@ -70,7 +70,7 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
     if last is not search:
         profile = profile._replace(intervals={})
     uncertainty = intervals(posterior, profile, odds, final)
-    uncertainty, solutions = with_other_solutions(uncertainty, ranked, posterior)
+    uncertainty, solutions = with_other_solutions(uncertainty, search, posterior)
     outliers = set_aside(mesh)
     kernels = list(kernel_checks(posterior, uncertainty))
     # The verdict quotes the first, so causes come before their symptoms.

@@ -23,7 +23,7 @@ from pysindy_lct._util.typing import Floats
 
 from .profile import Z95
 
-# Two optima whose scores are this close are the same curve, up to the error of the fits.
+# Two optima draw the same curve if they are this close in deviance, which is the fits' own error.
 _EXACT = 0.5
 # Two rates differ if their logarithms do by more than this.
 _OTHER_RATE = 0.05
@@ -32,12 +32,34 @@ _OTHER_RATE = 0.05
 def prefer_faster_first(search: Search) -> None:
     """Of exact mirrors, make the best the one whose earlier stage is the faster."""
     ranking, mesh = search.ranking, search.mesh
-    for score, model in ranking.ranked()[1:]:
-        if abs(score - ranking.bar) < _EXACT and _is_rival(mesh.problem, model, search.best):
+    for _, model in ranking.ranked()[1:]:
+        if _is_mirror(search, model):
             theirs, ours = _stage_rates(mesh, model), _stage_rates(mesh, search.best)
             gaps = np.log((theirs + 1e-300) / (ours + 1e-300))
             if np.append(gaps[np.abs(gaps) > _OTHER_RATE], 0.0)[0] > 0:
                 ranking.leader = model
+
+
+def _is_mirror(search: Search, model: Model) -> bool:
+    """Whether it draws the best model's curve at the same penalty.
+
+    Its score may still differ, by the prior of an unknown start that must change its scale.
+    """
+    mesh, best = search.mesh, search.best
+    if not _is_rival(mesh.problem, model, best) or model.disturbed != best.disturbed:
+        return False
+    assert best.noise is not None and best.trajectory is not None and model.trajectory is not None
+    apart = abs(search.score.penalty(model) - search.score.penalty(best))
+    if model.stochastic:
+        # Such a path follows the samples, whatever the constants.
+        return abs(model.deviance - best.deviance) + apart < _EXACT
+    for state in np.flatnonzero(mesh.is_measured).tolist():
+        ours, theirs = (
+            mesh.readers[state].truth(m[:, state]) for m in (best.trajectory, model.trajectory)
+        )
+        variance = mesh.samples.columns[state].noise.variance(ours, best.noise[state])
+        apart += np.sum((ours - theirs) ** 2 / variance)
+    return bool(apart < _EXACT)
 
 
 def _is_rival(problem: Problem, model: Model, other: Model) -> bool:
@@ -71,14 +93,15 @@ def _stage_rates(mesh: Mesh, model: Model) -> Floats:
 
 
 def with_other_solutions(
-    uncertainty: Uncertainty, ranked: list[tuple[float, Model]], posterior: Posterior
+    uncertainty: Uncertainty, search: Search, posterior: Posterior
 ) -> tuple[Uncertainty, list[Check]]:
     """The intervals widened to hold each optimum that the record does not reject, and a check."""
     mesh, model = posterior.mesh, posterior.model
     limit = Z95**2 * posterior.inflation * posterior.shortness
     own, intervals, texts = uncertainty.intervals, dict(uncertainty.intervals), []
-    for score, rival in ranked[1:]:
-        lag, values = score - ranked[0][0], rival.parameters
+    for score, rival in search.ranking.ranked()[1:]:
+        lag = 0.0 if _is_mirror(search, rival) else score - search.ranking.bar
+        values = rival.parameters
         if lag >= limit or not _is_rival(mesh.problem, model, rival):
             continue
         rows = [row for row in _compared(mesh.problem, model) if row.key in own]

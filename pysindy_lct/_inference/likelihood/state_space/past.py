@@ -145,7 +145,9 @@ class InitialState:
         self._loadings = np.zeros((len(extended.starts), size, n))
         self._loadings[:, dynamics.slots.firsts[:n], np.arange(n)] = 1.0
         self._shifts = ~given * (self._centres - path[extended.starts])
-        self._ranges = ~given * _START_RANGE * self._scales
+        # The scale of an unmeasured state is only that of one guess, so its start may lie beyond.
+        far = ~mesh.is_measured * np.abs(self._shifts)
+        self._ranges = ~given * np.maximum(_START_RANGE * self._scales, far)
         for state in sorted(set(dynamics.sources)):
             self._add_delayed(extended, dynamics, state)
         self.feeds = None
