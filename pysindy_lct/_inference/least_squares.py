@@ -13,7 +13,7 @@ from pysindy_lct._util.typing import Floats, Ints
 
 # Levenberg's damping of a nonlinear coordinate, in deviance for one trust radius. Even the least
 # keeps a coordinate that the data say nothing of in its place.
-_LEAST_DAMPING, _FIRST_DAMPING = 1e-3, 0.1
+_LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPINGS = 1e-3, 0.1, 40
 # A descent ends when no step promises this much deviance.
 _LEAST_GAIN = 0.3
 # It is given up when this many times the gain that a step promises would not save it.
@@ -120,67 +120,53 @@ def trusted_steps(
     ``room`` is (2, points, coordinates): the least and greatest change. Only the last coordinates
     have ``radii``.
     """
-    arrays = [np.array(each, order="C") for each in (information, gradient, *room, radii)]
-    changes, system = np.empty(gradient.shape), np.empty((gradient.shape[1], gradient.shape[1] + 2))
-    _trusted_steps(*arrays, max(float(damping), _LEAST_DAMPING), system, changes)
+    size = gradient.shape[1]
+    # Each point's rows of gradient, least and greatest change, and radius.
+    limits = np.full((len(gradient), 4, size), np.inf)
+    limits[:, 0], limits[:, 1], limits[:, 2] = gradient, *room
+    limits[:, 3, size - radii.shape[1] :] = radii
+    changes, system = np.empty(gradient.shape), np.empty((size, size + 2))
+    least = max(float(damping), _LEAST_DAMPING)
+    _trusted_steps(np.ascontiguousarray(information), limits, least, system, changes)
     return changes
 
 
 @compiled
 def _trusted_steps(
-    information: Floats,
-    gradient: Floats,
-    low: Floats,
-    high: Floats,
-    radii: Floats,
-    least: float,
-    system: Floats,
-    changes: Floats,
+    information: Floats, limits: Floats, least: float, system: Floats, changes: Floats
 ) -> None:
     """``system`` is room for a matrix, its right side, and the changes that bounds have pinned."""
-    size, n_linear = gradient.shape[1], gradient.shape[1] - radii.shape[1]
-    for p in range(len(gradient)):
-        damping, change, pinned = least, changes[p], system[:, size + 1]
-        for _ in range(40):
-            pinned[:], worst = np.nan, 0
+    size = len(system)
+    for p in range(len(limits)):
+        damping, worst, tries = least, -1, 0
+        while tries < _MOST_DAMPINGS:
+            for i in range(size):
+                if worst < 0:
+                    system[i, size + 1] = np.nan
+                pinned = system[i, size + 1]
+                is_free = math.isnan(pinned)
+                for j in range(size):
+                    system[i, j] = information[p, i, j] if is_free else 0.0
+                ridge = 1e-11 * system[i, i] + 1e-300 + damping / limits[p, 3, i] / limits[p, 3, i]
+                system[i, i] += ridge if is_free else 1.0
+                system[i, size] = -limits[p, 0, i] if is_free else pinned
+            # A positive definite matrix needs no pivoting, whatever its scales.
+            for k in range(size):
+                for i in range(size):
+                    factor = system[i, k] / system[k, k]
+                    for j in range(k + 1, (size + 1) * (i != k)):
+                        system[i, j] -= factor * system[k, j]
             # Parameters that would leave their room are pinned, one at a time.
-            while worst >= 0:
-                for i in range(size):
-                    is_free = math.isnan(pinned[i])
-                    for j in range(size):
-                        system[i, j] = information[p, i, j] if is_free else 1.0 * (i == j)
-                    system[i, size] = -gradient[p, i] if is_free else pinned[i]
-                    if is_free:
-                        system[i, i] = system[i, i] * (1 + 1e-11) + 1e-300
-                    if is_free and i >= n_linear:
-                        system[i, i] += damping / radii[p, i - n_linear] ** 2
-                _eliminate(system, change)
-                worst, most = -1, 0.0
-                for i in range(size):
-                    excess = max(low[p, i] - change[i], change[i] - high[p, i])
-                    excess *= math.sqrt(information[p, i, i] + 1e-300)
-                    if excess > most and math.isnan(pinned[i]):
-                        worst, most = i, excess
-                if worst >= 0:
-                    pinned[worst] = min(max(change[worst], low[p, worst]), high[p, worst])
-            too_far = False
-            for i in range(n_linear, size):
-                too_far |= abs(change[i]) > radii[p, i - n_linear]
-            if not too_far:
-                break
-            damping = max(4 * damping, _FIRST_DAMPING)
-
-
-@compiled
-def _eliminate(system: Floats, solution: Floats) -> None:
-    """Gauss's elimination. A positive definite matrix needs no pivoting, whatever its scales."""
-    size = len(solution)
-    for k in range(size):
-        for i in range(k + 1, size):
-            factor = system[i, k] / system[k, k]
-            for j in range(k + 1, size + 1):
-                system[i, j] -= factor * system[k, j]
-    for k in range(size - 1, -1, -1):
-        for j in range(k + 1, size):
-            system[k, size] -= system[k, j] * solution[j]
-        solution[k] = system[k, size] / system[k, k]
+            worst, most, end, too_far = -1, 0.0, 0.0, False
+            for i in range(size):
+                change = changes[p, i] = system[i, size] / system[i, i]
+                too_far = too_far or abs(change) > limits[p, 3, i]
+                bound = limits[p, 1, i] if change < limits[p, 1, i] else limits[p, 2, i]
+                excess = abs(change - bound) * math.sqrt(information[p, i, i] + 1e-300)
+                if (change < limits[p, 1, i] or change > limits[p, 2, i]) and excess > most:
+                    worst, most, end = i, excess, bound
+            if worst >= 0:
+                system[worst, size + 1] = end
+            else:
+                tries += 1 if too_far else _MOST_DAMPINGS
+                damping = 4 * damping if 4 * damping > _FIRST_DAMPING else _FIRST_DAMPING

@@ -31,7 +31,7 @@ def best_subsets(
     # One version in which nothing moves, so that the beam is compiled only once.
     arrays = _plain(gram, moments[None], np.empty((1, 0, len(moments))), lower, upper)
     room = _beam_room(lower, upper, largest, beam)
-    _search_versions(*arrays, np.empty(0, np.int64), beam, gains, chosen, room)
+    _search_beams(*arrays, np.empty(0, np.int64), beam, gains, chosen, *room)
     return gains[0], chosen[0]
 
 
@@ -77,7 +77,7 @@ def best_of_versions(
     arrays = _plain(full[:-1, :-1], moments[:, :-1], products[:, :, :-1], lower, upper)
     gains, chosen = _blank_results(largest, 1, len(moving))
     room = _beam_room(lower, upper, largest, beam)
-    _search_versions(*arrays, np.array(which, np.int64), beam, gains, chosen, room)
+    _search_beams(*arrays, np.array(which, np.int64), beam, gains, chosen, *room)
     return totals[:, None] - gains[:, :, 0], chosen[:, :, 0]
 
 
@@ -99,7 +99,7 @@ def _blank_results(largest: int, keep: int, *versions: int) -> tuple[Floats, Int
 
 
 def _beam_room(lower: Floats, upper: Floats, largest: int, beam: int) -> tuple[Any, ...]:
-    """The arrays in which `_search_beam` works, for an old and a new generation of subsets."""
+    """The arrays in which `_search_beams` works, for an old and a new generation of subsets."""
     n, depth = len(lower), largest + int(np.sum((lower < upper) & ((lower > 0) | (upper < 0))))
     shape = 2, max(n, beam)
     return (
@@ -114,35 +114,16 @@ def _beam_room(lower: Floats, upper: Floats, largest: int, beam: int) -> tuple[A
 
 
 @compiled
-def _search_versions(
+def _search_beams(
     gram: Floats,
-    moments: Floats,
-    rows: Floats,
+    all_moments: Floats,
+    versions: Floats,
     lower: Floats,
     upper: Floats,
     which: Ints,
     beam: int,
-    gains: Floats,
-    chosen: Ints,
-    room: Any,
-) -> None:
-    """A beam search for each version of the Gram matrix, which differ in the rows ``which``."""
-    for v in range(len(rows)):
-        for k in range(len(which)):
-            for j in range(len(gram)):
-                gram[which[k], j] = gram[j, which[k]] = rows[v, k, j]
-        _search_beam(gram, moments[v], lower, upper, beam, gains[v], chosen[v], *room)
-
-
-@compiled
-def _search_beam(
-    gram: Floats,
-    moments: Floats,
-    lower: Floats,
-    upper: Floats,
-    beam: int,
-    gains: Floats,
-    chosen: Ints,
+    all_gains: Floats,
+    all_chosen: Ints,
     rows: Floats,
     norms: Floats,
     cross: Floats,
@@ -153,74 +134,87 @@ def _search_beam(
     terms: Ints,
     solution: Floats,
 ) -> None:
-    """Each subset carries its rows of the Cholesky factor, and what they leave of every term."""
-    n, width, keep = len(moments), len(parents), gains.shape[1]
-    for j in range(n):
-        # A term that is not on offer has nothing left to give.
-        usable = lower[j] < upper[j] and 0 < gram[j, j] < np.inf
-        norms[0, 0, j], cross[0, 0, j] = gram[j, j] if usable else -np.inf, moments[j]
-    depth = keys[0, 0] = explained[0, 0] = 0
-    for j in range(n):
-        if (lower[j] > 0 or upper[j] < 0) and norms[0, 0, j] > _COLLINEAR * gram[j, j]:
-            explained[0, 0] += _include(gram, rows[0, 0], norms[0, 0], cross[0, 0], depth, j)
-            members[0, 0, depth] = j
-            depth += 1
-    n_forced = depth
-    gains[0, 0] = explained[0, 0]
+    """A beam search for each version of the Gram matrix, which differ in the rows ``which``.
 
-    count, old = 1, 0
-    for size in range(1, len(gains)):
-        new = 1 - old
-        # Every single term is kept, so that pairs which only work together are found.
-        room, found = (width if size == 1 else beam), 0
-        for parent in range(count):
+    Each subset carries its rows of the Cholesky factor, and what they leave of every term. It is
+    one function, since numba optimises a callee again within each caller.
+    """
+    n, width, keep = len(gram), len(parents), all_gains.shape[2]
+    for v in range(len(versions)):
+        moments, gains, chosen = all_moments[v], all_gains[v], all_chosen[v]
+        for k in range(len(which)):
             for j in range(n):
-                if not norms[old, parent, j] > _COLLINEAR * gram[j, j]:
-                    continue
-                gain = explained[old, parent] + cross[old, parent, j] ** 2 / norms[old, parent, j]
-                if not gain >= 0 or (found == room and gain <= explained[new, room - 1]):
-                    continue
-                key = keys[old, parent] + _scramble(j)
-                repeated = False
-                for other in range(found):
-                    repeated |= keys[new, other] == key
-                if repeated:
-                    continue
-                found = min(found + 1, room)
-                slot = found - 1
-                while slot > 0 and explained[new, slot - 1] < gain:
-                    explained[new, slot], keys[new, slot] = (
-                        explained[new, slot - 1],
-                        keys[new, slot - 1],
-                    )
-                    parents[slot], terms[slot] = parents[slot - 1], terms[slot - 1]
-                    slot -= 1
-                explained[new, slot], keys[new, slot] = gain, key
-                parents[slot], terms[slot] = parent, j
+                gram[which[k], j] = gram[j, which[k]] = versions[v, k, j]
+        for j in range(n):
+            # A term that is not on offer has nothing left to give.
+            usable = lower[j] < upper[j] and 0 < gram[j, j] < np.inf
+            norms[0, 0, j], cross[0, 0, j] = gram[j, j] if usable else -np.inf, moments[j]
+        depth = keys[0, 0] = explained[0, 0] = 0
+        for j in range(n):
+            if (lower[j] > 0 or upper[j] < 0) and norms[0, 0, j] > _COLLINEAR * gram[j, j]:
+                explained[0, 0] += _include(gram, rows[0, 0], norms[0, 0], cross[0, 0], depth, j)
+                members[0, 0, depth] = j
+                depth += 1
+        n_forced = depth
+        gains[0, 0] = explained[0, 0]
 
-        reported = 0
-        for slot in range(found):
-            parent = parents[slot]
-            for j in range(n):
-                norms[new, slot, j], cross[new, slot, j] = (
-                    norms[old, parent, j],
-                    cross[old, parent, j],
-                )
-            for level in range(depth):
-                members[new, slot, level] = members[old, parent, level]
+        count, old = 1, 0
+        for size in range(1, len(gains)):
+            new = 1 - old
+            # Every single term is kept, so that pairs which only work together are found.
+            room, found = (width if size == 1 else beam), 0
+            for parent in range(count):
                 for j in range(n):
-                    rows[new, slot, level, j] = rows[old, parent, level, j]
-            members[new, slot, depth] = terms[slot]
-            _include(gram, rows[new, slot], norms[new, slot], cross[new, slot], depth, terms[slot])
-            subset = members[new, slot, : depth + 1]
-            if reported < keep and _signs_allowed(
-                rows[new, slot], subset, moments, lower, upper, solution
-            ):
-                gains[size, reported] = explained[new, slot]
-                for level in range(size):
-                    chosen[size, reported, level] = subset[n_forced + level]
-                reported += 1
-        count, old, depth = found, new, depth + 1
+                    if not norms[old, parent, j] > _COLLINEAR * gram[j, j]:
+                        continue
+                    gain = (
+                        explained[old, parent] + cross[old, parent, j] ** 2 / norms[old, parent, j]
+                    )
+                    if not gain >= 0 or (found == room and gain <= explained[new, room - 1]):
+                        continue
+                    key = keys[old, parent] + _scramble(j)
+                    repeated = False
+                    for other in range(found):
+                        repeated |= keys[new, other] == key
+                    if repeated:
+                        continue
+                    found = min(found + 1, room)
+                    slot = found - 1
+                    while slot > 0 and explained[new, slot - 1] < gain:
+                        explained[new, slot], keys[new, slot] = (
+                            explained[new, slot - 1],
+                            keys[new, slot - 1],
+                        )
+                        parents[slot], terms[slot] = parents[slot - 1], terms[slot - 1]
+                        slot -= 1
+                    explained[new, slot], keys[new, slot] = gain, key
+                    parents[slot], terms[slot] = parent, j
+
+            reported = 0
+            for slot in range(found):
+                parent = parents[slot]
+                for j in range(n):
+                    norms[new, slot, j], cross[new, slot, j] = (
+                        norms[old, parent, j],
+                        cross[old, parent, j],
+                    )
+                for level in range(depth):
+                    members[new, slot, level] = members[old, parent, level]
+                    for j in range(n):
+                        rows[new, slot, level, j] = rows[old, parent, level, j]
+                members[new, slot, depth] = terms[slot]
+                _include(
+                    gram, rows[new, slot], norms[new, slot], cross[new, slot], depth, terms[slot]
+                )
+                subset = members[new, slot, : depth + 1]
+                if reported < keep and _signs_allowed(
+                    rows[new, slot], subset, moments, lower, upper, solution
+                ):
+                    gains[size, reported] = explained[new, slot]
+                    for level in range(size):
+                        chosen[size, reported, level] = subset[n_forced + level]
+                    reported += 1
+            count, old, depth = found, new, depth + 1
 
 
 @compiled
