@@ -99,7 +99,7 @@ class Description:
 
     def copies_in_use(self, support: Bools) -> list[int]:
         """The same, as a list."""
-        return np.flatnonzero(self.used_copies(support)).tolist()
+        return self.used_copies(support).nonzero()[0].tolist()
 
     @cached_property
     def open(self) -> Bools:

@@ -46,7 +46,9 @@ class Reciprocal:
         return 1 / value
 
     def value(self, coordinate: Any) -> Any:
-        return np.where(coordinate <= 1e-12, np.inf, 1 / np.maximum(coordinate, 1e-12))
+        if isinstance(coordinate, np.ndarray):
+            return np.array(list(map(self.value, coordinate)))
+        return np.inf if coordinate <= 1e-12 else 1 / coordinate
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weights
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._util.typing import Floats, Ints
@@ -17,6 +19,9 @@ from .unseen import UnseenPast
 
 # A state that touches zero is still disturbed by this share of its mean square.
 _LEAST_SQUARE = 1e-3
+# The filter's slots serve many models on one mesh, and are kept up to this many entries.
+_SLOTS: WeakKeyDictionary[Mesh, dict[object, AugmentedState]] = WeakKeyDictionary()
+_MOST_KEPT = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +68,6 @@ class Equations:
             if segment.opening
             for start in problem.initial[segment.index].items()
         ]
-        self._slots: dict[object, AugmentedState] = {}
 
     def evaluate(self, path: Floats, coefficients: Floats, point: Floats) -> Evaluation:
         mesh = self.mesh
@@ -202,9 +206,12 @@ class Equations:
     ) -> AugmentedState:
         """The filter's slots, which stay the same for as long as the chains keep their sizes."""
         sizes = tuple((a, c.n_lags, c.n_stages) for a, c in zip(sources, chains, strict=True))
-        if (key := (spans.tobytes(), sizes, n_static)) not in self._slots:
-            self._slots = {key: AugmentedState(self.mesh, spans, sizes, n_static)}
-        return self._slots[key]
+        kept, key = _SLOTS.setdefault(self.mesh, {}), (spans.tobytes(), sizes, n_static)
+        if key not in kept:
+            if sum(slots.sources.size for slots in kept.values()) > _MOST_KEPT:
+                kept.clear()
+            kept[key] = AugmentedState(self.mesh, spans, sizes, n_static)
+        return kept[key]
 
 
 def _finite(values: Floats) -> Floats:
