@@ -6,7 +6,7 @@
 
 from __future__ import annotations
 
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -62,12 +62,6 @@ class Outcome(NamedTuple):
         return not (self.reached or self.error or self.serious)
 
 
-@cache
-def _warm_up():
-    """Keep compiling and late imports out of the times."""
-    quietly(mirror, 0)
-
-
 def _fit_or_error(case):
     try:
         return quietly(case.fit)
@@ -87,7 +81,8 @@ def _deviance_of(case, model):
 
 def outcome(seed, peer=None):
     """Fit one random model. ``peer`` is its ``scipy_fit(seed)``, if that is already at hand."""
-    _warm_up()
+    # This keeps compiling and late imports out of the times.
+    quietly(mirror, 0)
     case, peer = random_model(seed), peer or scipy_fit(seed)
     determined = all(peer.log_errors[name] < _DETERMINED for name in case.free)
     model, seconds = timed(partial(_fit_or_error, case))
