@@ -38,6 +38,7 @@ class Model:
         as the noise of the state's samples does.
     noise_times : for each state, the time over which the errors of measurement are correlated.
         It is empty if none are.
+    pooled : whether it is one curve for records that differ, and may take no disturbance.
     trajectory, pasts : the states on the mesh, and before each segment.
     noise, disturbance : for each state, the variance of a sample and of the equation over a cell.
     deviance : -2 log likelihood, with the trajectory integrated out.
@@ -56,6 +57,7 @@ class Model:
     held_past: bool = False
     growth: float | None = None
     noise_times: tuple[float, ...] = ()
+    pooled: bool = False
     trajectory: Floats | None = None
     pasts: tuple[Floats, ...] | None = None
     noise: Floats | None = None

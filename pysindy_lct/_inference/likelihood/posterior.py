@@ -39,7 +39,8 @@ class Posterior:
     def widening(self) -> Floats:
         """For each parameter, its variance under correlated, uneven residuals over the plain one.
 
-        This is the sandwich estimate: the scatter, over long windows, of each node's pull.
+        This is the sandwich estimate: the scatter of the nodes' pulls over long windows, or over
+        whole records if those differ.
         """
         linear, mesh = self.linear, self.mesh
         if len(self.free) == 0:
@@ -48,10 +49,14 @@ class Posterior:
         running = np.vstack([np.zeros(len(self.free)), running])
         pulls = np.diff(running[linear.observations.row_ends], axis=0)
         influence = (pulls - pulls.mean(axis=0)) @ self.covariance
-        width = round(math.sqrt(mesh.n_nodes))
-        sums = signal.oaconvolve(influence, np.ones((width, 1)), axes=0)
-        ratios = np.sum(sums**2, axis=0) / width / np.diag(self.covariance)
-        return np.maximum(ratios, self.shortness)
+        if self.model.pooled:
+            sums = np.add.reduceat(influence, np.unique(mesh.records, return_index=True)[1])
+            variances = np.sum(sums**2, axis=0) * _student(len(sums), len(sums) - 1)
+        else:
+            width = round(math.sqrt(mesh.n_nodes))
+            sums = signal.oaconvolve(influence, np.ones((width, 1)), axes=0)
+            variances = np.sum(sums**2, axis=0) / width
+        return np.maximum(variances / np.diag(self.covariance), self.shortness)
 
     @cached_property
     def shortness(self) -> float:
@@ -59,8 +64,7 @@ class Posterior:
         mesh = self.mesh
         given = sum(len(mesh.problem.initial[s.index]) for s in mesh.segments if s.opening)
         count = max(mesh.n_samples.sum() - len(mesh.counts) * mesh.n_dynamic + given, 1)
-        left = max(count - len(self.free), 1)
-        return float(count / left * (special.stdtrit(left, 0.975) / special.ndtri(0.975)) ** 2)
+        return _student(count, max(count - len(self.free), 1))
 
     @property
     def inflation(self) -> float:
@@ -106,6 +110,11 @@ class Posterior:
         """How the likeliest parameters follow a unit change of that coordinate."""
         place = self.free.index(key)
         return np.asarray(self.covariance[place] / self.covariance[place, place])
+
+
+def _student(count: int, left: int) -> float:
+    """The factor on a variance from so many values, of which so many were left to estimate it."""
+    return float(count / left * (special.stdtrit(left, 0.975) / special.ndtri(0.975)) ** 2)
 
 
 def _inverse_root(information: Floats) -> Floats:

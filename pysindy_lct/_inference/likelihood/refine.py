@@ -262,6 +262,8 @@ class _Descent:
 
 def _first_variances(mesh: Mesh, start: Model, at: Evaluation) -> Variances:
     noise = mesh.samples.noise**2 if start.noise is None else start.noise
+    if start.pooled:
+        return replace(Variances.near(mesh, noise, 0 * noise), stays_exact=True)
     if start.disturbance is None:
         squares = (at.residual / mesh.noise_profile) ** 2 / (
             mesh.exposure[:, None] + (mesh.age == 0)[:, None]

@@ -38,6 +38,7 @@ from .checks.parameters import constant_checks, kernel_checks
 from .checks.rivals import density_checks, rival_checks, term_checks, twin_checks
 from .intervals import intervals
 from .mirrors import prefer_faster_first, with_other_solutions
+from .pooling import pool_if_records_differ
 from .profile import profile_parameters
 
 # The most numbers that the filter may keep for a whole record.
@@ -55,6 +56,7 @@ _ROUNDS_OF_OUTLIERS = 3
 def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
     """Finish the best model of ``search``; its terms stay as they are unless ``choose_terms``."""
     problem = search.problem
+    search, differences = pool_if_records_differ(search)
     prefer_faster_first(search)
     profile = profile_parameters(search)
     samples = samples.like(search.mesh.samples)
@@ -76,12 +78,13 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
     # The verdict quotes the first, so causes come before their symptoms.
     checks = [
         *(one.check for one in challenges if one.copies),
+        *differences,
         *solutions,
         *(check for check in kernels if check.name == "unmeasured_state"),
         *{one.check.name: one.check for one in challenges if not one.copies}.values(),
         *search_checks(last, mesh, samples),
         *model_checks(mesh, model),
-        *autoregression_checks(search.mesh, search.best),
+        *(() if differences else autoregression_checks(search.mesh, search.best)),
         *(density_checks(problem, model) if choose_terms else ()),
         *twin_checks(problem, search.ranking.ranked()),
         *term_checks(problem, model, odds.in_library),

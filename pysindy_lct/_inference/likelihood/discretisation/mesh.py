@@ -166,6 +166,11 @@ class Mesh:
         """Whether the nodes are at least as close as the samples."""
         return self.step <= 1.001 * self.samples.interval
 
+    @property
+    def records(self) -> Ints:
+        """The record that each node belongs to."""
+        return np.array([segment.index for segment in self.segments])[self.owner]
+
     def nodes(self, segment: int) -> slice:
         return slice(self.firsts[segment], self.firsts[segment] + self.counts[segment])
 
