@@ -9,13 +9,16 @@ PYTEST := -m pytest -n 2 --dist worksteal -q
 OLDEST_PYTHON ?= $(shell PYENV_VERSION=3.10 python3.10 -c 'import sys; print(sys.executable)' \
 	2>/dev/null || command -v $(PYTHON))
 
-.PHONY: demo test test-oldest test-install lint notebooks bench scoreboard
+.PHONY: demo test test-studies test-oldest test-install lint notebooks bench scoreboard
 
 demo: $(VENV)/.base
 	$(BIN)/python -m pysindy_lct
 
 test: $(VENV)/.dev
-	OMP_NUM_THREADS=1 $(BIN)/python $(PYTEST)
+	OMP_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m "not study"
+
+test-studies: $(VENV)/.dev
+	OMP_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m study
 
 test-oldest: $(OLDEST)/.test
 	OMP_NUM_THREADS=1 $(OLDEST)/bin/python $(PYTEST)

@@ -1,9 +1,15 @@
 """Fixtures for all tests."""
 
+import gc
 import os
 from pathlib import Path
 
 import pytest
+
+
+def pytest_collection_finish():
+    # The imported libraries hold millions of objects, which every full collection would walk.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -28,15 +28,17 @@ def check_names(model):
     return {check.name for check in model.checks_}
 
 
+@pytest.mark.study
 def test_heavy_noise_gives_true_terms_and_a_delay_near_the_bound():
     errors, widths = [], []
     published = [0.0088, 0.0058, 0.0190, 0.0139]
     for system, bound in zip(systems.NOISY_CASES.values(), published, strict=True):
         _, mean, _ = system.delays[0]
-        model = system.fit(system.draw(0.5, 0))
-        assert system.has_true_terms(model)
-        errors.append(abs(model.delays_[0].mean / mean - 1) / bound)
-        widths.append(np.ptp(model.delays_[0].mean_interval) / mean / (3.92 * bound))
+        for seed in range(2):
+            model = system.fit(system.draw(0.5, seed))
+            assert system.has_true_terms(model)
+            errors.append(abs(model.delays_[0].mean / mean - 1) / bound)
+            widths.append(np.ptp(model.delays_[0].mean_interval) / mean / (3.92 * bound))
     assert np.median(errors) < 1.25
     assert min(widths) > 0.7 and np.median(widths) < 2
 
@@ -66,6 +68,7 @@ def test_an_undetermined_chain_length_has_an_interval_that_reaches_infinity():
     ],
     ids=["chaos", "exponent", "sparse", "two delays", "two kernels", "clean", "clean chaos"],
 )
+@pytest.mark.study
 def test_hard_cases(system, noise, delay_error, coefficient_error):
     model = system.fit(system.draw(noise, 0))
     assert system.has_true_terms(model)
@@ -77,6 +80,7 @@ def test_hard_cases(system, noise, delay_error, coefficient_error):
 
 
 @pytest.mark.parametrize("name", [n for n in systems.OTHER_FIELDS if "Rössler" not in n])
+@pytest.mark.study
 def test_other_fields(name):
     system = systems.OTHER_FIELDS[name]
     model = system.fit(system.draw(0.1, 0))

@@ -79,6 +79,7 @@ def test_noise_in_the_dynamics_is_estimated_and_does_not_bias_the_decay():
 
 
 @pytest.mark.parametrize("make", [scenarios.stochastic_logistic, scenarios.correlated_logistic])
+@pytest.mark.study
 def test_intervals_hold_when_residuals_are_not_white(make):
     models = [DistributedDelaySINDy().fit(x, t) for t, x in map(make, range(3))]
     assert sum(map(is_logistic, models)) >= 2

@@ -315,6 +315,7 @@ def test_an_unknown_past_of_the_rain_does_not_bias_the_delay(case):
     assert terms_of(model) == {"x", "u_tau"} and covered and width < 0.6
 
 
+@pytest.mark.study
 def test_theophylline():
     _, absorption, elimination = real_records.fit_theophylline()
     assert 0.4 < absorption < 1.0 and 0.07 < elimination < 0.10

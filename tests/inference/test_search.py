@@ -37,12 +37,14 @@ def assert_no_miss(system, x, t):
 
 
 @pytest.mark.parametrize("name", hard_searches.NAMED)
+@pytest.mark.study
 def test_the_true_terms_do_not_beat_the_winner_on_a_hard_system(name):
     records, noise = hard_searches.NAMED[name]
     assert_no_miss(records[0], *hard_searches.draw_records(records, noise, 0))
 
 
 @pytest.mark.parametrize("seed", [0, 11, 14, 39, 53])
+@pytest.mark.study
 def test_nor_on_a_random_one(seed):
     # On each of these, spare copies or a very short delay can imitate the truth.
     system = random_system(seed)

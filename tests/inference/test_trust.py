@@ -168,6 +168,7 @@ def test_the_scorer_is_the_ranked_probability_score_and_prefers_the_true_delay()
     assert forecast_scorer(model, x[140:]) == pytest.approx(-0.1 / np.sqrt(np.pi), rel=0.25)
 
 
+@pytest.mark.study
 def test_a_hidden_state_is_not_imitated_in_silence():
     # Van der Pol, from its position alone.
     t = np.linspace(0, 40, 300)
