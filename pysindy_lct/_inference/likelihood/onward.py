@@ -162,7 +162,7 @@ def _extended(mesh: Mesh, segment: int, record: Record, count: int) -> Mesh:
             "beyond the record. Use simulate for a longer run."
         )
     columns = tuple(replace(c, series=(c.series[segment],)) for c in mesh.samples.columns)
-    return Mesh(mesh.problem, replace(mesh.samples, segments=(own,), columns=columns), mesh.spacing)
+    return mesh.with_samples(replace(mesh.samples, segments=(own,), columns=columns))
 
 
 def _side_by_side(mesh: Mesh, kernels: list[Kernel]) -> Floats:

@@ -10,11 +10,9 @@ from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.sampling.rest import copies_deviance, rested, resting_time
 from pysindy_lct._inference.likelihood.sampling.samples import Samples
 
+from .score import FREE_PAST_PENALTY
 from .search import Search
 from .tasks import REACH
-
-# States that were moving while their controls rested have a free past, and pay as that does.
-_MOVING_START_PENALTY = 3.0
 
 
 def with_or_without_rest(
@@ -24,9 +22,10 @@ def with_or_without_rest(
     search = searched(mesh)
     if time := resting_time(mesh.problem, mesh.samples):
         # A rest favours other terms, so it needs a search of its own.
-        other = searched(Mesh(mesh.problem, rested(mesh.samples, time), mesh.spacing))
+        other = searched(mesh.with_samples(rested(mesh.samples, time)))
         score = other.score(other.best) - copies_deviance(mesh.samples)
-        if score < search.score(search.best) + _MOVING_START_PENALTY:
+        # States that were moving while their controls rested have a free past.
+        if score < search.score(search.best) + FREE_PAST_PENALTY:
             _prefer_shorter_delay(other)
             return other, rested(samples, time)
     return search, samples

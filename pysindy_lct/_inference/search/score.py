@@ -18,7 +18,7 @@ from pysindy_lct._model.parameters.table import ParameterTable
 from pysindy_lct._util.typing import Bools, Floats
 
 # A free past must beat a constant one by this much, for it costs most of the precision.
-_FREE_PAST_PENALTY = 3.0
+FREE_PAST_PENALTY = 3.0
 
 
 class Score:
@@ -51,7 +51,7 @@ class Score:
             float(self.penalties(table, model.support[None])[0])
             + sum(row.prior.penalty(row.value(at), self.scales) for row, at in rows)
             + sum(table.families[j].penalty(model.kernel(j), self.scales) for j in copies)
-            + free_past * _FREE_PAST_PENALTY
+            + free_past * FREE_PAST_PENALTY
             + options * self.unknown_penalty
             + self.noise_penalty
         )

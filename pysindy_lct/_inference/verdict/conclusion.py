@@ -137,12 +137,12 @@ def _polished(mesh: Mesh, model: Model) -> Posterior:
     else:
         posterior = Posterior(mesh, _refit(mesh, model))
     if any(column.cycle for column in mesh.samples.columns):
-        mesh = Mesh(mesh.problem, with_fitted_cycles(posterior.linear), posterior.mesh.spacing)
+        mesh = posterior.mesh.with_samples(with_fitted_cycles(posterior.linear))
         posterior = Posterior(mesh, _refit(mesh, posterior.model))
     for _ in range(_ROUNDS_OF_OUTLIERS):
         if (revised := reconsider(posterior)) is posterior.mesh.samples:
             break
-        mesh = Mesh(mesh.problem, revised, posterior.mesh.spacing)
+        mesh = posterior.mesh.with_samples(revised)
         posterior = Posterior(mesh, _refit(mesh, posterior.model))
     return posterior
 
@@ -160,9 +160,7 @@ def _on_whole_record(search: Search, samples: Samples, choose_terms: bool) -> Se
     if mesh.samples.duration >= samples.duration:
         return search
     share = _MOST_ENTRIES / linearise(mesh, best).entries(best.stochastic)
-    whole = Mesh(
-        mesh.problem, samples.leading(max(share, 1.0) * mesh.samples.duration), mesh.spacing
-    )
+    whole = mesh.with_samples(samples.leading(max(share, 1.0) * mesh.samples.duration))
     last = search.afresh(whole, [change_terms] * choose_terms, reach=0.0)
     model = _extended(whole, carried(best, mesh, whole))
     if not math.isfinite(model.deviance):

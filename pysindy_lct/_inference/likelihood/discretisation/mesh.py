@@ -106,6 +106,10 @@ class Mesh:
             np.clip(_TAIL_FOR_NOISE * relative_noise[self.is_measured].min(), 1e-6, _LARGEST_TAIL)
         )
 
+    def with_samples(self, samples: Samples) -> Mesh:
+        """The same problem and spacing, over other samples."""
+        return Mesh(self.problem, samples, self.spacing)
+
     def _by_lag(self, weights: Floats) -> sparse.csr_array:
         """Each node's (nodes, lags) weights of itself and the earlier ones, as a matrix."""
         columns = np.maximum(np.arange(self.n_nodes)[:, None] - np.arange(weights.shape[1]), 0)

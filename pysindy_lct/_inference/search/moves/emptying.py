@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import partial
 
-from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.refine import refine
 from pysindy_lct._inference.search.search import Search
@@ -22,7 +21,7 @@ def empty_starts(search: Search, model: Model, task: Task) -> Iterator[Task]:
 def _emptied(search: Search, model: Model, state: int) -> list[Task]:
     mesh, columns = search.mesh, list(search.mesh.samples.columns)
     columns[state] = columns[state].with_empty_starts()
-    other = Mesh(mesh.problem, mesh.samples.with_columns(columns), mesh.spacing)
+    other = mesh.with_samples(mesh.samples.with_columns(columns))
     # Starts above zero are one more thing to estimate, and must earn that penalty.
     limit = model.deviance + search.score.unknown_penalty
     fitted = refine(other, model, give_up_above=limit)

@@ -8,7 +8,6 @@ from functools import partial
 
 import numpy as np
 
-from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.outliers import judged
 from pysindy_lct._inference.likelihood.refine import linearise, refine
@@ -83,7 +82,7 @@ def _moved_if_better(
     search: Search, model: Model, changed: list[Column], levels: Sequence[float]
 ) -> list[Task]:
     mesh, columns = search.mesh, search.mesh.samples.columns
-    other = Mesh(mesh.problem, mesh.samples.with_columns(changed), mesh.spacing)
+    other = mesh.with_samples(mesh.samples.with_columns(changed))
     fitted = refine(other, replace(model, noise=np.array(levels), growth=None))
     search.budget.spend(fitted.work)
     gain = search.score(search.best) - Score(other)(fitted)

@@ -71,7 +71,7 @@ def _first_guesses(
     """Guess until a path gives the unmeasured states their scales. Some rounds may remain."""
     scale = mesh.samples.scale.copy()
     scale[: mesh.n_states][~mesh.is_measured] = sizes[~mesh.is_measured]
-    mesh = Mesh(mesh.problem, replace(mesh.samples, scale=scale), mesh.spacing)
+    mesh = mesh.with_samples(replace(mesh.samples, scale=scale))
     rounds = _rounds(mesh)
     for used, how in enumerate(rounds, 1):
         guesses = Guesses(mesh, table, sizes, how)
@@ -80,7 +80,7 @@ def _first_guesses(
         if models:
             assert models[0][1].trajectory is not None
             samples = with_guesses(mesh, models[0][1].trajectory)
-            mesh = Mesh(mesh.problem, samples, mesh.spacing)
+            mesh = mesh.with_samples(samples)
             if any(is_too_stiff(mesh, model) for _, model in models):
                 mesh, old = stiffened(mesh), mesh
                 models = [(lag, carried(model, old, mesh)) for lag, model in models]
@@ -159,7 +159,7 @@ def _rescaled(search: Search, model: Model) -> list[Task]:
         model.trajectory is not None and model.noise is not None and model.disturbance is not None
     )
     search.rescalings += 1
-    mesh = Mesh(search.problem, with_guesses(search.mesh, model.trajectory), search.mesh.spacing)
+    mesh = search.mesh.with_samples(with_guesses(search.mesh, model.trajectory))
     noise = np.where(mesh.is_measured, model.noise, 0.0)
     fitted = refine(
         mesh, replace(model, noise=noise, disturbance=model.disturbance * model.disturbed)
