@@ -24,8 +24,8 @@ _ROUGH, _FINE = 4, 40
 
 
 @cache
-def random_system(seed):
-    """One to three states with sparse polynomial equations, and one delayed variable.
+def random_system(seed, flow=False):
+    """One to three states with sparse polynomial equations, and one delayed variable or ``flow``.
 
     The number of states is drawn first, so that each is as common as the others. Equations are
     then drawn until their record is bounded, oscillates and still moves at the end.
@@ -33,15 +33,19 @@ def random_system(seed):
     chance = np.random.default_rng(seed)
     n_states = int(chance.integers(1, 4))
     while True:
-        equations, delay, start = _draw(chance, n_states)
+        equations, delay, start = _draw(chance, n_states, flow)
         if all(_is_lively(x := _solve(equations, delay, start, n)) for n in (_ROUGH, _FINE)):
             return _as_system(equations, delay, start, x)
 
 
-def _draw(chance, n_states):
-    """Each equation maps a term to its coefficient. A term lists its factors; z is the last."""
+def _draw(chance, n_states, flow):
+    """Each equation maps a term to its coefficient. A term lists its factors; z is the last.
+
+    A flow is a square or a product of states. It enters linearly, and its lag is never sharp.
+    """
     inputs = range(n_states + 1)
     terms = [t for k in range(3) for t in itertools.combinations_with_replacement(inputs, k)]
+    terms = [term for term in terms if not flow or term.count(n_states) < 2]
     while True:
         equations = [
             {
@@ -56,6 +60,9 @@ def _draw(chance, n_states):
         damped = int(chance.integers(n_states))
         equations[damped][(damped,) * 3] = -chance.uniform(0.3, 1.5)
     delay = int(chance.integers(n_states)), chance.uniform(0.8, 4), float(chance.choice(SHAPES))
+    if flow:
+        factors = tuple(sorted(chance.integers(n_states, size=2).tolist()))
+        delay = factors, delay[1], float(chance.choice(SHAPES[:-1]))
     return equations, delay, chance.uniform(-1, 1, n_states)
 
 
@@ -74,7 +81,8 @@ def _solve(equations, delay, start, substeps):
     terms = [(a, *term, -1, -1, -1)[:4] for a, each in enumerate(equations) for term in each]
     coefficients = np.array([value for each in equations for value in each.values()])
     weights = _lag_weights(mean / step, shape)
-    x = _heun(np.array(terms), coefficients, source, weights, start, step, (ROWS - 1) * substeps)
+    factors = np.append(source, -1)[:2]
+    x = _heun(np.array(terms), coefficients, factors, weights, start, step, (ROWS - 1) * substeps)
     return x[::substeps]
 
 
@@ -93,14 +101,14 @@ def _lag_weights(mean, shape):
 
 
 @njit(cache=True, fastmath={"reassoc", "contract"})
-def _heun(terms, coefficients, source, weights, start, step, n_steps):
+def _heun(terms, coefficients, delayed, weights, start, step, n_steps):
     """Heun's method from a constant past. The rows after a runaway are infinite."""
     n, n_lags = len(start), len(weights)
     x = np.full((n_steps + 1, n), np.inf)
-    past = np.full(n_lags + n_steps, start[source])
     backward = weights[::-1].copy()
     inputs, rates = np.ones(n + 2), np.zeros((2, n))
-    x[0] = start
+    x[0] = inputs[:n] = start
+    past = np.full(n_lags + n_steps, inputs[delayed[0]] * inputs[delayed[1]])
     for i in range(n_steps):
         for stage in range(2):
             inputs[:n] = x[i + stage]
@@ -113,7 +121,8 @@ def _heun(terms, coefficients, source, weights, start, step, n_steps):
                 rates[stage, terms[k, 0]] += coefficients[k] * factors
             for a in range(n):
                 x[i + 1, a] = x[i, a] + step * (rates[0, a] + rates[stage, a]) / 2
-            past[n_lags + i] = x[i + 1, source]
+            inputs[:n] = x[i + 1]
+            past[n_lags + i] = inputs[delayed[0]] * inputs[delayed[1]]
         if not np.abs(x[i + 1]).max() < _LARGEST:
             break
     return x
@@ -121,11 +130,15 @@ def _heun(terms, coefficients, source, weights, start, step, n_steps):
 
 def _as_system(equations, delay, start, x):
     names = NAMES[: len(equations)]
-    inputs = (*names, f"{names[delay[0]]}_tau")
+    inputs, source = list(names), delay[0]
 
     def name(term):
         powers = Counter(term).items()
         return " ".join(inputs[i] + (f"^{k}" if k > 1 else "") for i, k in powers) or "1"
+
+    if is_flow := isinstance(source, tuple):
+        delay = lambda x, _: x[source[0]] * x[source[1]], *delay[1:]
+    inputs.append(f"({name(source)})_tau" if is_flow else f"{names[source]}_tau")
 
     def rhs(x, z, _):
         values = [*x, *z]
@@ -138,7 +151,8 @@ def _as_system(equations, delay, start, x):
         state: {name(term): value for term, value in equation.items()}
         for state, equation in zip(names, equations, strict=True)
     }
-    degree = max(2, *(len(term) for equation in equations for term in equation))
+    degrees = (len(t) + is_flow * t.count(len(names)) for equation in equations for t in equation)
+    degree = max(2, *degrees)
     settings = {"feature_library": ps.PolynomialLibrary(degree)}
     return System(
         rhs, tuple(start), (delay,), LENGTH, LENGTH / (ROWS - 1), terms, settings, None, x

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -21,9 +22,10 @@ TOLERANCES = {"method": "DOP853", "rtol": 1e-9, "atol": 1e-11}
 class System:
     """x' = rhs(x, z, u), from a past held at ``start``.
 
-    ``delays`` has the source, mean and whole or infinite chain length of each z. ``terms`` maps
-    each state's name to its true coefficients, and ``settings`` is all that a fit is told.
-    ``solution`` holds the states at the rows, if another solver has already found them.
+    ``delays`` has the source, mean and whole or infinite chain length of each z. A source is a
+    state's index, or for a flow a function of x and u. ``terms`` maps each state's name to its true
+    coefficients, and ``settings`` is all that a fit is told. ``solution`` holds the states at the
+    rows, if another solver has already found them.
     """
 
     rhs: Callable
@@ -67,12 +69,17 @@ class System:
             | {name: _same_sign(value) for name, value in equation.items()}
             for state, equation in self.terms.items()
         }
-        variables = [*self.terms]
-        means = {}
+        variables, means = [*self.terms], {}
         for source, mean, _ in self.delays:
-            name = f"{variables[source]}_tau"
+            name = self.flow_copy if callable(source) else f"{variables[source]}_tau"
             means[f"{name}2" if name in means else name] = Between(0.7 * mean, 1.4 * mean)
         return self.fit(x, t, constraints=constraints, mean_delay=means or None)
+
+    @property
+    def flow_copy(self):
+        """The name of the delayed flow in the true terms."""
+        names = " ".join(name for equation in self.terms.values() for name in equation)
+        return re.search(r"\w*\([^()]*\)_tau", names)[0]
 
     def has_true_terms(self, model):
         return _terms_of(model) == self._true_terms()
@@ -117,16 +124,22 @@ def solve(rhs, start, delays, t, control=None):
             return state
         return pieces[bisect.bisect_left(edges, time) - 1](time)
 
+    def fed(source, time, y):
+        if callable(source):
+            return source(y[:n], control(max(time, t[0])) if control else None)
+        return y[source]
+
     def extended(time, y):
         z, chains = [], []
         for (source, mean, _), first, size in zip(delays, firsts, sizes, strict=False):
             stages = y[first : first + size]
-            z.append(stages[-1] if size else earlier(time - mean)[source])
+            z.append(stages[-1] if size else fed(source, time - mean, earlier(time - mean)))
             if size:
-                chains.append(size / mean * (np.r_[y[source], stages[:-1]] - stages))
+                chains.append(size / mean * (np.r_[fed(source, time, y), stages[:-1]] - stages))
         return np.concatenate([rhs(y[:n], z, control(time) if control else None), *chains])
 
-    chains = (np.full(size, start[delay[0]]) for delay, size in zip(delays, sizes, strict=True))
+    firsts_fed = [fed(source, t[0], np.array(start)) for source, _, _ in delays]
+    chains = map(np.full, sizes, firsts_fed)
     state = np.concatenate([start, *chains], dtype=float)
     reach = min([t[-1] - t[0], *(mean for _, mean, length in delays if math.isinf(length))])
     for edge in t[0] + reach * np.arange(math.ceil((t[-1] - t[0]) / reach)):

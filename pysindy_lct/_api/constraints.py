@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import difflib
+import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from numbers import Real
 from typing import Any
 
@@ -21,13 +22,36 @@ _MOST_LISTED = 100
 
 
 def coefficient_bounds(
-    constraints: Any, layout: Layout, term_names: Sequence[str]
+    constraints: Any, layout: Layout, terms: TermSet, offered: Mapping[str, int], only_flows: bool
 ) -> tuple[Floats, Floats]:
-    """The lower and upper bound of each coefficient, as (states, terms)."""
-    lower = np.full((layout.n_states, len(term_names)), -np.inf)
-    upper = -lower
+    """The lower and upper bound of each coefficient, as (states, terms).
+
+    ``offered`` has the terms that a constraint may name. The others are 0.
+    """
+    bounds = np.zeros((layout.n_states, len(terms), 2))
+    bounds[:, list(offered.values())] = -np.inf, np.inf
+    given = dict(_read(constraints, layout, offered))
+    for state, pair in itertools.product(layout.states, terms.forms if given or only_flows else ()):
+        for own, other in (pair, pair[::-1]):
+            if (state, other) in given:
+                # A sign holds for both forms. To require one of them is to rule out the other.
+                low, high = given[state, other]
+                bounds[state, own] = (low, high) if low <= 0 <= high else 0.0
+    for at, ends in given.items():
+        bounds[at] = ends
+    lower, upper = bounds[..., 0].copy(), bounds[..., 1].copy()
+    if only_flows:
+        barred = np.isin(np.arange(len(terms)), [paper for paper, _ in terms.forms])
+        barred = barred & (lower <= 0) & (upper >= 0)
+        lower[barred] = upper[barred] = 0.0
+    return lower, upper
+
+
+def _read(
+    constraints: Any, layout: Layout, offered: Mapping[str, int]
+) -> Iterator[tuple[tuple[int, int], tuple[float, float]]]:
     if constraints is None:
-        return lower, upper
+        return
     _check_mapping(constraints)
     for key, of_terms in constraints.items():
         state = layout.variable(key, "constraints")
@@ -38,9 +62,8 @@ def coefficient_bounds(
             )
         _check_mapping(of_terms)
         for name, value in of_terms.items():
-            term = _find_term(str(name), term_names)
-            lower[state, term], upper[state, term] = _bounds(value, f"{name!r} for {key!r}")
-    return lower, upper
+            term = _find_term(str(name), offered)
+            yield (state, term), _bounds(value, f"{name!r} for {key!r}")
 
 
 def forbid_undefined_terms(
@@ -69,9 +92,9 @@ def _check_mapping(value: Any) -> None:
         )
 
 
-def _find_term(name: str, term_names: Sequence[str]) -> int:
+def _find_term(name: str, term_names: Mapping[str, int]) -> int:
     if name in term_names:
-        return term_names.index(name)
+        return term_names[name]
     listed = list(term_names)
     if len(listed) > _MOST_LISTED:
         listed = difflib.get_close_matches(name, listed, _MOST_LISTED, cutoff=0)

@@ -18,6 +18,7 @@ from pysindy_lct._data.views import by_states, rearranged
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._model.measurements.measurement import Measurement
 from pysindy_lct._model.terms.expression import Expression, number, variable
+from pysindy_lct._model.terms.flow_forms import with_flow_forms
 from pysindy_lct._model.terms.flows import Dependencies
 from pysindy_lct._model.terms.parsing import summands
 from pysindy_lct._model.terms.term_set import TIME, Constant, Flow, TermSet
@@ -28,15 +29,17 @@ from pysindy_lct._util.limits import MAX_DELAYED_COPIES, MAX_LIBRARY_VALUES
 from pysindy_lct._util.typing import Bools, Floats
 
 from .constraints import coefficient_bounds, forbid_undefined_terms
-from .settings import check_options, copy_names, read_copies, read_periods
+from .kernel_settings import KernelSettings
+from .settings import check_options, copy_names, read_memory, read_periods
 from .statement import Statement, Trees, read_known
 
 _SAMPLE_ROWS = 64
 
 
-def build_problem(estimator: Any, dataset: Data) -> Problem:
-    """Check the estimator's settings against the data."""
+def build_problem(estimator: Any, dataset: Data, searching: bool = True) -> Problem:
+    """Check the estimator's settings against the data. A grid is not ``searching`` by itself."""
     check_options(estimator, dataset.layout)
+    memory = read_memory(estimator, searching)
     periods = read_periods(estimator.periods, dataset.layout)
     statement = Statement(read_known(estimator.known), dataset.layout, bool(periods))
     view = by_states(dataset, statement.states, statement.measured)
@@ -60,11 +63,26 @@ def build_problem(estimator: Any, dataset: Data) -> Problem:
 
     is_open = np.pad(statement.is_open, (0, len(states) - len(statement.states))).astype(bool)
     pulsed = [len(states) + at for at, kind in enumerate(view.layout.kinds) if kind.impulsive]
-    bounds = np.zeros((2, len(states), len(library)))
-    bounds[:, : len(statement.states)] = _library_bounds(estimator, view.layout, library, is_open)
-    bounds = np.array(forbid_undefined_terms(library, pulsed, *bounds))
+    sources = [inputs.index(name) for name in delayed]
+    kernels = KernelSettings(estimator, delayed, copies, view.layout, memory == "flows")
+    if memory != "variables":
+        # Pulses have no height to take a function of, and a stated flow is a function already.
+        plain = {*range(len(statement.states)), *range(len(states), len(inputs))} - {*pulsed}
+        terms = with_flow_forms(
+            terms,
+            len(library),
+            sources,
+            lambda name, parents: (
+                all(sources[j] in plain for j in parents) and kernels.has_kernel(name, parents)
+            ),
+        )
+    bounds = np.zeros((2, len(states), len(terms)))
+    bounds[:, : len(statement.states)] = _library_bounds(
+        estimator, view.layout, terms, len(library), is_open, memory
+    )
+    bounds = np.array(forbid_undefined_terms(terms, pulsed, *bounds))
     bounds[:, ~is_open] = 0.0
-
+    bounds[:, :, len(library) : len(library) + fixed.shape[1]] = fixed
     columns = [
         states.index(outputs[name]) if state is None else state
         for name, state in zip(dataset.state_names, statement.measured, strict=True)
@@ -73,10 +91,10 @@ def build_problem(estimator: Any, dataset: Data) -> Problem:
     how = dataset.layout.measurements
     problem = Problem(
         replace(terms, timed=statement.timed),
-        read_copies(estimator, delayed, copies, inputs, view.layout),
+        kernels.copies(sources, terms),
         estimator.kernel,
-        np.hstack([bounds[0], fixed]),
-        np.hstack([bounds[1], fixed]),
+        bounds[0],
+        bounds[1],
         len(statement.states),
         len(library),
         columns,
@@ -149,7 +167,7 @@ def _typical_inputs(record: Record, n_present: int, sources: list[int]) -> Float
 
 
 def _library_bounds(
-    estimator: Any, layout: Layout, library: TermSet, is_open: Bools
+    estimator: Any, layout: Layout, terms: TermSet, count: int, is_open: Bools, memory: str | None
 ) -> tuple[Floats, Floats]:
     for key in estimator.constraints if isinstance(estimator.constraints, Mapping) else ():
         state = layout.variable(key, "constraints")
@@ -158,7 +176,10 @@ def _library_bounds(
                 f"constraints names {key!r}, whose equation is complete. End it in '+ ...', or "
                 "bound its constants in the KnownModel."
             )
-    return coefficient_bounds(estimator.constraints, layout, library.names)
+    offered = {
+        name: at for at, name in enumerate(terms.names) if at < count or terms.is_flow_form[at]
+    }
+    return coefficient_bounds(estimator.constraints, layout, terms, offered, memory == "flows")
 
 
 def _initial(

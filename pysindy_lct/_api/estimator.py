@@ -88,6 +88,10 @@ class DistributedDelaySINDy(HoldsParts):
         A `Measurement` for any column: what it measures, and how.
     periods : list of float or Timedelta, optional
         The library is offered a sine and a cosine of each.
+    memory : {"variables", "flows"}, optional
+        Whether a term is a function of delayed variables, as ``x_tau y_tau``, or the delayed
+        function, as ``(x y)_tau``. By default both forms compete. With an ``optimizer``, without
+        ``refine``, and in a grid search, the default is "variables".
     refine : bool
         Whether to fit the chosen equations to the raw samples, which gives the intervals.
     time_unit : str, optional
@@ -167,6 +171,7 @@ class DistributedDelaySINDy(HoldsParts):
         known: Any = None,
         measurements: Any = None,
         periods: Any = None,
+        memory: str | None = None,
         refine: bool = True,
         time_unit: Any = None,
         effort: float = 1.0,
@@ -187,6 +192,7 @@ class DistributedDelaySINDy(HoldsParts):
         self.known = known
         self.measurements = measurements
         self.periods = periods
+        self.memory = memory
         self.refine = refine
         self.time_unit = time_unit
         self.effort = effort
@@ -281,11 +287,11 @@ class DistributedDelaySINDy(HoldsParts):
         self.state_names_ = list(fitted.by_states.state_names)
         self.control_names_ = list(dataset.control_names)
         self.time_unit_ = dataset.time_unit
-        self._adopt_for_pysindy(dataset.layout, problem, fit.optimizer)
+        self._adopt_for_pysindy(dataset.layout, len(fitted.shown_terms), fit.optimizer)
 
-    def _adopt_for_pysindy(self, layout: Layout, problem: Problem, optimizer: Any) -> None:
+    def _adopt_for_pysindy(self, layout: Layout, n_terms: int, optimizer: Any) -> None:
         """The attributes that programs for PySINDy and scikit-learn read."""
-        self.n_features_in_, self.n_output_features_ = layout.n_columns, problem.n_library
+        self.n_features_in_, self.n_output_features_ = layout.n_columns, n_terms
         self.n_control_features_ = len(self.control_names_)
         self.feature_names = [*self.state_names_, *self.control_names_]
         labels = [layout.labels[variable] for variable in layout.order[: layout.n_columns]]
@@ -447,12 +453,12 @@ class DistributedDelaySINDy(HoldsParts):
         return read_scenario(data, self._result.origin, x0, t, u, history)
 
     def coefficients(self) -> Floats:
-        """The coefficients of the library's terms, as (n_states, n_terms)."""
+        """Those of the library's terms and then of the flow forms in use, (n_states, n_terms)."""
         return self._fitted().of_library(self._result.fit.parameters.coefficients)
 
     def get_feature_names(self) -> list[str]:
         """The name of each term, in the order of `coefficients`."""
-        return list(self._fitted().problem.terms.names[: self._result.problem.n_library])
+        return [self._result.problem.terms.names[term] for term in self._fitted().shown_terms]
 
     @property
     def complexity(self) -> int:

@@ -4,20 +4,17 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from pysindy_lct._data.dataset import Data, read_dataset
-from pysindy_lct._data.inputs.clock import is_duration
-from pysindy_lct._data.inputs.sequences import as_keys, is_sequence
+from pysindy_lct._data.inputs.sequences import as_keys
 from pysindy_lct._data.layout import Layout
 from pysindy_lct._data.stages.measuring import read_period
-from pysindy_lct._model.description import DelayedCopy
-from pysindy_lct._model.unknowns import Between, Unknown, is_fixed
-from pysindy_lct._util.limits import MAX_CHAIN_LENGTH
+from pysindy_lct._model.terms.flow_forms import MEMORIES
 
 from .statement import given_inputs
 
@@ -111,90 +108,13 @@ def check_options(estimator: Any, layout: Layout) -> None:
         )
 
 
-def read_copies(
-    estimator: Any, delayed: list[str], names: list[str], inputs: Sequence[str], layout: Layout
-) -> tuple[DelayedCopy, ...]:
-    """The copies ``names`` of the ``delayed`` variables, which are among the ``inputs``."""
-    means = _one_for_each_copy(estimator.mean_delay, "mean_delay", delayed, names)
-    lengths = _one_for_each_copy(estimator.chain_length, "chain_length", delayed, names)
-    copies = tuple(
-        DelayedCopy(source, read_mean(mean, layout), read_chain_length(length, estimator.kernel))
-        for source, mean, length in zip(map(inputs.index, delayed), means, lengths, strict=True)
-    )
-    for at, copy in enumerate(copies):
-        if is_fixed(copy.mean) and is_fixed(copy.chain_length) and copy in copies[:at]:
-            raise ValueError(
-                f"{names[copies.index(copy)]} and {names[at]} have the same delay, so no fit can "
-                "tell them apart. Give mean_delay as a list, with a different value for each."
-            )
-    return copies
-
-
-def _one_for_each_copy(
-    setting: Any, what: str, variables: list[str], names: list[str]
-) -> list[Any]:
-    if isinstance(setting, Mapping):
-        for key in setting:
-            if key not in names and key not in variables:
-                raise ValueError(f"{what} names {key!r}, but the delayed copies are {names}.")
-        values = [setting.get(a, setting.get(b)) for a, b in zip(names, variables, strict=True)]
-    elif is_sequence(setting):
-        if len(setting) != len(names):
-            raise ValueError(
-                f"{what} has {len(setting)} entries, but needs one for each delayed copy: {names}. "
-                "To try each value in turn, use DelayGridSearch; for bounds, Between(low, high)."
-            )
-        values = list(setting)
-    else:
-        values = [setting] * len(names)
-    if any(map(is_sequence, values)):
-        raise ValueError(f"{what} holds a list for one delay. For a grid, use DelayGridSearch.")
-    return values
-
-
-def read_mean(value: Any, layout: Layout) -> Unknown:
-    """One checked mean delay, in the unit of the records' times."""
-    if is_duration(value):
-        value = layout.clock.length(value, "mean_delay")
-    mean = _positive_unknown(value, "mean_delay")
-    if mean == math.inf:
-        raise ValueError("mean_delay must be finite. For a discrete delay, set chain_length=inf.")
-    return mean
-
-
-def read_chain_length(value: Any, kernel: str) -> Unknown:
-    """One checked chain length."""
-    length = _positive_unknown(value, "chain_length")
-    if length is None:
-        return None
-    if kernel == "mixture":
-        raise ValueError(
-            "A mixture's shape comes from the data, so chain_length must be None with "
-            f"kernel='mixture', but got {value!r}. Use kernel='gamma' to set it."
+def read_memory(estimator: Any, searching: bool) -> str | None:
+    """Which forms of the terms are offered; None for both. The paper and PySINDy know only one."""
+    memory = estimator.memory
+    if memory is None:
+        return (
+            None if searching and estimator.refine and estimator.optimizer is None else "variables"
         )
-    low, high = (length.low, length.high) if isinstance(length, Between) else (length, length)
-    if any(MAX_CHAIN_LENGTH < end < math.inf for end in (low, high)):
-        raise ValueError(
-            f"chain_length is {value!r}, past the limit of {MAX_CHAIN_LENGTH:,} stages. "
-            "Use math.inf for a discrete delay."
-        )
-    if kernel == "erlang" and high < math.inf and math.floor(high) < max(low, 1):
-        raise ValueError(
-            f"kernel='erlang' needs a whole number of stages, but chain_length is {value!r}. "
-            "Use kernel='gamma' for a fractional shape."
-        )
-    return length
-
-
-def _positive_unknown(value: Any, what: str) -> Unknown:
-    if value is None or (isinstance(value, Between) and value.low >= 0):
-        return value
-    if isinstance(value, np.ndarray):
-        value = value[()]
-    is_number = isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)
-    if is_number and value > 0:
-        return float(value)
-    raise ValueError(
-        f"{what} must be a positive number, Between two of them, or None to estimate it, but got "
-        f"{value!r}. For a model with no delay, pass delayed=[]."
-    )
+    if not isinstance(memory, str) or memory not in MEMORIES:
+        raise ValueError(f"memory must be one of {MEMORIES}, or None for both, but got {memory!r}.")
+    return memory

@@ -121,6 +121,8 @@ def fitted_system(
     names, n_present = terms.input_names, len(terms.input_names) - len(sources)
     variables = [*names[:n_present], *(flow.name for flow in terms.flows)]
     delayed = [variables[source] for source in sources]
+    used = description.copies_in_use(parameters.coefficients != 0)
+    idle = {flow.name for flow in terms.delayed_flows} - {delayed[copy] for copy in used}
     labels = [constant.label for constant in terms.constants]
     coefficients = map(tuple, parameters.coefficients[:n_states].T.tolist())
     offered = map(Term, terms.names, terms.expressions, coefficients)
@@ -137,7 +139,7 @@ def fitted_system(
         tuple(term for term in offered if any(term.coefficients)),
         layout.clock.unit_name,
         tuple(ranges),
-        terms.flows,
+        tuple(flow for flow in terms.flows if flow.name not in idle),
         terms.timed,
     )
     return _without_unread(system, time_only=False)

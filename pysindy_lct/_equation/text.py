@@ -56,7 +56,8 @@ def system_lines(system: System, precision: int) -> Iterator[str]:
     for state, row in zip(system.states, system.parameters.coefficients, strict=True):
         yield f"({state})' = {equation_text(row, system.term_set.factors, precision)}"
     for name, formula in flow_formulas(system, product=" ").items():
-        yield f"{name} = {formula}"
+        if name != formula:
+            yield f"{name} = {formula}"
     unit = f" {system.time_unit}" if system.time_unit else ""
     for delay in system.delays:
         mean, shape = f"{delay.mean:.{precision + 1}g}{unit}", _shape(delay.kernel, precision)

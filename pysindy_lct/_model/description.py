@@ -17,7 +17,7 @@ from .parameters.priors import FewPeriods, Prior, RatherPositive, term_prior
 from .parameters.table import ParameterTable, Values
 from .parameters.transforms import Logarithm
 from .terms.expression import Expression, variable
-from .terms.term_set import Constant, TermSet
+from .terms.term_set import Constant, DelayedFlow, Flow, TermSet
 from .unknowns import Role, Unknown, bounds_of
 
 # The most e-folds by which a constant that the record hardly determines is drawn to vary.
@@ -26,7 +26,7 @@ _WIDEST_DRAW = 1.5
 
 @dataclass(frozen=True)
 class DelayedCopy:
-    """A delayed copy on offer. ``source`` is the input that it delays."""
+    """A delayed copy on offer. ``source`` is the input that it delays, or a flow's first."""
 
     source: int
     mean: Unknown
@@ -45,7 +45,7 @@ class Description:
     ----------
     lower, upper : (states, terms). Equal bounds fix a coefficient, and 0 forbids the term. A term
         whose bounds exclude 0 is in every model. One whose bounds differ is *open*.
-    n_library : how many of the terms are the library's. They come first.
+    n_library : how many of the terms are the library's. They come first, and their flow forms last.
     columns : the state that each of the user's columns measures.
     measurements : how each state was measured.
     initial : for each record, the states whose start is given, each as a formula of constants.
@@ -85,6 +85,34 @@ class Description:
         return [copy.source for copy in self.copies]
 
     @property
+    def n_variable_copies(self) -> int:
+        """The number of copies before those of the terms' delayed flows."""
+        return len(self.copies) - len(self.terms.delayed_flows)
+
+    def flow_of(self, copy: int, terms: TermSet | None = None) -> DelayedFlow | None:
+        """The function that a copy delays, if it is that of a flow form."""
+        at = copy - self.n_variable_copies
+        return (terms or self.terms).delayed_flows[at] if at >= 0 else None
+
+    @cached_property
+    def variables(self) -> list[tuple[int, ...]]:
+        """For each copy, the inputs whose past it holds."""
+        own = [(source,) for source in self.sources[: self.n_variable_copies]]
+        return [*own, *(flow.expression.indices("input") for flow in self.terms.delayed_flows)]
+
+    @cached_property
+    def remembers(self) -> Bools:
+        """(copies, states and controls): the same as a table."""
+        table = np.zeros((len(self.copies), self.n_present), dtype=bool)
+        for row, variables in zip(table, self.variables, strict=True):
+            row[list(variables)] = True
+        return table
+
+    def source_name(self, copy: int) -> str:
+        flow = self.flow_of(copy)
+        return flow.name if flow else self.terms.input_names[self.sources[copy]]
+
+    @property
     def copy_names(self) -> tuple[str, ...]:
         return self.terms.input_names[self.n_present :]
 
@@ -105,6 +133,11 @@ class Description:
     def open(self) -> Bools:
         """The coefficients that are to be found."""
         return self.lower < self.upper
+
+    @cached_property
+    def is_stated(self) -> Bools:
+        """The terms that are not the library's, in either form."""
+        return (np.arange(len(self.terms)) >= self.n_library) & ~self.terms.is_flow_form
 
     @cached_property
     def required(self) -> Bools:
@@ -133,10 +166,9 @@ class Description:
 
         spread = np.r_[np.zeros(self.n_present, bool), np.isin(self.sources, self.pulsed)]
         of_pulses = np.ravel(~self.terms.uses_input[:, ~spread].any(axis=1))
-        pairs = zip(self.terms.degrees, of_pulses, strict=True)
-        priors = [
-            term_prior(self.n_library, degree, bool(degree > 1 and only)) for degree, only in pairs
-        ]
+        reshapes = of_pulses & (self.terms.degrees > 1)
+        each = zip(self.terms.degrees, reshapes.tolist(), self.terms.is_flow_form, strict=True)
+        priors = [term_prior(self.n_library, *traits) for traits in each]
         trees = (tree for starts in self.initial for tree in starts.values())
         at_start = frozenset(at for tree in trees for at in tree.indices("constant"))
         return ParameterTable(
@@ -146,13 +178,17 @@ class Description:
     @cached_property
     def simulated(self) -> tuple[TermSet, list[int]]:
         """The terms and the copies' sources as a simulator takes them: no formula is an input."""
-        names, flows = self.terms.input_names, [flow.name for flow in self.terms.flows]
+        names = self.terms.input_names
         kept = [*names[: self.n_dynamic], *names[self.n_states :]]
         count = self.n_states - self.n_dynamic
         leaves = [variable(at - count * (at >= self.n_states)) for at in range(len(names))]
-        delayable = [*kept[: self.n_present - count], *flows]
-        sources = [delayable.index(names[source]) for source in self.sources]
-        return self.terms.over(kept, leaves), sources
+        terms = self.terms.over(kept, leaves)
+        delayed = {flow.name: Flow(flow.name, flow.expression) for flow in terms.delayed_flows}
+        flows = (*terms.flows, *delayed.values())
+        delayable = [*kept[: self.n_present - count], *(flow.name for flow in flows)]
+        places = {name: at for at, name in enumerate(delayable)}
+        sources = [places[self.source_name(copy)] for copy in range(len(self.copies))]
+        return replace(terms, flows=flows), sources
 
     def simulated_values(self, values: Values) -> Values:
         """Those that go with `simulated`."""

@@ -43,7 +43,8 @@ class Candidate:
     constants : dict
         The constants inside its terms, as in ``constants_``.
     coefficients : ndarray of shape (n_states, n_terms)
-        Its coefficients, as in ``coefficients()``.
+        Its coefficients, in the columns of ``coefficients()``. A flow form that the winner lacks
+        shows only in ``equations``.
     parameters : dict
         The constants of a known model, as in ``parameters_``.
     probability : float
@@ -116,9 +117,15 @@ class Fitted:
         time, state = self.fit.origin or first
         return time, state[: self.problem.n_dynamic]
 
+    @cached_property
+    def shown_terms(self) -> list[int]:
+        """The library's terms, and then those of their flow forms that the equations use."""
+        used = self.problem.terms.is_flow_form & self.fit.parameters.coefficients.any(axis=0)
+        return [*range(self.problem.n_library), *np.flatnonzero(used).tolist()]
+
     def of_library(self, table: Floats) -> Floats:
-        """A copy of the part of a (states, terms, ...) table that is about the library's terms."""
-        return table[: self.problem.n_dynamic, : self.problem.n_library].copy()
+        """A copy of the part of a (states, terms, ...) table that is about those terms."""
+        return np.ascontiguousarray(table[: self.problem.n_dynamic, self.shown_terms])
 
     def rows(self, *roles: Role, values: Values | None = None) -> list[Parameter]:
         """The parameters of these roles that the model has, or that another with ``values`` has."""
@@ -180,7 +187,7 @@ class Fitted:
         chances = None if known is None else known.delay_probabilities
         return [
             Delay(
-                problem.terms.input_names[problem.sources[copy]],
+                problem.source_name(copy),
                 problem.copy_names[copy],
                 (values or self.fit.parameters).kernels[copy],
                 None if values else self.interval(Key(Role.MEAN, copy)),
@@ -193,12 +200,12 @@ class Fitted:
     def right_sides(self, precision: int, parameters: Values | None = None) -> list[str]:
         """Each equation's right-hand side as text."""
         rows = (parameters or self.fit.parameters).coefficients
-        names, count = self.problem.terms.factors, self.problem.n_library
+        names, stated = self.problem.terms.factors, self.problem.is_stated
         sides = []
         for row in rows[: self.problem.n_dynamic]:
-            parts = [_stated_text(row[count:], names[count:])] * bool(row[count:].any())
-            if row[:count].any() or not parts:
-                parts.append(equation_text(row[:count], names[:count], precision))
+            parts = [_stated_text(row * stated, names)] * bool(row[stated].any())
+            if row[~stated].any() or not parts:
+                parts.append(equation_text(row * ~stated, names, precision))
             sides.append(" + ".join(parts))
         return sides
 

@@ -55,7 +55,7 @@ def predict_record(
         first = memory.smoothed.rows[0]
         inputs[first:, problem.n_states : n_present] = memory.controls
         for copy in used:
-            delayed = memory.delayed(fitted.problem.sources[copy], parameters.kernels[copy])
+            delayed = memory.copy(problem, copy, parameters.kernels[copy], parameters.constants)
             inputs[:, n_present + copy] = np.pad(delayed, (first, 0), "edge")
         for state in range(n_states, problem.n_states):
             own = np.flatnonzero(parameters.coefficients[state]).tolist()

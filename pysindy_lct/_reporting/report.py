@@ -156,7 +156,7 @@ def _estimates(fitted: Fitted) -> Section:
         interval = _interval_cell(fitted.interval(row.key))
         if role != Role.COEFFICIENT:
             rows.append((row.owner or "known model", row.name, short_text(value), *interval))
-        elif term < problem.n_library:
+        elif not problem.is_stated[term]:
             chance = [] if chances is None else [chance_text(chances[state, term])]
             rows.append((f"({row.owner})'", row.name, number_text(value, 4), *interval, *chance))
     notes = ("There are no intervals, because the fit was not refined.",) * (uncertainty is None)

@@ -98,10 +98,15 @@ def _equations_html(fitted: Fitted) -> str:
 
 def _symbols(fitted: Fitted) -> dict[str, str]:
     """Each input's name in italics, with a subscript τ for a delayed copy."""
-    names, n_present = fitted.problem.terms.input_names, fitted.problem.n_present
-    symbols = {name: f"<i>{html.escape(name)}</i>" for name in names[:n_present]}
-    for name, source in zip(names[n_present:], fitted.problem.sources, strict=True):
-        symbols[name] = f"{symbols[names[source]]}<sub>τ{name.rpartition('_tau')[2]}</sub>"
+    problem = fitted.problem
+    symbols = {
+        n: f"<i>{html.escape(n)}</i>" for n in problem.terms.input_names[: problem.n_present]
+    }
+    present = symbols.copy()
+    for copy, name in enumerate(problem.copy_names):
+        source, _, count = name.rpartition("_tau")
+        symbol = _term_html(source, present) if problem.flow_of(copy) else present[source]
+        symbols[name] = f"{symbol.removeprefix('&thinsp;')}<sub>τ{html.escape(count)}</sub>"
     return symbols
 
 

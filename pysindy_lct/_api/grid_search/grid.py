@@ -13,12 +13,13 @@ from sklearn.base import clone
 from sklearn.model_selection import ParameterGrid
 
 from pysindy_lct._api.describing import build_problem
-from pysindy_lct._api.settings import read_chain_length, read_mean
+from pysindy_lct._api.kernel_settings import read_chain_length, read_mean
 from pysindy_lct._data.dataset import Data
 from pysindy_lct._data.inputs.sequences import is_sequence
 from pysindy_lct._data.layout import Layout
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._model.kernels.kernels import GammaKernel
+from pysindy_lct._model.terms.term_set import TermSet
 from pysindy_lct._model.unknowns import is_fixed
 from pysindy_lct._util.typing import Floats
 
@@ -73,7 +74,7 @@ def list_families(
     for setting in settings:
         model = configured(estimator, setting)
         model.mean_delay = model.chain_length = None  # These are left for the grid to set.
-        problem = build_problem(model, dataset)
+        problem = build_problem(model, dataset, searching=False)
         others = tuple(
             (name, id(value) if not np.isscalar(value) else value)
             for name, value in setting.items()
@@ -137,7 +138,14 @@ def _check_size(count: int) -> None:
 
 
 def _same_terms(a: Problem, b: Problem) -> bool:
-    return (a.terms.names, a.terms.expressions) == (b.terms.names, b.terms.expressions)
+    """Whether they can share their delayed copies, which the constants of a flow would change."""
+
+    def traits(terms: TermSet) -> tuple[object, ...]:
+        inside = (flow.expression.indices("constant") for flow in terms.delayed_flows)
+        constants = [terms.constants[at].unknown for own in inside for at in own]
+        return terms.names, terms.expressions, terms.delayed_flows, constants
+
+    return traits(a.terms) == traits(b.terms)
 
 
 def _fixed_constants(problem: Problem) -> Floats:
@@ -159,9 +167,7 @@ def _list_delays(
     }
     axes = {name: _axes(name, grid, problem, layout) for name, grid in grids.items()}
     _check_size(n_settings * math.prod(len(axis) for each in axes.values() for _, axis in each))
-    means, lengths = (
-        _points(name, axes[name], readers[name], len(problem.copies)) for name in grids
-    )
+    means, lengths = (_points(name, axes[name], readers[name], problem) for name in grids)
     return [
         Delays({"mean_delay": mean, "chain_length": length}, tuple(map(GammaKernel, taus, shapes)))
         for mean, taus in means
@@ -176,20 +182,23 @@ def _axes(
     if not isinstance(grid, Mapping):
         return [(None, _values(name, grid))]
     copy_names = problem.copy_names
-    variables = [layout.names[copy.source] for copy in problem.copies]
+    variables = [problem.source_name(copy) for copy in range(len(copy_names))]
     by_name = {}
     for key, values in grid.items():
-        known = key if key in copy_names else layout.names[layout.variable(key, name)]
+        known = (
+            key if key in (*copy_names, *variables) else layout.names[layout.variable(key, name)]
+        )
         if known not in (*copy_names, *variables):
             raise ValueError(f"{name} has a grid for {key!r}, which is not in delayed.")
         by_name[known] = _values(f"{name}[{key!r}]", values)
     axes: list[tuple[str | None, list[Any]]] = []
-    for copy_name, variable in zip(copy_names, variables, strict=True):
+    for copy, (copy_name, variable) in enumerate(zip(copy_names, variables, strict=True)):
         if copy_name not in by_name and variable not in by_name:
-            raise ValueError(
-                f"{name} has no grid for {variable!r}. Add one, or leave it out of the "
-                "estimator's delayed."
-            )
+            flow = problem.flow_of(copy)
+            if flow and len(flow.parents) == 1:
+                continue
+            remedy = "give one grid for all" if flow else "leave it out of the estimator's delayed"
+            raise ValueError(f"{name} has no grid for {variable!r}. Add one, or {remedy}.")
         own = copy_name in by_name or variables.count(variable) > 1
         key = copy_name if own else variable
         axes.append((key, by_name[copy_name if copy_name in by_name else variable]))
@@ -197,15 +206,23 @@ def _axes(
 
 
 def _points(
-    name: str, axes: list[tuple[str | None, list[Any]]], read: Callable[[Any], Any], n_copies: int
+    name: str,
+    axes: list[tuple[str | None, list[Any]]],
+    read: Callable[[Any], Any],
+    problem: Problem,
 ) -> list[tuple[Any, list[float]]]:
     """Each combination, as the estimator's setting and as one number for each copy."""
     keys = [key for key, _ in axes]
     checked = [[(value, _number(name, value, read)) for value in values] for _, values in axes]
     if keys == [None]:
-        return [(value, [number] * n_copies) for value, number in checked[0]]
+        return [(value, [number] * len(problem.copies)) for value, number in checked[0]]
+    # A flow with no grid of its own follows its variable.
+    places: list[int] = []
+    for copy, copy_name in enumerate(problem.copy_names):
+        own, flow = {copy_name, problem.source_name(copy)} & {*keys}, problem.flow_of(copy)
+        places.append(places[flow.parents[0]] if flow and not own else keys.index(own.pop()))
     return [
-        (dict(zip(keys, (value for value, _ in point), strict=True)), [n for _, n in point])
+        (dict(zip(keys, (v for v, _ in point), strict=True)), [point[at][1] for at in places])
         for point in itertools.product(*checked)
     ]
 

@@ -77,9 +77,9 @@ class Split:
     start: int
     truth: Floats
 
-    def fitted_rows(self, sources: Sequence[int], kernels: Sequence[Kernel]) -> Bools:
+    def fitted_rows(self, variables: Sequence[Sequence[int]], kernels: Sequence[Kernel]) -> Bools:
         """The early rows that have a derivative, and a known past under these kernels."""
-        informed = self.memory.informed(sources, kernels, int(self.early.sum()))
+        informed = self.memory.informed(variables, kernels, int(self.early.sum()))
         return self.early & self.memory.smoothed.keep & informed
 
     @cached_property
@@ -128,7 +128,7 @@ def _split_record(
     smoothed = memory.smoothed
     n_rows = len(smoothed.t)
     early = np.arange(n_rows) < round((1 - fraction) * n_rows)
-    late = ~early if fraction else memory.informed(list(longest), list(longest.values()))
+    late = ~early if fraction else memory.informed([[s] for s in longest], list(longest.values()))
     scored = late & smoothed.keep
     n_fitted = int(np.sum(early & smoothed.keep))
     if min(n_fitted, scored.sum()) < 2:
@@ -170,8 +170,8 @@ class Block:
             return [reason] * len(self.family.settings)
         inputs, targets = [], []
         for split in self.splits:
-            rows = split.fitted_rows(self._sources, kernels)
-            inputs.append(split.memory.inputs(self._sources, kernels)[rows])
+            rows = split.fitted_rows(self.family.problem.variables, kernels)
+            inputs.append(self._inputs(split, kernels)[rows])
             targets.append(split.memory.smoothed.x_dot[rows])
         fits = _fit_candidates(self.family, np.vstack(inputs), np.vstack(targets))
         return [self._unless_undefined(fit, kernels) for fit in fits]
@@ -180,9 +180,7 @@ class Block:
         if self._pulsed and not isinstance(fit, str):
             parameters = Values(fit, kernels, np.empty(0))
             try:
-                check_pulsed_terms(
-                    self.family.problem.terms, parameters, self._sources, self._pulsed
-                )
+                check_pulsed_terms(self._simulator.terms, parameters, self._sources, self._pulsed)
             except ValueError as error:
                 return str(error)
         return fit
@@ -239,12 +237,16 @@ class Block:
         return lambda *numbers: course.run(*numbers)[split.time_of_row]
 
     def _derivative(self, split: Split, kernels: Sequence[Kernel]) -> Predictor:
-        inputs = split.memory.inputs(self._sources, kernels)[split.scored]
+        inputs = self._inputs(split, kernels)[split.scored]
         return partial(_rates, self.family.problem.terms, inputs)
+
+    def _inputs(self, split: Split, kernels: Sequence[Kernel]) -> Floats:
+        # The settings of one family share the constants of their flows.
+        return split.memory.inputs(self.family.problem, kernels, self.family.constants[0])
 
     @cached_property
     def _sources(self) -> list[int]:
-        return self.family.problem.sources
+        return self.family.problem.simulated[1]
 
     @cached_property
     def _pulsed(self) -> list[int]:
@@ -253,7 +255,7 @@ class Block:
 
     @cached_property
     def _simulator(self) -> Simulator:
-        return Simulator(self.family.problem.terms, self._sources)
+        return Simulator(*self.family.problem.simulated)
 
     @cached_property
     def _limit(self) -> Floats:
@@ -274,10 +276,10 @@ def prepare(
     """One block for each family. All are scored against the series that ``method`` gives."""
     longest: dict[int, Kernel] = {}
     for family in families:
-        for index, copy in enumerate(family.problem.copies):
+        for index, source in np.argwhere(family.problem.remembers).tolist():
             kernels: set[Kernel] = {delay.kernels[index] for delay in family.delays}
-            kernels |= {longest[copy.source]} if copy.source in longest else set()
-            longest[copy.source] = max(kernels, key=lambda kernel: reach(kernel, UNKNOWN_SHARE))
+            kernels |= {longest[source]} if source in longest else set()
+            longest[source] = max(kernels, key=lambda kernel: reach(kernel, UNKNOWN_SHARE))
 
     def memories(method: Any) -> list[_SharedMemory]:
         return [_SharedMemory(record, differentiate(record, method)) for record in dataset.records]

@@ -177,15 +177,17 @@ class DelayGridSearch(HoldsParts):
             index -= len(family.delays) * len(family.settings)
         params, kernels = family.params()[index], family.delays[delay].kernels
         model = configured(self.estimator, params)
-        problem = build_problem(model, dataset)
+        problem = build_problem(model, dataset, searching=False)
         coefficients: Any = block.fit(kernels)[setting]
         scored = Values(coefficients, kernels, family.constants[setting])
         if not self.refit:
             memories = [split.memory for split in block.splits]
             fit = Fit(scored, ((bic, scored),), smoothed_states(memories))
         elif model.refine:
-            others = {name: value for name, value in params.items() if name == "delayed"}
-            own = build_problem(configured(self.estimator, others), dataset)
+            others = {
+                name: value for name, value in params.items() if name in ("delayed", "memory")
+            }
+            own = build_problem(configured(self.estimator, others), dataset, searching=False)
             problem = _released(problem, own, family)
             fit = polish(
                 problem,

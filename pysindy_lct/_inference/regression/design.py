@@ -12,9 +12,11 @@ import numpy as np
 from pysindy_lct._data.filling import states_at
 from pysindy_lct._data.record import Record
 from pysindy_lct._data.stages.history import SampledPast
+from pysindy_lct._model.description import Description
 from pysindy_lct._model.kernels.convolution import Convolver
 from pysindy_lct._model.kernels.kernels import DISCRETE_SHAPE, Kernel, reach
 from pysindy_lct._model.kernels.signal import Signal
+from pysindy_lct._model.terms.expression import Expression, defined_values
 from pysindy_lct._pysindy.parts import fresh_copy
 from pysindy_lct._pysindy.savitzky_golay import SavitzkyGolay, full_windows
 from pysindy_lct._util.typing import Bools, Floats, Ints
@@ -114,11 +116,49 @@ class Memory:
         self.record = record
         self.smoothed = smoothed
         self._convolvers: dict[int, Convolver] = {}
+        self._flows: dict[tuple[Expression, bytes], Convolver] = {}
 
-    def inputs(self, sources: Sequence[int], kernels: Sequence[Kernel]) -> Floats:
+    def inputs(self, problem: Description, kernels: Sequence[Kernel], constants: Floats) -> Floats:
         """(rows, inputs) at the smoothed rows."""
-        copies = [self.delayed(*copy) for copy in zip(sources, kernels, strict=True)]
+        copies = [self.copy(problem, j, kernel, constants) for j, kernel in enumerate(kernels)]
         return np.column_stack([self.smoothed.x, self.controls, *copies])
+
+    def copy(self, problem: Description, copy: int, kernel: Kernel, constants: Floats) -> Floats:
+        """One of a problem's delayed copies, of a variable or of a flow."""
+        if (flow := problem.flow_of(copy)) is None:
+            return self.delayed(problem.sources[copy], kernel)
+        key = flow.expression, constants.tobytes()
+        if key not in self._flows:
+            # A grid has many constants, and is done with each before the next.
+            self._flows = {k: one for k, one in self._flows.items() if k[1] == key[1]}
+            self._flows[key] = self._flow_convolver(flow.expression, constants)
+        values = self._flows[key](kernel)
+        return values[self.smoothed.rows] if self._is_control(problem.sources[copy]) else values
+
+    def _flow_convolver(self, tree: Expression, constants: Floats) -> Convolver:
+        record, smoothed, variables = self.record, self.smoothed, tree.indices("input")
+
+        def flow(x: Floats, u: Floats) -> Floats:
+            values = defined_values(tree, [*x.T, *u.T], constants)
+            return np.broadcast_to(values, len(u))
+
+        def before(times: Floats) -> Floats:
+            x, u = np.tile(smoothed.x[0], (len(times), 1)), record.drive(times)
+            columns = [*x.T, *u.T]
+            for source in variables:
+                if (past := self.past(source)) is not None:
+                    early = times <= self._begins(source)
+                    columns[source][early] = past(times[early])
+            return flow(x, u)
+
+        given = any(self.past(source) for source in variables)
+        if self._is_control(variables[0]):
+            times, u = record.drive.rows()
+            signal = Signal(times, flow(smoothed.x[:1], u))
+            return Convolver.of_signal(record.t, signal, before if given else None)
+        varies = given or (self._is_control(variables[-1]) and smoothed.rows[0] > 0)
+        values = flow(smoothed.x, record.u[smoothed.rows])
+        return Convolver(smoothed.t, values, before if varies else None)
 
     @cached_property
     def controls(self) -> Floats:
@@ -162,7 +202,10 @@ class Memory:
         return column
 
     def informed(
-        self, sources: Sequence[int], kernels: Sequence[Kernel], n_rows: int | None = None
+        self,
+        variables: Sequence[Sequence[int]],
+        kernels: Sequence[Kernel],
+        n_rows: int | None = None,
     ) -> Bools:
         """The rows whose memory does not reach into an unknown past.
 
@@ -170,8 +213,8 @@ class Memory:
         """
         t = self.smoothed.t
         first = t[0]
-        for source, kernel in zip(sources, kernels, strict=True):
-            first = max(first, self.known_since(source) + reach(kernel, UNKNOWN_SHARE))
+        for sources, kernel in zip(variables, kernels, strict=True):
+            first = max(first, max(map(self.known_since, sources)) + reach(kernel, UNKNOWN_SHARE))
         return t >= min(first, t[(n_rows or len(t)) // 2])
 
     def known_since(self, source: int) -> float:

@@ -36,11 +36,12 @@ def fit_regression(
         Memory(record, differentiate(record, differentiation, drop_edges=bool(problem.copies)))
         for record in problem.records
     ]
-    sources = problem.sources
     blocks, derivatives, weights = [], [], []
     for memory in memories:
-        rows = memory.smoothed.keep & memory.informed(sources, kernels)
-        blocks.append(problem.terms.evaluate(memory.inputs(sources, kernels)[rows], constants))
+        rows = memory.smoothed.keep & memory.informed(problem.variables, kernels)
+        blocks.append(
+            problem.terms.evaluate(memory.inputs(problem, kernels, constants)[rows], constants)
+        )
         derivatives.append(memory.smoothed.x_dot[rows])
         # An equation reads all of a row's states, so the row is as precise as they are on average.
         of_states = memory.record.readings.weights[memory.smoothed.rows]
@@ -109,8 +110,8 @@ def _check_domain(theta: Floats, terms: TermSet) -> Iterator[Check]:
 
 def _check_memory(problem: Problem, memories: Sequence[Memory], fitted: Values) -> Iterator[Check]:
     for copy in problem.copies_in_use(fitted.coefficients != 0):
-        source = problem.sources[copy]
-        known = max(np.median(m.smoothed.t) - m.known_since(source) for m in memories)
+        own = problem.variables[copy]
+        known = max(np.median(m.smoothed.t) - max(map(m.known_since, own)) for m in memories)
         if fitted.kernels[copy].cdf(known) < 0.9:
             yield Check(
                 "long_memory",

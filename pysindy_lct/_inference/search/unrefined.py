@@ -33,9 +33,7 @@ def rank_unrefined(screen: Screen) -> list[tuple[float, Model]]:
     for _ in range(_MOST_ROUNDS):
         before = min(map(score, models))
         picks = [
-            pick
-            for copy in screen.unlike_copies(on)
-            for pick in screen.peaks(point, on, copy, _PEAKS)
+            pick for copies in screen.groups(on) for pick in screen.peaks(point, on, copies, _PEAKS)
         ]
         found = distinct(problem, (pick.candidate for pick in picks))
         models += [_regress(weak, candidate) for candidate in found]

@@ -43,18 +43,20 @@ def _mimics_slope(mesh: Mesh, model: Model) -> bool:
     if not (copies and model.stochastic):
         return False
     with np.errstate(all="ignore"):
-        inputs = set_up(mesh, model)[1].inputs
+        equations, at = set_up(mesh, model)
     slopes = path_slopes(mesh, model).mean(axis=0)
     for copy in copies:
-        source, index = mesh.sources[copy], mesh.problem.n_present + copy
-        x, z = inputs[:, source], inputs[:, index]
-        mean = model.kernel(copy).mean
+        index, flow = mesh.problem.n_present + copy, equations.extended.flow(copy)
+        x, z, mean = at.sources[copy].present, at.inputs[:, index], model.kernel(copy).mean
         # A delay of one whole period also gives a nearly equal copy, but is not short.
         short = mean * np.std(mesh.change(x)) < _SHORT * mesh.step * np.std(x)
-        if short and np.var(x - z) < _NEARLY_EQUAL * np.var(x):
-            cancel = np.abs(slopes[:, source] + slopes[:, index]) < _CANCELLED * np.abs(
-                slopes[:, index]
+        if not (short and np.var(x - z) < _NEARLY_EQUAL * np.var(x)):
+            continue
+        for source in mesh.problem.variables[copy][: len(flow.states) if flow else 1]:
+            past = slopes[:, index] * (
+                flow.slopes(at.path, at.constants)[:, source].mean() if flow else 1
             )
+            cancel = np.abs(slopes[:, source] + past) < _CANCELLED * np.abs(past)
             # Another state's slope is a term like any other; a control's only shifts its timing.
             if cancel[source] if source < mesh.n_states else cancel.any():
                 return True

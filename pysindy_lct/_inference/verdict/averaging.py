@@ -79,7 +79,7 @@ def weigh_models(
     weights = softmax(-np.nan_to_num([mode.deviance for mode in modes], nan=1e300) / 2)
     found = [(mode, weight) for mode, weight in zip(modes, weights, strict=True) if weight > 0]
     terms = np.clip(np.sum([weight * mode.terms for mode, weight in found], axis=0), 0, 1)
-    same = np.equal.outer(search.mesh.sources, search.mesh.sources)
+    same = search.problem.remembers @ search.problem.remembers.T
     never = sum(weight * np.where(same, mode.unused, 1.0).prod(axis=1) for mode, weight in found)
 
     settled = np.all(terms[final.support] >= SETTLED) and terms[~final.support].sum() < _MOST_ABSENT

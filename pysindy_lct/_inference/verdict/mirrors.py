@@ -84,7 +84,7 @@ def _stage_rates(mesh: Mesh, model: Model) -> Floats:
     stages = [*range(n), *(problem.n_present + copy for copy in copies)]
     reads = np.zeros((len(stages),) * 2, dtype=bool)
     reads[:n] = (model.support @ problem.terms.uses_input)[:, stages]
-    reads[n:, :n] = np.equal.outer([problem.sources[copy] for copy in copies], range(n))
+    reads[n:, :n] = problem.remembers[copies, :n]
     distances = shortest_path(reads, unweighted=True, indices=problem.columns)
     upstream = np.where(np.isfinite(distances), distances, -1).max(axis=0)
     own = np.abs(path_slopes(mesh, model).mean(axis=0).diagonal())

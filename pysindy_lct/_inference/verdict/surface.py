@@ -28,15 +28,15 @@ def score_surface(problem: Problem, parameters: Values, copy: int) -> tuple[Floa
     centre = parameters.kernels[copy]
     means = centre.mean * np.geomspace(1 / 3, 3, 41)
     lengths = np.append(np.geomspace(min(0.5, centre.chain_length), 200, 19), np.inf)
-    support = parameters.coefficients != 0
+    support, constants = parameters.coefficients != 0, parameters.constants
     inputs = np.column_stack(
-        [weak.present, *(weak.delayed(j, kernel) for j, kernel in enumerate(parameters.kernels))]
+        [weak.present, *(weak.delayed(*pair, constants) for pair in enumerate(parameters.kernels))]
     )
     scores = np.empty((len(lengths), len(means)))
     for row, column in np.ndindex(scores.shape):
         inputs[:, problem.n_present + copy] = weak.delayed(
-            copy, GammaKernel(float(means[column]), float(lengths[row]))
+            copy, GammaKernel(float(means[column]), float(lengths[row])), constants
         )
-        residuals = weak.regress(inputs, parameters.constants, support)[1]
+        residuals = weak.regress(inputs, constants, support)[1]
         scores[row, column] = sum(weak.deviance(r @ r, a) for a, r in enumerate(residuals.T))
     return means, lengths, scores - scores.min()

@@ -120,6 +120,13 @@ class Expression:
         return Expression(self.op, tuple(arg.map_leaves(change) for arg in self.args), self.value)
 
 
+def defined_values(tree: Expression, inputs: Sequence[Any], constants: Any) -> Floats:
+    """A tree's values, with 0 outside its domain, where noise can push a variable."""
+    with np.errstate(all="ignore"):
+        values = tree.evaluate(inputs, constants)
+        return np.where(np.abs(values) < 1e100, values, 0.0)
+
+
 def variable(index: int) -> Expression:
     """The leaf that is one input."""
     return Expression("input", value=index)

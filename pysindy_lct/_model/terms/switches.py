@@ -34,8 +34,11 @@ def softened(terms: TermSet, free: Collection[int], moves: Floats) -> TermSet:
         width = reduce(lambda a, b: Expression("add", (a, b)), changes, number(1e-300))
         return Expression("tanh", (Expression("divide", (inner, width)),))
 
-    switches = any(node.op == "sign" for tree in terms.expressions for node in tree.walk())
-    return replace(terms, expressions=tuple(map(soften, terms.expressions))) if switches else terms
+    trees = (*terms.expressions, *(flow.expression for flow in terms.delayed_flows))
+    if not any(node.op == "sign" for tree in trees for node in tree.walk()):
+        return terms
+    flows = (replace(flow, expression=soften(flow.expression)) for flow in terms.delayed_flows)
+    return replace(terms, expressions=(*map(soften, terms.expressions),), delayed_flows=(*flows,))
 
 
 def _moved(tree: Expression, index: int, change: float) -> Expression:

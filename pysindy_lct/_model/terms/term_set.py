@@ -61,11 +61,24 @@ class Flow:
         return tree.args[0] if tree.op == "named" and tree.value == self.name else tree
 
 
+@dataclass(frozen=True)
+class DelayedFlow(Flow):
+    """The function inside the flow form of a library's term. It reads only states and controls.
+
+    In the paper's form, that function reads the copies ``parents`` and the constants ``twins``.
+    """
+
+    parents: tuple[int, ...]
+    twins: tuple[int, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class TermSet:
     """The terms of a library, over inputs ordered states, controls, time, delayed copies.
 
     The time is an input only if ``timed``. A term holds the whole tree of each flow that it uses.
+    The last copies are those of the ``delayed_flows``, one each. ``forms`` pairs each term in the
+    paper's form with its flow form.
     """
 
     input_names: tuple[str, ...]
@@ -74,6 +87,8 @@ class TermSet:
     constants: tuple[Constant, ...] = ()
     flows: tuple[Flow, ...] = ()
     timed: bool = False
+    delayed_flows: tuple[DelayedFlow, ...] = ()
+    forms: tuple[tuple[int, int], ...] = ()
 
     def __len__(self) -> int:
         return len(self.names)
@@ -85,8 +100,16 @@ class TermSet:
 
     @cached_property
     def uses_constant(self) -> Bools:
-        """(terms, constants): whether a term holds a constant."""
-        return self._uses("constant", len(self.constants))
+        """(terms, constants): whether a term holds a constant, itself or in a flow."""
+        table = self._uses("constant", len(self.constants))
+        for at, flow in enumerate(self.delayed_flows, -len(self.delayed_flows)):
+            for constant in flow.expression.indices("constant"):
+                table[:, constant] |= self.uses_input[:, at]
+        return table
+
+    @cached_property
+    def is_flow_form(self) -> Bools:
+        return np.isin(np.arange(len(self)), [flow for _, flow in self.forms])
 
     @cached_property
     def factors(self) -> list[str]:
@@ -95,7 +118,11 @@ class TermSet:
 
     @cached_property
     def degrees(self) -> Floats:
-        return np.array([tree.degree for tree in self.expressions])
+        """A flow form has that of the paper's."""
+        degrees = np.array([tree.degree for tree in self.expressions])
+        for paper, flow in self.forms:
+            degrees[flow] = degrees[paper]
+        return degrees
 
     def over(self, names: Sequence[str], leaves: Sequence[Expression]) -> TermSet:
         """The same terms over other inputs, in which ``leaves`` gives each of the old ones."""
@@ -109,6 +136,9 @@ class TermSet:
             expressions=tuple(map(changed, self.expressions)),
             constants=tuple(replace(c, expression=changed(c.expression)) for c in self.constants),
             flows=tuple(replace(flow, expression=changed(flow.expression)) for flow in self.flows),
+            delayed_flows=tuple(
+                replace(flow, expression=changed(flow.expression)) for flow in self.delayed_flows
+            ),
         )
 
     def _uses(self, kind: str, count: int) -> Bools:

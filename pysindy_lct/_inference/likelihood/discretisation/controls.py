@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import signal
 
 from pysindy_lct._inference.likelihood.sampling.rest import STILL
 from pysindy_lct._inference.likelihood.sampling.samples import Samples, Segment
+from pysindy_lct._model.terms.expression import Expression, defined_values
 from pysindy_lct._util.typing import Bools, Floats, Ints
 
 from .stencils import MOST_LAGS, POINTS
@@ -17,10 +19,15 @@ from .stencils import MOST_LAGS, POINTS
 _RESTING_ROWS = 8
 # An unknown past has forgotten the first value after this many correlation times.
 _FORGOTTEN = 4.0
+# The flows of the controls that are remembered, each with its constants.
+_FLOWS_KEPT = 16
+
+# For each segment, the controls on the nodes, or else some function of them.
+Placement = Callable[[Callable[[Floats], Floats] | None], list[Floats]]
 
 
 class Controls:
-    """The controls for segments of ``counts`` nodes. ``parts`` has them there, and earlier.
+    """The controls for segments of ``counts`` nodes. ``place`` puts them there, and earlier.
 
     An unknown past relaxes backward from the first value to the record's mean. One that may have
     been at rest is held instead, for a model that holds its past.
@@ -30,10 +37,12 @@ class Controls:
     present : (nodes, controls).
     position, earliest : for each node, its place in `values`, and that of its segment's first.
     known : for each node, how many nodes back the controls are known.
+    n_past : for each segment, the nodes of `values` before its first.
     cells : each control's correlation time, in cells.
     """
 
-    def __init__(self, samples: Samples, parts: list[Floats], counts: Ints) -> None:
+    def __init__(self, samples: Samples, place: Placement, counts: Ints) -> None:
+        parts = place(None)
         segments, n_states = samples.segments, len(samples.columns)
         self.present = np.concatenate([p[-count:] for p, count in zip(parts, counts, strict=True)])
         cells = np.array([_correlation_cells(column) for column in self.present.T])
@@ -50,17 +59,40 @@ class Controls:
         self.position = np.arange(counts.sum()) + np.cumsum(n_past)[owner]
         self.earliest = (np.cumsum(n_past + counts) - n_past - counts)[owner]
         self.known = self.position - self.earliest - extra - POINTS
-        self._owner, self._values = owner, {}
-        for held, unknown in self._unknown.items():
-            pasts = []
-            for part, free in zip(parts, unknown, strict=True):
-                part = np.pad(part, ((extra, 0), (0, 0)), "edge")
-                back = np.arange(extra + POINTS, 0, -1)[:, None]
-                forgotten = free * -np.expm1(-back / cells)
-                forgotten[0] = free
-                part[: len(back)] += forgotten * (samples.centre[n_states:] - part[: len(back)])
-                pasts.append(part)
-            self._values[held] = np.ascontiguousarray(np.concatenate(pasts).T)
+        self.n_past, self._owner, self._extra = n_past, owner, extra
+        self._values = {
+            held: self._with_pasts(parts, unknown, cells, samples.centre[n_states:])
+            for held, unknown in self._unknown.items()
+        }
+        self._place, self._n_states = place, n_states
+        self._flows: dict[tuple[Expression, bytes, bool], Floats] = {}
+
+    def _with_pasts(
+        self, parts: list[Floats], unknown: Bools, cells: Floats, means: Floats
+    ) -> Floats:
+        pasts = []
+        for part, free in zip(parts, unknown, strict=True):
+            part = np.pad(part, ((self._extra, 0), (0, 0)), "edge")
+            back = np.arange(self._extra + POINTS, 0, -1)[:, None]
+            forgotten = free * -np.expm1(-back / cells)
+            forgotten[0] = free
+            part[: len(back)] += forgotten * (means - part[: len(back)])
+            pasts.append(part)
+        return np.ascontiguousarray(np.concatenate(pasts).T)
+
+    def flow(self, tree: Expression, constants: Floats, held_past: bool) -> Floats:
+        """The `values` of a function of the controls, which is placed and forgotten as they are."""
+        key = tree, constants[list(tree.indices("constant"))].tobytes(), held_past
+        if key not in self._flows:
+            own = np.subtract(tree.indices("input"), self._n_states)
+            parts = self._place(
+                lambda u: defined_values(tree, [*[None] * self._n_states, *u.T], constants)[:, None]
+            )
+            unknown = np.max(self._unknown[held_past][:, own], axis=1, keepdims=True)
+            mean = np.concatenate(parts).mean(axis=0)
+            values = self._with_pasts(parts, unknown, self.cells[own].min(keepdims=True), mean)[0]
+            self._flows = dict(list(self._flows.items())[-_FLOWS_KEPT:]) | {key: values}
+        return self._flows[key]
 
     def values(self, control: int, held_past: bool) -> Floats:
         """One control over all nodes, those of the past included."""

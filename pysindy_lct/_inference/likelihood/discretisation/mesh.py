@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +20,7 @@ from pysindy_lct._util.typing import Floats, Ints
 
 from .controls import Controls
 from .observations import Observations, Reader
-from .placement import placed_at, placed_evenly
+from .placement import placed
 from .spacing import Spacing
 from .stencils import (
     MOST_LAGS,
@@ -87,11 +87,8 @@ class Mesh:
         self.noise_floor = np.maximum(self.least_noise, [c.noise.least for c in samples.columns])
         self._observations: Observations | None = None
         self.shortfalls: list[Floats] | None = None
-        parts = [
-            placed_at(segment, own) if spacing.ramp else placed_evenly(segment, step, len(own))
-            for segment, own in zip(self.segments, self._times, strict=True)
-        ]
-        self.driving = Controls(samples, parts, self.counts)
+        place = partial(placed, self.segments, self._times, spacing)
+        self.driving = Controls(samples, place, self.counts)
         self.controls = self.driving.present
         self.pulsed = list(problem.pulsed)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import signal
@@ -11,14 +12,33 @@ from pysindy_lct._inference.likelihood.sampling.samples import Segment
 from pysindy_lct._model.kernels.signal import Signal
 from pysindy_lct._util.typing import Floats
 
+from .spacing import Spacing
 from .stencils import MOST_LAGS, POINTS, interpolation
 
 
-def placed_evenly(segment: Segment, step: float, count: int) -> Floats:
+def placed(
+    segments: Sequence[Segment],
+    times: Sequence[Floats],
+    spacing: Spacing,
+    flow: Callable[[Floats], Floats] | None,
+) -> list[Floats]:
+    """For segments whose nodes lie at ``times``. A graded mesh has no delay, and so no flow."""
+    return [
+        _placed_at(segment, t)
+        if spacing.ramp
+        else _placed_evenly(segment, spacing.step, len(t), flow)
+        for segment, t in zip(segments, times, strict=True)
+    ]
+
+
+def _placed_evenly(
+    segment: Segment, step: float, count: int, flow: Callable[[Floats], Floats] | None
+) -> Floats:
     """The controls on a segment's nodes, and on earlier ones as far as their past is given.
 
     Each node takes a mean with the interpolation's own weights. That keeps the area and the timing
-    of steps and pulses between nodes, and leaves a smooth control as it is.
+    of steps and pulses between nodes, and leaves a smooth control as it is. A ``flow`` maps rows
+    of controls to the columns that are placed instead, for a function of a mean is no mean of it.
     """
     record = segment.record
     if not record.kinds:
@@ -43,16 +63,17 @@ def placed_evenly(segment: Segment, step: float, count: int) -> Floats:
         before = t < min(own.knots[0] for own in record.signals)
         given = record.past(t[before])[:, record.x.shape[1] :]
         values[before] = np.where(np.isfinite(given), given, values[before])
-    padded = np.vstack([values[:1], values])
-    placed = signal.upfirdn(window / window.sum(), padded, down=fine, axis=0)
-    placed = placed[POINTS : POINTS + n_past + count]
+    columns = values if flow is None else flow(values)
+    padded = np.vstack([columns[:1], columns])
+    nodes = signal.upfirdn(window / window.sum(), padded, down=fine, axis=0)
+    nodes = nodes[POINTS : POINTS + n_past + count]
     for slot, (kind, own) in enumerate(zip(record.kinds, record.signals, strict=True)):
-        if kind.impulsive:
-            placed[:, slot] += _pulses(own, segment.start - n_past * step, step, len(placed))
-    return placed
+        if kind.impulsive and flow is None:
+            nodes[:, slot] += _pulses(own, segment.start - n_past * step, step, len(nodes))
+    return nodes
 
 
-def placed_at(segment: Segment, times: Floats) -> Floats:
+def _placed_at(segment: Segment, times: Floats) -> Floats:
     """The same for a graded mesh, whose rule reads a control only at the end of each cell."""
     within = np.r_[np.nextafter(times[0], -np.inf), (times[1:] + times[:-1]) / 2]
     pairs = zip(segment.record.kinds, segment.record.signals, strict=True)

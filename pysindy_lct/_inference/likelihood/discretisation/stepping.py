@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import signal
 
-from pysindy_lct._model.terms.expression import Expression
+from pysindy_lct._model.terms.expression import Expression, defined_values
 from pysindy_lct._model.terms.instructions import Assembler
-from pysindy_lct._util.typing import Floats
+from pysindy_lct._util.typing import Floats, Ints
 
 from . import marching
 from .mesh import Mesh
@@ -53,15 +53,26 @@ class Stepper:
         self.mesh, self.draws, problem = mesh, draws, mesh.problem
         self._first, self._n_known, self._held_past = first, n_known, held_past
         self.stepped = [a for a in range(mesh.n_dynamic) if a not in clamped]
-        self._terms: list[list[tuple[Any, Expression]]] = [[] for _ in range(mesh.n_states)]
+        self._terms: dict[int, list[tuple[Any, Expression]]] = {a: [] for a in range(mesh.n_states)}
         for (state, term), coefficient in draws.coefficients.items():
             self._terms[state].append((coefficient, mesh.terms.expressions[term]))
         self._weights = {problem.n_present + j: own for j, own in draws.lag_weights.items()}
+        # A delayed flow is one more formula, numbered after the inputs.
+        self._sources, n_inputs = {}, len(mesh.terms.input_names)
+        for copy in draws.lag_weights:
+            flow = problem.flow_of(copy, mesh.terms)
+            self._sources[problem.n_present + copy] = (
+                n_inputs + copy if flow else mesh.sources[copy]
+            )
+            self._terms |= {n_inputs + copy: [(1.0, flow.expression)]} if flow else {}
 
         # Only what is both moved by the stepped states and felt by them must go row by row.
-        reads = [{i for _, tree in own for i in tree.indices("input")} for own in self._terms]
-        feeds = {a: reads[a] for a in range(mesh.n_dynamic, mesh.n_states)}
-        feeds |= {index: {self._source(index)} for index in self._weights}
+        reads = {
+            a: {i for _, tree in own for i in tree.indices("input")}
+            for a, own in self._terms.items()
+        }
+        feeds = {a: own for a, own in reads.items() if a >= mesh.n_dynamic}
+        feeds |= {index: {source} for index, source in self._sources.items()}
         order = [index for index in TopologicalSorter(feeds).static_order() if index in feeds]
         moving, felt = set(self.stepped), set().union(*(reads[a] for a in self.stepped))
         for index in order:
@@ -70,16 +81,17 @@ class Stepper:
             felt |= feeds[index] if index in felt else set()
         self._after = [index for index in order if index in moving - felt]
 
-        self._columns = sorted({*range(mesh.n_states), *(felt - moving)})
+        flows = sorted(index for index in moving & felt if index >= n_inputs)
+        self._columns = sorted({*range(mesh.n_states), *(felt - moving), *flows})
         table = np.empty((len(path), len(self._columns), *path.shape[2:]))
         self.path = table[:, : mesh.n_states]
         self.path[:] = path
         self._inputs: list[Any] = [
             *(self.path[:, a, :, : 1 if a in clamped else None] for a in range(mesh.n_states)),
             *(self._control(index, 0) for index in range(mesh.n_states, problem.n_present)),
-            *[None] * len(problem.copies),
+            *[None] * (2 * len(problem.copies)),
         ]
-        self._fill([index for index in order if index not in moving])
+        self._fill([*flows, *(index for index in order if index not in moving)])
         for column, index in list(enumerate(self._columns))[mesh.n_states :]:
             table[:, column] = self._inputs[index]
         self._table = table.reshape(*table.shape[:2], -1)
@@ -112,31 +124,46 @@ class Stepper:
 
     def equation(self, state: int) -> Floats:
         """Its (rows, segments, draws) right-hand side, once the path is finished."""
-        total, flows = np.zeros(self.path[:, state].shape), dict[str, Any]()
+        total, flows = np.zeros(self.path[:, 0].shape), dict[str, Any]()
         for coefficient, tree in self._terms[state]:
             total += coefficient * tree.evaluate(self._inputs, self.draws.constants, flows)
         return total
 
-    def _source(self, index: int) -> int:
-        return self.mesh.sources[index - self.mesh.problem.n_present]
-
-    def _control(self, index: int, lead: int) -> Floats:
-        """A control at each row, and at ``lead`` nodes before them."""
+    def _places(self, lead: int) -> Ints:
+        """(rows, segments): where the controls have their values, from ``lead`` nodes earlier."""
         mesh, driving = self.mesh, self.mesh.driving
         ages = self._first + np.arange(-lead, len(self.path))[:, None]
         places = driving.position[mesh.firsts] + np.minimum(ages, mesh.counts - 1)
-        values = driving.values(index - mesh.n_states, self._held_past)
-        return values[np.maximum(places, driving.earliest[mesh.firsts]), None]
+        return np.maximum(places, driving.earliest[mesh.firsts])
+
+    def _control(self, index: int, lead: int) -> Floats:
+        """A control at each row, and at ``lead`` nodes before them."""
+        values = self.mesh.driving.values(index - self.mesh.n_states, self._held_past)
+        return values[self._places(lead), None]
+
+    def _flow(self, index: int, lead: int) -> Floats:
+        """The same for a delayed flow. Only one of controls alone is known before the rows."""
+        ((_, tree),), mesh = self._terms[index], self.mesh
+        if tree.indices("input")[0] < mesh.n_states:
+            return defined_values(tree, self._inputs, self.draws.constants)
+        each = self.draws.constants.T if tree.indices("constant") else self.draws.constants.T[:1]
+        values = [mesh.driving.flow(tree, constants, self._held_past) for constants in each]
+        return np.stack(values, axis=-1)[self._places(lead)]
 
     def _fill(self, indices: list[int]) -> None:
-        """Compute these formulas and copies at all rows at once."""
+        """Compute these formulas, flows and copies at all rows at once."""
+        n_present = self.mesh.problem.n_present
         for index in indices:
             if index < self.mesh.n_states:
                 self.path[self._n_known :, index] = self.equation(index)[self._n_known :]
                 continue
-            source, weights, count = self._source(index), self._weights[index], len(self.path)
-            lead = len(weights) * (source >= self.mesh.n_states)
-            values = self._control(source, lead) if lead else self._inputs[source]
+            if index in self._terms:
+                self._inputs[index] = self._flow(index, 0)
+                continue
+            source, weights, count = self._sources[index], self._weights[index], len(self.path)
+            lead = len(weights) * (self.mesh.sources[index - n_present] >= self.mesh.n_states)
+            earlier = self._flow if source in self._terms else self._control
+            values = earlier(source, lead) if lead else self._inputs[source]
             # What is lost from some row on must not spoil the earlier rows.
             changes = np.where(np.abs(values) < 1e100, values - values[0], 0.0)
             delayed = signal.fftconvolve(changes, weights[: count + lead, None], axes=0)
@@ -159,13 +186,13 @@ class Stepper:
         formulas, memories = [], []
         for index in within:
             if index in self._weights:
-                source, present, earlier = self._source(index), code.allocate(), code.allocate()
-                memories.append((source, present, earlier))
+                source, present, earlier = self._sources[index], code.allocate(), code.allocate()
+                memories.append((self._columns.index(source), present, earlier))
                 now = code.operate("multiply", present, held[source])
                 held[index] = code.operate("add", now, earlier)
             else:
                 held[index] = total(index)
-                formulas.append((index, held[index]))
+                formulas.append((self._columns.index(index), held[index]))
         stepped = [(state, total(state)) for state in self.stepped]
 
         shape, width = self.path.shape[2:], self._table.shape[2]

@@ -1,24 +1,28 @@
 """The linearised equations in state space form: the augmented state, and its sparse transition.
 
 Each element of the augmented state, a *slot*, holds a departure from the path. Each state has its
-recent values and rates, and each delayed state has a chain. At a node, with a and q the weights
-of the mesh's rule, the transition sets
+recent values and rates, and each delayed state or flow has a chain. At a node, with a and q the
+weights of the mesh's rule, the transition sets
 
     chain stages    from the lag that feeds them
     memory          = Σ weights · (earlier lags and stages)
     state           = Σ a · earlier states + Σ q · earlier rates + Σ loads · static slots + forcing
     rate            = gain · (states, memories), where the gain solves for the newest rate
     state          += q₀ · rate
+    flow            = its slopes · states
 
 A formula is a state with no earlier values or rates, for which q₀ is 1.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from pysindy_lct._inference.likelihood.discretisation.flows import FlowHistory
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.discretisation.observations import Observations
 from pysindy_lct._util.typing import Floats, Ints
@@ -27,12 +31,39 @@ from .chains import Chain
 from .kalman import StateSpace
 
 
+class CarriedCopy(NamedTuple):
+    """A copy that moves with the path, and the ``states`` whose past it holds.
+
+    That of a flow has its ``history``, and the flow's (own nodes, states) ``slopes`` along it.
+    """
+
+    states: Sequence[int]
+    chain: Chain
+    history: FlowHistory | None = None
+    slopes: Floats = np.empty((0, 0))
+
+    @property
+    def is_flow(self) -> bool:
+        return self.history is not None
+
+    def feeds(self, n_states: int) -> Floats:
+        """(nodes or 1, states): how what it delays follows each state."""
+        if self.history is None:
+            return np.eye(n_states)[self.states, :]
+        return self.slopes[self.history.position]
+
+    @property
+    def size(self) -> tuple[int, int, int]:
+        """Its state or else -1, and its numbers of lags and of stages."""
+        return -1 if self.is_flow else self.states[0], self.chain.n_lags, self.chain.n_stages
+
+
 class AugmentedState:
     """Where everything lies, for chains of given sizes. It serves many linearisations.
 
-    ``sizes`` has each delayed state's source, number of lags and number of stages, and ``spans``
-    the most nodes of each state that a sample reads. A variable's recent values lie in a ring, so
-    that nothing is moved when time advances. The ``static`` slots hold unknowns that never change.
+    ``sizes`` has that of each `CarriedCopy`, and ``spans`` the most nodes of each state that a
+    sample reads. A variable's recent values lie in a ring, so that nothing is moved when time
+    advances. The ``static`` slots hold unknowns that never change.
     """
 
     def __init__(
@@ -40,11 +71,15 @@ class AugmentedState:
     ) -> None:
         n, self.age = mesh.n_states, mesh.age
         n_values, n_rates = mesh.rule.values.shape[1], mesh.rule.rates.shape[1] - 1
-        depths = np.maximum(spans, n_values)
-        for source, n_lags, _ in sizes:
-            depths[source] = max(depths[source], n_lags + 1)
+        flows = iter(range(2 * n, 2 * n + len(sizes)))
+        # The variable that feeds each chain. Those of the flows come after the states and rates.
+        self.rings = [source if source >= 0 else next(flows) for source, _, _ in sizes]
+        first_single = max([2 * n - 1, *self.rings]) + 1
         n_single = n_static + sum(1 + n_stages for _, _, n_stages in sizes)
-        self.depths = np.concatenate([depths, np.full(n, max(n_rates, 1)), np.ones(n_single, int)])
+        self.depths = np.ones(first_single + n_single, dtype=int)
+        self.depths[:n], self.depths[n : 2 * n] = np.maximum(spans, n_values), max(n_rates, 1)
+        for ring, (_, n_lags, _) in zip(self.rings, sizes, strict=True):
+            self.depths[ring] = max(self.depths[ring], n_lags + 1)
         self.firsts = np.cumsum(self.depths) - self.depths
         self.size = int(self.depths.sum())
         self.static = np.arange(self.size - n_static, self.size)
@@ -54,8 +89,8 @@ class AugmentedState:
         steps: list[tuple[int, list[tuple[int, int]]]] = []
         memories: list[int] = []
         self.stages: list[Ints] = []
-        memory = 2 * n
-        for source, n_lags, n_stages in sizes:
+        memory = first_single
+        for source, (_, n_lags, n_stages) in zip(self.rings, sizes, strict=True):
             stages = list(range(memory + 1, memory + 1 + n_stages))
             feeds = [(source, n_lags), *((stage, 0) for stage in stages)]
             steps += [
@@ -71,12 +106,14 @@ class AugmentedState:
             steps.append((a, [*values, *((n + a, k + 1) for k in range(n_rates)), *loads]))
         steps += [(n + a, [(b, 0) for b in (*range(n), *memories)]) for a in range(n)]
         steps += [(a, [(a, 0), (n + a, 0)]) for a in range(n)]
+        steps += [(flow, [(a, 0) for a in range(n)]) for flow in range(2 * n, first_single)]
 
         variables = np.array([target for target, _ in steps])
         self.entry_ends = np.cumsum([0, *(len(entries) for _, entries in steps)])
         self.forced, self.reported = np.full((2, len(steps)), -1)
-        self.forced[before : before + n] = self.reported[-n:] = np.arange(n)
-        self.watched = (variables >= n) & (variables < 2 * n)
+        self.forced[before : before + n] = np.arange(n)
+        self.reported[before + 2 * n : before + 3 * n] = np.arange(n)
+        self.watched = (variables >= n) & (variables < first_single)
         self.memory_steps = np.flatnonzero([target in memories for target, _ in steps])
         self.watched[self.memory_steps] = True
         self.first_state_step = before
@@ -109,21 +146,18 @@ class AugmentedState:
 
 
 class Dynamics:
-    """The system at one path. ``slopes`` is (nodes, states, states and then delayed states)."""
+    """The system at one path. ``slopes`` is (nodes, states, states and then memories)."""
 
     def __init__(
-        self,
-        mesh: Mesh,
-        slots: AugmentedState,
-        sources: list[int],
-        chains: list[Chain],
-        slopes: Floats,
+        self, mesh: Mesh, slots: AugmentedState, memories: list[CarriedCopy], slopes: Floats
     ) -> None:
-        self.mesh, self.slots, self.sources, self.chains = mesh, slots, sources, chains
+        self.mesh, self.slots, self.memories = mesh, slots, memories
         n = mesh.n_states
-        self.slopes = slopes.copy()
-        for k, (source, chain) in enumerate(zip(sources, chains, strict=True)):
-            self.slopes[:, :, source] += chain.weights[0] * slopes[:, :, n + k]
+        self.slopes, self._feeds = slopes.copy(), [memory.feeds(n) for memory in memories]
+        for k, (memory, feeds) in enumerate(zip(memories, self._feeds, strict=True)):
+            for state in memory.states:
+                present = memory.chain.weights[0] * feeds[:, state, None]
+                self.slopes[:, :, state] += present * slopes[:, :, n + k]
         self.newest = np.repeat(mesh.rule.rates[:, :1, None], n, axis=1)
         self.newest[:, mesh.n_dynamic :] = 1.0
         implicit = np.eye(n) - self.slopes[:, :, :n] * self.newest.swapaxes(1, 2)
@@ -136,7 +170,7 @@ class Dynamics:
         mesh, slots, n = self.mesh, self.slots, self.mesh.n_states
         template = [
             part
-            for c in self.chains
+            for c in (memory.chain for memory in self.memories)
             for part in ([c.retention, 1 - c.retention] * c.n_stages, c.weights[1:])
         ]
         coefficients = np.ones(slots.sources.shape)
@@ -148,7 +182,10 @@ class Dynamics:
             own = coefficients[:, slots.entries(first + state)]
             own[:] = np.hstack([earlier * (state < mesh.n_dynamic), loads[:, state]])
         coefficients[:, slots.entries(first + n, n)] = self.gain.reshape(mesh.n_nodes, -1)
-        coefficients[:, slots.entry_ends[first + 2 * n] + 1 :: 2] = self.newest[:, :, 0]
+        coefficients[:, slots.entries(first + 2 * n, n)][:, 1::2] = self.newest[:, :, 0]
+        for ring, feeds in zip(slots.rings, self._feeds, strict=True):
+            if ring >= n:
+                coefficients[:, slots.entries(first + n + ring)] = feeds
         return StateSpace(
             np.append(mesh.firsts, mesh.n_nodes),
             slots.entry_ends,
@@ -166,34 +203,49 @@ class Dynamics:
             noise[observations.states],
         )
 
-    def pull_back(self, by_coefficient: Floats) -> tuple[Floats, list[Floats]]:
-        """From a gradient in the transition to those in the slopes and the chains' weights."""
+    def pull_back(self, by_coefficient: Floats) -> tuple[Floats, list[Floats], list[Floats]]:
+        """From a gradient in the transition to those in the slopes, the weights and the feeds."""
         slots, n = self.slots, self.mesh.n_states
         by_gain = by_coefficient[:, slots.entries(slots.first_state_step + n, n)]
         by_gain = by_gain.reshape(self.gain.shape)
         turned = self.gain.swapaxes(1, 2)
         by_slope = by_gain + self.newest * (turned[:, :n] @ by_gain)
         by_slope[:, :, :n] += (by_slope @ turned) * self.newest.swapaxes(1, 2)
-        by_weight = []
-        for k, (source, chain) in enumerate(zip(self.sources, self.chains, strict=True)):
-            present = np.sum(by_slope[:, :, source] * self.slopes[:, :, n + k])
+        by_weight, by_feed = [], []
+        for k, (memory, feeds) in enumerate(zip(self.memories, self._feeds, strict=True)):
+            weight, ring = memory.chain.weights[0], slots.rings[k]
+            own = np.einsum("jab,ja->jb", by_slope[:, :, :n], self.slopes[:, :, n + k])
             earlier = by_coefficient[:, slots.entries(slots.memory_steps[k])].sum(axis=0)
-            by_weight.append(np.append(present, earlier))
-            by_slope[:, :, n + k] += chain.weights[0] * by_slope[:, :, source]
-        return by_slope, by_weight
+            by_weight.append(np.append(np.sum(own * feeds), earlier))
+            by_feed.append(weight * own)
+            if memory.is_flow:
+                by_feed[k] += by_coefficient[:, slots.entries(slots.first_state_step + n + ring)]
+            for state in memory.states:
+                by_slope[:, :, n + k] += weight * feeds[:, state, None] * by_slope[:, :, state]
+        return by_slope, by_weight, by_feed
 
-    def loading(self, state: int, n_past: int) -> Floats:
+    def loading(self, state: int, segment: int, n_past: int) -> Floats:
         """(slots, 1 + n_past): the slots at a segment's start, from one state's first value and
         its earlier ones, latest first. Before those it is held."""
-        slots = self.slots
+        slots, first = self.slots, self.mesh.firsts[segment]
         loading = np.zeros((slots.size, 1 + n_past))
         lags = np.arange(slots.depths[state])
         loading[slots.slot(state, -lags), np.minimum(lags, n_past)] = 1.0
-        for source, chain, stages in zip(self.sources, self.chains, slots.stages, strict=True):
-            if source == state:
-                if n_past > chain.n_lags:
-                    loading[stages, chain.n_lags + 1 :] = chain.stage_weights(n_past - chain.n_lags)
-                loading[stages, -1] += 1 - loading[stages].sum(axis=1)
+        for memory, ring, stages in zip(self.memories, slots.rings, slots.stages, strict=True):
+            if state not in memory.states:
+                continue
+            chain = memory.chain
+            feeds: Floats = np.ones(1 + n_past)
+            if history := memory.history:
+                feeds = memory.slopes[history.earliest[first] : history.position[first] + 1, state]
+                feeds, lags = feeds[::-1], np.arange(slots.depths[ring])
+                held = feeds[np.minimum(lags, len(feeds) - 1)]
+                loading[slots.slot(ring, -lags), np.minimum(lags, n_past)] = held
+            shares = np.zeros((len(stages), len(feeds)))
+            if (count := len(feeds) - 1 - chain.n_lags) > 0:
+                shares[:, chain.n_lags + 1 :] = chain.stage_weights(count)
+            shares[:, -1] += 1 - shares.sum(axis=1)
+            loading[stages] = np.add.reduceat(shares * feeds, np.arange(1 + n_past), axis=1)
         return loading
 
     @cached_property

@@ -76,11 +76,11 @@ class Linearisation:
         self.observations = seen
         self.term_slopes = equations.term_slopes(at.inputs, at.constants)
         self.slopes = equations.slopes(at, self.term_slopes)
-        sources, chains = equations.chains(at)
-        unseen = unseen_pasts(equations.extended, at.weights)
+        memories = equations.memories(at)
+        unseen = unseen_pasts(equations.extended, at.weights, at.sources)
         loads, roughness = self._felt(unseen)
-        slots = equations.slots(seen.depths, sources, chains, loads.shape[2])
-        self.dynamics = Dynamics(mesh, slots, sources, chains, self.slopes[:, :, equations.moved])
+        slots = equations.slots(seen.depths, memories, loads.shape[2])
+        self.dynamics = Dynamics(mesh, slots, memories, self.slopes[:, :, equations.moved])
         given = np.zeros((len(mesh.counts), mesh.n_states), dtype=bool)
         for node, state, _ in equations.starts:
             given[mesh.owner[node], state] = True
@@ -325,11 +325,13 @@ class Linearisation:
         return freedom, np.maximum(variances, 0.0)
 
     @cached_property
-    def _adjoint(self) -> tuple[Floats, Floats, list[Floats]]:
+    def _adjoint(self) -> tuple[Floats, Floats, list[Floats], list[Floats]]:
         freedom, by_coefficient, _ = self._smooth_covariance(slopes=True, path=False)
         by_slope = np.zeros(self.slopes.shape)
-        by_slope[:, :, self.equations.moved], by_weight = self.dynamics.pull_back(by_coefficient)
-        return freedom, by_slope, by_weight
+        by_slope[:, :, self.equations.moved], by_weight, by_feed = self.dynamics.pull_back(
+            by_coefficient
+        )
+        return freedom, by_slope, by_weight, by_feed
 
     @cached_property
     def freedom(self) -> Floats:
@@ -353,17 +355,27 @@ class Linearisation:
             role, owner, _ = table.rows[coordinate].key
             if role.of_kernel and owner in equations.delayed_states:
                 k = equations.delayed_states.index(owner)
-                change = self.dynamics.chains[k].express(self.weight_slopes[place])
+                change = self.dynamics.memories[k].chain.express(self.weight_slopes[place])
                 gradient[place] = by_weight[k] @ change / 2
             elif not role.of_kernel:
                 # Slopes are differences already, so this step must be far above their rounding.
                 delta = 1e-3 if at.point[coordinate] + 1e-3 < table.box[1, coordinate] else -1e-3
                 point = at.point + delta * (np.arange(len(at.point)) == coordinate)
-                slopes = equations.term_slopes(at.inputs, table.constants(point))
+                constants = table.constants(point)
+                slopes = equations.term_slopes(at.inputs, constants)
                 moved = self.term_gradient(slopes, len(equations.chosen))
                 change = (moved - by_term) * at.coefficients[:, equations.chosen]
-                gradient[place] = change.sum() / delta
+                gradient[place] = (change.sum() + self._through_flows(constants)) / delta
         return gradient
+
+    def _through_flows(self, constants: Floats) -> float:
+        """Half the change of the logs, as other constants change the slopes of the flows."""
+        total = 0.0
+        for memory, by_feed in zip(self.dynamics.memories, self._adjoint[3], strict=True):
+            if history := memory.history:
+                change = history.slopes(self.at.path, constants) - memory.slopes
+                total += np.sum(by_feed * change[history.position]) / 2
+        return total
 
     def correlations(self) -> tuple[float, ...]:
         """That of each state's successive whitened residuals, in standard errors."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import signal
 
+from pysindy_lct._inference.likelihood.discretisation.flows import FlowHistory
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.discretisation.stencils import convolve
 from pysindy_lct._inference.likelihood.sampling.samples import Segment
@@ -38,6 +39,22 @@ def has_choice(mesh: Mesh) -> bool:
     return any(is_held(s, True) != is_held(s, False) for s in mesh.segments)
 
 
+class Source(NamedTuple):
+    """Values on the nodes and before them, with the places of each node and of its earliest."""
+
+    values: Floats
+    position: Ints
+    earliest: Ints
+
+    @property
+    def present(self) -> Floats:
+        return self.values[self.position]
+
+    def delayed(self, weights: Floats) -> Floats:
+        """Its copy at the mesh's nodes."""
+        return convolve(self.values, weights, self.position, self.earliest)
+
+
 class ExtendedMesh:
     """The nodes of a mesh, with ``n_past`` more before each segment whose past is not held.
 
@@ -52,6 +69,7 @@ class ExtendedMesh:
         self.starts = self.position[mesh.firsts]
         self.n_nodes = mesh.n_nodes + int(self.n_past.sum())
         self.given = [self._given(k) for k in range(len(self.n_past))]
+        self._flows: dict[int, FlowHistory] = {}
 
     def _given(self, k: int) -> Floats:
         """The past that the user gave for a segment, and NaN where there is none."""
@@ -61,14 +79,21 @@ class ExtendedMesh:
             return segment.record.past(t)[:, : mesh.n_states]
         return np.full((self.n_past[k], mesh.n_states), np.nan)
 
-    def delayed(self, copy: int, path: Floats, weights: Floats) -> Floats:
-        """A delayed copy of a state or a control, at the mesh's nodes."""
-        mesh, source = self.mesh, self.mesh.sources[copy]
+    def flow(self, copy: int) -> FlowHistory | None:
+        """That which a copy delays, unless it delays a variable."""
+        if copy not in self._flows and self.mesh.problem.flow_of(copy):
+            self._flows[copy] = FlowHistory(self.mesh, copy, self.n_past, self.held_past)
+        return self._flows.get(copy)
+
+    def source(self, copy: int, path: Floats, constants: Floats) -> Source:
+        """What a copy delays: a state, a control or a flow."""
+        mesh, source, driving = self.mesh, self.mesh.sources[copy], self.mesh.driving
+        if flow := self.flow(copy):
+            return Source(flow.values(path, constants), flow.position, flow.earliest)
         if source < mesh.n_states:
-            values = np.ascontiguousarray(path[:, source])
-            return convolve(values, weights, self.position, self.earliest)
-        values = mesh.driving.values(source - mesh.n_states, self.held_past)
-        return convolve(values, weights, mesh.driving.position, mesh.driving.earliest)
+            return Source(np.ascontiguousarray(path[:, source]), self.position, self.earliest)
+        values = driving.values(source - mesh.n_states, self.held_past)
+        return Source(values, driving.position, driving.earliest)
 
     def extend(self, trajectory: Floats, pasts: tuple[Floats, ...] | None = None) -> Floats:
         """A path over all nodes, from a trajectory and the pasts of an earlier fit, or a guess."""
@@ -148,7 +173,7 @@ class InitialState:
         # The scale of an unmeasured state is only that of one guess, so its start may lie beyond.
         far = ~mesh.is_measured * np.abs(self._shifts)
         self._ranges = ~given * np.maximum(_START_RANGE * self._scales, far)
-        for state in sorted(set(dynamics.sources)):
+        for state in sorted({state for memory in dynamics.memories for state in memory.states}):
             self._add_delayed(extended, dynamics, state)
         self.feeds = None
         if given.any() or mesh.n_dynamic < n:
@@ -169,10 +194,11 @@ class InitialState:
             slopes = dynamics.slopes[mesh.firsts[k]]
             at_rest = np.zeros((n, n))
             at_rest[formulas] = slopes[formulas, :n]
-            for place, (source, chain) in enumerate(
-                zip(dynamics.sources, dynamics.chains, strict=True), n
-            ):
-                at_rest[formulas, source] += (1 - chain.weights[0]) * slopes[formulas, place]
+            for place, memory in enumerate(dynamics.memories, n):
+                earlier = (1 - memory.chain.weights[0]) * slopes[formulas, place]
+                at_rest[formulas] += np.outer(
+                    earlier, memory.feeds(n)[mesh.firsts[k] if memory.is_flow else 0]
+                )
             self._loadings[k] = self._loadings[k] @ np.linalg.inv(np.eye(n) - at_rest)
             self._tied[k, formulas], self._shifts[k, formulas], self._ranges[k, formulas] = (
                 True,
@@ -182,7 +208,8 @@ class InitialState:
 
     def _add_delayed(self, extended: ExtendedMesh, dynamics: Dynamics, state: int) -> None:
         mesh = extended.mesh
-        loadings: dict[tuple[int, float], Floats] = {}
+        loadings: dict[tuple[int, float, int], Floats] = {}
+        in_flow = any(memory.is_flow and state in memory.states for memory in dynamics.memories)
         for k, (start, count) in enumerate(zip(extended.starts, extended.n_past, strict=True)):
             centre, scale = self._centres[k, state], self._scales[k, state]
             nodes = start - np.arange(count + 1)
@@ -193,10 +220,10 @@ class InitialState:
                 persistence = math.exp(-mesh.step / (2 * mesh.timescale))
                 means[1:] = persistence * (values[:-1] - centre) - (values[1:] - centre)
                 variances[1:] = (1 - persistence**2) * scale**2
-            if (count, persistence) not in loadings:
-                loading = dynamics.loading(state, count)
-                loadings[count, persistence] = _persist(loading[:, ::-1], persistence)[:, ::-1]
-            loading = loadings[count, persistence]
+            if (key := (count, persistence, k * in_flow)) not in loadings:
+                loading = dynamics.loading(state, k, count)
+                loadings[key] = _persist(loading[:, ::-1], persistence)[:, ::-1]
+            loading = loadings[key]
             self._loadings[k, :, state] = loading[:, 0]
             self.means[k] += loading @ means
             root = loading * np.sqrt(variances)

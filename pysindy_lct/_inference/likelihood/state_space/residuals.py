@@ -12,9 +12,9 @@ from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weight
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._util.typing import Floats, Ints
 
-from .chains import Chain, as_chain
-from .dynamics import AugmentedState
-from .past import ExtendedMesh
+from .chains import as_chain
+from .dynamics import AugmentedState, CarriedCopy
+from .past import ExtendedMesh, Source
 from .unseen import UnseenPast
 
 # A state that touches zero is still disturbed by this share of its mean square.
@@ -38,6 +38,7 @@ class Evaluation:
     constants: Floats
     lag_cells: dict[int, int]
     weights: dict[int, Floats]
+    sources: dict[int, Source]
     inputs: Floats
     theta: Floats
     rates: Floats
@@ -77,13 +78,13 @@ class Equations:
             states,
             mesh.controls,
         )
-        lag_cells, weights = {}, {}
+        lag_cells, weights, sources, constants = {}, {}, {}, self.table.constants(point)
         for copy in self.copies:
             kernel = self.table.kernel(point, copy)
             lag_cells[copy] = mesh.lag_cells(kernel)
             weights[copy] = lag_weights(kernel, mesh.step, lag_cells[copy])
-            inputs[:, self.n_present + copy] = self.extended.delayed(copy, path, weights[copy])
-        constants = self.table.constants(point)
+            sources[copy] = self.extended.source(copy, path, constants)
+            inputs[:, self.n_present + copy] = sources[copy].delayed(weights[copy])
         theta = self._theta(inputs, constants)
         rates = theta @ coefficients[:, self.chosen].T
         residual = mesh.increment @ states - mesh.integrated(rates)
@@ -91,7 +92,8 @@ class Equations:
         for node, state, tree in self.starts:
             residual[node, state] = states[node, state] - tree.evaluate((), constants)
         return Evaluation(
-            path, coefficients, point, constants, lag_cells, weights, inputs, theta, rates, residual
+            *(path, coefficients, point, constants, lag_cells, weights, sources),
+            *(inputs, theta, rates, residual),
         )
 
     def recalling(
@@ -135,7 +137,9 @@ class Equations:
         slopes = []
         present = range(self.n_present if controls else self.mesh.n_states)
         for index in (*present, *(self.n_present + j for j in self.copies)):
-            delta = 1e-5 * self.mesh.scale[index]
+            is_flow = index - self.n_present >= self.mesh.problem.n_variable_copies
+            size = np.abs(columns[index]).max() + 1e-100 if is_flow else self.mesh.scale[index]
+            delta = 1e-5 * size
             moved = columns.copy()
             moved[index] = columns[index] + np.array([[delta], [-delta]])
             for place in np.flatnonzero(reads[:, index]).tolist():
@@ -180,32 +184,51 @@ class Equations:
         """What other values of the constants add to each cell's change of state."""
         felt = self.terms.uses_constant[self.chosen] @ (constants != at.constants)
         terms = self.chosen[felt]
-        theta = _finite(self.terms.evaluate(at.inputs, constants, terms.tolist()))
+        theta = _finite(
+            self.terms.evaluate(self.inputs_with(at, constants), constants, terms.tolist())
+        )
         added = self.mesh.integrated((theta - at.theta[:, felt]) @ at.coefficients[:, terms].T)
         for node, state, tree in self.starts:
             if tree.op != "number":
                 added[node, state] = tree.evaluate((), constants) - tree.evaluate((), at.constants)
         return added
 
+    def inputs_with(self, at: Evaluation, constants: Floats) -> Floats:
+        """The inputs, as other values of the constants make the delayed flows."""
+        inputs = at.inputs
+        for copy in self.copies:
+            flow = self.extended.flow(copy)
+            if flow and (constants != at.constants)[list(flow.tree.indices("constant"))].any():
+                change = flow.values(at.path, constants) - at.sources[copy].values
+                inputs = inputs.copy(order="K")
+                moved = at.sources[copy]._replace(values=change)
+                inputs[:, self.n_present + copy] += moved.delayed(at.weights[copy])
+        return inputs
+
     def kernel_forcing(self, at: Evaluation, slopes: Floats, copy: int, change: Floats) -> Floats:
         """What a change in a copy's lag weights adds to each cell's change of state."""
-        moved = self.extended.delayed(copy, at.path, change)
+        moved = at.sources[copy].delayed(change)
         moved += sum(
             past.recalled(change, sizes) for past, sizes in at.unseen if copy in past.shapes
         )
         return self.mesh.integrated(slopes[:, :, self.n_present + copy] * moved[:, None])
 
-    def chains(self, at: Evaluation) -> tuple[list[int], list[Chain]]:
-        """The source of each delayed state in use, and its kernel as the filter carries it."""
-        copies, mesh = self.delayed_states, self.mesh
-        chains = [as_chain(at.weights[j], int(mesh.n_samples.sum())) for j in copies]
-        return [mesh.sources[j] for j in copies], chains
+    def memories(self, at: Evaluation) -> list[CarriedCopy]:
+        """Each copy in use that moves with the path, as the filter carries it."""
+        mesh, memories = self.mesh, []
+        for copy in self.delayed_states:
+            chain = as_chain(at.weights[copy], int(mesh.n_samples.sum()))
+            if flow := self.extended.flow(copy):
+                memories.append(
+                    CarriedCopy(flow.states, chain, flow, flow.slopes(at.path, at.constants))
+                )
+            else:
+                memories.append(CarriedCopy([mesh.sources[copy]], chain))
+        return memories
 
-    def slots(
-        self, spans: Ints, sources: list[int], chains: list[Chain], n_static: int
-    ) -> AugmentedState:
+    def slots(self, spans: Ints, memories: list[CarriedCopy], n_static: int) -> AugmentedState:
         """The filter's slots, which stay the same for as long as the chains keep their sizes."""
-        sizes = tuple((a, c.n_lags, c.n_stages) for a, c in zip(sources, chains, strict=True))
+        sizes = tuple(memory.size for memory in memories)
         kept, key = _SLOTS.setdefault(self.mesh, {}), (spans.tobytes(), sizes, n_static)
         if key not in kept:
             if sum(slots.sources.size for slots in kept.values()) > _MOST_KEPT:

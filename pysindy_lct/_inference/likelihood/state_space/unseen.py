@@ -11,17 +11,18 @@ from functools import lru_cache
 
 import numpy as np
 
-from pysindy_lct._model.kernels.signal import Signal
-from pysindy_lct._util.typing import Floats
+from pysindy_lct._util.typing import Bools, Floats
 
-from .past import ExtendedMesh
+from .past import ExtendedMesh, Source
 
 # The past is taken as even within each of at most this many blocks, and has this many shapes.
 _MOST_BLOCKS, _SHAPES = 32, 6
 
 
 class UnseenPast:
-    """One control's. ``weights`` has the lag weights of each of its copies in use.
+    """That of one control, or of a flow of some. ``weights`` are those of its copies in use.
+
+    It has the ``variance`` that it has in the record.
 
     Attributes
     ----------
@@ -29,16 +30,21 @@ class UnseenPast:
     roughness : for each copy, the variance that the rest adds to its integral over each cell.
     """
 
-    def __init__(self, extended: ExtendedMesh, control: int, weights: dict[int, Floats]) -> None:
+    def __init__(
+        self,
+        extended: ExtendedMesh,
+        controls: list[int],
+        weights: dict[int, Floats],
+        variance: float,
+    ) -> None:
         self.mesh = mesh = extended.mesh
-        self.control, self._held_past = control, extended.held_past
-        driving, reach = mesh.driving, max(map(len, weights.values()))
-        unknown = driving.is_unknown(control, extended.held_past) & (driving.known < reach)
+        self.controls, driving, reach = controls, mesh.driving, max(map(len, weights.values()))
+        unknown = _feel_it(extended, controls, reach)
         self._nodes = np.flatnonzero(unknown)
         self._lags = driving.known[self._nodes]
         width = -(-reach // _MOST_BLOCKS)
         self._edges = 1 + width * np.arange(max(-(-reach // width), _SHAPES) + 1)
-        cells, variance = driving.cells[control], mesh.scale[mesh.n_states + control] ** 2
+        cells = driving.cells[controls].min()
         root = np.sqrt(variance) * _prior_root(len(self._edges) - 1, cells / width)
         felt = {copy: self._by_block(own) @ root for copy, own in weights.items()}
         axes = np.linalg.eigh(sum(part.T @ part for part in felt.values()))[1]
@@ -58,14 +64,12 @@ class UnseenPast:
         blocks = (sizes @ self._blocks.T)[self.mesh.owner[self._nodes]]
         return self._on_nodes(np.sum(self._by_block(weights) * blocks, axis=1))
 
-    def likeliest(self, segment: int, sizes: Floats) -> Signal:
-        """The control before what is known of it in a segment, with shapes of these ``sizes``."""
-        mesh, driving, node = self.mesh, self.mesh.driving, self.mesh.firsts[segment]
-        lags = driving.known[node] + np.arange(self._edges[-1] - 1, 0, -1)
-        places = np.maximum(driving.position[node] - lags, driving.earliest[node])
-        values = driving.values(self.control, self._held_past)[places]
-        values += np.repeat(self._blocks @ sizes[segment], np.diff(self._edges))[::-1]
-        return Signal(mesh.segments[segment].start - mesh.step * lags, values)
+    def likeliest(self, source: Source, sizes: Floats) -> tuple[Floats, Floats]:
+        """Times and values before what is known of the first segment, for shapes of these sizes."""
+        lags = self.mesh.driving.known[0] + np.arange(self._edges[-1] - 1, 0, -1)
+        values = source.values[np.maximum(source.position[0] - lags, source.earliest[0])]
+        values += np.repeat(self._blocks @ sizes[0], np.diff(self._edges))[::-1]
+        return self.mesh.segments[0].start - self.mesh.step * lags, values
 
     def _by_block(self, weights: Floats) -> Floats:
         """(nodes that feel the past, blocks): the weight that falls on each block."""
@@ -91,14 +95,31 @@ def _prior_root(count: int, time: float) -> Floats:
     return axes * np.sqrt(np.maximum(values, 0.0))
 
 
-def unseen_pasts(extended: ExtendedMesh, weights: dict[int, Floats]) -> list[UnseenPast]:
-    """One for each control whose past is unknown, and is read through any of ``weights``."""
+def unseen_pasts(
+    extended: ExtendedMesh, weights: dict[int, Floats], sources: dict[int, Source]
+) -> list[UnseenPast]:
+    """One for each control, or flow of controls, whose unknown past any of ``weights`` reads."""
     mesh, found = extended.mesh, []
-    for control in range(mesh.controls.shape[1]):
-        own = {j: w for j, w in weights.items() if mesh.sources[j] == mesh.n_states + control}
-        reach = max(map(len, own.values()), default=0)
-        if np.any(
-            mesh.driving.is_unknown(control, extended.held_past) & (mesh.driving.known < reach)
-        ):
-            found.append(UnseenPast(extended, control, own))
+    by_source: dict[str, dict[int, Floats]] = {}
+    for copy, own in weights.items():
+        by_source.setdefault(mesh.problem.source_name(copy), {})[copy] = own
+    for copies in by_source.values():
+        copy = next(iter(copies))
+        controls = [
+            at - mesh.n_states for at in mesh.problem.variables[copy] if at >= mesh.n_states
+        ]
+        if controls and _feel_it(extended, controls, max(map(len, copies.values()))).any():
+            scale = (
+                sources[copy].present.std()
+                if extended.flow(copy)
+                else mesh.scale[mesh.sources[copy]]
+            )
+            found.append(UnseenPast(extended, controls, copies, scale**2))
     return found
+
+
+def _feel_it(extended: ExtendedMesh, controls: list[int], reach: int) -> Bools:
+    """The nodes from which so many lags reach into the unknown past of any of these controls."""
+    driving = extended.mesh.driving
+    unknown = [driving.is_unknown(control, extended.held_past) for control in controls]
+    return np.asarray(np.any(unknown, axis=0) & (driving.known < reach))

@@ -84,39 +84,46 @@ class Sweeps:
         screen = self.screen(search.table, self.delayed | (not self.used.any()))
         start = search.table.point(model.parameters)
         point, on = screen.with_constants(start, self.used), screen.required
-        picks, beside = screen.at(point, on), {}
-        for copy in search.affords(screen.unlike_copies(on)):
-            picks += screen.peaks(point, on, copy, _PEAKS_ALONE)
+        picks, beside = screen.at(point, on), list[Pick]()
+        for copies in search.affords(screen.groups(on)):
+            picks += screen.peaks(point, on, copies, _PEAKS_ALONE)
             search.budget.spend(self.regression.take_work())
-        for copy in search.affords(screen.unlike_copies(self.used)):
-            if not np.delete(self.used & ~on, copy).any():
+        for copies in search.affords(screen.groups(self.used)):
+            if not np.delete(self.used & ~on, copies).any():
                 continue
-            if self.used[copy] or model.stochastic:
-                beside[copy] = self._beside(copy, self.readers[:, copy])
-                picks += beside[copy]
+            if self.used[copies].any() or model.stochastic:
+                beside += self._beside(copies, np.max(self.readers[:, copies], axis=1))
                 search.budget.spend(self.regression.take_work())
             elif self.trusting:
                 yield Task(
-                    partial(self._weak_delay, copy),
+                    partial(self._weak_delay, copies),
                     None,
                     Turn.WEAK_DELAY,
                     model,
                     Need.IF_UNEXPLAINED,
                 )
-        yield from self.tasks([*picks, *self._together(beside)])
+        yield from self.tasks([*picks, *beside, *self._together(beside)])
 
-    def _weak_delay(self, copy: int) -> Iterator[Task]:
+    def _weak_delay(self, copies: list[int]) -> Iterator[Task]:
         """A further delay can hide in equations that hold exactly without it."""
-        return self.tasks(self._beside(copy, np.ones(len(self.readers), dtype=bool)))
+        return self.tasks(self._beside(copies, np.ones(len(self.readers), dtype=bool)))
 
-    def _beside(self, copy: int, changing: Bools) -> list[Pick]:
-        start = self.model.with_family(copy, self.search.table.families[copy])
-        return self.screen(start.table, changing).peaks(start.point, self.used, copy, _PEAKS_BESIDE)
+    def _beside(self, copies: list[int], changing: Bools) -> list[Pick]:
+        start = self.model
+        for copy in copies:
+            start = start.with_family(copy, self.search.table.families[copy])
+        screen = self.screen(start.table, changing)
+        return screen.peaks(start.point, self.used, copies, _PEAKS_BESIDE)
 
-    def _together(self, beside: dict[int, list[Pick]]) -> list[Pick]:
+    def _together(self, beside: list[Pick]) -> list[Pick]:
         """Each disturbed equation with the new copy that helps it most, all in one model."""
-        model, table = self.model, self.search.table
-        options = [(c, pick) for c, picks in beside.items() if not self.used[c] for pick in picks]
+        model, table, problem = self.model, self.search.table, self.search.problem
+        options = [
+            (new[0], pick)
+            for pick in beside
+            if len(new := np.flatnonzero(problem.used_copies(pick.candidate.support) & ~self.used))
+            == 1
+        ]
         if model.table.families != table.families or not options:
             return []
         support, point, taken = model.support.copy(), model.point.copy(), []
@@ -131,7 +138,8 @@ class Sweeps:
                     pick.candidate.support[state],
                     pick.deviances[state],
                 )
-                point[table.parts[copy]] = pick.candidate.point[table.parts[copy]]
+                own = table.used(pick.candidate.support) & ~table.used(model.support)
+                point[own] = pick.candidate.point[own]
         joined = replace(pick.candidate, support=support, point=point)
         return [replace(pick, candidate=joined, deviances=deviances)] * (len(taken) > 1)
 

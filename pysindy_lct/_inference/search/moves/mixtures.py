@@ -44,7 +44,7 @@ def grow_kernel(search: Search, model: Model, task: Task) -> Iterator[Task]:
     used = search.problem.copies_in_use(model.support)
     for copy in range(len(search.problem.copies)):
         size = len(model.kernel(copy).components)
-        if size == 1 and (copy in used or model.stochastic):
+        if size == 1 and (copy in used or (model.stochastic and not search.problem.flow_of(copy))):
             yield Task(partial(_pairs, search, model, copy), handicap=Turn.MIXTURE, only_for=model)
         if copy in used and size < _MOST_COMPONENTS:
             yield Task(partial(_splits, search, model, copy), handicap=Turn.MIXTURE, only_for=model)
@@ -59,9 +59,9 @@ def _pairs(search: Search, model: Model, copy: int) -> Iterator[Task]:
     sweeps, start = Sweeps(search, model), model.with_family(copy, Mixture(2))
     grid = _pair_grid(model.table[Key(Role.MEAN, copy)], search.mesh.timescale)
     screen, point = sweeps.screen(start.table, sweeps.delayed), start.point
-    picks = screen.peaks(point, screen.required, copy, _PEAKS, grid)
+    picks = screen.peaks(point, screen.required, [copy], _PEAKS, grid)
     if np.delete(sweeps.used, copy).any():
-        picks += screen.peaks(point, sweeps.used, copy, _PEAKS, grid)
+        picks += screen.peaks(point, sweeps.used, [copy], _PEAKS, grid)
     return sweeps.tasks(picks)
 
 

@@ -1,7 +1,7 @@
 """The move to models that fit alike with quite another kernel, which no small step reaches.
 
 A kernel and a decay are two filters in a row, and can swap roles. And a power of a spread pulse is
-itself a spread pulse.
+itself a spread pulse. A term's two forms differ only as far as its function bends.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,7 @@ def trade_kernels(search: Search, model: Model, task: Task) -> Iterator[Task]:
 
 
 def _trades(search: Search, model: Model) -> Iterator[Task]:
-    starts = [*_swaps(search, model), *_other_powers(search, model)]
+    starts = [*_swaps(search, model), *_other_powers(search, model), *_other_forms(search, model)]
     if not (starts := [start for start in starts if search.ranking.is_new(start)]):
         return
     assert model.trajectory is not None
@@ -59,9 +60,9 @@ def _swaps(search: Search, model: Model) -> Iterator[Model]:
     kernels = model.parameters.kernels
     for state, copy in np.argwhere(model.support @ reads).tolist():
         kernel = kernels[copy]
-        if mesh.sources[copy] == state or kernel.chain_length >= _BROAD:
+        if problem.remembers[copy, state] or kernel.chain_length >= _BROAD:
             continue
-        own = [j for j in used if mesh.sources[j] == state]
+        own = [j for j in used if mesh.sources[j] == state and not problem.flow_of(j)]
         slopes = path_slopes(mesh, model).mean(axis=0)[state]
         echoes = slopes[problem.n_present :][own]
         rate, lag = -slopes[state] - echoes.sum(), echoes @ [kernels[j].mean for j in own]
@@ -79,7 +80,7 @@ def _swaps(search: Search, model: Model) -> Iterator[Model]:
 def _other_powers(search: Search, model: Model) -> Iterator[Model]:
     """Each power of a copy with a lower one in its place. For a control, also the next higher."""
     problem, terms = search.problem, search.problem.terms
-    alone = terms.uses_input * (terms.uses_input.sum(axis=1) == 1)[:, None]
+    alone = terms.uses_input * ((terms.uses_input.sum(axis=1) == 1) & ~terms.is_flow_form)[:, None]
     degrees = terms.degrees
     for state, term in np.argwhere(model.support & ~problem.required):
         if alone[term, problem.n_present :].any():
@@ -90,3 +91,30 @@ def _other_powers(search: Search, model: Model) -> Iterator[Model]:
                 support = model.support.copy()
                 support[state, [term, other]] = False, True
                 yield replace(model, support=support)
+
+
+def _other_forms(search: Search, model: Model) -> Iterator[Model]:
+    """Each flow in the paper's form, and each such function as a flow, from the same kernel."""
+    problem, table = search.problem, model.table
+    used = problem.used_copies(model.support)
+    for copy, flow in enumerate(problem.terms.delayed_flows, problem.n_variable_copies):
+        pairs = np.array([pair for pair in problem.terms.forms if problem.reads[pair[1], copy]])
+        old, new = pairs.T[::-1] if used[copy] else pairs.T
+        changing = model.support[:, old]
+        if not changing.any() or (changing & ~problem.open[:, new]).any():
+            continue
+        support, point = model.support.copy(), model.point.copy()
+        support[:, old], support[:, new] = False, support[:, new] | changing
+        links: list[tuple[Any, Any]] = [
+            (table.parts[parent], table.parts[copy])
+            for parent in flow.parents
+            if not (used[copy] and used[parent])
+        ]
+        links += [
+            (table.places[Key(Role.INNER, twin)], table.places[Key(Role.INNER, own)])
+            for twin, own in zip(flow.twins, flow.expression.indices("constant"), strict=True)
+        ]
+        for ends in links:
+            source, target = ends[::-1] if used[copy] else ends
+            point[target] = model.point[source]
+        yield replace(model, support=support, point=np.clip(point, *table.box))

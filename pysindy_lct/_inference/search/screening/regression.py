@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from pysindy_lct._inference.least_squares import Objective, descend
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weights
 from pysindy_lct._inference.likelihood.model import Model
-from pysindy_lct._inference.likelihood.state_space.past import ExtendedMesh
+from pysindy_lct._inference.likelihood.state_space.past import ExtendedMesh, Source
 from pysindy_lct._inference.regression.optimizers import fit_support
 from pysindy_lct._model.kernels.kernels import Kernel
 from pysindy_lct._model.parameters.table import ParameterTable
@@ -31,6 +32,8 @@ _LEAST_DEFINED = 0.7
 _SHARPEST = 3.0
 # In multiplications: the fixed cost of one regression or convolution, and that of a term's value.
 _CALL_WORK, _VALUE_WORK = 2e5, 20.0
+# The values of flows that are kept for other kernels.
+_MOST_KEPT = 4e6
 
 
 def pace(mesh: Mesh, trajectory: Floats) -> Floats:
@@ -59,6 +62,7 @@ class Regression(ABC):
         self.present = np.hstack([self.trajectory, mesh.controls])
         self.average = sparse.csr_array(windows @ mesh.integral)
         self.changes = windows @ (mesh.increment @ self.trajectory)
+        self._windows, self._sources = windows, dict[tuple[int, bytes], Source]()
 
     @abstractmethod
     def target(self, state: int) -> Floats:
@@ -81,10 +85,30 @@ class Regression(ABC):
         work, self.work = self.work, 0.0
         return work
 
-    def delayed(self, copy: int, kernel: Kernel) -> Floats:
+    def source(self, copy: int, constants: Floats) -> Source:
+        """What a copy delays. A flow is kept for each set of its own constants."""
+        flow = self.problem.flow_of(copy)
+        key = copy, constants[list(flow.expression.indices("constant"))].tobytes() if flow else b""
+        if key not in self._sources:
+            if len(self._sources) * len(self.path) > _MOST_KEPT:
+                self._sources.clear()
+            self._sources[key] = self.extended.source(copy, self.path, constants)
+        return self._sources[key]
+
+    def delayed(self, copy: int, kernel: Kernel, constants: Floats) -> Floats:
         weights = lag_weights(kernel, self.mesh.step, self.mesh.lag_cells(kernel))
         self.work += _CALL_WORK + len(weights) * self.mesh.n_nodes / 4
-        return self.extended.delayed(copy, self.path, weights)
+        return self.source(copy, constants).delayed(weights)
+
+    def delayed_by_each(self, copy: int, kernels: list[Kernel], constants: Floats) -> Floats:
+        """(nodes, kernels, rows of constants)."""
+        mesh, sources = self.mesh, [self.source(copy, row) for row in constants]
+        values = np.empty((len(kernels), len(sources), mesh.n_nodes))
+        for kernel, block in zip(kernels, values, strict=True):
+            weights = lag_weights(kernel, mesh.step, mesh.lag_cells(kernel))
+            self.work += _CALL_WORK + len(weights) * block.size / 4
+            block[:] = [source.delayed(weights) for source in sources]
+        return values.transpose(2, 0, 1)
 
     def timescale(self, copy: int) -> float:
         """The lag over which a copy changes much. Sharp fronts make it shorter than the mesh's."""
@@ -98,10 +122,12 @@ class Regression(ABC):
         """(nodes, inputs). Copies that are not asked for are zero."""
         columns = np.zeros((len(self.terms.input_names), self.mesh.n_nodes))
         columns[: self.problem.n_present] = self.present.T
-        for copy in range(len(table.families)):
-            if copies is None or copies[copy]:
-                kernel = table.kernel(point, copy)
-                columns[self.problem.n_present + copy] = self.delayed(copy, kernel)
+        constants = table.constants(point)
+        for copy in (
+            range(len(table.families)) if copies is None else np.flatnonzero(copies).tolist()
+        ):
+            kernel = table.kernel(point, copy)
+            columns[self.problem.n_present + copy] = self.delayed(copy, kernel, constants)
         return columns.T
 
     def columns(self, inputs: Floats, constants: Floats, which: Bools) -> Floats:
@@ -142,20 +168,34 @@ class Regression(ABC):
         coefficients = self.fit(candidate.table, candidate.point, candidate.support)[0]
         return replace(candidate, coefficients=coefficients)
 
-    def slope_ratios(self, copy: int, means: Floats | float, delayed: Floats) -> Floats:
-        """For each column of ``delayed``, how many times (x - z) / τ shrinks the squares of x'."""
-        state = self.mesh.sources[copy]
-        if state >= self.mesh.n_states:
+    def slope_ratios(
+        self, copy: int, constants: Floats, means: Floats | float, delayed: Floats
+    ) -> Floats:
+        """For each column of ``delayed``, how many times (v - z) / τ shrinks the squares of v'."""
+        if self.mesh.sources[copy] >= self.mesh.n_states:
             return np.ones(delayed.shape[1])
-        change = self.changes[:, state, None]
-        left = change - self.average @ (self.trajectory[:, state, None] - delayed) / means
+        now = self.source(copy, constants).present[:, None]
+        change = self._windows @ (self.mesh.increment @ now)
+        left = change - self.average @ (now - delayed) / means
         return np.maximum(np.sum(change**2) / (np.sum(left**2, axis=0) + 1e-300), 1.0)
 
-    def may_mimic_slope(self, copy: int, terms: Ints) -> Bools:
-        """Whether some terms of a state's equation, padded with -1, read both it and its copy."""
-        inputs = [self.mesh.sources[copy], self.problem.n_present + copy]
+    def may_mimic_slope(self, state: int, copy: int, terms: Ints) -> Bools:
+        """Whether some terms of a state's equation, padded with -1, read both it and a copy."""
+        inputs = [state, self.problem.n_present + copy]
         reads = np.vstack([self.terms.uses_input[:, inputs], [False, False]])
         return reads[terms].any(axis=-2).all(axis=-1) & (np.sum(terms >= 0, axis=-1) > 1)
+
+    def own_slope_ratios(self, model: Model) -> Iterator[tuple[int, Floats]]:
+        """Each state whose equation `may_mimic_slope`, with the ratio of each such copy."""
+        constants = model.parameters.constants
+        for copy in self.problem.copies_in_use(model.support):
+            for state in np.flatnonzero(
+                self.problem.remembers[copy, : self.mesh.n_states]
+            ).tolist():
+                if self.may_mimic_slope(state, copy, np.flatnonzero(model.support[state])):
+                    kernel = model.kernel(copy)
+                    delayed = self.delayed(copy, kernel, constants)[:, None]
+                    yield state, self.slope_ratios(copy, constants, kernel.mean, delayed)
 
     def assess(self, model: Model) -> float:
         """The deviance of a model's terms, with that credit taken back."""
@@ -164,12 +204,8 @@ class Regression(ABC):
         for state in np.flatnonzero(~support.any(axis=1)).tolist():
             residuals[:, state] = self.target(state)
         deviance = float(sum(self.deviance(r @ r, state) for state, r in enumerate(residuals.T)))
-        for copy, state in enumerate(self.mesh.sources):
-            if state < len(support) and self.may_mimic_slope(copy, np.flatnonzero(support[state])):
-                kernel = table.kernel(point, copy)
-                ratios = self.slope_ratios(copy, kernel.mean, self.delayed(copy, kernel)[:, None])
-                deviance += self.slope_credit(ratios, state)[0]
-        return deviance
+        credits = (self.slope_credit(r, state)[0] for state, r in self.own_slope_ratios(model))
+        return deviance + sum(credits)
 
     def polish(self, model: Model, steps: int, needed: float = -math.inf) -> Floats | None:
         """The point to which the kernels and constants of a model's terms move, off the grid.

@@ -37,6 +37,8 @@ _POLISHING_STEPS = 3
 _SHORT = 2.5
 # Summits whose log means are this close, at any two shapes, lie on one ridge.
 _SAME_PEAK = 0.2
+# A further kernel costs about as much as this many terms.
+_KERNEL_TERMS = 1.0
 # Each guess of the constants is tried at every kernel, so their number is held down.
 _MOST_CONSTANT_GUESSES = 40
 
@@ -96,18 +98,26 @@ class Screen:
         room = min(len(self.terms), _LARGEST_SUBSET, len(regression.changes) // 3)
         self.largest = max(room, 1, int(self.forced.sum(axis=1).max()))
 
-    def unlike_copies(self, on: Bools) -> list[int]:
-        """The copies, without those that are off and only repeat an earlier one that is off."""
-        offered = self.problem.open
-        kinds = [
-            (copy, on[j] and j + 1, offered[:, self.reads[:, j]].tobytes())
-            for j, copy in enumerate(self.problem.copies)
-        ]
-        return [j for j, kind in enumerate(kinds) if kinds.index(kind) == j]
+    def groups(self, on: Bools) -> list[list[int]]:
+        """The copies that are swept together, without those that only repeat one that is off.
+
+        There are many flows, so those that are off and have the same bounds share one sweep.
+        """
+        problem, offered = self.problem, self.problem.open | self.forced
+        groups: dict[object, list[int]] = {}
+        seen = set()
+        for j, copy in enumerate(problem.copies):
+            pattern = offered[:, self.reads[:, j]]
+            kind = copy, problem.source_name(j), on[j] and j + 1, pattern.tobytes()
+            if kind not in seen and pattern.any():
+                seen.add(kind)
+                bounds = tuple((row.low, row.high) for row in self.table.rows[self.table.parts[j]])
+                groups.setdefault(bounds if problem.flow_of(j) and not on[j] else j, []).append(j)
+        return list(groups.values())
 
     def sweep_at(self, point: Floats, on: Bools) -> Sweep:
         """The sweep of one point."""
-        return self._sweep(point[None, None], on, None, np.zeros(len(self.terms), dtype=bool))
+        return self._sweep(point[None, None], on, [], np.zeros(len(self.terms), dtype=bool))
 
     def at(self, point: Floats, on: Bools) -> list[Pick]:
         """The picks at one point."""
@@ -127,25 +137,28 @@ class Screen:
         present = [c for c in self._constants if c not in delayed]
         for owner in dict.fromkeys(row.owner for row in present):
             group = [row for row in present if row.owner == owner]
-            picks = self._peaks(point[None], on, None, group, 1)
+            picks = self._peaks(point[None], on, [], [group], 1)
             point = picks[0].candidate.point if picks else point
         return point
 
     def peaks(
-        self, point: Floats, on: Bools, copy: int, count: int, grid: Floats | None = None
+        self, point: Floats, on: Bools, copies: list[int], count: int, grid: Floats | None = None
     ) -> list[Pick]:
-        """The picks with ``copy`` at its best ``count`` kernels for each penalty, best first."""
-        grid = self._gamma_grid(copy) if grid is None else grid
-        starts = np.tile(point, (len(grid), 1))
-        starts[:, self.table.parts[copy]] = self.table.kernel_coordinates(copy, grid)
-        on = on | (np.arange(len(on)) == copy)
-        return self._peaks(starts, on, copy, self._constants_of(copy), count)
+        """The picks with ``copies`` at their best ``count`` kernels for each penalty."""
+        grid = self._gamma_grid(copies) if grid is None else grid
+        starts, coordinates = (
+            np.tile(point, (len(grid), 1)),
+            self.table.kernel_coordinates(copies[0], grid),
+        )
+        for copy in copies:
+            starts[:, self.table.parts[copy]] = coordinates
+        return self._peaks(starts, on, copies, list(map(self._constants_of, copies)), count)
 
-    def _gamma_grid(self, copy: int) -> Floats:
+    def _gamma_grid(self, copies: list[int]) -> Floats:
         """Points close enough that the delayed signal changes little from one to the next."""
-        means, family = self.table[Key(Role.MEAN, copy)], self.table.families[copy]
+        means, family = self.table[Key(Role.MEAN, copies[0])], self.table.families[copies[0]]
         assert isinstance(family, Gamma)
-        low, high, timescale = means.low, means.high, self.regression.timescale(copy)
+        low, high, timescale = means.low, means.high, min(map(self.regression.timescale, copies))
         points = []
         lengths = np.clip(_GRID_SHAPES, family.shortest, family.longest)
         for length in dict.fromkeys(lengths.tolist()):
@@ -160,22 +173,30 @@ class Screen:
         return np.array(points)
 
     def _peaks(
-        self, starts: Floats, on: Bools, copy: int | None, constants: list[Parameter], count: int
+        self,
+        starts: Floats,
+        on: Bools,
+        copies: list[int],
+        constants: list[list[Parameter]],
+        count: int,
     ) -> list[Pick]:
-        """Each of ``starts``, which differ in the kernel of ``copy``, is tried with each guess."""
-        guesses, places = self._guesses(constants), [self.table.places[c.key] for c in constants]
-        points = np.repeat(starts[:, None], len(guesses), axis=1)
-        points[:, :, places], moving = guesses, np.asarray(self.table.reads[:, places].any(axis=1))
-        if copy is not None:
-            moving = moving | self.reads[:, copy]
-        if not (moving & self._allowed(on)).any():
+        """Each of ``starts``, which differ in the kernel of ``copies``, meets each guess."""
+        guesses = list(map(self._guesses, constants))
+        n_guesses, moving = max(map(len, guesses)), np.asarray(self.reads[:, copies].any(axis=1))
+        points = np.repeat(starts[:, None], n_guesses, axis=1)
+        for rows, own in zip(constants, guesses, strict=True):
+            places = [self.table.places[row.key] for row in rows]
+            points[:, :, places] = own[np.arange(n_guesses) % len(own)]
+            moving |= self.table.reads[:, places].any(axis=1)
+        swept = np.isin(np.arange(len(on)), copies)
+        if not (moving & self._allowed(on | swept)).any():
             return []
-        sweep = self._sweep(points, on, copy, moving)
+        sweep = self._sweep(points, on | swept, copies, moving)
         rough = {}
         for penalty in self.regression.penalties:
             for index in self._summits(sweep, len(points), moving, penalty, count):
-                pick = self._pick(sweep, index, penalty)
-                rough[index, pick.candidate.support.tobytes()] = pick
+                for pick in self._with_one_kernel(self._pick(sweep, index, penalty), on, swept):
+                    rough[index, pick.candidate.support.tobytes()] = pick
         # A grid's error hides the smallest model, so each peak is polished and picked anew.
         picks: list[Pick] = []
         for pick in rough.values():
@@ -186,42 +207,68 @@ class Screen:
             )
             concerned = replace(pick.candidate, support=self._concerned(support, moving))
             better = self.regression.polish(concerned, _POLISHING_STEPS, needed)
-            picks += [] if better is None else self.at(better, on)
+            picks += (
+                [] if better is None else self.at(better, on | self.problem.used_copies(support))
+            )
         picks = [pick for pick in picks if pick.candidate.support[:, moving].any()]
         return sorted(picks, key=lambda pick: (pick.mimics_slope, pick.penalty, pick.score))
+
+    def _with_one_kernel(self, pick: Pick, on: Bools, swept: Bools) -> list[Pick]:
+        """A pick pays nothing for each further flow, so each of its flows is also tried alone."""
+        chosen = np.flatnonzero(self.problem.used_copies(pick.candidate.support) & swept)
+        if len(chosen) < 2:
+            return [pick]
+        alone = (
+            self.sweep_at(pick.candidate.point, on | (np.arange(len(on)) == j)) for j in chosen
+        )
+        picks = [self._pick(sweep, 0, pick.penalty) for sweep in alone]
+        picks = [
+            one for one in picks if (self.problem.used_copies(one.candidate.support) & swept).any()
+        ]
+        best = sorted(picks, key=lambda one: one.score)[:1]
+        is_worth_it = (
+            not best
+            or pick.score + _KERNEL_TERMS * pick.penalty * (len(chosen) - 1) < best[0].score
+        )
+        return [*best, pick] if is_worth_it else best
 
     def _allowed(self, on: Bools) -> Bools:
         """The terms that some equation may use."""
         offered = self.problem.open & ~self.reads[:, ~on].any(axis=1)
         return np.asarray(((offered & ~self.barred) | self.forced).any(axis=0))
 
-    def _sweep(self, points: Floats, on: Bools, copy: int | None, moving: Bools) -> Sweep:
+    def _sweep(self, points: Floats, on: Bools, copies: list[int], moving: Bools) -> Sweep:
         """Regress at ``points``, (kernels, guesses, coordinates). Only ``moving`` terms differ."""
         regression, table, n_present = self.regression, self.table, self.problem.n_present
         on = on | self.required
         allowed, base = self._allowed(on), points[0, 0]
-        terms, inputs = np.flatnonzero(allowed), regression.inputs(table, base, on)
+        terms, inputs = (
+            np.flatnonzero(allowed),
+            regression.inputs(table, base, on & ~np.isin(np.arange(len(on)), copies)),
+        )
         fixed = regression.columns(inputs, table.constants(base), allowed).T
         which = np.flatnonzero(moving[terms])
-        constants = list(np.array([table.constants(point) for point in points[0]]).T)
+        guesses = np.array([table.constants(point) for point in points[0]])
+        constants = list(guesses.T)
         ratios = np.ones((len(points), len(on)))
-        for other in np.flatnonzero(on).tolist():
-            mean = table.kernel(base, other).mean
-            ratios[:, other] = regression.slope_ratios(
-                other, mean, inputs[:, n_present + other, None]
-            )
-
+        for other in np.setdiff1d(np.flatnonzero(on), copies).tolist():
+            mean, delayed = table.kernel(base, other).mean, inputs[:, n_present + other, None]
+            ratios[:, other] = regression.slope_ratios(other, guesses[0], mean, delayed)
         results = []
         batch = max(_BATCH_VALUES // (len(inputs) * points.shape[1] * max(len(which), 1)), 1)
         for first in range(0, len(points), batch):
             part = points[first : first + batch]
             columns = [column[:, None, None] for column in inputs.T]
-            if copy is not None:
-                kernels = [table.kernel(row[0], copy) for row in part]
-                delayed = np.column_stack([regression.delayed(copy, kernel) for kernel in kernels])
-                means = np.array([kernel.mean for kernel in kernels])
-                ratios[first : first + batch, copy] = regression.slope_ratios(copy, means, delayed)
-                columns[n_present + copy] = delayed[:, :, None]
+            kernels = [table.kernel(row[0], copies[0]) for row in part] if copies else []
+            for copy in copies:
+                flow = self.problem.flow_of(copy)
+                own = guesses if flow and flow.twins else guesses[:1]
+                delayed = regression.delayed_by_each(copy, kernels, own)
+                means, middle = np.array([kernel.mean for kernel in kernels]), len(own) // 2
+                ratios[first : first + batch, copy] = regression.slope_ratios(
+                    copy, own[middle], means, delayed[:, :, middle]
+                )
+                columns[n_present + copy] = delayed
             values = np.empty((len(inputs), *part.shape[:2]))
             averages = np.empty((values[0].size, len(which), fixed.shape[1]))
             for slot, term in enumerate(terms[which]):
@@ -249,7 +296,7 @@ class Screen:
         columns = np.vstack([regression.weighted(state, fixed), regression.target(state)])
         versions = np.ascontiguousarray(regression.weighted(state, moving))
         beam = _NARROW_BEAM if len(moving) > 1 else _WIDE_BEAM
-        own = [j for j, source in enumerate(self.mesh.sources) if source == state]
+        own = np.flatnonzero(self.problem.remembers[:, state] & (ratios.max(axis=0) > 1)).tolist()
 
         def best(barred: Bools) -> tuple[Floats, Ints, Floats]:
             lower = np.where(barred, 0.0, self.problem.lower[state, terms])
@@ -263,7 +310,7 @@ class Screen:
             chosen = np.append(terms, -1)[places]
             deviances, mimics = regression.deviance(misfits, state), np.ones(misfits.shape)
             for copy in own:
-                may, ratio = regression.may_mimic_slope(copy, chosen), ratios[:, copy, None]
+                may, ratio = regression.may_mimic_slope(state, copy, chosen), ratios[:, copy, None]
                 deviances += np.where(may, regression.slope_credit(ratio, state), 0.0)
                 mimics = np.maximum(mimics, may * ratio)
             return deviances, chosen, mimics
@@ -325,9 +372,14 @@ class Screen:
         return Pick(candidate, penalty, sweep.deviances[best], sweep.ratios[best].max() > MIMICRY)
 
     def _constants_of(self, copy: int) -> list[Parameter]:
-        index = self.problem.n_present + copy
-        inside = [c.expression.indices("input") for c in self.terms.constants]
-        return [row for row in self._constants if index in inside[row.key.of]]
+        if flow := self.problem.flow_of(copy):
+            return [
+                row for row in self._constants if row.key.of in flow.expression.indices("constant")
+            ]
+        index, constants = self.problem.n_present + copy, self.terms.constants
+        return [
+            r for r in self._constants if index in constants[r.key.of].expression.indices("input")
+        ]
 
     def _guesses(self, constants: list[Parameter]) -> Floats:
         """Coordinates of the constants: every combination of guesses, or an even share of them."""

@@ -48,7 +48,7 @@ class Whitened(Regression):
     """Its deviance is the change from that of ``model``, which ``linear`` linearises."""
 
     def __init__(self, linear: Linearisation, model: Model, term_penalty: float) -> None:
-        mesh, equations = linear.mesh, linear.equations
+        mesh = linear.mesh
         assert model.trajectory is not None
         extended = ExtendedMesh(mesh, min(int(mesh.counts.max()), MOST_PAST_NODES), model.held_past)
         blocks = _blocks(mesh, model.trajectory)
@@ -56,12 +56,8 @@ class Whitened(Regression):
         self.penalties = tuple(strictness * term_penalty for strictness in _STRICTNESS)
         self.freedom = disturbance_freedom(linear, model)
         self.own_ratios = np.ones(mesh.n_states)
-        for copy in equations.delayed_states:
-            state, delayed = mesh.sources[copy], linear.at.inputs[:, [equations.n_present + copy]]
-            if self.may_mimic_slope(copy, np.flatnonzero(model.support[state])):
-                ratio = self.slope_ratios(copy, model.kernel(copy).mean, delayed)
-                self.own_ratios[state] = max(self.own_ratios[state], ratio[0])
-
+        for state, ratios in self.own_slope_ratios(model):
+            self.own_ratios[state] = max(self.own_ratios[state], ratios[0])
         self.linear, self.blocks, self.work = linear, blocks, linear.work
         self._metrics: dict[int, _Metric] = {}
 

@@ -130,26 +130,38 @@ def screened(
     on = screen.required
     point = screen.with_constants(search.first_point if point is None else point, on)
     plain = screen.at(point, on)
-    picks: list[Pick] = []
+    of_variables, of_flows = list[Pick](), list[Pick]()
     felt = np.delete((problem.lower != 0) | (problem.upper != 0), closed, axis=0) @ screen.reads
-    for copy in search.affords([j for j in screen.unlike_copies(on) if felt[:, j].any()]):
-        picks += (peaks := screen.peaks(point, on, copy, _PEAKS))
+    for copies in search.affords([js for js in screen.groups(on) if felt[:, js].any()]):
+        peaks = screen.peaks(point, on, copies, _PEAKS)
+        (of_flows if problem.flow_of(copies[0]) else of_variables).extend(peaks)
         search.budget.spend(weak.take_work())
-        if on[copy] and peaks:
+        if on[copies[0]] and peaks:
             point = peaks[0].candidate.point
-    picks.sort(key=lambda pick: (pick.mimics_slope, pick.score))
+    # The two forms queue apart, so that neither crowds the other out. Flows wait unless they lead.
+    orders = [_in_order(of_variables, plain), _in_order(of_flows, [])]
+    leads = [
+        min((p.score for p in order if not p.mimics_slope), default=math.inf) for order in orders
+    ]
+    for order, waits in zip(orders, (fallback, fallback or leads[1] > leads[0]), strict=True):
+        found = distinct(search.problem, (pick.candidate for pick in order))
+        for rank, (candidate, need) in enumerate(zip(found, _NEEDS, strict=False)):
+            yield Task(
+                replace(weak.with_coefficients(candidate), **fields),
+                # The first of each main smoothing is fitted before any is improved.
+                handicap=REACH * rank / len(_NEEDS) if rank or waits else Turn.FIRST_FITS,
+                need=max(need, Need.IF_UNEXPLAINED) if waits else need,
+                climbing=True,
+            )
+    search.budget.spend(weak.take_work())
+
+
+def _in_order(picks: list[Pick], plain: list[Pick]) -> list[Pick]:
+    """The best generous pick, the best lean one, those with no delay, and the rest in turn."""
+    picks = sorted(picks, key=lambda pick: (pick.mimics_slope, pick.score))
+    least = min((pick.penalty for pick in picks), default=0.0)
     generous, lean = (
-        [pick for pick in picks if pick.penalty == penalty] for penalty in weak.penalties
+        [p for p in picks if (p.penalty > least) == strict] for strict in (False, True)
     )
     others = chain.from_iterable(zip_longest(lean[1:], generous[1:]))
-    order = [*generous[:1], *lean[:1], *reversed(plain), *filter(None, others)]
-    found = distinct(search.problem, (pick.candidate for pick in order))
-    for rank, (candidate, need) in enumerate(zip(found, _NEEDS, strict=False)):
-        yield Task(
-            replace(weak.with_coefficients(candidate), **fields),
-            # The first of each main smoothing is fitted before any is improved.
-            handicap=REACH * rank / len(_NEEDS) if rank or fallback else Turn.FIRST_FITS,
-            need=max(need, Need.IF_UNEXPLAINED) if fallback else need,
-            climbing=True,
-        )
-    search.budget.spend(weak.take_work())
+    return [*generous[:1], *lean[:1], *reversed(plain), *filter(None, others)]

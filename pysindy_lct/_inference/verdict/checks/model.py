@@ -159,7 +159,7 @@ def _is_idle(model: Model, state: int) -> bool:
 def _unused_controls(mesh: Mesh, model: Model) -> Iterator[Check]:
     problem = mesh.problem
     read = set(np.flatnonzero(model.support.any(axis=0) @ problem.terms.uses_input).tolist())
-    read |= {mesh.sources[copy] for copy in problem.copies_in_use(model.support)}
+    read.update(*(problem.variables[copy] for copy in problem.copies_in_use(model.support)))
     for index in (
         i
         for i in problem.controls
