@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 import pysindy as ps
+from scipy.linalg import expm
 
 from .systems import System
 
@@ -90,6 +91,37 @@ LIBRARY_TOO_SMALL = System(
     45 / 299,
     {"q": {"v": 1.0}, "v": {"q": -1.0, "v": 0.8, "q^2 v": -0.8}},
 )
+
+
+TWO_SHARP_LAGS = System(
+    lambda x, z, u: [-(z[0] ** 2) - 0.5 * z[1] ** 3],
+    (1.2,),
+    ((0, 1.0, math.inf), (0, 0.5, math.inf)),
+    30,
+    0.02,
+    {"x": {"x_tau^2": -1.0, "x_tau2^3": -0.5}},
+    _CUBIC | {"delayed": [0, 0]},
+)
+
+
+def closed_loop(seed):
+    """The readings and the held input of y' = 0.15 z - 0.1 y, where z delays u by (4, 8).
+
+    A PI controller follows a set point that moves every 80 rows, through a sensor that drifts.
+    """
+    chance, stages = np.random.default_rng(seed), 8
+    # The held input, the stages and y, so that the exponential is one exact step.
+    rates = np.diag([0.0, *[-2.0] * stages, -0.1]) + np.diag([*[2.0] * stages, 0.15], -1)
+    step, state, total = expm(rates), np.zeros(stages + 2), 0.0
+    errors = np.cumsum(chance.normal(0, 0.05, 500)) + chance.normal(0, 0.03, 500)
+    rows = []
+    for row, error in enumerate(errors):
+        reading = state[-1] + error
+        total += (gap := 2 * (row // 80 % 2) - reading)
+        state[0] = 0.5 * gap + 0.04 * total
+        rows.append((reading, state[0]))
+        state = step @ state
+    return np.array(rows)
 
 
 def draw_records(systems, noise, seed):

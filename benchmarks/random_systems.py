@@ -24,7 +24,7 @@ _ROUGH, _FINE = 4, 40
 
 
 @cache
-def random_system(seed, flow=False):
+def random_system(seed, flow=None):
     """One to three states with sparse polynomial equations, and one delayed variable or ``flow``.
 
     The number of states is drawn first, so that each is as common as the others. Equations are
@@ -41,16 +41,23 @@ def random_system(seed, flow=False):
 def _draw(chance, n_states, flow):
     """Each equation maps a term to its coefficient. A term lists its factors; z is the last.
 
-    A flow is a square or a product of states. It enters linearly, and its lag is never sharp.
+    A flow is a square or a product of states, and its lag is never sharp. It enters "alone", as a
+    quadratic term, or also in "products" with a state, which needs a cubic library.
     """
     inputs = range(n_states + 1)
     terms = [t for k in range(3) for t in itertools.combinations_with_replacement(inputs, k)]
-    terms = [term for term in terms if not flow or term.count(n_states) < 2]
+    if flow:
+        most = 2 if flow == "products" else 1
+        terms = [
+            t for t in terms if n_states not in t or (t.count(n_states) == 1 and len(t) <= most)
+        ]
     while True:
         equations = [
             {
                 terms[k]: chance.choice([-1, 1]) * chance.uniform(0.3, 1.5)
-                for k in chance.choice(len(terms), chance.integers(3, 6), replace=False)
+                for k in chance.choice(
+                    len(terms), min(chance.integers(3, 6), len(terms)), replace=False
+                )
             }
             for _ in range(n_states)
         ]

@@ -173,14 +173,14 @@ class Search:
         need = Need.ALWAYS if rank < _ALWAYS_TRIED else Need.IF_PATIENT
         return Task(candidate, foreseen, -gain, need=need, climbing=True)
 
-    def affords(self, groups: list[list[int]]) -> Iterator[list[int]]:
+    def affords(self, copies: list[int]) -> Iterator[int]:
         """The copies that a screen may sweep, for as long as it keeps to its share."""
         limit = self.budget.spent + _SCREEN_SHARE * self.budget.left
-        for copies in groups:
+        for copy in copies:
             if self.budget.spent >= limit:
                 self.cut_short = True
                 return
-            yield copies
+            yield copy
 
 
 def _proposed(move: Callable[[], Iterable[Task]]) -> list[Task]:

@@ -33,7 +33,9 @@ def rank_unrefined(screen: Screen) -> list[tuple[float, Model]]:
     for _ in range(_MOST_ROUNDS):
         before = min(map(score, models))
         picks = [
-            pick for copies in screen.groups(on) for pick in screen.peaks(point, on, copies, _PEAKS)
+            pick
+            for copy in screen.worth_sweeping(point, on)
+            for pick in screen.peaks(point, on, copy, _PEAKS)
         ]
         found = distinct(problem, (pick.candidate for pick in picks))
         models += [_regress(weak, candidate) for candidate in found]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
@@ -84,46 +84,44 @@ class Sweeps:
         screen = self.screen(search.table, self.delayed | (not self.used.any()))
         start = search.table.point(model.parameters)
         point, on = screen.with_constants(start, self.used), screen.required
-        picks, beside = screen.at(point, on), list[Pick]()
-        for copies in search.affords(screen.groups(on)):
-            picks += screen.peaks(point, on, copies, _PEAKS_ALONE)
+        picks, beside = screen.at(point, on), {}
+        for copy in search.affords(screen.worth_sweeping(point, on)):
+            picks += screen.peaks(point, on, copy, _PEAKS_ALONE)
             search.budget.spend(self.regression.take_work())
-        for copies in search.affords(screen.groups(self.used)):
-            if not np.delete(self.used & ~on, copies).any():
-                continue
-            if self.used[copies].any() or model.stochastic:
-                beside += self._beside(copies, np.max(self.readers[:, copies], axis=1))
-                search.budget.spend(self.regression.take_work())
-            elif self.trusting:
-                yield Task(
-                    partial(self._weak_delay, copies),
-                    None,
-                    Turn.WEAK_DELAY,
-                    model,
-                    Need.IF_UNEXPLAINED,
-                )
-        yield from self.tasks([*picks, *beside, *self._together(beside)])
+        if (self.used & ~on).any():
+            used = np.flatnonzero(self.used).tolist()
+            for copy in search.affords(
+                self._worth_sweeping_beside(self.delayed) if model.stochastic else used
+            ):
+                if np.delete(self.used & ~on, copy).any():
+                    beside[copy] = self._beside(copy, self.readers[:, copy])
+                    picks += beside[copy]
+                    search.budget.spend(self.regression.take_work())
+            if self.trusting and not model.stochastic:
+                yield Task(self._weak_delays, None, Turn.WEAK_DELAY, model, Need.IF_UNEXPLAINED)
+        yield from self.tasks([*picks, *self._together(beside)])
 
-    def _weak_delay(self, copies: list[int]) -> Iterator[Task]:
+    def _worth_sweeping_beside(self, changing: Bools) -> list[int]:
+        point = self.search.table.point(self.model.parameters)
+        return self.screen(self.search.table, changing).worth_sweeping(point, self.used)
+
+    def _weak_delays(self) -> Iterator[Task]:
         """A further delay can hide in equations that hold exactly without it."""
-        return self.tasks(self._beside(copies, np.ones(len(self.readers), dtype=bool)))
+        picks, every = [], np.ones(len(self.readers), dtype=bool)
+        unused = [j for j in self._worth_sweeping_beside(every) if not self.used[j]]
+        for copy in self.search.affords(unused):
+            picks += self._beside(copy, every)
+            self.search.budget.spend(self.regression.take_work())
+        return self.tasks(picks)
 
-    def _beside(self, copies: list[int], changing: Bools) -> list[Pick]:
-        start = self.model
-        for copy in copies:
-            start = start.with_family(copy, self.search.table.families[copy])
-        screen = self.screen(start.table, changing)
-        return screen.peaks(start.point, self.used, copies, _PEAKS_BESIDE)
+    def _beside(self, copy: int, changing: Bools) -> list[Pick]:
+        start = self.model.with_family(copy, self.search.table.families[copy])
+        return self.screen(start.table, changing).peaks(start.point, self.used, copy, _PEAKS_BESIDE)
 
-    def _together(self, beside: list[Pick]) -> list[Pick]:
+    def _together(self, beside: dict[int, list[Pick]]) -> list[Pick]:
         """Each disturbed equation with the new copy that helps it most, all in one model."""
-        model, table, problem = self.model, self.search.table, self.search.problem
-        options = [
-            (new[0], pick)
-            for pick in beside
-            if len(new := np.flatnonzero(problem.used_copies(pick.candidate.support) & ~self.used))
-            == 1
-        ]
+        model, table = self.model, self.search.table
+        options = [(c, pick) for c, picks in beside.items() if not self.used[c] for pick in picks]
         if model.table.families != table.families or not options:
             return []
         support, point, taken = model.support.copy(), model.point.copy(), []

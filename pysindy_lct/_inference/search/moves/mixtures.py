@@ -59,9 +59,9 @@ def _pairs(search: Search, model: Model, copy: int) -> Iterator[Task]:
     sweeps, start = Sweeps(search, model), model.with_family(copy, Mixture(2))
     grid = _pair_grid(model.table[Key(Role.MEAN, copy)], search.mesh.timescale)
     screen, point = sweeps.screen(start.table, sweeps.delayed), start.point
-    picks = screen.peaks(point, screen.required, [copy], _PEAKS, grid)
+    picks = screen.peaks(point, screen.required, copy, _PEAKS, grid)
     if np.delete(sweeps.used, copy).any():
-        picks += screen.peaks(point, sweeps.used, [copy], _PEAKS, grid)
+        picks += screen.peaks(point, sweeps.used, copy, _PEAKS, grid)
     return sweeps.tasks(picks)
 
 

@@ -101,8 +101,11 @@ class Regression(ABC):
         return self.source(copy, constants).delayed(weights)
 
     def delayed_by_each(self, copy: int, kernels: list[Kernel], constants: Floats) -> Floats:
-        """(nodes, kernels, rows of constants)."""
-        mesh, sources = self.mesh, [self.source(copy, row) for row in constants]
+        """(nodes, kernels, rows of ``constants``); only one row if the copy holds none of them."""
+        mesh, flow = self.mesh, self.problem.flow_of(copy)
+        sources = [
+            self.source(copy, row) for row in constants[: None if flow and flow.twins else 1]
+        ]
         values = np.empty((len(kernels), len(sources), mesh.n_nodes))
         for kernel, block in zip(kernels, values, strict=True):
             weights = lag_weights(kernel, mesh.step, mesh.lag_cells(kernel))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,8 +26,8 @@ _GRID_SHAPES = (math.inf, 10.0, 2.5, 1.0)
 _SPACING_IN_TIMESCALES, _SPACING_IN_SPREADS, _LARGEST_RATIO, _MOST_GRID_MEANS = 0.35, 0.45, 1.4, 250
 # The likelihood can add to an equation that needs more terms than this.
 _LARGEST_SUBSET = 8
-# The subsets of each size that are grown into the next: along a grid, and at one point.
-_NARROW_BEAM, _WIDE_BEAM = 10, 50
+# The subsets of each size that are grown into the next: to rank flows, along a grid, at one point.
+_ROUGH_BEAM, _NARROW_BEAM, _WIDE_BEAM = 4, 10, 50
 # Values of terms that are held in memory at once.
 _BATCH_VALUES = 2_000_000
 # The multiplications of one search for subsets, for each term.
@@ -37,8 +38,8 @@ _POLISHING_STEPS = 3
 _SHORT = 2.5
 # Summits whose log means are this close, at any two shapes, lie on one ridge.
 _SAME_PEAK = 0.2
-# A further kernel costs about as much as this many terms.
-_KERNEL_TERMS = 1.0
+# Of the many flows on offer, so many of the likeliest get a sweep of their own.
+_FLOWS_SWEPT = 2
 # Each guess of the constants is tried at every kernel, so their number is held down.
 _MOST_CONSTANT_GUESSES = 40
 
@@ -98,26 +99,34 @@ class Screen:
         room = min(len(self.terms), _LARGEST_SUBSET, len(regression.changes) // 3)
         self.largest = max(room, 1, int(self.forced.sum(axis=1).max()))
 
-    def groups(self, on: Bools) -> list[list[int]]:
-        """The copies that are swept together, without those that only repeat one that is off.
-
-        There are many flows, so those that are off and have the same bounds share one sweep.
-        """
-        problem, offered = self.problem, self.problem.open | self.forced
-        groups: dict[object, list[int]] = {}
-        seen = set()
+    def worth_sweeping(self, point: Floats, on: Bools) -> list[int]:
+        """The copies, without those that are off and repeat another, or are unlikely flows."""
+        problem, seen = self.problem, dict[object, int]()
+        offered = problem.open | self.forced
         for j, copy in enumerate(problem.copies):
-            pattern = offered[:, self.reads[:, j]]
-            kind = copy, problem.source_name(j), on[j] and j + 1, pattern.tobytes()
-            if kind not in seen and pattern.any():
-                seen.add(kind)
-                bounds = tuple((row.low, row.high) for row in self.table.rows[self.table.parts[j]])
-                groups.setdefault(bounds if problem.flow_of(j) and not on[j] else j, []).append(j)
-        return list(groups.values())
+            if (pattern := offered[:, self.reads[:, j]]).any():
+                seen.setdefault(
+                    (copy, problem.source_name(j), on[j] and j + 1, pattern.tobytes()), j
+                )
+        flows = [j for j in seen.values() if problem.flow_of(j) and not on[j]]
+        others = [j for j in seen.values() if j not in flows]
+        if len(flows) > _FLOWS_SWEPT:
+            flows.sort(key=lambda copy: self._rough_score(point, on, copy))
+        return others + flows[:_FLOWS_SWEPT]
+
+    def _rough_score(self, point: Floats, on: Bools, copy: int) -> float:
+        """The best of a quick sweep. A sharp flow is the paper's form, so its kernels are broad."""
+        starts = self._starts(point, copy, self._gamma_grid(copy, _GRID_SHAPES[1:]))
+        points, moving = self._with_guesses(starts, copy, self._constants_of(copy))
+        sweep = self._sweep(points, on | (np.arange(len(on)) == copy), copy, moving, _ROUGH_BEAM)
+        scores, moves, short = self._best_terms(sweep, moving, self.regression.penalties[0])
+        return float(np.min(scores, where=moves & ~short, initial=np.inf))
 
     def sweep_at(self, point: Floats, on: Bools) -> Sweep:
         """The sweep of one point."""
-        return self._sweep(point[None, None], on, [], np.zeros(len(self.terms), dtype=bool))
+        return self._sweep(
+            point[None, None], on, None, np.zeros(len(self.terms), dtype=bool), _WIDE_BEAM
+        )
 
     def at(self, point: Floats, on: Bools) -> list[Pick]:
         """The picks at one point."""
@@ -137,30 +146,39 @@ class Screen:
         present = [c for c in self._constants if c not in delayed]
         for owner in dict.fromkeys(row.owner for row in present):
             group = [row for row in present if row.owner == owner]
-            picks = self._peaks(point[None], on, [], [group], 1)
+            picks = self._peaks(point[None], on, None, group, 1)
             point = picks[0].candidate.point if picks else point
         return point
 
     def peaks(
-        self, point: Floats, on: Bools, copies: list[int], count: int, grid: Floats | None = None
+        self, point: Floats, on: Bools, copy: int, count: int, grid: Floats | None = None
     ) -> list[Pick]:
-        """The picks with ``copies`` at their best ``count`` kernels for each penalty."""
-        grid = self._gamma_grid(copies) if grid is None else grid
-        starts, coordinates = (
-            np.tile(point, (len(grid), 1)),
-            self.table.kernel_coordinates(copies[0], grid),
-        )
-        for copy in copies:
-            starts[:, self.table.parts[copy]] = coordinates
-        return self._peaks(starts, on, copies, list(map(self._constants_of, copies)), count)
+        """The picks with ``copy`` at its best ``count`` kernels for each penalty, best first."""
+        starts = self._starts(point, copy, self._gamma_grid(copy) if grid is None else grid)
+        on = on | (np.arange(len(on)) == copy)
+        return self._peaks(starts, on, copy, self._constants_of(copy), count)
 
-    def _gamma_grid(self, copies: list[int]) -> Floats:
+    def _starts(self, point: Floats, copy: int, grid: Floats) -> Floats:
+        starts = np.tile(point, (len(grid), 1))
+        starts[:, self.table.parts[copy]] = self.table.kernel_coordinates(copy, grid)
+        return starts
+
+    def _with_guesses(
+        self, starts: Floats, copy: int | None, constants: list[Parameter]
+    ) -> tuple[Floats, Bools]:
+        """Each start with each guess of the constants, and the terms that differ among them."""
+        guesses, places = self._guesses(constants), [self.table.places[c.key] for c in constants]
+        points = np.repeat(starts[:, None], len(guesses), axis=1)
+        points[:, :, places], moving = guesses, np.asarray(self.table.reads[:, places].any(axis=1))
+        return points, moving if copy is None else moving | self.reads[:, copy]
+
+    def _gamma_grid(self, copy: int, shapes: Sequence[float] = _GRID_SHAPES) -> Floats:
         """Points close enough that the delayed signal changes little from one to the next."""
-        means, family = self.table[Key(Role.MEAN, copies[0])], self.table.families[copies[0]]
+        means, family = self.table[Key(Role.MEAN, copy)], self.table.families[copy]
         assert isinstance(family, Gamma)
-        low, high, timescale = means.low, means.high, min(map(self.regression.timescale, copies))
+        low, high, timescale = means.low, means.high, self.regression.timescale(copy)
         points = []
-        lengths = np.clip(_GRID_SHAPES, family.shortest, family.longest)
+        lengths = np.clip(shapes, family.shortest, family.longest)
         for length in dict.fromkeys(lengths.tolist()):
             mean, blur = low, _SPACING_IN_SPREADS / math.sqrt(length)
             while mean < high * (1 - 1e-9):
@@ -173,30 +191,19 @@ class Screen:
         return np.array(points)
 
     def _peaks(
-        self,
-        starts: Floats,
-        on: Bools,
-        copies: list[int],
-        constants: list[list[Parameter]],
-        count: int,
+        self, starts: Floats, on: Bools, copy: int | None, constants: list[Parameter], count: int
     ) -> list[Pick]:
-        """Each of ``starts``, which differ in the kernel of ``copies``, meets each guess."""
-        guesses = list(map(self._guesses, constants))
-        n_guesses, moving = max(map(len, guesses)), np.asarray(self.reads[:, copies].any(axis=1))
-        points = np.repeat(starts[:, None], n_guesses, axis=1)
-        for rows, own in zip(constants, guesses, strict=True):
-            places = [self.table.places[row.key] for row in rows]
-            points[:, :, places] = own[np.arange(n_guesses) % len(own)]
-            moving |= self.table.reads[:, places].any(axis=1)
-        swept = np.isin(np.arange(len(on)), copies)
-        if not (moving & self._allowed(on | swept)).any():
+        points, moving = self._with_guesses(starts, copy, constants)
+        if not (moving & self._allowed(on)).any():
             return []
-        sweep = self._sweep(points, on | swept, copies, moving)
+        sweep = self._sweep(
+            points, on, copy, moving, _NARROW_BEAM if points[..., :1].size > 1 else _WIDE_BEAM
+        )
         rough = {}
         for penalty in self.regression.penalties:
             for index in self._summits(sweep, len(points), moving, penalty, count):
-                for pick in self._with_one_kernel(self._pick(sweep, index, penalty), on, swept):
-                    rough[index, pick.candidate.support.tobytes()] = pick
+                pick = self._pick(sweep, index, penalty)
+                rough[index, pick.candidate.support.tobytes()] = pick
         # A grid's error hides the smallest model, so each peak is polished and picked anew.
         picks: list[Pick] = []
         for pick in rough.values():
@@ -207,51 +214,28 @@ class Screen:
             )
             concerned = replace(pick.candidate, support=self._concerned(support, moving))
             better = self.regression.polish(concerned, _POLISHING_STEPS, needed)
-            picks += (
-                [] if better is None else self.at(better, on | self.problem.used_copies(support))
-            )
+            picks += [] if better is None else self.at(better, on)
         picks = [pick for pick in picks if pick.candidate.support[:, moving].any()]
         return sorted(picks, key=lambda pick: (pick.mimics_slope, pick.penalty, pick.score))
-
-    def _with_one_kernel(self, pick: Pick, on: Bools, swept: Bools) -> list[Pick]:
-        """A pick pays nothing for each further flow, so each of its flows is also tried alone."""
-        chosen = np.flatnonzero(self.problem.used_copies(pick.candidate.support) & swept)
-        if len(chosen) < 2:
-            return [pick]
-        alone = (
-            self.sweep_at(pick.candidate.point, on | (np.arange(len(on)) == j)) for j in chosen
-        )
-        picks = [self._pick(sweep, 0, pick.penalty) for sweep in alone]
-        picks = [
-            one for one in picks if (self.problem.used_copies(one.candidate.support) & swept).any()
-        ]
-        best = sorted(picks, key=lambda one: one.score)[:1]
-        is_worth_it = (
-            not best
-            or pick.score + _KERNEL_TERMS * pick.penalty * (len(chosen) - 1) < best[0].score
-        )
-        return [*best, pick] if is_worth_it else best
 
     def _allowed(self, on: Bools) -> Bools:
         """The terms that some equation may use."""
         offered = self.problem.open & ~self.reads[:, ~on].any(axis=1)
         return np.asarray(((offered & ~self.barred) | self.forced).any(axis=0))
 
-    def _sweep(self, points: Floats, on: Bools, copies: list[int], moving: Bools) -> Sweep:
+    def _sweep(
+        self, points: Floats, on: Bools, copy: int | None, moving: Bools, beam: int
+    ) -> Sweep:
         """Regress at ``points``, (kernels, guesses, coordinates). Only ``moving`` terms differ."""
         regression, table, n_present = self.regression, self.table, self.problem.n_present
         on = on | self.required
         allowed, base = self._allowed(on), points[0, 0]
-        terms, inputs = (
-            np.flatnonzero(allowed),
-            regression.inputs(table, base, on & ~np.isin(np.arange(len(on)), copies)),
-        )
+        terms, inputs = np.flatnonzero(allowed), regression.inputs(table, base, on)
         fixed = regression.columns(inputs, table.constants(base), allowed).T
         which = np.flatnonzero(moving[terms])
         guesses = np.array([table.constants(point) for point in points[0]])
-        constants = list(guesses.T)
-        ratios = np.ones((len(points), len(on)))
-        for other in np.setdiff1d(np.flatnonzero(on), copies).tolist():
+        constants, ratios = list(guesses.T), np.ones((len(points), len(on)))
+        for other in np.flatnonzero(on).tolist():
             mean, delayed = table.kernel(base, other).mean, inputs[:, n_present + other, None]
             ratios[:, other] = regression.slope_ratios(other, guesses[0], mean, delayed)
         results = []
@@ -259,16 +243,15 @@ class Screen:
         for first in range(0, len(points), batch):
             part = points[first : first + batch]
             columns = [column[:, None, None] for column in inputs.T]
-            kernels = [table.kernel(row[0], copies[0]) for row in part] if copies else []
-            for copy in copies:
-                flow = self.problem.flow_of(copy)
-                own = guesses if flow and flow.twins else guesses[:1]
-                delayed = regression.delayed_by_each(copy, kernels, own)
-                means, middle = np.array([kernel.mean for kernel in kernels]), len(own) // 2
-                ratios[first : first + batch, copy] = regression.slope_ratios(
-                    copy, own[middle], means, delayed[:, :, middle]
+            if copy is not None:
+                kernels = [table.kernel(row[0], copy) for row in part]
+                columns[n_present + copy] = delayed = regression.delayed_by_each(
+                    copy, kernels, guesses
                 )
-                columns[n_present + copy] = delayed
+                means, middle = np.array([kernel.mean for kernel in kernels]), delayed.shape[2] // 2
+                ratios[first : first + batch, copy] = regression.slope_ratios(
+                    copy, guesses[middle], means, delayed[:, :, middle]
+                )
             values = np.empty((len(inputs), *part.shape[:2]))
             averages = np.empty((values[0].size, len(which), fixed.shape[1]))
             for slot, term in enumerate(terms[which]):
@@ -277,7 +260,7 @@ class Screen:
                 averages[:, slot] = regression.averaged(values.reshape(len(inputs), -1)).T
             versions = np.repeat(ratios[first : first + batch], points.shape[1], axis=0)
             by_state = [
-                self._subsets(state, terms, fixed, which, averages, versions)
+                self._subsets(state, terms, fixed, which, averages, versions, beam)
                 for state in range(self.mesh.n_states)
             ]
             results.append([np.stack(arrays, axis=1) for arrays in zip(*by_state, strict=True)])
@@ -287,7 +270,14 @@ class Screen:
         return Sweep(points.reshape(len(chosen), -1), deviances, chosen, ratios)
 
     def _subsets(
-        self, state: int, terms: Ints, fixed: Floats, which: Ints, moving: Floats, ratios: Floats
+        self,
+        state: int,
+        terms: Ints,
+        fixed: Floats,
+        which: Ints,
+        moving: Floats,
+        ratios: Floats,
+        beam: int,
     ) -> tuple[Floats, Ints, Floats]:
         """One equation's part of a `Sweep`, over each version of the terms ``terms[which]``."""
         regression, shape = self.regression, (len(moving), self.largest + 1)
@@ -295,7 +285,6 @@ class Screen:
             return np.zeros(shape), np.full((*shape, self.largest), -1), np.ones(shape)
         columns = np.vstack([regression.weighted(state, fixed), regression.target(state)])
         versions = np.ascontiguousarray(regression.weighted(state, moving))
-        beam = _NARROW_BEAM if len(moving) > 1 else _WIDE_BEAM
         own = np.flatnonzero(self.problem.remembers[:, state] & (ratios.max(axis=0) > 1)).tolist()
 
         def best(barred: Bools) -> tuple[Floats, Ints, Floats]:
@@ -305,7 +294,8 @@ class Screen:
                 columns, versions, which, lower, upper, self.largest, beam
             )
             regression.work += len(terms) * (
-                (moving.size + fixed.size) / 4 + _SUBSET_WORK * len(moving)
+                (moving.size + fixed.size) / 4
+                + _SUBSET_WORK * len(moving) * min(beam / _NARROW_BEAM, 1)
             )
             chosen = np.append(terms, -1)[places]
             deviances, mimics = regression.deviance(misfits, state), np.ones(misfits.shape)
@@ -331,13 +321,8 @@ class Screen:
 
         Short delays are so often the best, for the wrong reason, that they take no other's place.
         """
-        scores, sizes = self._penalised(sweep.deviances, penalty)
-        terms = np.take_along_axis(sweep.chosen, sizes[:, :, None, None], axis=2)
-        moves = np.append(moving, False)[terms].any(axis=(1, 2, 3)) | self.forced[:, moving].any()
-        short = (
-            np.take_along_axis(sweep.ratios, sizes[:, :, None], axis=2).max(axis=(1, 2)) > _SHORT
-        )
-        by_guess = np.where(moves, scores.sum(axis=1), np.inf).reshape(n_kernels, -1)
+        scores, moves, short = self._best_terms(sweep, moving, penalty)
+        by_guess = np.where(moves, scores, np.inf).reshape(n_kernels, -1)
         totals = by_guess.min(axis=1)
         indices = np.arange(n_kernels) * by_guess.shape[1] + by_guess.argmin(axis=1)
         means = self.table.having(Role.MEAN)
@@ -358,6 +343,16 @@ class Screen:
         first_row = indices[: np.append(turns, True).argmax() + 1]
         sharp = [index for index in ranked if index in first_row and not short[index]]
         return list(dict.fromkeys(summits + sharp[:1]))
+
+    def _best_terms(
+        self, sweep: Sweep, moving: Bools, penalty: float
+    ) -> tuple[Floats, Bools, Bools]:
+        """At each point their score, whether any moves, and whether their delay is short."""
+        scores, sizes = self._penalised(sweep.deviances, penalty)
+        terms = np.take_along_axis(sweep.chosen, sizes[:, :, None, None], axis=2)
+        moves = np.append(moving, False)[terms].any(axis=(1, 2, 3)) | self.forced[:, moving].any()
+        ratios = np.take_along_axis(sweep.ratios, sizes[:, :, None], axis=2)
+        return scores.sum(axis=1), np.asarray(moves), ratios.max(axis=(1, 2)) > _SHORT
 
     def _penalised(self, deviances: Floats, penalty: float) -> tuple[Floats, Ints]:
         """The least score over the sizes, which are the last axis, and the size that has it."""

@@ -132,11 +132,11 @@ def screened(
     plain = screen.at(point, on)
     of_variables, of_flows = list[Pick](), list[Pick]()
     felt = np.delete((problem.lower != 0) | (problem.upper != 0), closed, axis=0) @ screen.reads
-    for copies in search.affords([js for js in screen.groups(on) if felt[:, js].any()]):
-        peaks = screen.peaks(point, on, copies, _PEAKS)
-        (of_flows if problem.flow_of(copies[0]) else of_variables).extend(peaks)
+    for copy in search.affords([j for j in screen.worth_sweeping(point, on) if felt[:, j].any()]):
+        peaks = screen.peaks(point, on, copy, _PEAKS)
+        (of_flows if problem.flow_of(copy) else of_variables).extend(peaks)
         search.budget.spend(weak.take_work())
-        if on[copies[0]] and peaks:
+        if on[copy] and peaks:
             point = peaks[0].candidate.point
     # The two forms queue apart, so that neither crowds the other out. Flows wait unless they lead.
     orders = [_in_order(of_variables, plain), _in_order(of_flows, [])]
