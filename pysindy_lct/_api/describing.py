@@ -30,7 +30,7 @@ from pysindy_lct._util.typing import Bools, Floats
 
 from .constraints import coefficient_bounds, forbid_undefined_terms
 from .kernel_settings import KernelSettings
-from .settings import check_options, copy_names, read_memory, read_periods
+from .settings import check_options, copy_names, offered_forms, read_periods
 from .statement import Statement, Trees, read_known
 
 _SAMPLE_ROWS = 64
@@ -39,7 +39,7 @@ _SAMPLE_ROWS = 64
 def build_problem(estimator: Any, dataset: Data, searching: bool = True) -> Problem:
     """Check the estimator's settings against the data. A grid is not ``searching`` by itself."""
     check_options(estimator, dataset.layout)
-    memory = read_memory(estimator, searching)
+    memory = offered_forms(estimator, searching)
     periods = read_periods(estimator.periods, dataset.layout)
     statement = Statement(read_known(estimator.known), dataset.layout, bool(periods))
     view = by_states(dataset, statement.states, statement.measured)

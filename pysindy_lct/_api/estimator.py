@@ -25,6 +25,7 @@ from pysindy_lct._inference.regression.optimizers import members_coefficients
 from pysindy_lct._inference.verdict.averaging import allowing_for_checks
 from pysindy_lct._inference.verdict.checks.columns import column_checks
 from pysindy_lct._inference.verdict.checks.model import size_checks
+from pysindy_lct._inference.verdict.forms import in_papers_form
 from pysindy_lct._model.results import Check
 from pysindy_lct._pysindy.parts import HoldsParts, unnest
 from pysindy_lct._reporting.fitted import Fitted
@@ -259,7 +260,7 @@ class DistributedDelaySINDy(HoldsParts):
     ) -> None:
         """Take a fit, and the checks already warned of. All that can fail comes first."""
         later, fit = fit.checks, replace(fit, checks=(*early, *fit.checks))
-        fit = allowing_for_checks(problem, fit)
+        fit = in_papers_form(problem, allowing_for_checks(problem, fit))
         fitted = Fitted(dataset, problem, fit)
         equation = fitted.equation()
         delays, candidates = fitted.delays(), fitted.candidates()

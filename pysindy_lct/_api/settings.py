@@ -14,7 +14,7 @@ from pysindy_lct._data.dataset import Data, read_dataset
 from pysindy_lct._data.inputs.sequences import as_keys
 from pysindy_lct._data.layout import Layout
 from pysindy_lct._data.stages.measuring import read_period
-from pysindy_lct._model.terms.flow_forms import MEMORIES
+from pysindy_lct._model.terms.flow_forms import read_memory
 
 from .statement import given_inputs
 
@@ -108,13 +108,7 @@ def check_options(estimator: Any, layout: Layout) -> None:
         )
 
 
-def read_memory(estimator: Any, searching: bool) -> str | None:
-    """Which forms of the terms are offered; None for both. The paper and PySINDy know only one."""
-    memory = estimator.memory
-    if memory is None:
-        return (
-            None if searching and estimator.refine and estimator.optimizer is None else "variables"
-        )
-    if not isinstance(memory, str) or memory not in MEMORIES:
-        raise ValueError(f"memory must be one of {MEMORIES}, or None for both, but got {memory!r}.")
-    return memory
+def offered_forms(estimator: Any, searching: bool) -> str | None:
+    """Its ``memory``; None for both forms. The paper's fit and PySINDy's own know only one."""
+    is_ours = searching and estimator.refine and estimator.optimizer is None
+    return read_memory(estimator.memory) or (None if is_ours else "variables")

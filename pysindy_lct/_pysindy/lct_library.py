@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,8 +20,10 @@ from pysindy_lct._data.inputs.sequences import as_keys, is_sequence
 from pysindy_lct._data.inputs.tables import is_pandas, read_table
 from pysindy_lct._data.layout import find_column
 from pysindy_lct._model.kernels.convolution import Convolver
-from pysindy_lct._model.kernels.kernels import GammaKernel
+from pysindy_lct._model.kernels.kernels import GammaKernel, Kernel
 from pysindy_lct._model.kernels.signal import Signal
+from pysindy_lct._model.terms.expression import Expression, defined_values
+from pysindy_lct._model.terms.flow_forms import read_memory, with_flow_forms
 from pysindy_lct._model.terms.term_set import TermSet
 from pysindy_lct._model.unknowns import is_fixed
 from pysindy_lct._util.limits import MIN_SAMPLES
@@ -60,6 +64,9 @@ class LCTFeatureLibrary(HoldsParts, LibraryWithMemory):
     history : "first", callable, (t, x) tuple or pandas object
         The past before the record, or a list with one for each trajectory. ``"first"`` holds each
         column at its first value.
+    memory : {"variables", "flows"}
+        With "flows" the kernel acts on each function of the delayed columns, so that
+        ``(x0 x1)_tau`` takes the place of ``x0_tau x1_tau``.
 
     Notes
     -----
@@ -87,6 +94,7 @@ class LCTFeatureLibrary(HoldsParts, LibraryWithMemory):
         delayed: Sequence[int] | None = None,
         delayed_library: Any = None,
         history: Any = "first",
+        memory: str | None = "variables",
     ) -> None:
         self.library = library
         self.mean_delay = mean_delay
@@ -95,6 +103,7 @@ class LCTFeatureLibrary(HoldsParts, LibraryWithMemory):
         self.delayed = delayed
         self.delayed_library = delayed_library
         self.history = history
+        self.memory = memory
 
     def calc_trajectory(self, diff_method: Any, x: Any, t: Any) -> Any:
         """PySINDy's hook for derivatives, and the one chance to check its ``t`` against ours."""
@@ -120,7 +129,7 @@ class LCTFeatureLibrary(HoldsParts, LibraryWithMemory):
         timeline.place(xs)
         rows = np.linspace(0, len(xs[0]) - 1, _SAMPLE_ROWS).astype(int)
         sample = np.column_stack([xs[0][rows], xs[0][np.roll(rows, 7)][:, sources]])
-        terms = self._read_terms([f"x{i}" for i in range(n_columns)], sources, sample)
+        terms = self._read_terms([f"x{i}" for i in range(n_columns)], sources, kernels, sample)
 
         self._sources, self._kernels, self._timeline = sources, kernels, timeline
         self._sample, self._terms = sample, terms
@@ -148,9 +157,13 @@ class LCTFeatureLibrary(HoldsParts, LibraryWithMemory):
             raise ValueError(
                 f"There are {self.n_features_in_} columns, but {len(input_features)} names."
             )
-        return list(self._read_terms(list(input_features), self._sources, self._sample).names)
+        return list(
+            self._read_terms(list(input_features), self._sources, self._kernels, self._sample).names
+        )
 
-    def _read_terms(self, names: list[str], sources: list[int], sample: Floats) -> TermSet:
+    def _read_terms(
+        self, names: list[str], sources: list[int], kernels: Sequence[Kernel], sample: Floats
+    ) -> TermSet:
         copies = []
         for position, source in enumerate(sources):
             count = sources[: position + 1].count(source)
@@ -164,7 +177,13 @@ class LCTFeatureLibrary(HoldsParts, LibraryWithMemory):
                     f"LCTFeatureLibrary cannot estimate {constant.name} of {constant.owner}. "
                     "Give a number, or use DistributedDelaySINDy."
                 )
-        return terms
+        if read_memory(self.memory) != "flows":
+            return terms
+        terms = with_flow_forms(terms, len(terms), sources, partial(_is_spread, kernels))
+        flows = dict(terms.forms)
+        kept = [flows.get(term, term) for term in range(len(terms) - len(flows))]
+        shown, trees = zip(*((terms.names[at], terms.expressions[at]) for at in kept), strict=True)
+        return replace(terms, names=shown, expressions=trees, forms=())
 
     def _inputs(self, t: Floats, x: Floats, past: Past) -> Floats:
         if x.shape[1] != self.n_features_in_:
@@ -179,7 +198,31 @@ class LCTFeatureLibrary(HoldsParts, LibraryWithMemory):
             # A history of the states alone leaves the controls at their first values.
             column = _column_of(past, source) if source < width else None
             copies.append(Convolver(t, x[:, source], column)(kernel))
+        constants = [constant.unknown for constant in self._terms.constants]
+        for flow in self._terms.delayed_flows:
+            values = partial(_flow_values, flow.expression, constants, x[0])
+            earlier = None if past is None else _composed(values, past)
+            copies.append(Convolver(t, values(x), earlier)(self._kernels[flow.parents[0]]))
         return np.column_stack([x, *copies])
+
+
+def _is_spread(kernels: Sequence[Kernel], flow: str, parents: tuple[int, ...]) -> bool:
+    """Whether a flow's kernel is. At a sharp lag the two forms are the same."""
+    if len({kernels[parent] for parent in parents}) > 1:
+        raise ValueError(
+            f"The flow {flow!r} has one kernel, but its variables differ in mean_delay or "
+            "chain_length. Give them the same, or use a library without their products."
+        )
+    return kernels[parents[0]].spread > 0
+
+
+def _flow_values(tree: Expression, constants: Any, first: Floats, rows: Floats) -> Floats:
+    """The columns that ``rows`` lacks stay at their first values."""
+    return defined_values(tree, [*rows.T, *first[rows.shape[1] :]], constants) + np.zeros(len(rows))
+
+
+def _composed(outer: Callable[[Floats], Floats], inner: Callable[[Floats], Floats]) -> Past:
+    return lambda times: outer(inner(times))
 
 
 def _column_of(past: Any, source: int) -> Past:

@@ -111,10 +111,18 @@ def _column(
     # The level itself is uncertain, which gives a short record's errors Student's tails.
     freedom = max(mesh.n_samples[state] - len(onward.posterior.free) - 1, 3)
     errors *= np.sqrt(mesh.n_samples[state] / chance.chisquare(freedom, errors.shape[1]))
-    if time := linear.equations.noise_times[state]:
+    time, white = linear.equations.errors[state]
+    if time:
         start, last = _last_error(onward, state)
+        # The last sample shows the lasting part of its error only through the white part.
+        last = math.sqrt(1 - white) * last
         _correlate(errors, middles, time, start, last)
+        if white:
+            errors = math.sqrt(1 - white) * errors + math.sqrt(white) * chance.standard_normal(
+                errors.shape
+            )
         lingering = np.exp(-np.abs(middles - start) / time)[:, None] * last[: truths.shape[1]]
+        lingering *= math.sqrt(1 - white)
         truths = column.noise.sample(truths, level, lingering)
     samples = column.noise.sample(repeated, level, errors) / column.unit
     if how.detection_limit is not None:

@@ -17,6 +17,8 @@ from pysindy_lct._model.parameters.table import FreeParameters, ParameterTable, 
 from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Bools, Floats
 
+from .discretisation.observations import Errors
+
 # Mean delays whose logarithms differ by less than this lie on one peak of the likelihood.
 _SAME_MEAN = 0.15
 # The same for the coordinates of the constants that no screen sweeps.
@@ -38,6 +40,7 @@ class Model:
         as the noise of the state's samples does.
     noise_times : for each state, the time over which the errors of measurement are correlated.
         It is empty if none are.
+    white_shares : for each state, the share of those errors' variance that is not correlated.
     pooled : whether it is one curve for records that differ, and may take no disturbance.
     trajectory, pasts : the states on the mesh, and before each segment.
     noise, disturbance : for each state, the variance of a sample and of the equation over a cell.
@@ -57,6 +60,7 @@ class Model:
     held_past: bool = False
     growth: float | None = None
     noise_times: tuple[float, ...] = ()
+    white_shares: tuple[float, ...] = ()
     pooled: bool = False
     trajectory: Floats | None = None
     pasts: tuple[Floats, ...] | None = None
@@ -89,9 +93,16 @@ class Model:
         return self.stochastic and (self.mimics_slope or bool(self.blows_up))
 
     @property
+    def errors(self) -> list[Errors]:
+        """For each state, how its errors of measurement are correlated."""
+        none = (0.0,) * len(self.support)
+        pairs = zip(self.noise_times or none, self.white_shares or none, strict=True)
+        return [Errors(time, share if time else 0.0) for time, share in pairs]
+
+    @property
     def assumptions(self) -> tuple[object, ...]:
         """Those of the past, the disturbance and the errors, with times to within a factor of 2."""
-        times = tuple(round(math.log2(time)) if time else None for time in self.noise_times)
+        times = tuple((round(math.log2(t)), bool(white)) if t else None for t, white in self.errors)
         return self.held_past, self.growth, times
 
     @cached_property

@@ -19,7 +19,7 @@ _SAME_SCORE = 0.4
 # A fit that ends this far behind what is later foreseen for it may have had a poor start.
 _WORTH_A_RETRY = 20.0
 # Models whose log mean delays are this close are on the same mode.
-_SAME_MODE = 0.25
+SAME_MODE = 0.25
 # An equation with more terms than this is more often an approximation than a law.
 _MOST_PLAUSIBLE_TERMS = 6
 
@@ -73,12 +73,20 @@ class Ranking:
             return False
         self.note(model)
         self.scores[model] = score
-        means = [kernel.mean for kernel in model.parameters.kernels]
-        # An unused copy lies far from every delay, and beside every other unused one.
-        self._log_means[model] = np.log(self.problem.used_copies(model.support) * means + 1e-300)
+        self._log_means[model] = self.log_means(model)
         if self.leader is None or self._rank(model) < self._rank(self.leader):
             self.leader = model
         return True
+
+    def discard(self, model: Model) -> None:
+        """Drop every fit of a model that is not the best."""
+        for twin in self._twins(model):
+            self.scores.pop(twin, None)
+
+    def log_means(self, model: Model) -> Floats:
+        """An unused copy lies far from every delay, and beside every other unused one."""
+        means = [kernel.mean for kernel in model.parameters.kernels]
+        return np.log(self.problem.used_copies(model.support) * means + 1e-300)
 
     def ranked(self) -> list[tuple[float, Model]]:
         """The distinct models with their scores, best first."""
@@ -90,7 +98,7 @@ class Ranking:
         score, own = self.scores[model], self._log_means[model]
         return not any(
             other.held_past == model.held_past
-            and np.all(np.abs(self._log_means[other] - own) <= _SAME_MODE)
+            and np.all(np.abs(self._log_means[other] - own) <= SAME_MODE)
             for other, value in self.scores.items()
             if value < score
         )
@@ -98,7 +106,7 @@ class Ranking:
     def is_apart(self, model: Model, others: list[Model]) -> bool:
         """Whether it delays other variables than each of ``others``, or by clearly more or less."""
         own = self._log_means[model]
-        return all(np.any(np.abs(self._log_means[other] - own) > _SAME_MODE) for other in others)
+        return all(np.any(np.abs(self._log_means[other] - own) > SAME_MODE) for other in others)
 
     def is_contested(self, within: float) -> bool:
         """Whether the best model is bloated, or a close rival lacks some of its terms."""

@@ -45,7 +45,7 @@ class Score:
         """All of a model's score but its deviance."""
         table, copies = model.table, self.problem.copies_in_use(model.support)
         free_past = bool(copies) and not model.held_past and self.past_is_unknown
-        options = (model.growth is not None) + np.count_nonzero(model.noise_times)
+        options = (model.growth is not None) + np.count_nonzero(model.errors)
         rows = [(table.rows[at], model.point[at]) for at in model.free.places]
         return (
             float(self.penalties(table, model.support[None])[0])

@@ -16,9 +16,9 @@ from pysindy_lct._model.parameters.table import ParameterTable
 
 from .budget import Budget
 from .fitter import Fitter, Job
-from .ranking import Ranking
+from .ranking import SAME_MODE, Ranking
 from .score import Score
-from .tasks import REACH, Need, Task
+from .tasks import REACH, Need, Task, Turn
 from .vetting import VETTING_WORK, vetted
 
 # A fit that will end this far behind the best is not finished.
@@ -130,11 +130,29 @@ class Search:
         if model.stochastic and score < bar:
             model = vetted(self.mesh, model)
             self.budget.spend(VETTING_WORK)
+            if model.mimics_slope and isinstance(task.action, Model):
+                self._put_off(task.action, model)
         if not self.ranking.add(model):
             return []
         if model is self.best and score < bar - REACH:
             self._found_at = self.budget.spent
         return [opened for move in self.moves for opened in move(self, model, task)]
+
+    def _put_off(self, start: Model, trapped: Model) -> None:
+        """A start has slid into a slope. So would those like it, however well foreseen."""
+        reads = self.problem.terms.uses_input
+        inputs, means = trapped.support @ reads, self.ranking.log_means
+
+        def is_alike(task: Task) -> bool:
+            other = task.action
+            if not isinstance(other, Model) or np.any(inputs & ~(other.support @ reads)):
+                return False
+            return bool(np.all(means(other) < means(start) + SAME_MODE))
+
+        self._queue = [
+            Task(task.action, None, Turn.LAST, need=Need.IF_PATIENT) if is_alike(task) else task
+            for task in self._queue
+        ]
 
     def move_to(self, mesh: Mesh, best: Model) -> list[Task]:
         """Go on from ``best`` on another mesh. Its closest rivals become tasks again."""

@@ -16,6 +16,7 @@ from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.refine import linearise, path_slopes, set_up
 from pysindy_lct._model.kernels.signal import Signal, side_by_side
+from pysindy_lct._util.typing import Floats
 
 # This many spreads from the record's mean counts as blown up.
 _FAR = 100.0
@@ -24,8 +25,8 @@ _STAYS = 30.0
 # Only this many nodes are simulated.
 _MOST_NODES = 3000
 # A copy is a finite difference if its variable moves by less than this many spreads in the mean
-# delay, their gap has less than this share of the variance, and this share of its slope is left.
-_SHORT, _NEARLY_EQUAL, _CANCELLED = 0.5, 0.15, 0.4
+# delay, and less than this share of its slope is left.
+_SHORT, _CANCELLED = 0.5, 0.4
 # About the multiplications that vetting takes.
 VETTING_WORK = 5e7
 
@@ -38,28 +39,28 @@ def vetted(mesh: Mesh, model: Model) -> Model:
 
 
 def _mimics_slope(mesh: Mesh, model: Model) -> bool:
-    """Whether a variable and its nearly equal copy enter an equation with slopes that cancel."""
+    """Whether a variable and its short copies enter an equation with slopes that cancel."""
     copies = mesh.problem.copies_in_use(model.support & mesh.problem.open)
     if not (copies and model.stochastic):
         return False
     with np.errstate(all="ignore"):
         equations, at = set_up(mesh, model)
-    slopes = path_slopes(mesh, model).mean(axis=0)
+    slopes, problem = path_slopes(mesh, model).mean(axis=0), mesh.problem
+    # For each variable, how each equation answers it through each short copy.
+    answers: dict[int, list[Floats]] = {}
     for copy in copies:
-        index, flow = mesh.problem.n_present + copy, equations.extended.flow(copy)
-        x, z, mean = at.sources[copy].present, at.inputs[:, index], model.kernel(copy).mean
-        # A delay of one whole period also gives a nearly equal copy, but is not short.
-        short = mean * np.std(mesh.change(x)) < _SHORT * mesh.step * np.std(x)
-        if not (short and np.var(x - z) < _NEARLY_EQUAL * np.var(x)):
-            continue
-        for source in mesh.problem.variables[copy][: len(flow.states) if flow else 1]:
-            past = slopes[:, index] * (
-                flow.slopes(at.path, at.constants)[:, source].mean() if flow else 1
-            )
-            cancel = np.abs(slopes[:, source] + past) < _CANCELLED * np.abs(past)
-            # Another state's slope is a term like any other; a control's only shifts its timing.
-            if cancel[source] if source < mesh.n_states else cancel.any():
-                return True
+        x, flow = at.sources[copy].present, equations.extended.flow(copy)
+        if model.kernel(copy).mean * np.std(mesh.change(x)) < _SHORT * mesh.step * np.std(x):
+            feeds = {mesh.sources[copy]: 1.0}
+            if flow:
+                feeds = {a: flow.slopes(at.path, at.constants)[:, a].mean() for a in flow.states}
+            for source, feed in feeds.items():
+                answers.setdefault(source, []).append(feed * slopes[:, problem.n_present + copy])
+    for source, each in answers.items():
+        cancel = np.abs(slopes[:, source] + sum(each)) < _CANCELLED * np.abs(each).max(axis=0)
+        # Another state's slope is a term like any other; a control's only shifts its timing.
+        if cancel[source] if source < mesh.n_states else cancel.any():
+            return True
     return False
 
 

@@ -36,6 +36,7 @@ from .checks.autoregression import autoregression_checks
 from .checks.model import model_checks, residual_checks, search_checks
 from .checks.parameters import constant_checks, kernel_checks
 from .checks.rivals import density_checks, rival_checks, term_checks, twin_checks
+from .forms import drop_equivalent_forms
 from .intervals import intervals
 from .mirrors import prefer_faster_first, with_other_solutions
 from .pooling import pool_if_records_differ
@@ -61,6 +62,8 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
     profile = profile_parameters(search)
     samples = samples.like(search.mesh.samples)
     last = _on_whole_record(search, samples, choose_terms)
+    for each in dict.fromkeys([search, last]):
+        drop_equivalent_forms(each)
     posterior = _polished(last.mesh, vetted(last.mesh, last.best))
     mesh, model = posterior.mesh, posterior.model
     ranked = _merged_ranking(search, last, last.score(model))

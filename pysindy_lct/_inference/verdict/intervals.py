@@ -75,7 +75,7 @@ def _scatters(linear: Linearisation) -> Iterator[Scatter]:
             continue
         truth = np.concatenate([part.truth for part in parts if part.state == state])
         size = math.sqrt(np.mean(kind.variance(truth, level) / column.whole.weights)) / column.unit
-        yield Scatter(kind, level, column.unit, size, linear.equations.noise_times[state])
+        yield Scatter(kind, level, column.unit, size, linear.equations.errors[state].time)
 
 
 def _draws(posterior: Posterior) -> tuple[tuple[Values, ...], Floats]:

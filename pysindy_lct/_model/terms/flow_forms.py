@@ -7,13 +7,20 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import reduce
+from typing import Any
 
 from .expression import Expression, bears_impulses, variable
 from .term_set import DelayedFlow, TermSet, renumbered
 from .tracing import ONE, product
 from .writing import formula_text
 
-MEMORIES = ("variables", "flows")
+_MEMORIES = ("variables", "flows")
+
+
+def read_memory(memory: Any) -> str | None:
+    if not (memory is None or (isinstance(memory, str) and memory in _MEMORIES)):
+        raise ValueError(f"memory must be one of {_MEMORIES} or None, but got {memory!r:.40}.")
+    return memory
 
 
 def with_flow_forms(

@@ -19,7 +19,7 @@ from pysindy_lct._model.terms.term_set import TermSet
 from pysindy_lct._util.typing import Floats, Ints
 
 from .controls import Controls
-from .observations import Observations, Reader
+from .observations import Errors, Observations, Reader
 from .placement import placed
 from .spacing import Spacing
 from .stencils import (
@@ -202,14 +202,17 @@ class Mesh:
 
     def observations(
         self,
-        noise_times: Sequence[float],
+        errors: Sequence[Errors],
         trajectory: Floats,
         noise: Floats,
         offsets: Sequence[Floats | None],
     ) -> Observations:
         """The trusted samples, linearised at a trajectory. All arguments go by state."""
-        each = zip(self.readers, noise_times, trajectory.T, noise, offsets, strict=True)
-        parts = tuple(r.rows(time / self.step, x, level, gap) for r, time, x, level, gap in each)
+        each = zip(self.readers, errors, trajectory.T, noise, offsets, strict=True)
+        parts = tuple(
+            r.rows(Errors(e.time / self.step, e.white), x, level, gap)
+            for r, e, x, level, gap in each
+        )
         if self._observations is None or self._observations.parts != parts:
             self._observations = Observations(parts)
         return self._observations

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, sparse
@@ -18,10 +19,19 @@ from pysindy_lct._util.typing import Floats
 _MOST_CELLS_LINKED = 24
 # The most that one sample's error may inherit from the last; all of it would be singular.
 _MOST_INHERITED = 0.999
+# Errors with a white part are regressed on this many earlier ones.
+_PREDECESSORS = 3
 # A weight below this share of its row's largest comes from the rounding of a time on a node.
 _NEGLIGIBLE_WEIGHT = 1e-7
 # Samples are pooled if that leaves this many times fewer rows.
 _WORTH_POOLING = 1.5
+
+
+class Errors(NamedTuple):
+    """Errors that forget in ``time``, but for the share of their variance that is ``white``."""
+
+    time: float = 0.0
+    white: float = 0.0
 
 
 class Reader:
@@ -40,16 +50,16 @@ class Reader:
         # An error that is not known is not handed on.
         vague = self.gauge.is_vague
         self.gaps = np.where(vague | np.roll(vague, 1), np.inf, gaps)
-        self._rows: dict[float, Rows] = {}
+        self._rows: dict[Errors, Rows] = {}
 
     def truth(self, nodes: Floats) -> Floats:
         return self.shares * self.centre + self.matrix @ (nodes - self.centre)
 
-    def rows(self, noise_cells: float, nodes: Floats, level: float, offset: Floats | None) -> Rows:
+    def rows(self, errors: Errors, nodes: Floats, level: float, offset: Floats | None) -> Rows:
         """The samples, linearised where the truth is that of ``nodes`` plus ``offset``."""
         gauge = self.gauge
-        if gauge.is_linear and offset is None and noise_cells in self._rows:
-            return self._rows[noise_cells]
+        if gauge.is_linear and offset is None and errors in self._rows:
+            return self._rows[errors]
         known = self.shares * (self.centre + (0.0 if offset is None else offset))
         if gauge.is_linear:
             scales = np.sqrt(gauge.weights)
@@ -63,20 +73,20 @@ class Reader:
             response = gauge.response(known + read, level, misfit)
             rests = np.append(misfit.rest, self.wild.rest(level))
             rest = float(np.sum(rests - math.log(level)))
-            if noise_cells:
+            if errors.time:
                 rest += gauge.squeezing(known + read, level)
-        rows = Rows(self, scales, y, noise_cells, rest, response)
+        rows = Rows(self, scales, y, errors, rest, response)
         if gauge.is_linear and offset is None:
             # A search keeps to few correlations at a time.
-            self._rows = dict(list(self._rows.items())[-3:]) | {noise_cells: rows}
+            self._rows = dict(list(self._rows.items())[-3:]) | {errors: rows}
         return rows
 
 
 class Rows:
     """One state's samples, each times its ``scale`` so that all have the same variance.
 
-    Noise that is correlated over ``noise_cells`` is whitened, by taking from each sample the
-    share of the one before that it inherits. Samples that outnumber the nodes are then pooled, so
+    ``errors`` that are correlated, over a time in cells, are whitened by taking from each sample
+    what it inherits from those before. Samples that outnumber the nodes are then pooled, so
     the cost of the filter does not grow with their density.
 
     Attributes
@@ -91,7 +101,7 @@ class Rows:
         reader: Reader,
         scales: Floats,
         y: Floats,
-        noise_cells: float,
+        errors: Errors,
         rest: float,
         response: Response,
     ) -> None:
@@ -99,8 +109,8 @@ class Rows:
         self._scales = scales * reader.shares
         self._whitening = self._pooling = None
         matrix = _scaled(reader.matrix, scales)
-        if noise_cells > 0 and len(y) > 1:
-            self._whitening = whitening = _whitening(reader.gaps, noise_cells)
+        if errors.time > 0 and len(y) > 1:
+            self._whitening = whitening = _whitening(reader.gaps, errors)
             matrix, y = _tidied(whitening @ matrix), whitening @ y
             self.rest -= 2 * float(np.log(whitening.diagonal()).sum())
         if len(y) > _WORTH_POOLING * matrix.shape[1]:
@@ -182,11 +192,23 @@ def _tidied(matrix: sparse.sparray) -> sparse.csr_array:
     return matrix
 
 
-def _whitening(gaps: Floats, noise_cells: float) -> sparse.dia_array:
-    linked = (gaps > 0) & (gaps <= _MOST_CELLS_LINKED + 0.01)
-    inherited = np.where(linked, np.minimum(np.exp(-gaps / noise_cells), _MOST_INHERITED), 0.0)
-    fresh = np.sqrt(1 - inherited**2)
-    return sparse.diags_array([1 / fresh, -(inherited / fresh)[1:]], offsets=[0, -1])
+def _whitening(gaps: Floats, errors: Errors) -> sparse.dia_array:
+    """Each error less its regression on the last, or on the last few if some of it is white."""
+    order = min(_PREDECESSORS if errors.white else 1, len(gaps) - 1)
+    gaps = np.where(gaps > 0, np.maximum(gaps, -errors.time * math.log(_MOST_INHERITED)), np.inf)
+    rows = np.arange(len(gaps))[:, None] - np.arange(order)
+    ago = np.pad(np.cumsum(gaps[np.maximum(rows, 0)], axis=1), ((0, 0), (1, 0)))
+    linked = ago <= _MOST_CELLS_LINKED + 0.01
+    ago = np.where(linked, ago, 0.0)
+    covariances = (1 - errors.white) * np.exp(-np.abs(ago[:, :, None] - ago[:, None]) / errors.time)
+    covariances *= linked[:, :, None] & linked[:, None]
+    covariances[:, np.arange(order + 1), np.arange(order + 1)] = 1.0
+    # The first row of the precision is the regression, over the variance that it leaves.
+    first = np.linalg.inv(covariances)[:, 0]
+    weights = first / np.sqrt(first[:, :1])
+    return sparse.diags_array(
+        [weights[k:, k] for k in range(order + 1)], offsets=-np.arange(order + 1)
+    )
 
 
 class _Pooling:

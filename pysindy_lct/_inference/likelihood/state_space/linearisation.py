@@ -72,7 +72,7 @@ class Linearisation:
         offsets: Sequence[Floats | None] = [None] * mesh.n_states
         if jumps is not None:
             offsets = [a @ b for a, b in zip(sample_shortfalls(mesh), jumps.gains.T, strict=True)]
-        seen = mesh.observations(equations.noise_times, trajectory, noise, offsets)
+        seen = mesh.observations(equations.errors, trajectory, noise, offsets)
         self.observations = seen
         self.term_slopes = equations.term_slopes(at.inputs, at.constants)
         self.slopes = equations.slopes(at, self.term_slopes)

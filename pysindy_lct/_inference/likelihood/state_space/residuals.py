@@ -52,7 +52,7 @@ class Equations:
     def __init__(self, extended: ExtendedMesh, candidate: Model) -> None:
         self.extended, self.mesh, self.table = extended, extended.mesh, candidate.table
         mesh, problem, self.growth = self.mesh, self.mesh.problem, candidate.growth
-        self.noise_times = candidate.noise_times or (0.0,) * mesh.n_states
+        self.errors = candidate.errors
         self.terms, self.n_present = mesh.terms, problem.n_present
         self.free = candidate.free
         self.chosen = np.flatnonzero(candidate.support.any(axis=0))

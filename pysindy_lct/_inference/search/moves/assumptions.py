@@ -28,6 +28,8 @@ _HOPELESS = 60.0
 _MOST_ERROR = 0.5
 # A disturbance may be correlated errors if, between two samples, it has this share of their noise.
 _SUSPECT = 0.3
+# A drifting sensor is first taken to forget in this many rows.
+_DRIFT_ROWS = 200.0
 
 
 def change_assumptions(search: Search, model: Model, task: Task) -> Iterator[Task]:
@@ -44,7 +46,10 @@ def change_assumptions(search: Search, model: Model, task: Task) -> Iterator[Tas
     if model.noise_times or model.leaves_structure:
         for start in _correlated_starts(search.mesh, model):
             yield Task(partial(_correlate, search, start), None, Turn.ASSUMPTIONS, model)
-    assumed = {name: getattr(model, name) for name in ("held_past", "growth", "noise_times")}
+    assumed = {
+        name: getattr(model, name)
+        for name in ("held_past", "growth", "noise_times", "white_shares")
+    }
     for score, other in search.ranking.ranked()[1 : 1 + _RIVALS]:
         if other.assumptions != model.assumptions:
             yield Task(replace(other, **assumed), score, -_RIVALS_GAIN)
@@ -97,6 +102,27 @@ def _correlated_starts(mesh: Mesh, model: Model) -> Iterator[Model]:
                 disturbance=0 * wander,
                 growth=None,
             )
+
+
+def with_drifting_errors(search: Search, start: Model, fitted: Model) -> list[Task]:
+    """Fit ``start`` as exact, with errors that drift as far as ``fitted`` leaves unexplained."""
+    mesh = search.mesh
+    assert fitted.noise is not None and fitted.disturbance is not None
+    interval, before = mesh.samples.interval, np.array(fitted.noise_times or 0.0)
+    drifting = (np.array(fitted.disturbed) | (before > 0)) & mesh.is_measured
+    # The variance of the change of an error from one sample to the next stays as it was.
+    fresh = -np.expm1(-interval / np.maximum(before, 1e-9 * interval))
+    steps = fitted.disturbance * interval / mesh.step + 2 * fresh * fitted.noise
+    noise = np.where(drifting, steps * _DRIFT_ROWS / 2, fitted.noise)
+    drifts = drifting * _DRIFT_ROWS * interval
+    times = tuple(drifts.tolist())
+    exact = replace(
+        start, noise=noise, noise_times=times, white_shares=(), disturbance=0 * noise, growth=None
+    )
+    # Its first step says little of where it ends, so it is not given up early.
+    model = refine(mesh, exact)
+    search.budget.spend(model.work)
+    return _correlate(search, model) if model.deviance < fitted.deviance + _HOPELESS else []
 
 
 def _correlate(search: Search, start: Model) -> list[Task]:

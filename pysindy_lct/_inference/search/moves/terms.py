@@ -55,7 +55,8 @@ def _neighbours(search: Search, model: Model) -> Iterator[Task]:
     leads = search.ranking.leads_its_hill(model)
     if behind := score > search.ranking.bar + _CLIMB_GAIN:
         # A poor model's own path has left the samples, and is no place to judge other terms.
-        shared = ("trajectory", "noise", "disturbance", "disturbed", "growth", "noise_times")
+        shared: tuple[str, ...] = ("trajectory", "noise", "disturbance", "disturbed", "growth")
+        shared += ("noise_times", "white_shares")
         model = replace(model, **{name: getattr(best, name) for name in shared})
     linear = linearise(search.mesh, model)
     if behind:

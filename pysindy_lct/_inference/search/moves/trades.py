@@ -20,12 +20,17 @@ from pysindy_lct._inference.search.screening.weak_form import WeakForm
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._inference.search.tasks import Task, Turn
 from pysindy_lct._model.parameters.parameter import Key
+from pysindy_lct._model.terms.expression import variable
 from pysindy_lct._model.unknowns import Role
+
+from .assumptions import with_drifting_errors
 
 # Two times within this factor of each other lie on one mode.
 _APART = 1.6
 # A kernel can play a decay's role only if its shape is below this.
 _BROAD = 2.5
+# A state that decays by less than this many e-folds in a delay only sums it up.
+_NO_DECAY = 0.5
 _POLISHING_STEPS = 6
 
 
@@ -33,6 +38,8 @@ def trade_kernels(search: Search, model: Model, task: Task) -> Iterator[Task]:
     """Open the trades of the best model."""
     if model is search.best and model.table.families == search.table.families:
         yield Task(partial(_trades, search, model), None, Turn.TRADE, model)
+        if model.leaves_structure or model.noise_times:
+            yield Task(partial(_plain_responses, search, model), None, Turn.TRADE, model)
 
 
 def _trades(search: Search, model: Model) -> Iterator[Task]:
@@ -48,6 +55,39 @@ def _trades(search: Search, model: Model) -> Iterator[Task]:
             start = weak.polished(start, _POLISHING_STEPS)
         yield Task(model.with_terms_of(start), handicap=Turn.TRADE, climbing=True)
     search.budget.spend(weak.take_work())
+
+
+def _plain_responses(search: Search, model: Model) -> Iterator[Task]:
+    """Each state that only sums up a control's past, as one delay and one decay instead.
+
+    The sum of u - z is a response of finite length, and so is that pair. But a decay would pull a
+    drifting sensor back too, so only a fit with such errors can find it.
+    """
+    problem, trees = search.problem, search.problem.terms.expressions
+    rates = -path_slopes(search.mesh, model).mean(axis=0).diagonal()
+    felt = model.support @ problem.reads
+    for state, copy in np.argwhere(felt).tolist():
+        control, mean = problem.variables[copy][-1], model.kernel(copy).mean
+        if control < problem.n_states or rates[state] * mean > _NO_DECAY:
+            continue
+        own = problem.sources.index(control)
+        pair = np.array(
+            [tree in (variable(state), variable(problem.n_present + own)) for tree in trees]
+        )
+        if np.sum(pair & problem.open[state]) < 2:
+            continue
+        inputs = np.r_[np.arange(problem.n_present) == control, problem.remembers[:, control]]
+        support = model.support.copy()
+        support[state] = (
+            pair | problem.required[state] | (support[state] & ~(problem.terms.uses_input @ inputs))
+        )
+        # The mean time of the sum is about half the delay, and is shared between the two.
+        point = model.point.copy()
+        point[model.table.parts[own]] = model.table.kernel_coordinates(own, [mean / 4, _BROAD])
+        assert model.trajectory is not None
+        weak = WeakForm(search.mesh, model.trajectory, pasts=model.pasts)
+        start = weak.with_coefficients(replace(model, support=support, point=point))
+        yield from with_drifting_errors(search, start, model)
 
 
 def _swaps(search: Search, model: Model) -> Iterator[Model]:

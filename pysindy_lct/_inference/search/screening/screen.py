@@ -103,7 +103,12 @@ class Screen:
         """The copies, without those that are off and repeat another, or are unlikely flows."""
         problem, seen = self.problem, dict[object, int]()
         offered = problem.open | self.forced
-        for j, copy in enumerate(problem.copies):
+        # Of two equal flows, that one comes first which could still take the paper's form.
+        taken = [
+            bool(flow and on[list(flow.parents)].any())
+            for flow in map(problem.flow_of, range(len(on)))
+        ]
+        for j, copy in sorted(enumerate(problem.copies), key=lambda pair: taken[pair[0]]):
             if (pattern := offered[:, self.reads[:, j]]).any():
                 seen.setdefault(
                     (copy, problem.source_name(j), on[j] and j + 1, pattern.tobytes()), j

@@ -9,6 +9,7 @@ import numpy as np
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.verdict.averaging import SETTLED
+from pysindy_lct._inference.verdict.forms import differ_only_in_form
 from pysindy_lct._model.results import Check
 from pysindy_lct._util.typing import Bools, Floats
 
@@ -63,10 +64,10 @@ def twin_checks(problem: Problem, ranked: list[tuple[float, Model]]) -> Iterator
         room = _SAME_FIT + CLOSE_RIVAL * bool(
             differing.any(axis=0).sum() == 1 and driven[differing.any(axis=0)].all()
         )
-        if (
-            abs(model.deviance - winner.deviance) < room
-            and score < ranked[0][0] + room + CLOSE_RIVAL
-        ):
+        gap = abs(model.deviance - winner.deviance)
+        # Two forms differ in their penalty by convention, and by their number of kernels.
+        in_form = gap < CLOSE_RIVAL / 2 and differ_only_in_form(problem, winner, model)
+        if in_form or (gap < room and score < ranked[0][0] + room + CLOSE_RIVAL):
             ours, theirs = (
                 " and ".join(names[term] for _, term in np.argwhere(a.support & ~b.support))
                 for a, b in ((winner, model), (model, winner))
