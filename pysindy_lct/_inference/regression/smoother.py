@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +21,12 @@ _LEAST_NOISE = 1e-6
 # The likelihood takes a fast, clean cycle for noise. If the residuals show one, these are tried in
 # turn. The last passes a cycle of five samples within 2%.
 _LOG_STIFFNESS_FOR_CYCLES = (4.0, 1.0, -2.0, -4.0, -5.7)
+# A cycle that correlates the residuals by less than this is far below the noise.
+_LEAST_CORRELATION = 0.25
+# The slow course of a dense record is drawn through this many means.
+_MEANS = 1000
+# Detail is fine at this many times the course's freedom, and faint below this many times the noise.
+_FINE, _FAINT = 20, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +86,35 @@ def fit_smooth(
     return Spline(spline, t[0], span, noise * scale, freedom)
 
 
+def fit_course(t: Floats, y: Floats, least_noise: float, weights: Floats) -> Spline:
+    """As `fit_smooth`, but fine and faint detail on a larger, slow course is taken for noise.
+
+    Fast sampling brings correlated noise and hum. A mesh that followed them would end before the
+    course had moved.
+    """
+    curve = fit_smooth(t, y, least_noise, weights)
+    if curve.freedom <= _MEANS:
+        return curve
+    # Even blocks would alias a hum into a slow cycle, and uneven ones scatter it as noise.
+    places = (np.arange(_MEANS) + np.arange(_MEANS) ** 2 * math.sqrt(2) % 1) / _MEANS
+    # The end samples stand alone, so that the course does not stop half a block short.
+    edges = np.unique(np.r_[0, 1, places * len(t), len(t) - 1].astype(int))
+    totals = np.add.reduceat(weights, edges)
+    times, means = (np.add.reduceat(weights * one, edges) / totals for one in (t - t[0], y))
+    course = fit_smooth(t[0] + times, means, least_noise, totals / np.median(totals))
+    path = course(t)
+    noise = math.sqrt(np.mean(weights * (y - path) ** 2))
+    if curve.freedom < _FINE * course.freedom or noise > min(_FAINT * curve.noise, path.std()):
+        return curve
+    return replace(course, noise=max(noise, least_noise))
+
+
 def _is_white(residual: Floats, freedom: float) -> bool:
-    """Whether the first correlations are within three standard errors of what smoothing causes."""
-    limit = 3 / math.sqrt(len(residual)) + 1.5 * freedom / len(residual)
+    """Whether the first correlations are slight, or near enough to what smoothing causes.
+
+    Among very many samples, three standard errors alone would make a cycle of any trace.
+    """
+    limit = max(3 / math.sqrt(len(residual)) + 1.5 * freedom / len(residual), _LEAST_CORRELATION)
     largest = max(abs(residual[lag:] @ residual[:-lag]) for lag in (1, 2, 3))
     return bool(largest <= limit * (residual @ residual))
 

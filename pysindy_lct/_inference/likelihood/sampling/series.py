@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from pysindy_lct._inference.regression.smoother import Spline, fit_smooth
+from pysindy_lct._inference.regression.smoother import Spline, fit_course, fit_smooth
 from pysindy_lct._model.measurements.gauge import Gauge
 from pysindy_lct._model.measurements.noise import Noise
 from pysindy_lct._util.typing import Bools, Floats, Ints
@@ -118,7 +118,7 @@ def smoothed(series: Series, noise: Noise, level: float, least: float) -> Series
     gauge = series.gauge(noise)
     y = noise.stabilised(gauge.values / series.shares, level)
     trusted = np.ones(len(t), dtype=bool)
-    curve = fit_smooth(t, y, least, weights)
+    curve = fit_course(t, y, least, weights)
     for _ in range(_ROUNDS_OF_SPIKES):
         residual = (y - curve(t)) * np.sqrt(weights)
         # A spike drags the curve and so its neighbours along; only the spike itself is wild.
@@ -130,7 +130,7 @@ def smoothed(series: Series, noise: Noise, level: float, least: float) -> Series
         if not (spikes := spikes & seen & ~series.abrupt).any():
             break
         trusted &= ~spikes
-        curve = fit_smooth(t[trusted], y[trusted], least, weights[trusted])
+        curve = fit_course(t[trusted], y[trusted], least, weights[trusted])
     if curve.noise <= 3 * least and len(t) > 4 * curve.freedom and not noise.least:
         # Dense exact samples: the floor holds for each smoothed value, not for each sample.
         least *= math.sqrt(len(t) / curve.freedom)
