@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pysindy_lct._inference.problem import Problem
-from pysindy_lct._model.parameters.families import WholeMixture
+from pysindy_lct._model.parameters.families import Tailed, WholeMixture
 from pysindy_lct._model.parameters.parameter import Key
 from pysindy_lct._model.unknowns import Role
 
@@ -55,6 +55,9 @@ def _whole_neighbours(problem: Problem, model: Model, copy: int) -> list[Model]:
         )
         wholes = [float(p) for p in dict.fromkeys(near) if max(row.low, 1) <= p <= row.high]
         return [model.fixing(shape, whole) for whole in wholes]
+    if isinstance(model.table.families[copy], Tailed):
+        # Its orders are whole already.
+        return []
     weights, _, orders = np.array(kernel.components).T
     # The rate is free to change, so the orders are rounded at several scales.
     choices = dict.fromkeys(

@@ -28,6 +28,10 @@ _WIDEST_RATIO, _WIDEST_WHOLE_RATIO = 5.0, 8.0
 _SHAPES_AT_FULL_PENALTY = 3
 # The penalty of a mixture that lies wholly at the shortest lags, where it imitates the present.
 _SPIKE_PENALTY = 25.0
+# The stages that draw a tail. Order k has a spread of √k, so squares lie two spreads apart.
+_TAIL_ORDERS = np.arange(1.0, 6.0) ** 2
+# The slow mean over the fast one. Below this the two are one, and above it the stages end too soon.
+_TAIL_RATIOS = (1.5, float(_TAIL_ORDERS[-1]))
 
 
 class Family(ABC):
@@ -118,12 +122,46 @@ class WholeMixture(Family):
         return _logarithms(copy, name, [ratio] * (len(self.orders) - 1))
 
 
+@dataclass(frozen=True)
+class Tailed(Family):
+    """A fast and a slow exponential: the slow one's mean and weight, over the fast one's.
+
+    A gamma kernel can have a long tail only with a pole at lag 0, and a `Mixture` only by paying
+    for each bump of it.
+    """
+
+    def kernel(self, values: Sequence[float]) -> Kernel:
+        mean, ratio, weight = values
+        # The slow one is a geometric number of fast stages, and this its mean excess over each
+        # order. The second differences share each number between the orders on either side.
+        excess = ratio * (1 - 1 / ratio) ** _TAIL_ORDERS
+        weights = weight * np.diff(np.r_[-1.0, np.diff(excess) / np.diff(_TAIL_ORDERS), 0.0])
+        weights[0] += 1
+        weights /= weights.sum()
+        return MixtureKernel(weights @ _TAIL_ORDERS / mean, _TAIL_ORDERS, weights)
+
+    def shapes(self, copy: int, name: str) -> list[Parameter]:
+        weights = math.exp(-_WIDEST_RATIO), math.exp(_WIDEST_RATIO)
+        # It stands in for a gamma kernel's one shape, and the weight draws that more finely.
+        return _logarithms(copy, name, [_TAIL_RATIOS, weights], at_full_penalty=1)
+
+    def penalty(self, kernel: Kernel, scales: Scales) -> float:
+        # One exponential is a gamma kernel, whose weight at the shortest lags is free.
+        plain = GammaKernel(kernel.mean, 1.0)
+        return max(super().penalty(kernel, scales) - super().penalty(plain, scales), 0.0)
+
+
 def _shares(ratios: Sequence[float]) -> Floats:
     weights = np.r_[1.0, ratios]
     return weights / weights.sum()
 
 
-def _logarithms(copy: int, name: str, bounds: list[tuple[float, float]]) -> list[Parameter]:
+def _logarithms(
+    copy: int,
+    name: str,
+    bounds: list[tuple[float, float]],
+    at_full_penalty: int = _SHAPES_AT_FULL_PENALTY,
+) -> list[Parameter]:
     return [
         Parameter(
             Key(Role.SHAPE, copy, part),
@@ -131,7 +169,7 @@ def _logarithms(copy: int, name: str, bounds: list[tuple[float, float]]) -> list
             f"shape {part}",
             *ends,
             Logarithm(),
-            Prior() if part <= _SHAPES_AT_FULL_PENALTY else AKAIKE,
+            Prior() if part <= at_full_penalty else AKAIKE,
         )
         for part, ends in enumerate(bounds, 1)
     ]

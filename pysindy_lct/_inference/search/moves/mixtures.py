@@ -1,10 +1,10 @@
-"""The move that grows mixture kernels, one component at a time."""
+"""The move that grows mixture kernels: by one component at a time, or by a tail."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -13,7 +13,7 @@ from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._inference.search.tasks import Task, Turn
 from pysindy_lct._model.kernels.kernels import Kernel
-from pysindy_lct._model.parameters.families import Mixture
+from pysindy_lct._model.parameters.families import Family, Mixture, Tailed
 from pysindy_lct._model.parameters.parameter import Key, Parameter
 from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Floats
@@ -28,6 +28,8 @@ _PEAKS, _POLISHED = 2, 2
 _POLISHING_STEPS = 12
 # The pairs of a grid: how many times later the second peak is, the first one's weight, the order.
 _PAIRS = ((2.0, 3.0, 4.5), (0.3, 0.55, 0.85), (4.0, 25.0))
+# The tails of a grid: the slow part's mean and weight over the fast one's.
+_TAILS = ((3.0, 8.0), (0.3, 1.5))
 # The splits of a grid: the two parts' means over the old one, the first's weight, the rate's rise.
 _SPLITS = ((0.3, 0.55, 0.8, 1.0), (1.0, 1.3, 1.8, 2.6, 3.6), (0.3, 0.55, 0.85), (1.3, 4.0, 12.0))
 # A gamma kernel is split as if it had at most this shape, for a discrete one has no rate.
@@ -38,26 +40,35 @@ _FASTER_RATE, _WIDEST_SPLIT = 1.7, 0.8
 
 
 def grow_kernel(search: Search, model: Model, task: Task) -> Iterator[Task]:
-    """With ``kernel="mixture"``: split a component, or seek a pair where there was one gamma."""
+    """With ``kernel="mixture"``: seek a pair in place of one hump, split a part, or add a tail."""
     if search.problem.kernel != "mixture" or model is not search.best:
         return
     used = search.problem.copies_in_use(model.support)
     for copy in range(len(search.problem.copies)):
-        size = len(model.kernel(copy).components)
-        if size == 1 and (copy in used or model.stochastic):
-            yield Task(partial(_pairs, search, model, copy), handicap=Turn.MIXTURE, only_for=model)
+        kernel, tailed = model.kernel(copy), isinstance(model.table.families[copy], Tailed)
+        size = len(kernel.components)
+        moves: list[Callable[[Search, Model, int], Iterator[Task]]] = []
+        if (size == 1 or tailed) and (copy in used or model.stochastic):
+            moves.append(partial(_screened, Mixture(2), _pair_grid))
         if copy in used and size < _MOST_COMPONENTS:
-            yield Task(partial(_splits, search, model, copy), handicap=Turn.MIXTURE, only_for=model)
+            moves.append(_splits)
+        # One gamma may fit only the head, but a mixture shows a tail by its spread.
+        if copy in used and (size == 1 or kernel.chain_length < 1) and not tailed:
+            moves.append(partial(_screened, Tailed(), _tail_grid))
+        for move in moves:
+            yield Task(partial(move, search, model, copy), handicap=Turn.MIXTURE, only_for=model)
 
 
-def _pairs(search: Search, model: Model, copy: int) -> Iterator[Task]:
-    """Two-component models from a screen of their own.
+def _screened(
+    family: Family, grid_at: Callable[[Floats], Floats], search: Search, model: Model, copy: int
+) -> Iterator[Task]:
+    """Models with a kernel of ``family``, from a screen of their own.
 
     The best single gamma is no guide: it may sit on one peak or between two, or lean on other
     terms to make up for its shape. So the other copies are tried both in and out.
     """
-    sweeps, start = Sweeps(search, model), model.with_family(copy, Mixture(2))
-    grid = _pair_grid(model.table[Key(Role.MEAN, copy)], search.mesh.timescale)
+    sweeps, start = Sweeps(search, model), model.with_family(copy, family)
+    grid = grid_at(_centres(model.table[Key(Role.MEAN, copy)], search.mesh.timescale))
     screen, point = sweeps.screen(start.table, sweeps.delayed), start.point
     picks = screen.peaks(point, screen.required, copy, _PEAKS, grid)
     if np.delete(sweeps.used, copy).any():
@@ -79,11 +90,18 @@ def _splits(search: Search, model: Model, copy: int) -> Iterator[Task]:
     yield Task(model.with_terms_of(best), climbing=True)
 
 
-def _pair_grid(means: Parameter, timescale: float) -> Floats:
-    """Two-component mixtures across the whole range of means."""
+def _centres(means: Parameter, timescale: float) -> Floats:
+    """Means across their whole range."""
     low, high = means.low, means.high
     low = min(max(low, timescale), high)
-    centres = np.geomspace(low, high, 2 + int(4 * math.log(high / low)))
+    return np.geomspace(low, high, 2 + int(4 * math.log(high / low)))
+
+
+def _tail_grid(centres: Floats) -> Floats:
+    return np.array(list(itertools.product(centres, *_TAILS)))
+
+
+def _pair_grid(centres: Floats) -> Floats:
     points = []
     for mean, ratio, share, order in itertools.product(centres, *_PAIRS):
         places, shares = np.array([1.0, ratio]), np.array([share, 1 - share])
