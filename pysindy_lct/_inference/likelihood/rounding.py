@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pysindy_lct._inference.problem import Problem
-from pysindy_lct._model.parameters.families import WholeMixture
+from pysindy_lct._model.parameters.families import Tailed, WholeMixture
 from pysindy_lct._model.parameters.parameter import Key
 from pysindy_lct._model.unknowns import Role
 
@@ -19,6 +19,8 @@ from .model import Model
 _LONGEST_CHAIN = 100_000
 # A spread below this share of the mean, and of the time in which the record changes, is slight.
 _SLIGHT_SPREAD = 0.1
+# For a flow of several variables, so is one below this share of the mean.
+_SLIGHT_IN_FLOW = 0.2
 
 
 def round_orders(problem: Problem, model: Model, fit: Callable[[Model], Model]) -> Model:
@@ -37,7 +39,11 @@ def sharpen(mesh: Mesh, model: Model, fit: Callable[[Model], Model]) -> Model:
     for copy in mesh.problem.copies_in_use(model.support):
         shape, kernel = Key(Role.SHAPE, copy), model.kernel(copy)
         allowed = shape in model.table.places and model.table[shape].high == math.inf
-        if allowed and 0 < kernel.spread < _SLIGHT_SPREAD * min(mesh.timescale, kernel.mean):
+        slight = _SLIGHT_SPREAD * min(mesh.timescale, kernel.mean)
+        if flow := mesh.problem.flow_of(copy):
+            # No rival in the paper's form gives several variables one sharp lag.
+            slight = max(slight, _SLIGHT_IN_FLOW * kernel.mean * (len(flow.parents) > 1))
+        if allowed and 0 < kernel.spread < slight:
             option = fit(model.fixing(shape, math.inf))
             if option.deviance < model.deviance + math.log(mesh.n_samples.sum()):
                 model = option
@@ -55,6 +61,9 @@ def _whole_neighbours(problem: Problem, model: Model, copy: int) -> list[Model]:
         )
         wholes = [float(p) for p in dict.fromkeys(near) if max(row.low, 1) <= p <= row.high]
         return [model.fixing(shape, whole) for whole in wholes]
+    if isinstance(model.table.families[copy], Tailed):
+        # Its orders are whole already.
+        return []
     weights, _, orders = np.array(kernel.components).T
     # The rate is free to change, so the orders are rounded at several scales.
     choices = dict.fromkeys(
