@@ -28,6 +28,7 @@ from .search.moves.assumptions import change_assumptions
 from .search.moves.delays import change_delays
 from .search.moves.emptying import empty_starts
 from .search.moves.halving import change_mesh
+from .search.moves.memories import try_other_memories
 from .search.moves.mixtures import grow_kernel
 from .search.moves.noises import change_noise
 from .search.moves.terms import change_terms
@@ -45,7 +46,14 @@ from .verdict.checks.rivals import optimizer_checks, rival_checks
 from .verdict.conclusion import conclude, listed
 
 _SAME_TERMS = (change_assumptions, change_noise, change_mesh, empty_starts)
-_ALL_MOVES = (change_terms, change_delays, trade_kernels, grow_kernel, *_SAME_TERMS)
+_ALL_MOVES = (
+    change_terms,
+    change_delays,
+    trade_kernels,
+    try_other_memories,
+    grow_kernel,
+    *_SAME_TERMS,
+)
 
 
 def _each_record_once(fit_to: Callable[..., Fit]) -> Callable[..., Fit]:

@@ -39,7 +39,7 @@ _SHORT = 2.5
 # Summits whose log means are this close, at any two shapes, lie on one ridge.
 _SAME_PEAK = 0.2
 # Of the many flows on offer, so many of the likeliest get a sweep of their own.
-_FLOWS_SWEPT = 2
+FLOWS_SWEPT = 2
 # Each guess of the constants is tried at every kernel, so their number is held down.
 _MOST_CONSTANT_GUESSES = 40
 
@@ -99,33 +99,36 @@ class Screen:
         room = min(len(self.terms), _LARGEST_SUBSET, len(regression.changes) // 3)
         self.largest = max(room, 1, int(self.forced.sum(axis=1).max()))
 
-    def worth_sweeping(self, point: Floats, on: Bools) -> list[int]:
-        """The copies, without those that are off and repeat another, or are unlikely flows."""
+    def offered(self, on: Bools) -> list[int]:
+        """The copies, without those that are off and only repeat another that is off."""
         problem, seen = self.problem, dict[object, int]()
         offered = problem.open | self.forced
         # Of two equal flows, that one comes first which could still take the paper's form.
-        taken = [
-            bool(flow and on[list(flow.parents)].any())
-            for flow in map(problem.flow_of, range(len(on)))
-        ]
+        flows = map(problem.flow_of, range(len(on)))
+        taken = [bool(flow and on[list(flow.parents)].any()) for flow in flows]
         for j, copy in sorted(enumerate(problem.copies), key=lambda pair: taken[pair[0]]):
             if (pattern := offered[:, self.reads[:, j]]).any():
-                seen.setdefault(
-                    (copy, problem.source_name(j), on[j] and j + 1, pattern.tobytes()), j
-                )
-        flows = [j for j in seen.values() if problem.flow_of(j) and not on[j]]
-        others = [j for j in seen.values() if j not in flows]
-        if len(flows) > _FLOWS_SWEPT:
-            flows.sort(key=lambda copy: self._rough_score(point, on, copy))
-        return others + flows[:_FLOWS_SWEPT]
+                kind = copy, problem.source_name(j), on[j] and j + 1, pattern.tobytes()
+                seen.setdefault(kind, j)
+        return list(seen.values())
 
-    def _rough_score(self, point: Floats, on: Bools, copy: int) -> float:
-        """The best of a quick sweep. A sharp flow is the paper's form, so its kernels are broad."""
+    def worth_sweeping(self, point: Floats, on: Bools) -> list[int]:
+        """The same, with only the likeliest of the flows that are off."""
+        copies = self.offered(on)
+        flows = [j for j in copies if self.problem.flow_of(j) and not on[j]]
+        others = [j for j in copies if j not in flows]
+        if len(flows) > FLOWS_SWEPT:
+            flows.sort(key=lambda copy: self.rough_best(point, on, copy)[0])
+        return others + flows[:FLOWS_SWEPT]
+
+    def rough_best(self, point: Floats, on: Bools, copy: int) -> tuple[float, Floats]:
+        """The best score of a quick sweep over kernels that are not sharp, and its point."""
         starts = self._starts(point, copy, self._gamma_grid(copy, _GRID_SHAPES[1:]))
         points, moving = self._with_guesses(starts, copy, self._constants_of(copy))
         sweep = self._sweep(points, on | (np.arange(len(on)) == copy), copy, moving, _ROUGH_BEAM)
         scores, moves, short = self._best_terms(sweep, moving, self.regression.penalties[0])
-        return float(np.min(scores, where=moves & ~short, initial=np.inf))
+        scores = np.where(moves & ~short, scores, np.inf)
+        return float(scores.min()), sweep.points[np.argmin(scores)]
 
     def sweep_at(self, point: Floats, on: Bools) -> Sweep:
         """The sweep of one point."""
