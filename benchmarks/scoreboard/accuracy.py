@@ -7,7 +7,10 @@ import numpy as np
 
 from benchmarks import (
     blowflies,
+    dense_and_heavy,
     designs,
+    flow_systems,
+    flows,
     forecasts,
     hard_searches,
     instruments,
@@ -140,6 +143,19 @@ def _search():
     yield case("library too small", _too_small, 2, (hits("answered"),))
 
 
+def _flows():
+    case, silent = partial(Case, "flows"), faults("wrong and silent")
+    for name in flow_systems.NAMED:
+        yield case(
+            name, partial(flows.fit_named, name), 2, (TERMS, COVERED, error("transfer"), SERIOUS)
+        )
+    yield case("random systems", partial(flows.fit_random, "alone"), 10, (TERMS, MISSES, silent))
+    yield case("two sharp lags", flows.finds_two_sharp_lags, 1, (TERMS,))
+    yield case("closed loop", flows.finds_closed_loop, 2, (COVERED,))
+    yield case("dense record", dense_and_heavy.dense_record, 1, (TERMS,))
+    yield case("heavy tail", dense_and_heavy.heavy_tail, 1, (TERMS, error("distance")))
+
+
 def _spoiled(seed):
     _, wrong, right, warned, covered, *_ = trust.fit_trial(seed)
     return wrong and not warned, right and warned, covered
@@ -191,7 +207,8 @@ def _real_records(folder):
 
 
 def cases():
-    for study in (_recovery, _measurements, _known, _stated, _search, _trust, _forecasts, _paper):
+    studies = _recovery, _measurements, _known, _stated, _search, _flows, _trust, _forecasts, _paper
+    for study in studies:
         yield from study()
     if folder := os.environ.get("PYSINDY_LCT_DATA"):
         yield from _real_records(folder)

@@ -167,7 +167,7 @@ class Description:
         spread = np.r_[np.zeros(self.n_present, bool), np.isin(self.sources, self.pulsed)]
         of_pulses = np.ravel(~self.terms.uses_input[:, ~spread].any(axis=1))
         reshapes = of_pulses & (self.terms.degrees > 1)
-        each = zip(self.terms.degrees, reshapes.tolist(), self.terms.is_flow_form, strict=True)
+        each = zip(self.terms.degrees, reshapes.tolist(), strict=True)
         priors = [term_prior(self.n_library, *traits) for traits in each]
         trees = (tree for starts in self.initial for tree in starts.values())
         at_start = frozenset(at for tree in trees for at in tree.indices("constant"))

@@ -232,8 +232,10 @@ def test_a_fit_is_denied_the_terms_that_pulses_cannot_have():
     dataset = read_data(model, np.sin(T), T, u=ROWS)
     terms, layout = build_problem(model, dataset).terms, dataset.layout
 
+    offered = {name: term for term, name in enumerate(terms.names)}
+
     def bounds(constraints):
-        given = coefficient_bounds(constraints, layout, terms.names)
+        given = coefficient_bounds(constraints, layout, terms, offered, only_flows=False)
         return forbid_undefined_terms(terms, list(build_problem(model, dataset).pulsed), *given)
 
     lower, upper = bounds({"x0": {"u0^2": Between(-1, 1)}})

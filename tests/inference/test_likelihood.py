@@ -48,7 +48,7 @@ def linear_case(kernel, t, step, **assumptions):
     return Linearisation(*set_up(mesh, model), NOISE, DISTURBANCE), x
 
 
-def dense_posterior(linear, x, t, noise_time):
+def dense_posterior(linear, x, t, noise_time, white=0.0):
     """The deviance, and the path's mean and variance, from the joint Gaussian written out."""
     equations, at, mesh = linear.equations, linear.at, linear.mesh
     extended, shape = equations.extended, at.path.shape
@@ -72,6 +72,7 @@ def dense_posterior(linear, x, t, noise_time):
     ]
     gaps = np.abs(t[row][:, None] - t[row])
     correlation = np.exp(-gaps / noise_time) if noise_time else gaps == 0
+    correlation = (1 - white) * correlation + white * (gaps == 0)
     total = reader @ covariance @ reader.T + (state[:, None] == state) * NOISE[state] * correlation
     miss = x[row, state] - reader @ mean
     deviance = -2 * stats.multivariate_normal(cov=total).logpdf(miss) - len(miss) * np.log(
@@ -112,6 +113,13 @@ def test_the_filter_gives_the_gaussian_posterior(kernel, t, noise_time, toleranc
     np.testing.assert_allclose(np.diag(covariance), variance[0], rtol=10 * tolerance)
     moved = linear.smoothed(np.ones(8)).path - path
     np.testing.assert_allclose(slopes.sum(axis=0), moved[position[0]], rtol=1e-6)
+
+
+def test_errors_that_are_partly_white_have_nearly_their_exact_likelihood():
+    errors = {"noise_times": (3.0, 3.0), "white_shares": (0.05, 0.05)}
+    linear, x = linear_case(GammaKernel(1.1, math.inf), EVEN, 0.25, **errors)
+    exact, plain = (dense_posterior(linear, x, EVEN, 3.0, white)[0] for white in (0.05, 0.0))
+    assert abs(linear.deviance - exact) < 0.02 * abs(plain - exact)
 
 
 def test_the_gradient_of_the_logs_is_their_finite_difference():

@@ -6,7 +6,7 @@ import math
 import re
 
 from pysindy_lct._equation.system import System, Term
-from pysindy_lct._equation.text import check_precision
+from pysindy_lct._equation.text import check_precision, flow_formulas
 from pysindy_lct._model.kernels.kernels import Kernel
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._model.terms.term_set import TIME, Flow
@@ -30,7 +30,7 @@ def system_latex(system: System, precision: int) -> str:
     check_precision(precision)
     writer = _Writer(system, max(precision, 1))
     rows = [writer.equation(state) for state in range(len(system.states))]
-    rows += [writer.flow(flow) for flow in system.flows]
+    rows += [writer.flow(flow) for flow in system.flows if flow.name not in writer.spelt_out]
     rows += [writer.copy(index) for index in range(len(system.delays))]
     if system.time_unit:
         rows.append(f"&{_plain(f'with time in {system.time_unit}')}")
@@ -62,11 +62,22 @@ class _Writer:
         self._symbols = [_symbol(name) for name in system.input_names]
         if system.timed:
             self._symbols[system.n_present - 1] = TIME
+        # A flow such as "x y" is named by its formula, and needs no line of its own.
+        formulas = flow_formulas(system, product=" ")
+        self.spelt_out = {
+            flow.name: rf"\left({self._write(flow.definition, SUM)}\right)"
+            for flow in system.flows
+            if formulas[flow.name] == flow.name
+            and max(flow.expression.indices("input"), default=0) < system.n_present
+        }
         for index, delay in enumerate(system.delays, system.n_present):
-            count = re.fullmatch(re.escape(delay.variable) + "_tau([0-9]*)", delay.name)
+            count = re.fullmatch(rf"\(?{re.escape(delay.variable)}\)?_tau([0-9]*)", delay.name)
             if count:
                 lag = rf"\tau_{{{count[1]}}}" if count[1] else r"\tau"
-                self._symbols[index] = f"{{{_symbol(delay.variable)}_{{{lag}}}}}"
+                self._symbols[index] = f"{{{self._source(delay.variable)}_{{{lag}}}}}"
+
+    def _source(self, name: str) -> str:
+        return self.spelt_out.get(name) or _symbol(name)
 
     def equation(self, state: int) -> str:
         right = " ".join(
@@ -83,7 +94,7 @@ class _Writer:
         system = self._system
         name, source = (
             self._symbols[system.n_present + index],
-            _symbol(system.delays[index].variable),
+            self._source(system.delays[index].variable),
         )
         kernel = system.delays[index].kernel
         if math.isinf(kernel.chain_length):

@@ -19,6 +19,8 @@ from pysindy_lct._util.typing import Bools, Floats
 
 # A free past must beat a constant one by this much, for it costs most of the precision.
 FREE_PAST_PENALTY = 3.0
+# Of a function's two forms, the paper's is reported unless the record clearly prefers the flow.
+_FLOW_PENALTY = 4.0
 
 
 class Score:
@@ -34,7 +36,9 @@ class Score:
     def penalties(self, table: ParameterTable, supports: Bools) -> Floats:
         """For each of (models, states, terms), the cost of the terms and the unknowns in them."""
         of_rows = table.costs[1] @ [self.unknown_penalty, 1.0]
-        return self.of_terms(table, supports) + supports.any(axis=1) @ table.reads @ of_rows
+        terms, flows = supports.any(axis=1), self.problem.reads[:, self.problem.n_variable_copies :]
+        of_flows = _FLOW_PENALTY * np.sum(terms @ flows, axis=1)
+        return self.of_terms(table, supports) + terms @ table.reads @ of_rows + of_flows
 
     def of_terms(self, table: ParameterTable, supports: Bools) -> Floats:
         """The part of that which their coefficients make up."""

@@ -22,7 +22,7 @@ from pysindy_lct._util.typing import Floats
 
 # A rival this far behind has no bearing on the verdict.
 _REACH = 25.0
-# Other experiments, as the factors on the usual states and on the controls.
+# Other experiments, as factors on the usual states, and on the controls from their first row on.
 _EXPERIMENTS = ((0.3, 1.5), (2.0, 0.5))
 # Each lasts for this many mean delays and timescales, which shows a transient and no more.
 _DELAYS, _TIMESCALES = 3.0, 6.0
@@ -77,9 +77,7 @@ def _predict_alike(mesh: Mesh, one: Model, other: Model) -> bool:
         values, controls = problem.simulated_values(model.parameters), None
         if signals:
             u = side_by_side(signals)
-            controls = Signal.of_cubics(
-                u.knots, factor * u.cubics, factor * u.first, factor * u.last
-            )
+            controls = Signal.of_cubics(u.knots, factor * u.cubics, u.first, factor * u.last)
         course = Course(
             simulator, values.kernels, start, t, controls, rtol=1e-4, limit=_FAR * usual
         )

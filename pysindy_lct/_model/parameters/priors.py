@@ -8,8 +8,6 @@ from typing import NamedTuple
 
 # Of two terms that fit alike, such as u and u² for a switch, the one of lower degree wins.
 _DEGREE_PENALTY, HIGHEST_PENALISED_DEGREE = 2.5, 4
-# Of a term's two forms, the paper's is reported unless the record clearly prefers the other.
-_FLOW_PENALTY = 4.0
 # A kernel with much weight at lag 0 is in part the present, and can imitate other terms. This is
 # the penalty of each e-fold of shape below 1.
 _SINGULAR_PENALTY = 5.0
@@ -43,16 +41,13 @@ class Prior:
 AKAIKE = Prior(logs=0.0, extra=2.0)
 
 
-def term_prior(
-    n_terms: int, degree: float = 1.0, reshapes: bool = False, flow: bool = False
-) -> Prior:
+def term_prior(n_terms: int, degree: float = 1.0, reshapes: bool = False) -> Prior:
     """The luckiest of many terms gains more than a given one.
 
     A term that ``reshapes`` a spread pulse is a bump of another shape, and pays as a shape does.
     """
     degree = min(max(degree, 1.0), HIGHEST_PENALISED_DEGREE)
-    extra = _DEGREE_PENALTY * (degree - 1) + _FLOW_PENALTY * flow
-    return Prior(1.0 + reshapes, 2 * math.log(max(n_terms, 1)) + extra)
+    return Prior(1.0 + reshapes, 2 * math.log(max(n_terms, 1)) + _DEGREE_PENALTY * (degree - 1))
 
 
 class FewPeriods(Prior):

@@ -33,7 +33,9 @@ def size_checks(problem: Problem) -> Iterator[Check]:
     """What the numbers of samples and of unknowns say before any search."""
     counts = np.sum([np.isfinite(record.x).sum(axis=0) for record in problem.records], axis=0)
     yield from _few_samples(problem, counts)
-    rows, terms = int(counts.max()), int(np.sum(problem.open, axis=1).max())
+    # A term counts once, whichever of its forms are on offer.
+    papers = ~problem.terms.is_flow_form
+    rows, terms = int(counts.max()), int(np.sum(problem.open[:, papers], axis=1).max())
     if terms > _MOST_TERMS_A_ROW * rows:
         yield Check(
             "large_library",
