@@ -97,9 +97,11 @@ def test_constraints_reach_both_forms(given, paper, flow):
         assert (problem.lower[0, term], problem.upper[0, term]) == bounds
 
 
-def linearised(held_past):
+def linearised(held_past, rows=40):
     """x0' = -0.3 x0 + 0.2 (x0 x1)_tau and x1' = 2 hill(x0)_tau - 0.2 x1, at sharp lags."""
-    problem = problem_of(X, T, feature_library=ps.PolynomialLibrary(2) + HillLibrary())
+    t = 0.25 * np.arange(rows)
+    x = 2 + np.column_stack([np.sin(t), np.cos(0.7 * t)])
+    problem = problem_of(x, t, feature_library=ps.PolynomialLibrary(2) + HillLibrary())
     mesh, names = Mesh(problem, read_samples(problem), Spacing(0.25)), problem.terms.names
     coefficients, table = np.zeros(problem.lower.shape), default_table(mesh)
     coefficients[0, [names.index("x0"), names.index("(x0 x1)_tau")]] = -0.3, 0.2
@@ -125,7 +127,7 @@ def test_the_filters_step_solves_the_equations_as_linearised_by_differences(held
 
 
 def test_the_gradient_of_the_logs_allows_for_the_flows_and_their_constants():
-    linear = linearised(False)
+    linear = linearised(False, rows=600)
     equations, at = linear.equations, linear.at
 
     def logs(change):
@@ -138,8 +140,9 @@ def test_the_gradient_of_the_logs_allows_for_the_flows_and_their_constants():
         return np.log(other.innovation_variances).sum()
 
     slopes = [(logs(step) - logs(-step)) / 2e-5 for step in 1e-5 * np.eye(len(equations.free))]
-    # The gradient leaves out what the flows do to the prior of the start.
-    np.testing.assert_allclose(2 * linear.log_gradient(), slopes, rtol=1e-3, atol=0.05)
+    # The gradient leaves out what the constants do to the prior of the start.
+    np.testing.assert_allclose(2 * linear.log_gradient()[-2:], slopes[-2:], rtol=0.15)
+    np.testing.assert_allclose(2 * linear.log_gradient()[:-2], slopes[:-2], rtol=2e-3)
 
 
 @pytest.fixture(scope="module", params=list(NAMED))

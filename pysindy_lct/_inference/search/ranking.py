@@ -79,9 +79,10 @@ class Ranking:
         return True
 
     def discard(self, model: Model) -> None:
-        """Drop every fit of a model that is not the best."""
-        for twin in self._twins(model):
-            self.scores.pop(twin, None)
+        """Drop a model that is not the best, under any assumptions."""
+        self.scores = {
+            m: s for m, s in self.scores.items() if not same_model(self.problem, m, model)
+        }
 
     def log_means(self, model: Model) -> Floats:
         """An unused copy lies far from every delay, and beside every other unused one."""
