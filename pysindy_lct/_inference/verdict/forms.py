@@ -23,7 +23,7 @@ from pysindy_lct._util.typing import Floats
 # A rival this far behind has no bearing on the verdict.
 _REACH = 25.0
 # Other experiments, as factors on the usual states, and on the controls from their first row on.
-_EXPERIMENTS = ((0.3, 1.5), (2.0, 0.5))
+_EXPERIMENTS = ((0.3, 2.0), (2.0, 0.0))
 # Each lasts for this many mean delays and timescales, which shows a transient and no more.
 _DELAYS, _TIMESCALES = 3.0, 6.0
 # Runs differ if their gap is above the noise, and above this share of their spread.
