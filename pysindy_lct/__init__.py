@@ -7,6 +7,7 @@ from . import datasets
 from ._api.estimator import DistributedDelaySINDy
 from ._api.grid_search.search import DelayGridSearch
 from ._api.scoring import forecast_scorer
+from ._data.inputs.events import read_events
 from ._equation.equation import DelayEquation
 from ._equation.simulation.simulator import BlowUpError
 from ._equation.stability.boundary import StabilityBoundary
@@ -52,6 +53,7 @@ __all__ = [
     "Summary",
     "datasets",
     "forecast_scorer",
+    "read_events",
 ]
 
 

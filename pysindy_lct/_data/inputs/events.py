@@ -1,0 +1,143 @@
+"""Event tables in NONMEM's layout, as frames that a fit takes."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pysindy_lct._util.limits import MAX_MAGNITUDE
+from pysindy_lct._util.warn import warn
+
+from .event_items import read_items
+from .event_names import ITEMS, item_name
+from .event_sheet import Sheet
+
+# The order at one time. A sample at the time of an implied dose is a trough.
+_STOP, _OWN, _IMPLIED = range(3)
+# Computed times that agree to this many digits are one time.
+_DIGITS = 13
+
+
+def read_events(source: str | os.PathLike[str] | Any, *, keep: Iterable[str] = ()) -> pd.DataFrame:
+    """Read a table of doses and samples in NONMEM's layout.
+
+    Parameters
+    ----------
+    source : path or data frame
+        With the columns ``ID``, ``TIME``, ``DV`` and ``AMT``, and any of ``EVID``, ``MDV``,
+        ``RATE``, ``DUR``, ``ADDL``, ``II``, ``SS``, ``CMT``, ``DVID`` and ``CENS``, in any letter
+        case. A file's cells are separated by commas, semicolons, tabs or spaces.
+    keep : list of str
+        Further columns to carry over, such as covariates.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Indexed by time, with ``ID``, ``DV``, ``dose`` (pulses), ``rate`` (held; only if there are
+        infusions) and the columns in ``keep``. Several kinds of sample or of dose get a column
+        each, such as ``DV_2`` or ``dose_1``. Fit its ``groupby("ID")``.
+
+    Raises
+    ------
+    ValueError
+        For what cannot be honoured, with its row and column.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from pysindy_lct import read_events
+    >>> events = {"ID": 1, "TIME": [0, 13], "DV": [0, 4.2], "AMT": [100, 0], "ADDL": [1, 0]}
+    >>> read_events(pd.DataFrame(events).assign(II=12))
+          ID   DV   dose
+    TIME
+    0.0    1  NaN  100.0
+    12.0   1  NaN  100.0
+    13.0   1  4.2    0.0
+    """
+    keep = list(dict.fromkeys([keep] if isinstance(keep, str) else keep))
+    sheet = Sheet(source, keep)
+    items = read_items(sheet)
+    rows = _schedule(sheet, _with_samples(items))
+    table = {"ID": rows.ID.infer_objects()}
+    for ending in _in_order(rows["sample"]) or [""]:
+        table[f"DV{ending}"] = rows.DV.where(rows["sample"] == ending)
+    routes = _in_order(rows.route) or [""]
+    for ending in routes:
+        given = rows.amount.where((rows.route == ending) & (rows.duration == 0), 0.0)
+        if given.any() or not ending:
+            table[f"dose{ending}"] = given
+    for ending in routes:
+        steps = rows.step.where(rows.route == ending, 0.0)
+        if steps.any():
+            # Rounding must leave no trickle after the last infusion has stopped.
+            running = np.sign(steps).cumsum() > 0
+            table[f"rate{ending}"] = steps.groupby(rows.subject).cumsum().where(running, 0.0)
+    for name in keep:
+        if name in table or item_name(name) == "TIME":
+            raise ValueError(f"keep names {name!r}, which the result has already. Leave it out.")
+        table[name] = _kept(sheet, name, items.ID, rows)
+    return pd.DataFrame(table).set_axis(pd.Index(rows.TIME, name="TIME"))
+
+
+def _with_samples(items: Any) -> Any:
+    """Without the subjects that have no sample, which a fit would refuse."""
+    sampled = items.DV.notna().groupby(items.ID).transform("any")
+    if sampled.all() or not sampled.any():
+        return items
+    warn(f"Subjects with no sample are left out: ID {items.ID[~sampled].unique().tolist()!r:.200}.")
+    return items[sampled]
+
+
+def _schedule(sheet: Sheet, items: Any) -> Any:
+    """The rows in order, with those that they imply. ``step`` is the change in the rate."""
+    step = (items.amount / items.duration).where(items.duration > 0, 0.0)
+    own = items.assign(row=items.index, subject=pd.factorize(items.ID)[0], step=step, turn=_OWN)
+    more = own.loc[own.index.repeat(own.before + own.after)]
+    count = more.groupby(level=0).cumcount().to_numpy() - more.before.to_numpy()
+    more = more.assign(TIME=more.TIME + (count + (count >= 0)) * more.interval, turn=_IMPLIED)
+    starts = pd.concat([own, more], ignore_index=True).loc[lambda doses: doses.duration > 0]
+    stops = starts.assign(TIME=starts.TIME + starts.duration, step=-starts.step, turn=_STOP)
+    rows = pd.concat([own, more, stops], ignore_index=True)
+
+    for turn, name in ((_IMPLIED, "II"), (_STOP, "AMT")):
+        endless = rows.row[(rows.turn == turn) & ~(rows.TIME.abs() < MAX_MAGNITUDE)]
+        sheet.refuse(sheet.among(endless), name, f"Its doses go on past time {MAX_MAGNITUDE:g}.")
+
+    # 3 * 0.1 is not 0.3, yet a dose then must not come before the sample.
+    size = rows.TIME.abs().groupby(rows.subject).transform("max").replace(0, 1)
+    scale = 10.0 ** (_DIGITS - np.ceil(np.log10(size)))
+    brief = sheet.among(rows.row[(rows.duration > 0) & (rows.duration * scale < 2)])
+    name = "RATE" if "RATE" in sheet.names else "DUR"
+    sheet.refuse(brief, name, "The infusion is too brief for its times. Make it a bolus.")
+    rounded, stated = (rows.TIME * scale).round() / scale, rows.TIME.where(rows.turn == _OWN)
+    nearest = stated.groupby([rows.subject, rounded]).transform("max")
+    rows["TIME"] = stated.fillna(nearest).fillna(rounded)
+    rows = rows.sort_values(["subject", "TIME", "turn", "row"], ignore_index=True)
+
+    # A held control's first value counts for its past too, so an opening infusion needs a step.
+    rests = rows[~rows.subject.duplicated() & (rows.step > 0)].assign(step=0.0, turn=_STOP)
+    return pd.concat([rests, rows]).sort_index(kind="stable").reset_index(drop=True)
+
+
+def _in_order(endings: Any) -> list[str]:
+    return sorted(endings.dropna().unique(), key=lambda ending: (len(ending), ending))
+
+
+def _kept(sheet: Sheet, name: str, ids: Any, rows: Any) -> Any:
+    """A column with a value for each added row. A subject's only value holds in all its rows."""
+    values, numbers, text = sheet.column(name), sheet.parsed(name), sheet.text(name)
+    words = numbers.isna() & (text != "")
+    if values.dtype.kind not in "bMm" and not isinstance(values.dtype, pd.CategoricalDtype):
+        values = text.mask(text == "").infer_objects() if words.any() else numbers
+        if words.any() and numbers.notna().any():
+            warn(f"{sheet.describe(words, name)} So its numbers are kept as text too.")
+    if item_name(name) in ITEMS:  # These speak only of their own row.
+        return values[rows.row].set_axis(rows.index).where(rows.turn == _OWN)
+    groups = values.groupby(ids)
+    values = values.where(groups.transform("nunique") != 1, groups.transform("first"))
+    latest = rows.row.where(rows.turn == _OWN).groupby(rows.subject).ffill().fillna(rows.row)
+    return values[latest.astype(int)].set_axis(rows.index)
