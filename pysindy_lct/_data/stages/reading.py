@@ -19,6 +19,7 @@ from pysindy_lct._data.inputs.clock import (
     read_stamps,
     stamps_from_step,
 )
+from pysindy_lct._data.inputs.event_names import check_not_events
 from pysindy_lct._data.inputs.frames import as_pandas
 from pysindy_lct._data.inputs.functions import UserFunction
 from pysindy_lct._data.inputs.sequences import is_sequence, one_each
@@ -123,6 +124,8 @@ def read_tables(given: Given, x: Table, t: Floats, clock: Clock, by_index: bool)
 def time_records(records: Sequence[Given], time_unit: Any) -> list[Tables]:
     """The records of a fit, on the clock that suits them all."""
     tables = [read_x(given) for given in records]
+    for x in tables:
+        check_not_events(x)
     all_stamps = [stamps_of(given, x) for given, x in zip(records, tables, strict=True)]
     for given, stamps in zip(records, all_stamps, strict=True):
         if not is_step(given.t):
