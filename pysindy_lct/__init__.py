@@ -23,6 +23,7 @@ from ._pysindy.stridge import STRidge
 from ._reporting.fitted import Candidate
 from ._reporting.simulation import Band
 from ._reporting.summary import Summary
+from ._reporting.variation import Variation
 from ._util.version import VERSION
 from ._util.warn import FitWarning
 
@@ -51,6 +52,7 @@ __all__ = [
     "SavitzkyGolay",
     "StabilityBoundary",
     "Summary",
+    "Variation",
     "datasets",
     "forecast_scorer",
     "read_events",

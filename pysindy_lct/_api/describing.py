@@ -17,6 +17,7 @@ from pysindy_lct._data.record import Record
 from pysindy_lct._data.views import by_states, rearranged
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._model.measurements.measurement import Measurement
+from pysindy_lct._model.parameters.effects import Covariates
 from pysindy_lct._model.terms.expression import Expression, number, variable
 from pysindy_lct._model.terms.flow_forms import with_flow_forms
 from pysindy_lct._model.terms.flows import Dependencies
@@ -32,6 +33,7 @@ from .constraints import coefficient_bounds, forbid_undefined_terms
 from .kernel_settings import KernelSettings
 from .settings import check_options, copy_names, offered_forms, read_periods
 from .statement import Statement, Trees, read_known
+from .varying import read_varying
 
 _SAMPLE_ROWS = 64
 
@@ -103,9 +105,11 @@ def build_problem(estimator: Any, dataset: Data, searching: bool = True) -> Prob
         tuple(pulsed),
         periods,
         records=tuple(rearranged(record, read_from, statement.timed) for record in dataset.records),
+        covariates=dataset.covariates or Covariates(np.empty((len(dataset.records), 0))),
+        varying=None,
     )
     Dependencies(*problem.simulated)
-    return problem
+    return replace(problem, varying=read_varying(estimator, problem, searching))
 
 
 def _offered_delays(delayed: Any, statement: Statement, layout: Layout) -> list[str]:

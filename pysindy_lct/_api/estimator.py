@@ -17,6 +17,7 @@ from pysindy_lct._data.inputs.frames import states_like_input
 from pysindy_lct._data.layout import Layout
 from pysindy_lct._data.queries import read_queries
 from pysindy_lct._data.scenario import Scenario, read_future, read_scenario
+from pysindy_lct._equation.equation import DelayEquation
 from pysindy_lct._inference.discovery import discover
 from pysindy_lct._inference.fit import Fit
 from pysindy_lct._inference.problem import Problem
@@ -40,6 +41,7 @@ from pysindy_lct._reporting.simulation import (
     trajectory_band,
 )
 from pysindy_lct._reporting.summary import Summary, page_html, summarize
+from pysindy_lct._reporting.variation import variations_of
 from pysindy_lct._util.compilation import plain_interrupts, telling_of_compilation
 from pysindy_lct._util.files import write_atomically
 from pysindy_lct._util.typing import Floats
@@ -93,6 +95,12 @@ class DistributedDelaySINDy(HoldsParts):
         Whether a term is a function of delayed variables, as ``x_tau y_tau``, or the delayed
         function, as ``(x y)_tau``. By default both forms compete. With an ``optimizer``, without
         ``refine``, and in a grid search, the default is "variables".
+    varying : dict, optional
+        All that differs between records, as ``{"V": "records", "dose_tau": "records"}``. A
+        coefficient goes by (state, term), and a constant inside a term by (term, name). By default
+        the fit finds out; ``{}`` gives all records the same values.
+    covariates : list of str or int, optional
+        Columns that have one value in each record. Each is tried on what may vary.
     refine : bool
         Whether to fit the chosen equations to the raw samples, which gives the intervals.
     time_unit : str, optional
@@ -119,6 +127,8 @@ class DistributedDelaySINDy(HoldsParts):
         95% intervals.
     term_probabilities_ : ndarray of shape (n_states, n_terms)
         The chance that each term belongs, if the truth is in the library.
+    variations_ : dict
+        A `Variation` for each key of ``varying`` that does vary. All else is the typical record's.
     candidates_ : list of Candidate
         The models that were compared, best first.
     checks_ : list of Check
@@ -173,6 +183,8 @@ class DistributedDelaySINDy(HoldsParts):
         measurements: Any = None,
         periods: Any = None,
         memory: str | None = None,
+        varying: Any = None,
+        covariates: Any = None,
         refine: bool = True,
         time_unit: Any = None,
         effort: float = 1.0,
@@ -194,6 +206,8 @@ class DistributedDelaySINDy(HoldsParts):
         self.measurements = measurements
         self.periods = periods
         self.memory = memory
+        self.varying = varying
+        self.covariates = covariates
         self.refine = refine
         self.time_unit = time_unit
         self.effort = effort
@@ -263,7 +277,7 @@ class DistributedDelaySINDy(HoldsParts):
         fit = in_papers_form(problem, allowing_for_checks(problem, fit))
         fitted = Fitted(dataset, problem, fit)
         equation = fitted.equation()
-        delays, candidates = fitted.delays(), fitted.candidates()
+        delays, candidates, variations = fitted.delays(), fitted.candidates(), variations_of(fitted)
         for check in later:
             if check.serious:
                 warn(str(check))
@@ -274,6 +288,7 @@ class DistributedDelaySINDy(HoldsParts):
         self.constant_intervals_ = known and fitted.constants(fitted.interval)
         self.parameter_intervals_ = known and fitted.stated(fitted.interval)
         self.coefficient_intervals_ = known and fitted.coefficient_intervals()
+        self.variations_ = variations
         self.measurements_ = fitted.measurements()
         self.checks_ = list(fit.checks)
         self.outliers_ = fitted.outliers()
@@ -448,6 +463,11 @@ class DistributedDelaySINDy(HoldsParts):
         record = fitted.record_index(record)
         band = trajectory_band(fitted, record)
         return _like_input(band, fitted.dataset.indexes[record], self.state_names_)
+
+    def equation_at(self, record: int = 0, t: Any = None) -> DelayEquation:
+        """The equation of one record, with its own constants, which hold at any time ``t``."""
+        fitted = self._fitted()
+        return fitted.equation(fitted.own_values(fitted.record_index(record)))
 
     def _scenario(self, x0: Any, t: Any, u: Any, history: Any) -> Scenario:
         data = self._result.replayed if x0 is None else self._result.by_states

@@ -43,6 +43,7 @@ def read_data(
         inputs=given_inputs(estimator.known, estimator.measurements),
         history=estimator.history,
         time_unit=estimator.time_unit,
+        covariates=estimator.covariates,
         sparse=estimator.known is not None,
     )
 

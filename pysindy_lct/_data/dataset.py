@@ -2,7 +2,7 @@
 
 `read_dataset` takes the data once through each stage, and no stage calls another:
 
-    splitting → timing → naming → assembly → measuring → history
+    splitting → timing → covariates → naming → assembly → measuring → history
 """
 
 from __future__ import annotations
@@ -13,11 +13,13 @@ from typing import Any
 
 import numpy as np
 
+from pysindy_lct._model.parameters.effects import Covariates
 from pysindy_lct._util.limits import MIN_SAMPLES, MIN_SAMPLES_BESIDE_OTHERS
 
 from .filling import measured
 from .layout import Layout
 from .record import Record
+from .stages.covariates import take_covariates
 from .stages.history import history_of_each, read_past, with_past
 from .stages.measuring import (
     add_readings,
@@ -48,6 +50,7 @@ class Data:
     layout: Layout
     several: bool
     indexes: tuple[Any, ...] = ()
+    covariates: Covariates | None = None
 
     @property
     def state_names(self) -> tuple[str, ...]:
@@ -76,6 +79,7 @@ def read_dataset(
     history: Any = None,
     time_unit: Any = None,
     sparse: bool = False,
+    covariates: Any = None,
 ) -> Data:
     """Check and copy the data of a fit. A column named in ``inputs`` is a control too.
 
@@ -83,6 +87,7 @@ def read_dataset(
     """
     given, several = split_records(x, t, x_dot, u)
     timed = time_records(given, time_unit)
+    timed, feature_names, design = take_covariates(timed, covariates, feature_names)
     layout = choose_layout(timed, controls, feature_names, inputs)
     layout = replace(layout, measurements=read_measurements(measurements, layout))
     weights = weights_of_each(sample_weight, len(timed), several)
@@ -104,7 +109,7 @@ def read_dataset(
         longest = max(range(len(whole)), key=lambda index: _fewest_samples(whole[index]))
         check_enough_samples(whole[longest], timed[longest].x.what, layout)
     indexes = tuple(tables.x.index for tables in timed)
-    return Data(tuple(map(_trimmed, whole)), tuple(whole), layout, several, indexes)
+    return Data(tuple(map(_trimmed, whole)), tuple(whole), layout, several, indexes, design)
 
 
 def check_enough_samples(

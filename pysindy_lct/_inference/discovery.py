@@ -68,6 +68,11 @@ def _each_record_once(fit_to: Callable[..., Fit]) -> Callable[..., Fit]:
             trajectories=tuple(fit.trajectories[place] for place in places),
             outliers=tuple(fit.outliers[place] for place in places if fit.outliers),
             residuals=tuple(fit.residuals[place] for place in places if fit.residuals),
+            variations={
+                key: replace(one, values=one.values[:, places])
+                for key, one in fit.variations.items()
+            },
+            by_record=tuple(fit.by_record[place] for place in places if fit.by_record),
             solution=fit.solution and replace(fit.solution, places=tuple(places.tolist())),
             checks=(*fit.checks, *repeat_checks(len(places) - len(kept))),
         )

@@ -2,32 +2,51 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 from pysindy_lct._model.measurements.gauge import Scatter
 from pysindy_lct._model.parameters.parameter import Key
 from pysindy_lct._model.parameters.table import Values
 from pysindy_lct._model.results import Check
-from pysindy_lct._util.typing import Floats, Ints
+from pysindy_lct._util.typing import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
     """95% intervals of the free parameters, and seeded draws of them all for bands.
 
-    ``start_draws`` is (draws, states): the first record's first state that goes with each draw.
+    ``first_draws`` are those of the first record's own parameters, and ``start_draws`` is (draws,
+    states): its first state that goes with each.
     ``noise`` is that of each state's samples, and ``process_noise`` the deviation of its dynamics
     per root unit time. The probabilities are (states, terms) and (copies,).
     """
 
     intervals: dict[Key, tuple[float, float]]
     draws: tuple[Values, ...]
+    first_draws: tuple[Values, ...]
     start_draws: Floats
     noise: tuple[Scatter, ...]
     process_noise: Floats
     term_probabilities: Floats | None = None
     delay_probabilities: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Varied:
+    """A parameter that differs between records. Each array has an estimate and its 95% limits.
+
+    ``values`` is (3, records), and ``slopes`` (3, columns) for the covariates that are ``linked``.
+    The ``spread`` and the slopes are those of its logarithm, unless it is ``additive``.
+    """
+
+    probability: float
+    values: Floats
+    spread: Floats
+    slopes: Floats
+    linked: Bools
+    additive: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +61,7 @@ class Fit:
     residuals : for each record, each sample's residual in standard deviations of its own noise.
     origin : the time and state at which the first record starts, if not at its first sample.
     solution : the likelihood's own `Solution`, if the fit was refined.
+    variations, by_record : what differs between records, and then each one's own numbers.
     optimizer : the fitted copy of the user's.
     """
 
@@ -55,3 +75,5 @@ class Fit:
     origin: tuple[float, Floats] | None = None
     solution: Any = None
     optimizer: Any = None
+    variations: Mapping[Key, Varied] = field(default_factory=dict)
+    by_record: tuple[Values, ...] = ()

@@ -108,6 +108,14 @@ class Description:
             row[list(variables)] = True
         return table
 
+    def is_placed(self, key: Key) -> bool:
+        """Whether it is a constant inside a delayed flow of controls alone."""
+        trees = (flow.expression for flow in self.terms.delayed_flows)
+        return key.role == Role.INNER and any(
+            key.of in tree.indices("constant") and tree.indices("input")[0] >= self.n_states
+            for tree in trees
+        )
+
     def source_name(self, copy: int) -> str:
         flow = self.flow_of(copy)
         return flow.name if flow else self.terms.input_names[self.sources[copy]]

@@ -100,14 +100,21 @@ class Fitted:
             signals[slot] = splice(first.t[0], past, signals[slot])
         return replace(data, whole=(replace(first, signals=tuple(signals)), *data.whole[1:]))
 
-    def equation(self) -> DelayEquation:
+    def equation(self, values: Values | None = None) -> DelayEquation:
         """The equation that was found. An unmeasured state has the range of its fitted path."""
         problem, n = self.problem, self.problem.n_dynamic
         samples = np.vstack([np.hstack([r.x, r.u]) for r in self.by_states.records])
         paths = np.vstack(self.fit.trajectories)[:, :n]
         samples[:, :n] = np.where(problem.is_measured[:n], samples[:, :n], paths)
-        system = fitted_system(problem, self.fit.parameters, self.by_states.layout, samples)
+        system = fitted_system(
+            problem, values or self.fit.parameters, self.by_states.layout, samples
+        )
         return DelayEquation._of(system)
+
+    def own_values(self, record: int | None) -> Values:
+        """The numbers of one record, or with None those of the typical one."""
+        is_typical = record is None or not self.fit.by_record
+        return self.fit.parameters if is_typical else self.fit.by_record[record or 0]
 
     @property
     def origin(self) -> tuple[float, Floats]:

@@ -72,6 +72,6 @@ def _simulated(fitted: Fitted, record: int, share: float) -> Outlook:
         t = np.linspace(past.knots[past.knots <= t[0]][-1], last, _N_TIMES)
     scenario = Scenario(float(t[0]), past(t[:1])[0], t, controls, past, pulsed=pulsed)
     if not states or fitted.fit.uncertainty is None or not fitted.fit.uncertainty.draws:
-        path = simulate(fitted, scenario)
+        path = simulate(fitted, scenario, record)
         return Outlook(t, Band(path, path, path), states)
-    return Outlook(t, simulate_band(fitted, scenario, 0.95), states)
+    return Outlook(t, simulate_band(fitted, scenario, 0.95, record), states)

@@ -51,10 +51,11 @@ class Band(NamedTuple):
     upper: Any
 
 
-def simulate(fitted: Fitted, scenario: Scenario) -> Floats:
-    """The fitted model's states at the scenario's times."""
+def simulate(fitted: Fitted, scenario: Scenario, record: int | None = None) -> Floats:
+    """The states at the scenario's times. A run from the fitted start is the first ``record``'s."""
+    record = 0 if scenario.x0_is == "fitted" else record
     simulator = Simulator(*fitted.problem.simulated)
-    parameters = fitted.problem.simulated_values(fitted.fit.parameters)
+    parameters = fitted.problem.simulated_values(fitted.own_values(record))
     check_pulsed_terms(simulator.terms, parameters, simulator.sources, scenario.pulsed)
     try:
         states = _run(simulator, parameters, scenario.x0, scenario, scenario.rtol)
@@ -72,18 +73,22 @@ def simulate(fitted: Fitted, scenario: Scenario) -> Floats:
     return states
 
 
-def simulate_band(fitted: Fitted, scenario: Scenario, level: float) -> Band:
+def simulate_band(
+    fitted: Fitted, scenario: Scenario, level: float, record: int | None = None
+) -> Band:
     """Pointwise quantiles of the simulations of the fit's parameter draws."""
     uncertainty = fitted.fit.uncertainty
     if uncertainty is None or not uncertainty.draws:
         raise ValueError("A band needs the uncertainty of a refined fit. Fit with refine=True.")
     check_level(level)
-    estimate = simulate(fitted, scenario)
+    estimate = simulate(fitted, scenario, record)
+    draws = uncertainty.first_draws if scenario.x0_is == "fitted" else uncertainty.draws
+    if record is not None and fitted.fit.by_record:
+        solution, chance = fitted.fit.solution, np.random.default_rng(0)
+        draws = solution.posterior().draw_own(solution.place(record), len(draws), chance)[1]
     simulator = Simulator(*fitted.problem.simulated)
     paths = np.empty((len(uncertainty.draws), *estimate.shape))
-    for path, draw, x0 in zip(
-        paths, uncertainty.draws, _starts(scenario, uncertainty), strict=True
-    ):
+    for path, draw, x0 in zip(paths, draws, _starts(scenario, uncertainty), strict=True):
         path[:] = _until_blow_up(simulator, fitted.problem.simulated_values(draw), x0, scenario)
 
     lower, upper = limits_of(paths, level)
@@ -163,7 +168,7 @@ def replay_error(fitted: Fitted, scenario: Scenario) -> float:
     if scenario.controls and not _are_recorded(scenario.controls, record, t):
         return 0.0  # Other controls rightly give other states.
     simulator = Simulator(*fitted.problem.simulated)
-    parameters = fitted.problem.simulated_values(fitted.fit.parameters)
+    parameters = fitted.problem.simulated_values(fitted.own_values(0))
     states = _until_blow_up(simulator, parameters, scenario.x0, replace(scenario, t=t))
     errors = np.sqrt(np.mean((states - trajectory[rows]) ** 2, axis=0))
     spreads = trajectory[known].std(axis=0) + 1e-6 * np.abs(trajectory[known]).max(axis=0)

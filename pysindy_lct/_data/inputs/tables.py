@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -44,6 +44,15 @@ class Table:
         """One column, as a message should name it."""
         label = position if self.labels is None else repr(self.labels[position])
         return f"Column {label} of {self.what}"
+
+    def distinct(self, position: int) -> list[Any]:
+        """The values of one column that are not missing, each once."""
+        return list(pd.Series(self.columns[position]).dropna().unique().tolist())
+
+    def without(self, positions: Sequence[int]) -> Table:
+        kept = [at for at in range(self.width) if at not in positions]
+        labels = self.labels and tuple(self.labels[at] for at in kept)
+        return replace(self, columns=tuple(self.columns[at] for at in kept), labels=labels)
 
     def floats(self, positions: Sequence[int]) -> Floats:
         """A private (rows, positions) copy, with NaN for every kind of missing value."""

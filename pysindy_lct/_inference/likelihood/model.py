@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._model.kernels.kernels import Kernel
+from pysindy_lct._model.parameters.effects import Effects, own_values
 from pysindy_lct._model.parameters.families import Family
 from pysindy_lct._model.parameters.parameter import Key
 from pysindy_lct._model.parameters.table import FreeParameters, ParameterTable, Values
@@ -41,7 +42,7 @@ class Model:
     noise_times : for each state, the time over which the errors of measurement are correlated.
         It is empty if none are.
     white_shares : for each state, the share of those errors' variance that is not correlated.
-    pooled : whether it is one curve for records that differ, and may take no disturbance.
+    effects : how each parameter that differs between records does.
     trajectory, pasts : the states on the mesh, and before each segment.
     noise, disturbance : for each state, the variance of a sample and of the equation over a cell.
     deviance : -2 log likelihood, with the trajectory integrated out.
@@ -61,7 +62,7 @@ class Model:
     growth: float | None = None
     noise_times: tuple[float, ...] = ()
     white_shares: tuple[float, ...] = ()
-    pooled: bool = False
+    effects: Effects = field(default_factory=dict)
     trajectory: Floats | None = None
     pasts: tuple[Floats, ...] | None = None
     noise: Floats | None = None
@@ -115,6 +116,11 @@ class Model:
 
     def kernel(self, copy: int) -> Kernel:
         return self.parameters.kernels[copy]
+
+    def of_record(self, record: int, moves: Floats | float = 0.0) -> Values:
+        """One record's own numbers, with its shifts moved by so much."""
+        shifts = np.array([effect.shifts[record] for effect in self.effects.values()]) + moves
+        return own_values(self.table, self.coefficients, self.point, self.effects, shifts)
 
     def fixing(self, key: Key, value: float) -> Model:
         """With one parameter held at a value."""

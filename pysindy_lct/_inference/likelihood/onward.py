@@ -41,8 +41,7 @@ class Onward:
         self.posterior, self.segment, self.count = posterior, segment, count
         old = posterior.mesh
         self.mesh = mesh = _extended(old, segment, record, count)
-        changes = posterior.draw_changes(count, chance)
-        values = [posterior.model.moved(change).parameters for change in changes]
+        changes, values = posterior.draw_own(old.segments[segment].index, count, chance)
         coefficients = np.stack([each.coefficients for each in values], axis=-1)
         draws = Draws(
             {(a, k): coefficients[a, k] for a, k in np.argwhere(posterior.model.support).tolist()},
@@ -80,7 +79,7 @@ class Onward:
         reader = self.mesh.reader(0, t, widths)[:, begin:]
         states = (reader @ nodes.reshape(len(nodes), -1)).reshape(len(t), *nodes.shape[1:])
         if (jumps := self.posterior.linear.jumps) is not None:
-            states += (shortfall(self.mesh, 0, t, widths) @ jumps.gains)[:, :, None]
+            states += (shortfall(self.mesh, 0, t, widths) @ jumps.gains[self.segment])[:, :, None]
         return states
 
     def covers(self, time: float) -> bool:
@@ -103,7 +102,7 @@ class Onward:
         batch = max(int(_BATCH_VALUES / old.n_nodes / old.n_states), 1)
         sizes = np.diff(np.r_[np.arange(0, self.count, batch), self.count])
         departures = np.dstack([read(linear.draw_departures(size, chance)) for size in sizes])
-        return centre[:, :, None] + departures + read(self.posterior.path_slopes()) @ changes.T
+        return centre[:, :, None] + departures + read(linear.path_slopes()) @ changes.T
 
     def _step_through(self, stepper: Stepper, chance: np.random.Generator) -> None:
         mesh, n = self.mesh, self.mesh.n_dynamic

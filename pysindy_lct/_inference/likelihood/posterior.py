@@ -10,6 +10,7 @@ from scipy import signal, special
 
 from pysindy_lct._inference.least_squares import trusted_steps
 from pysindy_lct._model.parameters.parameter import Key
+from pysindy_lct._model.parameters.table import Values
 from pysindy_lct._util.typing import Floats
 
 from .discretisation.mesh import Mesh
@@ -39,8 +40,8 @@ class Posterior:
     def widening(self) -> Floats:
         """For each parameter, its variance under correlated, uneven residuals over the plain one.
 
-        This is the sandwich estimate: the scatter of the nodes' pulls over long windows, or over
-        whole records if those differ.
+        This is the sandwich estimate: the scatter of the nodes' pulls over long windows. What
+        varies between records rests on their scatter, and has its `fewness` instead.
         """
         linear, mesh = self.linear, self.mesh
         if len(self.free) == 0:
@@ -49,14 +50,23 @@ class Posterior:
         running = np.vstack([np.zeros(len(self.free)), running])
         pulls = np.diff(running[linear.observations.row_ends], axis=0)
         influence = (pulls - pulls.mean(axis=0)) @ self.covariance
-        if self.model.pooled:
-            sums = np.add.reduceat(influence, np.unique(mesh.records, return_index=True)[1])
-            variances = np.sum(sums**2, axis=0) * _student(len(sums), len(sums) - 1)
-        else:
-            width = round(math.sqrt(mesh.n_nodes))
-            sums = signal.oaconvolve(influence, np.ones((width, 1)), axes=0)
-            variances = np.sum(sums**2, axis=0) / width
-        return np.maximum(variances / np.diag(self.covariance), self.shortness)
+        width = round(math.sqrt(mesh.n_nodes))
+        sums = signal.oaconvolve(influence, np.ones((width, 1)), axes=0)
+        widening = np.maximum(
+            np.sum(sums**2, axis=0) / width / np.diag(self.covariance), self.shortness
+        )
+        if linear.population:
+            widening[linear.population.places] = self.shortness
+        return widening
+
+    @cached_property
+    def fewness(self) -> Floats:
+        """For each parameter, by how much its variance must grow because the records are few."""
+        factors, count = np.ones(len(self.free)), len(np.unique(self.mesh.records))
+        for key, effect in self.model.effects.items():
+            left = max(count - 1 - int(np.count_nonzero(effect.slopes)), 1)
+            factors[self.free.index(key)] = _student(count, left) if effect.spread else 1.0
+        return factors
 
     @cached_property
     def shortness(self) -> float:
@@ -91,16 +101,30 @@ class Posterior:
         changes[outside] = trusted_steps(matrices, pulls, rooms, pulls[:, :0], 0.0)
         return changes
 
-    def path_slopes(self) -> Floats:
-        """(nodes, states, parameters): how the likeliest path follows each parameter."""
-        position, errors = self.equations.extended.position, np.sqrt(np.diag(self.covariance))
-        centre = self.linear.smoothed(0 * errors).path[position]
-        slopes = np.empty((*centre.shape, len(errors)))
-        for place, change in enumerate(np.diag(errors)):
-            slopes[:, :, place] = (self.linear.smoothed(change).path[position] - centre) / errors[
-                place
-            ]
-        return slopes
+    @cached_property
+    def own_roots(self) -> Floats:
+        """(records, parameters, directions): `drawing_root` for each record's own coordinates."""
+        if self.linear.population:
+            return self.linear.population.doubts(self.drawing_root)
+        return np.broadcast_to(
+            self.drawing_root, (len(self.mesh.problem.records), *self.root.shape)
+        )
+
+    def draw_own(
+        self, record: int, count: int, chance: np.random.Generator
+    ) -> tuple[Floats, list[Values]]:
+        """`draw_changes` for one record's own parameters, and the values that they give."""
+        population = self.linear.population
+        if population is None:
+            changes = self.draw_changes(count, chance)
+            return changes, [self.model.moved(change).parameters for change in changes]
+        root = self.own_roots[record]
+        changes = chance.standard_normal((count, root.shape[1])) @ root.T
+        shared = changes.copy()
+        shared[:, population.places] = 0.0
+        moves = changes[:, population.places] / population.scales
+        pairs = zip(shared, moves, strict=True)
+        return changes, [self.model.moved(change).of_record(record, move) for change, move in pairs]
 
     def standard_error(self, key: Key) -> float:
         """That of one free parameter's coordinate."""

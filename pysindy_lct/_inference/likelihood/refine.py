@@ -16,7 +16,7 @@ from pysindy_lct._util.typing import Floats
 
 from .discretisation.mesh import Mesh
 from .model import Model
-from .state_space.linearisation import Linearisation
+from .state_space.linearisation import Linearisation, SmoothedPath
 from .state_space.past import ExtendedMesh
 from .state_space.residuals import Equations, Evaluation
 from .variances import Variances
@@ -90,14 +90,16 @@ def set_up(mesh: Mesh, candidate: Model) -> tuple[Equations, Evaluation]:
     equations = Equations(extended, candidate)
     trajectory = mesh.smoothed if candidate.trajectory is None else candidate.trajectory
     path = extended.extend(trajectory, candidate.pasts)
-    return equations, equations.evaluate(path, candidate.coefficients, candidate.point)
+    return equations, equations.evaluate(
+        path, candidate.coefficients, candidate.point, candidate.effects
+    )
 
 
 def path_slopes(mesh: Mesh, candidate: Model) -> Floats:
     """(nodes, states, inputs): how each equation answers each input along the path."""
     with np.errstate(all="ignore"):
         equations, at = set_up(mesh, candidate)
-        by_term = equations.term_slopes(at.inputs, at.constants, controls=True)
+        by_term = equations.term_slopes(at.inputs, at.own_constants, controls=True)
         return equations.slopes(at, by_term)
 
 
@@ -111,18 +113,19 @@ class _Iterate:
         variances: Variances,
         damping: float,
         settling: bool = True,
+        afresh: bool = False,
     ) -> None:
         self.variances, self.damping = variances, damping
         wanted = settling and not variances.exact and damping < math.sqrt(_FROZEN)
         self.linear = linear = Linearisation(
-            equations, at, variances.noise, variances.disturbance, wanted
+            equations, at, variances.noise, variances.disturbance, wanted, afresh
         )
         self.deviance = linear.deviance + variances.penalty
         mesh = equations.mesh
         if variances.exact and not mesh.outlasts_horizon:
             # The path is then free only at its start, and the logs hardly feel the parameters.
             left = linear.left_by(mesh.samples.open_starts)
-            self.freedom = np.array([left, np.zeros(mesh.n_states)])
+            self.freedom = np.array([left - linear.taken_by_shifts[0], np.zeros(mesh.n_states)])
             self.gradient: Floats = np.zeros(len(equations.free))
         else:
             self.freedom = linear.freedom
@@ -148,22 +151,24 @@ class _Iterate:
         """A share of the Newton step, with the variances following."""
         smoothed, variances, damping = self.smoothed, self.next_variances, self.damping / 4
         if share < 1:
-            smoothed = self.linear.smoothed(share * self.change)
+            smoothed = self.linear.smoothed(share * self.change, share)
             damping = max(10 * damping, _CAUTION)
             variances = self.variances.update(self.smoothed.squares, self.freedom, share)[0]
-        return self._plan(share * self.change, smoothed.path, variances, damping)
+        return self._plan(share * self.change, smoothed, variances, damping)
 
     def correction(self) -> _Plan:
         """The coefficients and the path at their best, for the same kernels and variances."""
         change = newton_step(self.linear, self.gradient, _FROZEN)[0]
-        path = self.linear.smoothed(change).path
-        return self._plan(change, path, self.variances, 2 * self.damping)
+        return self._plan(change, self.linear.smoothed(change), self.variances, 2 * self.damping)
 
-    def _plan(self, change: Floats, path: Floats, variances: Variances, damping: float) -> _Plan:
+    def _plan(
+        self, change: Floats, smoothed: SmoothedPath, variances: Variances, damping: float
+    ) -> _Plan:
         equations, at = self.linear.equations, self.linear.at
         # The logs' gradient is dear, and of no use while the disturbances are still collapsing.
         settling = bool(np.min(variances.excess - self.variances.excess) > -_COLLAPSE)
-        moved = equations.evaluate(path, *equations.free.moved(at.coefficients, at.point, change))
+        numbers = equations.free.moved(at.coefficients, at.point, change)
+        moved = equations.evaluate(smoothed.path, *numbers, smoothed.effects)
         return partial(_Iterate, equations, moved, variances, damping, settling)
 
 
@@ -196,7 +201,9 @@ class _Descent:
     ) -> None:
         equations, at = set_up(self.mesh, start)
         variances = _first_variances(self.mesh, start, at)
-        current = _Iterate(equations, at, variances, damping, start.disturbance is not None)
+        current = _Iterate(
+            equations, at, variances, damping, start.disturbance is not None, not at.effects
+        )
         current.accepted()
         self.work += current.linear.work
         if current.lower_bound > give_up_above:
@@ -248,6 +255,7 @@ class _Descent:
             self.best,
             coefficients=linear.at.coefficients,
             point=linear.at.point,
+            effects=linear.at.effects,
             growth=linear.equations.growth if variances.disturbed.any() else None,
             trajectory=trajectory,
             pasts=pasts,
@@ -262,8 +270,6 @@ class _Descent:
 
 def _first_variances(mesh: Mesh, start: Model, at: Evaluation) -> Variances:
     noise = mesh.samples.noise**2 if start.noise is None else start.noise
-    if start.pooled:
-        return replace(Variances.near(mesh, noise, 0 * noise), stays_exact=True)
     if start.disturbance is None:
         squares = (at.residual / mesh.noise_profile) ** 2 / (
             mesh.exposure[:, None] + (mesh.age == 0)[:, None]

@@ -67,7 +67,7 @@ class Solution:
         """(rows, states): the standard errors of one record's path, parameters' doubt included."""
         posterior = self.posterior()
         linear, mesh = posterior.linear, posterior.mesh
-        moves = posterior.path_slopes() @ posterior.drawing_root
+        moves = linear.path_slopes() @ posterior.own_roots[self.place(record)]
         variances = linear.variances[1] + np.sum(moves**2, axis=2)
 
         def at(segment: int, t: Floats) -> Floats:

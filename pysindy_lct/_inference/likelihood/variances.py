@@ -38,7 +38,6 @@ class Variances:
     excess: Floats
     speed: Floats
     last_move: Floats
-    stays_exact: bool = False
 
     @classmethod
     def near(cls, mesh: Mesh, noise: Floats, disturbance: Floats) -> Variances:
@@ -88,12 +87,10 @@ class Variances:
         old = np.array([self.noise, self.disturbance])
         noise, disturbance = old * np.exp(share * np.clip(speed * move, -longest, longest))
         # An exact equation follows its floor when the noise moves.
-        stays = (self.excess < 1e-6) & ((move[1] < 0) | self.stays_exact)
+        stays = (self.excess < 1e-6) & (move[1] < 0)
         new = Variances.near(self.mesh, noise, np.where(stays, 0.0, disturbance))
         moved = np.log(np.array([new.noise, new.disturbance]) / old)
         moved[1, stays] = 0.0
         gains = np.abs((squares - freedom) * moved)
         by_direction = np.array([gains[moved <= 0].sum(), gains[moved > 0].sum()])
-        return Variances(
-            self.mesh, new.noise, new.excess, speed, move, self.stays_exact
-        ), by_direction
+        return Variances(self.mesh, new.noise, new.excess, speed, move), by_direction

@@ -39,8 +39,8 @@ from .checks.rivals import density_checks, rival_checks, term_checks, twin_check
 from .forms import drop_equivalent_forms
 from .intervals import intervals
 from .mirrors import prefer_faster_first, with_other_solutions
-from .pooling import pool_if_records_differ
 from .profile import profile_parameters
+from .variations import variations
 
 # The most numbers that the filter may keep for a whole record.
 _MOST_ENTRIES = 8e7
@@ -57,7 +57,6 @@ _ROUNDS_OF_OUTLIERS = 3
 def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
     """Finish the best model of ``search``; its terms stay as they are unless ``choose_terms``."""
     problem = search.problem
-    search, differences = pool_if_records_differ(search)
     prefer_faster_first(search)
     profile = profile_parameters(search)
     samples = samples.like(search.mesh.samples)
@@ -81,13 +80,12 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
     # The verdict quotes the first, so causes come before their symptoms.
     checks = [
         *(one.check for one in challenges if one.copies),
-        *differences,
         *solutions,
         *(check for check in kernels if check.name == "unmeasured_state"),
         *{one.check.name: one.check for one in challenges if not one.copies}.values(),
         *search_checks(last, mesh, samples),
         *model_checks(mesh, model),
-        *(() if differences else autoregression_checks(search.mesh, search.best)),
+        *autoregression_checks(search.mesh, search.best),
         *(density_checks(problem, model) if choose_terms else ()),
         *twin_checks(problem, search.ranking.ranked()),
         *term_checks(problem, model, odds.in_library),
@@ -107,6 +105,8 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
         outliers=outliers,
         solution=Solution(mesh.problem, mesh.samples, mesh.spacing, final, _plausible(last)),
         residuals=scaled_residuals(linear),
+        variations=variations(posterior),
+        by_record=tuple(map(final.of_record, range(len(problem.records)))) if final.effects else (),
         origin=(float(start[0]), linear.states_at(0, start)[0]),
     )
 

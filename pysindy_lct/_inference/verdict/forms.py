@@ -113,10 +113,20 @@ def in_papers_form(problem: Problem, fit: Fit) -> Fit:
             known,
             intervals=known.intervals | intervals,
             draws=tuple(_moved(draw, moves) for draw in known.draws),
+            first_draws=tuple(_moved(draw, moves) for draw in known.first_draws),
             term_probabilities=chances,
         )
     rivals = tuple((score, _moved(one, _moves(problem, one))) for score, one in fit.rivals)
-    return replace(fit, parameters=_moved(fit.parameters, moves), rivals=rivals, uncertainty=known)
+    variations = {key: one for key, one in fit.variations.items() if key not in moves.values()}
+    variations |= {new: fit.variations[old] for new, old in moves.items() if old in fit.variations}
+    return replace(
+        fit,
+        parameters=_moved(fit.parameters, moves),
+        rivals=rivals,
+        uncertainty=known,
+        variations=variations,
+        by_record=tuple(_moved(own, moves) for own in fit.by_record),
+    )
 
 
 def _moves(problem: Problem, values: Values) -> dict[Key, Key]:

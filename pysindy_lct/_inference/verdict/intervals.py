@@ -28,8 +28,8 @@ _DRAWS = 200
 def intervals(posterior: Posterior, profile: Profile, odds: Odds, final: Model) -> Uncertainty:
     """From the curvature, widened to hold the refits of ``profile`` and the ``final`` rounding."""
     mesh, model = posterior.mesh, posterior.model
-    draws, starts = _draws(posterior)
-    half = Z95 * np.sqrt(np.diag(posterior.covariance) * posterior.widening)
+    draws, first_draws, starts = _draws(posterior)
+    half = Z95 * np.sqrt(np.diag(posterior.covariance) * posterior.widening * posterior.fewness)
     low, high = model.moved(-half).parameters, model.moved(half).parameters
     # The values that each interval must hold.
     held = {row.key: [low[row.key], high[row.key]] for row in model.free.rows}
@@ -59,7 +59,9 @@ def intervals(posterior: Posterior, profile: Profile, odds: Odds, final: Model) 
     assert model.disturbance is not None
     process_noise = np.sqrt(model.disturbance / mesh.step) * model.disturbed
     noise = tuple(_scatters(posterior.linear))
-    return Uncertainty(found, draws, starts, noise, process_noise, odds.terms, odds.copies)
+    return Uncertainty(
+        found, draws, first_draws, starts, noise, process_noise, odds.terms, odds.copies
+    )
 
 
 def _scatters(linear: Linearisation) -> Iterator[Scatter]:
@@ -78,14 +80,19 @@ def _scatters(linear: Linearisation) -> Iterator[Scatter]:
         yield Scatter(kind, level, column.unit, size, linear.equations.errors[state].time)
 
 
-def _draws(posterior: Posterior) -> tuple[tuple[Values, ...], Floats]:
-    """Parameter sets and the starts that go with them, the same on every run."""
+def _draws(posterior: Posterior) -> tuple[tuple[Values, ...], tuple[Values, ...], Floats]:
+    """Those of the typical record and of the first, with its starts. Every run has the same."""
     linear, n_states = posterior.linear, posterior.mesh.n_states
     chance = np.random.default_rng(0)
-    changes = posterior.draw_changes(_DRAWS, chance)
+    changes, own = posterior.draw_own(int(posterior.mesh.records[0]), _DRAWS, chance)
     slopes, covariance = linear.first_state()
     values, axes = np.linalg.eigh(covariance)
     scatter = (chance.standard_normal((_DRAWS, n_states)) * np.sqrt(np.abs(values))) @ axes.T
     first = linear.states_at(0, posterior.mesh.times(0)[:1])[0]
     starts = first + changes @ slopes + scatter
-    return tuple(posterior.model.moved(change).parameters for change in changes), starts
+    typical = own
+    if posterior.model.effects:
+        typical = [
+            posterior.model.moved(one).parameters for one in posterior.draw_changes(_DRAWS, chance)
+        ]
+    return tuple(typical), tuple(own), starts

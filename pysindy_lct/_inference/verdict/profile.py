@@ -62,6 +62,9 @@ def profile_parameters(search: Search) -> Profile:
     walks: dict[Key, list[Model]] = {}
     rise = Z95**2 * posterior.inflation * posterior.shortness
     for row in model.free.rows:
+        # A typical value is a mean over records, whose likelihood is a parabola.
+        if row.key in model.effects:
+            continue
         if row.role.of_kernel and Key(Role.SHAPE, row.key.of) not in model.table.places:
             continue
         if row.role == Role.SHAPE:

@@ -45,6 +45,7 @@ class Parameter:
     """``low`` and ``high`` bound its value, and fix it if they are equal.
 
     ``owner`` names the state, copy or term that it belongs to. ``guesses`` are values to try first.
+    One that is ``shared`` is never taken to differ between records.
     """
 
     key: Key
@@ -55,6 +56,7 @@ class Parameter:
     transform: Transform = field(default_factory=Plain)
     prior: Prior = field(default_factory=Prior)
     guesses: tuple[float, ...] = ()
+    shared: bool = False
 
     @property
     def role(self) -> Role:
@@ -67,6 +69,13 @@ class Parameter:
     @property
     def label(self) -> str:
         return _WORDS[self.role][0].format(owner=self.owner, name=self.name)
+
+    @property
+    def title(self) -> str | tuple[str, str]:
+        """Its key in ``varying``."""
+        if self.role in (Role.COEFFICIENT, Role.INNER):
+            return self.owner, self.name
+        return self.owner if self.role == Role.MEAN else self.name
 
     @property
     def setting(self) -> str:

@@ -126,8 +126,9 @@ class ParameterTable:
     def _values(self, point: Floats, part: slice) -> list[float]:
         return list(map(Parameter.value, self.rows[part], point[part].tolist()))
 
-    def kernel(self, point: Floats, copy: int) -> Kernel:
-        return self.families[copy].kernel(self._values(point, self.parts[copy]))
+    def kernel(self, point: Floats, copy: int, stretch: float = 1.0) -> Kernel:
+        mean, *shapes = self._values(point, self.parts[copy])
+        return self.families[copy].kernel([stretch * mean, *shapes])
 
     def constants(self, point: Floats) -> Floats:
         return np.array(self._values(point, self.parts[-1]))

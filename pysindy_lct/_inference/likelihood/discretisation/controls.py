@@ -65,7 +65,7 @@ class Controls:
             for held, unknown in self._unknown.items()
         }
         self._place, self._n_states = place, n_states
-        self._flows: dict[tuple[Expression, bytes, bool], Floats] = {}
+        self._flows: dict[tuple[Expression, tuple[float, ...], bool], Floats] = {}
 
     def _with_pasts(
         self, parts: list[Floats], unknown: Bools, cells: Floats, means: Floats
@@ -82,7 +82,7 @@ class Controls:
 
     def flow(self, tree: Expression, constants: Floats, held_past: bool) -> Floats:
         """The `values` of a function of the controls, which is placed and forgotten as they are."""
-        key = tree, constants[list(tree.indices("constant"))].tobytes(), held_past
+        key = tree, tuple(constants[at] for at in tree.indices("constant")), held_past
         if key not in self._flows:
             own = np.subtract(tree.indices("input"), self._n_states)
             parts = self._place(

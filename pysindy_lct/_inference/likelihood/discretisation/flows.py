@@ -20,6 +20,7 @@ class FlowHistory:
     Attributes
     ----------
     states, controls : the inputs of each kind that it reads.
+    records : the one that each of its own nodes belongs to.
     position, earliest : for each node of the mesh, its place here, and that of its segment's first.
     """
 
@@ -33,6 +34,7 @@ class FlowHistory:
         self.position, self.earliest = mesh.with_past(before)
         segment = np.repeat(np.arange(len(before)), before + mesh.counts)
         age = np.arange(len(segment)) - self.position[mesh.firsts][segment]
+        self.records = mesh.records[mesh.firsts][segment]
         self._in_path, self._in_controls = (
             starts[mesh.firsts][segment] + np.maximum(age, -count[segment])
             for starts, count in (
@@ -41,13 +43,13 @@ class FlowHistory:
             )
         )
 
-    def values(self, path: Floats, constants: Floats) -> Floats:
+    def values(self, path: Floats, constants: Any) -> Floats:
         """At all of its own nodes."""
         if not self.states:
             return self.mesh.driving.flow(self.tree, constants, self._held_past)
         return defined_values(self.tree, self._inputs(path), constants)
 
-    def slopes(self, path: Floats, constants: Floats) -> Floats:
+    def slopes(self, path: Floats, constants: Any) -> Floats:
         """(own nodes, states): its derivative in each."""
         inputs = self._inputs(path)
         slopes = np.zeros((len(self._in_path), self.mesh.n_states))

@@ -24,6 +24,7 @@ from .placement import placed
 from .spacing import Spacing
 from .stencils import (
     MOST_LAGS,
+    POINTS,
     QUADRATURE_ERROR,
     QUADRATURE_POINTS,
     averaging,
@@ -167,7 +168,7 @@ class Mesh:
         """Whether the nodes are at least as close as the samples."""
         return self.step <= 1.001 * self.samples.interval
 
-    @property
+    @cached_property
     def records(self) -> Ints:
         """The record that each node belongs to."""
         return np.array([segment.index for segment in self.segments])[self.owner]
@@ -262,7 +263,7 @@ class Mesh:
     def lag_cells(self, kernel: Kernel) -> int:
         """How many cells of a kernel matter."""
         cap = max(MOST_LAGS, 2 * kernel.mean / self.step)
-        return int(min(reach(kernel, self.tail) / self.step, cap)) + 2
+        return max(int(min(reach(kernel, self.tail) / self.step, cap)) + 2, POINTS - 3)
 
     def resample(self, other: Mesh, values: Floats) -> Floats:
         """Another mesh's trajectory on these nodes, and the smoother's where it has none."""

@@ -121,9 +121,14 @@ def lag_weights(kernel: Kernel, step: float, n_cells: int) -> Floats:
     return weights
 
 
+def n_cells(weights: Floats) -> int:
+    """The cells that these `lag_weights` cover."""
+    return len(weights) - 3
+
+
 @compiled
 def _spread(table: Floats, moments: Floats) -> Floats:
-    weights = np.zeros(max(len(moments) + 3, POINTS))
+    weights = np.zeros(len(moments) + 3)
     for cell in range(len(moments)):
         # The first cells lean backward, so that no delayed value reads the future.
         first = max(cell - 2, 0)

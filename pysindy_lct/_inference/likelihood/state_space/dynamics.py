@@ -17,8 +17,8 @@ A formula is a state with no earlier values or rates, for which q₀ is 1.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -31,20 +31,43 @@ from .chains import Chain
 from .kalman import StateSpace
 
 
-class CarriedCopy(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class CarriedCopy:
     """A copy that moves with the path, and the ``states`` whose past it holds.
 
+    It has one of the ``chains`` for all segments, or one for each.
     That of a flow has its ``history``, and the flow's (own nodes, states) ``slopes`` along it.
     """
 
     states: Sequence[int]
-    chain: Chain
+    chains: Sequence[Chain]
     history: FlowHistory | None = None
-    slopes: Floats = np.empty((0, 0))
+    slopes: Floats = field(default_factory=lambda: np.empty((0, 0)))
 
     @property
     def is_flow(self) -> bool:
         return self.history is not None
+
+    def chain(self, segment: int) -> Chain:
+        return self.chains[segment % len(self.chains)]
+
+    def entries(self, owner: Ints) -> Floats:
+        """(nodes or 1, ...): the present's weight, then the entries of its stages and memory."""
+        _, n_lags, n_stages = self.size
+        table = np.zeros((len(self.chains), 3 * n_stages + n_lags))
+        for row, chain in zip(table, self.chains, strict=True):
+            row[1 : 1 + 2 * chain.n_stages] = [
+                chain.retention,
+                1 - chain.retention,
+            ] * chain.n_stages
+            row[self.places(chain, 2 * n_stages)] = chain.weights
+        return table if len(table) == 1 else table[owner]
+
+    def places(self, chain: Chain, skipped: int) -> Ints:
+        """Where a chain's weights lie, with so many entries after the present's."""
+        places = skipped + np.r_[np.arange(chain.n_lags), self.size[1] + np.arange(chain.n_stages)]
+        places[0] = 0
+        return places
 
     def feeds(self, n_states: int) -> Floats:
         """(nodes or 1, states): how what it delays follows each state."""
@@ -52,10 +75,11 @@ class CarriedCopy(NamedTuple):
             return np.eye(n_states)[self.states, :]
         return self.slopes[self.history.position]
 
-    @property
+    @cached_property
     def size(self) -> tuple[int, int, int]:
         """Its state or else -1, and its numbers of lags and of stages."""
-        return -1 if self.is_flow else self.states[0], self.chain.n_lags, self.chain.n_stages
+        lags, stages = zip(*((chain.n_lags, chain.n_stages) for chain in self.chains), strict=True)
+        return -1 if self.is_flow else self.states[0], max(lags), max(stages)
 
 
 class AugmentedState:
@@ -154,9 +178,10 @@ class Dynamics:
         self.mesh, self.slots, self.memories = mesh, slots, memories
         n = mesh.n_states
         self.slopes, self._feeds = slopes.copy(), [memory.feeds(n) for memory in memories]
+        self._entries = [memory.entries(mesh.owner) for memory in memories]
         for k, (memory, feeds) in enumerate(zip(memories, self._feeds, strict=True)):
             for state in memory.states:
-                present = memory.chain.weights[0] * feeds[:, state, None]
+                present = self._entries[k][:, :1] * feeds[:, state, None]
                 self.slopes[:, :, state] += present * slopes[:, :, n + k]
         self.newest = np.repeat(mesh.rule.rates[:, :1, None], n, axis=1)
         self.newest[:, mesh.n_dynamic :] = 1.0
@@ -168,15 +193,20 @@ class Dynamics:
     ) -> StateSpace:
         """``loads`` is (nodes, states, static slots): what each adds to each cell's change."""
         mesh, slots, n = self.mesh, self.slots, self.mesh.n_states
-        template = [
-            part
-            for c in (memory.chain for memory in self.memories)
-            for part in ([c.retention, 1 - c.retention] * c.n_stages, c.weights[1:])
-        ]
-        coefficients = np.ones(slots.sources.shape)
+        coefficients, sources = np.ones(slots.sources.shape), slots.sources
         first = slots.first_state_step
-        if template:
-            coefficients[:, slots.entries(0, first)] = np.concatenate(template)
+        each = zip(
+            self.memories, self._entries, slots.memory_steps.tolist(), slots.rings, strict=True
+        )
+        for memory, entries, step, ring in each:
+            n_stages = memory.size[2]
+            run = slots.entries(step - n_stages, n_stages + 1)
+            coefficients[:, run] = entries[:, 1:]
+            if len(memory.chains) > 1 and n_stages:
+                # Each segment's stages are fed from its own lag.
+                lags = np.array([chain.n_lags for chain in memory.chains])[mesh.owner]
+                sources = sources.copy()
+                sources[:, run.start + 1] = slots.slot(ring, mesh.age - lags)
         earlier = np.hstack([mesh.rule.values, mesh.rule.rates[:, 1:]])
         for state in range(n):
             own = coefficients[:, slots.entries(first + state)]
@@ -190,7 +220,7 @@ class Dynamics:
             np.append(mesh.firsts, mesh.n_nodes),
             slots.entry_ends,
             slots.targets,
-            slots.sources,
+            sources,
             coefficients,
             slots.forced,
             slots.reported,
@@ -213,10 +243,13 @@ class Dynamics:
         by_slope[:, :, :n] += (by_slope @ turned) * self.newest.swapaxes(1, 2)
         by_weight, by_feed = [], []
         for k, (memory, feeds) in enumerate(zip(self.memories, self._feeds, strict=True)):
-            weight, ring = memory.chain.weights[0], slots.rings[k]
+            weight, ring = self._entries[k][:, :1], slots.rings[k]
             own = np.einsum("jab,ja->jb", by_slope[:, :, :n], self.slopes[:, :, n + k])
-            earlier = by_coefficient[:, slots.entries(slots.memory_steps[k])].sum(axis=0)
-            by_weight.append(np.append(np.sum(own * feeds), earlier))
+            earlier = by_coefficient[:, slots.entries(slots.memory_steps[k])]
+            by_node = np.column_stack([np.sum(own * feeds, axis=1), earlier])
+            sums = np.add.reduceat(by_node, self.mesh.firsts[: len(memory.chains)])
+            pairs = zip(sums, memory.chains, strict=True)
+            by_weight.append(np.concatenate([row[memory.places(chain, 0)] for row, chain in pairs]))
             by_feed.append(weight * own)
             if memory.is_flow:
                 by_feed[k] += by_coefficient[:, slots.entries(slots.first_state_step + n + ring)]
@@ -231,10 +264,11 @@ class Dynamics:
         loading = np.zeros((slots.size, 1 + n_past))
         lags = np.arange(slots.depths[state])
         loading[slots.slot(state, -lags), np.minimum(lags, n_past)] = 1.0
-        for memory, ring, stages in zip(self.memories, slots.rings, slots.stages, strict=True):
+        for memory, ring, every in zip(self.memories, slots.rings, slots.stages, strict=True):
             if state not in memory.states:
                 continue
-            chain = memory.chain
+            chain = memory.chain(segment)
+            stages = every[: chain.n_stages]
             feeds: Floats = np.ones(1 + n_past)
             if history := memory.history:
                 feeds = memory.slopes[history.earliest[first] : history.position[first] + 1, state]

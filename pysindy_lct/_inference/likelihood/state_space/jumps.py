@@ -7,12 +7,14 @@ what has been given. Away from a pulse both shortfalls are zero.
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._model.kernels.signal import Signal
+from pysindy_lct._model.parameters.effects import own_constants
 from pysindy_lct._util.typing import Floats
 
 from .residuals import Equations, Evaluation
@@ -22,8 +24,8 @@ _PROBES = 3
 
 
 class Jumps:
-    """``gains`` is (2 × pulsed controls, states): how far a unit of each moves each state, and
-    then each state's rate."""
+    """``gains`` is (segments, 2 × pulsed controls, states): how far a unit of each moves each
+    state, and then each state's rate."""
 
     def __init__(self, equations: Equations, at: Evaluation) -> None:
         self.equations, self.at, self.mesh = equations, at, equations.mesh
@@ -39,37 +41,57 @@ class Jumps:
         mesh, chosen = self.mesh, self.equations.chosen
         pulsed, n, usual = mesh.pulsed, mesh.n_dynamic, self.at.inputs.mean(axis=0)
         sizes = np.abs(self.at.inputs[:, pulsed]).max(axis=0)[:, None] * mesh.step + 1e-300
+        firsts = mesh.firsts if self.at.effects else mesh.firsts[:1]
+        own = own_constants(self.at.effects, constants, mesh.records[firsts, None])
+        tables = np.tile(coefficients, (len(firsts), 1, 1))
+        for (state, term), factor in self.at.factors.items():
+            tables[:, state, term] *= factor[firsts]
 
         def answer(places: Any, moves: Floats) -> Floats:
             """How each equation answers these moves of some inputs, for a pulse of usual size."""
-            inputs = np.tile(usual, (len(pulsed) + 1, 1))
-            inputs[:-1, places] += moves * sizes
-            theta = self.equations.terms.evaluate(inputs, constants, chosen.tolist())
-            return np.nan_to_num(theta[:-1] - theta[-1]) @ coefficients[:, chosen].T / sizes
+            inputs = np.tile(usual, (len(firsts), len(pulsed) + 1, 1))
+            inputs[:, :-1, places] += moves * sizes
+            theta = self.equations.terms.evaluate(inputs, own, chosen.tolist())
+            changes = np.nan_to_num(theta[:, :-1] - theta[:, -1:])
+            return changes @ tables[:, :, chosen].swapaxes(1, 2) / sizes
 
         jumps = answer(pulsed, np.eye(len(pulsed)))
-        bends = answer(slice(n), jumps[:, :n])
+        bends = answer(slice(n), jumps[..., :n])
         # A formula jumps and bends with the states that it reads.
-        jumps[:, n:], bends[:, n:] = (
-            bends[:, n:],
-            answer(slice(n), bends[:, :n] * mesh.step)[:, n:] / mesh.step,
+        jumps[..., n:], bends[..., n:] = (
+            bends[..., n:],
+            answer(slice(n), bends[..., :n] * mesh.step)[..., n:] / mesh.step,
         )
         # A fast rate has done its work long before the next node, and shows as no bend.
-        return np.vstack([jumps, bends * (not mesh.spacing.backward)])
+        gains = np.hstack([jumps, bends * (not mesh.spacing.backward)])
+        return np.broadcast_to(gains, (len(mesh.firsts), *gains.shape[1:]))
 
     @property
     def rates(self) -> Floats:
         """The pulses' part of each state's rate at each node."""
-        return self.at.inputs[:, self.mesh.pulsed] @ self.gains[: len(self.mesh.pulsed)]
+        pulsed = self.mesh.pulsed
+        gains = self.gains[self.mesh.owner, : len(pulsed)]
+        return np.einsum("np,nps->ns", self.at.inputs[:, pulsed], gains)
+
+    def in_samples(self, gains: Floats) -> list[Floats]:
+        """For each state, what some ``gains``, or their `slopes`, add to its trusted samples."""
+        added = []
+        for state, gaps in enumerate(sample_shortfalls(self.mesh)):
+            counts = [series.trusted.sum() for series in self.mesh.samples.columns[state].series]
+            added.append(
+                np.einsum("np,np...->n...", gaps, np.repeat(gains[:, :, state], counts, 0))
+            )
+        return added
 
     def mend_starts(self, forcing: Floats) -> None:
         """A start is given before any pulse, of which the first node has already taken some."""
         mesh = self.mesh
         for node, state, _ in self.equations.starts:
-            gap = shortfall(mesh, mesh.owner[node], mesh.times(mesh.owner[node])[:1])[0]
-            gains = np.column_stack([self.slopes()[:, state], self.gains[:, state]])
-            forcing[node, state] -= gap @ gains
+            k = mesh.owner[node]
+            gains = np.column_stack([self.slopes[k, :, state], self.gains[k, :, state]])
+            forcing[node, state] -= shortfall(mesh, k, mesh.times(k)[:1])[0] @ gains
 
+    @cached_property
     def slopes(self) -> Floats:
         """The derivatives of the gains, with a last axis for the parameters."""
         at, free = self.at, self.equations.free
@@ -81,7 +103,7 @@ class Jumps:
             coefficients[free.varied] += change[: free.n_linear]
             point[free.places] += change[free.n_linear :]
             moved = self.gains_of(coefficients, free.table.constants(point))
-            slopes[:, :, place] = (moved - self.gains) / steps[place]
+            slopes[..., place] = (moved - self.gains) / steps[place]
         return slopes
 
 

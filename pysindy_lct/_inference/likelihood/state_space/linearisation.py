@@ -18,18 +18,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError
 
+from pysindy_lct._model.parameters.effects import Effects, own_constants
 from pysindy_lct._util.typing import Floats, Ints
 
 from . import kalman
+from .chains import Chain
 from .dynamics import Dynamics
-from .jumps import Jumps, sample_shortfalls, shortfall
+from .jumps import Jumps, shortfall
 from .past import InitialState
+from .population import Population
 from .residuals import Equations, Evaluation
 from .unseen import UnseenPast, unseen_pasts
 
 # What a linearisation costs besides the filter's arithmetic, in multiplications: a part that is
 # always there, and a part for each node and parameter.
 _SET_UP_WORK, _COLUMN_WORK = 5e6, 150.0
+# The same for each parameter that may vary between records, and for each record's own kernel.
+_CHOICE_WORK, _KERNEL_WORK = 1e6, 1e6
 _NOT_WANTED = np.empty((0, 0, 0))
 
 
@@ -41,6 +46,7 @@ class SmoothedPath(NamedTuple):
     """
 
     path: Floats
+    effects: Effects
     squares: Floats
     mesh_error: float
 
@@ -49,6 +55,7 @@ class Linearisation:
     """The filter at ``at``, for given variances of noise and disturbance.
 
     ``gradient`` says that `log_gradient` will be asked for, which saves it a pass.
+    ``choosing`` is that of its `population`, which is None if no parameter may vary.
 
     Attributes
     ----------
@@ -64,6 +71,7 @@ class Linearisation:
         noise: Floats,
         disturbance: Floats,
         gradient: bool = False,
+        choosing: bool | None = None,
     ) -> None:
         self.equations, self.at, self.noise = equations, at, noise
         self.mesh = mesh = equations.mesh
@@ -71,10 +79,10 @@ class Linearisation:
         self.jumps = jumps = Jumps.of(equations, at)
         offsets: Sequence[Floats | None] = [None] * mesh.n_states
         if jumps is not None:
-            offsets = [a @ b for a, b in zip(sample_shortfalls(mesh), jumps.gains.T, strict=True)]
+            offsets = jumps.in_samples(jumps.gains)
         seen = mesh.observations(equations.errors, trajectory, noise, offsets)
         self.observations = seen
-        self.term_slopes = equations.term_slopes(at.inputs, at.constants)
+        self.term_slopes = equations.term_slopes(at.inputs, at.own_constants)
         self.slopes = equations.slopes(at, self.term_slopes)
         memories = equations.memories(at)
         unseen = unseen_pasts(equations.extended, at.weights, at.sources)
@@ -107,7 +115,15 @@ class Linearisation:
         if jumps is not None:
             jumps.mend_starts(forcing)
         self._values = np.empty(forcing.shape)
-        whitened = self._whiten(forcing, self._values, misses)
+        whitened = self._whitened = self._whiten(forcing, self._values, misses)
+        self.population = None
+        if equations.may_vary and (at.effects or choosing is not None):
+            self._records = np.repeat(mesh.records, np.diff(seen.row_ends))
+            self.population = Population(equations, at, whitened, self._records, choosing)
+            whitened = self.population.whitened
+            self.work += _CHOICE_WORK * len(equations.may_vary) + _KERNEL_WORK * sum(
+                map(len, at.own_weights.values())
+            )
         self.columns, self.residual = whitened[:, :-1], whitened[:, -1]
         pooled = mesh.n_samples - seen.by_state(np.ones(len(seen.y)))
         self.deviance = float(
@@ -116,6 +132,7 @@ class Linearisation:
             + np.sum(seen.leftover / noise + (pooled + mesh.n_outliers) * np.log(noise))
             + seen.rest
             + mesh.outlier_penalty
+            + (self.population.deviance if self.population else 0.0)
         )
         if not np.isfinite(self.deviance):
             raise LinAlgError("The model overflows.")
@@ -173,9 +190,10 @@ class Linearisation:
         if misses is not None:
             means[:, :, -1], innovations[:, -1] = self.start.means, misses
             if self.jumps is not None:
-                seen, slopes = self.observations, self.jumps.slopes().swapaxes(0, 1)
-                each = zip(seen.parts, sample_shortfalls(self.mesh), slopes, strict=True)
-                innovations[:, :-1] = -seen.merged([rows.of(a @ b) for rows, a, b in each])
+                each = zip(
+                    self.observations.parts, self.jumps.in_samples(self.jumps.slopes), strict=True
+                )
+                innovations[:, :-1] = -self.observations.merged([rows.of(a) for rows, a in each])
         if self.start.feeds is not None:
             means += self.start.feeds @ forcing[self.mesh.firsts]
         kalman.filter_means(self.system, self.gains, means, forcing, innovations, values)
@@ -185,14 +203,22 @@ class Linearisation:
 
     def whiten(self, forcing: Floats) -> Floats:
         """The `columns` of other parameters, from what each adds to each cell's change of state."""
-        return self._whiten(np.ascontiguousarray(forcing), _NOT_WANTED)
+        columns = self._whiten(np.ascontiguousarray(forcing), _NOT_WANTED)
+        return self.population.project(columns) if self.population else columns
 
-    def _smooth(self, weights: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """The path's move, the two kinds of pull, and the start's, for a blend of the columns."""
-        smoothing_errors = (self.columns @ weights[:-1] + self.residual * weights[-1]) / np.sqrt(
-            self.innovation_variances
-        )
-        move = (self._values.reshape(-1, len(weights)) @ weights).reshape(self.mesh.n_nodes, -1)
+    def _smooth(self, changes: Floats, own: float) -> tuple[Floats, Floats, Floats, Floats]:
+        """The path's move, the two kinds of pull, and the start's, for a blend of the columns.
+
+        The ``changes`` are one for all records, or a row for each. ``own`` weighs the residual.
+        """
+        weights = np.concatenate([changes, np.full((*changes.shape[:-1], 1), own)], axis=-1)
+        if weights.ndim == 1:
+            blend = self._whitened @ weights
+            move = (self._values.reshape(-1, len(weights)) @ weights).reshape(self.mesh.n_nodes, -1)
+        else:
+            blend = np.sum(self._whitened * weights[self._records], axis=1)
+            move = np.einsum("nsp,np->ns", self._values, weights[self.mesh.records])
+        smoothing_errors = blend / np.sqrt(self.innovation_variances)
         disturbance_errors, adjoints = np.empty(move.shape), np.zeros(self.start.means.shape)
         kalman.smooth_means(
             self.system,
@@ -205,17 +231,39 @@ class Linearisation:
         )
         return move, smoothing_errors, disturbance_errors, adjoints
 
-    def smoothed(self, change: Floats) -> SmoothedPath:
-        move, smoothing_errors, disturbance_errors, adjoints = self._smooth(np.append(change, 1.0))
+    def smoothed(self, change: Floats, share: float = 1.0) -> SmoothedPath:
+        """``change`` may be only a ``share`` of a step, which the records' shifts then keep to."""
+        effects: Effects = {}
+        if self.population:
+            change, effects = self.population.step(change, share)
+        move, smoothing_errors, disturbance_errors, adjoints = self._smooth(change, 1.0)
         path = self.start.moved_past(adjoints)
         path[self.equations.extended.position] += move
+        squares = self._squares(smoothing_errors, disturbance_errors)
+        squares[0] += self.observations.leftover / self.noise * self.observations.response[0]
+        mesh_error = float(np.sum(self.mesh_variance * disturbance_errors**2))
+        return SmoothedPath(path, effects, squares, mesh_error)
+
+    def _squares(self, smoothing_errors: Floats, disturbance_errors: Floats) -> Floats:
         seen = self.observations
-        in_samples = seen.by_state(smoothing_errors**2) * self.noise + seen.leftover / self.noise
-        in_samples *= seen.response[0]
-        squares = np.array([in_samples, np.sum(self.disturbance * disturbance_errors**2, axis=0)])
-        return SmoothedPath(
-            path, squares, float(np.sum(self.mesh_variance * disturbance_errors**2))
-        )
+        in_samples = seen.by_state(smoothing_errors**2) * self.noise * seen.response[0]
+        return np.array([in_samples, np.sum(self.disturbance * disturbance_errors**2, axis=0)])
+
+    def path_slopes(self) -> Floats:
+        """(nodes, states, parameters): how the likeliest path follows its record's own of each."""
+        slopes = [self._smooth(change, 0.0)[0] for change in np.eye(self.columns.shape[1])]
+        return np.dstack([np.empty((*self._values.shape[:2], 0)), *slopes])
+
+    @cached_property
+    def taken_by_shifts(self) -> Floats:
+        """(2, states): the degrees of freedom that go to find the records' own parameters."""
+        taken, population = np.zeros((2, self.mesh.n_states)), self.population
+        for root in np.moveaxis(population.roots, 2, 0) if population else ():
+            assert population is not None
+            changes = np.zeros((len(root), self.columns.shape[1]))
+            changes[:, population.places] = root * population.scales
+            taken += self._squares(*self._smooth(changes, 0.0)[1:3])
+        return taken
 
     def states_at(self, segment: int, t: Floats, widths: Floats | None = None) -> Floats:
         """(times, states): the path at the times, or its means over ``widths`` around them."""
@@ -223,12 +271,12 @@ class Linearisation:
         nodes = self.at.path[self.equations.extended.position[mesh.nodes(segment)]]
         states = mesh.reader(segment, t, widths) @ nodes
         if self.jumps is not None:
-            states += shortfall(mesh, segment, t, widths) @ self.jumps.gains
+            states += shortfall(mesh, segment, t, widths) @ self.jumps.gains[segment]
         return states
 
     def disturbance_errors(self) -> Floats:
         """(nodes, states): minus half the gradient of the deviance in each cell's forcing."""
-        return self._smooth(np.append(np.zeros(self.columns.shape[1]), 1.0))[2]
+        return self._smooth(np.zeros(self.columns.shape[1]), 1.0)[2]
 
     def draw_departures(self, count: int, chance: np.random.Generator) -> Floats:
         """(nodes, states, count): how the true path may differ from the likeliest.
@@ -281,10 +329,10 @@ class Linearisation:
         shared, forcing = np.zeros((len(self.gains), n)), np.zeros((self.mesh.n_nodes, n, n))
         kalman.filter_means(self.system, self.gains, means, forcing, shared, _NOT_WANTED)
         shared /= -np.sqrt(self.innovation_variances)[:, None]
-        slopes = self.columns.T @ shared + self._values[0, :, :-1].T
+        slopes = self._whitened[:, :-1].T @ shared + self._values[0, :, :-1].T
         if self.jumps is not None:
             gap = shortfall(self.mesh, 0, self.mesh.times(0)[:1])[0]
-            slopes += np.tensordot(gap, self.jumps.slopes(), 1).T
+            slopes += np.tensordot(gap, self.jumps.slopes[0], 1).T
         return slopes, prior - shared.T @ shared
 
     def _smooth_covariance(self, slopes: bool, path: bool) -> tuple[Floats, Floats, Floats]:
@@ -311,7 +359,7 @@ class Linearisation:
         self.work += (2 + slopes) * self._pass_work
         left = self.left_by(seen.by_state(1 - by_row * system.row_variances))
         freedom = np.array([left, np.sum(self.disturbance * by_variance, axis=0)])
-        return freedom, by_coefficient, variances
+        return freedom - self.taken_by_shifts, by_coefficient, variances
 
     def left_by(self, taken: Floats | Ints) -> Floats:
         """The degrees of freedom left for each state's noise, if its path takes so many."""
@@ -338,7 +386,7 @@ class Linearisation:
         """The degrees of freedom that go with `SmoothedPath.squares`."""
         return self._adjoint[0] if self._record else self._smooth_covariance(False, False)[0]
 
-    def term_gradient(self, term_slopes: list[tuple[int, int, Floats]], n_terms: int) -> Floats:
+    def term_gradient(self, term_slopes: Sequence[tuple[int, int, Floats]], n_terms: int) -> Floats:
         """(states, terms): half the gradient of the logs in the coefficients of any terms."""
         table = np.zeros((self.mesh.n_states, n_terms))
         for place, index, values in term_slopes:
@@ -349,31 +397,48 @@ class Linearisation:
         """Half the gradient of the logs in the parameters, at a fixed path."""
         equations, at, by_weight = self.equations, self.at, self._adjoint[2]
         table, free = equations.table, equations.free
-        by_term = self.term_gradient(self.term_slopes, len(equations.chosen))
+        by_term = self._own_term_gradient(self.term_slopes)
         gradient = np.r_[by_term[equations.states, equations.places], np.zeros(len(free.places))]
         for place, coordinate in enumerate(free.places, free.n_linear):
             role, owner, _ = table.rows[coordinate].key
             if role.of_kernel and owner in equations.delayed_states:
                 k = equations.delayed_states.index(owner)
-                change = self.dynamics.memories[k].chain.express(self.weight_slopes[place])
+                chains = self.dynamics.memories[k].chains
+                change = np.concatenate(list(map(Chain.express, chains, self.weight_slopes[place])))
                 gradient[place] = by_weight[k] @ change / 2
             elif not role.of_kernel:
                 # Slopes are differences already, so this step must be far above their rounding.
                 delta = 1e-3 if at.point[coordinate] + 1e-3 < table.box[1, coordinate] else -1e-3
                 point = at.point + delta * (np.arange(len(at.point)) == coordinate)
                 constants = table.constants(point)
-                slopes = equations.term_slopes(at.inputs, constants)
-                moved = self.term_gradient(slopes, len(equations.chosen))
+                own = own_constants(at.effects, constants, self.mesh.records)
+                moved = self._own_term_gradient(equations.term_slopes(at.inputs, own))
                 change = (moved - by_term) * at.coefficients[:, equations.chosen]
                 gradient[place] = (change.sum() + self._through_flows(constants)) / delta
         return gradient
+
+    def _own_term_gradient(self, term_slopes: list[tuple[int, int, Floats]]) -> Floats:
+        """`term_gradient` for the model's own terms, with each record's factors on them."""
+        chosen = self.equations.chosen
+        table = self.term_gradient(term_slopes, len(chosen))
+        for (state, term), factor in self.at.factors.items():
+            own = [
+                (0, index, (factor - 1) * v) for at, index, v in term_slopes if chosen[at] == term
+            ]
+            table[state, chosen == term] += self.term_gradient(own, 1)[state]
+        return table
 
     def _through_flows(self, constants: Floats) -> float:
         """Half the change of the logs, as other constants change the slopes of the flows."""
         total = 0.0
         for memory, by_feed in zip(self.dynamics.memories, self._adjoint[3], strict=True):
             if history := memory.history:
-                change = history.slopes(self.at.path, constants) - memory.slopes
+                change = (
+                    history.slopes(
+                        self.at.path, own_constants(self.at.effects, constants, history.records)
+                    )
+                    - memory.slopes
+                )
                 total += np.sum(by_feed * change[history.position]) / 2
         return total
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from pysindy_lct._inference.likelihood.discretisation.flows import FlowHistory
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.discretisation.stencils import convolve
 from pysindy_lct._inference.likelihood.sampling.samples import Segment
+from pysindy_lct._model.parameters.effects import Effects, own_constants
 from pysindy_lct._util.typing import Bools, Floats, Ints
 
 from .dynamics import Dynamics
@@ -54,6 +56,15 @@ class Source(NamedTuple):
         """Its copy at the mesh's nodes."""
         return convolve(self.values, weights, self.position, self.earliest)
 
+    def delayed_by_each(self, mesh: Mesh, weights: Sequence[Floats]) -> Floats:
+        """The same, with one set of weights for all segments or one for each."""
+        if len(weights) == 1:
+            return self.delayed(weights[0])
+        parts = zip(weights, map(mesh.nodes, range(len(weights))), strict=True)
+        return np.concatenate(
+            [convolve(self.values, own, self.position[at], self.earliest[at]) for own, at in parts]
+        )
+
 
 class ExtendedMesh:
     """The nodes of a mesh, with ``n_past`` more before each segment whose past is not held.
@@ -85,11 +96,15 @@ class ExtendedMesh:
             self._flows[copy] = FlowHistory(self.mesh, copy, self.n_past, self.held_past)
         return self._flows.get(copy)
 
-    def source(self, copy: int, path: Floats, constants: Floats) -> Source:
+    def source(self, copy: int, path: Floats, constants: Floats, effects: Effects) -> Source:
         """What a copy delays: a state, a control or a flow."""
         mesh, source, driving = self.mesh, self.mesh.sources[copy], self.mesh.driving
         if flow := self.flow(copy):
-            return Source(flow.values(path, constants), flow.position, flow.earliest)
+            return Source(
+                flow.values(path, own_constants(effects, constants, flow.records)),
+                flow.position,
+                flow.earliest,
+            )
         if source < mesh.n_states:
             return Source(np.ascontiguousarray(path[:, source]), self.position, self.earliest)
         values = driving.values(source - mesh.n_states, self.held_past)
@@ -190,12 +205,12 @@ class InitialState:
         mesh = extended.mesh
         n, formulas = mesh.n_states, slice(mesh.n_dynamic, mesh.n_states)
         self._tied = np.zeros(self._shifts.shape, dtype=bool)
-        for k in np.flatnonzero(extended.n_past == 0):
+        for k in np.flatnonzero(extended.n_past == 0).tolist():
             slopes = dynamics.slopes[mesh.firsts[k]]
             at_rest = np.zeros((n, n))
             at_rest[formulas] = slopes[formulas, :n]
             for place, memory in enumerate(dynamics.memories, n):
-                earlier = (1 - memory.chain.weights[0]) * slopes[formulas, place]
+                earlier = (1 - memory.chain(k).weights[0]) * slopes[formulas, place]
                 at_rest[formulas] += np.outer(
                     earlier, memory.feeds(n)[mesh.firsts[k] if memory.is_flow else 0]
                 )
@@ -209,7 +224,10 @@ class InitialState:
     def _add_delayed(self, extended: ExtendedMesh, dynamics: Dynamics, state: int) -> None:
         mesh = extended.mesh
         loadings: dict[tuple[int, float, int], Floats] = {}
-        in_flow = any(memory.is_flow and state in memory.states for memory in dynamics.memories)
+        apart = any(
+            (memory.is_flow or len(memory.chains) > 1) and state in memory.states
+            for memory in dynamics.memories
+        )
         for k, (start, count) in enumerate(zip(extended.starts, extended.n_past, strict=True)):
             centre, scale = self._centres[k, state], self._scales[k, state]
             nodes = start - np.arange(count + 1)
@@ -220,7 +238,7 @@ class InitialState:
                 persistence = math.exp(-mesh.step / (2 * mesh.timescale))
                 means[1:] = persistence * (values[:-1] - centre) - (values[1:] - centre)
                 variances[1:] = (1 - persistence**2) * scale**2
-            if (key := (count, persistence, k * in_flow)) not in loadings:
+            if (key := (count, persistence, k * apart)) not in loadings:
                 loading = dynamics.loading(state, k, count)
                 loadings[key] = _persist(loading[:, ::-1], persistence)[:, ::-1]
             loading = loadings[key]

@@ -7,11 +7,12 @@ passes on beyond them is rough, and counts as a disturbance.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 
-from pysindy_lct._util.typing import Bools, Floats
+from pysindy_lct._util.typing import Bools, Floats, Ints
 
 from .past import ExtendedMesh, Source
 
@@ -59,10 +60,15 @@ class UnseenPast:
             lasting = np.clip(reach / _SHAPES, 1.0, 2 * cells)
             self.roughness[copy] = self._on_nodes(left * lasting * mesh.step**2)
 
-    def recalled(self, weights: Floats, sizes: Floats) -> Floats:
-        """What the shapes, of these (segments, shapes) ``sizes``, add to a copy at each node."""
-        blocks = (sizes @ self._blocks.T)[self.mesh.owner[self._nodes]]
-        return self._on_nodes(np.sum(self._by_block(weights) * blocks, axis=1))
+    def recalled(self, weights: Sequence[Floats], sizes: Floats) -> Floats:
+        """What the shapes, of these (segments, shapes) ``sizes``, add to a copy at each node.
+
+        It has one set of ``weights`` for all segments, or one for each.
+        """
+        owners = self.mesh.owner[self._nodes]
+        rows = np.split(self._lags, np.searchsorted(owners, range(1, len(weights))))
+        felt = np.vstack([self._by_block(*pair) for pair in zip(weights, rows, strict=True)])
+        return self._on_nodes(np.sum(felt * (sizes @ self._blocks.T)[owners], axis=1))
 
     def likeliest(self, source: Source, sizes: Floats) -> tuple[Floats, Floats]:
         """Times and values before what is known of the first segment, for shapes of these sizes."""
@@ -71,10 +77,11 @@ class UnseenPast:
         values += np.repeat(self._blocks @ sizes[0], np.diff(self._edges))[::-1]
         return self.mesh.segments[0].start - self.mesh.step * lags, values
 
-    def _by_block(self, weights: Floats) -> Floats:
+    def _by_block(self, weights: Floats, lags: Ints | None = None) -> Floats:
         """(nodes that feel the past, blocks): the weight that falls on each block."""
         sums = np.r_[0.0, np.cumsum(weights)]
-        return np.diff(sums[np.minimum(self._lags[:, None] + self._edges, len(weights))], axis=1)
+        lags = self._lags if lags is None else lags
+        return np.diff(sums[np.minimum(lags[:, None] + self._edges, len(weights))], axis=1)
 
     def _on_nodes(self, values: Floats) -> Floats:
         result = np.zeros((self.mesh.n_nodes, *values.shape[1:]))

@@ -66,7 +66,7 @@ class Neighbourhood:
         integrals = np.zeros((mesh.n_nodes, len(problem.terms)))
         with np.errstate(all="ignore"):
             integrals[:, terms] = mesh.integral @ problem.terms.evaluate(
-                linear.recalled.inputs, at.constants, terms.tolist()
+                linear.recalled.inputs, at.own_constants, terms.tolist()
             )
             integrals[:, ~(np.abs(integrals).max(axis=0) < 1e100)] = 0.0
         self.offered = self._likeliest(offered, integrals) | equations.free.varied
@@ -76,7 +76,10 @@ class Neighbourhood:
         for state in np.flatnonzero(self.offered.any(axis=1)):
             terms = self.offered[state]
             forcing = np.zeros((mesh.n_nodes, mesh.n_states, terms.sum()))
-            forcing[:, state] = integrals[:, terms]
+            own = integrals.copy() if at.factors else integrals
+            for (owner, term), factor in at.factors.items():
+                own[:, term] *= factor if owner == state else 1.0
+            forcing[:, state] = own[:, terms]
             columns.append(linear.whiten(forcing))
         n_free = len(equations.free.places)
         whitened = np.hstack(
@@ -113,7 +116,7 @@ class Neighbourhood:
         linear, terms = self.linear, np.flatnonzero(self.offered.any(axis=0))
         table = np.zeros(self.offered.shape)
         with np.errstate(all="ignore"):
-            slopes = linear.equations.term_slopes(linear.at.inputs, linear.at.constants, terms)
+            slopes = linear.equations.term_slopes(linear.at.inputs, linear.at.own_constants, terms)
             table[:, terms] = np.nan_to_num(linear.term_gradient(slopes, len(terms)))
             return np.r_[
                 table[self.offered], linear.log_gradient()[linear.equations.free.n_linear :]

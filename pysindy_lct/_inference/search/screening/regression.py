@@ -92,7 +92,7 @@ class Regression(ABC):
         if key not in self._sources:
             if len(self._sources) * len(self.path) > _MOST_KEPT:
                 self._sources.clear()
-            self._sources[key] = self.extended.source(copy, self.path, constants)
+            self._sources[key] = self.extended.source(copy, self.path, constants, {})
         return self._sources[key]
 
     def delayed(self, copy: int, kernel: Kernel, constants: Floats) -> Floats:

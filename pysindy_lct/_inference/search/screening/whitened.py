@@ -59,6 +59,12 @@ class Whitened(Regression):
         for state, ratios in self.own_slope_ratios(model):
             self.own_ratios[state] = max(self.own_ratios[state], ratios[0])
         self.linear, self.blocks, self.work = linear, blocks, linear.work
+        # Other terms are judged in place of the typical record's, beside what each one adds to it.
+        self._rates = linear.at.rates
+        if model.effects:
+            self._rates = linear.equations.evaluate(
+                linear.at.path, model.coefficients, model.point
+            ).rates
         self._metrics: dict[int, _Metric] = {}
 
     def _metric(self, state: int) -> _Metric:
@@ -77,7 +83,7 @@ class Whitened(Regression):
             gram += np.diag(_RIDGE * np.max(np.diag(gram) * sizes) / sizes + 1e-300)
             root = cholesky(gram, check_finite=False)
             residual = solve_triangular(root, columns.T @ linear.residual, "T", check_finite=False)
-            target = root @ (self.average @ linear.at.rates[:, state]) - residual
+            target = root @ (self.average @ self._rates[:, state]) - residual
             self._metrics[state] = _Metric(root, target, residual @ residual)
             self.work += linear.work - before + columns.size * len(gram) / 10
         return self._metrics[state]

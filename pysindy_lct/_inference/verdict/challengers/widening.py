@@ -86,7 +86,9 @@ class Widened:
         # One trust radius of a frequency turns its phase by half a radian at the record's ends.
         how = Plain(2 / old.samples.longest), _Calendar(0.0, longest=old.samples.longest)
         self._rates = [
-            Parameter(Key(Role.INNER, at), "cycle", "rate", 0.8 * rate, 1.25 * rate, *how)
+            Parameter(
+                Key(Role.INNER, at), "cycle", "rate", 0.8 * rate, 1.25 * rate, *how, shared=True
+            )
             for at, rate in enumerate(self.frequencies, self._first_cycle)
         ]
         terms = timed.problem.terms

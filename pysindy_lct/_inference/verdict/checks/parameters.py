@@ -110,7 +110,7 @@ def _mixture_gain(posterior: Posterior, copy: int) -> float:
     own = lag_weights(kernel, mesh.step, n_cells)
     extra = [
         linear.equations.kernel_forcing(
-            linear.recalled, linear.slopes, copy, lag_weights(bump, mesh.step, n_cells) - own
+            linear.recalled, linear.slopes, copy, [lag_weights(bump, mesh.step, n_cells) - own]
         )
         for bump in bumps
     ]

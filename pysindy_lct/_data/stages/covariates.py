@@ -1,0 +1,97 @@
+"""Take the covariates out of the records' tables, and turn them into a design."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any, cast
+
+import numpy as np
+
+from pysindy_lct._data.inputs.sequences import as_keys
+from pysindy_lct._data.inputs.tables import Table
+from pysindy_lct._data.layout import find_column
+from pysindy_lct._model.parameters.effects import Covariates
+from pysindy_lct._util.typing import Floats
+
+from .reading import Tables
+
+
+def take_covariates(
+    records: Sequence[Tables], covariates: Any, feature_names: Any
+) -> tuple[list[Tables], Any, Covariates]:
+    """The records and the ``feature_names`` without those columns, and their design."""
+    keys, first = [] if covariates is None else as_keys(covariates), records[0].x
+    if not keys:
+        return list(records), feature_names, Covariates(np.empty((len(records), 0)))
+    if len(records) < 2:
+        raise ValueError(
+            "covariates tell records apart, but there is only one. Pass a list of records, or "
+            "table.groupby(...)."
+        )
+    labels: list[str | None] = [*(first.labels or [None] * first.width)]
+    given = None if feature_names is None else list(map(str, as_keys(feature_names)))
+    names = labels if given is None else [*given, *labels[len(given) :]][: first.width]
+    places = [find_column(key, names, labels, "covariates") for key in keys]
+    if len(set(places)) < len(places) or len(places) == first.width:
+        raise ValueError(
+            f"covariates must name distinct columns, and leave a state, but is {keys}."
+        )
+    own = [names[place] or f"column {place}" for place in places]
+    kept, values = [], []
+    for tables in records:
+        found = [_place_in(tables.x, labels[place], place) for place in places]
+        values.append([_value(tables.x, place) for place in found])
+        kept.append(replace(tables, x=tables.x.without(found)))
+    left = given and [name for place, name in enumerate(given) if place not in places]
+    return kept, left, _design(own, list(zip(*values, strict=True)))
+
+
+def _place_in(table: Table, label: str | None, place: int) -> int:
+    if label is None or table.labels is None:
+        place = place if place < table.width else -1
+    else:
+        place = table.labels.index(label) if label in table.labels else -1
+    if place < 0:
+        raise ValueError(
+            f"{table.what} lacks a covariate. Every record must hold the same columns."
+        )
+    return place
+
+
+def _value(table: Table, place: int) -> float | str:
+    """The one value that a column has, on whichever rows it is given."""
+    values = table.distinct(place)
+    if len(values) != 1:
+        found = f"changes from {values[0]!r:.30} to {values[1]!r:.30}" if values else "has no value"
+        raise ValueError(
+            f"{table.describe(place)} {found}, but a covariate has one value in each record. "
+            "Fill it in, or if it changes in time, name it in controls."
+        )
+    if isinstance(values[0], Real | np.bool_) and not math.isfinite(values[0]):
+        raise ValueError(f"{table.describe(place)} is infinite.")
+    return float(values[0]) if isinstance(values[0], Real | np.bool_) else str(values[0])
+
+
+def _design(names: list[str], values: list[tuple[Any, ...]]) -> Covariates:
+    columns: list[tuple[int, str | None, Floats]] = []
+    for at, own in enumerate(values):
+        if len(kinds := {type(value) for value in own}) > 1:
+            raise ValueError(
+                f"The covariate {names[at]!r} has both numbers and text. Use one kind."
+            )
+        if str in kinds:
+            # The commonest level is the typical record's.
+            others = [level for level, _ in Counter(own).most_common()[1:]]
+            columns += [(at, level, 1.0 * (np.array(own) == level)) for level in others]
+        elif len(set(own)) > 1:
+            numbers, middle = np.array(own), np.median(own)
+            columns.append(
+                (at, None, np.log(numbers / middle) if min(own) > 0 else numbers - middle)
+            )
+    design = np.reshape([column for _, _, column in columns], (-1, len(values[0]))).T
+    owners, levels = (tuple(column[k] for column in columns) for k in (0, 1))
+    return Covariates(design, tuple(names), cast(Any, owners), cast(Any, levels), tuple(values))

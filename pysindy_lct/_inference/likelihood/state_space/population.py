@@ -1,0 +1,200 @@
+"""Each record's own parameters, integrated out around their modes: Laplace's method, or FOCE.
+
+Records are independent, so the column of a parameter is also that of each record's own shift of
+it, on that record's rows. The filter need know nothing of them.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import LinAlgError
+
+from pysindy_lct._model.parameters.effects import Effect, unit_of
+from pysindy_lct._model.parameters.parameter import Key, Parameter
+from pysindy_lct._model.unknowns import Role
+from pysindy_lct._util.typing import Floats, Ints
+
+from .relevance import Penalties, Relevance
+from .residuals import Equations, Evaluation
+
+# A linear model of a record's shift holds while it moves by this much; of a mean's, by the second.
+_RADIUS, _MEAN_RADIUS = 0.6, 0.35
+
+
+class Population:
+    """``whitened`` has the filter's columns and then its residual, whose rows are of ``records``.
+
+    With ``choosing`` it settles anew what varies; True does so afresh, and None not at all.
+
+    Attributes
+    ----------
+    keys, places : the parameters that vary, and their places among the free ones.
+    scales : the change of each one's coordinate for a unit shift.
+    roots : (records, keys, keys) of the covariances of the shifts, at given typical values.
+    deviance : what the shifts add to the squares of the `project`ed residual.
+    """
+
+    def __init__(
+        self,
+        equations: Equations,
+        at: Evaluation,
+        whitened: Floats,
+        records: Ints,
+        choosing: bool | None,
+    ) -> None:
+        problem, free, covariates = (
+            equations.mesh.problem,
+            equations.free,
+            equations.mesh.problem.covariates,
+        )
+        self._records, count = records, len(problem.records)
+        self._sum = sparse.csr_array(
+            (np.ones(len(records)), (records, np.arange(len(records)))), (count, len(records))
+        )
+        places = np.array(equations.may_vary, dtype=int)
+        rows, vector = (
+            [free.rows[place] for place in places],
+            free.vector(at.coefficients, at.point),
+        )
+        scales = np.array([_scale(row, vector[p]) for row, p in zip(rows, places, strict=True)])
+        effects = [at.effects.get(row.key) for row in rows]
+        shifts = np.column_stack([one.shifts if one else np.zeros(count) for one in effects])
+        columns = whitened[:, places] * scales
+        # The residual, as it would be if every record were the typical one.
+        typical = whitened[:, -1] - np.sum(columns * shifts[records], axis=1)
+        information = self._sum @ (columns[:, :, None] * columns[:, None]).reshape(len(records), -1)
+        information = information.reshape(count, len(places), len(places))
+        pulls = -(self._sum @ (columns * typical[:, None]))
+        if not (np.isfinite(information).all() and np.isfinite(pulls).all()):
+            raise LinAlgError("The model overflows.")
+        self.relevance = Relevance(information, pulls, covariates, _penalties(equations), effects)
+        if choosing is not None:
+            self.relevance.choose(afresh=choosing)
+
+        self.own = own = np.flatnonzero(self.relevance.varies)
+        self.keys, self.places, self.scales = [rows[j].key for j in own], places[own], scales[own]
+        self._units = [unit_of(rows[j]) for j in own]
+        # All that may vary can move, if only back to the typical value.
+        self._all = places, scales, shifts
+        self._radii = np.array([_MEAN_RADIUS if r.role == Role.MEAN else _RADIUS for r in rows])
+        self._radii[[bool(unit_of(row)) for row in rows]] = np.inf
+        self._columns, spreads = columns[:, own], self.relevance.spreads[own]
+        values, axes = np.linalg.eigh(
+            information[:, own[:, None], own] * np.outer(spreads, spreads)
+        )
+        widening = 1 + np.maximum(values, 0.0)
+        self.roots = spreads[:, None] * axes / np.sqrt(widening)[:, None]
+        # The directions in which a record's rows are widened by its shifts, and how to undo that.
+        self._widened = np.einsum("ni,nij->nj", self._columns, self.roots[records])
+        self._undoing = widening / (widening + np.sqrt(widening))
+        self.deviance = float(np.log(widening).sum()) + self.relevance.penalty
+
+        self._links = [
+            (at, column)
+            for at, linked in enumerate(self.relevance.linked[own])
+            for column in np.flatnonzero(covariates.columns(linked)).tolist()
+        ]
+        self._design = np.zeros((count, len(own), len(self._links)))
+        for link, (at_own, column) in enumerate(self._links):
+            self._design[:, at_own, link] = covariates.design[:, column]
+        self._of_links = np.einsum("ni,nil->nl", self._columns, self._design[records])
+        self._basis, triangle = np.linalg.qr(self._decorrelated(self._of_links))
+        self._slope_root = np.linalg.pinv(triangle) if self._links else np.empty((0, 0))
+        self._whitened = np.column_stack([whitened[:, :-1], typical])
+        self.whitened = self.project(self._whitened)
+
+    def _along(self, columns: Floats) -> Floats:
+        """(records, keys, columns): the products with each record's own directions."""
+        sums = [self._sum @ (one[:, None] * columns) for one in self._widened.T]
+        return np.stack(sums, axis=1) if sums else np.empty((len(self.roots), 0, columns.shape[1]))
+
+    def _decorrelated(self, columns: Floats) -> Floats:
+        along, columns = self._undoing[:, :, None] * self._along(columns), columns.copy()
+        for direction, amounts in zip(self._widened.T, along.swapaxes(0, 1), strict=True):
+            columns -= direction[:, None] * amounts[self._records]
+        return columns
+
+    def project(self, columns: Floats) -> Floats:
+        """The filter's columns, with the shifts and the covariates' slopes following."""
+        columns = self._decorrelated(columns)
+        return columns - self._basis @ (self._basis.T @ columns)
+
+    def _following(self, columns: Floats) -> tuple[Floats, Floats]:
+        """The (records, keys, columns) shifts that go best with each column, and the slopes."""
+        slopes = -self._slope_root @ (self._basis.T @ self._decorrelated(columns))
+        random = self.roots @ self._along(columns + self._of_links @ slopes)
+        return self._design @ slopes - random, slopes
+
+    def step(self, change: Floats, share: float) -> tuple[Floats, dict[Key, Effect]]:
+        """Each record's (records, parameters) move with a change of the typical values, and then
+        the effects. A ``share`` of the way is taken, and no more than a linear model bears."""
+        (places, scales, before), relevance = self._all, self.relevance
+        shifts, slopes = self._following(self._whitened @ np.append(change / share, 1.0)[:, None])
+        after = np.zeros(before.shape)
+        after[:, self.own] = shifts[:, :, 0]
+        typical = np.divide(change[places], scales, out=np.zeros(len(places)), where=scales != 0)
+        moves = share * (after - before) + typical
+        excess = np.abs(moves[:, self.own]) / np.maximum(self._radii, np.abs(typical))[self.own]
+        moves[:, self.own] /= np.max(excess, axis=1, keepdims=True, initial=1.0)
+        after[:, self.own] = (before + moves - typical)[:, self.own]
+        changes = np.tile(change, (len(after), 1))
+        changes[:, places] += (after - before) * scales
+        effects = {}
+        for at, (j, key) in enumerate(zip(self.own, self.keys, strict=True)):
+            if key.role == Role.COEFFICIENT and abs(typical[j]) < 0.5:
+                # The typical coefficient moves in a line, and the record's own in a logarithm.
+                after[:, j] += typical[j] - math.log1p(typical[j])
+            own = self._slopes_of(at, slopes[:, 0])
+            effects[key] = Effect(
+                self._units[at], after[:, j], relevance.spreads[j], relevance.linked[j], own
+            )
+        return changes, effects
+
+    def _slopes_of(self, at: int, links: Floats) -> Floats:
+        """One key's entry for each column of the design, from one for each link."""
+        table = np.zeros(self.relevance.slopes.shape[1])
+        for value, (owner, column) in zip(links, self._links, strict=True):
+            table[column] += value * (owner == at)
+        return table
+
+    def doubts(self, root: Floats) -> Floats:
+        """(records, parameters, directions): a root of the covariance of each record's own
+        coordinates, from ``root`` of the typical ones."""
+        count, size = len(self.roots), len(root)
+        links = self._of_links @ self._slope_root
+        of_links = self._design @ self._slope_root - self.roots @ self._along(links)
+        shifts = np.dstack(
+            [self._following(self._whitened[:, :-1] @ root)[0], of_links, self.roots]
+        )
+        doubts = np.zeros((count, size, shifts.shape[2]))
+        doubts[:, :, : root.shape[1]] = root
+        doubts[:, self.places] += self.scales[:, None] * shifts
+        return doubts
+
+    def slope_errors(self, at: int, root: Floats) -> Floats:
+        """The standard errors of one key's slopes."""
+        following = self._following(self._whitened[:, :-1] @ root)[1]
+        return self._slopes_of(at, np.linalg.norm(np.hstack([following, self._slope_root]), axis=1))
+
+
+def _scale(row: Parameter, coordinate: float) -> float:
+    if row.role == Role.COEFFICIENT:
+        return coordinate
+    value, step = row.value(coordinate), 1e-6
+    moved = value + step * (unit_of(row) or value)
+    return float(row.transform.coordinate(moved) - row.transform.coordinate(value)) / step
+
+
+def _penalties(equations: Equations) -> Penalties:
+    """The luckiest of many choices gains more than a given one. What the user declared is free."""
+    mesh, count = equations.mesh, len(equations.may_vary)
+    covariates, n_records = mesh.problem.covariates, len(np.unique(mesh.records))
+    spread = math.log(max(mesh.n_samples.sum(), 8)) + 2 * math.log(count)
+    sizes = np.bincount(covariates.owners, minlength=len(covariates.names))
+    choice = 2 * math.log(max(count * len(covariates.names), 1))
+    # With no record to spare, any covariate explains all that differs.
+    links = np.where(sizes < n_records - 1, sizes * math.log(n_records) + choice, 1e6)
+    return Penalties(spread * (mesh.problem.varying is None), links)
