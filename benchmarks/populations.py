@@ -9,6 +9,7 @@ from scipy.special import gammainc
 
 from pysindy_lct import DistributedDelaySINDy, KnownModel, Measurement
 
+from .random_systems import random_population
 from .systems import logistic, solve
 
 TYPICAL = {"dose_tau": 2.0, "V": 30.0, "k": 0.15}
@@ -102,3 +103,10 @@ def fit_scaled_runs(seed):
         controls={"u": "held"},
         verbose=False,
     ).fit(frames)
+
+
+def fit_random(seed):
+    """A random system, and its fit to six records at η = 0.05."""
+    (system, records), chance = random_population(seed), np.random.default_rng(seed)
+    noise = 0.05 * system.clean.std(axis=0)
+    return system, system.fit([x + chance.normal(0, noise, x.shape) for x in records], system.step)

@@ -30,12 +30,35 @@ def random_system(seed, flow=None):
     The number of states is drawn first, so that each is as common as the others. Equations are
     then drawn until their record is bounded, oscillates and still moves at the end.
     """
+    return _as_system(*_lively(np.random.default_rng(seed), flow))
+
+
+def random_population(seed, count=6, spread=0.15):
+    """A random system, and clean records in which two or three of its constants are scattered.
+
+    A record that runs away is drawn again.
+    """
     chance = np.random.default_rng(seed)
+    equations, (source, mean, shape), start, x = _lively(chance, None)
+    keys = [(a, term) for a, equation in enumerate(equations) for term in equation] + ["mean"]
+    varied = [keys[k] for k in chance.choice(len(keys), chance.integers(2, 4), replace=False)]
+    records = []
+    while len(records) < count:
+        factors = dict(zip(varied, chance.lognormal(0, spread, len(varied)), strict=True))
+        own = [
+            {t: c * factors.get((a, t), 1) for t, c in e.items()} for a, e in enumerate(equations)
+        ]
+        path = _solve(own, (source, mean * factors.get("mean", 1), shape), start, _FINE)
+        records += [path] * bool(np.all(np.abs(path) < _LARGEST))
+    return _as_system(equations, (source, mean, shape), start, x), records
+
+
+def _lively(chance, flow):
     n_states = int(chance.integers(1, 4))
     while True:
         equations, delay, start = _draw(chance, n_states, flow)
         if all(_is_lively(x := _solve(equations, delay, start, n)) for n in (_ROUGH, _FINE)):
-            return _as_system(equations, delay, start, x)
+            return equations, delay, start, x
 
 
 def _draw(chance, n_states, flow):

@@ -110,6 +110,12 @@ class Samples:
                 segment = self.segments[k]
                 kept[k] = replace(segment, end=min(segment.start + share, segment.end))
                 left -= kept[k].end - segment.start
+        return self._of(kept)
+
+    def only(self, segment: int) -> Samples:
+        return self._of({segment: self.segments[segment]})
+
+    def _of(self, kept: Mapping[int, Segment]) -> Samples:
         columns = [
             replace(
                 column,

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import distinct
 from pysindy_lct._inference.likelihood.sampling.series import Series
 from pysindy_lct._inference.likelihood.state_space.past import has_choice
@@ -31,6 +32,8 @@ _PEAKS = 2
 _DEAR_SCREEN = 8e8
 # A fit from the samples themselves starts with this share of the smoother's variance of the noise.
 _INTERPOLATED_NOISE = 0.25
+# A record is screened alone if it has this many samples, but only so many records are.
+_ENOUGH_ALONE, _MOST_ALONE = 30, 2
 # Means of this many samples hide correlated noise, if they leave this many means.
 _BLOCK_SIZES, _FEWEST_BLOCKS = (3, 10), 80
 # The correlation of successive errors from which a fit of correlated noise starts.
@@ -45,10 +48,28 @@ def screens(search: Search, first: WeakForm) -> list[Task]:
     tasks = [Task(partial(screened, search, first, held_past=True), handicap=Turn.FIRST_SCREENS)]
     if mesh.follows_every_sample:
         tasks.append(Task(partial(_interpolated_if_cheap, search), handicap=Turn.FIRST_SCREENS))
+    if mesh.problem.may_differ:
+        tasks += [
+            Task(partial(_alone, search, k), None, Turn.FIRST_SCREENS) for k in _telling(mesh)
+        ]
     fallbacks = (
         [_block_means, _borrowed_past] if has_choice(mesh) and mesh.sources else [_block_means]
     )
     return tasks + [_fallback(start, search) for start in fallbacks]
+
+
+def _telling(mesh: Mesh) -> list[int]:
+    """The segments that move most, of those that have enough samples to be screened alone."""
+    counts = [min(len(one.t) for one in mesh.samples.series(k)) for k in range(len(mesh.segments))]
+    moves = np.abs(mesh.change(mesh.smoothed)) / mesh.scale[: mesh.n_states]
+    travelled = np.add.reduceat(moves.sum(axis=1), mesh.firsts)
+    return [k for k in np.argsort(-travelled).tolist() if counts[k] >= _ENOUGH_ALONE][:_MOST_ALONE]
+
+
+def _alone(search: Search, segment: int) -> Iterator[Task]:
+    """Records that differ drift out of phase, and then no one equation fits them all."""
+    mesh = search.mesh.with_samples(search.mesh.samples.only(segment))
+    return screened(search, WeakForm(mesh, mesh.smoothed), held_past=True)
 
 
 def _interpolated_if_cheap(search: Search) -> Iterator[Task]:
