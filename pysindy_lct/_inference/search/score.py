@@ -21,6 +21,8 @@ from pysindy_lct._util.typing import Bools, Floats
 FREE_PAST_PENALTY = 3.0
 # Of a function's two forms, the paper's is reported unless the record clearly prefers the flow.
 _FLOW_PENALTY = 4.0
+# The forms are alternatives. Both in one equation are a second delay that nobody asked for.
+_BOTH_FORMS_PENALTY = 1e3
 
 
 class Score:
@@ -38,6 +40,8 @@ class Score:
         of_rows = table.costs[1] @ [self.unknown_penalty, 1.0]
         terms, flows = supports.any(axis=1), self.problem.reads[:, self.problem.n_variable_copies :]
         of_flows = _FLOW_PENALTY * np.sum(terms @ flows, axis=1)
+        forms = np.array(self.problem.terms.forms, dtype=int).reshape(-1, 2)
+        of_flows += _BOTH_FORMS_PENALTY * supports[:, :, forms].all(axis=3).sum(axis=(1, 2))
         return self.of_terms(table, supports) + terms @ table.reads @ of_rows + of_flows
 
     def of_terms(self, table: ParameterTable, supports: Bools) -> Floats:
