@@ -26,6 +26,7 @@ from .search.fitter import Fitter
 from .search.given_parts import ask_optimizer, first_regression
 from .search.moves.assumptions import change_assumptions
 from .search.moves.delays import change_delays
+from .search.moves.differences import blame_differences
 from .search.moves.emptying import empty_starts
 from .search.moves.halving import change_mesh
 from .search.moves.memories import try_other_memories
@@ -45,7 +46,7 @@ from .verdict.checks.model import model_checks, repeat_checks
 from .verdict.checks.rivals import optimizer_checks, rival_checks
 from .verdict.conclusion import conclude, listed
 
-_SAME_TERMS = (change_assumptions, change_noise, change_mesh, empty_starts)
+_SAME_TERMS = (blame_differences, change_assumptions, change_noise, change_mesh, empty_starts)
 _ALL_MOVES = (
     change_terms,
     change_delays,

@@ -415,7 +415,7 @@ class Linearisation:
                 moved = self._own_term_gradient(equations.term_slopes(at.inputs, own))
                 change = (moved - by_term) * at.coefficients[:, equations.chosen]
                 gradient[place] = (change.sum() + self._through_flows(constants)) / delta
-        return gradient
+        return self.population.feeling(gradient) if self.population else gradient
 
     def _own_term_gradient(self, term_slopes: list[tuple[int, int, Floats]]) -> Floats:
         """`term_gradient` for the model's own terms, with each record's factors on them."""

@@ -105,6 +105,17 @@ class Population:
         self._slope_root = np.linalg.pinv(triangle) if self._links else np.empty((0, 0))
         self._whitened = np.column_stack([whitened[:, :-1], typical])
         self.whitened = self.project(self._whitened)
+        self._pushed = np.zeros((count, len(own)))
+
+    def feeling(self, gradient: Floats) -> Floats:
+        """The logs' gradient with the shifts following. From now on they feel it too.
+
+        The logs depend on the records' own values. Each record takes its rows' share of them.
+        """
+        shares = np.bincount(self._records, minlength=len(self.roots)) / len(self._records)
+        own = np.outer(shares, gradient[self.places] * self.scales)
+        self._pushed = -np.einsum("rij,rkj,rk->ri", self.roots, self.roots, own)
+        return gradient + np.einsum("rk,rkp->p", own, self._following(self._whitened[:, :-1])[0])
 
     def _along(self, columns: Floats) -> Floats:
         """(records, keys, columns): the products with each record's own directions."""
@@ -134,7 +145,7 @@ class Population:
         (places, scales, before), relevance = self._all, self.relevance
         shifts, slopes = self._following(self._whitened @ np.append(change / share, 1.0)[:, None])
         after = np.zeros(before.shape)
-        after[:, self.own] = shifts[:, :, 0]
+        after[:, self.own] = shifts[:, :, 0] + self._pushed
         typical = np.divide(change[places], scales, out=np.zeros(len(places)), where=scales != 0)
         moves = share * (after - before) + typical
         excess = np.abs(moves[:, self.own]) / np.maximum(self._radii, np.abs(typical))[self.own]

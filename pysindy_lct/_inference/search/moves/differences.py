@@ -1,0 +1,41 @@
+"""The move that lays a disturbance to the records' own constants."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pysindy_lct._inference.likelihood.model import Model
+from pysindy_lct._inference.likelihood.refine import refine
+from pysindy_lct._inference.search.search import Search
+from pysindy_lct._inference.search.tasks import Task, Turn
+
+
+def blame_differences(search: Search, model: Model, task: Task) -> Iterator[Task]:
+    """A disturbance or correlated errors can take up what differs, and then no spread pays."""
+    hiding = model.stochastic or model.noise_times
+    if model is search.best and hiding and search.problem.may_differ:
+        yield Task(partial(_as_exact, search, model), None, Turn.NOISE, model)
+
+
+def _as_exact(search: Search, model: Model) -> list[Task]:
+    mesh, trial = search.mesh, ("exact", model.support.tobytes(), model.held_past)
+    if trial in search.noises_tried:
+        return []
+    search.noises_tried.add(trial)
+    start = replace(
+        model,
+        disturbance=np.zeros(mesh.n_states),
+        growth=None,
+        noise_times=(),
+        white_shares=(),
+        effects={},
+    )
+    # Its first step says little of where it ends, so it is not given up early.
+    fitted = refine(mesh, start)
+    search.budget.spend(fitted.work)
+    return search.enter(fitted, Task(fitted)) if math.isfinite(fitted.deviance) else []
