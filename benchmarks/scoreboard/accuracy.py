@@ -18,6 +18,7 @@ from benchmarks import (
     known_models,
     measurements,
     misleading,
+    populations,
     real_records,
     recovery,
     scenarios,
@@ -156,6 +157,16 @@ def _flows():
     yield case("heavy tail", dense_and_heavy.heavy_tail, 1, (TERMS, error("distance")))
 
 
+def _populations():
+    case, figures = partial(Case, "populations"), (TERMS, COVERED, SERIOUS)
+    yield case("subjects", populations.fit_subjects, 2, (hits("what varies"), COVERED))
+    yield case("covariates", populations.finds_weight, 2, (hits("what varies"),))
+    yield case("no scatter", populations.finds_no_scatter, 2, (hits("what varies"),))
+    for name in populations.NAMED:
+        yield case(name, partial(populations.fit_named, name), 2, figures)
+    yield case("random systems", populations.fit_random, 3, figures)
+
+
 def _spoiled(seed):
     _, wrong, right, warned, covered, *_ = trust.fit_trial(seed)
     return wrong and not warned, right and warned, covered
@@ -207,8 +218,8 @@ def _real_records(folder):
 
 
 def cases():
-    studies = _recovery, _measurements, _known, _stated, _search, _flows, _trust, _forecasts, _paper
-    for study in studies:
+    models = _recovery, _measurements, _known, _stated, _search, _flows, _populations
+    for study in (*models, _trust, _forecasts, _paper):
         yield from study()
     if folder := os.environ.get("PYSINDY_LCT_DATA"):
         yield from _real_records(folder)

@@ -18,6 +18,7 @@ from benchmarks.speed import (
     grid,
     outbreak,
     peers,
+    populations,
     simulation,
     startup,
     workers,
@@ -38,6 +39,8 @@ SECTIONS = {
     "workers": workers.report,
     "jitcdde": peers.report_jitcdde,
     "modpods": peers.report_modpods,
+    "nlmixr2": populations.report_nlmixr2,
+    "subjects": populations.report_many,
 }
 
 

@@ -16,6 +16,7 @@ from pysindy_lct._model.results import Delay
 from pysindy_lct._model.unknowns import Role
 
 from .fitted import Fitted
+from .variation import Variation, key_text, variations_of
 
 _MOST_DIGITS = 8
 _RIVALS_SHOWN = 3
@@ -54,13 +55,17 @@ def closing_lines(fitted: Fitted, precision: int) -> Iterator[str]:
     for term, constants in fitted.constants(estimate).items():
         yield f"{term}: {', '.join(f'{name} = {text}' for name, text in constants.items())}"
     yield from (f"{name} = {text}" for name, text in fitted.stated(estimate).items())
+    for key, one in variations_of(fitted).items():
+        spread = short_text(one.spread, max(precision, 1)) + _within(one.spread_interval, precision)
+        parts = "; ".join([f"spread {spread}", *_effect_texts(one, precision)])
+        yield f"{key_text(key)} differs between records: {parts}"
     if text := verdict(fitted):
         yield f"Verdict: {text}"
 
 
 def sections(fitted: Fitted) -> list[Section]:
     """All that a summary says after the equations."""
-    parts = (_delays, _estimates, _data, _rivals, _checks)
+    parts = (_delays, _estimates, _variations, _data, _rivals, _checks)
     return [section for part in parts if (section := part(fitted)).rows or section.notes]
 
 
@@ -164,6 +169,38 @@ def _estimates(fitted: Fitted) -> Section:
     header += ("probability",) * any(len(row) > len(header) for row in rows)
     cells = tuple(row + ("",) * (len(header) - len(row)) for row in rows)
     return Section("Coefficients and constants", header, cells, notes)
+
+
+def _variations(fitted: Fitted) -> Section:
+    rows = tuple(
+        (
+            key_text(key),
+            " to ".join(short_text(end(one.values.estimate), 3) for end in (np.min, np.max)),
+            short_text(one.spread, 3),
+            interval_text(one.spread_interval),
+            "declared" if fitted.problem.varying else chance_text(one.probability),
+            "; ".join(_effect_texts(one, 3)) or "none",
+        )
+        for key, one in variations_of(fitted).items()
+    )
+    note = (
+        "The values above are those of the typical record. A spread is the standard deviation of "
+        "the logarithm, or of the constant itself if its sign is open, after the covariates."
+    )
+    header = ("of", "range", "spread", "95% interval", "probability", "covariates")
+    return Section("Differences between records", header, rows, (note,) * bool(rows))
+
+
+def _effect_texts(variation: Variation, precision: int) -> Iterator[str]:
+    for name, effect in variation.effects.items():
+        interval = variation.effect_intervals[name]
+        if not isinstance(effect, dict):
+            effect, interval = {"effect": effect}, {"effect": interval}
+        texts = (
+            f"{level} {short_text(value, max(precision, 1))}{_within(interval[level], precision)}"
+            for level, value in effect.items()
+        )
+        yield f"{name}: {', '.join(texts)}"
 
 
 def _data(fitted: Fitted) -> Section:

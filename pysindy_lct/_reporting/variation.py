@@ -77,6 +77,11 @@ def variations_of(fitted: Fitted) -> dict[Any, Variation]:
     return found
 
 
+def key_text(key: str | tuple[str, str]) -> str:
+    """A key of ``variations_`` in words."""
+    return key if isinstance(key, str) else f"{key[1]} in {key[0]}"
+
+
 def _effects(
     covariates: Covariates, varied: Varied, pick: Callable[[list[float]], Any]
 ) -> dict[str, Any]:

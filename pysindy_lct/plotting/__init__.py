@@ -7,12 +7,15 @@ draws. Those that draw one chart take an ``ax`` and return it. None calls ``show
 from ._data import plot_fit, plot_residuals
 from ._delay import plot_kernel, plot_scores, plot_stability
 from ._overview import plot_overview
+from ._records import plot_records, plot_variation
 
 __all__ = [
     "plot_fit",
     "plot_kernel",
     "plot_overview",
+    "plot_records",
     "plot_residuals",
     "plot_scores",
     "plot_stability",
+    "plot_variation",
 ]

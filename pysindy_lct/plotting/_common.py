@@ -42,9 +42,9 @@ def axes_or_new(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1] if ax is None else ax
 
 
-def position_of(key: Any, names: list[str], what: str) -> int:
+def position_of(key: Any, names: list[Any], what: str) -> int:
     """The place in ``names`` of a name or an index."""
-    if isinstance(key, str) and key in names:
+    if isinstance(key, str | tuple) and key in names:
         return names.index(key)
     if isinstance(key, Integral) and -len(names) <= int(key) < len(names):
         return int(key) % len(names)

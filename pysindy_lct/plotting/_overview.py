@@ -16,6 +16,7 @@ from pysindy_lct._inference.verdict.surface import has_score_surface
 from ._common import LITERAL, fitted_of
 from ._data import draw_fit, outlook_or_error, panels, plot_residuals
 from ._delay import plot_kernel, plot_scores, plot_stability
+from ._records import count_rows, draw_records, first_records, grid_of, plot_variation
 
 _WIDTH, _ROW_HEIGHT = 11.0, 2.5
 _FORECAST = 0.25
@@ -25,6 +26,7 @@ _DOTS_PER_INCH = 130
 def plot_overview(model: Any, *, record: int = 0) -> Figure:
     """Draw each state's fit and forecast, the residuals, and three charts of each delay.
 
+    Records that differ add a small panel each, and a chart of each constant that varies.
     This is what ``model.plot()`` draws.
 
     Parameters
@@ -62,6 +64,9 @@ def _draw_overview(model: Any, record: int, new_figure: Callable[..., Figure]) -
     shown, n_delays = panels(fitted), len(fitted.used_copies())
     over_time = [1.0] * len(shown) + [0.7]
     heights = [sum(over_time)] + [1.2] * n_delays
+    records, varied = first_records(fitted), range(len(fitted.fit.variations))
+    if varied:
+        heights += [0.6 * count_rows(records) + 0.2, count_rows(varied)]
     ahead = outlook_or_error(fitted, record, _FORECAST)
     figure = new_figure(figsize=(_WIDTH, _ROW_HEIGHT * sum(heights)), layout="constrained")
     top, *rows = figure.subfigures(len(heights), height_ratios=heights, squeeze=False)[:, 0]
@@ -70,7 +75,7 @@ def _draw_overview(model: Any, record: int, new_figure: Callable[..., Figure]) -
     for ax, state in zip(axes, shown.values(), strict=False):
         draw_fit(ax, fitted, record, state, ahead).set_xlabel("")
     plot_residuals(model, record=record, ax=axes[-1])
-    for delay, row in enumerate(rows):
+    for delay, row in enumerate(rows[:n_delays]):
         axes = row.subplots(1, 2 + has_score_surface(fitted.problem))
         plot_kernel(model, delay, ax=axes[0])
         if has_score_surface(fitted.problem):
@@ -79,6 +84,10 @@ def _draw_overview(model: Any, record: int, new_figure: Callable[..., Figure]) -
             plot_stability(model, delay, ax=axes[-1])
         except ValueError as error:
             _explain_absence(axes[-1], str(error))
+    if varied:
+        draw_records(rows[-2], fitted, next(iter(shown.values())), records)
+        for key, ax in enumerate(grid_of(rows[-1], varied)):
+            plot_variation(model, key, ax=ax)
     return figure
 
 

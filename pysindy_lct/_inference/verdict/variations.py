@@ -33,10 +33,7 @@ def variations(posterior: Posterior) -> dict[Key, Varied]:
         spreads = np.r_[0.0, np.geomspace(SPREADS[0], SPREADS[-1], 8 * len(SPREADS))]
         deviances = evidence.regress(spreads, columns)[0]
         gain = evidence.regress(spreads[:1], columns & False)[0][0] - deviances.min()
-        penalty = (
-            relevance.penalties.spread * (effect.spread > 0)
-            + effect.linked @ relevance.penalties.covariates
-        )
+        penalty = relevance.penalties.spread + effect.linked @ relevance.penalties.covariates
         # Each slope and the typical value have used up one record.
         count = len(np.unique(posterior.mesh.records))
         wider = math.sqrt(count / max(count - 1 - columns.sum(), 1))

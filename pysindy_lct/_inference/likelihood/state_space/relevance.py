@@ -52,7 +52,10 @@ class Evidence(NamedTuple):
         return deviances - np.sum(slopes * moments, axis=1), slopes
 
     def best(self, columns: Bools, penalty: float) -> tuple[float, float]:
-        """The least deviance, and its spread. That is 0 unless it earns ``penalty``."""
+        """The least deviance, and its spread. That is 0 unless it earns ``penalty``.
+
+        What follows a covariate always has a spread, or the slope would look surer than it is.
+        """
         none, *deviances = self.regress(np.r_[0.0, SPREADS], columns)[0].tolist()
         at = int(np.argmin(deviances))
         least, spread = deviances[at], float(SPREADS[at])
@@ -61,7 +64,8 @@ class Evidence(NamedTuple):
             move = (below - above) / (2 * (below + above) + 1e-300)
             least -= move * (below - above) / 4
             spread *= (SPREADS[1] / SPREADS[0]) ** move
-        return (least + penalty, spread) if least + penalty < none or not penalty else (none, 0.0)
+        kept = least + penalty < none or not penalty or columns.any()
+        return (least + penalty, spread) if kept else (none, 0.0)
 
 
 class Relevance:
@@ -94,7 +98,7 @@ class Relevance:
 
     @property
     def varies(self) -> Bools:
-        return (self.spreads > 0) | self.linked.any(axis=1)
+        return self.spreads > 0
 
     @property
     def penalty(self) -> float:

@@ -1,0 +1,142 @@
+"""Figures of several records: each with its own fit, and how their constants differ."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, FigureBase
+
+from pysindy_lct._reporting.fitted import Fitted
+from pysindy_lct._reporting.variation import key_text, variations_of
+
+from ._common import BLUE, GREY, LITERAL, axes_or_new, fitted_of, label, position_of
+from ._data import draw_fit, panels
+
+# More panels than this are too small to read.
+_MOST_RECORDS, _COLUMNS = 24, 4
+_PANEL = 2.75, 1.6
+
+
+def plot_records(
+    model: Any, state: int | str = 0, *, records: Sequence[int] | None = None
+) -> Figure:
+    """Draw one state's samples and fit in a small panel for each record.
+
+    Parameters
+    ----------
+    model : DistributedDelaySINDy or DelayGridSearch
+        A fitted model.
+    state : int or str
+        As in `plot_fit`.
+    records : sequence of int, optional
+        Which to draw. By default, the first 24.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pysindy_lct import DistributedDelaySINDy, KnownModel, plotting
+    >>> t, noise = np.arange(12.0), np.random.default_rng(0).normal(0, 0.005, (3, 12))
+    >>> runs = list(np.exp(-np.outer([0.1, 0.2, 0.4], t)) + noise)
+    >>> model = DistributedDelaySINDy(known=KnownModel({"x0": "-k * x0"}, constants={"k": None}))
+    >>> len(plotting.plot_records(model.fit(runs, [t] * 3)).axes)
+    3
+    """
+    fitted = fitted_of(model)
+    shown = panels(fitted)
+    column = list(shown.values())[position_of(state, list(shown), "state")]
+    chosen = first_records(fitted) if records is None else list(map(fitted.record_index, records))
+    if not chosen:
+        raise ValueError("records must name at least one record.")
+    size = _PANEL[0] * min(len(chosen), _COLUMNS), _PANEL[1] * (count_rows(chosen) + 0.4)
+    figure = plt.figure(figsize=size, layout="constrained")
+    draw_records(figure, fitted, column, chosen)
+    return figure
+
+
+def first_records(fitted: Fitted) -> list[int]:
+    return list(range(min(len(fitted.problem.records), _MOST_RECORDS)))
+
+
+def count_rows(shown: Sequence[Any]) -> int:
+    return math.ceil(len(shown) / _COLUMNS)
+
+
+def grid_of(figure: FigureBase, shown: Sequence[Any]) -> list[Axes]:
+    shape = count_rows(shown), min(len(shown), _COLUMNS)
+    return [figure.add_subplot(*shape, at + 1) for at in range(len(shown))]
+
+
+def draw_records(figure: FigureBase, fitted: Fitted, state: int, records: list[int]) -> None:
+    for ax, record in zip(grid_of(figure, records), records, strict=True):
+        draw_fit(ax, fitted, record, state, None)
+        names = ax.get_xlabel(), ax.get_ylabel()
+        label(ax, "", "", f"record {record}")
+        ax.tick_params(labelsize="small")
+        if box := ax.get_legend():
+            box.remove()
+    figure.supxlabel(names[0], fontsize="medium", **LITERAL)
+    figure.supylabel(names[1], fontsize="medium", **LITERAL)
+
+
+def plot_variation(
+    model: Any, key: Any = 0, *, covariate: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw each record's value of a constant that varies, with its 95% interval.
+
+    Parameters
+    ----------
+    model : DistributedDelaySINDy
+        A fitted model.
+    key : str, tuple or int
+        A key of ``variations_``, or its place there.
+    covariate : str, optional
+        What to draw it against. By default the first that matters, or else the record's number.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from pysindy_lct import DistributedDelaySINDy, KnownModel, plotting
+    >>> t, noise = np.arange(12.0), np.random.default_rng(0).normal(0, 0.005, (3, 12))
+    >>> runs = list(np.exp(-np.outer([0.1, 0.2, 0.4], t)) + noise)
+    >>> model = DistributedDelaySINDy(known=KnownModel({"x0": "-k * x0"}, constants={"k": None}))
+    >>> plotting.plot_variation(model.fit(runs, [t] * 3), "k").get_xlabel()
+    'record'
+    """
+    fitted = fitted_of(model)
+    found, covariates = variations_of(fitted), fitted.problem.covariates
+    if not found:
+        raise ValueError("No constant differs between the records, so there is nothing to draw.")
+    key = list(found)[position_of(key, list(found), "key")]
+    variation = found[key]
+    covariate = next(iter(variation.effects), None) if covariate is None else covariate
+    estimate, lower, upper = variation.values
+    x: Any = np.arange(len(estimate))
+    if covariate is not None:
+        at = position_of(covariate, list(covariates.names), "covariate")
+        covariate, x = covariates.names[at], covariates.values[at]
+    ax = axes_or_new(ax)
+    if isinstance(x[0], str):
+        levels = list(dict.fromkeys(x))
+        x = list(map(levels.index, x))
+        ax.set_xticks(range(len(levels)), levels, **LITERAL)
+    elif covariate is None:
+        ax.locator_params("x", integer=True)
+    ax.vlines(x, lower, upper, color=GREY, lw=1)
+    ax.plot(x, estimate, "o", color=BLUE, ms=4)
+    label(ax, covariate or "record", key_text(key), f"Spread {variation.spread:.2g}")
+    return ax
