@@ -20,6 +20,8 @@ from .sampling.series import Series, wild_limit
 SEARCH_NODES = 5000
 # A node costs about the square of the number of states, so a large system gets fewer.
 _SEARCH_SIZE, _FEWEST_SEARCH_NODES = 25_000, 600
+# Further segments do not make the step longer: the search sees fewer of them instead.
+_SEARCH_SEGMENTS = 32
 # An error of the mesh that takes up less deviance than this is not felt.
 _UNFELT_ERROR = 2.0
 # Nodes for each degree of freedom of the smoothed record, and the fewest for the longest segment.
@@ -82,7 +84,8 @@ def _first_step(samples: Samples, period: float) -> float:
     )
     if any(_is_rough(segment, step) for segment in samples.segments):
         step = max(step / _FINER_FOR_CONTROLS, min(step, interval))
-    step = max(step, min(interval, max(longest / _SPARSE_RECORD, samples.duration / SEARCH_NODES)))
+    seen = min(samples.duration, _SEARCH_SEGMENTS * longest)
+    step = max(step, min(interval, max(longest / _SPARSE_RECORD, seen / SEARCH_NODES)))
     quickest = min(
         _quickest_change(series, scale)
         for column, scale in zip(samples.columns, samples.scale, strict=False)
