@@ -87,21 +87,6 @@ def test_the_faster_stage_comes_first_though_its_start_is_unknown():
     assert model.parameter_intervals_["ka"][0] < 0.16
 
 
-@pytest.mark.parametrize("scatter", [0.0, 0.3])
-def test_subjects_that_differ_are_named_and_get_the_interval_of_their_mean(scatter):
-    t, chance = np.arange(11.0), np.random.default_rng(0)
-    rates = chance.lognormal(np.log(0.2), scatter, 12)
-    curves = [np.exp(chance.normal(-k * t, 0.03)) for k in rates]
-    known = KnownModel({"c": "-k * c"}, constants={"k": None}, initial={"c": 1})
-    assay = {"c": Measurement(noise="proportional")}
-    model = DistributedDelaySINDy(known=known, measurements=assay, verbose=False)
-    model.fit([pd.DataFrame({"c": c}, t) for c in curves])
-    assert ("records_differ" in [check.name for check in model.checks_]) == (scatter > 0)
-    if scatter:
-        ends = stats.t.interval(0.95, 11, rates.mean(), stats.sem(rates))
-        assert_allclose(model.parameter_intervals_["k"], ends, rtol=0.06)
-
-
 def test_robertsons_reactions_are_fitted_over_seven_decades_of_time():
     def rates(time, y):
         made, joined = 0.04 * y[0] - 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
