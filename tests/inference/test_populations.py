@@ -173,6 +173,22 @@ def test_theophylline_agrees_with_nlmixr2():
     assert_allclose(ours[3:], peer[3:], rtol=0.2)
 
 
+def test_delays_that_differ_are_not_vague_if_each_is_known():
+    means, times = [1.0, 2.0, 4.0], np.r_[0, records.TIMES]
+    noise = np.random.default_rng(0).normal(0, 0.02, (3, len(times)))
+    frames = [
+        pd.DataFrame(
+            {"c": records.oral_curve(times, mean, 30, 0.15) + own, "dose": 100.0 * (times == 0)},
+            times,
+        )
+        for mean, own in zip(means, noise, strict=True)
+    ]
+    model = records.oral_model().fit(frames)
+    assert_allclose(model.variations_["dose_tau"].values.estimate, means, rtol=0.03)
+    assert model.delays_[0].mean_interval[1] > 2.5 * model.delays_[0].mean_interval[0]
+    assert not any(check.serious for check in model.checks_)
+
+
 @pytest.mark.study
 def test_just_the_three_constants_of_the_subjects_vary():
     found, *_, correlation = populations.fit_subjects(0)

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from pysindy_lct._inference.fit import Uncertainty
 from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weights
 from pysindy_lct._inference.likelihood.posterior import Posterior
+from pysindy_lct._inference.verdict.profile import Z95
 from pysindy_lct._model.kernels.kernels import GammaKernel
 from pysindy_lct._model.parameters.parameter import Key
 from pysindy_lct._model.parameters.priors import RatherPositive
@@ -42,7 +43,7 @@ def kernel_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[Ch
         mean = mesh.problem.parameters[Key(Role.MEAN, copy)]
         low, high = uncertainty.intervals.get(mean.key, (1.0, 1.0))
         fills_bounds = mean.is_free and np.allclose([low, high], [mean.low, mean.high], 1e-6, 0)
-        if high > _VAGUE * low or fills_bounds:
+        if (high > _VAGUE * low or fills_bounds) and not _is_known_by_record(posterior, mean.key):
             yield Check(
                 "vague_delay",
                 f"The data hardly determine the mean delay of {name}: {low:.3g} to {high:.3g}.",
@@ -87,6 +88,14 @@ def kernel_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[Ch
                 "missing.",
                 serious=is_found,
             )
+
+
+def _is_known_by_record(posterior: Posterior, mean: Key) -> bool:
+    """A few records that differ leave their typical delay wide, however well each is known."""
+    if mean not in posterior.model.effects:
+        return False
+    errors = np.linalg.norm(posterior.own_roots[:, posterior.free.index(mean)], axis=1)
+    return bool(np.exp(2 * Z95 * np.median(errors)) < _VAGUE)
 
 
 def _is_misshapen(posterior: Posterior, copy: int) -> bool:
