@@ -37,10 +37,11 @@ def fit_subjects(seed):
 
 
 def finds_weight(seed):
-    """Whether the weight acts on V, and no covariate on anything else."""
+    """Whether the weight acts on V and the age on nothing; and whether that is all that acts."""
     model = oral_model(covariates=["weight", "age"]).fit(records.subjects(seed, covariates=True)[0])
     links = {(key, name) for key, one in model.variations_.items() for name in one.effects}
-    return links == {("V", "weight")}
+    only = links == {("V", "weight")}
+    return ("V", "weight") in links and all(name != "age" for _, name in links), only
 
 
 def finds_no_scatter(seed):
@@ -52,10 +53,12 @@ def subjects():
     *flags, least = over_draws(fit_subjects, 20).T
     names = [f"{kind} {key} covered" for kind in ("typical", "spread of") for key in TYPICAL]
     rows = [*zip(["just the three vary", *names], map(count, flags), strict=True)]
+    weight, only = over_draws(finds_weight, 20).T
     rows += [
         ("all three correlate with the truth above 0.95", count(least > 0.95)),
         ("the least correlation", f"{least.min():.3f}"),
-        ("weight on V, and no other covariate", count(over_draws(finds_weight, 20))),
+        ("weight acts on V, and age on nothing", count(weight)),
+        ("and weight acts on nothing else", count(only)),
         ("with no scatter, nothing varies", count(over_draws(finds_no_scatter, 20))),
     ]
     return table(["figure", "draws"], rows)
