@@ -6,16 +6,16 @@ rxode2::setRxThreads(1L)
 
 theophylline <- function() {
   ini({
-    log_mean <- log(0.7); log_volume <- log(30); log_rate <- log(0.09)
-    own_mean ~ 0.3; own_volume ~ 0.05; own_rate ~ 0.05
+    log_mean <- log(0.7); log_volume <- log(30); log_loss <- log(0.09)
+    own_mean ~ 0.3; own_volume ~ 0.05; own_loss ~ 0.05
     noise <- 0.7
   })
   model({
     speed <- 1 / exp(log_mean + own_mean)
     volume <- exp(log_volume + own_volume)
-    rate <- exp(log_rate + own_rate)
+    loss <- exp(log_loss + own_loss)
     d/dt(gut) <- -speed * gut
-    d/dt(blood) <- speed * gut - rate * blood
+    d/dt(blood) <- speed * gut - loss * blood
     level <- blood / volume
     level ~ add(noise)
   })
@@ -24,14 +24,14 @@ theophylline <- function() {
 # The true shape is given, as a chain of eight stages.
 subjects <- function() {
   ini({
-    log_mean <- log(2.2); log_volume <- log(27); log_rate <- log(0.16)
-    own_mean ~ 0.1; own_volume ~ 0.1; own_rate ~ 0.1
+    log_mean <- log(2.2); log_volume <- log(27); log_loss <- log(0.16)
+    own_mean ~ 0.1; own_volume ~ 0.1; own_loss ~ 0.1
     noise <- 0.12
   })
   model({
     speed <- 8 / exp(log_mean + own_mean)
     volume <- exp(log_volume + own_volume)
-    rate <- exp(log_rate + own_rate)
+    loss <- exp(log_loss + own_loss)
     d/dt(s1) <- -speed * s1
     d/dt(s2) <- speed * (s1 - s2)
     d/dt(s3) <- speed * (s2 - s3)
@@ -40,9 +40,9 @@ subjects <- function() {
     d/dt(s6) <- speed * (s5 - s6)
     d/dt(s7) <- speed * (s6 - s7)
     d/dt(s8) <- speed * (s7 - s8)
-    d/dt(blood) <- speed * s8 - rate * blood
+    d/dt(blood) <- speed * s8 - loss * blood
     level <- blood / volume
-    level ~ prop(noise)
+    level ~ lnorm(noise)
   })
 }
 

@@ -138,16 +138,23 @@ def _polished(mesh: Mesh, model: Model) -> Posterior:
     if refitted is not None and refitted.deviance < model.deviance + REACH:
         posterior = Posterior(finer, refitted)
     else:
-        posterior = Posterior(mesh, _refit(mesh, model))
+        # A wild model may overflow at any further step. It then stays where it is.
+        fitted = _refit(mesh, model)
+        posterior = Posterior(mesh, fitted if math.isfinite(fitted.deviance) else model)
     if any(column.cycle for column in mesh.samples.columns):
-        mesh = posterior.mesh.with_samples(with_fitted_cycles(posterior.linear))
-        posterior = Posterior(mesh, _refit(mesh, posterior.model))
+        posterior = _with_samples(posterior, with_fitted_cycles(posterior.linear))
     for _ in range(_ROUNDS_OF_OUTLIERS):
         if (revised := reconsider(posterior)) is posterior.mesh.samples:
             break
-        mesh = posterior.mesh.with_samples(revised)
-        posterior = Posterior(mesh, _refit(mesh, posterior.model))
+        posterior = _with_samples(posterior, revised)
     return posterior
+
+
+def _with_samples(posterior: Posterior, samples: Samples) -> Posterior:
+    """Refitted to samples that are read otherwise, if it can be."""
+    mesh = posterior.mesh.with_samples(samples)
+    fitted = _refit(mesh, posterior.model)
+    return Posterior(mesh, fitted) if math.isfinite(fitted.deviance) else posterior
 
 
 def _refit(mesh: Mesh, model: Model) -> Model:

@@ -59,6 +59,8 @@ def _halve(search: Search, model: Model) -> list[Task]:
     search.budget.spend(refitted.work)
     # Between the samples of a disturbed system there is little more to resolve.
     same = refitted.disturbed == model.disturbed and abs(refitted.deviance - model.deviance) < REACH
-    if (model.stochastic and same) or not math.isfinite(refitted.deviance):
+    # A disturbance takes up any error of the mesh, so a fit that is far worse has run away.
+    lost = refitted.deviance > model.deviance + finer.n_samples.sum()
+    if (model.stochastic and (same or lost)) or not math.isfinite(refitted.deviance):
         return []
     return search.move_to(finer, refitted)
