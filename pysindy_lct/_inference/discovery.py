@@ -12,7 +12,7 @@ import numpy as np
 
 from pysindy_lct._data.record import originals
 from pysindy_lct._model.parameters.table import Values
-from pysindy_lct._util.parallel import one_blas_thread, progress_bar, workers
+from pysindy_lct._util.parallel import one_blas_thread, progress_bar
 
 from .fit import Fit
 from .likelihood.discretisation.mesh import Mesh
@@ -97,7 +97,7 @@ def discover(
         raise ValueError('kernel="mixture" is fitted to the raw samples, so it needs refine=True.')
     if refine:
         check_only_chooses(optimizer)
-    with _running(verbose, n_jobs) as bar:
+    with _running(verbose) as bar:
         samples = read_samples(problem)
         mesh = search_mesh(problem, samples)
         if not refine:
@@ -133,7 +133,7 @@ def polish(
     verbose: bool,
 ) -> Fit:
     """Refine from ``parameters``. What ``problem`` does not fix may move; terms only if asked."""
-    with _running(verbose, n_jobs) as bar:
+    with _running(verbose) as bar:
         samples = read_samples(problem)
         mesh = search_mesh(problem, samples)
         table = default_table(mesh)
@@ -147,14 +147,14 @@ def polish(
 
 
 @contextmanager
-def _running(verbose: bool, n_jobs: int | None) -> Iterator[Any]:
+def _running(verbose: bool) -> Iterator[Any]:
     """A progress bar or None. BLAS has one thread meanwhile, so that all machines agree."""
     bar = (
         progress_bar(None, "Searching", 1, layout="{desc} |{bar}| {elapsed}")
         if verbose
         else nullcontext()
     )
-    with one_blas_thread(), workers(n_jobs), bar as shown:
+    with one_blas_thread(), bar as shown:
         yield shown
 
 

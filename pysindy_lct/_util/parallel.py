@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import cache, partial
 from numbers import Integral
 from typing import Any, TypeVar
@@ -14,8 +14,6 @@ import joblib
 from threadpoolctl import ThreadpoolController
 
 _SECONDS_BEFORE_BAR = 2.0
-# The work of one record takes milliseconds, so they are sent in batches of this many.
-_BATCH = 50
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -45,25 +43,6 @@ def parallel_map(
         if verbose:
             results = progress_bar(results, label, len(items))
         return list(results)
-
-
-def over_records(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """`parallel_map` for an item of each record, on the workers that `workers` has set."""
-    batches = [items[at : at + _BATCH] for at in range(0, len(items), _BATCH)]
-    if len(batches) < 2:
-        return _mapped(function, items)
-    done = parallel_map(partial(_mapped, function), batches, n_jobs=None, verbose=False, label="")
-    return [result for batch in done for result in batch]
-
-
-def _mapped(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    return list(map(function, items))
-
-
-def workers(n_jobs: int | None) -> AbstractContextManager[Any]:
-    """A context in which `over_records` has ``n_jobs`` workers of the active backend."""
-    count_workers(n_jobs)
-    return nullcontext() if n_jobs is None else joblib.parallel_config(n_jobs=n_jobs)
 
 
 @contextmanager

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy import stats
@@ -13,7 +13,6 @@ from pysindy_lct._inference.regression.smoother import Spline
 from pysindy_lct._model.measurements.measurement import Measurement
 from pysindy_lct._model.measurements.noise import NOISES, Additive, Noise
 from pysindy_lct._util.limits import MIN_SAMPLES, MIN_SAMPLES_BESIDE_OTHERS
-from pysindy_lct._util.parallel import over_records
 from pysindy_lct._util.typing import Floats
 
 from .cycles import Cycle, first_cycle
@@ -107,7 +106,12 @@ class Column:
     def _smoothed(self, noise: Noise, level: float, least: float) -> Column:
         """A series too short for a curve of its own takes the one through the samples of all."""
         fewest = MIN_SAMPLES if self.is_sparse else MIN_SAMPLES_BESIDE_OTHERS
-        series = over_records(partial(_alone, fewest, noise, level, least), self.series)
+        series = [
+            smoothed(one, noise, level, least)
+            if one.n_times >= fewest
+            else replace(one, smooth=None)
+            for one in self.series
+        ]
         # Through three samples or fewer, what passes for noise is the change of the state.
         telling = [one for one in series if one.smooth and one.n_times > 3]
         pool = None
@@ -155,11 +159,6 @@ class Column:
         )
         deviance += float(np.sum(gauge[~trusted].rest(level) + wild_limit(len(trusted)) ** 2))
         return level, deviance + self.penalty_of(noise)
-
-
-def _alone(fewest: int, noise: Noise, level: float, least: float, one: Series) -> Series:
-    long_enough = one.n_times >= fewest
-    return smoothed(one, noise, level, least) if long_enough else replace(one, smooth=None)
 
 
 def read_column(
