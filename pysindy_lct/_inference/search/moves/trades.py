@@ -43,7 +43,8 @@ def trade_kernels(search: Search, model: Model, task: Task) -> Iterator[Task]:
 
 
 def _trades(search: Search, model: Model) -> Iterator[Task]:
-    starts = [*_swaps(search, model), *_other_powers(search, model), *_other_forms(search, model)]
+    kinds = _swaps, _other_powers, _other_forms, _delayed_controls
+    starts = [start for kind in kinds for start in kind(search, model)]
     if not (starts := [start for start in starts if search.ranking.is_new(start)]):
         return
     assert model.trajectory is not None
@@ -63,31 +64,54 @@ def _plain_responses(search: Search, model: Model) -> Iterator[Task]:
     The sum of u - z is a response of finite length, and so is that pair. But a decay would pull a
     drifting sensor back too, so only a fit with such errors can find it.
     """
-    problem, trees = search.problem, search.problem.terms.expressions
+    problem = search.problem
     rates = -path_slopes(search.mesh, model).mean(axis=0).diagonal()
     felt = model.support @ problem.reads
     for state, copy in np.argwhere(felt).tolist():
         control, mean = problem.variables[copy][-1], model.kernel(copy).mean
         if control < problem.n_states or rates[state] * mean > _NO_DECAY:
             continue
-        own = problem.sources.index(control)
-        pair = np.array(
-            [tree in (variable(state), variable(problem.n_present + own)) for tree in trees]
-        )
-        if np.sum(pair & problem.open[state]) < 2:
-            continue
-        inputs = np.r_[np.arange(problem.n_present) == control, problem.remembers[:, control]]
-        support = model.support.copy()
-        support[state] = (
-            pair | problem.required[state] | (support[state] & ~(problem.terms.uses_input @ inputs))
-        )
         # The mean time of the sum is about half the delay, and is shared between the two.
-        point = model.point.copy()
-        point[model.table.parts[own]] = model.table.kernel_coordinates(own, [mean / 4, _BROAD])
+        if (start := _as_response(search, model, state, [control], mean / 4)) is None:
+            continue
         assert model.trajectory is not None
         weak = WeakForm(search.mesh, model.trajectory, pasts=model.pasts)
-        start = weak.with_coefficients(replace(model, support=support, point=point))
-        yield from with_drifting_errors(search, start, model)
+        yield from with_drifting_errors(search, weak.with_coefficients(start), model)
+
+
+def _delayed_controls(search: Search, model: Model) -> Iterator[Model]:
+    """A control that acts at once, drawn out by copies of its state, as a delayed one instead."""
+    problem = search.problem
+    felt, present = model.support @ problem.reads, model.support @ problem.terms.uses_input
+    for state, copy in np.argwhere(felt).tolist():
+        for control in range(problem.n_states, problem.n_present):
+            if problem.remembers[copy, state] and present[state, control]:
+                start = _as_response(
+                    search, model, state, [control, state], model.kernel(copy).mean
+                )
+                yield from filter(None, [start])
+
+
+def _as_response(
+    search: Search, model: Model, state: int, replaced: list[int], mean: float
+) -> Model | None:
+    """With a decay and a copy of the first of ``replaced``, for a state's terms in any of them."""
+    problem = search.problem
+    if replaced[0] not in problem.sources:
+        return None
+    own = problem.sources.index(replaced[0])
+    wanted = variable(state), variable(problem.n_present + own)
+    pair = np.array([tree in wanted for tree in problem.terms.expressions])
+    if np.sum(pair & problem.open[state]) < 2:
+        return None
+    inputs = np.r_[
+        np.isin(np.arange(problem.n_present), replaced), problem.remembers[:, replaced].any(axis=1)
+    ]
+    support, point = model.support.copy(), model.point.copy()
+    support[state] &= ~(problem.terms.uses_input @ inputs)
+    support[state] |= pair | problem.required[state]
+    point[model.table.parts[own]] = model.table.kernel_coordinates(own, [mean, _BROAD])
+    return replace(model, support=support, point=point)
 
 
 def _swaps(search: Search, model: Model) -> Iterator[Model]:
