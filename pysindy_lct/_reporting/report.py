@@ -58,7 +58,7 @@ def closing_lines(fitted: Fitted, precision: int) -> Iterator[str]:
     for key, one in variations_of(fitted).items():
         spread = short_text(one.spread, max(precision, 1)) + _within(one.spread_interval, precision)
         parts = "; ".join([f"spread {spread}", *_effect_texts(one, precision)])
-        yield f"{key_text(key)} differs between records: {parts}"
+        yield f"{key_text(fitted, key)} differs between records: {parts}"
     if text := verdict(fitted):
         yield f"Verdict: {text}"
 
@@ -174,7 +174,7 @@ def _estimates(fitted: Fitted) -> Section:
 def _variations(fitted: Fitted) -> Section:
     rows = tuple(
         (
-            key_text(key),
+            key_text(fitted, key),
             " to ".join(short_text(end(one.values.estimate), 3) for end in (np.min, np.max)),
             short_text(one.spread, 3),
             interval_text(one.spread_interval),

@@ -77,9 +77,14 @@ def variations_of(fitted: Fitted) -> dict[Any, Variation]:
     return found
 
 
-def key_text(key: str | tuple[str, str]) -> str:
+def key_text(fitted: Fitted, key: str | tuple[str, str]) -> str:
     """A key of ``variations_`` in words."""
-    return key if isinstance(key, str) else f"{key[1]} in {key[0]}"
+    if isinstance(key, str):
+        return key
+    owner, name = key
+    return (
+        f"{name} in ({owner})'" if owner in fitted.by_states.state_names else f"{name} in {owner}"
+    )
 
 
 def _effects(

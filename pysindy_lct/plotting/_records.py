@@ -138,5 +138,5 @@ def plot_variation(
         ax.locator_params("x", integer=True)
     ax.vlines(x, lower, upper, color=GREY, lw=1)
     ax.plot(x, estimate, "o", color=BLUE, ms=4)
-    label(ax, covariate or "record", key_text(key), f"Spread {variation.spread:.2g}")
+    label(ax, covariate or "record", key_text(fitted, key), f"Spread {variation.spread:.2g}")
     return ax

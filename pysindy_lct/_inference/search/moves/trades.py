@@ -54,7 +54,9 @@ def _trades(search: Search, model: Model) -> Iterator[Task]:
             start = weak.with_coefficients(start)
         else:
             start = weak.polished(start, _POLISHING_STEPS)
-        yield Task(model.with_terms_of(start), handicap=Turn.TRADE, climbing=True)
+        # In their new roles the parameters differ between records in quite other ways.
+        start = replace(model.with_terms_of(start), effects={})
+        yield Task(start, handicap=Turn.TRADE, climbing=True)
     search.budget.spend(weak.take_work())
 
 
@@ -117,7 +119,8 @@ def _as_response(
 def _swaps(search: Search, model: Model) -> Iterator[Model]:
     """Each broad kernel with the response time of the state that it feeds.
 
-    Copies of that state only draw its response out, so they go into the kernel too.
+    Copies of that state only draw its response out, so they go into the kernel too. So does the
+    present value of a delayed control.
     """
     problem, mesh = search.problem, search.mesh
     used, reads = problem.copies_in_use(model.support), problem.reads
@@ -136,7 +139,10 @@ def _swaps(search: Search, model: Model) -> Iterator[Model]:
             and abs(math.log((1 + lag) / rate / kernel.mean)) > math.log(_APART)
         ):
             support = model.support.copy()
-            support[state] &= ~reads[:, own].any(axis=1) | problem.required[state]
+            shaping = reads[:, own].any(axis=1)
+            if not problem.flow_of(copy) and mesh.sources[copy] >= problem.n_states:
+                shaping |= problem.terms.uses_input[:, mesh.sources[copy]]
+            support[state] &= ~shaping | problem.required[state]
             point = model.fixing(Key(Role.MEAN, copy), (1 + lag) / rate).point
             yield replace(model, support=support, point=np.clip(point, *model.table.box))
 
