@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.refine import attainable, linearise
 from pysindy_lct._inference.search.screening.neighbours import Neighbourhood
@@ -39,9 +41,19 @@ def change_terms(search: Search, model: Model, task: Task) -> Iterator[Task]:
         # Its terms will be judged on a better path, so what was foreseen for it may yet come true.
         promise = math.inf if task.foreseen is None else task.foreseen + _CLIMB_GAIN / 2
         yield _climb(search, move, min(score, promise))
+    # One equation that lacks a term needs a disturbance, and gains much when it is rid of it.
+    elif task.climbing and _is_rougher_and_plainer(search, model):
+        yield _climb(search, move, score)
     # A model that only adds to the best one's terms leads straight back to it.
     elif not model.includes(search.best):
         yield Task(move, score, -_NEIGHBOURS_GAIN / 2, need=Need.IF_PATIENT)
+
+
+def _is_rougher_and_plainer(search: Search, model: Model) -> bool:
+    best = search.best
+    close = search.score(model) < search.ranking.bar + _CLIMB_GAIN / 2
+    plainer = np.any(model.support > best.support) and model.support.sum() < best.support.sum()
+    return bool(close and plainer and model.stochastic and not best.stochastic)
 
 
 def _climb(search: Search, action: Model | Callable[[], Iterable[Task]], score: float) -> Task:
