@@ -120,13 +120,17 @@ def test_a_mixture_invents_no_second_peak(short_driven):
 
 
 @pytest.mark.parametrize("culture", [4, 1])
+@pytest.mark.study
 def test_blowflies_with_no_bound_and_no_sign(data_folder, culture):
     model = real_records.fit_blowflies(data_folder, culture)
     terms = terms_of(model)
     assert 10 <= model.delays_[0].mean <= 17
-    assert terms["ricker(N_tau)"] > 0 > terms["N"]
+    # Births may act on the delayed count, or be delayed themselves.
+    (births,) = terms.keys() & {"ricker(N_tau)", "ricker(N)_tau"}
+    assert terms[births] > 0 > terms["N"]
 
 
+@pytest.mark.study
 def test_kingstown_well(data_folder):
     model, response, r2 = real_records.fit_well(data_folder)
     terms = terms_of(model)

@@ -237,6 +237,7 @@ def test_a_flow_at_a_sharp_lag_is_reported_in_the_papers_form():
 
 
 @pytest.mark.parametrize("chain_length", [3, 400])
+@pytest.mark.study
 def test_forms_that_fit_alike_are_doubted_only_if_they_predict_differently(chain_length):
     # So small an input hardly bends the square. A step would, under a broad kernel.
     gentle = replace(
@@ -284,6 +285,7 @@ def test_plain_pysindy_has_the_flows_too():
 
 
 @pytest.mark.parametrize("refine", [False, True])
+@pytest.mark.study
 def test_a_grid_finds_the_kernel_and_the_constants_of_a_flow(refine):
     settings = GENE.settings | {"delayed_library": HillLibrary(K=100, n=5), "delayed": ["P"]}
     estimator = DistributedDelaySINDy(memory="flows", history="first", refine=refine, **settings)

@@ -97,6 +97,7 @@ def test_a_record_passed_twelve_times_counts_once():
     ]
 
 
+@pytest.mark.study
 def test_the_chemostat_cycles_in_about_a_week(data_folder):
     assert 6 <= real_records.fit_chemostat(data_folder)[1] <= 8.5
 

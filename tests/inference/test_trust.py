@@ -103,6 +103,7 @@ def test_a_true_delay_stands(capsys):
     assert capsys.readouterr().out.splitlines()[-1].startswith("Verdict: No serious doubt")
 
 
+@pytest.mark.study
 def test_the_blowflies_keep_their_delay(data_folder):
     assert "delay_not_established" not in names_of(
         real_records.fit_blowflies(data_folder, 4).checks_
