@@ -112,6 +112,6 @@ def report_many():
 def _time_many(count, n_jobs):
     warnings.simplefilter("ignore")
     fit = partial(_fit_subjects, varying=DECLARED, n_jobs=n_jobs)
-    timing = time_calls(partial(fit, count), 1, _typical, warm_up=partial(fit, 100))
+    timing = time_calls(partial(fit, count), 1, _typical, warm_up=partial(fit, 200))
     get_reusable_executor(reuse=True).shutdown()
     return timing

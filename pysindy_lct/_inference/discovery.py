@@ -12,7 +12,7 @@ import numpy as np
 
 from pysindy_lct._data.record import originals
 from pysindy_lct._model.parameters.table import Values
-from pysindy_lct._util.parallel import one_blas_thread, progress_bar
+from pysindy_lct._util.parallel import one_blas_thread, progress_bar, workers
 
 from .fit import Fit
 from .likelihood.discretisation.mesh import Mesh
@@ -97,13 +97,13 @@ def discover(
         raise ValueError('kernel="mixture" is fitted to the raw samples, so it needs refine=True.')
     if refine:
         check_only_chooses(optimizer)
-    with _running(verbose) as bar:
+    with _running(n_jobs, verbose) as bar:
         samples = read_samples(problem)
         mesh = search_mesh(problem, samples)
         if not refine:
             screen = Screen(first_regression(mesh, differentiation, None), default_table(mesh))
             return _unrefined(screen, optimizer, differentiation)
-        fitter = Fitter(n_jobs)
+        fitter = Fitter()
 
         def searched(mesh: Mesh) -> Search:
             budget = Budget(mesh, effort, bar)
@@ -133,7 +133,7 @@ def polish(
     verbose: bool,
 ) -> Fit:
     """Refine from ``parameters``. What ``problem`` does not fix may move; terms only if asked."""
-    with _running(verbose) as bar:
+    with _running(n_jobs, verbose) as bar:
         samples = read_samples(problem)
         mesh = search_mesh(problem, samples)
         table = default_table(mesh)
@@ -141,20 +141,20 @@ def polish(
         start = Model(support, parameters.coefficients, table, table.point(parameters))
         # Terms that only made up for the coarseness of a grid are no longer needed.
         moves = [*[change_terms] * choose_terms, *_SAME_TERMS]
-        search = Search(mesh, table, moves, Budget(mesh, effort, bar), Fitter(n_jobs))
+        search = Search(mesh, table, moves, Budget(mesh, effort, bar), Fitter())
         search.run([Task(start)])
         return conclude(search, samples, choose_terms=choose_terms)
 
 
 @contextmanager
-def _running(verbose: bool) -> Iterator[Any]:
+def _running(n_jobs: int | None, verbose: bool) -> Iterator[Any]:
     """A progress bar or None. BLAS has one thread meanwhile, so that all machines agree."""
     bar = (
         progress_bar(None, "Searching", 1, layout="{desc} |{bar}| {elapsed}")
         if verbose
         else nullcontext()
     )
-    with one_blas_thread(), bar as shown:
+    with one_blas_thread(), workers(n_jobs), bar as shown:
         yield shown
 
 

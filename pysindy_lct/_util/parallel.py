@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, partial
 from numbers import Integral
 from typing import Any, TypeVar
@@ -25,11 +25,11 @@ def parallel_map(
     function: Callable[[Item], Result],
     items: Iterable[Item],
     *,
-    n_jobs: int | None,
-    verbose: bool | int | None,
-    label: str,
+    n_jobs: int | None = None,
+    verbose: bool | int | None = False,
+    label: str = "",
 ) -> list[Result]:
-    """``[function(item) for item in items]``, on ``n_jobs`` workers.
+    """``[function(item) for item in items]``, on ``n_jobs`` or else the present `workers`.
 
     BLAS gets one thread wherever the work runs. That avoids oversubscription, and makes the
     rounding, and so the result, the same for any number of workers.
@@ -43,6 +43,12 @@ def parallel_map(
         if verbose:
             results = progress_bar(results, label, len(items))
         return list(results)
+
+
+def workers(n_jobs: int | None) -> AbstractContextManager[Any]:
+    """A context in which work goes to so many. None leaves that to the user's joblib settings."""
+    count_workers(n_jobs)
+    return nullcontext() if n_jobs is None else joblib.parallel_config(n_jobs=n_jobs)
 
 
 @contextmanager

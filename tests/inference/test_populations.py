@@ -138,9 +138,10 @@ def test_reports_and_figures_show_what_differs(with_covariates, capsys):
 
 @pytest.mark.study
 def test_workers_give_the_same_fit_of_many_records():
-    frames = decays(np.random.default_rng(0).lognormal(np.log(0.2), 0.3, 60))
-    one, two = (decay_model(n_jobs=n).fit(frames).variations_["k"].values for n in (1, 2))
+    rates = np.random.default_rng(0).lognormal(np.log(0.2), 0.3, 120)
+    one, two = (decay_model(n_jobs=n).fit(decays(rates)).variations_["k"].values for n in (1, 2))
     np.testing.assert_array_equal(one, two)
+    assert_allclose(one.estimate, rates, rtol=0.1)
 
 
 def test_a_repeated_record_keeps_its_place():

@@ -65,7 +65,7 @@ class Posterior:
         factors, count = np.ones(len(self.free)), len(np.unique(self.mesh.records))
         for key, effect in self.model.effects.items():
             left = max(count - 1 - int(np.count_nonzero(effect.slopes)), 1)
-            factors[self.free.index(key)] = _student(count, left) if effect.spread else 1.0
+            factors[self.free.index(key)] = _student(count, left)
         return factors
 
     @cached_property

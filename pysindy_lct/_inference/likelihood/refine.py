@@ -122,7 +122,7 @@ class _Iterate:
         )
         self.deviance = linear.deviance + variances.penalty
         mesh = equations.mesh
-        if variances.exact and not mesh.outlasts_horizon:
+        if variances.exact and not mesh.feels_floor:
             # The path is then free only at its start, and the logs hardly feel the parameters.
             left = linear.left_by(mesh.samples.open_starts)
             self.freedom = np.array([left - linear.taken_by_shifts[0], np.zeros(mesh.n_states)])

@@ -28,6 +28,10 @@ class Budget:
     def left(self) -> float:
         return max(self.allowed - self.spent, 0.0)
 
+    @property
+    def is_shown(self) -> bool:
+        return self._bar is not None
+
     def spend(self, work: float) -> None:
         self.spent += work
         if self._bar is not None:

@@ -21,8 +21,8 @@ _WORTH_SENDING = 5e7
 class Fitter:
     """A result is used only for the very job that made it, so workers cannot change a search."""
 
-    def __init__(self, n_jobs: int | None = None) -> None:
-        self.n_jobs, self.workers = n_jobs, count_workers(n_jobs)
+    def __init__(self) -> None:
+        self.workers = count_workers(None)
         self._ahead: dict[tuple[Mesh, Job], Model] = {}
         self._last_work = 0.0
 
@@ -31,7 +31,10 @@ class Fitter:
             spare = (self.workers - 1) * (self._last_work > _WORTH_SENDING)
             jobs = [job, *islice(upcoming, spare)]
             work = partial(_refine, mesh)
-            models = parallel_map(work, jobs, n_jobs=self.n_jobs, verbose=False, label="")
+            models = parallel_map(
+                work,
+                jobs,
+            )
             self._ahead = {(mesh, one): model for one, model in zip(jobs, models, strict=True)}
         model = self._ahead.pop((mesh, job))
         self._last_work = model.work

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import softmax
 
 from pysindy_lct._inference.fit import Fit
+from pysindy_lct._inference.likelihood.cohorts import by_cohorts
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import Model, same_model
 from pysindy_lct._inference.likelihood.outliers import (
@@ -172,7 +173,9 @@ def _on_whole_record(search: Search, samples: Samples, choose_terms: bool) -> Se
     share = _MOST_ENTRIES / linearise(mesh, best).entries(best.stochastic)
     whole = mesh.with_samples(samples.leading(max(share, 1.0) * mesh.samples.duration))
     last = search.afresh(whole, [change_terms] * choose_terms, reach=0.0)
-    model = _extended(whole, carried(best, mesh, whole))
+    extended = partial(_extended, int(mesh.counts.max()))
+    start = by_cohorts(whole, best, extended, search.budget.is_shown)
+    model = refine(whole, start) if start else extended(whole, carried(best, mesh, whole))
     if not math.isfinite(model.deviance):
         return search
     last.run(last.enter(model, Task(model)))
@@ -186,16 +189,21 @@ def _on_whole_record(search: Search, samples: Samples, choose_terms: bool) -> Se
     return last
 
 
-def _extended(whole: Mesh, start: Model) -> Model:
-    """A model fitted to a whole record, for most of which it has only the smoother's path."""
-    if whole.n_nodes <= SEARCH_NODES:
-        model = refine(whole, start)
+def _extended(seen: int, whole: Mesh, start: Model) -> Model:
+    """A model fitted to a whole record, for most of which it has only the smoother's path.
+
+    The search has ``seen`` so many nodes of its longest segment.
+    """
+    fits = []
+    if whole.n_nodes <= SEARCH_NODES or whole.counts.max() <= seen:
+        fits.append(model := refine(whole, start))
         assert model.noise is not None and start.noise is not None
         lost = model.leaves_structure or np.any(model.noise > _LOST * start.noise)
         if math.isfinite(model.deviance) and not lost:
             return model
     # The errors of that path add up over many cycles, and would drag the kernels along.
-    return refine(whole, refine(whole, replace(start, disturbance=None), pinned=True))
+    fits.append(refine(whole, refine(whole, replace(start, disturbance=None), pinned=True)))
+    return min(fits, key=lambda fit: fit.deviance)
 
 
 def _merged_ranking(search: Search, last: Search, score: float) -> list[tuple[float, Model]]:

@@ -58,6 +58,12 @@ class Effect:
     def value(self, typical: Any, shifts: Any) -> Any:
         return typical + self.unit * shifts if self.unit else typical * np.exp(shifts)
 
+    def shift(self, typical: float, value: float) -> float:
+        """The inverse of `value`; 0 where there is none."""
+        if self.unit:
+            return (value - typical) / self.unit
+        return math.log(value / typical) if value * typical > 0 else 0.0
+
 
 Effects = Mapping[Key, Effect]
 

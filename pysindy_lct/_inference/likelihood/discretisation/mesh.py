@@ -35,6 +35,8 @@ from .stencils import (
 # An equation is exact if, over the horizon, its disturbance adds up to this share of the variance
 # of the samples' mean. The horizon is the record, or this many timescales of a longer one.
 _UNSEEN_SHARE, _HORIZON = 0.1, 300.0
+# Each segment has its own such share, and more than so many add up.
+_MANY_SEGMENTS = 32
 # This share of that disturbance always remains.
 _LEAST_FLOOR = 1e-6
 # The most of a kernel's weight that is left out, and the most for a unit of relative noise.
@@ -94,7 +96,8 @@ class Mesh:
         self.pulsed = list(problem.pulsed)
 
         horizon = min(self.counts.max(), _HORIZON * self.timescale / step)
-        self.outlasts_horizon = self.counts.max() > 2 * horizon
+        # Whether that least disturbance adds up, over all the nodes, to a degree of freedom.
+        self.feels_floor = self.counts.max() > 2 * horizon or len(self.counts) > _MANY_SEGMENTS
         # The variance in one cell, for a unit of noise, below which a disturbance does not show.
         counted = np.where(self.is_measured, self.n_samples, self.n_samples.sum())
         self.least_disturbance = _UNSEEN_SHARE * self.n_nodes / np.maximum(counted, 1) / horizon**2

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import stats
@@ -13,6 +14,7 @@ from pysindy_lct._inference.regression.smoother import Spline
 from pysindy_lct._model.measurements.measurement import Measurement
 from pysindy_lct._model.measurements.noise import NOISES, Additive, Noise
 from pysindy_lct._util.limits import MIN_SAMPLES, MIN_SAMPLES_BESIDE_OTHERS
+from pysindy_lct._util.parallel import parallel_map
 from pysindy_lct._util.typing import Floats
 
 from .cycles import Cycle, first_cycle
@@ -26,6 +28,8 @@ _EXACT = 3.0
 _NEARLY_ALL = 0.98
 # A column is smoothed again if its stabilising assumed a level that is wrong by this factor.
 _WRONG_LEVEL = 1.5
+# A worker is sent this many series to smooth at a time.
+_BATCH = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,12 +110,10 @@ class Column:
     def _smoothed(self, noise: Noise, level: float, least: float) -> Column:
         """A series too short for a curve of its own takes the one through the samples of all."""
         fewest = MIN_SAMPLES if self.is_sparse else MIN_SAMPLES_BESIDE_OTHERS
-        series = [
-            smoothed(one, noise, level, least)
-            if one.n_times >= fewest
-            else replace(one, smooth=None)
-            for one in self.series
-        ]
+        smooth = partial(_each_smoothed, fewest, noise, level, least)
+        batches = [self.series[at : at + _BATCH] for at in range(0, len(self.series), _BATCH)]
+        done = parallel_map(smooth, batches)
+        series = [one for batch in done for one in batch]
         # Through three samples or fewer, what passes for noise is the change of the state.
         telling = [one for one in series if one.smooth and one.n_times > 3]
         pool = None
@@ -159,6 +161,15 @@ class Column:
         )
         deviance += float(np.sum(gauge[~trusted].rest(level) + wild_limit(len(trusted)) ** 2))
         return level, deviance + self.penalty_of(noise)
+
+
+def _each_smoothed(
+    fewest: int, noise: Noise, level: float, least: float, series: Sequence[Series]
+) -> list[Series]:
+    return [
+        smoothed(one, noise, level, least) if one.n_times >= fewest else replace(one, smooth=None)
+        for one in series
+    ]
 
 
 def read_column(

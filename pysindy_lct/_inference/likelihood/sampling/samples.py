@@ -115,6 +115,14 @@ class Samples:
     def only(self, segment: int) -> Samples:
         return self._of({segment: self.segments[segment]})
 
+    def of_records(self, records: list[int]) -> Samples:
+        """Those of some records, which are numbered anew."""
+        places = {record: place for place, record in enumerate(records)}
+        pairs = enumerate(self.segments)
+        return self._of(
+            {k: replace(s, index=places[s.index]) for k, s in pairs if s.index in places}
+        )
+
     def _of(self, kept: Mapping[int, Segment]) -> Samples:
         columns = [
             replace(
