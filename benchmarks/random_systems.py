@@ -53,6 +53,29 @@ def random_population(seed, count=6, spread=0.15):
     return _as_system(equations, (source, mean, shape), start, x), records
 
 
+def random_change(seed, size=0.3):
+    """A random system in which one constant drifts or steps, and that constant's key.
+
+    A change under which the record runs away or settles is drawn again.
+    """
+    chance = np.random.default_rng(seed)
+    while True:
+        equations, delay, start, _ = _lively(chance, None)
+        count = sum(map(len, equations))
+        at, sign = chance.integers(count + 1), chance.choice([-1, 1])
+        shares, when = np.arange(2 * ROWS * _FINE) / (ROWS * _FINE), chance.uniform(0.3, 0.7)
+        factors = 1 + sign * size * (shares if chance.random() < 0.5 else shares > when)
+        # On a clock that slows as the chain does, the kernel stays and all coefficients grow.
+        scales = np.where((np.arange(count) == at) | (at == count), factors[:, None], 1.0)
+        path = _path(equations, delay, start, _FINE, scales)
+        steps = np.r_[0, np.cumsum(factors if at == count else 0 * factors + 1)]
+        x = np.column_stack([np.interp(_FINE * np.arange(ROWS), steps, own) for own in path.T])
+        if _is_lively(x):
+            system = _as_system(equations, delay, start, x)
+            names = [(state, term) for state, terms in system.terms.items() for term in terms]
+            return system, [*names, f"{NAMES[delay[0]]}_tau"][at]
+
+
 def _lively(chance, flow):
     n_states = int(chance.integers(1, 4))
     while True:
@@ -106,14 +129,18 @@ def _is_lively(x):
 
 
 def _solve(equations, delay, start, substeps):
+    return _path(equations, delay, start, substeps, np.ones(((ROWS - 1) * substeps, 1)))[::substeps]
+
+
+def _path(equations, delay, start, substeps, scales):
+    """At every step of the solver. Each has a row of ``scales`` for the coefficients."""
     source, mean, shape = delay
     step = LENGTH / (ROWS - 1) / substeps
     terms = [(a, *term, -1, -1, -1)[:4] for a, each in enumerate(equations) for term in each]
     coefficients = np.array([value for each in equations for value in each.values()])
     weights = _lag_weights(mean / step, shape)
     factors = np.append(source, -1)[:2]
-    x = _heun(np.array(terms), coefficients, factors, weights, start, step, (ROWS - 1) * substeps)
-    return x[::substeps]
+    return _heun(np.array(terms), coefficients * scales, factors, weights, start, step)
 
 
 def _lag_weights(mean, shape):
@@ -131,9 +158,9 @@ def _lag_weights(mean, shape):
 
 
 @njit(cache=True, fastmath={"reassoc", "contract"})
-def _heun(terms, coefficients, delayed, weights, start, step, n_steps):
+def _heun(terms, coefficients, delayed, weights, start, step):
     """Heun's method from a constant past. The rows after a runaway are infinite."""
-    n, n_lags = len(start), len(weights)
+    n, n_lags, n_steps = len(start), len(weights), len(coefficients)
     x = np.full((n_steps + 1, n), np.inf)
     backward = weights[::-1].copy()
     inputs, rates = np.ones(n + 2), np.zeros((2, n))
@@ -148,7 +175,7 @@ def _heun(terms, coefficients, delayed, weights, start, step, n_steps):
             inputs[n], rates[stage] = total, 0.0
             for k in range(len(terms)):
                 factors = inputs[terms[k, 1]] * inputs[terms[k, 2]] * inputs[terms[k, 3]]
-                rates[stage, terms[k, 0]] += coefficients[k] * factors
+                rates[stage, terms[k, 0]] += coefficients[i, k] * factors
             for a in range(n):
                 x[i + 1, a] = x[i, a] + step * (rates[0, a] + rates[stage, a]) / 2
             inputs[:n] = x[i + 1]

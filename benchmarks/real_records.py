@@ -27,9 +27,9 @@ from pysindy_lct import (
 WEATHER = ["Rain", "Evap"]
 
 
-def blowflies(folder, culture):
+def blowflies(folder, culture, last=398):
     table = pd.read_csv(Path(folder) / "blowflies.csv", sep=";")
-    counts = table[(table["set"] == culture) & (table["day"] <= 398)].set_index("day")["count"]
+    counts = table[(table["set"] == culture) & (table["day"] <= last)].set_index("day")["count"]
     return counts.rename("N")
 
 

@@ -109,7 +109,7 @@ def build_problem(estimator: Any, dataset: Data, searching: bool = True) -> Prob
         varying=None,
     )
     Dependencies(*problem.simulated)
-    return replace(problem, varying=read_varying(estimator, problem, searching))
+    return replace(problem, varying=read_varying(estimator, problem, dataset.layout, searching))
 
 
 def _offered_delays(delayed: Any, statement: Statement, layout: Layout) -> list[str]:

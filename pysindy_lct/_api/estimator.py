@@ -465,9 +465,13 @@ class DistributedDelaySINDy(HoldsParts):
         return _like_input(band, fitted.dataset.indexes[record], self.state_names_)
 
     def equation_at(self, record: int = 0, t: Any = None) -> DelayEquation:
-        """The equation of one record, with its own constants, which hold at any time ``t``."""
+        """The equation of one record, with its constants as at the time ``t``, or at its end."""
         fitted = self._fitted()
-        return fitted.equation(fitted.own_values(fitted.record_index(record)))
+        record = fitted.record_index(record)
+        time = fitted.problem.records[record].t[-1]
+        if t is not None:
+            time = fitted.dataset.layout.read_time(t, "t")
+        return fitted.equation(fitted.own_values(record).at(time))
 
     def _scenario(self, x0: Any, t: Any, u: Any, history: Any) -> Scenario:
         data = self._result.replayed if x0 is None else self._result.by_states

@@ -75,6 +75,14 @@ class Layout:
                 return times
         return self.clock.to_floats(read_stamps(t, what, self.fitted), what)
 
+    def read_time(self, time: Any, what: str) -> float:
+        """The same for one time. A date may be written as text."""
+        if np.ndim(time):
+            raise ValueError(f"{what} must be one time, but got {time!r:.40}.")
+        if isinstance(time, str) and self.clock.dated:
+            time = self.clock.parsed(time, what)
+        return float(self.read_times([time], what)[0])
+
     def accepts_index(self, index: Any) -> bool:
         """Whether a pandas index holds times on the model's clock, and not mere row labels."""
         if index is None or is_dated(index) != self.clock.dated:

@@ -16,7 +16,7 @@ from pysindy_lct._data.controls.kinds import SMOOTH, ControlKind, read_kind
 from pysindy_lct._data.layout import Layout
 from pysindy_lct._model.description import Description
 from pysindy_lct._model.kernels.kernels import GammaKernel, Kernel
-from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.parameters.values import Values
 from pysindy_lct._model.results import Delay
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._model.terms.flows import read_flows, used_twice

@@ -11,7 +11,7 @@ import numpy as np
 
 from pysindy_lct._data.controls.kinds import ControlKind
 from pysindy_lct._model.kernels.kernels import DISCRETE_SHAPE
-from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.parameters.values import Values
 from pysindy_lct._model.results import Delay
 from pysindy_lct._model.terms.expression import OPERATIONS, Expression, bears_impulses
 from pysindy_lct._model.terms.flows import Dependencies

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pysindy_lct._data.record import originals
-from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.parameters.values import Values
 from pysindy_lct._util.parallel import one_blas_thread, progress_bar, workers
 
 from .fit import Fit
@@ -25,6 +25,7 @@ from .search.budget import Budget
 from .search.fitter import Fitter
 from .search.given_parts import ask_optimizer, first_regression
 from .search.moves.assumptions import change_assumptions
+from .search.moves.changes import change_in_time
 from .search.moves.delays import change_delays
 from .search.moves.differences import blame_differences
 from .search.moves.emptying import empty_starts
@@ -46,7 +47,14 @@ from .verdict.checks.model import model_checks, repeat_checks
 from .verdict.checks.rivals import optimizer_checks, rival_checks
 from .verdict.conclusion import conclude, listed
 
-_SAME_TERMS = (blame_differences, change_assumptions, change_noise, change_mesh, empty_starts)
+_SAME_TERMS = (
+    blame_differences,
+    change_in_time,
+    change_assumptions,
+    change_noise,
+    change_mesh,
+    empty_starts,
+)
 _ALL_MOVES = (
     change_terms,
     change_delays,
@@ -72,6 +80,10 @@ def _each_record_once(fit_to: Callable[..., Fit]) -> Callable[..., Fit]:
             variations={
                 key: replace(one, values=one.values[:, places])
                 for key, one in fit.variations.items()
+            },
+            changes={
+                key: replace(one, values=tuple(one.values[place] for place in places))
+                for key, one in fit.changes.items()
             },
             by_record=tuple(fit.by_record[place] for place in places if fit.by_record),
             solution=fit.solution and replace(fit.solution, places=tuple(places.tolist())),

@@ -8,7 +8,7 @@ from typing import Any
 
 from pysindy_lct._model.measurements.gauge import Scatter
 from pysindy_lct._model.parameters.parameter import Key
-from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.parameters.values import Values
 from pysindy_lct._model.results import Check
 from pysindy_lct._util.typing import Bools, Floats, Ints
 
@@ -50,6 +50,19 @@ class Varied:
 
 
 @dataclass(frozen=True, eq=False)
+class Changed:
+    """A parameter that changes in time, with 95% limits.
+
+    ``values`` has a (3, rows) estimate and limits for each record, and ``last`` those at the end.
+    """
+
+    probability: float
+    values: tuple[Floats, ...]
+    last: tuple[float, float]
+    step_intervals: tuple[tuple[float, float], ...]
+
+
+@dataclass(frozen=True, eq=False)
 class Fit:
     """The outcome of any way of fitting.
 
@@ -62,6 +75,7 @@ class Fit:
     origin : the time and state at which the first record starts, if not at its first sample.
     solution : the likelihood's own `Solution`, if the fit was refined.
     variations, by_record : what differs between records, and then each one's own numbers.
+    changes : what changes in time. The parameters are those at the end, and hold their paths.
     optimizer : the fitted copy of the user's.
     """
 
@@ -77,3 +91,4 @@ class Fit:
     optimizer: Any = None
     variations: Mapping[Key, Varied] = field(default_factory=dict)
     by_record: tuple[Values, ...] = ()
+    changes: Mapping[Key, Changed] = field(default_factory=dict)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 from pysindy_lct._data.record import Record
@@ -16,12 +16,13 @@ from pysindy_lct._model.unknowns import Role
 class Problem(Description):
     """A description, and records with a column for each of its states and controls.
 
-    ``varying`` has the parameters that differ between the records, or is None to find that out.
+    ``varying`` has the parameters that vary, or is None to find that out. One that differs between
+    records has None there. One that changes in time has the times of its steps, if they are given.
     """
 
     records: tuple[Record, ...] = field(kw_only=True)
     covariates: Covariates = field(kw_only=True)
-    varying: frozenset[Key] | None = field(kw_only=True)
+    varying: Mapping[Key, tuple[float, ...] | None] | None = field(kw_only=True)
 
     def with_records(self, kept: Sequence[int]) -> Problem:
         records = tuple(self.records[at] for at in kept)
@@ -31,12 +32,26 @@ class Problem(Description):
 
     @property
     def may_differ(self) -> bool:
-        return len(self.records) > 1 and self.varying != frozenset()
+        return len(self.records) > 1 and (self.varying is None or None in self.varying.values())
+
+    @property
+    def declared_changes(self) -> dict[Key, tuple[float, ...]]:
+        return {key: steps for key, steps in (self.varying or {}).items() if steps is not None}
 
     def may_vary(self, row: Parameter) -> bool:
-        """All records share their shapes. A flow of controls is placed on the mesh once for all."""
-        if self.varying is not None:
-            return row.key in self.varying
+        """Whether it may differ between records."""
+        if self.varying is None:
+            return self._is_open_to_search(row)
+        return self.varying.get(row.key, ()) is None
+
+    def may_change(self, row: Parameter) -> bool:
+        """Whether the search may choose how it changes in time."""
+        if self.varying is None:
+            return self._is_open_to_search(row)
+        return self.varying.get(row.key) == ()
+
+    def _is_open_to_search(self, row: Parameter) -> bool:
+        """Shapes never vary. A flow of controls is placed on the mesh once for all."""
         return row.role not in (Role.SHAPE, Role.INITIAL) and not (
             row.shared or self.is_placed(row.key)
         )

@@ -14,8 +14,9 @@ from .measurements.measurement import Measurement
 from .parameters.families import Gamma
 from .parameters.parameter import Key, Parameter
 from .parameters.priors import FewPeriods, Prior, RatherPositive, term_prior
-from .parameters.table import ParameterTable, Values
+from .parameters.table import ParameterTable
 from .parameters.transforms import Logarithm
+from .parameters.values import Values
 from .terms.expression import Expression, variable
 from .terms.term_set import Constant, DelayedFlow, Flow, TermSet
 from .unknowns import Role, Unknown, bounds_of

@@ -21,7 +21,7 @@ from pysindy_lct._model.kernels.signal import splice
 from pysindy_lct._model.measurements.gauge import Scatter
 from pysindy_lct._model.measurements.measurement import Measurement
 from pysindy_lct._model.parameters.parameter import Key, Parameter
-from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.parameters.values import Values
 from pysindy_lct._model.results import Delay
 from pysindy_lct._model.terms.writing import formula_text
 from pysindy_lct._model.unknowns import Role

@@ -11,12 +11,12 @@ import numpy as np
 
 from pysindy_lct._equation.text import number_text
 from pysindy_lct._model.kernels.kernels import MixtureKernel
-from pysindy_lct._model.parameters.parameter import Key
+from pysindy_lct._model.parameters.parameter import Key, Parameter
 from pysindy_lct._model.results import Delay
 from pysindy_lct._model.unknowns import Role
 
 from .fitted import Fitted
-from .variation import Variation, key_text, variations_of
+from .variation import Variation, varied_rows
 
 _MOST_DIGITS = 8
 _RIVALS_SHOWN = 3
@@ -55,17 +55,20 @@ def closing_lines(fitted: Fitted, precision: int) -> Iterator[str]:
     for term, constants in fitted.constants(estimate).items():
         yield f"{term}: {', '.join(f'{name} = {text}' for name, text in constants.items())}"
     yield from (f"{name} = {text}" for name, text in fitted.stated(estimate).items())
-    for key, one in variations_of(fitted).items():
+    for row, one in varied_rows(fitted):
+        if one.spread is None:
+            yield f"{row.words} changes in time: {_course_text(fitted, row, one)}"
+            continue
         spread = short_text(one.spread, max(precision, 1)) + _within(one.spread_interval, precision)
         parts = "; ".join([f"spread {spread}", *_effect_texts(one, precision)])
-        yield f"{key_text(fitted, key)} differs between records: {parts}"
+        yield f"{row.words} differs between records: {parts}"
     if text := verdict(fitted):
         yield f"Verdict: {text}"
 
 
 def sections(fitted: Fitted) -> list[Section]:
     """All that a summary says after the equations."""
-    parts = (_delays, _estimates, _variations, _data, _rivals, _checks)
+    parts = (_delays, _estimates, _variations, _changes, _data, _rivals, _checks)
     return [section for part in parts if (section := part(fitted)).rows or section.notes]
 
 
@@ -174,14 +177,15 @@ def _estimates(fitted: Fitted) -> Section:
 def _variations(fitted: Fitted) -> Section:
     rows = tuple(
         (
-            key_text(fitted, key),
+            row.words,
             " to ".join(short_text(end(one.values.estimate), 3) for end in (np.min, np.max)),
             short_text(one.spread, 3),
             interval_text(one.spread_interval),
             "declared" if fitted.problem.varying else chance_text(one.probability),
             "; ".join(_effect_texts(one, 3)) or "none",
         )
-        for key, one in variations_of(fitted).items()
+        for row, one in varied_rows(fitted)
+        if one.spread is not None and one.spread_interval
     )
     note = (
         "The values above are those of the typical record. A spread is the standard deviation of "
@@ -189,6 +193,47 @@ def _variations(fitted: Fitted) -> Section:
     )
     header = ("of", "range", "spread", "95% interval", "probability", "covariates")
     return Section("Differences between records", header, rows, (note,) * bool(rows))
+
+
+def _changes(fitted: Fitted) -> Section:
+    rows = tuple(
+        (
+            row.words,
+            _course_text(fitted, row, one),
+            "declared" if fitted.problem.varying else chance_text(one.probability),
+        )
+        for row, one in varied_rows(fitted)
+        if one.over == "time"
+    )
+    note = "The values above are those at the last row. equation_at gives them at any time."
+    return Section("Changes in time", ("of", "how", "probability"), rows, (note,) * bool(rows))
+
+
+def _course_text(fitted: Fitted, row: Parameter, variation: Variation) -> str:
+    """A drift by its ends and any extreme between them, or each step with its interval."""
+    values = fitted.fit.parameters
+    change = values.changes[row.key]
+    times = [change.span[0], *sorted(change.steps)] if change.steps else np.linspace(*change.span)
+    path = change.value(values[row.key], change.since_end(times))
+    texts = [short_text(value, 3) for value in path]
+    if not change.steps:
+        turns = dict.fromkeys(texts[at] for at in sorted({path.argmin(), path.argmax()}))
+        between = " and ".join(text for text in turns if text not in (texts[0], texts[-1]))
+        return f"it drifts from {texts[0]}{f' by way of {between}' * bool(between)} to {texts[-1]}"
+    steps = (
+        f"to {text} at {_time_text(time)}"
+        + f" ({_time_text(first)} to {_time_text(last)})" * (first != last)
+        for text, time, (first, last) in zip(
+            texts[1:], variation.steps, variation.step_intervals, strict=True
+        )
+    )
+    return f"it steps from {texts[0]} {', and '.join(steps)}"
+
+
+def _time_text(time: Any) -> str:
+    return (
+        f"{time:.5g}" if isinstance(time, float) else str(time.round("s")).removesuffix(" 00:00:00")
+    )
 
 
 def _effect_texts(variation: Variation, precision: int) -> Iterator[str]:
@@ -311,6 +356,8 @@ def verdict(fitted: Fitted) -> str | None:
         claims.append("the delay beats its challengers")
     elif problem.open.any() and not fitted.delays():
         claims.append("no delay is needed")
+    if changing := [row.words for row, one in varied_rows(fitted) if one.over == "time"]:
+        claims.append(f"the fit allows for the change of {' and of '.join(changing)}")
     if problem.required.any() or not claims:
         claims.append("the fit takes what was stated as true")
     return f"No serious doubt: {', '.join(claims[:-1]) + ', and ' * (len(claims) > 1)}{claims[-1]}."

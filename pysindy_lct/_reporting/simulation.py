@@ -15,11 +15,12 @@ from pysindy_lct._equation.system import check_pulsed_terms
 from pysindy_lct._inference.fit import Uncertainty
 from pysindy_lct._inference.verdict.profile import Z95
 from pysindy_lct._model.kernels.signal import Signal, Switch
-from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.parameters.values import Values
 from pysindy_lct._util.typing import Floats, TimeFunction
 from pysindy_lct._util.warn import warn
 
 from .fitted import Fitted
+from .in_time import as_controlled
 
 # A replay that misses the fitted states by more than this share of their spread has lost them.
 _LOST = 0.5
@@ -55,7 +56,7 @@ def simulate(fitted: Fitted, scenario: Scenario, record: int | None = None) -> F
     """The states at the scenario's times. A run from the fitted start is the first ``record``'s."""
     record = 0 if scenario.x0_is == "fitted" else record
     simulator = Simulator(*fitted.problem.simulated)
-    parameters = fitted.problem.simulated_values(fitted.own_values(record))
+    parameters = _followed(fitted, fitted.own_values(record), record)
     check_pulsed_terms(simulator.terms, parameters, simulator.sources, scenario.pulsed)
     try:
         states = _run(simulator, parameters, scenario.x0, scenario, scenario.rtol)
@@ -81,18 +82,25 @@ def simulate_band(
     if uncertainty is None or not uncertainty.draws:
         raise ValueError("A band needs the uncertainty of a refined fit. Fit with refine=True.")
     check_level(level)
+    record = 0 if scenario.x0_is == "fitted" else record
     estimate = simulate(fitted, scenario, record)
     draws = uncertainty.first_draws if scenario.x0_is == "fitted" else uncertainty.draws
-    if record is not None and fitted.fit.by_record:
+    if scenario.x0_is != "fitted" and record is not None and fitted.fit.by_record:
         solution, chance = fitted.fit.solution, np.random.default_rng(0)
         draws = solution.posterior().draw_own(solution.place(record), len(draws), chance)[1]
     simulator = Simulator(*fitted.problem.simulated)
     paths = np.empty((len(uncertainty.draws), *estimate.shape))
     for path, draw, x0 in zip(paths, draws, _starts(scenario, uncertainty), strict=True):
-        path[:] = _until_blow_up(simulator, fitted.problem.simulated_values(draw), x0, scenario)
+        path[:] = _until_blow_up(simulator, _followed(fitted, draw, record), x0, scenario)
 
     lower, upper = limits_of(paths, level)
     return Band(estimate, np.minimum(lower, estimate), np.maximum(upper, estimate))
+
+
+def _followed(fitted: Fitted, values: Values, record: int | None) -> Values:
+    """A record's run follows the constants that change in time. Any other has their last values."""
+    values = fitted.problem.simulated_values(values)
+    return replace(values, changes={}) if record is None else values
 
 
 def check_level(level: Any) -> None:
@@ -133,6 +141,11 @@ def _run(
 ) -> Floats:
     times = np.append(scenario.start, scenario.t)
     controls, past = scenario.controls, scenario.past
+    if parameters.changes:
+        terms, sources, parameters, controls = as_controlled(
+            simulator.terms, list(simulator.sources), parameters, controls
+        )
+        simulator = Simulator(terms, sources)
     course = Course(simulator, parameters.kernels, x0, times, controls, past, rtol)
     return course.run(parameters.coefficients, parameters.constants)[1:]
 

@@ -1,15 +1,16 @@
-"""What differs between records, in the user's terms."""
+"""What differs between records or changes in time, in the user's terms."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from pysindy_lct._inference.fit import Varied
 from pysindy_lct._model.parameters.effects import Covariates
+from pysindy_lct._model.parameters.parameter import Key, Parameter
 from pysindy_lct._model.unknowns import Role
 
 from .fitted import Fitted
@@ -18,24 +19,25 @@ from .simulation import Band
 
 @dataclass(frozen=True, eq=False)
 class Variation:
-    """How one constant differs between records, as listed in ``variations_``.
+    """How one constant varies, as listed in ``variations_``.
 
     Attributes
     ----------
     over : str
-        ``"records"``.
+        ``"records"`` or ``"time"``.
     probability : float
         The chance that it varies at all. It is 1 if that was declared.
-    values : Band
-        Its value in each record, with 95% limits.
-    spread, spread_interval : float, (float, float)
+    values : Band, or list of Band
+        Its value in each record, or over time at each row, with 95% limits. Over time in several
+        records, a list with a band for each.
+    spread, spread_interval : float, (float, float), or None over time
         The standard deviation of its logarithm between records, after the covariates, and the 95%
         interval. For a constant whose bounds span 0, that of the constant itself.
     effects, effect_intervals : dict
         For each covariate that matters: the power of its ratio to the median if it is positive,
         or else the change of the logarithm for each unit. Text has a dict with each level's factor.
     steps, step_intervals : tuple
-        Empty, for a constant that differs between records.
+        The times of its steps, and the 95% interval of each. Empty for a drift, and over records.
 
     Examples
     --------
@@ -50,40 +52,60 @@ class Variation:
 
     over: str
     probability: float
-    values: Band
-    spread: float
-    spread_interval: tuple[float, float]
-    effects: dict[str, Any]
-    effect_intervals: dict[str, Any]
+    values: Any
+    spread: float | None = None
+    spread_interval: tuple[float, float] | None = None
+    effects: dict[str, Any] = field(default_factory=dict)
+    effect_intervals: dict[str, Any] = field(default_factory=dict)
     steps: tuple[Any, ...] = ()
     step_intervals: tuple[Any, ...] = ()
 
 
 def variations_of(fitted: Fitted) -> dict[Any, Variation]:
     """By their keys in ``varying``."""
-    table, found = fitted.problem.parameters, {}
-    for key, varied in fitted.fit.variations.items():
-        row = table.coefficient(*key[1:]) if key.role == Role.COEFFICIENT else table[key]
-        spread, low, high = varied.spread.tolist()
-        found[row.title] = Variation(
-            "records",
-            varied.probability,
-            Band(*varied.values.copy()),
-            spread,
-            (low, high),
-            _effects(fitted.problem.covariates, varied, lambda three: three[0]),
-            _effects(fitted.problem.covariates, varied, lambda three: (three[1], three[2])),
-        )
-    return found
+    return {row.title: one for row, one in varied_rows(fitted)}
 
 
-def key_text(fitted: Fitted, key: str | tuple[str, str]) -> str:
-    """A key of ``variations_`` in words."""
-    if isinstance(key, str):
-        return key
-    owner, name = key
-    return (
-        f"{name} in ({owner})'" if owner in fitted.by_states.state_names else f"{name} in {owner}"
+def varied_rows(fitted: Fitted) -> list[tuple[Parameter, Variation]]:
+    """Those over records, and then those over time."""
+    table, fit = fitted.problem.parameters, fitted.fit
+    found = {key: _over_records(fitted, one) for key, one in fit.variations.items()}
+    found |= {key: _over_time(fitted, key) for key in fit.changes}
+    return [
+        (table.coefficient(*key[1:]) if key.role == Role.COEFFICIENT else table[key], one)
+        for key, one in found.items()
+    ]
+
+
+def _over_records(fitted: Fitted, varied: Varied) -> Variation:
+    spread, low, high = varied.spread.tolist()
+    return Variation(
+        "records",
+        varied.probability,
+        Band(*varied.values.copy()),
+        spread,
+        (low, high),
+        _effects(fitted.problem.covariates, varied, lambda three: three[0]),
+        _effects(fitted.problem.covariates, varied, lambda three: (three[1], three[2])),
+    )
+
+
+def _over_time(fitted: Fitted, key: Key) -> Variation:
+    data, changed = fitted.dataset, fitted.fit.changes[key]
+    bands = [
+        Band(*np.pad(values, ((0, 0), (0, len(whole.t) - values.shape[1])), "edge"))
+        for values, whole in zip(changed.values, data.whole, strict=True)
+    ]
+    pairs = sorted(
+        zip(fitted.fit.parameters.changes[key].steps, changed.step_intervals, strict=True)
+    )
+    stamps = [data.layout.clock.to_stamps(np.array([time, *ends])).tolist() for time, ends in pairs]
+    return Variation(
+        "time",
+        changed.probability,
+        bands if data.several else bands[0],
+        steps=tuple(time for time, _, _ in stamps),
+        step_intervals=tuple((first, last) for _, first, last in stamps),
     )
 
 

@@ -107,7 +107,7 @@ def draw_fit(ax: Axes, fitted: Fitted, record: int, state: int, ahead: Ahead) ->
     """`plot_fit`, for a forecast that is already made."""
     data = fitted.problem.records[record]
     rows = _thinned(np.arange(data.start, len(data.t)))
-    t = _axis_times(fitted, data.t[rows])
+    t = axis_times(fitted, data.t[rows])
     size = 2.5 if len(rows) > 300 else 5
     entries: dict[str, Any] = {}
     if state in fitted.problem.columns:
@@ -119,7 +119,7 @@ def draw_fit(ax: Axes, fitted: Fitted, record: int, state: int, ahead: Ahead) ->
     (entries[name],) = ax.plot(t, fitted.fit.trajectories[record][rows, state], color=BLUE)
     wild = _outlying_rows(fitted, record, state)
     if len(wild):
-        when = _axis_times(fitted, data.t[wild])
+        when = axis_times(fitted, data.t[wild])
         (entries["outliers"],) = ax.plot(when, data.x[wild, state], "x", color=VERMILION)
 
     how = fitted.problem.measurements[state]
@@ -131,10 +131,10 @@ def draw_fit(ax: Axes, fitted: Fitted, record: int, state: int, ahead: Ahead) ->
     if isinstance(ahead, BlowUpError):
         title += " (the forecast blows up)"
     elif ahead is not None and state in ahead.states:
-        times = _axis_times(fitted, ahead.t)
+        times = axis_times(fitted, ahead.t)
         entries |= _draw_forecast(ax, times, ahead.band, ahead.states.index(state))
     name = next(name for name, place in panels(fitted).items() if place == state)
-    _label_time(ax, fitted, f"{name} per unit time" if how.over == "total" else name, title)
+    label_time(ax, fitted, f"{name} per unit time" if how.over == "total" else name, title)
     _legend_above(ax, entries)
     return ax
 
@@ -214,11 +214,11 @@ def plot_residuals(model: Any, *, record: int = 0, ax: Axes | None = None) -> Ax
         if len(names) > 1 and not scaled:
             values = values / (values.std() or 1)
         style: dict[str, Any] = {"marker": ".x+1"[at % 4], "color": CYCLE[at % len(CYCLE)]}
-        times = _axis_times(fitted, data.t[rows])
+        times = axis_times(fitted, data.t[rows])
         (entries[name],) = ax.plot(times, values, ls="", ms=3, alpha=0.6, **style)
     ax.axhline(0, color="black", lw=0.8)
     what = f"{'scaled ' * scaled}residual of {names[0]}" if len(names) == 1 else "scaled residual"
-    _label_time(ax, fitted, what, "Residuals")
+    label_time(ax, fitted, what, "Residuals")
     if len(names) > 1:
         _legend_above(ax, entries, markerscale=2.5)
     return ax
@@ -237,13 +237,13 @@ def _shows_dates(fitted: Fitted) -> bool:
     return fitted.dataset.layout.clock.kind.startswith("dates")
 
 
-def _axis_times(fitted: Fitted, t: Floats) -> Any:
+def axis_times(fitted: Fitted, t: Floats) -> Any:
     if not _shows_dates(fitted):
         return t
     return fitted.dataset.layout.clock.to_stamps(t).tz_localize(None).to_numpy()
 
 
-def _label_time(ax: Axes, fitted: Fitted, y: str, title: str) -> None:
+def label_time(ax: Axes, fitted: Fitted, y: str, title: str) -> None:
     if _shows_dates(fitted):
         locator = ax.xaxis.get_major_locator()
         ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))

@@ -26,6 +26,7 @@ _DOTS_PER_INCH = 130
 def plot_overview(model: Any, *, record: int = 0) -> Figure:
     """Draw each state's fit and forecast, the residuals, and three charts of each delay.
 
+    A constant that changes in time adds its path.
     Records that differ add a small panel each, and a chart of each constant that varies.
     This is what ``model.plot()`` draws.
 
@@ -62,7 +63,8 @@ def _draw_overview(model: Any, record: int, new_figure: Callable[..., Figure]) -
     fitted = fitted_of(model)
     record = fitted.record_index(record)
     shown, n_delays = panels(fitted), len(fitted.used_copies())
-    over_time = [1.0] * len(shown) + [0.7]
+    changing = range(-len(fitted.fit.changes), 0)
+    over_time = [1.0] * len(shown) + [0.7] * (len(changing) + 1)
     heights = [sum(over_time)] + [1.2] * n_delays
     records, varied = first_records(fitted), range(len(fitted.fit.variations))
     if varied:
@@ -74,6 +76,8 @@ def _draw_overview(model: Any, record: int, new_figure: Callable[..., Figure]) -
     axes = top.subplots(len(over_time), sharex=True, height_ratios=over_time)
     for ax, state in zip(axes, shown.values(), strict=False):
         draw_fit(ax, fitted, record, state, ahead).set_xlabel("")
+    for key, ax in zip(changing, axes[len(shown) :], strict=False):
+        plot_variation(model, key, ax=ax).set_xlabel("")
     plot_residuals(model, record=record, ax=axes[-1])
     for delay, row in enumerate(rows[:n_delays]):
         axes = row.subplots(1, 2 + has_score_surface(fitted.problem))

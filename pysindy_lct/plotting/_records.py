@@ -11,11 +11,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
+from pysindy_lct._model.parameters.parameter import Parameter
 from pysindy_lct._reporting.fitted import Fitted
-from pysindy_lct._reporting.variation import key_text, variations_of
+from pysindy_lct._reporting.variation import Variation, varied_rows
 
-from ._common import BLUE, GREY, LITERAL, axes_or_new, fitted_of, label, position_of
-from ._data import draw_fit, panels
+from ._common import BLUE, GREY, LITERAL, SKY, axes_or_new, fitted_of, label, position_of
+from ._data import axis_times, draw_fit, label_time, panels
 
 # More panels than this are too small to read.
 _MOST_RECORDS, _COLUMNS = 24, 4
@@ -90,7 +91,7 @@ def draw_records(figure: FigureBase, fitted: Fitted, state: int, records: list[i
 def plot_variation(
     model: Any, key: Any = 0, *, covariate: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Draw each record's value of a constant that varies, with its 95% interval.
+    """Draw a constant that varies, in each record or over time, with its 95% limits.
 
     Parameters
     ----------
@@ -118,11 +119,14 @@ def plot_variation(
     'record'
     """
     fitted = fitted_of(model)
-    found, covariates = variations_of(fitted), fitted.problem.covariates
+    found, covariates = varied_rows(fitted), fitted.problem.covariates
     if not found:
-        raise ValueError("No constant differs between the records, so there is nothing to draw.")
-    key = list(found)[position_of(key, list(found), "key")]
-    variation = found[key]
+        raise ValueError("No constant varies, so there is nothing to draw.")
+    row, variation = found[position_of(key, [row.title for row, _ in found], "key")]
+    if variation.over == "time":
+        if covariate is not None:
+            raise ValueError(f"{row.words} changes in time, and so follows no covariate.")
+        return _draw_change(axes_or_new(ax), fitted, row, variation)
     covariate = next(iter(variation.effects), None) if covariate is None else covariate
     estimate, lower, upper = variation.values
     x: Any = np.arange(len(estimate))
@@ -138,5 +142,20 @@ def plot_variation(
         ax.locator_params("x", integer=True)
     ax.vlines(x, lower, upper, color=GREY, lw=1)
     ax.plot(x, estimate, "o", color=BLUE, ms=4)
-    label(ax, covariate or "record", key_text(fitted, key), f"Spread {variation.spread:.2g}")
+    label(ax, covariate or "record", row.words, f"Spread {variation.spread:.2g}")
+    return ax
+
+
+def _draw_change(ax: Axes, fitted: Fitted, row: Parameter, variation: Variation) -> Axes:
+    """All records share one path, so their rows are drawn as one."""
+    changed = fitted.fit.changes[row.key]
+    times = np.concatenate([record.t for record in fitted.problem.records])
+    times, rows = np.unique(times, return_index=True)
+    estimate, lower, upper = np.hstack(changed.values)[:, rows]
+    t = axis_times(fitted, times)
+    ax.fill_between(t, lower, upper, color=SKY, alpha=0.5, lw=0)
+    ax.plot(t, estimate, color=BLUE)
+    for ends in changed.step_intervals:
+        ax.axvspan(*axis_times(fitted, np.array(ends)), color=GREY, alpha=0.3)
+    label_time(ax, fitted, row.words, "Steps" if variation.steps else "Drift")
     return ax

@@ -16,7 +16,7 @@ from pysindy_lct import DelayEquation, GammaKernel, MixtureKernel
 from pysindy_lct._data.dataset import read_dataset
 from pysindy_lct._equation.building import fitted_system
 from pysindy_lct._model.description import DelayedCopy, Description
-from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.parameters.values import Values
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._model.terms.term_set import Constant, TermSet
 

@@ -10,7 +10,7 @@ from scipy.integrate import quad, solve_ivp
 
 from pysindy_lct import BlowUpError, DelayEquation, GammaKernel
 from pysindy_lct._equation.simulation.simulator import Course, Simulator
-from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.parameters.values import Values
 from pysindy_lct._model.terms.expression import Expression
 from pysindy_lct._model.terms.flows import read_flows
 from pysindy_lct._model.terms.term_set import Flow, TermSet

@@ -12,7 +12,7 @@ from scipy.interpolate import PchipInterpolator
 
 from pysindy_lct import BlowUpError, DelayEquation, GammaKernel, MixtureKernel
 from pysindy_lct._equation.simulation.simulator import Course, Simulator
-from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.parameters.values import Values
 from pysindy_lct._model.terms.expression import OPERATIONS, Expression
 from pysindy_lct._model.terms.term_set import TermSet
 from tests import reference

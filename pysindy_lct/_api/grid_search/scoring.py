@@ -21,7 +21,7 @@ from pysindy_lct._inference.regression.fit import usable_rows
 from pysindy_lct._inference.regression.optimizers import has_bounds, regress
 from pysindy_lct._model.kernels.kernels import GammaKernel, Kernel, reach
 from pysindy_lct._model.kernels.signal import Signal
-from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.parameters.values import Values
 from pysindy_lct._model.terms.term_set import TermSet
 from pysindy_lct._pysindy.stridge import STRidge, solve_normal_equations
 from pysindy_lct._util.parallel import count_workers, parallel_map

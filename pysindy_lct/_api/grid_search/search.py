@@ -26,7 +26,7 @@ from pysindy_lct._inference.regression.optimizers import (
     check_only_chooses,
 )
 from pysindy_lct._model.description import DelayedCopy
-from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.parameters.values import Values
 from pysindy_lct._model.results import Check
 from pysindy_lct._model.unknowns import Between, Unknown
 from pysindy_lct._pysindy.parts import HoldsParts

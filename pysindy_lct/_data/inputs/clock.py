@@ -178,6 +178,16 @@ class Clock:
             )
         return _in_units(_since(_instants(stamps), self.origin), self.unit)
 
+    def parsed(self, text: str, what: str) -> Any:
+        """A date or a duration like the clock's own, from its text."""
+        try:
+            if isinstance(self.origin, pd.Timedelta):
+                return pd.Timedelta(text)
+            stamp = pd.Timestamp(text)
+        except ValueError as error:
+            raise ValueError(f"{what} holds {text!r:.40}, which is not a time.") from error
+        return stamp if stamp.tz else stamp.tz_localize(self.origin.tz)
+
     def to_stamps(self, times: Floats) -> Any:
         """Floats as the user's kind of time."""
         if not self.dated:

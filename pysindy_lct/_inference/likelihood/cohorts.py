@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pysindy_lct._inference.problem import Problem
-from pysindy_lct._model.parameters.effects import Effect
+from pysindy_lct._model.parameters.effects import Effect, differences_in
 from pysindy_lct._model.parameters.parameter import Key
 from pysindy_lct._util.parallel import parallel_map
 
@@ -37,9 +37,12 @@ class _Cohort(NamedTuple):
 
 
 def by_cohorts(whole: Mesh, model: Model, fit: Fit, verbose: bool) -> Model | None:
-    """A start on ``whole`` from the typical values of ``model``; None if the records are few."""
+    """A start on ``whole`` from the typical values of ``model``.
+
+    None if the records are few, or if they share a change in time.
+    """
     records = np.unique(whole.records)
-    if len(records) < 2 * _SIZE:
+    if len(records) < 2 * _SIZE or model.changes or whole.problem.declared_changes:
         return None
     groups = [group.tolist() for group in np.array_split(records, len(records) // _SIZE)]
     cohorts = [
@@ -74,9 +77,10 @@ def _effect(
     whole: Mesh, joined: Model, key: Key, fits: list[Model], groups: list[list[int]]
 ) -> Effect:
     """Each record keeps the value that it has in its cohort."""
-    effects = [one.effects[key] for one in fits if key in one.effects]
+    each = [differences_in(one.effects).get(key) for one in fits]
+    effects = list(filter(None, each))
     shifts, like = np.zeros(len(whole.problem.records)), effects[0]
-    for one, group in zip(fits, groups, strict=True):
-        own = one.effects[key].shifts if key in one.effects else 0.0
+    for one, effect, group in zip(fits, each, groups, strict=True):
+        own = effect.shifts if effect else 0.0
         shifts[group] = own + like.shift(joined.parameters[key], one.parameters[key])
     return replace(like, shifts=shifts, spread=float(np.median([one.spread for one in effects])))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -11,10 +11,13 @@ import numpy as np
 
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._model.kernels.kernels import Kernel
-from pysindy_lct._model.parameters.effects import Effects, own_values
+from pysindy_lct._model.parameters.changes import Change
+from pysindy_lct._model.parameters.effects import Effects, changes_in, differences_in
 from pysindy_lct._model.parameters.families import Family
 from pysindy_lct._model.parameters.parameter import Key
-from pysindy_lct._model.parameters.table import FreeParameters, ParameterTable, Values
+from pysindy_lct._model.parameters.shifts import Places
+from pysindy_lct._model.parameters.table import FreeParameters, ParameterTable
+from pysindy_lct._model.parameters.values import Values
 from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Bools, Floats
 
@@ -24,6 +27,8 @@ from .discretisation.observations import Errors
 _SAME_MEAN = 0.15
 # The same for the coordinates of the constants that no screen sweeps.
 _SAME_CONSTANT = 0.3
+# Steps that lie in one of so many parts of a record lie on one peak too.
+_STEP_PLACES = 12
 # White residuals pass this many standard errors of correlation once in a thousand fits.
 CLEAR_CORRELATION = 3.5
 
@@ -42,7 +47,7 @@ class Model:
     noise_times : for each state, the time over which the errors of measurement are correlated.
         It is empty if none are.
     white_shares : for each state, the share of those errors' variance that is not correlated.
-    effects : how each parameter that differs between records does.
+    effects : how each parameter that varies does, between records or in time.
     trajectory, pasts : the states on the mesh, and before each segment.
     noise, disturbance : for each state, the variance of a sample and of the equation over a cell.
     deviance : -2 log likelihood, with the trajectory integrated out.
@@ -100,11 +105,41 @@ class Model:
         pairs = zip(self.noise_times or none, self.white_shares or none, strict=True)
         return [Errors(time, share if time else 0.0) for time, share in pairs]
 
+    @cached_property
+    def changes(self) -> dict[Key, Change]:
+        """Those in time, of the parameters that it has."""
+        changes = changes_in(self.effects)
+        return (
+            {r.key: changes[r.key] for r in self.free.rows if r.key in changes} if changes else {}
+        )
+
     @property
     def assumptions(self) -> tuple[object, ...]:
-        """Those of the past, the disturbance and the errors, with times to within a factor of 2."""
+        """Those of the past, the disturbance, the errors and the changes, with rough times."""
         times = tuple((round(math.log2(t)), bool(white)) if t else None for t, white in self.errors)
-        return self.held_past, self.growth, times
+        changes = frozenset(
+            (key, tuple(round(_STEP_PLACES * (t - one.span[0]) / one.length) for t in one.steps))
+            for key, one in self.changes.items()
+        )
+        return self.held_past, self.growth, times, changes
+
+    def assuming(self, other: Model) -> Model:
+        """With another model's `assumptions`, as far as its parameters allow."""
+        names = ("held_past", "growth", "noise_times", "white_shares")
+        return replace(self, **{name: getattr(other, name) for name in names}).with_changes(
+            other.changes
+        )
+
+    def with_changes(self, changes: Mapping[Key, Change]) -> Model:
+        """With these changes in time in place of its own."""
+        return replace(self, effects={**differences_in(self.effects), **changes})
+
+    def without_step(self, key: Key, at: int) -> Model:
+        """With one estimated step of a parameter taken away, and with its last the change."""
+        changes, old = self.changes.copy(), self.changes[key]
+        steps = (*old.steps[:at], *old.steps[at + 1 :])
+        changes[key] = replace(old, weights=np.delete(old.weights, at), steps=steps)
+        return self.with_changes({k: one for k, one in changes.items() if len(one.weights)})
 
     @cached_property
     def parameters(self) -> Values:
@@ -117,10 +152,14 @@ class Model:
     def kernel(self, copy: int) -> Kernel:
         return self.parameters.kernels[copy]
 
-    def of_record(self, record: int, moves: Floats | float = 0.0) -> Values:
-        """One record's own numbers, with its shifts moved by so much."""
-        shifts = np.array([effect.shifts[record] for effect in self.effects.values()]) + moves
-        return own_values(self.table, self.coefficients, self.point, self.effects, shifts)
+    def own_values(self, record: int | None, moves: Mapping[Key, float] | None = None) -> Values:
+        """The numbers of one record or of the typical one, with the shifts moved by so much."""
+        effects: Effects = self.changes if record is None else self.effects
+        if not effects:
+            return self.parameters
+        last = Places(record, math.inf)
+        shifts = (effect.at(last) + (moves or {}).get(key, 0.0) for key, effect in effects.items())
+        return replace(self.parameters.shifted(effects, shifts), changes=self.changes)
 
     def fixing(self, key: Key, value: float) -> Model:
         """With one parameter held at a value."""

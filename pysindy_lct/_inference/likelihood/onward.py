@@ -6,12 +6,14 @@ for these draws.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from pysindy_lct._data.record import Record
 from pysindy_lct._model.kernels.kernels import Kernel
+from pysindy_lct._model.parameters.values import Values
 from pysindy_lct._util.typing import Floats
 
 from .discretisation.mesh import Mesh
@@ -25,6 +27,9 @@ from .state_space.jumps import shortfall
 _MOST_VALUES, _BATCH_VALUES = 1e8, 4e6
 # The nodes before the end that a control's future can reach, by its interpolation and integration.
 _OVERLAP = POINTS + QUADRATURE_POINTS
+# A parameter that changes is held within each stage. The first is this share of the record, and each
+# next is so many times as long.
+_FIRST_STAGE, _STAGE_GROWTH, _MOST_STAGES = 0.01, 1.3, 30
 
 
 class Onward:
@@ -42,35 +47,61 @@ class Onward:
         old = posterior.mesh
         self.mesh = mesh = _extended(old, segment, record, count)
         changes, values = posterior.draw_own(old.segments[segment].index, count, chance)
-        coefficients = np.stack([each.coefficients for each in values], axis=-1)
-        draws = Draws(
-            {(a, k): coefficients[a, k] for a, k in np.argwhere(posterior.model.support).tolist()},
-            np.array([each.constants for each in values]).T,
-            {
-                copy: _side_by_side(old, [each.kernels[copy] for each in values])
-                for copy in posterior.equations.copies
-            },
-        )
+        values = [each.at(old.segments[segment].end) if each.changes else each for each in values]
+        draws = self._draws(values)
         own = old.segments[segment]
         end = min(own.end, old.times(segment)[-1])
         self._last = int(np.searchsorted(mesh.times(0), end + 1e-9 * mesh.step)) - 1
         # The nodes that are kept begin here, which may be before the first.
         widest = max(one.widths.max(initial=0) for one in old.samples.series(segment))
-        reach = (
-            max(map(len, draws.lag_weights.values()), default=0)
-            + self._last
-            - int(np.searchsorted(mesh.times(0), end - widest))
-        )
+        lags = max(map(len, draws.lag_weights.values()), default=0)
+        reach = lags + self._last - int(np.searchsorted(mesh.times(0), end - widest))
         self._first = self._last - 1 - reach - 2 * _OVERLAP
-        n_known, held = self._last + 1 - self._first, posterior.model.held_past
+        known, held = self._last + 1 - self._first, posterior.model.held_past
         path = np.zeros((mesh.n_nodes - self._first, mesh.n_states, 1, count))
-        path[:n_known, :, 0] = self._recent(changes, chance)
+        path[:known, :, 0] = self._recent(changes, chance)
+        self._path, rates = path[:, :, 0], None
         with np.errstate(all="ignore"):
-            stepper = Stepper(mesh, draws, path, first=self._first, n_known=n_known, held_past=held)
-            self._path = stepper.path[:, :, 0]
-            if stepper.stepped:
-                self._step_through(stepper, chance)
-            stepper.finish()
+            for stop, own_draws in self._stages(values, draws, chance):
+                rows = stop - self._first
+                stepper = Stepper(
+                    mesh, own_draws, path[:rows], first=self._first, n_known=known, held_past=held
+                )
+                if stepper.stepped:
+                    rates = self._joined(stepper) if rates is None else rates
+                    rates = self._step_through(stepper, range(known, rows), rates, chance)
+                stepper.finish()
+                path[:rows], known = stepper.path, rows
+
+    def _draws(self, values: list[Values]) -> Draws:
+        posterior = self.posterior
+        coefficients = np.stack([each.coefficients for each in values], axis=-1)
+        return Draws(
+            {(a, k): coefficients[a, k] for a, k in np.argwhere(posterior.model.support).tolist()},
+            np.array([each.constants for each in values]).T,
+            {
+                copy: _side_by_side(posterior.mesh, [each.kernels[copy] for each in values])
+                for copy in posterior.equations.copies
+            },
+        )
+
+    def _stages(
+        self, values: list[Values], draws: Draws, chance: np.random.Generator
+    ) -> Iterator[tuple[int, Draws]]:
+        """The node at which each stage ends, and its numbers. What has changed goes on changing."""
+        mesh, changes = self.mesh, self.posterior.model.changes
+        if not changes:
+            yield mesh.n_nodes, draws
+            return
+        times = mesh.times(0) - mesh.times(0)[self._last]
+        shortest = _FIRST_STAGE * float(np.ptp(self.posterior.mesh.span))
+        ends = shortest * np.cumsum(_STAGE_GROWTH ** np.arange(_MOST_STAGES))
+        stops = np.unique(np.r_[np.searchsorted(times, ends), mesh.n_nodes])
+        middles = (times[np.r_[self._last, stops[:-1] - 1]] + times[stops - 1]) / 2
+        shifts = np.dstack([one.onward(middles, self.count, chance) for one in changes.values()])
+        for stop, each in zip(stops.tolist(), shifts, strict=True):
+            pairs = zip(values, each, strict=True)
+            yield stop, self._draws([one.shifted(changes, own) for one, own in pairs])
 
     def states(self, t: Floats, widths: Floats) -> Floats:
         """(times, states, draws): at the times, or as means over ``widths`` around them."""
@@ -104,7 +135,8 @@ class Onward:
         departures = np.dstack([read(linear.draw_departures(size, chance)) for size in sizes])
         return centre[:, :, None] + departures + read(linear.path_slopes()) @ changes.T
 
-    def _step_through(self, stepper: Stepper, chance: np.random.Generator) -> None:
+    def _joined(self, stepper: Stepper) -> Floats:
+        """Mend the last nodes of the record, and return their rates."""
         mesh, n = self.mesh, self.mesh.n_dynamic
         path, (of_values, of_rates) = stepper.path[:, :n], mesh.rule
         known = self.posterior.mesh.controls[self.posterior.mesh.nodes(self.segment)]
@@ -121,16 +153,22 @@ class Onward:
             missed = np.concatenate([new[None], missed[:-1]])
         path[self._last - self._first - np.arange(len(missed))] += missed
 
+        return rates
+
+    def _step_through(
+        self, stepper: Stepper, rows: range, rates: Floats, chance: np.random.Generator
+    ) -> Floats:
+        """From the ``rates`` before some rows, to those at their end."""
+        mesh, n = self.mesh, self.mesh.n_dynamic
+        path, (of_values, of_rates) = stepper.path[:, :n], mesh.rule
         linear, model = self.posterior.linear, self.posterior.model
         assert model.disturbance is not None
         disturbance = model.disturbance * self._persistence()
         kinds = [column.noise.name for column in mesh.samples.columns]
         positive = [a for a in range(n) if kinds[a] != "constant" and model.disturbed[a]]
         positive *= linear.jumps is None
-        for row, node in enumerate(
-            range(self._last + 1, mesh.n_nodes), self._last + 1 - self._first
-        ):
-            before = self._path[row - 1].T
+        for row in rows:
+            node, before = row + self._first, stepper.path[row - 1, :, 0].T
             variances = (
                 disturbance
                 * mesh.exposure[node]
@@ -143,6 +181,7 @@ class Onward:
             path[row, positive] = np.abs(path[row, positive])
             rates = np.roll(rates, 1, axis=0)
             rates[0] = stepper.rates(row)
+        return rates
 
     def _persistence(self) -> Floats:
         """How much faster than white noise each disturbance adds up, by its residuals."""

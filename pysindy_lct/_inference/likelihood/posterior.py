@@ -9,8 +9,9 @@ import numpy as np
 from scipy import signal, special
 
 from pysindy_lct._inference.least_squares import trusted_steps
+from pysindy_lct._model.parameters.effects import differences_in
 from pysindy_lct._model.parameters.parameter import Key
-from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.parameters.values import Values
 from pysindy_lct._util.typing import Floats
 
 from .discretisation.mesh import Mesh
@@ -63,7 +64,7 @@ class Posterior:
     def fewness(self) -> Floats:
         """For each parameter, by how much its variance must grow because the records are few."""
         factors, count = np.ones(len(self.free)), len(np.unique(self.mesh.records))
-        for key, effect in self.model.effects.items():
+        for key, effect in differences_in(self.model.effects).items():
             left = max(count - 1 - int(np.count_nonzero(effect.slopes)), 1)
             factors[self.free.index(key)] = _student(count, left)
         return factors
@@ -103,28 +104,32 @@ class Posterior:
 
     @cached_property
     def own_roots(self) -> Floats:
-        """(records, parameters, directions): `drawing_root` for each record's own coordinates."""
+        """(records, columns, directions): `drawing_root` for each record's own coordinates."""
+        root = self.linear.doubts(self.drawing_root)
         if self.linear.population:
-            return self.linear.population.doubts(self.drawing_root)
-        return np.broadcast_to(
-            self.drawing_root, (len(self.mesh.problem.records), *self.root.shape)
-        )
+            return self.linear.population.doubts(root)
+        return np.broadcast_to(root, (len(self.mesh.problem.records), *root.shape))
 
     def draw_own(
-        self, record: int, count: int, chance: np.random.Generator
+        self, record: int | None, count: int, chance: np.random.Generator
     ) -> tuple[Floats, list[Values]]:
-        """`draw_changes` for one record's own parameters, and the values that they give."""
-        population = self.linear.population
-        if population is None:
+        """`draw_changes` for the columns of one record or the typical one, and their values."""
+        population, drift = None if record is None else self.linear.population, self.linear.drift
+        if population is None and drift is None:
             changes = self.draw_changes(count, chance)
             return changes, [self.model.moved(change).parameters for change in changes]
-        root = self.own_roots[record]
-        changes = chance.standard_normal((count, root.shape[1])) @ root.T
-        shared = changes.copy()
-        shared[:, population.places] = 0.0
-        moves = changes[:, population.places] / population.scales
-        pairs = zip(shared, moves, strict=True)
-        return changes, [self.model.moved(change).of_record(record, move) for change, move in pairs]
+        root = self.linear.doubts(self.drawing_root) if record is None else self.own_roots[record]
+        changes, values = chance.standard_normal((count, root.shape[1])) @ root.T, []
+        for change in changes:
+            shared, moves, paths = change[: len(self.free)].copy(), {}, self.model.changes.copy()
+            if population:
+                shared[population.places] = 0.0
+                own = change[population.places] / population.scales
+                moves = dict(zip(population.keys, own.tolist(), strict=True))
+            for key, part in drift.parts.items() if drift else ():
+                paths[key] = paths[key].moved(change[part])
+            values.append(self.model.moved(shared).with_changes(paths).own_values(record, moves))
+        return changes, values
 
     def standard_error(self, key: Key) -> float:
         """That of one free parameter's coordinate."""

@@ -12,11 +12,15 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from pysindy_lct._inference.least_squares import trusted_steps
+from pysindy_lct._model.parameters.changes import Change
+from pysindy_lct._model.parameters.effects import differences_in
+from pysindy_lct._model.parameters.shifts import unit_of
 from pysindy_lct._util.typing import Floats
 
 from .discretisation.mesh import Mesh
 from .model import Model
 from .state_space.linearisation import Linearisation, SmoothedPath
+from .state_space.log_gradient import log_gradient
 from .state_space.past import ExtendedMesh
 from .state_space.residuals import Equations, Evaluation
 from .variances import Variances
@@ -63,13 +67,25 @@ def refine(
     If ``pinned``, the kernels and the constants stay where they are.
     """
     with np.errstate(all="ignore"):
-        descent = _Descent(mesh, candidate)
+        descent = _Descent(mesh, _with_declared_changes(mesh, candidate))
         # A descent that overflows ends at the best point that it had reached.
         with suppress(LinAlgError):
             descent.run(
                 give_up_above, max(tolerance, _PRECISION * mesh.n_samples.sum()), _FROZEN * pinned
             )
         return replace(descent.best, work=descent.work)
+
+
+def _with_declared_changes(mesh: Mesh, model: Model) -> Model:
+    """Each begins as no change at all. One with no given times begins as a drift."""
+    if not (declared := mesh.problem.declared_changes):
+        return model
+    flat = {
+        row.key: Change.flat(unit_of(row), mesh.span, declared[row.key], dated=True)
+        for row in model.free.rows
+        if row.key in declared
+    }
+    return model.with_changes(flat | model.changes)
 
 
 def linearise(mesh: Mesh, candidate: Model) -> Linearisation:
@@ -91,7 +107,7 @@ def set_up(mesh: Mesh, candidate: Model) -> tuple[Equations, Evaluation]:
     trajectory = mesh.smoothed if candidate.trajectory is None else candidate.trajectory
     path = extended.extend(trajectory, candidate.pasts)
     return equations, equations.evaluate(
-        path, candidate.coefficients, candidate.point, candidate.effects
+        path, candidate.coefficients, candidate.point, equations.first_effects
     )
 
 
@@ -129,7 +145,7 @@ class _Iterate:
             self.gradient: Floats = np.zeros(len(equations.free))
         else:
             self.freedom = linear.freedom
-            self.gradient = linear.log_gradient() if wanted else np.zeros(len(equations.free))
+            self.gradient = log_gradient(linear) if wanted else np.zeros(len(equations.free))
         self.change, self.promised = newton_step(linear, self.gradient, damping)
 
     def accepted(self) -> _Iterate:
@@ -201,9 +217,8 @@ class _Descent:
     ) -> None:
         equations, at = set_up(self.mesh, start)
         variances = _first_variances(self.mesh, start, at)
-        current = _Iterate(
-            equations, at, variances, damping, start.disturbance is not None, not at.effects
-        )
+        settling, afresh = start.disturbance is not None, not differences_in(at.effects)
+        current = _Iterate(equations, at, variances, damping, settling, afresh)
         current.accepted()
         self.work += current.linear.work
         if current.lower_bound > give_up_above:
@@ -255,7 +270,7 @@ class _Descent:
             self.best,
             coefficients=linear.at.coefficients,
             point=linear.at.point,
-            effects=linear.at.effects,
+            effects={**linear.at.effects, **(linear.drift.changes if linear.drift else {})},
             growth=linear.equations.growth if variances.disturbed.any() else None,
             trajectory=trajectory,
             pasts=pasts,

@@ -10,7 +10,7 @@ import numpy as np
 from pysindy_lct._inference.fit import Fit
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._model.kernels.kernels import GammaKernel, Kernel
-from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.parameters.values import Values
 from pysindy_lct._model.results import Check
 from pysindy_lct._model.terms.term_set import TermSet
 from pysindy_lct._util.typing import Bools, Floats

@@ -45,7 +45,7 @@ class Search:
     cut_short : whether the budget ended with more than long shots left to try.
     swept_at : the best score when the kernels were last swept, by the kind of sweep.
     rescalings : how often the unmeasured states were given new scales.
-    noises_tried : the kinds and correlations of noise that were tried, with the terms.
+    tried : what the moves have tried with which terms, such as kinds of noise.
     """
 
     def __init__(
@@ -63,7 +63,7 @@ class Search:
         self.cut_short = False
         self.swept_at: dict[object, float] = {}
         self.rescalings = 0
-        self.noises_tried: set[object] = set()
+        self.tried: set[object] = set()
         self._queue: list[Task] = []
         self._starts: list[Task] = []
         self._found_at = 0.0

@@ -36,7 +36,9 @@ class Turn:
     NOISE = -1.5
     ASSUMPTIONS = -1.0
     PATH = -1.2
+    CHANGE = -0.75
     SWEEP = -0.5
+    RIVAL_CHANGE = -0.4
     TRADE = -0.25
     MIXTURE = REACH / 8
     WEAK_DELAY = REACH / 5

@@ -25,14 +25,17 @@ from pysindy_lct._inference.likelihood.resolution import SEARCH_NODES, carried, 
 from pysindy_lct._inference.likelihood.rounding import round_orders, sharpen
 from pysindy_lct._inference.likelihood.sampling.samples import Samples
 from pysindy_lct._inference.likelihood.solution import Solution
+from pysindy_lct._inference.search.moves.changes import change_in_time
 from pysindy_lct._inference.search.moves.terms import change_terms
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._inference.search.tasks import REACH, Task
 from pysindy_lct._inference.search.vetting import vetted
-from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.parameters.effects import differences_in
+from pysindy_lct._model.parameters.values import Values
 
 from .averaging import weigh_models
 from .challengers.contest import challenge
+from .changes import chances_of_change, change_checks, changes
 from .checks.autoregression import autoregression_checks
 from .checks.model import model_checks, residual_checks, search_checks
 from .checks.parameters import constant_checks, kernel_checks
@@ -76,6 +79,10 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
         profile = profile._replace(intervals={})
     uncertainty = intervals(posterior, profile, odds, final)
     uncertainty, solutions = with_other_solutions(uncertainty, search, posterior)
+    chances = chances_of_change(last.ranking, posterior.inflation)
+    changed = changes(posterior, chances)
+    at_end = {key: one.last for key, one in changed.items()}
+    uncertainty = replace(uncertainty, intervals=uncertainty.intervals | at_end)
     outliers = set_aside(mesh)
     kernels = list(kernel_checks(posterior, uncertainty))
     # The verdict quotes the first, so causes come before their symptoms.
@@ -90,6 +97,7 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
         *(density_checks(problem, model) if choose_terms else ()),
         *twin_checks(problem, search.ranking.ranked()),
         *term_checks(problem, model, odds.in_library),
+        *(change_checks(model, chances) if problem.varying is None else ()),
         *rival_checks(ranked),
         *constant_checks(posterior, uncertainty),
         *(check for check in kernels if check.name != "unmeasured_state"),
@@ -97,8 +105,9 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
     ]
     linear = posterior.linear if final is model else linearise(mesh, final)
     start = mesh.times(0)[:1]
+    records = range(len(problem.records) if differences_in(final.effects) else 0)
     return Fit(
-        parameters=final.parameters,
+        parameters=final.own_values(None),
         rivals=listed(ranked, final),
         trajectories=mesh.at_rows(linear.states_at),
         uncertainty=uncertainty,
@@ -107,7 +116,8 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
         solution=Solution(mesh.problem, mesh.samples, mesh.spacing, final, _plausible(last)),
         residuals=scaled_residuals(linear),
         variations=variations(posterior),
-        by_record=tuple(map(final.of_record, range(len(problem.records)))) if final.effects else (),
+        by_record=tuple(map(final.own_values, records)),
+        changes=changed,
         origin=(float(start[0]), linear.states_at(0, start)[0]),
     )
 
@@ -125,8 +135,8 @@ def _plausible(search: Search) -> tuple[tuple[float, Solution], ...]:
 
 def listed(ranked: list[tuple[float, Model]], winner: Model) -> tuple[tuple[float, Values], ...]:
     """The models as a `Fit` lists them: ``winner`` for the first, and those set aside last."""
-    rivals = [(math.inf if m.set_aside else score, m.parameters) for score, m in ranked[1:]]
-    return (ranked[0][0], winner.parameters), *sorted(rivals, key=lambda pair: pair[0])
+    rivals = [(math.inf if m.set_aside else score, m.own_values(None)) for score, m in ranked[1:]]
+    return (ranked[0][0], winner.own_values(None)), *sorted(rivals, key=lambda pair: pair[0])
 
 
 def _polished(mesh: Mesh, model: Model) -> Posterior:
@@ -172,7 +182,7 @@ def _on_whole_record(search: Search, samples: Samples, choose_terms: bool) -> Se
         return search
     share = _MOST_ENTRIES / linearise(mesh, best).entries(best.stochastic)
     whole = mesh.with_samples(samples.leading(max(share, 1.0) * mesh.samples.duration))
-    last = search.afresh(whole, [change_terms] * choose_terms, reach=0.0)
+    last = search.afresh(whole, [*[change_terms] * choose_terms, change_in_time], reach=0.0)
     extended = partial(_extended, int(mesh.counts.max()))
     start = by_cohorts(whole, best, extended, search.budget.is_shown)
     model = refine(whole, start) if start else extended(whole, carried(best, mesh, whole))

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._model.kernels.signal import Signal, side_by_side
 from pysindy_lct._model.parameters.parameter import Key
-from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.parameters.values import Values
 from pysindy_lct._model.terms.term_set import renumbered
 from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Floats
@@ -117,14 +119,13 @@ def in_papers_form(problem: Problem, fit: Fit) -> Fit:
             term_probabilities=chances,
         )
     rivals = tuple((score, _moved(one, _moves(problem, one))) for score, one in fit.rivals)
-    variations = {key: one for key, one in fit.variations.items() if key not in moves.values()}
-    variations |= {new: fit.variations[old] for new, old in moves.items() if old in fit.variations}
     return replace(
         fit,
         parameters=_moved(fit.parameters, moves),
         rivals=rivals,
         uncertainty=known,
-        variations=variations,
+        variations=_renamed(fit.variations, moves),
+        changes=_renamed(fit.changes, moves),
         by_record=tuple(_moved(own, moves) for own in fit.by_record),
     )
 
@@ -161,4 +162,9 @@ def _moved(values: Values, moves: dict[Key, Key]) -> Values:
             constants[new.of] = values[old]
         else:
             kernels[new.of] = values.kernels[old.of]
-    return Values(coefficients, tuple(kernels), constants)
+    return Values(coefficients, tuple(kernels), constants, _renamed(values.changes, moves))
+
+
+def _renamed(by_key: Mapping[Key, Any], moves: dict[Key, Key]) -> dict[Key, Any]:
+    kept = {key: one for key, one in by_key.items() if key not in moves.values()}
+    return kept | {new: by_key[old] for new, old in moves.items() if old in by_key}

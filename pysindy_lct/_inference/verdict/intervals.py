@@ -14,7 +14,7 @@ from pysindy_lct._inference.likelihood.posterior import Posterior
 from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
 from pysindy_lct._model.measurements.gauge import Scatter
 from pysindy_lct._model.parameters.parameter import Key
-from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.parameters.values import Values
 from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Floats
 
@@ -90,9 +90,5 @@ def _draws(posterior: Posterior) -> tuple[tuple[Values, ...], tuple[Values, ...]
     scatter = (chance.standard_normal((_DRAWS, n_states)) * np.sqrt(np.abs(values))) @ axes.T
     first = linear.states_at(0, posterior.mesh.times(0)[:1])[0]
     starts = first + changes @ slopes + scatter
-    typical = own
-    if posterior.model.effects:
-        typical = [
-            posterior.model.moved(one).parameters for one in posterior.draw_changes(_DRAWS, chance)
-        ]
+    typical = posterior.draw_own(None, _DRAWS, chance)[1] if linear.population else own
     return tuple(typical), tuple(own), starts

@@ -16,7 +16,7 @@ from pysindy_lct._inference.likelihood.refine import path_slopes
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._model.parameters.parameter import Parameter
-from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.parameters.values import Values
 from pysindy_lct._model.results import Check
 from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Floats

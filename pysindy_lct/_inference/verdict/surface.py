@@ -9,7 +9,7 @@ from pysindy_lct._inference.likelihood.sampling.samples import read_samples
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.search.screening.weak_form import WeakForm
 from pysindy_lct._model.kernels.kernels import GammaKernel
-from pysindy_lct._model.parameters.table import Values
+from pysindy_lct._model.parameters.values import Values
 from pysindy_lct._util.typing import Floats
 
 

@@ -10,6 +10,7 @@ from scipy.special import expit
 from pysindy_lct._inference.fit import Varied
 from pysindy_lct._inference.likelihood.posterior import Posterior
 from pysindy_lct._inference.likelihood.state_space.relevance import SPREADS
+from pysindy_lct._model.parameters.effects import differences_in
 from pysindy_lct._model.parameters.parameter import Key
 
 from .profile import Z95
@@ -26,9 +27,12 @@ def variations(posterior: Posterior) -> dict[Key, Varied]:
     errors = np.linalg.norm(posterior.own_roots[:, population.places], axis=2) / np.abs(
         population.scales
     )
-    found = {}
+    found, root = {}, posterior.linear.doubts(posterior.root)
     for at, (key, place) in enumerate(zip(population.keys, population.places, strict=True)):
-        effect, evidence = model.effects[key], relevance.evidence(population.own[at])
+        effect, evidence = (
+            differences_in(model.effects)[key],
+            relevance.evidence(population.own[at]),
+        )
         columns = relevance.covariates.columns(effect.linked)
         spreads = np.r_[0.0, np.geomspace(SPREADS[0], SPREADS[-1], 8 * len(SPREADS))]
         deviances = evidence.regress(spreads, columns)[0]
@@ -38,9 +42,7 @@ def variations(posterior: Posterior) -> dict[Key, Varied]:
         count = len(np.unique(posterior.mesh.records))
         wider = math.sqrt(count / max(count - 1 - columns.sum(), 1))
         plausible = spreads[deviances <= deviances.min() + Z95**2]
-        half = (
-            Z95 * math.sqrt(posterior.fewness[place]) * population.slope_errors(at, posterior.root)
-        )
+        half = Z95 * math.sqrt(posterior.fewness[place]) * population.slope_errors(at, root)
         shifts = effect.shifts + Z95 * errors[:, at] * np.array([[0], [-1], [1]])
         values = effect.value(model.parameters[key], shifts)
         unit = effect.unit or 1.0

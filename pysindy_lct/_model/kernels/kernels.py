@@ -171,3 +171,12 @@ class MixtureKernel(Kernel):
         """The weight, mean and shape of each Erlang density that has any weight."""
         pairs = zip(self.weights, self.orders, strict=True)
         return tuple((weight, order / self.rate, order) for weight, order in pairs if weight > 0)
+
+
+def stretched(kernel: Kernel, factor: float) -> Kernel:
+    """The same shape, with every lag so many times as long."""
+    if factor == 1:
+        return kernel
+    if isinstance(kernel, MixtureKernel):
+        return MixtureKernel(kernel.rate / factor, kernel.orders, kernel.weights)
+    return GammaKernel(kernel.mean * factor, kernel.chain_length)

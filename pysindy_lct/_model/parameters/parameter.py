@@ -78,6 +78,13 @@ class Parameter:
         return self.owner if self.role == Role.MEAN else self.name
 
     @property
+    def words(self) -> str:
+        """That key as text."""
+        if self.role == Role.COEFFICIENT:
+            return f"{self.name} in ({self.owner})'"
+        return f"{self.name} in {self.owner}" if self.role == Role.INNER else str(self.title)
+
+    @property
     def setting(self) -> str:
         return _WORDS[self.role][1].format(name=self.name)
 

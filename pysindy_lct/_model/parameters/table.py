@@ -18,27 +18,7 @@ from pysindy_lct._util.typing import Bools, Floats, Ints
 from .families import Family
 from .parameter import DIFFERENCE_STEP, LOG_RADIUS, Key, Parameter
 from .priors import Prior
-
-
-@dataclass(frozen=True, eq=False)
-class Values:
-    """The numbers of one model, in the user's units.
-
-    ``coefficients`` is (states, terms). There is one kernel for each delayed copy on offer and
-    one value for each constant of the terms, whether the model uses them or not.
-    """
-
-    coefficients: Floats
-    kernels: tuple[Kernel, ...]
-    constants: Floats
-
-    def __getitem__(self, key: Key) -> float:
-        if key.role == Role.COEFFICIENT:
-            return float(self.coefficients[key.of, key.part])
-        if key.role.of_kernel:
-            kernel = self.kernels[key.of]
-            return kernel.mean if key.role == Role.MEAN else kernel.chain_length
-        return float(self.constants[key.of])
+from .values import Values
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,9 +106,8 @@ class ParameterTable:
     def _values(self, point: Floats, part: slice) -> list[float]:
         return list(map(Parameter.value, self.rows[part], point[part].tolist()))
 
-    def kernel(self, point: Floats, copy: int, stretch: float = 1.0) -> Kernel:
-        mean, *shapes = self._values(point, self.parts[copy])
-        return self.families[copy].kernel([stretch * mean, *shapes])
+    def kernel(self, point: Floats, copy: int) -> Kernel:
+        return self.families[copy].kernel(self._values(point, self.parts[copy]))
 
     def constants(self, point: Floats) -> Floats:
         return np.array(self._values(point, self.parts[-1]))

@@ -20,7 +20,7 @@ class FlowHistory:
     Attributes
     ----------
     states, controls : the inputs of each kind that it reads.
-    records : the one that each of its own nodes belongs to.
+    places : those of its own nodes.
     position, earliest : for each node of the mesh, its place here, and that of its segment's first.
     """
 
@@ -34,7 +34,8 @@ class FlowHistory:
         self.position, self.earliest = mesh.with_past(before)
         segment = np.repeat(np.arange(len(before)), before + mesh.counts)
         age = np.arange(len(segment)) - self.position[mesh.firsts][segment]
-        self.records = mesh.records[mesh.firsts][segment]
+        first = mesh.places.only(mesh.firsts[segment])
+        self.places = first._replace(times=first.times + age * mesh.step)
         self._in_path, self._in_controls = (
             starts[mesh.firsts][segment] + np.maximum(age, -count[segment])
             for starts, count in (

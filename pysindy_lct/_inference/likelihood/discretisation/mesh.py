@@ -14,6 +14,7 @@ from pysindy_lct._inference.likelihood.sampling.series import Series, wild_limit
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._model.kernels.kernels import Kernel, reach
 from pysindy_lct._model.measurements.noise import Additive
+from pysindy_lct._model.parameters.shifts import Places
 from pysindy_lct._model.terms.switches import softened
 from pysindy_lct._model.terms.term_set import TermSet
 from pysindy_lct._util.typing import Floats, Ints
@@ -175,6 +176,15 @@ class Mesh:
     def records(self) -> Ints:
         """The record that each node belongs to."""
         return np.array([segment.index for segment in self.segments])[self.owner]
+
+    @cached_property
+    def places(self) -> Places:
+        return Places(self.records, np.concatenate(self._times), self.step)
+
+    @cached_property
+    def span(self) -> tuple[float, float]:
+        """The first and the last time of any segment."""
+        return float(min(s.start for s in self.segments)), float(max(s.end for s in self.segments))
 
     def nodes(self, segment: int) -> slice:
         return slice(self.firsts[segment], self.firsts[segment] + self.counts[segment])

@@ -7,6 +7,7 @@ chain serves the Jacobian alone. Residuals use the true weights, so its error bi
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -80,6 +81,26 @@ def as_chain(lag_weights: Floats, n_samples: int = 1) -> Chain:
         if end - onset <= _MOST_PLAIN_LAGS:
             return Chain(end, 0.0, lag_weights[:end])
         tolerance *= 2
+
+
+def as_like_chains(each: Sequence[Floats], n_samples: int) -> list[Chain]:
+    """A chain for each of some kernels of rising length. They differ only in their weights."""
+    own = [as_chain(weights, n_samples) for weights in each]
+    plain = max(int(np.searchsorted(np.cumsum(np.abs(w)), 1 - _TOLERANCE / 2)) + 2 for w in each)
+    n_lags, retention = min(chain.n_lags for chain in own), own[len(own) // 2].retention
+    for n_stages in range(max(chain.n_stages for chain in own), _MOST_STAGES + 1):
+        if not (retention and n_stages) or plain <= n_lags + _STAGE_COST * n_stages:
+            break
+        chains = [Chain(n_lags, retention, _express(w, n_lags, retention, n_stages)) for w in each]
+        if max(np.abs(chain.weights).sum() for chain in chains) > _LARGEST_TAPS:
+            break
+        misses = (
+            np.abs(c.weights[n_lags:] @ c.stage_weights(len(w) - n_lags) - w[n_lags:]).sum()
+            for c, w in zip(chains, each, strict=True)
+        )
+        if max(misses) < 2 * _TOLERANCE:
+            return chains
+    return [Chain(min(plain, len(w)), 0.0, w[:plain]) for w in each]
 
 
 @compiled

@@ -35,12 +35,14 @@ from .kalman import StateSpace
 class CarriedCopy:
     """A copy that moves with the path, and the ``states`` whose past it holds.
 
-    It has one of the ``chains`` for all segments, or one for each.
+    It has one of the ``chains`` for all segments, or one for each, or at each node a blend of them
+    in these ``shares``.
     That of a flow has its ``history``, and the flow's (own nodes, states) ``slopes`` along it.
     """
 
     states: Sequence[int]
     chains: Sequence[Chain]
+    shares: Floats | None = None
     history: FlowHistory | None = None
     slopes: Floats = field(default_factory=lambda: np.empty((0, 0)))
 
@@ -61,6 +63,8 @@ class CarriedCopy:
                 1 - chain.retention,
             ] * chain.n_stages
             row[self.places(chain, 2 * n_stages)] = chain.weights
+        if self.shares is not None:
+            return self.shares @ table
         return table if len(table) == 1 else table[owner]
 
     def places(self, chain: Chain, skipped: int) -> Ints:
@@ -202,7 +206,7 @@ class Dynamics:
             n_stages = memory.size[2]
             run = slots.entries(step - n_stages, n_stages + 1)
             coefficients[:, run] = entries[:, 1:]
-            if len(memory.chains) > 1 and n_stages:
+            if n_stages and len({chain.n_lags for chain in memory.chains}) > 1:
                 # Each segment's stages are fed from its own lag.
                 lags = np.array([chain.n_lags for chain in memory.chains])[mesh.owner]
                 sources = sources.copy()
@@ -247,7 +251,10 @@ class Dynamics:
             own = np.einsum("jab,ja->jb", by_slope[:, :, :n], self.slopes[:, :, n + k])
             earlier = by_coefficient[:, slots.entries(slots.memory_steps[k])]
             by_node = np.column_stack([np.sum(own * feeds, axis=1), earlier])
-            sums = np.add.reduceat(by_node, self.mesh.firsts[: len(memory.chains)])
+            if memory.shares is None:
+                sums = np.add.reduceat(by_node, self.mesh.firsts[: len(memory.chains)])
+            else:
+                sums = memory.shares.T @ by_node
             pairs = zip(sums, memory.chains, strict=True)
             by_weight.append(np.concatenate([row[memory.places(chain, 0)] for row, chain in pairs]))
             by_feed.append(weight * own)

@@ -42,7 +42,7 @@ class Jumps:
         pulsed, n, usual = mesh.pulsed, mesh.n_dynamic, self.at.inputs.mean(axis=0)
         sizes = np.abs(self.at.inputs[:, pulsed]).max(axis=0)[:, None] * mesh.step + 1e-300
         firsts = mesh.firsts if self.at.effects else mesh.firsts[:1]
-        own = own_constants(self.at.effects, constants, mesh.records[firsts, None])
+        own = own_constants(self.at.effects, constants, mesh.places.only(firsts[:, None]))
         tables = np.tile(coefficients, (len(firsts), 1, 1))
         for (state, term), factor in self.at.factors.items():
             tables[:, state, term] *= factor[firsts]

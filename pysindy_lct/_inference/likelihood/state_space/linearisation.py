@@ -18,11 +18,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from pysindy_lct._model.parameters.effects import Effects, own_constants
+from pysindy_lct._model.parameters.effects import Effects, changes_in, differences_in
+from pysindy_lct._model.parameters.parameter import Key
+from pysindy_lct._model.parameters.shifts import Shifting
 from pysindy_lct._util.typing import Floats, Ints
 
 from . import kalman
-from .chains import Chain
+from .drift import Drift, change_forcing
 from .dynamics import Dynamics
 from .jumps import Jumps, shortfall
 from .past import InitialState
@@ -35,6 +37,8 @@ from .unseen import UnseenPast, unseen_pasts
 _SET_UP_WORK, _COLUMN_WORK = 5e6, 150.0
 # The same for each parameter that may vary between records, and for each record's own kernel.
 _CHOICE_WORK, _KERNEL_WORK = 1e6, 1e6
+# A shape in time that is smaller than this, in standard errors, takes next to no freedom.
+_FELT = 0.3
 _NOT_WANTED = np.empty((0, 0, 0))
 
 
@@ -51,16 +55,27 @@ class SmoothedPath(NamedTuple):
     mesh_error: float
 
 
+class Adjoint(NamedTuple):
+    """The degrees of freedom, and the logs' gradient in what `Dynamics` is made of."""
+
+    freedom: Floats
+    by_slope: Floats
+    by_weight: list[Floats]
+    by_feed: list[Floats]
+
+
 class Linearisation:
     """The filter at ``at``, for given variances of noise and disturbance.
 
-    ``gradient`` says that `log_gradient` will be asked for, which saves it a pass.
+    ``gradient`` says that the `adjoint` will be asked for, which saves it a pass.
     ``choosing`` is that of its `population`, which is None if no parameter may vary.
+    Its `drift` is None if no parameter changes in time.
 
     Attributes
     ----------
     residual, columns : the whitened residuals, and their derivative in each parameter, with the
         path following. The deviance is a constant plus the squares of the residuals.
+    n_columns : the number of parameters, and of the weights of their changes in time.
     work : the multiplications spent so far.
     """
 
@@ -114,16 +129,23 @@ class Linearisation:
         forcing, self.weight_slopes = equations.forcing(self.recalled, self.slopes)
         if jumps is not None:
             jumps.mend_starts(forcing)
-        self._values = np.empty(forcing.shape)
+        if changes := changes_in(at.effects):
+            own = (change_forcing(equations, at, forcing, key) for key in changes)
+            forcing = np.dstack([forcing[:, :, :-1], *own, forcing[:, :, -1:]])
+        self._values, self.n_columns = np.empty(forcing.shape), forcing.shape[2] - 1
         whitened = self._whitened = self._whiten(forcing, self._values, misses)
         self.population = None
-        if equations.may_vary and (at.effects or choosing is not None):
+        if equations.may_vary and (differences_in(at.effects) or choosing is not None):
             self._records = np.repeat(mesh.records, np.diff(seen.row_ends))
             self.population = Population(equations, at, whitened, self._records, choosing)
             whitened = self.population.whitened
             self.work += _CHOICE_WORK * len(equations.may_vary) + _KERNEL_WORK * sum(
                 map(len, at.own_weights.values())
             )
+        self.drift = Drift(equations, at, whitened, choosing is not None) if changes else None
+        if self.drift:
+            whitened = self.drift.whitened
+            self.work += _SET_UP_WORK
         self.columns, self.residual = whitened[:, :-1], whitened[:, -1]
         pooled = mesh.n_samples - seen.by_state(np.ones(len(seen.y)))
         self.deviance = float(
@@ -132,7 +154,7 @@ class Linearisation:
             + np.sum(seen.leftover / noise + (pooled + mesh.n_outliers) * np.log(noise))
             + seen.rest
             + mesh.outlier_penalty
-            + (self.population.deviance if self.population else 0.0)
+            + sum(part.deviance for part in (self.population, self.drift) if part)
         )
         if not np.isfinite(self.deviance):
             raise LinAlgError("The model overflows.")
@@ -193,7 +215,8 @@ class Linearisation:
                 each = zip(
                     self.observations.parts, self.jumps.in_samples(self.jumps.slopes), strict=True
                 )
-                innovations[:, :-1] = -self.observations.merged([rows.of(a) for rows, a in each])
+                direct = self.observations.merged([rows.of(a) for rows, a in each])
+                innovations[:, : direct.shape[1]] = -direct
         if self.start.feeds is not None:
             means += self.start.feeds @ forcing[self.mesh.firsts]
         kalman.filter_means(self.system, self.gains, means, forcing, innovations, values)
@@ -204,7 +227,8 @@ class Linearisation:
     def whiten(self, forcing: Floats) -> Floats:
         """The `columns` of other parameters, from what each adds to each cell's change of state."""
         columns = self._whiten(np.ascontiguousarray(forcing), _NOT_WANTED)
-        return self.population.project(columns) if self.population else columns
+        columns = self.population.project(columns) if self.population else columns
+        return self.drift.ridge.project(columns) if self.drift else columns
 
     def _smooth(self, changes: Floats, own: float) -> tuple[Floats, Floats, Floats, Floats]:
         """The path's move, the two kinds of pull, and the start's, for a blend of the columns.
@@ -233,9 +257,11 @@ class Linearisation:
 
     def smoothed(self, change: Floats, share: float = 1.0) -> SmoothedPath:
         """``change`` may be only a ``share`` of a step, which the records' shifts then keep to."""
-        effects: Effects = {}
-        if self.population:
-            change, effects = self.population.step(change, share)
+        effects: dict[Key, Shifting] = {}
+        for part in (self.drift, self.population):
+            if part:
+                change, own = part.step(change, share)
+                effects |= own
         move, smoothing_errors, disturbance_errors, adjoints = self._smooth(change, 1.0)
         path = self.start.moved_past(adjoints)
         path[self.equations.extended.position] += move
@@ -250,19 +276,23 @@ class Linearisation:
         return np.array([in_samples, np.sum(self.disturbance * disturbance_errors**2, axis=0)])
 
     def path_slopes(self) -> Floats:
-        """(nodes, states, parameters): how the likeliest path follows its record's own of each."""
-        slopes = [self._smooth(change, 0.0)[0] for change in np.eye(self.columns.shape[1])]
+        """(nodes, states, columns): how the likeliest path follows each of its own columns."""
+        slopes = [self._smooth(change, 0.0)[0] for change in np.eye(self.n_columns)]
         return np.dstack([np.empty((*self._values.shape[:2], 0)), *slopes])
 
     @cached_property
     def taken_by_shifts(self) -> Floats:
-        """(2, states): the degrees of freedom that go to find the records' own parameters."""
+        """(2, states): the degrees of freedom that go to find the parameters' shifts."""
         taken, population = np.zeros((2, self.mesh.n_states)), self.population
         for root in np.moveaxis(population.roots, 2, 0) if population else ():
             assert population is not None
-            changes = np.zeros((len(root), self.columns.shape[1]))
+            changes = np.zeros((len(root), self.n_columns))
             changes[:, population.places] = root * population.scales
             taken += self._squares(*self._smooth(changes, 0.0)[1:3])
+        if self.drift:
+            ridge, none = self.drift.ridge, np.zeros(self.columns.shape[1])
+            for root in ridge.root.T[ridge.sizes > _FELT]:
+                taken += self._squares(*self._smooth(np.r_[none, root], 0.0)[1:3])
         return taken
 
     def states_at(self, segment: int, t: Floats, widths: Floats | None = None) -> Floats:
@@ -274,9 +304,13 @@ class Linearisation:
             states += shortfall(mesh, segment, t, widths) @ self.jumps.gains[segment]
         return states
 
+    def doubts(self, root: Floats) -> Floats:
+        """A root of the covariance of all `n_columns`, from one of the parameters'."""
+        return self.drift.doubts(root) if self.drift else root
+
     def disturbance_errors(self) -> Floats:
         """(nodes, states): minus half the gradient of the deviance in each cell's forcing."""
-        return self._smooth(np.zeros(self.columns.shape[1]), 1.0)[2]
+        return self._smooth(np.zeros(self.n_columns), 1.0)[2]
 
     def draw_departures(self, count: int, chance: np.random.Generator) -> Floats:
         """(nodes, states, count): how the true path may differ from the likeliest.
@@ -332,7 +366,7 @@ class Linearisation:
         slopes = self._whitened[:, :-1].T @ shared + self._values[0, :, :-1].T
         if self.jumps is not None:
             gap = shortfall(self.mesh, 0, self.mesh.times(0)[:1])[0]
-            slopes += np.tensordot(gap, self.jumps.slopes[0], 1).T
+            slopes[: self.columns.shape[1]] += np.tensordot(gap, self.jumps.slopes[0], 1).T
         return slopes, prior - shared.T @ shared
 
     def _smooth_covariance(self, slopes: bool, path: bool) -> tuple[Floats, Floats, Floats]:
@@ -373,74 +407,18 @@ class Linearisation:
         return freedom, np.maximum(variances, 0.0)
 
     @cached_property
-    def _adjoint(self) -> tuple[Floats, Floats, list[Floats], list[Floats]]:
+    def adjoint(self) -> Adjoint:
         freedom, by_coefficient, _ = self._smooth_covariance(slopes=True, path=False)
         by_slope = np.zeros(self.slopes.shape)
         by_slope[:, :, self.equations.moved], by_weight, by_feed = self.dynamics.pull_back(
             by_coefficient
         )
-        return freedom, by_slope, by_weight, by_feed
+        return Adjoint(freedom, by_slope, by_weight, by_feed)
 
     @cached_property
     def freedom(self) -> Floats:
         """The degrees of freedom that go with `SmoothedPath.squares`."""
-        return self._adjoint[0] if self._record else self._smooth_covariance(False, False)[0]
-
-    def term_gradient(self, term_slopes: Sequence[tuple[int, int, Floats]], n_terms: int) -> Floats:
-        """(states, terms): half the gradient of the logs in the coefficients of any terms."""
-        table = np.zeros((self.mesh.n_states, n_terms))
-        for place, index, values in term_slopes:
-            table[:, place] += values @ self._adjoint[1][:, :, index]
-        return table / 2
-
-    def log_gradient(self) -> Floats:
-        """Half the gradient of the logs in the parameters, at a fixed path."""
-        equations, at, by_weight = self.equations, self.at, self._adjoint[2]
-        table, free = equations.table, equations.free
-        by_term = self._own_term_gradient(self.term_slopes)
-        gradient = np.r_[by_term[equations.states, equations.places], np.zeros(len(free.places))]
-        for place, coordinate in enumerate(free.places, free.n_linear):
-            role, owner, _ = table.rows[coordinate].key
-            if role.of_kernel and owner in equations.delayed_states:
-                k = equations.delayed_states.index(owner)
-                chains = self.dynamics.memories[k].chains
-                change = np.concatenate(list(map(Chain.express, chains, self.weight_slopes[place])))
-                gradient[place] = by_weight[k] @ change / 2
-            elif not role.of_kernel:
-                # Slopes are differences already, so this step must be far above their rounding.
-                delta = 1e-3 if at.point[coordinate] + 1e-3 < table.box[1, coordinate] else -1e-3
-                point = at.point + delta * (np.arange(len(at.point)) == coordinate)
-                constants = table.constants(point)
-                own = own_constants(at.effects, constants, self.mesh.records)
-                moved = self._own_term_gradient(equations.term_slopes(at.inputs, own))
-                change = (moved - by_term) * at.coefficients[:, equations.chosen]
-                gradient[place] = (change.sum() + self._through_flows(constants)) / delta
-        return self.population.feeling(gradient) if self.population else gradient
-
-    def _own_term_gradient(self, term_slopes: list[tuple[int, int, Floats]]) -> Floats:
-        """`term_gradient` for the model's own terms, with each record's factors on them."""
-        chosen = self.equations.chosen
-        table = self.term_gradient(term_slopes, len(chosen))
-        for (state, term), factor in self.at.factors.items():
-            own = [
-                (0, index, (factor - 1) * v) for at, index, v in term_slopes if chosen[at] == term
-            ]
-            table[state, chosen == term] += self.term_gradient(own, 1)[state]
-        return table
-
-    def _through_flows(self, constants: Floats) -> float:
-        """Half the change of the logs, as other constants change the slopes of the flows."""
-        total = 0.0
-        for memory, by_feed in zip(self.dynamics.memories, self._adjoint[3], strict=True):
-            if history := memory.history:
-                change = (
-                    history.slopes(
-                        self.at.path, own_constants(self.at.effects, constants, history.records)
-                    )
-                    - memory.slopes
-                )
-                total += np.sum(by_feed * change[history.position]) / 2
-        return total
+        return self.adjoint.freedom if self._record else self._smooth_covariance(False, False)[0]
 
     def correlations(self) -> tuple[float, ...]:
         """That of each state's successive whitened residuals, in standard errors."""

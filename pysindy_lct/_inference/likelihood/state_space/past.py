@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -56,15 +55,6 @@ class Source(NamedTuple):
         """Its copy at the mesh's nodes."""
         return convolve(self.values, weights, self.position, self.earliest)
 
-    def delayed_by_each(self, mesh: Mesh, weights: Sequence[Floats]) -> Floats:
-        """The same, with one set of weights for all segments or one for each."""
-        if len(weights) == 1:
-            return self.delayed(weights[0])
-        parts = zip(weights, map(mesh.nodes, range(len(weights))), strict=True)
-        return np.concatenate(
-            [convolve(self.values, own, self.position[at], self.earliest[at]) for own, at in parts]
-        )
-
 
 class ExtendedMesh:
     """The nodes of a mesh, with ``n_past`` more before each segment whose past is not held.
@@ -101,7 +91,7 @@ class ExtendedMesh:
         mesh, source, driving = self.mesh, self.mesh.sources[copy], self.mesh.driving
         if flow := self.flow(copy):
             return Source(
-                flow.values(path, own_constants(effects, constants, flow.records)),
+                flow.values(path, own_constants(effects, constants, flow.places)),
                 flow.position,
                 flow.earliest,
             )

@@ -12,16 +12,14 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import LinAlgError
 
-from pysindy_lct._model.parameters.effects import Effect, unit_of
-from pysindy_lct._model.parameters.parameter import Key, Parameter
+from pysindy_lct._model.parameters.effects import Effect, differences_in
+from pysindy_lct._model.parameters.parameter import Key
+from pysindy_lct._model.parameters.shifts import radius_of, scale_of, unit_of
 from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Floats, Ints
 
 from .relevance import Penalties, Relevance
 from .residuals import Equations, Evaluation
-
-# A linear model of a record's shift holds while it moves by this much; of a mean's, by the second.
-_RADIUS, _MEAN_RADIUS = 0.6, 0.35
 
 
 class Population:
@@ -59,8 +57,8 @@ class Population:
             [free.rows[place] for place in places],
             free.vector(at.coefficients, at.point),
         )
-        scales = np.array([_scale(row, vector[p]) for row, p in zip(rows, places, strict=True)])
-        effects = [at.effects.get(row.key) for row in rows]
+        scales = np.array([scale_of(row, vector[p]) for row, p in zip(rows, places, strict=True)])
+        effects = [differences_in(at.effects).get(row.key) for row in rows]
         shifts = np.column_stack([one.shifts if one else np.zeros(count) for one in effects])
         columns = whitened[:, places] * scales
         # The residual, as it would be if every record were the typical one.
@@ -79,8 +77,7 @@ class Population:
         self._units = [unit_of(rows[j]) for j in own]
         # All that may vary can move, if only back to the typical value.
         self._all = places, scales, shifts
-        self._radii = np.array([_MEAN_RADIUS if r.role == Role.MEAN else _RADIUS for r in rows])
-        self._radii[[bool(unit_of(row)) for row in rows]] = np.inf
+        self._radii = np.array(list(map(radius_of, rows)))
         self._columns, spreads = columns[:, own], self.relevance.spreads[own]
         values, axes = np.linalg.eigh(
             information[:, own[:, None], own] * np.outer(spreads, spreads)
@@ -189,14 +186,6 @@ class Population:
         """The standard errors of one key's slopes."""
         following = self._following(self._whitened[:, :-1] @ root)[1]
         return self._slopes_of(at, np.linalg.norm(np.hstack([following, self._slope_root]), axis=1))
-
-
-def _scale(row: Parameter, coordinate: float) -> float:
-    if row.role == Role.COEFFICIENT:
-        return coordinate
-    value, step = row.value(coordinate), 1e-6
-    moved = value + step * (unit_of(row) or value)
-    return float(row.transform.coordinate(moved) - row.transform.coordinate(value)) / step
 
 
 def _penalties(equations: Equations) -> Penalties:

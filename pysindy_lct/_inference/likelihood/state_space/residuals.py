@@ -4,21 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
-from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weights, n_cells
 from pysindy_lct._inference.likelihood.model import Model
-from pysindy_lct._model.parameters.effects import Effects, own_constants
+from pysindy_lct._model.parameters.changes import Change, as_a_chain_feels
+from pysindy_lct._model.parameters.effects import Effect, Effects, changes_in, own_constants
 from pysindy_lct._model.parameters.parameter import Key
+from pysindy_lct._model.parameters.shifts import Places, Shifting, scale_of
 from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Floats, Ints
 
-from .chains import as_chain
 from .dynamics import AugmentedState, CarriedCopy
+from .own_kernels import OwnKernels
 from .past import ExtendedMesh, Source
 from .unseen import UnseenPast
 
@@ -37,7 +39,8 @@ class Evaluation:
     its equation. ``unseen`` has the pasts of controls that ``inputs`` allows for, with their sizes.
 
     The numbers are those of the typical record. With its ``effects``, each node has
-    ``own_constants`` and ``factors`` on some coefficients, and each segment ``own_weights``.
+    ``own_constants`` and ``factors`` on some coefficients, and each copy has
+    ``own_weights`` for each of its ``own_kernels``.
     """
 
     path: Floats
@@ -48,6 +51,7 @@ class Evaluation:
     own_constants: Any
     factors: dict[tuple[int, int], Floats]
     weights: dict[int, Floats]
+    own_kernels: dict[int, OwnKernels]
     own_weights: dict[int, list[Floats]]
     sources: dict[int, Source]
     inputs: Floats
@@ -73,11 +77,7 @@ class Equations:
         self.moved = [*range(mesh.n_states), *(self.n_present + j for j in self.delayed_states)]
         # For each varied coefficient: its state, and its term's place among the chosen.
         self.states, self.places = np.nonzero(self.free.varied[:, self.chosen])
-        # The places, among the free parameters, of those that may differ between records.
-        rows = (
-            self.free.rows if problem.may_differ and mesh.records.min() < mesh.records.max() else []
-        )
-        self.may_vary = [place for place, row in enumerate(rows) if problem.may_vary(row)]
+        self.first_effects = self._first_effects(candidate.effects)
         # The node, the state and the formula of each start that is given.
         self.starts = [
             (node, *start)
@@ -86,31 +86,52 @@ class Equations:
             for start in problem.initial[segment.index].items()
         ]
 
+    @cached_property
+    def may_vary(self) -> list[int]:
+        """The places, among the free parameters, of those that may differ between records."""
+        mesh, changing = self.mesh, changes_in(self.first_effects)
+        if not mesh.problem.may_differ or mesh.records.min() == mesh.records.max():
+            return []
+        rows = enumerate(self.free.rows)
+        return [at for at, row in rows if mesh.problem.may_vary(row) and row.key not in changing]
+
+    def _first_effects(self, given: Effects) -> Effects:
+        """Those of the ``given`` that its parameters can have on this mesh."""
+        mesh = self.mesh
+        effects: dict[Key, Shifting] = {}
+        for key in (row.key for row in (self.free.rows if given else ()) if row.key in given):
+            if isinstance(effect := given[key], Change):
+                effects[key] = effect.over(mesh.span)
+            elif mesh.records.min() < mesh.records.max():
+                effects[key] = effect
+        return effects
+
     def evaluate(
-        self, path: Floats, coefficients: Floats, point: Floats, effects: Effects | None = None
+        self, path: Floats, coefficients: Floats, point: Floats, effects: Effects
     ) -> Evaluation:
-        mesh, given = self.mesh, effects or {}
-        keys = (self.free.rows[place].key for place in self.may_vary)
-        effects = {key: given[key] for key in keys if key in given}
+        mesh = self.mesh
         states = path[self.extended.position]
         inputs = np.zeros((len(self.terms.input_names), mesh.n_nodes)).T
         inputs[:, : mesh.n_states], inputs[:, mesh.n_states : self.n_present] = (
             states,
             mesh.controls,
         )
-        weights, own_weights, sources, constants = {}, {}, {}, self.table.constants(point)
+        weights, kernels, own_weights, sources = {}, {}, {}, {}
+        constants = self.table.constants(point)
         for copy in self.copies:
-            own_weights[copy] = self._own_weights(point, copy, effects)
-            weights[copy] = (
-                self._own_weights(point, copy, {})[0] if effects else own_weights[copy][0]
-            )
+            kernel, effect = self.table.kernel(point, copy), effects.get(Key(Role.MEAN, copy))
+            kernels[copy] = OwnKernels.of(mesh, kernel, effect)
+            own_weights[copy] = kernels[copy].weights(kernel)
+            weights[copy] = kernels[copy].at_starts(own_weights[copy])[0]
+            if isinstance(effect, Effect):
+                weights[copy] = OwnKernels(mesh).weights(kernel)[0]
             sources[copy] = self.extended.source(copy, path, constants, effects)
-            inputs[:, self.n_present + copy] = sources[copy].delayed_by_each(
-                mesh, own_weights[copy]
+            inputs[:, self.n_present + copy] = kernels[copy].delayed(
+                sources[copy], own_weights[copy]
             )
-        own = own_constants(effects, constants, mesh.records)
+        own = own_constants(effects, constants, mesh.places)
         factors = {
-            key[1:]: np.exp(effect.shifts)[mesh.records]
+            key[1:]: np.exp(effect.at(mesh.places))
             for key, effect in effects.items()
             if key.role == Role.COEFFICIENT
         }
@@ -121,19 +142,9 @@ class Equations:
         for node, state, value in self._start_values(constants, effects):
             residual[node, state] = states[node, state] - value
         return Evaluation(
-            *(path, coefficients, point, constants, effects, own, factors, weights, own_weights),
-            *(sources, inputs, theta, rates, residual),
+            *(path, coefficients, point, constants, effects, own, factors, weights, kernels),
+            *(own_weights, sources, inputs, theta, rates, residual),
         )
-
-    def _own_weights(
-        self, point: Floats, copy: int, effects: Effects, like: Sequence[Floats] = ()
-    ) -> list[Floats]:
-        """A copy's lag weights for all segments, or for each. They have as many as ``like``."""
-        mesh, effect = self.mesh, effects.get(Key(Role.MEAN, copy))
-        stretches = np.exp(effect.shifts[mesh.records[mesh.firsts]]).tolist() if effect else [1.0]
-        kernels = [self.table.kernel(point, copy, stretch) for stretch in stretches]
-        counts = [n_cells(one) for one in like] or map(mesh.lag_cells, kernels)
-        return [lag_weights(k, mesh.step, count) for k, count in zip(kernels, counts, strict=True)]
 
     def _start_values(
         self, constants: Floats, effects: Effects
@@ -141,7 +152,9 @@ class Equations:
         for node, state, tree in self.starts:
             is_own = effects and tree.op != "number"
             own = (
-                own_constants(effects, constants, self.mesh.records[node]) if is_own else constants
+                own_constants(effects, constants, self.mesh.places.only(node))
+                if is_own
+                else constants
             )
             yield node, state, tree.evaluate((), own)
 
@@ -152,7 +165,8 @@ class Equations:
         inputs = at.inputs.copy(order="K")
         for past, sizes in unseen:
             for copy in past.shapes:
-                inputs[:, self.n_present + copy] += past.recalled(at.own_weights[copy], sizes)
+                weights = at.own_kernels[copy].at_starts(at.own_weights[copy])
+                inputs[:, self.n_present + copy] += past.recalled(weights, sizes)
         return replace(
             at, inputs=inputs, theta=self._theta(inputs, at.own_constants), unseen=unseen
         )
@@ -228,7 +242,8 @@ class Equations:
             role, owner, _ = table.rows[coordinate].key
             if role.of_kernel:
                 own = at.own_weights[owner]
-                pairs = zip(self._own_weights(point, owner, at.effects, own), own, strict=True)
+                moved = at.own_kernels[owner].weights(table.kernel(point, owner), own)
+                pairs = zip(moved, own, strict=True)
                 weight_slopes[place] = [(new - old) / deltas[coordinate] for new, old in pairs]
                 forcing[:, :, place] = self.kernel_forcing(at, slopes, owner, weight_slopes[place])
             else:
@@ -237,10 +252,26 @@ class Equations:
                 forcing[:, :, place] = self._constant_forcing(at, constants) / deltas[coordinate]
         return forcing, weight_slopes
 
+    def places_of(self, at: Evaluation, key: Key) -> Places:
+        """Where the nodes read the change of a parameter."""
+        if key.role == Role.MEAN:
+            return as_a_chain_feels(self.mesh.places, self.table.kernel(at.point, key.of))
+        return self.mesh.places
+
+    def in_time(self, at: Evaluation, forcing: Floats, key: Key, shapes: Floats) -> Floats:
+        """The forcing of one parameter's shifts of some (nodes, shapes), from that of all."""
+        mesh, place = self.mesh, self.free.index(key)
+        scale = scale_of(self.free.rows[place], self.free.vector(at.coefficients, at.point)[place])
+        felt = np.repeat(shapes[:, None], mesh.n_states, axis=1)
+        # A cell feels their mean, as the rule weighs it.
+        cells, totals = mesh.age > 0, mesh.rule.rates.sum(axis=1, keepdims=True)
+        felt[cells, : mesh.n_dynamic] = ((mesh.integral @ shapes)[cells] / totals[cells])[:, None]
+        return scale * forcing[:, :, place, None] * felt
+
     def _constant_forcing(self, at: Evaluation, constants: Floats) -> Floats:
         """What other values of the constants add to each cell's change of state."""
         felt = self.terms.uses_constant[self.chosen] @ (constants != at.constants)
-        terms, own = self.chosen[felt], own_constants(at.effects, constants, self.mesh.records)
+        terms, own = self.chosen[felt], own_constants(at.effects, constants, self.mesh.places)
         theta = _finite(self.terms.evaluate(self._inputs_with(at, constants), own, terms.tolist()))
         added = self.mesh.integrated(
             _summed(theta - at.theta[:, felt], terms, at.coefficients, at.factors)
@@ -257,12 +288,12 @@ class Equations:
         for copy in self.copies:
             flow = self.extended.flow(copy)
             if flow and (constants != at.constants)[list(flow.tree.indices("constant"))].any():
-                own = own_constants(at.effects, constants, flow.records)
+                own = own_constants(at.effects, constants, flow.places)
                 change = flow.values(at.path, own) - at.sources[copy].values
                 inputs = inputs.copy(order="K")
                 moved = at.sources[copy]._replace(values=change)
-                inputs[:, self.n_present + copy] += moved.delayed_by_each(
-                    self.mesh, at.own_weights[copy]
+                inputs[:, self.n_present + copy] += at.own_kernels[copy].delayed(
+                    moved, at.own_weights[copy]
                 )
         return inputs
 
@@ -270,7 +301,8 @@ class Equations:
         self, at: Evaluation, slopes: Floats, copy: int, changes: Sequence[Floats]
     ) -> Floats:
         """What changes in a copy's lag weights add to each cell's change of state."""
-        moved = at.sources[copy].delayed_by_each(self.mesh, changes)
+        moved = at.own_kernels[copy].delayed(at.sources[copy], changes)
+        changes = at.own_kernels[copy].at_starts(changes)
         moved += sum(
             past.recalled(changes, sizes) for past, sizes in at.unseen if copy in past.shapes
         )
@@ -280,18 +312,13 @@ class Equations:
         """Each copy in use that moves with the path, as the filter carries it."""
         mesh, memories = self.mesh, []
         for copy in self.delayed_states:
-            chains = [as_chain(own, int(mesh.n_samples.sum())) for own in at.own_weights[copy]]
+            own = at.own_kernels[copy]
+            chains = own.chains(at.own_weights[copy])
             if flow := self.extended.flow(copy):
-                memories.append(
-                    CarriedCopy(
-                        flow.states,
-                        chains,
-                        flow,
-                        flow.slopes(at.path, own_constants(at.effects, at.constants, flow.records)),
-                    )
-                )
+                slopes = flow.slopes(at.path, own_constants(at.effects, at.constants, flow.places))
+                memories.append(CarriedCopy(flow.states, chains, own.shares, flow, slopes))
             else:
-                memories.append(CarriedCopy([mesh.sources[copy]], chains))
+                memories.append(CarriedCopy([mesh.sources[copy]], chains, own.shares))
         return memories
 
     def slots(self, spans: Ints, memories: list[CarriedCopy], n_static: int) -> AugmentedState:

@@ -46,13 +46,9 @@ def change_assumptions(search: Search, model: Model, task: Task) -> Iterator[Tas
     if model.noise_times or model.leaves_structure:
         for start in _correlated_starts(search.mesh, model):
             yield Task(partial(_correlate, search, start), None, Turn.ASSUMPTIONS, model)
-    assumed = {
-        name: getattr(model, name)
-        for name in ("held_past", "growth", "noise_times", "white_shares")
-    }
     for score, other in search.ranking.ranked()[1 : 1 + _RIVALS]:
-        if other.assumptions != model.assumptions:
-            yield Task(replace(other, **assumed), score, -_RIVALS_GAIN)
+        if (alike := other.assuming(model)).assumptions != other.assumptions:
+            yield Task(alike, score, -_RIVALS_GAIN)
 
 
 def _other_assumptions(search: Search, model: Model) -> Iterator[Model]:
@@ -130,9 +126,9 @@ def _correlate(search: Search, start: Model) -> list[Task]:
     mesh, model = search.mesh, start
     if not math.isfinite(start.deviance):
         tried = start.support.tobytes(), start.assumptions, bool(np.any(start.disturbance))
-        if tried in search.noises_tried:
+        if tried in search.tried:
             return []
-        search.noises_tried.add(tried)
+        search.tried.add(tried)
         limit = search.best.deviance + _HOPELESS
         model = refine(mesh, start, give_up_above=limit)
         search.budget.spend(model.work)

@@ -1,4 +1,4 @@
-"""The move that lays a disturbance to the records' own constants."""
+"""The move that lays a disturbance to constants that vary."""
 
 from __future__ import annotations
 
@@ -16,24 +16,27 @@ from pysindy_lct._inference.search.tasks import Task, Turn
 
 
 def blame_differences(search: Search, model: Model, task: Task) -> Iterator[Task]:
-    """A disturbance or correlated errors can take up what differs, and then no spread pays."""
+    """A disturbance or correlated errors can take up what varies, which then does not pay."""
     hiding = model.stochastic or model.noise_times
-    if model is search.best and hiding and search.problem.may_differ:
+    if model is search.best and hiding and (search.problem.may_differ or model.changes):
         yield Task(partial(_as_exact, search, model), None, Turn.NOISE, model)
 
 
 def _as_exact(search: Search, model: Model) -> list[Task]:
-    mesh, trial = search.mesh, ("exact", model.support.tobytes(), model.held_past)
-    if trial in search.noises_tried:
+    mesh, trial = (
+        search.mesh,
+        ("exact", model.support.tobytes(), model.held_past, model.assumptions[-1]),
+    )
+    if trial in search.tried:
         return []
-    search.noises_tried.add(trial)
+    search.tried.add(trial)
     start = replace(
         model,
         disturbance=np.zeros(mesh.n_states),
         growth=None,
         noise_times=(),
         white_shares=(),
-        effects={},
+        effects=model.changes,
     )
     # Its first step says little of where it ends, so it is not given up early.
     fitted = refine(mesh, start)

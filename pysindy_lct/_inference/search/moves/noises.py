@@ -55,9 +55,9 @@ def _with_other_noise(search: Search, model: Model) -> list[Task]:
     each = zip(columns, map(np.concatenate, truths), linear.noise, spent, strict=True)
     kinds, levels = zip(*(_likeliest(*arguments) for arguments in each), strict=True)
     trial = kinds, model.support.tobytes()
-    if kinds == tuple(column.noise for column in columns) or trial in search.noises_tried:
+    if kinds == tuple(column.noise for column in columns) or trial in search.tried:
         return []
-    search.noises_tried.add(trial)
+    search.tried.add(trial)
 
     pairs = zip(columns, kinds, levels, strict=True)
     changed = [c if c.noise == kind else c.with_noise(kind, level) for c, kind, level in pairs]
@@ -69,9 +69,9 @@ def _with_growing_noise(search: Search, model: Model) -> list[Task]:
     columns = search.mesh.samples.columns
     kinds = [c.kinds[1] if isinstance(c.noise, Additive) and c.kinds[1:] else None for c in columns]
     trial = "growing", model.support.tobytes()
-    if not any(kinds) or trial in search.noises_tried:
+    if not any(kinds) or trial in search.tried:
         return []
-    search.noises_tried.add(trial)
+    search.tried.add(trial)
     pairs = zip(columns, kinds, strict=True)
     changed = [c.with_noise(kind, c.level) if kind else c for c, kind in pairs]
     exact = replace(model, disturbance=np.zeros(len(columns)))

@@ -40,10 +40,10 @@ def change_terms(search: Search, model: Model, task: Task) -> Iterator[Task]:
     elif task.climbing and search.ranking.leads_its_hill(model):
         # Its terms will be judged on a better path, so what was foreseen for it may yet come true.
         promise = math.inf if task.foreseen is None else task.foreseen + _CLIMB_GAIN / 2
-        yield _climb(search, move, min(score, promise))
+        yield climb(search, move, min(score, promise))
     # One equation that lacks a term needs a disturbance, and gains much when it is rid of it.
     elif task.climbing and _is_rougher_and_plainer(search, model):
-        yield _climb(search, move, score)
+        yield climb(search, move, score)
     # A model that only adds to the best one's terms leads straight back to it.
     elif not model.includes(search.best):
         yield Task(move, score, -_NEIGHBOURS_GAIN / 2, need=Need.IF_PATIENT)
@@ -56,7 +56,7 @@ def _is_rougher_and_plainer(search: Search, model: Model) -> bool:
     return bool(close and plainer and model.stochastic and not best.stochastic)
 
 
-def _climb(search: Search, action: Model | Callable[[], Iterable[Task]], score: float) -> Task:
+def climb(search: Search, action: Model | Callable[[], Iterable[Task]], score: float) -> Task:
     lag = (score - search.ranking.bar) / _CLIMB_GAIN
     need = Need.ALWAYS if lag < 1 else Need.IF_UNEXPLAINED if lag < _FAR_BEHIND else Need.IF_PATIENT
     return Task(action, handicap=REACH / 2 * math.tanh(lag / _FAR_BEHIND), need=need, climbing=True)
@@ -86,4 +86,4 @@ def _neighbours(search: Search, model: Model) -> Iterator[Task]:
         if score + change < search.ranking.bar + search.reach:
             yield search.in_turn(near.candidate(support), score + change, rank)
         elif leads and change < 0 and rank < _CLIMBERS:
-            yield _climb(search, near.candidate(support), score + change)
+            yield climb(search, near.candidate(support), score + change)

@@ -15,6 +15,7 @@ import numpy as np
 
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
+from pysindy_lct._inference.likelihood.state_space.log_gradient import log_gradient, term_gradient
 from pysindy_lct._inference.regression.subsets import (
     all_subsets,
     as_mask,
@@ -117,9 +118,9 @@ class Neighbourhood:
         table = np.zeros(self.offered.shape)
         with np.errstate(all="ignore"):
             slopes = linear.equations.term_slopes(linear.at.inputs, linear.at.own_constants, terms)
-            table[:, terms] = np.nan_to_num(linear.term_gradient(slopes, len(terms)))
+            table[:, terms] = np.nan_to_num(term_gradient(linear, slopes, len(terms)))
             return np.r_[
-                table[self.offered], linear.log_gradient()[linear.equations.free.n_linear :]
+                table[self.offered], log_gradient(linear)[linear.equations.free.n_linear :]
             ]
 
     def neighbours(self) -> list[Neighbour]:

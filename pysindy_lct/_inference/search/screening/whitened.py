@@ -63,7 +63,7 @@ class Whitened(Regression):
         self._rates = linear.at.rates
         if model.effects:
             self._rates = linear.equations.evaluate(
-                linear.at.path, model.coefficients, model.point
+                linear.at.path, model.coefficients, model.point, {}
             ).rates
         self._metrics: dict[int, _Metric] = {}
 

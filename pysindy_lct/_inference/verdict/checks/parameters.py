@@ -14,6 +14,7 @@ from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weight
 from pysindy_lct._inference.likelihood.posterior import Posterior
 from pysindy_lct._inference.verdict.profile import Z95
 from pysindy_lct._model.kernels.kernels import GammaKernel
+from pysindy_lct._model.parameters.effects import differences_in
 from pysindy_lct._model.parameters.parameter import Key
 from pysindy_lct._model.parameters.priors import RatherPositive
 from pysindy_lct._model.results import Check
@@ -92,7 +93,7 @@ def kernel_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[Ch
 
 def _is_known_by_record(posterior: Posterior, mean: Key) -> bool:
     """A few records that differ leave their typical delay wide, however well each is known."""
-    if mean not in posterior.model.effects:
+    if mean not in differences_in(posterior.model.effects):
         return False
     errors = np.linalg.norm(posterior.own_roots[:, posterior.free.index(mean)], axis=1)
     return bool(np.exp(2 * Z95 * np.median(errors)) < _VAGUE)

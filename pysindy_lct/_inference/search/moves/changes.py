@@ -1,0 +1,91 @@
+"""The move that lets a parameter change in time, or another in its place, or in another way."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from pysindy_lct._inference.likelihood.model import Model
+from pysindy_lct._inference.likelihood.refine import attainable, linearise
+from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
+from pysindy_lct._inference.search.screening.changes import ChangeScreen
+from pysindy_lct._inference.search.screening.whitened import believed, disturbance_freedom
+from pysindy_lct._inference.search.search import Search
+from pysindy_lct._inference.search.tasks import REACH, Need, Task, Turn
+from pysindy_lct._model.parameters.parameter import Key
+
+from .terms import climb
+
+# With fewer samples than this in a record, a change cannot be told from a term that is missing.
+_FEWEST_SAMPLES = 24
+# The most proposals of one model that are queued.
+_MOST_PROPOSALS = 4
+
+
+def change_in_time(search: Search, model: Model, task: Task) -> Iterator[Task]:
+    """Test the best model, and any other that leaves structure and has no terms to spare.
+
+    False terms and a false delay can hide a change, so it is often a loser that needs one.
+    """
+    mesh, best = search.mesh, search.best
+    longest = max(len(one.t) for column in mesh.samples.columns for one in column.series)
+    if search.problem.varying is None and longest < _FEWEST_SAMPLES:
+        return
+    if not any(map(search.problem.may_change, model.free.rows)):
+        return
+    move = partial(_proposals, search, model)
+    if model is best:
+        yield Task(move, None, Turn.CHANGE)
+    elif model.leaves_structure and not (model.mimics_slope or model.includes(best)):
+        plainer = model.support.sum() <= best.support.sum()
+        if plainer or search.ranking.leads_its_hill(model):
+            yield Task(move, None, Turn.RIVAL_CHANGE, need=Need.IF_UNEXPLAINED)
+
+
+def _proposals(search: Search, model: Model) -> Iterator[Task]:
+    trial = "changes", model.support.tobytes(), model.assumptions
+    if trial in search.tried and model is not search.best:
+        return
+    search.tried.add(trial)
+    score, found = search.score(model), list[tuple[float, Model]]()
+    own = linearise(search.mesh, model)
+    # What shrinks if a change explains the record: the disturbance, or else the noise.
+    freedom = disturbance_freedom(own, model).sum() or float(search.mesh.n_samples.sum())
+
+    def foresee(other: Model, loss: float, cost: float) -> None:
+        found.append((float(believed(np.array(loss), freedom)) + cost, other))
+
+    for base, only in [(model, None), *(_lessened(search, model) if model is search.best else ())]:
+        linear = own if base is model else linearise(search.mesh, base)
+        loss, screen = _least(linear) - _least(own), ChangeScreen(linear)
+        if base is not model and (only is None or only in base.changes):
+            foresee(base, loss, 0.0)
+        for row in filter(search.problem.may_change, base.free.rows):
+            for change, gain, cost in screen.options(row) if only in (None, row.key) else ():
+                foresee(base.with_changes(base.changes | {row.key: change}), loss - gain, cost)
+        search.budget.spend(linear.work)
+
+    found = [(d, m) for d, m in found if search.ranking.is_new(m, score + d)]
+    found.sort(key=lambda pair: pair[0])
+    for rank, (difference, other) in enumerate(found[:_MOST_PROPOSALS]):
+        if score + difference < search.ranking.bar + search.reach:
+            yield search.in_turn(other, score + difference, rank)
+        elif difference < -REACH and not rank and score + 2 * difference < search.ranking.bar:
+            yield climb(search, other, score + difference)
+
+
+def _lessened(search: Search, model: Model) -> Iterator[tuple[Model, Key | None]]:
+    """The model without each change, or one of its steps, and the one key that may then change."""
+    for key, change in model.changes.items():
+        if change.dated:
+            continue
+        others = {other: one for other, one in model.changes.items() if other != key}
+        yield model.with_changes(others), None if search.problem.varying is None else key
+        for step in range(len(change.steps) * (len(change.steps) > 1)):
+            yield model.without_step(key, step), key
+
+
+def _least(linear: Linearisation) -> float:
+    return linear.deviance - attainable(linear)
