@@ -88,12 +88,13 @@ def driven():
 
 
 def judge_random(seed):
-    """True terms, those and the constant, and wrong in either with no serious check."""
+    """True terms, those and the constant, and a false term or change with no serious check."""
     system, key = random_change(seed)
     model = system.fit(system.draw(0.05, seed))
     terms = system.has_true_terms(model)
     right = terms and list(model.variations_) == [key]
-    return terms, right, not (right or _is_warned(model))
+    false = system.has_false_terms(model) or set(model.variations_) - {key}
+    return terms, right, bool(false) and not _is_warned(model)
 
 
 def random():

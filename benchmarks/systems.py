@@ -84,6 +84,9 @@ class System:
     def has_true_terms(self, model):
         return _terms_of(model) == self._true_terms()
 
+    def has_false_terms(self, model):
+        return bool(_terms_of(model) - self._true_terms())
+
     def keeps_terms(self, model, other):
         """Whether ``other`` has all the true terms that ``model`` has, and no new false one."""
         truth, before, after = self._true_terms(), _terms_of(model), _terms_of(other)

@@ -10,7 +10,8 @@ import numpy as np
 
 from pysindy_lct._data.record import Record
 from pysindy_lct._data.scenario import Scenario
-from pysindy_lct._equation.simulation.simulator import BlowUpError, Course, Simulator
+from pysindy_lct._equation.simulation.in_time import follow
+from pysindy_lct._equation.simulation.simulator import BlowUpError, Simulator
 from pysindy_lct._equation.system import check_pulsed_terms
 from pysindy_lct._inference.fit import Uncertainty
 from pysindy_lct._inference.verdict.profile import Z95
@@ -20,7 +21,6 @@ from pysindy_lct._util.typing import Floats, TimeFunction
 from pysindy_lct._util.warn import warn
 
 from .fitted import Fitted
-from .in_time import as_controlled
 
 # A replay that misses the fitted states by more than this share of their spread has lost them.
 _LOST = 0.5
@@ -140,14 +140,8 @@ def _run(
     rtol: float | None = None,
 ) -> Floats:
     times = np.append(scenario.start, scenario.t)
-    controls, past = scenario.controls, scenario.past
-    if parameters.changes:
-        terms, sources, parameters, controls = as_controlled(
-            simulator.terms, list(simulator.sources), parameters, controls
-        )
-        simulator = Simulator(terms, sources)
-    course = Course(simulator, parameters.kernels, x0, times, controls, past, rtol)
-    return course.run(parameters.coefficients, parameters.constants)[1:]
+    options = {"past": scenario.past, "rtol": rtol}
+    return follow(simulator, parameters, x0, times, scenario.controls, **options)[1:]
 
 
 def _until_blow_up(

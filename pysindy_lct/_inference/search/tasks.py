@@ -37,6 +37,7 @@ class Turn:
     ASSUMPTIONS = -1.0
     PATH = -1.2
     CHANGE = -0.75
+    CHANGING_TERMS = -0.6
     SWEEP = -0.5
     RIVAL_CHANGE = -0.4
     TRADE = -0.25

@@ -11,7 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pysindy_lct._equation.simulation.simulator import BlowUpError, Course, Simulator
+from pysindy_lct._equation.simulation.in_time import follow
+from pysindy_lct._equation.simulation.simulator import BlowUpError, Simulator
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.refine import linearise, path_slopes, set_up
@@ -95,19 +96,13 @@ def _blows_up(mesh: Mesh, model: Model) -> bool:
     sixth = max(len(t) // 6, 1)
     starts = [0, *(low + int(np.argmin(distance[low : low + sixth])) for low in (sixth, 2 * sixth))]
 
+    values = problem.simulated_values(model.own_values(mesh.segments[k].index))
+    options = {"past": past, "rtol": 1e-3, "limit": np.abs(centre) + _FAR * scale}
+
     def fails(start: int) -> bool:
-        values = problem.simulated_values(model.parameters)
         try:
-            Course(
-                Simulator(terms, sources),
-                values.kernels,
-                states[start],
-                t[[start, -1]],
-                controls=controls,
-                past=past,
-                rtol=1e-3,
-                limit=np.abs(centre) + _FAR * scale,
-            ).run(values.coefficients, values.constants)
+            simulator = Simulator(terms, sources)
+            follow(simulator, values, states[start], t[[start, -1]], controls, **options)
         except BlowUpError:
             return True
         return False

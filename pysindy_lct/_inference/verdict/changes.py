@@ -12,9 +12,8 @@ from pysindy_lct._inference.fit import Changed
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.posterior import Posterior
 from pysindy_lct._inference.likelihood.refine import linearise
-from pysindy_lct._inference.likelihood.state_space.drift import beside_parameters
 from pysindy_lct._inference.search.ranking import Ranking
-from pysindy_lct._inference.search.screening.changes import step_gains
+from pysindy_lct._inference.search.screening.changes import ChangeScreen
 from pysindy_lct._model.parameters.changes import Change
 from pysindy_lct._model.parameters.parameter import Key
 from pysindy_lct._model.parameters.shifts import scale_of
@@ -114,15 +113,10 @@ def _step_interval(posterior: Posterior, key: Key, step: int) -> tuple[float, fl
     time = change.steps[step]
     if change.dated:
         return time, time
-    linear = linearise(mesh, model.without_step(key, step))
-    equations, at = linear.equations, linear.at
+    screen = ChangeScreen(linearise(mesh, model.without_step(key, step)))
     offsets = np.geomspace(mesh.step / 20, change.length, _TRIED)
     tried = np.clip(time + np.r_[-offsets[::-1], 0.0, offsets], *change.span)
-    shapes = Change.flat(change.unit, change.span, tried).basis(*equations.places_of(at, key)[1:])
-    forcing = equations.forcing(linear.recalled, linear.slopes)[0]
-    columns = linear.whiten(equations.in_time(at, forcing, key, shapes))
-    left = beside_parameters(equations, at, linear.columns, np.c_[columns, linear.residual])
-    deviances = -step_gains(left) / posterior.inflation
+    deviances = -screen.gains(screen.steps_at(key, tried)) / posterior.inflation
     roots = np.sqrt((deviances - deviances.min()) / _STEP_LIMIT)
     inside = np.flatnonzero((roots <= 1) | (tried == time))
 

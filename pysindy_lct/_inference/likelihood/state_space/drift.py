@@ -74,11 +74,11 @@ def _pace_penalty(pace: Any) -> Any:
     return 2 * np.log(np.cosh(np.log(pace / USUAL_PACE)))
 
 
-def beside_parameters(equations: Equations, at: Evaluation, own: Floats, others: Floats) -> Floats:
-    """What is left of ``others`` when the parameters, whose columns are ``own``, follow them."""
-    free, sizes = equations.free, np.linalg.norm(own, axis=0) + 1e-100
+def parameters_following(equations: Equations, at: Evaluation, columns: Floats) -> Ridge:
+    """The regression on the parameters' own ``columns``, each within its trust radius."""
+    free, sizes = equations.free, np.linalg.norm(columns, axis=0) + 1e-100
     radii = np.r_[np.full(free.n_linear, np.inf), free.trust_radii(at.point)]
-    return Ridge(own, np.minimum(radii, 1e6 / sizes)).project(others) if len(free) else others
+    return Ridge(columns, np.minimum(radii, 1e6 / sizes))
 
 
 def change_forcing(equations: Equations, at: Evaluation, forcing: Floats, key: Key) -> Floats:
@@ -130,13 +130,11 @@ class Drift:
         self._own = np.column_stack([whitened[:, :n], steady])
 
         small = triangle(whitened[:, :-1], steady)
-        left = beside_parameters(equations, at, small[:, :n], small)
+        left = parameters_following(equations, at, small[:, :n]).project(small)
         for key, change in self.changes.items():
             if choosing and not change.steps:
                 others = np.delete(np.arange(len(spreads)), np.r_[:n, self.parts[key]])
-                rest = (
-                    Ridge(left[:, others], spreads[others]).project(left) if len(others) else left
-                )
+                rest = Ridge(left[:, others], spreads[others]).project(left)
                 pace = best_pace(rest[:, self.parts[key]], rest[:, -1])
                 self.changes[key] = change = replace(change, pace=pace)
                 spreads[self.parts[key]] = change.spreads

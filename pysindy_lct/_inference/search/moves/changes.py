@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from functools import partial
 
@@ -9,8 +10,10 @@ import numpy as np
 
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.refine import attainable, linearise
+from pysindy_lct._inference.likelihood.state_space.drift import change_penalty
 from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
-from pysindy_lct._inference.search.screening.changes import ChangeScreen
+from pysindy_lct._inference.search.screening.changes import ChangeScreen, changing_terms
+from pysindy_lct._inference.search.screening.neighbours import Neighbourhood
 from pysindy_lct._inference.search.screening.whitened import believed, disturbance_freedom
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._inference.search.tasks import REACH, Need, Task, Turn
@@ -22,6 +25,8 @@ from .terms import climb
 _FEWEST_SAMPLES = 24
 # The most proposals of one model that are queued.
 _MOST_PROPOSALS = 4
+# A change with other terms may do this much better than its rough shape foresees.
+_UNFORESEEN = 30.0
 
 
 def change_in_time(search: Search, model: Model, task: Task) -> Iterator[Task]:
@@ -38,14 +43,47 @@ def change_in_time(search: Search, model: Model, task: Task) -> Iterator[Task]:
     move = partial(_proposals, search, model)
     if model is best:
         yield Task(move, None, Turn.CHANGE)
-    elif model.leaves_structure and not (model.mimics_slope or model.includes(best)):
+        if search.problem.varying is None and search.problem.open.any() and _is_troubled(model):
+            yield Task(partial(_with_other_terms, search, model), None, Turn.CHANGING_TERMS, model)
+    elif _is_troubled(model) and not (model.mimics_slope or model.includes(best)):
         plainer = model.support.sum() <= best.support.sum()
         if plainer or search.ranking.leads_its_hill(model):
             yield Task(move, None, Turn.RIVAL_CHANGE, need=Need.IF_UNEXPLAINED)
 
 
+def _is_troubled(model: Model) -> bool:
+    return bool(model.leaves_structure or model.noise_times or model.changes)
+
+
+def _with_other_terms(search: Search, model: Model) -> Iterator[Task]:
+    """One change in place of all that it has, with the terms that suit that one.
+
+    False terms that make up for a change must go as it comes, and its own term may be missing.
+    """
+    mesh, steady = search.mesh, model.with_changes({})
+    linear = own = linearise(mesh, steady)
+    near = Neighbourhood(linear, steady, search.score)
+    if model.changes:
+        search.budget.spend((own := linearise(mesh, model)).work)
+    base = search.score(model) + _least(linear) - _least(own) - near.misfit
+    steps = [time for change in model.changes.values() for time in change.steps]
+    found = []
+    for key, change, beside in changing_terms(near, steps):
+        difference, support = beside.best_with(*key[1:])
+        # The size of a change costs about as much as any other parameter.
+        cost = change_penalty(own.equations, change) + search.score.unknown_penalty
+        other = beside.candidate(support).with_changes({key: change})
+        found.append((base + beside.misfit + difference + cost, other))
+        search.budget.spend(near.work / len(support))
+    search.budget.spend(linear.work)
+    found = [pair for pair in found if search.ranking.is_new(*pair[::-1]) and pair[0] < math.inf]
+    found.sort(key=lambda pair: pair[0])
+    for rank, (score, other) in enumerate(found[:_MOST_PROPOSALS]):
+        yield search.in_turn(other, score, rank, _UNFORESEEN)
+
+
 def _proposals(search: Search, model: Model) -> Iterator[Task]:
-    trial = "changes", model.support.tobytes(), model.assumptions
+    trial = "changes", model.support.tobytes(), frozenset(model.changes)
     if trial in search.tried and model is not search.best:
         return
     search.tried.add(trial)

@@ -17,8 +17,8 @@ from pysindy_lct._inference.search.tasks import Task, Turn
 
 def blame_differences(search: Search, model: Model, task: Task) -> Iterator[Task]:
     """A disturbance or correlated errors can take up what varies, which then does not pay."""
-    hiding = model.stochastic or model.noise_times
-    if model is search.best and hiding and (search.problem.may_differ or model.changes):
+    differing = search.problem.may_differ and (model.stochastic or model.noise_times)
+    if model is search.best and (differing or (model.changes and model.noise_times)):
         yield Task(partial(_as_exact, search, model), None, Turn.NOISE, model)
 
 

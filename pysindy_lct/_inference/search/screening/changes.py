@@ -1,12 +1,12 @@
 """Which parameter changes in time, and how, as a fitted model's linearised likelihood foresees.
 
-This is a score test. Each parameter gets a shift of its own in each of some blocks of time, and any
-drift or step is nearly a sum of those.
+This is a score test. Each parameter is tried with a step at each edge of some blocks of time, and
+any drift is nearly a stair of those.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,20 +14,27 @@ import numpy as np
 
 from pysindy_lct._inference.likelihood.state_space.drift import (
     Ridge,
-    beside_parameters,
     best_pace,
     change_penalty,
+    parameters_following,
     triangle,
 )
 from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
 from pysindy_lct._model.parameters.changes import Change
-from pysindy_lct._model.parameters.parameter import Parameter
+from pysindy_lct._model.parameters.parameter import Key, Parameter
 from pysindy_lct._model.parameters.shifts import unit_of
+from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Floats
 
+from .neighbours import Neighbourhood
+
 _BLOCKS = 32
+# A step that saves more squares than chance does is also tried so many blocks from its edge.
+_WORTH_PLACING, _NEARBY = 12.0, np.linspace(-0.8, 0.8, 17)
 # More new steps than this are better tried as a drift.
 _MOST_NEW_STEPS = 4
+# In a larger library, only the terms in use are tried with a change. So many are followed up.
+_MOST_TERMS, _LIKELIEST = 150, 16
 
 
 class Foreseen(NamedTuple):
@@ -37,67 +44,78 @@ class Foreseen(NamedTuple):
     gain: float
     cost: float
 
-
-def step_gains(both: Floats) -> Floats:
-    """The squares of the last column that each of the others would save alone."""
-    return np.asarray((both[:, -1] @ both[:, :-1]) ** 2 / (1 + np.sum(both[:, :-1] ** 2, axis=0)))
+    @property
+    def net(self) -> float:
+        return self.cost - self.gain
 
 
 class ChangeScreen:
     """The changes that could be added to the model that ``linear`` linearises."""
 
     def __init__(self, linear: Linearisation) -> None:
-        self.linear, self.equations, mesh = linear, linear.equations, linear.mesh
+        self.linear, self.equations = linear, linear.equations
         self._forcing = self.equations.forcing(linear.recalled, linear.slopes)[0]
-        self._edges = edges = np.linspace(*mesh.span, _BLOCKS + 1)
-        self._middles = (edges[1:] + edges[:-1]) / 2
+        self._following = parameters_following(self.equations, linear.at, linear.columns)
+        self._residual = self._following.project(linear.residual[:, None])
+        self._edges = np.linspace(*linear.mesh.span, _BLOCKS + 1)
+
+    def steps_at(self, key: Key, times: Floats) -> Floats:
+        """The column of a step at each time, with the parameters following."""
+        linear, places = self.linear, self.equations.places_of(self.linear.at, key)
+        shapes = Change.flat(0.0, linear.mesh.span, times).basis(places.times, places.width)
+        forcing = self.equations.in_time(linear.at, self._forcing, key, shapes)
+        return self._following.project(linear.whiten(forcing))
+
+    def gains(self, columns: Floats, beside: Sequence[Floats] = ()) -> Floats:
+        """The squares that each step would save, beside the columns of others."""
+        both = np.hstack([columns, self._residual])
+        if beside:
+            both = Ridge(np.column_stack(beside), np.ones(len(beside))).project(both)
+        return np.asarray((both[:, -1] @ both) ** 2 / (1 + np.sum(both**2, axis=0)))[:-1]
 
     def options(self, row: Parameter) -> Iterator[Foreseen]:
         """A drift and the best steps, or further steps for a parameter that has some."""
-        linear, old = self.linear, self.linear.at.effects.get(row.key)
-        if old and not (isinstance(old, Change) and old.steps):
-            return
-        times = self.equations.places_of(linear.at, row.key).times
-        blocks = np.eye(_BLOCKS)[np.searchsorted(self._edges[1:-1], times)]
-        blocks = linear.whiten(self.equations.in_time(linear.at, self._forcing, row.key, blocks))
-        n = linear.columns.shape[1]
-        small = triangle(linear.columns, blocks, linear.residual)
-        left = beside_parameters(self.equations, linear.at, small[:, :n], small[:, n:])
-        flat = Change.flat(unit_of(row), linear.mesh.span)
-        if isinstance(old, Change):
-            yield self._steps(old, left)
-        else:
-            yield self._drift(flat, left)
-            yield self._steps(flat, left)
+        old = self.linear.at.effects.get(row.key, Change.flat(unit_of(row), self.linear.mesh.span))
+        is_new = row.key not in self.linear.at.effects
+        if isinstance(old, Change) and (is_new or old.steps):
+            columns = self.steps_at(row.key, self._edges[1:-1])
+            yield from [self._drift(old, columns)] if is_new else ()
+            yield self._steps(row.key, old, columns)
 
-    def _drift(self, flat: Change, left: Floats) -> Foreseen:
-        columns, residual = left[:, :-1] @ flat.basis(self._middles), left[:, -1:]
+    def _drift(self, flat: Change, steps: Floats) -> Foreseen:
+        stairs = np.diff(flat.basis((self._edges[1:] + self._edges[:-1]) / 2), axis=0)
+        small = triangle(steps, self._residual)
+        columns, residual = small[:, :-1] @ stairs, small[:, -1:]
         change = replace(flat, pace=best_pace(columns, residual[:, 0]))
         return self._foreseen(change, Ridge(columns, change.spreads), residual)
 
-    def _steps(self, old: Change, left: Floats) -> Foreseen:
-        """Add one at a time, each at its best edge, and let the earlier ones move once more."""
-        times, residual = self._edges[1:-1], left[:, -1:]
-        every = Change.flat(old.unit, old.span, times)
-        columns = left[:, :-1] @ every.basis(self._middles) * every.spreads
+    def _steps(self, key: Key, old: Change, columns: Floats) -> Foreseen:
+        """Add one at a time, at its best edge or near it, and let the earlier ones move again."""
+        times, found = self._edges[1:-1], list[Foreseen]()
+        chosen: list[tuple[float, Floats]] = []
 
-        def best_beside(chosen: list[int]) -> int:
-            both = np.hstack([columns, residual])
-            if chosen:
-                both = Ridge(columns[:, chosen], np.ones(len(chosen))).project(both)
-            gains = step_gains(both)
-            gains[chosen] = -np.inf
-            return int(np.argmax(gains))
+        def best_beside(others: list[tuple[float, Floats]]) -> tuple[float, Floats]:
+            beside, own, tried = [column for _, column in others], columns, times
+            gains = self.gains(own, beside)
+            if gains.max() > _WORTH_PLACING:
+                tried = times[np.argmax(gains)] + np.diff(times[:2]) * _NEARBY
+                gains = self.gains(own := self.steps_at(key, tried), beside)
+            return tried[np.argmax(gains)], own[:, np.argmax(gains)]
 
-        found, chosen = list[Foreseen](), list[int]()
+        def foreseen() -> Foreseen:
+            ridge = Ridge(np.column_stack([column for _, column in chosen]), np.ones(len(chosen)))
+            change = old.with_steps(np.array([time for time, _ in chosen]))
+            return self._foreseen(change, ridge, self._residual)
+
         for _ in range(_MOST_NEW_STEPS):
             chosen.append(best_beside(chosen))
-            for _ in range(len(chosen) * (len(chosen) > 1)):
-                chosen = [*chosen[1:], best_beside(chosen[1:])]
-            ridge = Ridge(columns[:, chosen], np.ones(len(chosen)))
-            found.append(self._foreseen(old.with_steps(times[chosen]), ridge, residual))
-            if len(found) > 1 and found[-1].gain - found[-2].gain < found[-1].cost - found[-2].cost:
-                found.pop()
+            if found and foreseen().net > found[-1].net:
+                break
+            for _ in range(len(chosen) - 1):
+                chosen.append(best_beside(chosen[1:]))
+                del chosen[0]
+            found.append(foreseen())
+            if found[-1].gain < _WORTH_PLACING:
                 break
         paid = change_penalty(self.equations, old) if old.steps else 0.0
         return found[-1]._replace(cost=found[-1].cost - paid)
@@ -105,3 +123,24 @@ class ChangeScreen:
     def _foreseen(self, change: Change, ridge: Ridge, residual: Floats) -> Foreseen:
         gain = np.sum(residual**2) - np.sum(ridge.project(residual) ** 2)
         return Foreseen(change, float(gain), ridge.logs + change_penalty(self.equations, change))
+
+
+def changing_terms(
+    near: Neighbourhood, steps: Sequence[float]
+) -> Iterator[tuple[Key, Change, Neighbourhood]]:
+    """The coefficients, in use or not, whose change does most that no other terms can.
+
+    Each has a trend, or one of these steps, and comes with the neighbourhood beside that.
+    """
+    mesh = near.linear.mesh
+    which = near.offered if near.offered.sum() <= _MOST_TERMS else near.model.free.varied
+    changes = [Change.flat(0.0, mesh.span, times) for times in [(), *zip(steps, strict=True)]]
+    shapes = (change.basis(*mesh.places[1:])[:, 0] for change in changes)
+    columns = np.hstack([near.columns_of(which, shape) for shape in shapes])
+    columns = np.pad(columns, ((0, len(near.whitened) - len(columns)), (0, 0)))
+    every = np.linalg.qr(near.whitened[:, :-1])[0]
+    left = columns - every @ (every.T @ columns)
+    gains = (near.whitened[:, -1] @ left) ** 2 / (np.sum(left**2, axis=0) + 1e-300)
+    keys = [Key(Role.COEFFICIENT, *pair) for pair in np.argwhere(which).tolist()]
+    for at in np.argsort(-gains)[:_LIKELIEST].tolist():
+        yield keys[at % len(keys)], changes[at // len(keys)], near.beside(columns[:, [at]])

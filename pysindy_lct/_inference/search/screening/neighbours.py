@@ -6,6 +6,7 @@ used or not. So the best subsets are those of a regression, which is weighted as
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterable
 from dataclasses import replace
@@ -14,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pysindy_lct._inference.likelihood.model import Model
+from pysindy_lct._inference.likelihood.state_space.drift import triangle
 from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
 from pysindy_lct._inference.likelihood.state_space.log_gradient import log_gradient, term_gradient
 from pysindy_lct._inference.regression.subsets import (
@@ -72,37 +74,51 @@ class Neighbourhood:
             integrals[:, ~(np.abs(integrals).max(axis=0) < 1e100)] = 0.0
         self.offered = self._likeliest(offered, integrals) | equations.free.varied
         self.states, self.terms = np.nonzero(self.offered)
-
-        columns = []
-        for state in np.flatnonzero(self.offered.any(axis=1)):
-            terms = self.offered[state]
-            forcing = np.zeros((mesh.n_nodes, mesh.n_states, terms.sum()))
-            own = integrals.copy() if at.factors else integrals
-            for (owner, term), factor in at.factors.items():
-                own[:, term] *= factor if owner == state else 1.0
-            forcing[:, state] = own[:, terms]
-            columns.append(linear.whiten(forcing))
-        n_free = len(equations.free.places)
-        whitened = np.hstack(
-            [*columns, linear.columns[:, equations.free.n_linear :], linear.residual[:, None]]
-        )
+        self._integrals, n_free = integrals, len(equations.free.places)
+        own = linear.columns[:, equations.free.n_linear :]
+        whitened = np.column_stack([self.columns_of(self.offered), own, linear.residual])
         radii = model.free.trust_radii(model.point)
         prior = np.zeros((n_free, whitened.shape[1]))
         prior[:, len(self.terms) : -1] = np.diag(np.sqrt(radius_penalty) / radii)
-        # Terms can be so nearly alike that their Gram matrix has no digits left to tell them apart.
-        root = np.asarray(np.linalg.qr(np.vstack([whitened, prior]), mode="r"))
-        self.columns, residual = root[:, :-1], root[:, -1]
+        self.whitened = np.vstack([whitened, prior])
         self.work = whitened.size * whitened.shape[1] / 4 + _SUBSET_WORK * len(self.terms)
         self.nonlinear = len(self.terms) + np.arange(n_free)
         self.freedom = disturbance_freedom(linear, model)
-        if model.stochastic:
+        self._pull = self._log_gradient() if model.stochastic else None
+        self._reduce(self.whitened)
+
+    def columns_of(self, which: Bools, shape: Floats | float = 1.0) -> Floats:
+        """The whitened columns of some (states, terms), each times a shape in time."""
+        linear, mesh = self.linear, self.linear.mesh
+        columns = [np.empty((len(linear.residual), 0))]
+        for state in np.flatnonzero(which.any(axis=1)):
+            forcing = np.zeros((mesh.n_nodes, mesh.n_states, which[state].sum()))
+            own = self._integrals * np.reshape(shape, (-1, 1))
+            for (owner, term), factor in linear.at.factors.items():
+                own[:, term] *= factor if owner == state else 1.0
+            forcing[:, state] = own[:, which[state]]
+            columns.append(linear.whiten(forcing))
+        return np.hstack(columns)
+
+    def _reduce(self, whitened: Floats) -> None:
+        # Terms can be so nearly alike that their Gram matrix has no digits left to tell them apart.
+        root = triangle(whitened)
+        self.columns, residual = root[:, :-1], root[:, -1]
+        # The squares that the model's own terms leave, at their best.
+        own = np.r_[np.flatnonzero(self.model.support[self.offered]), self.nonlinear, -1]
+        self.misfit = float(np.sum(triangle(root[:, own])[len(own) - 1 :, -1] ** 2))
+        if self._pull is not None:
             sizes = np.linalg.norm(self.columns, axis=0) + 1e-300
-            pull = np.linalg.lstsq(
-                (self.columns / sizes).T, self._log_gradient() / sizes, rcond=1e-6
-            )
+            pull = np.linalg.lstsq((self.columns / sizes).T, self._pull / sizes, rcond=1e-6)
             residual = residual + pull[0]
-        now = np.r_[model.coefficients[self.offered], np.zeros(n_free)]
+        now = np.r_[self.model.coefficients[self.offered], np.zeros(len(self.nonlinear))]
         self.target = self.columns @ now - residual
+
+    def beside(self, others: Floats) -> Neighbourhood:
+        """With further columns, as long as `whitened`, that follow freely."""
+        near, basis = copy.copy(self), np.linalg.qr(others)[0]
+        near._reduce(self.whitened - basis @ (basis.T @ self.whitened))
+        return near
 
     def _likeliest(self, offered: Bools, integrals: Floats) -> Bools:
         """Every offered term or, in a huge library, those most aligned with the residuals."""
@@ -141,6 +157,15 @@ class Neighbourhood:
         unique = {one.support.tobytes(): one for one in found}
         unique.pop(start.tobytes(), None)
         return sorted(unique.values(), key=lambda one: one.change)
+
+    def best_with(self, state: int, term: int) -> Neighbour:
+        """The best terms for one equation, of those that have this one."""
+        supports, losses = self._subsets(state, self.model.support)
+        if not len(supports):
+            return Neighbour(0.0, self.model.support)
+        changes = losses + self._extra_penalty(supports, self.model.support)
+        changes[~supports[:, state, term]] = np.inf
+        return Neighbour(float(changes.min()), supports[np.argmin(changes)])
 
     def generous(self) -> Bools:
         """Terms to spare in each equation that is not exact, so that it may become so."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -17,11 +18,31 @@ from pysindy_lct._model.terms.term_set import TermSet
 from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Floats, TimeFunction
 
+from .simulator import Course, Simulator
+
 # The times at which a drift is sampled, and the copies that a changing delay is blended from.
 _TIMES, _ANCHORS = 200, 7
 
 
-def as_controlled(
+def follow(
+    simulator: Simulator,
+    values: Values,
+    x0: Floats,
+    t: Floats,
+    controls: TimeFunction | None,
+    **options: Any,
+) -> Floats:
+    """Run a `Course`, along whatever changes the values have."""
+    if values.changes:
+        terms, sources, values, controls = _controlled(
+            simulator.terms, list(simulator.sources), values, controls
+        )
+        simulator = Simulator(terms, sources)
+    course = Course(simulator, values.kernels, x0, t, controls, **options)
+    return course.run(values.coefficients, values.constants)
+
+
+def _controlled(
     terms: TermSet, sources: list[int], values: Values, controls: TimeFunction | None
 ) -> tuple[TermSet, list[int], Values, TimeFunction]:
     """The same four things for a simulator, with each change as a control before the time."""
