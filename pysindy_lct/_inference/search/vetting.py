@@ -28,6 +28,8 @@ _MOST_NODES = 3000
 # A copy is a finite difference if its variable moves by less than this many spreads in the mean
 # delay, and less than this share of its slope is left.
 _SHORT, _CANCELLED = 0.5, 0.4
+# However far it moves, so is one that lags by less than so many rows.
+_FEW_ROWS = 2.0
 # About the multiplications that vetting takes.
 VETTING_WORK = 5e7
 
@@ -51,7 +53,9 @@ def _mimics_slope(mesh: Mesh, model: Model) -> bool:
     answers: dict[int, list[Floats]] = {}
     for copy in copies:
         x, flow = at.sources[copy].present, equations.extended.flow(copy)
-        if model.kernel(copy).mean * np.std(mesh.change(x)) < _SHORT * mesh.step * np.std(x):
+        mean = model.kernel(copy).mean
+        is_slow = mean * np.std(mesh.change(x)) < _SHORT * mesh.step * np.std(x)
+        if is_slow or mean < _FEW_ROWS * mesh.samples.interval:
             feeds = {mesh.sources[copy]: 1.0}
             if flow:
                 feeds = {a: flow.slopes(at.path, at.constants)[:, a].mean() for a in flow.states}

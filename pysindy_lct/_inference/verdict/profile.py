@@ -12,6 +12,7 @@ from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.posterior import Posterior
 from pysindy_lct._inference.likelihood.refine import refine
 from pysindy_lct._inference.search.search import Search
+from pysindy_lct._inference.search.tasks import REACH, Task
 from pysindy_lct._model.parameters.parameter import Key, Parameter
 from pysindy_lct._model.parameters.priors import RatherPositive
 from pysindy_lct._model.unknowns import Role
@@ -81,7 +82,12 @@ def profile_parameters(search: Search) -> Profile:
     tried += [one for walk in walks.values() for one in walk if one is not model]
     lowest = min(tried, key=lambda other: other.deviance, default=model)
     if lowest.deviance < model.deviance - _ROUNDING:
-        search.ranking.add(refine(mesh, lowest))
+        fitted = refine(mesh, lowest)
+        if fitted.deviance < model.deviance - REACH:
+            # The moves from the old peak say little of this one.
+            search.run(search.enter(fitted, Task(fitted)))
+            return profile_parameters(search) if search.best is not model else Profile([], {})
+        search.ranking.add(fitted)
         if search.best.deviance < model.deviance - rise / 2:
             # The walks were around the wrong peak.
             return profile_parameters(search)

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from graphlib import TopologicalSorter
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import signal
 
-from pysindy_lct._model.terms.expression import Expression, defined_values
+from pysindy_lct._model.terms.expression import Expression, defined_values, variable
 from pysindy_lct._model.terms.instructions import Assembler
 from pysindy_lct._util.typing import Floats, Ints
 
@@ -25,11 +26,15 @@ _NEGLIGIBLE = 1e-6
 
 
 class Draws(NamedTuple):
-    """Each number has a last axis for the draws. ``coefficients`` goes by (state, term)."""
+    """Each number has a last axis for the draws. ``coefficients`` goes by (state, term).
+
+    ``paths`` has the (rows, segments, draws) values of any constants that change in time.
+    """
 
     coefficients: Mapping[tuple[int, int], Any]
     constants: Floats
     lag_weights: Mapping[int, Floats]
+    paths: Mapping[int, Floats] = MappingProxyType({})
 
 
 class Stepper:
@@ -54,8 +59,12 @@ class Stepper:
         self._first, self._n_known, self._held_past = first, n_known, held_past
         self.stepped = [a for a in range(mesh.n_dynamic) if a not in clamped]
         self._terms: dict[int, list[tuple[Any, Expression]]] = {a: [] for a in range(mesh.n_states)}
+        # A constant that changes is one more input, numbered after all others.
+        places = enumerate(draws.paths, problem.n_present + 2 * len(problem.copies))
+        paths = {Expression("constant", value=at): variable(place) for place, at in places}
         for (state, term), coefficient in draws.coefficients.items():
-            self._terms[state].append((coefficient, mesh.terms.expressions[term]))
+            tree = mesh.terms.expressions[term].map_leaves(lambda leaf: paths.get(leaf, leaf))
+            self._terms[state].append((coefficient, tree))
         self._weights = {problem.n_present + j: own for j, own in draws.lag_weights.items()}
         # A delayed flow is one more formula, numbered after the inputs.
         self._sources, n_inputs = {}, len(mesh.terms.input_names)
@@ -90,6 +99,7 @@ class Stepper:
             *(self.path[:, a, :, : 1 if a in clamped else None] for a in range(mesh.n_states)),
             *(self._control(index, 0) for index in range(mesh.n_states, problem.n_present)),
             *[None] * (2 * len(problem.copies)),
+            *draws.paths.values(),
         ]
         self._fill([*flows, *(index for index in order if index not in moving)])
         for column, index in list(enumerate(self._columns))[mesh.n_states :]:

@@ -24,6 +24,8 @@ _LONG_GAP, _LONG_GAP_SHARE = 100, 0.25
 _SUDDEN = 10
 # The start of a long record is shared among at most this many segments, so that each is long.
 _MOST_SEGMENTS = 8
+# A series is long from this many samples on.
+_LONG_SERIES = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +77,11 @@ class Samples:
     def open_starts(self) -> Ints:
         """For each state, how many of its samples go to find starts that are not given."""
         return np.array([column.whole.opening.sum() for column in self.columns])
+
+    @property
+    def may_show_change(self) -> bool:
+        """Whether any series is long enough to tell a change in time from a missing term."""
+        return any(len(one.t) >= _LONG_SERIES for column in self.columns for one in column.series)
 
     def seen(self, source: int) -> float:
         """The longest time over which an input is known: for a control, from its earliest row."""

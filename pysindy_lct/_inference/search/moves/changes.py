@@ -21,8 +21,8 @@ from pysindy_lct._model.parameters.parameter import Key
 
 from .terms import climb
 
-# With fewer samples than this in a record, a change cannot be told from a term that is missing.
-_FEWEST_SAMPLES = 24
+# A search lets so many parameters change at most. With more, any record can be drawn.
+_MOST_CHANGING = 2
 # The most proposals of one model that are queued.
 _MOST_PROPOSALS = 4
 # A change with other terms may do this much better than its rough shape foresees.
@@ -35,8 +35,7 @@ def change_in_time(search: Search, model: Model, task: Task) -> Iterator[Task]:
     False terms and a false delay can hide a change, so it is often a loser that needs one.
     """
     mesh, best = search.mesh, search.best
-    longest = max(len(one.t) for column in mesh.samples.columns for one in column.series)
-    if search.problem.varying is None and longest < _FEWEST_SAMPLES:
+    if search.problem.varying is None and not mesh.samples.may_show_change:
         return
     if not any(map(search.problem.may_change, model.free.rows)):
         return
@@ -45,7 +44,7 @@ def change_in_time(search: Search, model: Model, task: Task) -> Iterator[Task]:
         yield Task(move, None, Turn.CHANGE)
         if search.problem.varying is None and search.problem.open.any() and _is_troubled(model):
             yield Task(partial(_with_other_terms, search, model), None, Turn.CHANGING_TERMS, model)
-    elif _is_troubled(model) and not (model.mimics_slope or model.includes(best)):
+    elif _is_troubled(model) and not model.mimics_slope:
         plainer = model.support.sum() <= best.support.sum()
         if plainer or search.ranking.leads_its_hill(model):
             yield Task(move, None, Turn.RIVAL_CHANGE, need=Need.IF_UNEXPLAINED)
@@ -100,8 +99,10 @@ def _proposals(search: Search, model: Model) -> Iterator[Task]:
         loss, screen = _least(linear) - _least(own), ChangeScreen(linear)
         if base is not model and (only is None or only in base.changes):
             foresee(base, loss, 0.0)
+        is_full = search.problem.varying is None and len(base.changes) >= _MOST_CHANGING
         for row in filter(search.problem.may_change, base.free.rows):
-            for change, gain, cost in screen.options(row) if only in (None, row.key) else ():
+            allowed = only in (None, row.key) and (row.key in base.changes or not is_full)
+            for change, gain, cost in screen.options(row) if allowed else ():
                 foresee(base.with_changes(base.changes | {row.key: change}), loss - gain, cost)
         search.budget.spend(linear.work)
 

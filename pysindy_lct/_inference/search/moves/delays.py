@@ -32,7 +32,8 @@ def change_delays(search: Search, model: Model, task: Task) -> Iterator[Task]:
     An exact model is first trusted to weigh a change, and a disturbed one is first doubted.
     """
     # A complete model that explains the record has no terms to trade for another kernel.
-    idle = not (search.problem.open.any() or (model.leaves_structure and search.problem.copies))
+    doubted = model.leaves_structure or model.changes
+    idle = not (search.problem.open.any() or (doubted and search.problem.copies))
     if model is search.best and len(model.point) and not idle:
         for trusting in (True, False):
             if search.score(model) < search.swept_at.get(trusting, math.inf) - _WORTH_ANOTHER_SWEEP:

@@ -20,10 +20,12 @@ from pysindy_lct._inference.likelihood.discretisation.stencils import MOST_LAGS
 from pysindy_lct._inference.likelihood.discretisation.stepping import Draws, Stepper
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.search.screening.weak_form import test_functions
+from pysindy_lct._model.parameters.changes import Change
 from pysindy_lct._model.parameters.parameter import Key, Parameter
 from pysindy_lct._model.parameters.priors import RatherPositive
+from pysindy_lct._model.parameters.shifts import unit_of
 from pysindy_lct._model.parameters.table import FreeParameters, ParameterTable
-from pysindy_lct._model.parameters.transforms import Asinh, Logarithm
+from pysindy_lct._model.parameters.transforms import Asinh, Logarithm, Plain
 from pysindy_lct._model.terms.expression import variable
 from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Floats
@@ -46,6 +48,8 @@ _SMALLEST_START = 1e-5
 _START_SHIFT = 0.3
 # The shapes that are guessed, and those that the steps keep within.
 _SHAPES, _SHAPE_BOUNDS = (1.5, 30.0), (1.0, 100.0)
+# The shapes of a drift that are guessed, and the means that each delay is then tried with.
+_DRIFT_SHAPES, _MEANS_TRIED = 7, 12
 # The multiplications for one value of one term.
 _VALUE_WORK = 60.0
 # The values of paths that are held in memory at once.
@@ -53,12 +57,16 @@ _BATCH_VALUES = 2e7
 
 
 class Round(NamedTuple):
-    """One way to guess: the e-folds around each magnitude, and whether signs may turn."""
+    """One way to guess: the e-folds around each magnitude, and whether signs may turn.
+
+    Besides those that are declared to, the constant ``changing`` changes in time.
+    """
 
     clamped: bool
     spread: float
     signed: bool
     seed: int
+    changing: Key | None = None
 
 
 class Guesses:
@@ -76,10 +84,16 @@ class Guesses:
             rough, rough.widths / max(rough.samples.detail, 3 * rough.step)
         )
         self._centre = table.values(problem.lower, table.centre())
+        declared = problem.declared_changes
+        self._changes = {
+            row.key: Change.flat(unit_of(row), mesh.span, declared.get(row.key, ()), dated=True)
+            for row in FreeParameters(table, self.fixed).rows
+            if row.role == Role.CONSTANT and row.key in (*declared, how.changing)
+        }
 
     def best(self, count: int) -> list[tuple[float, Model]]:
         """Up to ``count`` modes, each with its path on the mesh, and how far it lags the first."""
-        drawn = [*self._of_table(), *self._starts(), *self._losses()]
+        drawn = [*self._of_table(), *self._starts(), *self._losses(), *self._weights()]
         self.rows = [row for row, _ in drawn]
         points = np.reshape([row.coordinate(values) for row, values in drawn], (-1, _DRAWN)).T
         box = np.reshape([row.box for row in self.rows], (-1, 2)).T
@@ -106,9 +120,9 @@ class Guesses:
 
     def _modes(self, objective: Objective, points: Floats) -> tuple[Floats, Floats]:
         deviances = objective.deviances(self._residuals(points))
-        points = points[np.argsort(deviances, kind="stable")[: _SURVIVORS[0]]]
-        points, deviances = descend(objective, points, _SURVIVORS)
-        if len(swapped := self._swapped(points[0])):
+        drawn = points[np.argsort(deviances, kind="stable")[: _SURVIVORS[0]]]
+        points, deviances = descend(objective, drawn, _SURVIVORS)
+        if len(swapped := np.vstack([self._swapped(points[0]), self._other_delays(points[0])])):
             others, more = descend(objective, swapped, _SWAPPED)
             points, deviances = np.vstack([points, others]), np.append(deviances, more)
         order = np.argsort(deviances, kind="stable")[: np.isfinite(deviances).sum()]
@@ -136,6 +150,14 @@ class Guesses:
             for at, source in (pair, pair[::-1]):
                 other[at] = self.rows[at].coordinate(rates[source] ** powers[self.rows[at].role])
         return swapped
+
+    def _other_delays(self, point: Floats) -> Floats:
+        """While a change was still wrong, a delay may have gone astray to make up for it."""
+        means = [at for at, row in enumerate(self.rows) if row.role == Role.MEAN and self._changes]
+        others = np.tile(point, (len(means), _MEANS_TRIED, 1))
+        for at, own in zip(means, others, strict=True):
+            own[:, at] = np.linspace(*self.rows[at].box, _MEANS_TRIED + 2)[1:-1]
+        return others.reshape(-1, len(point))
 
     def _between(self, low: float, high: float) -> Floats:
         return np.exp(self._chance.uniform(math.log(low), math.log(high), _DRAWN))
@@ -216,6 +238,20 @@ class Guesses:
                     loss = replace(row, high=min(row.high, 0.0), transform=Asinh(1e-7 * rate))
                     yield loss, -rate * self._between(0.1, 10)
 
+    def _weights(self) -> Iterator[tuple[Parameter, Floats]]:
+        """Those of each change's steps, or of the first few shapes of its drift."""
+        for key, change in self._changes.items():
+            for at in range(len(change.steps) or _DRIFT_SHAPES):
+                # A bend's size falls with the square of its number.
+                unit = 1.0 if change.steps else max(at, 1) ** 2
+                row = Parameter(_weight_key(key, at), "", "", transform=Plain(unit))
+                yield row, np.zeros(_DRAWN)
+
+    def _weights_of(self, key: Key, values: dict[Key, Floats]) -> Floats:
+        """(weights, draws)."""
+        count, none = len(self._changes[key].weights), 0 * values[key]
+        return np.array([values.get(_weight_key(key, at), none) for at in range(count)])
+
     def _values(self, points: Floats) -> dict[Key, Floats]:
         return {row.key: row.values(own) for row, own in zip(self.rows, points.T, strict=True)}
 
@@ -238,6 +274,11 @@ class Guesses:
         values = self._values(points)
         draws = self._draws(mesh, values, len(points))
         nodes = mesh.firsts + np.minimum(np.arange(mesh.counts.max())[:, None], mesh.counts - 1)
+        paths = {}
+        for key, change in self._changes.items():
+            basis = change.basis(mesh.places.times[nodes], mesh.step)
+            paths[key.of] = change.value(values[key], basis @ self._weights_of(key, values))
+        draws = draws._replace(paths=paths)
         path = np.repeat(mesh.smoothed[nodes].swapaxes(1, 2)[..., None], len(points), axis=3)
         path[0, ~mesh.is_measured] = 0.0
         for state in range(mesh.n_dynamic):
@@ -294,17 +335,27 @@ class Guesses:
         problem, table = self.problem, self.table
         support, point = problem.required.copy(), table.centre()
         coefficients = support * np.clip(0.0, problem.lower, problem.upper)
-        for key, (value,) in self._values(guess[None]).items():
+        values = self._values(guess[None])
+        for key, (value,) in values.items():
             if key.role == Role.COEFFICIENT:
                 support[key[1:]], coefficients[key[1:]] = True, value
             elif key in table.places:
                 point[table.places[key]] = table[key].coordinate(value)
-        return Model(support, coefficients, table, point, True, trajectory=path)
+        changes = {
+            key: replace(change, weights=self._weights_of(key, values)[:, 0])
+            for key, change in self._changes.items()
+        }
+        return Model(support, coefficients, table, point, True, effects=changes, trajectory=path)
 
 
 def _start_key(state: int) -> Key:
     """That of a start which the likelihood integrates out, and so has no row in the table."""
     return Key(Role.INITIAL, state, 1)
+
+
+def _weight_key(constant: Key, at: int) -> Key:
+    """The same for one weight of a constant's change."""
+    return Key(Role.INITIAL, constant.of, 2 + at)
 
 
 def _rough_weights(mesh: Mesh, means: Floats, shapes: Floats) -> Floats:

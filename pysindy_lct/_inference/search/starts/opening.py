@@ -62,7 +62,21 @@ def open_search(
     tasks = list(_fits(models, first=True))
     if rounds:
         tasks.append(Task(partial(_guessed, search, sizes, rounds), None, Turn.OTHER_SCREENS))
+    hidden = not mesh.is_measured[: mesh.n_dynamic].all()
+    if models and hidden and problem.varying is None and mesh.samples.may_show_change:
+        tasks.append(Task(partial(_guessed_with_changes, search, sizes), None, Turn.NOISE))
     return search, tasks + screens(search, first_regression(mesh, differentiation, "held"))
+
+
+def _guessed_with_changes(search: Search, sizes: Floats) -> Iterator[Task]:
+    """An unmeasured state follows the constants. If one changes, no fixed ones lead it right."""
+    best, table = search.ranking.leader, search.table
+    for row in (table.rows[at] for at in table.having(Role.CONSTANT)):
+        if row.is_free and (best is None or best.leaves_structure):
+            how = _rounds(search.mesh)[0]._replace(changing=row.key)
+            guesses = Guesses(search.mesh, table, sizes, how)
+            yield from _fits(guesses.best(1), first=True)
+            search.budget.spend(guesses.work)
 
 
 def _first_guesses(
