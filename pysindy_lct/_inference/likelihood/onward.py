@@ -110,7 +110,7 @@ class Onward:
         reader = self.mesh.reader(0, t, widths)[:, begin:]
         states = (reader @ nodes.reshape(len(nodes), -1)).reshape(len(t), *nodes.shape[1:])
         if (jumps := self.posterior.linear.jumps) is not None:
-            states += (shortfall(self.mesh, 0, t, widths) @ jumps.gains[self.segment])[:, :, None]
+            states += jumps.added(shortfall(self.mesh, 0, t, widths), self.segment, t)[:, :, None]
         return states
 
     def covers(self, time: float) -> bool:

@@ -19,6 +19,9 @@ _SPLINES = 32
 _USUAL_SIZE = 1.0
 # What is believed of the size of a drift's largest bend.
 USUAL_PACE = 0.1
+# A level between steps that are sought lasts this share of the record. A shorter one is an event,
+# which a disturbance explains. This is Bai and Perron's trimming.
+TRIMMING = 0.09
 # Shifts closer than this are still given anchors of their own, so that a blend has a slope.
 _LEAST_RANGE = 0.02
 
@@ -62,7 +65,7 @@ class Change(Shifting):
         cls, unit: float, span: tuple[float, float], steps: Any = (), dated: bool = False
     ) -> Change:
         weights = np.zeros(len(steps) or _SHAPES.c.shape[1])
-        return cls(unit, span, weights, tuple(map(float, steps)), dated)
+        return cls(unit, span, weights, tuple(map(float, steps)), dated and len(steps) > 0)
 
     @property
     def n_free_times(self) -> int:

@@ -14,8 +14,8 @@ import numpy as np
 
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._model.kernels.signal import Signal
-from pysindy_lct._model.parameters.effects import own_constants
-from pysindy_lct._util.typing import Floats
+from pysindy_lct._model.parameters.effects import changes_in, own_constants
+from pysindy_lct._util.typing import Floats, Ints
 
 from .residuals import Equations, Evaluation
 
@@ -24,11 +24,13 @@ _PROBES = 3
 
 
 class Jumps:
-    """``gains`` is (segments, 2 × pulsed controls, states): how far a unit of each moves each
-    state, and then each state's rate."""
+    """``gains`` is (places, 2 × pulsed controls, states): how far a unit of each moves each
+    state, and then each state's rate. A place is a segment, or a node if constants change in time.
+    """
 
     def __init__(self, equations: Equations, at: Evaluation) -> None:
         self.equations, self.at, self.mesh = equations, at, equations.mesh
+        self._by_node = bool(changes_in(at.effects))
         self.gains = self.gains_of(at.coefficients, at.constants)
 
     @classmethod
@@ -41,16 +43,17 @@ class Jumps:
         mesh, chosen = self.mesh, self.equations.chosen
         pulsed, n, usual = mesh.pulsed, mesh.n_dynamic, self.at.inputs.mean(axis=0)
         sizes = np.abs(self.at.inputs[:, pulsed]).max(axis=0)[:, None] * mesh.step + 1e-300
-        firsts = mesh.firsts if self.at.effects else mesh.firsts[:1]
+        places = np.arange(mesh.n_nodes) if self._by_node else mesh.firsts
+        firsts = places if self.at.effects else places[:1]
         own = own_constants(self.at.effects, constants, mesh.places.only(firsts[:, None]))
         tables = np.tile(coefficients, (len(firsts), 1, 1))
         for (state, term), factor in self.at.factors.items():
             tables[:, state, term] *= factor[firsts]
 
-        def answer(places: Any, moves: Floats) -> Floats:
+        def answer(moved: Any, moves: Floats) -> Floats:
             """How each equation answers these moves of some inputs, for a pulse of usual size."""
             inputs = np.tile(usual, (len(firsts), len(pulsed) + 1, 1))
-            inputs[:, :-1, places] += moves * sizes
+            inputs[:, :-1, moved] += moves * sizes
             theta = self.equations.terms.evaluate(inputs, own, chosen.tolist())
             changes = np.nan_to_num(theta[:, :-1] - theta[:, -1:])
             return changes @ tables[:, :, chosen].swapaxes(1, 2) / sizes
@@ -64,23 +67,32 @@ class Jumps:
         )
         # A fast rate has done its work long before the next node, and shows as no bend.
         gains = np.hstack([jumps, bends * (not mesh.spacing.backward)])
-        return np.broadcast_to(gains, (len(mesh.firsts), *gains.shape[1:]))
+        return np.broadcast_to(gains, (len(places), *gains.shape[1:]))
+
+    def place(self, segment: int, t: Floats) -> Ints:
+        """Where some times of a segment have their gains."""
+        if not self._by_node:
+            return np.full(len(t), segment)
+        return self.mesh.firsts[segment] + np.searchsorted(self.mesh.times(segment)[:-1], t)
+
+    def added(self, gaps: Floats, segment: int, t: Floats) -> Floats:
+        """(times, states): what some shortfalls at these times add."""
+        return np.einsum("np,nps->ns", gaps, self.gains[self.place(segment, t)])
 
     @property
     def rates(self) -> Floats:
         """The pulses' part of each state's rate at each node."""
         pulsed = self.mesh.pulsed
-        gains = self.gains[self.mesh.owner, : len(pulsed)]
+        gains = self.gains[slice(None) if self._by_node else self.mesh.owner, : len(pulsed)]
         return np.einsum("np,nps->ns", self.at.inputs[:, pulsed], gains)
 
     def in_samples(self, gains: Floats) -> list[Floats]:
         """For each state, what some ``gains``, or their `slopes`, add to its trusted samples."""
         added = []
         for state, gaps in enumerate(sample_shortfalls(self.mesh)):
-            counts = [series.trusted.sum() for series in self.mesh.samples.columns[state].series]
-            added.append(
-                np.einsum("np,np...->n...", gaps, np.repeat(gains[:, :, state], counts, 0))
-            )
+            series = enumerate(self.mesh.samples.columns[state].series)
+            places = np.concatenate([self.place(k, one.t[one.trusted]) for k, one in series])
+            added.append(np.einsum("np,np...->n...", gaps, gains[places, :, state]))
         return added
 
     def mend_starts(self, forcing: Floats) -> None:
@@ -88,7 +100,8 @@ class Jumps:
         mesh = self.mesh
         for node, state, _ in self.equations.starts:
             k = mesh.owner[node]
-            gains = np.column_stack([self.slopes[k, :, state], self.gains[k, :, state]])
+            at = node if self._by_node else k
+            gains = np.column_stack([self.slopes[at, :, state], self.gains[at, :, state]])
             forcing[node, state] -= shortfall(mesh, k, mesh.times(k)[:1])[0] @ gains
 
     @cached_property

@@ -301,7 +301,7 @@ class Linearisation:
         nodes = self.at.path[self.equations.extended.position[mesh.nodes(segment)]]
         states = mesh.reader(segment, t, widths) @ nodes
         if self.jumps is not None:
-            states += shortfall(mesh, segment, t, widths) @ self.jumps.gains[segment]
+            states += self.jumps.added(shortfall(mesh, segment, t, widths), segment, t)
         return states
 
     def doubts(self, root: Floats) -> Floats:

@@ -20,7 +20,7 @@ from pysindy_lct._inference.likelihood.state_space.drift import (
     triangle,
 )
 from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
-from pysindy_lct._model.parameters.changes import Change
+from pysindy_lct._model.parameters.changes import TRIMMING, Change
 from pysindy_lct._model.parameters.parameter import Key, Parameter
 from pysindy_lct._model.parameters.shifts import unit_of
 from pysindy_lct._model.unknowns import Role
@@ -31,8 +31,6 @@ from .neighbours import Neighbourhood
 _BLOCKS = 32
 # A step that saves more squares than chance does is also tried so many blocks from its edge.
 _WORTH_PLACING, _NEARBY = 12.0, np.linspace(-0.8, 0.8, 17)
-# Each level lasts this share of the record. A shorter one is an event, which a disturbance explains.
-_TRIMMING = 0.09
 # More new steps than this are better tried as a drift.
 _MOST_NEW_STEPS = 4
 # In a larger library, only the terms in use are tried with a change. So many are followed up.
@@ -99,7 +97,7 @@ class ChangeScreen:
         def best_beside(others: list[tuple[float, Floats]]) -> tuple[float, Floats]:
             beside, own, tried = [column for _, column in others], columns, times
             taken = [*old.span, *old.steps, *(time for time, _ in others)]
-            apart = np.abs(times[:, None] - taken).min(axis=1) > _TRIMMING * old.length
+            apart = np.abs(times[:, None] - taken).min(axis=1) > TRIMMING * old.length
             gains = self.gains(own, beside) * apart
             if gains.max() > _WORTH_PLACING:
                 tried = times[np.argmax(gains)] + np.diff(times[:2]) * _NEARBY

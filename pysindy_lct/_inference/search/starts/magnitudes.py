@@ -26,6 +26,8 @@ _MEASURED, _TERM, _SUM, _HINT, _DEFAULT = 3.0, 1.0, 0.7, 0.3, 0.01
 _EXPONENT, _EXPONENTS = 2.0, (0.01, 60.0)
 # A constant is sought within this factor of its guess.
 _RANGE = 1e7
+# A start is far larger than a state's size if it is so many times that.
+_LARGE_STOCK = 30.0
 # A decay that is not linear depends on the sizes, so they are solved for this many times.
 _PASSES = 4
 
@@ -68,15 +70,24 @@ def read_magnitudes(mesh: Mesh) -> Magnitudes:
             rates.append((state, len(clues.rows) - 1, reads[state] and not uses[free].any()))
         else:
             clues.add(size - clues.of_input(state), _MEASURED)
+    given: dict[int, int] = {}
     for state, tree in (start for starts in problem.initial for start in starts.items()):
         if tree.op != "number" or tree.value:
             clues.add(clues.size(tree) - clues.of_input(state), _HINT)
+            given |= {state: len(clues.rows) - 1} if tree.op == "number" else {}
     for index, constant in enumerate(problem.terms.constants):
         if isinstance(bounds := constant.unknown, Between):
             ends = [end for end in (bounds.low, bounds.high) if 0 < abs(end) < math.inf]
             for end in ends:
                 clues.add(clues.unknown(index) - clues.number(end), _HINT / len(ends))
-    logs = _solved(np.array(clues.rows), rates, mesh.n_states)
+    rows = np.array(clues.rows)
+    logs = _solved(rows, rates, mesh.n_states)
+    for state, row in given.items():
+        # A stock that starts far larger than its terms suggest is one that they hardly move.
+        if rows[row] @ np.append(logs, 1) > _HINT * math.log(_LARGE_STOCK):
+            rows[row] *= _MEASURED / _HINT
+            rows[[at for owner, at, _ in rates if owner == state]] = 0.0
+            logs = _solved(rows, rates, mesh.n_states)
     sizes = np.exp([np.append(logs, 1) @ clues.of_input(state) for state in range(mesh.n_states)])
     guesses = np.exp(logs[: len(problem.terms.constants)])
     guesses[list(clues.exponents)] = _EXPONENT
