@@ -64,7 +64,8 @@ def _with_other_terms(search: Search, model: Model) -> Iterator[Task]:
     near = Neighbourhood(linear, steady, search.score)
     if model.changes:
         search.budget.spend((own := linearise(mesh, model)).work)
-    base = search.score(model) + _least(linear) - _least(own) - near.misfit
+    base = search.score(model) - own.deviance + attainable(own)
+    base += linear.deviance - linear.residual @ linear.residual
     steps = [time for change in model.changes.values() for time in change.steps]
     found = []
     for key, change, beside in changing_terms(near, steps):
@@ -87,16 +88,16 @@ def _proposals(search: Search, model: Model) -> Iterator[Task]:
         return
     search.tried.add(trial)
     score, found = search.score(model), list[tuple[float, Model]]()
-    own = linearise(search.mesh, model)
+    own = ChangeScreen(linearise(search.mesh, model))
     # What shrinks if a change explains the record: the disturbance, or else the noise.
-    freedom = disturbance_freedom(own, model).sum() or float(search.mesh.n_samples.sum())
+    freedom = disturbance_freedom(own.linear, model).sum() or float(search.mesh.n_samples.sum())
 
     def foresee(other: Model, loss: float, cost: float) -> None:
         found.append((float(believed(np.array(loss), freedom)) + cost, other))
 
     for base, only in [(model, None), *(_lessened(search, model) if model is search.best else ())]:
-        linear = own if base is model else linearise(search.mesh, base)
-        loss, screen = _least(linear) - _least(own), ChangeScreen(linear)
+        screen = own if base is model else ChangeScreen(linearise(search.mesh, base))
+        loss = screen.deviance - own.deviance
         if base is not model and (only is None or only in base.changes):
             foresee(base, loss, 0.0)
         is_full = search.problem.varying is None and len(base.changes) >= _MOST_CHANGING
@@ -104,7 +105,7 @@ def _proposals(search: Search, model: Model) -> Iterator[Task]:
             allowed = only in (None, row.key) and (row.key in base.changes or not is_full)
             for change, gain, cost in screen.options(row) if allowed else ():
                 foresee(base.with_changes(base.changes | {row.key: change}), loss - gain, cost)
-        search.budget.spend(linear.work)
+        search.budget.spend(screen.linear.work)
 
     found = [(d, m) for d, m in found if search.ranking.is_new(m, score + d)]
     found.sort(key=lambda pair: pair[0])
@@ -126,5 +127,3 @@ def _lessened(search: Search, model: Model) -> Iterator[tuple[Model, Key | None]
             yield model.without_step(key, step), key
 
 
-def _least(linear: Linearisation) -> float:
-    return linear.deviance - attainable(linear)

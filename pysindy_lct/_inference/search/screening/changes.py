@@ -50,13 +50,17 @@ class Foreseen(NamedTuple):
 
 
 class ChangeScreen:
-    """The changes that could be added to the model that ``linear`` linearises."""
+    """The changes that could be added to the model that ``linear`` linearises.
+
+    Their gains count from its ``deviance``, at which the parameters have followed.
+    """
 
     def __init__(self, linear: Linearisation) -> None:
         self.linear, self.equations = linear, linear.equations
         self._forcing = self.equations.forcing(linear.recalled, linear.slopes)[0]
         self._following = parameters_following(self.equations, linear.at, linear.columns)
         self._residual = self._following.project(linear.residual[:, None])
+        self.deviance = linear.deviance - np.sum(linear.residual**2) + np.sum(self._residual**2)
         self._edges = np.linspace(*linear.mesh.span, _BLOCKS + 1)
 
     def steps_at(self, key: Key, times: Floats) -> Floats:
