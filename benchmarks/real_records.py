@@ -108,14 +108,14 @@ def fit_influenza(folder):
     return model.fit(table[["in_bed"]])
 
 
-def fit_germany(folder):
+def fit_germany(folder, **settings):
     """Daily deaths as a share of the delayed cases, with a weekday effect."""
     table = pd.read_csv(Path(folder) / "germany_2020.csv", index_col="date", parse_dates=True)
     deaths = Measurement("k * cases_tau", period=7)
     known = KnownModel({}, constants={"k": None})
-    return DistributedDelaySINDy(known=known, measurements={"deaths": deaths}, verbose=False).fit(
-        table
-    )
+    return DistributedDelaySINDy(
+        known=known, measurements={"deaths": deaths}, verbose=False, **settings
+    ).fit(table)
 
 
 def main():

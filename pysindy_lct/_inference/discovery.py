@@ -25,7 +25,7 @@ from .search.budget import Budget
 from .search.fitter import Fitter
 from .search.given_parts import ask_optimizer, first_regression
 from .search.moves.assumptions import change_assumptions
-from .search.moves.changes import change_in_time
+from .search.moves.changes import change_in_time, change_with_terms
 from .search.moves.delays import change_delays
 from .search.moves.differences import blame_differences
 from .search.moves.emptying import empty_starts
@@ -61,6 +61,7 @@ _ALL_MOVES = (
     trade_kernels,
     try_other_memories,
     grow_kernel,
+    change_with_terms,
     *_SAME_TERMS,
 )
 

@@ -26,6 +26,7 @@ from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.refine import set_up
 from pysindy_lct._inference.likelihood.sampling.samples import read_samples
 from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
+from pysindy_lct._inference.likelihood.state_space.log_gradient import log_gradient
 from pysindy_lct._inference.search.starts.ranges import default_table
 
 from .test_likelihood import problem_of
@@ -119,7 +120,7 @@ def test_the_filters_step_solves_the_equations_as_linearised_by_differences(held
     equations, at = linear.equations, linear.at
     move = linear.smoothed(np.zeros(len(equations.free))).path - at.path
     above, below = (
-        equations.evaluate(at.path + s * move, at.coefficients, at.point) for s in (1e-4, -1e-4)
+        equations.evaluate(at.path + s * move, at.coefficients, at.point, {}) for s in (1e-4, -1e-4)
     )
     left = at.residual + (above.residual - below.residual) / 2e-4
     disturbances = linear.system.variances * linear.disturbance_errors()
@@ -132,7 +133,7 @@ def test_the_gradient_of_the_logs_allows_for_the_flows_and_their_constants():
 
     def logs(change):
         moved = equations.evaluate(
-            at.path, *equations.free.moved(at.coefficients, at.point, change)
+            at.path, *equations.free.moved(at.coefficients, at.point, change), {}
         )
         other = Linearisation(
             equations, replace(moved, rates=at.rates), linear.noise, np.array([3e-3, 1e-3])
@@ -141,8 +142,8 @@ def test_the_gradient_of_the_logs_allows_for_the_flows_and_their_constants():
 
     slopes = [(logs(step) - logs(-step)) / 2e-5 for step in 1e-5 * np.eye(len(equations.free))]
     # The gradient leaves out what the constants do to the prior of the start.
-    np.testing.assert_allclose(2 * linear.log_gradient()[-2:], slopes[-2:], rtol=0.15)
-    np.testing.assert_allclose(2 * linear.log_gradient()[:-2], slopes[:-2], rtol=2e-3)
+    np.testing.assert_allclose(2 * log_gradient(linear)[-2:], slopes[-2:], rtol=0.15)
+    np.testing.assert_allclose(2 * log_gradient(linear)[:-2], slopes[:-2], rtol=2e-3)
 
 
 @pytest.fixture(scope="module", params=list(NAMED))

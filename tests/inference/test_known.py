@@ -175,7 +175,7 @@ def test_the_school_influenza(data_folder):
 
 
 def test_deaths_follow_cases_in_germany(data_folder):
-    model = real_records.fit_germany(data_folder)
+    model = real_records.fit_germany(data_folder, varying={})
     assert 12 < model.delays_[0].mean < 16 and 0.035 < model.parameters_["k"] < 0.047
     assert (model.state_names_, model.control_names_) == ([], ["cases"])
 

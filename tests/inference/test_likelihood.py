@@ -23,6 +23,7 @@ from pysindy_lct._inference.likelihood.resolution import search_mesh
 from pysindy_lct._inference.likelihood.sampling.samples import read_samples
 from pysindy_lct._inference.likelihood.state_space.chains import as_chain
 from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
+from pysindy_lct._inference.likelihood.state_space.log_gradient import log_gradient
 from pysindy_lct._inference.search.starts.ranges import default_table
 
 NOISE, DISTURBANCE = np.array([0.02, 0.05]), np.array([3e-3, 1e-3])
@@ -55,7 +56,9 @@ def dense_posterior(linear, x, t, noise_time, white=0.0):
     units = np.eye(at.path.size).reshape(-1, *shape)
     cells = mesh.age > 0
     # Each row of ``whitener`` maps the path to one independent shock.
-    shocks = [equations.evaluate(unit, at.coefficients, at.point).residual[cells] for unit in units]
+    shocks = [
+        equations.evaluate(unit, at.coefficients, at.point, {}).residual[cells] for unit in units
+    ]
     rows = [np.reshape(shocks, (len(units), -1)).T]
     variances, levels = [linear.system.variances[cells].ravel()], [np.zeros(len(rows[0]))]
     start, flat = extended.starts[0], units.transpose(1, 2, 0)
@@ -129,7 +132,9 @@ def test_the_gradient_of_the_logs_is_their_finite_difference():
     def logs(change):
         # The rates stay, for the allowance for the mesh's error is not differentiated.
         moved = replace(
-            equations.evaluate(at.path, *equations.free.moved(at.coefficients, at.point, change)),
+            equations.evaluate(
+                at.path, *equations.free.moved(at.coefficients, at.point, change), {}
+            ),
             rates=at.rates,
         )
         return np.log(
@@ -137,7 +142,7 @@ def test_the_gradient_of_the_logs_is_their_finite_difference():
         ).sum()
 
     slopes = [(logs(step) - logs(-step)) / 2e-6 for step in 1e-6 * np.eye(8)]
-    np.testing.assert_allclose(2 * linear.log_gradient(), slopes, rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(2 * log_gradient(linear), slopes, rtol=1e-3, atol=1e-4)
 
 
 @settings(max_examples=40, derandomize=True, deadline=None)

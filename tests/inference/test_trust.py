@@ -79,7 +79,7 @@ def test_a_short_delay_that_restates_the_slope_does_not_hide_its_challenger():
 def test_many_delayed_terms_in_place_of_an_unmeasured_state_are_pointed_out():
     trial = spoiled.trial(5106)
     assert trial.way == "an unmeasured state"
-    assert "not_sparse" in names_of(trial.system.fit(trial.x, trial.t).checks_)
+    assert "not_sparse" in names_of(trial.system.fit(trial.x, trial.t, varying={}).checks_)
 
 
 def test_undeclared_means_are_named():

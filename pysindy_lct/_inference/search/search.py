@@ -100,6 +100,8 @@ class Search:
             need = Need.IF_PATIENT
         else:
             explained = best.support.any() and not (best.leaves_structure or best.noise_times)
+            # A change that was found can make up for a poor start, and so explains nothing yet.
+            explained &= not (best.changes and self.problem.varying is None)
             need = Need.ALWAYS if explained else Need.IF_UNEXPLAINED
         score = math.inf if best is None else ranking.scores[best]
         wanted = [t for t in self._queue if t.need <= need and t.lag(score) <= self.reach]

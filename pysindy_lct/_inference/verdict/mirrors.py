@@ -63,8 +63,9 @@ def _is_mirror(search: Search, model: Model) -> bool:
 
 
 def _is_rival(problem: Problem, model: Model, other: Model) -> bool:
-    """Whether both have the same terms, in which some constant or required delay is free."""
-    return np.array_equal(model.support, other.support) and bool(_compared(problem, model))
+    """Whether both have the same terms and changes, with some constant or required delay free."""
+    same = np.array_equal(model.support, other.support) and set(model.changes) == set(other.changes)
+    return same and bool(_compared(problem, model))
 
 
 def _compared(problem: Problem, model: Model) -> list[Parameter]:

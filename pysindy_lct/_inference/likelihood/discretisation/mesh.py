@@ -42,6 +42,8 @@ _MANY_SEGMENTS = 32
 _LEAST_FLOOR = 1e-6
 # The most of a kernel's weight that is left out, and the most for a unit of relative noise.
 _LARGEST_TAIL, _TAIL_FOR_NOISE = 5e-4, 0.02
+# A record recurs if a state crosses its own range more often than this. One hump does so twice.
+_PASSES = 3.0
 
 
 class Mesh:
@@ -267,6 +269,14 @@ class Mesh:
         """The time in which the fastest variable moves by its own spread."""
         fastest = max(float(np.max(self._moves / self.samples.scale)), 10 / self.counts.max())
         return self.step / min(fastest, 1.0)
+
+    @cached_property
+    def recurs(self) -> bool:
+        """Whether a record returns to the same states, so that its time is not one of them."""
+        path = self.smoothed[:, self.is_measured]
+        travelled = np.add.reduceat(np.abs(self.change(path)), self.firsts)
+        ranges = np.maximum.reduceat(path, self.firsts) - np.minimum.reduceat(path, self.firsts)
+        return bool(np.any(travelled > _PASSES * ranges))
 
     def with_past(self, n_past: Ints) -> tuple[Ints, Ints]:
         """The places of each node and of its segment's first, with ``n_past`` nodes put before."""

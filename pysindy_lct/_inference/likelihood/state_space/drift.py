@@ -26,6 +26,9 @@ from .residuals import Equations, Evaluation
 _PACES = np.geomspace(1e-4, 5.0, 80)
 # A step moves by about this share of the record at a time, or of a timescale if that is less.
 _STEP_RADIUS = 1 / 32
+# The prior odds against a change are 20 to 1. In one pass through its states, any other flaw of a
+# model looks like a change too, so only overwhelming evidence will do.
+_CHANGE_PENALTY, _ONE_PASS_PENALTY = 6.0, 30.0
 
 
 class Ridge:
@@ -92,7 +95,9 @@ def change_penalty(equations: Equations, change: Change) -> float:
     """The luckiest of many parameters, or of many times, gains more than a given one."""
     mesh = equations.mesh
     logs = math.log(max(mesh.n_samples.sum(), 8))
-    choice = logs + 2 * math.log(len(equations.free))
+    choice = (_CHANGE_PENALTY if mesh.recurs else _ONE_PASS_PENALTY) + 2 * math.log(
+        len(equations.free)
+    )
     own = logs * change.n_free_times if change.steps else float(_pace_penalty(change.pace))
     return choice * (mesh.problem.varying is None) + own
 

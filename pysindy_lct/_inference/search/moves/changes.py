@@ -34,20 +34,31 @@ def change_in_time(search: Search, model: Model, task: Task) -> Iterator[Task]:
 
     False terms and a false delay can hide a change, so it is often a loser that needs one.
     """
-    mesh, best = search.mesh, search.best
-    if search.problem.varying is None and not mesh.samples.may_show_change:
+    if not _may_change(search, model):
         return
-    if not any(map(search.problem.may_change, model.free.rows)):
-        return
+    best = search.best
     move = partial(_proposals, search, model)
     if model is best:
         yield Task(move, None, Turn.CHANGE)
-        if search.problem.varying is None and search.problem.open.any() and _is_troubled(model):
-            yield Task(partial(_with_other_terms, search, model), None, Turn.CHANGING_TERMS, model)
     elif _is_troubled(model) and not model.mimics_slope:
         plainer = model.support.sum() <= best.support.sum()
         if plainer or search.ranking.leads_its_hill(model):
             yield Task(move, None, Turn.RIVAL_CHANGE, need=Need.IF_UNEXPLAINED)
+
+
+def change_with_terms(search: Search, model: Model, task: Task) -> Iterator[Task]:
+    """Try other terms for the best model, together with a change."""
+    is_open = search.problem.varying is None and search.problem.open.any()
+    if model is search.best and is_open and _is_troubled(model) and _may_change(search, model):
+        yield Task(partial(_with_other_terms, search, model), None, Turn.CHANGING_TERMS, model)
+
+
+def _may_change(search: Search, model: Model) -> bool:
+    """A library can draw one pass through the states in too many ways for a change to show."""
+    mesh, problem = search.mesh, search.problem
+    shows = mesh.samples.may_show_change and (mesh.recurs or not problem.open.any())
+    allowed = any(map(problem.may_change, model.free.rows))
+    return allowed and (shows or problem.varying is not None)
 
 
 def _is_troubled(model: Model) -> bool:
@@ -125,5 +136,3 @@ def _lessened(search: Search, model: Model) -> Iterator[tuple[Model, Key | None]
         yield model.with_changes(others), None if search.problem.varying is None else key
         for step in range(len(change.steps) * (len(change.steps) > 1)):
             yield model.without_step(key, step), key
-
-

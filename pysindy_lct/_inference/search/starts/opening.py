@@ -121,7 +121,7 @@ def _guessed(
 ) -> Iterator[Task]:
     """The next round, unless the last one found nothing better and the record is explained."""
     best = search.ranking.leader
-    if best is not None and search.ranking.bar > to_beat and not best.leaves_structure:
+    if best and search.ranking.bar > to_beat and not (best.leaves_structure or best.changes):
         return
     guesses = Guesses(search.mesh, search.table, sizes, rounds[0])
     yield from _fits(guesses.best(_MOST_MODES), first=False)

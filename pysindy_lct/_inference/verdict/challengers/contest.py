@@ -63,7 +63,7 @@ def challenge(search: Search, inflation: float) -> list[Challenge]:
         return []
     contest = _Contest(search, inflation)
     found: list[Challenge] = []
-    for challenger in (contest.wider_library, contest.averaging):
+    for challenger in (contest.wider_library, contest.averaging, contest.no_change):
         try:
             with np.errstate(all="ignore"):
                 found += challenger()
@@ -114,6 +114,38 @@ class _Contest:
                     )
                     yield Challenge(replace(found, message=message, serious=True), lead, [])
                     return
+
+    def no_change(self) -> Iterator[Challenge]:
+        """A change that was found may stand in for a cycle, or for a term that the library lacks."""
+        if not self.model.changes or self.mesh.problem.varying is not None:
+            return
+        steady = refine(self.mesh, replace(self.model.with_changes({}), disturbance=None))
+        if not math.isfinite(steady.deviance):
+            return
+        wide = Widened(linearise(self.mesh, steady), steady)
+        rival = wide.model
+        for _ in range(_MOST_ADDITIONS):
+            near = Neighbourhood(linearise(wide.mesh, rival), rival, wide.score)
+            better = [one.support for one in near.neighbours()[:1] if one.change < 0]
+            if (
+                not better
+                or (rival := refine(wide.mesh, near.candidate(*better))).deviance > steady.deviance
+            ):
+                return
+            lead = (
+                self.model.deviance
+                - rival.deviance
+                + self.penalty
+                - wide.penalty(rival.support, rival)
+            )
+            if lead > -_AS_WELL and rival.support[:, wide.n_own :].any():
+                found = self._explain(wide, rival)
+                message = (
+                    f"The change in time is not established: with fixed constants, {found.message} "
+                    f"fits {'better' if lead > _AS_WELL else 'as well'}."
+                )
+                yield Challenge(replace(found, message=message, serious=True), lead, [])
+                return
 
     def averaging(self) -> Iterator[Challenge]:
         """Means over the rows show the recent slope of a disturbed state, as a short delay does."""
