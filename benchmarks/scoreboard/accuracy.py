@@ -7,6 +7,8 @@ import numpy as np
 
 from benchmarks import (
     blowflies,
+    changes,
+    changing_records,
     dense_and_heavy,
     designs,
     flow_systems,
@@ -167,6 +169,21 @@ def _populations():
     yield case("random systems", populations.fit_random, 3, figures)
 
 
+def _changes():
+    case, named = partial(Case, "changes"), hits("true terms and change")
+    for name in changing_records.LOGISTIC:
+        yield case(name, partial(changes.judge_logistic, name), 2, (named, SERIOUS, None, COVERED))
+    figures = error("error of the path"), share("held"), COVERED, SERIOUS
+    yield case("two waves", changes.judge_waves, 2, figures)
+    for name, judge in (("a falling ratio", changes.judge_ratio), ("a well", changes.judge_well)):
+        yield case(name, judge, 2, (COVERED, hits("gain covered"), SERIOUS))
+    yield case(
+        "random systems", changes.judge_random, 6, (TERMS, named, faults("wrong and silent"))
+    )
+    for name in changes.STEADY:
+        yield case(name, partial(changes.reports_change, name), 2, (faults("false changes"),))
+
+
 def _spoiled(seed):
     _, wrong, right, warned, covered, *_ = trust.fit_trial(seed)
     return wrong and not warned, right and warned, covered
@@ -219,7 +236,7 @@ def _real_records(folder):
 
 def cases():
     models = _recovery, _measurements, _known, _stated, _search, _flows, _populations
-    for study in (*models, _trust, _forecasts, _paper):
+    for study in (*models, _changes, _trust, _forecasts, _paper):
         yield from study()
     if folder := os.environ.get("PYSINDY_LCT_DATA"):
         yield from _real_records(folder)

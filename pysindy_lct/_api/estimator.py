@@ -96,9 +96,10 @@ class DistributedDelaySINDy(HoldsParts):
         function, as ``(x y)_tau``. By default both forms compete. With an ``optimizer``, without
         ``refine``, and in a grid search, the default is "variables".
     varying : dict, optional
-        All that differs between records, as ``{"V": "records", "dose_tau": "records"}``. A
-        coefficient goes by (state, term), and a constant inside a term by (term, name). By default
-        the fit finds out; ``{}`` gives all records the same values.
+        All that differs between records or changes in time, as ``{"V": "records", "beta": "time",
+        "dose_tau": ["2020-03-16"]}``; a list has the times of steps. A coefficient goes by (state,
+        term), and a constant inside a term by (term, name). By default the fit finds out; ``{}``
+        gives all records the same values at all times.
     covariates : list of str or int, optional
         Columns that have one value in each record. Each is tried on what may vary.
     refine : bool
@@ -128,7 +129,8 @@ class DistributedDelaySINDy(HoldsParts):
     term_probabilities_ : ndarray of shape (n_states, n_terms)
         The chance that each term belongs, if the truth is in the library.
     variations_ : dict
-        A `Variation` for each key of ``varying`` that does vary. All else is the typical record's.
+        A `Variation` for each key of ``varying`` that does vary. The other attributes are those
+        of the typical record, at the last row.
     candidates_ : list of Candidate
         The models that were compared, best first.
     checks_ : list of Check

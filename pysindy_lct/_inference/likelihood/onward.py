@@ -27,8 +27,8 @@ from .state_space.jumps import shortfall
 _MOST_VALUES, _BATCH_VALUES = 1e8, 4e6
 # The nodes before the end that a control's future can reach, by its interpolation and integration.
 _OVERLAP = POINTS + QUADRATURE_POINTS
-# A parameter that changes is held within each stage. The first is this share of the record, and each
-# next is so many times as long.
+# A parameter that changes is held within each stage. The first is this share of the record, and
+# each next is so many times as long.
 _FIRST_STAGE, _STAGE_GROWTH, _MOST_STAGES = 0.01, 1.3, 30
 
 

@@ -23,7 +23,7 @@ from pysindy_lct._util.typing import Floats
 from .averaging import SETTLED
 from .profile import Z95
 
-# The 95% point of the likelihood ratio for the time of a step, which is no chi-square (Hansen 2000).
+# The 95% point of the likelihood ratio for a step's time, which is no chi-square (Hansen 2000).
 _STEP_LIMIT = 7.35
 # The times that are tried on each side of a step.
 _TRIED = 24
@@ -32,7 +32,7 @@ _WORTH_NAMING = 0.05
 
 
 def chances_of_change(ranking: Ranking, inflation: float) -> dict[Key, tuple[float, str]]:
-    """For each parameter that changes in any model, those models' share of the evidence; its name."""
+    """For each parameter that changes in some models: their share of the evidence, its name."""
     best: dict[object, Model] = {}
     for model in sorted(ranking.scores, key=ranking.scores.__getitem__):
         if model is ranking.best or not model.set_aside:

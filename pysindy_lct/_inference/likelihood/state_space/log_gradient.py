@@ -27,7 +27,7 @@ def term_gradient(linear: Linearisation, term_slopes: TermSlopes, n_terms: int) 
 
 
 def log_gradient(linear: Linearisation) -> Floats:
-    """Half of it, in the free parameters. A change in time has a mean of 0, and does not feel it."""
+    """Half of it, in the free parameters. A change in time has a mean of 0, and feels none."""
     equations, at, by_weight = linear.equations, linear.at, linear.adjoint.by_weight
     table, free = equations.table, equations.free
     by_term = _own_term_gradient(linear, linear.term_slopes)

@@ -11,7 +11,6 @@ import numpy as np
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.refine import attainable, linearise
 from pysindy_lct._inference.likelihood.state_space.drift import change_penalty
-from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
 from pysindy_lct._inference.search.screening.changes import ChangeScreen, changing_terms
 from pysindy_lct._inference.search.screening.neighbours import Neighbourhood
 from pysindy_lct._inference.search.screening.whitened import believed, disturbance_freedom
@@ -76,7 +75,7 @@ def _with_other_terms(search: Search, model: Model) -> Iterator[Task]:
     if model.changes:
         search.budget.spend((own := linearise(mesh, model)).work)
     base = search.score(model) - own.deviance + attainable(own)
-    base += linear.deviance - linear.residual @ linear.residual
+    base += linear.deviance - float(linear.residual @ linear.residual)
     steps = [time for change in model.changes.values() for time in change.steps]
     found = []
     for key, change, beside in changing_terms(near, steps):
@@ -108,7 +107,7 @@ def _proposals(search: Search, model: Model) -> Iterator[Task]:
 
     for base, only in [(model, None), *(_lessened(search, model) if model is search.best else ())]:
         screen = own if base is model else ChangeScreen(linearise(search.mesh, base))
-        loss = screen.deviance - own.deviance
+        loss = float(screen.deviance - own.deviance)
         if base is not model and (only is None or only in base.changes):
             foresee(base, loss, 0.0)
         is_full = search.problem.varying is None and len(base.changes) >= _MOST_CHANGING

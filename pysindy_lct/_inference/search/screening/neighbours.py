@@ -90,7 +90,7 @@ class Neighbourhood:
     def columns_of(self, which: Bools, shape: Floats | float = 1.0) -> Floats:
         """The whitened columns of some (states, terms), each times a shape in time."""
         linear, mesh = self.linear, self.linear.mesh
-        columns = [np.empty((len(linear.residual), 0))]
+        columns: list[Floats] = [np.empty((len(linear.residual), 0))]
         for state in np.flatnonzero(which.any(axis=1)):
             forcing = np.zeros((mesh.n_nodes, mesh.n_states, which[state].sum()))
             own = self._integrals * np.reshape(shape, (-1, 1))

@@ -156,7 +156,8 @@ class Guesses:
         means = [at for at, row in enumerate(self.rows) if row.role == Role.MEAN and self._changes]
         others = np.tile(point, (len(means), _MEANS_TRIED, 1))
         for at, own in zip(means, others, strict=True):
-            own[:, at] = np.linspace(*self.rows[at].box, _MEANS_TRIED + 2)[1:-1]
+            low, high = self.rows[at].box
+            own[:, at] = np.linspace(low, high, _MEANS_TRIED + 2)[1:-1]
         return others.reshape(-1, len(point))
 
     def _between(self, low: float, high: float) -> Floats:

@@ -116,7 +116,7 @@ class _Contest:
                     return
 
     def no_change(self) -> Iterator[Challenge]:
-        """A change that was found may stand in for a cycle, or for a term that the library lacks."""
+        """A change that was found may stand in for a cycle, or a term that the library lacks."""
         if not self.model.changes or self.mesh.problem.varying is not None:
             return
         steady = refine(self.mesh, replace(self.model.with_changes({}), disturbance=None))
