@@ -241,3 +241,9 @@ def test_the_blowflies_change_after_day_400(data_folder):
     with pytest.warns(FitWarning):
         model = real_records.blowfly_model().fit(real_records.blowflies(data_folder, 4, np.inf))
     assert model.variations_
+
+
+@pytest.mark.study
+def test_steps_are_sought_where_only_the_input_recurs():
+    [found] = records.fit_well(5).variations_.values()
+    assert found.steps == pytest.approx(list(records.WELL_STEPS), abs=10)

@@ -42,7 +42,7 @@ _MANY_SEGMENTS = 32
 _LEAST_FLOOR = 1e-6
 # The most of a kernel's weight that is left out, and the most for a unit of relative noise.
 _LARGEST_TAIL, _TAIL_FOR_NOISE = 5e-4, 0.02
-# A record recurs if a state crosses its own range more often than this. One hump does so twice.
+# A record recurs if a variable crosses its range more often than this. One hump does so twice.
 _PASSES = 3.0
 
 
@@ -272,11 +272,14 @@ class Mesh:
 
     @cached_property
     def recurs(self) -> bool:
-        """Whether a record returns to the same states, so that its time is not one of them."""
+        """Whether a record returns to the same states or inputs, so that they are no clock."""
         path = self.smoothed[:, self.is_measured]
-        travelled = np.add.reduceat(np.abs(self.change(path)), self.firsts)
-        ranges = np.maximum.reduceat(path, self.firsts) - np.minimum.reduceat(path, self.firsts)
-        return bool(np.any(travelled > _PASSES * ranges))
+        courses = [path[self.nodes(k)] for k in range(len(self.segments))]
+        courses += [np.nan_to_num(segment.record.u) for segment in self.segments]
+        return any(
+            np.any(np.abs(np.diff(one, axis=0)).sum(axis=0) > _PASSES * np.ptp(one, axis=0))
+            for one in courses
+        )
 
     def with_past(self, n_past: Ints) -> tuple[Ints, Ints]:
         """The places of each node and of its segment's first, with ``n_past`` nodes put before."""
