@@ -198,7 +198,8 @@ def _trust():
 
 def _forecasts():
     for name in forecasts.RECORDS:
-        yield Case("forecasts", name, partial(forecasts.held, name), 4, (share("held"),))
+        figures = share("held"), error("loss")
+        yield Case("forecasts", name, partial(forecasts.judge, name), 4, figures)
 
 
 def _paper():

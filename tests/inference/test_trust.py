@@ -125,7 +125,7 @@ def test_the_forecast_of_an_autoregression_is_the_textbook_one():
 
 @pytest.mark.parametrize("name", ["logistic, η = 0.2", "boom and bust, as counts"])
 def test_a_band_holds_its_share_of_later_samples(name):
-    assert 0.8 < np.mean([forecasts.held(name, seed) for seed in range(2)]) < 0.99
+    assert 0.8 < np.mean([forecasts.judge(name, seed)[0] for seed in range(2)]) < 0.99
 
 
 @pytest.mark.parametrize("lag", [0, 3])
