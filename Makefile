@@ -9,7 +9,7 @@ PYTEST := -m pytest -n 2 --dist worksteal -q
 OLDEST_PYTHON ?= $(shell PYENV_VERSION=3.10 python3.10 -c 'import sys; print(sys.executable)' \
 	2>/dev/null || command -v $(PYTHON))
 
-.PHONY: demo test test-studies test-oldest test-install lint notebooks bench scoreboard
+.PHONY: demo test test-studies test-oldest test-install lint notebooks docs bench scoreboard
 
 demo: $(VENV)/.base
 	$(BIN)/python -m pysindy_lct
@@ -33,6 +33,12 @@ lint: $(VENV)/.dev
 
 notebooks: $(VENV)/.dev
 	$(BIN)/jupyter execute notebooks/*.ipynb
+
+# A warning fails the build, and a link to a missing page or heading is a warning.
+docs: $(VENV)/.dev
+	rm -rf docs/api build/site
+	$(BIN)/sphinx-build -q -W --keep-going -c docs -d build/site/.doctrees . build/site
+	cp build/site/README.html build/site/index.html
 
 # make scoreboard STUDIES="known search" runs a part of it.
 scoreboard: $(VENV)/.dev

@@ -115,9 +115,15 @@ def vocabulary(thing):
 
 
 @pytest.mark.parametrize("name", PUBLIC)
-def test_the_reference_has_a_public_name_with_its_members(name):
-    code = " ".join(re.findall(r"`([^`]+)`", read(DOCS / "reference.md")))
-    assert {name, *vocabulary(PUBLIC[name])} - set(re.findall(r"\w+", code)) == set()
+def test_the_reference_has_a_public_name_and_its_docstrings_have_its_members(name):
+    assert f"\n   {name}\n" in read(DOCS / "reference.md")
+    thing = PUBLIC[name]
+    texts = [thing.__doc__]
+    for own, member in vars(thing).items() if inspect.isclass(thing) else ():
+        is_member = inspect.isroutine(member) or isinstance(member, property)
+        if is_member and not own.startswith("_") and (text := inspect.getdoc(getattr(thing, own))):
+            texts += [own, text]
+    assert vocabulary(thing) - set(re.findall(r"\w+", " ".join(texts))) == set()
 
 
 def test_the_manual_lists_exactly_the_checks_that_exist():
@@ -132,12 +138,6 @@ def test_the_manual_lists_exactly_the_checks_that_exist():
     section = read(DOCS / "trust.md").partition("## Checks")[2]
     first_cells = " ".join(re.findall(r"^\| (`[^|]+)", section, re.MULTILINE))
     assert set(re.findall(r"`(\w+)`", first_cells)) == raised - {""}
-
-
-@pytest.mark.parametrize("page", [README, *PAGES, *NOTEBOOKS], ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r'(?:\]\(|<img src=")(?!https?:)([\w./-]+\.\w+|LICENSE)[#)"]', read(page))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
 @pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda notebook: notebook.name)

@@ -321,7 +321,7 @@ class DelayEquation:
         return chained.rhs, chained.initial
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write readable JSON, atomically. A term with no symbolic form raises ValueError."""
+        """Write JSON to ``path``, atomically. A term with no symbolic form raises ValueError."""
         save_system(self._system, path)
 
     @classmethod

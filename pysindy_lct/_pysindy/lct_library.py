@@ -68,6 +68,11 @@ class LCTFeatureLibrary(HoldsParts, LibraryWithMemory):
         With "flows" the kernel acts on each function of the delayed columns, so that
         ``(x0 x1)_tau`` takes the place of ``x0_tau x1_tau``.
 
+    Attributes
+    ----------
+    n_features_in_, n_output_features_ : int
+        The numbers of columns and of terms.
+
     Notes
     -----
     ``pysindy.SINDy.simulate`` evaluates one row at a time, with no past, so it raises an error

@@ -85,7 +85,8 @@ class HillLibrary(TemplateLibrary):
     Notes
     -----
     A number fixes a constant. `DistributedDelaySINDy` estimates one that is None or `Between`,
-    separately for each input. A plain ``pysindy.SINDy`` needs numbers.
+    separately for each input. A plain ``pysindy.SINDy`` needs numbers. None is sought among
+    positive values.
 
     Examples
     --------

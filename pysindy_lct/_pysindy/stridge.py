@@ -35,6 +35,11 @@ class STRidge(BaseOptimizer):
         The ridge weight. None tries 1e-6, 1e-5, ..., 1 for each target and keeps the least
         residual, or the sparser model on a tie.
 
+    Attributes
+    ----------
+    coef_, history_
+        As in PySINDy: the coefficients, and those of each round.
+
     Examples
     --------
     >>> import numpy as np

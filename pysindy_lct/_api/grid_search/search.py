@@ -87,6 +87,10 @@ class DelayGridSearch(HoldsParts):
     n_failed_ : int
         How many candidates blew up or could not be fitted. They rank last, with an infinite BIC.
 
+    Notes
+    -----
+    `predict`, `score`, `simulate` and `print` pass their ``*args`` and ``**kwargs`` to the winner.
+
     Examples
     --------
     >>> from pysindy_lct import DelayGridSearch, DistributedDelaySINDy, STRidge, datasets

@@ -49,6 +49,8 @@ _NO_REGISTERS = np.empty(0, dtype=np.int64)
 class BlowUpError(ArithmeticError):
     """A simulation could not go on: it blew up, left a term's domain, or ran out of steps.
 
+    It is made from a ``message`` and a ``time``.
+
     Attributes
     ----------
     time : float

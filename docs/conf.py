@@ -1,0 +1,74 @@
+"""The site that `make docs` builds. Its source is the whole repository, with the README on top.
+
+So a link that works between the files works in the site too.
+"""
+
+from pathlib import Path
+
+from pysindy_lct import __version__
+
+project, release = "pysindy-lct", __version__
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
+
+root_doc = "README"
+include_patterns = ["*.md", "docs/*.md", "docs/api/*.rst", "notebooks/*.ipynb"]
+exclude_patterns = [".*", "build"]
+templates_path = [str(Path(__file__).with_name("_templates"))]
+
+myst_enable_extensions = ["dollarmath", "html_image"]
+myst_heading_anchors = 3
+# The tutorials are saved with their outputs, and `make notebooks` runs them.
+nb_execution_mode = "off"
+
+default_role = "py:obj"
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+toc_object_entries_show_parents = "hide"
+napoleon_google_docstring = False
+napoleon_custom_sections = [("Attributes", "params_style")]
+napoleon_use_param = False
+
+html_theme = "pydata_sphinx_theme"
+html_title = f"{project} {release}"
+html_show_copyright = html_show_sourcelink = html_copy_source = False
+html_sidebars = {"README": [], "CHANGELOG": []}
+
+# The pages that have others below them. A list in the file itself would show as code on GitHub.
+_GUIDE = (
+    *(
+        "choosing",
+        "data",
+        "measurements",
+        "controls",
+        "known",
+        "flows",
+        "records",
+        "events",
+        "time",
+    ),
+    *("trust", "results", "analysis", "pysindy", "scikit-learn"),
+)
+_BELOW = {
+    "README": (
+        *("docs/guide", "docs/tutorials", "docs/reference", "Method <docs/method>"),
+        *("Figures <docs/figures>", "docs/architecture", "CHANGELOG"),
+    ),
+    "docs/guide": _GUIDE,
+    "docs/tutorials": ("../notebooks/*",),
+}
+
+
+def _add_contents(app, page, source):
+    if page in _BELOW:
+        source[0] += "\n".join(["\n```{toctree}", ":hidden:", ":glob:", "", *_BELOW[page], "```\n"])
+
+
+def _is_not_ours(app, what, name, member, skip, options):
+    """scikit-learn adds methods such as set_fit_request, and a named tuple documents its fields."""
+    is_field = str(getattr(member, "__doc__", "")).startswith("Alias for field number")
+    return skip or is_field or name.endswith("_request")
+
+
+def setup(app):
+    app.connect("source-read", _add_contents)
+    app.connect("autodoc-skip-member", _is_not_ours)
