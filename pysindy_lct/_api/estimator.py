@@ -23,7 +23,7 @@ from pysindy_lct._inference.fit import Fit
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.regression.fit import fit_regression
 from pysindy_lct._inference.regression.optimizers import members_coefficients
-from pysindy_lct._inference.verdict.averaging import allowing_for_checks
+from pysindy_lct._inference.verdict.causes import by_cause
 from pysindy_lct._inference.verdict.checks.columns import column_checks
 from pysindy_lct._inference.verdict.checks.model import size_checks
 from pysindy_lct._inference.verdict.forms import in_papers_form
@@ -57,6 +57,7 @@ class DistributedDelaySINDy(HoldsParts):
 
     For every unknown, a number fixes it, None estimates it, and ``Between(low, high)`` estimates
     it within bounds. The delayed copy of ``P`` is named ``P_tau``, and a second one ``P_tau2``.
+    ``get_params`` and `set_params` are scikit-learn's.
 
     Parameters
     ----------
@@ -64,6 +65,7 @@ class DistributedDelaySINDy(HoldsParts):
         It chooses the terms. By default they are chosen with no threshold.
     feature_library : PySINDy library of pointwise terms, optional
         It sees the states, the controls and the delayed copies. By default, quadratic polynomials.
+        A term that comes twice is kept once.
     differentiation_method : PySINDy method, optional
         By default an automatic smoother serves wherever a derivative is needed.
     delayed : list of str or int, optional
@@ -75,7 +77,8 @@ class DistributedDelaySINDy(HoldsParts):
         The kernel's mean and shape; or a list with one for each entry of ``delayed``; or a dict by
         name. ``chain_length=math.inf`` is a discrete delay. A mean may be a ``Timedelta``.
     kernel : {"gamma", "erlang", "mixture"}
-        Any real shape, a whole number of stages, or a free shape.
+        Any real shape, a whole number of stages, or a free shape. That needs ``refine``, and
+        ``chain_length=None``.
     history : None, "first", callable, (t, x), pandas object or constant state
         The past before the record: unknown, held at the first value, or given. With several
         records, a list gives one for each.
@@ -84,7 +87,8 @@ class DistributedDelaySINDy(HoldsParts):
         which may also name columns of ``u``, says how each acts between its rows: "smooth",
         "held", "totals", "pulses", or None to choose between the first two.
     constraints : dict, optional
-        Prior knowledge by state and term: ``{"N": {"N": Between(-inf, 0), "1": 0}}``.
+        Prior knowledge by state and term: ``{"N": {"N": Between(-inf, 0), "1": 0}}``. Bounds that
+        exclude 0 require the term.
     known : KnownModel, optional
         The equations that you know in part or in whole. Their states need not all be measured.
     measurements : dict, optional
@@ -127,7 +131,7 @@ class DistributedDelaySINDy(HoldsParts):
     coefficient_intervals_ : ndarray of shape (n_states, n_terms, 2)
         95% intervals.
     term_probabilities_ : ndarray of shape (n_states, n_terms)
-        The chance that each term belongs, if the truth is in the library.
+        The chance that each term belongs.
     variations_ : dict
         A `Variation` for each key of ``varying`` that does vary. The other attributes are those
         of the typical record, at the last row.
@@ -231,7 +235,7 @@ class DistributedDelaySINDy(HoldsParts):
         feature_names: Any = None,
         sample_weight: Any = None,
     ) -> DistributedDelaySINDy:
-        """Find the equations, and return the estimator.
+        """Find the equations, and return the estimator. A failed fit leaves the earlier one whole.
 
         Parameters
         ----------
@@ -251,7 +255,7 @@ class DistributedDelaySINDy(HoldsParts):
         dataset = read_data(self, x, t, x_dot, u, feature_names, sample_weight)
         problem = build_problem(self, dataset)
         searches = self.refine or any(row.is_free for row in problem.parameters.rows)
-        early = (*column_checks(dataset), *size_checks(problem)) if searches else ()
+        early = by_cause([*column_checks(dataset), *size_checks(problem)]) if searches else ()
         for check in early:
             if check.serious:
                 warn(str(check))
@@ -265,6 +269,7 @@ class DistributedDelaySINDy(HoldsParts):
                     effort=self.effort,
                     n_jobs=self.n_jobs,
                     verbose=self.verbose,
+                    early=early,
                 )
             else:
                 fit = fit_regression(problem, self.optimizer, self.differentiation_method)
@@ -275,13 +280,12 @@ class DistributedDelaySINDy(HoldsParts):
         self, dataset: Data, problem: Problem, fit: Fit, early: tuple[Check, ...] = ()
     ) -> None:
         """Take a fit, and the checks already warned of. All that can fail comes first."""
-        later, fit = fit.checks, replace(fit, checks=(*early, *fit.checks))
-        fit = in_papers_form(problem, allowing_for_checks(problem, fit))
+        fit = in_papers_form(problem, replace(fit, checks=by_cause([*early, *fit.checks])))
         fitted = Fitted(dataset, problem, fit)
         equation = fitted.equation()
         delays, candidates, variations = fitted.delays(), fitted.candidates(), variations_of(fitted)
-        for check in later:
-            if check.serious:
+        for check in fit.checks:
+            if check.serious and check not in early:
                 warn(str(check))
         self._result = fitted
         self.equation_, self.delays_, self.candidates_ = equation, delays, candidates
@@ -366,7 +370,8 @@ class DistributedDelaySINDy(HoldsParts):
 
         Without ``x_dot``, the derivatives come from ``differentiation_method``. If that is None
         too, an automatic smoother gives both them and the states. The rows that are scored do not
-        depend on the delays, so scores can be compared. ``sample_weight`` goes to the metric.
+        depend on the delays, so scores can be compared. ``sample_weight`` and ``metric_kws`` go to
+        the metric.
         """
         fitted = self._fitted()
         queries, _ = read_queries(
@@ -526,7 +531,7 @@ class DistributedDelaySINDy(HoldsParts):
     def save_html(
         self, path: str | os.PathLike[str], *, title: str = "A fitted model", record: int = 0
     ) -> None:
-        """Write `summary` and `plot` as one file that any browser opens, with no network."""
+        """Write `summary` and `plot` to ``path`` under a ``title``, for any browser, offline."""
         from pysindy_lct.plotting._overview import overview_png
 
         page = page_html(str(title), self.summary(), overview_png(self, record))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import wraps
@@ -12,6 +12,7 @@ import numpy as np
 
 from pysindy_lct._data.record import originals
 from pysindy_lct._model.parameters.values import Values
+from pysindy_lct._model.results import Check
 from pysindy_lct._util.parallel import one_blas_thread, progress_bar, workers
 
 from .fit import Fit
@@ -104,8 +105,9 @@ def discover(
     effort: float,
     n_jobs: int | None,
     verbose: bool,
+    early: Sequence[Check] = (),
 ) -> Fit:
-    """Find the terms, the kernels and the constants."""
+    """Find the terms, the kernels and the constants. ``early`` has the checks of the data alone."""
     if problem.kernel == "mixture" and not refine:
         raise ValueError('kernel="mixture" is fitted to the raw samples, so it needs refine=True.')
     if refine:
@@ -126,12 +128,12 @@ def discover(
 
         search, samples = with_or_without_rest(mesh, samples, searched)
         if optimizer is None:
-            return conclude(search, samples, choose_terms=True)
+            return conclude(search, samples, choose_terms=True, early=early)
         start, optimizer = ask_optimizer(search.mesh, search.best, optimizer, differentiation)
         asked = search.afresh(search.mesh, _SAME_TERMS)
         asked.run([Task(replace(start, disturbance=None))])
         checks = tuple(optimizer_checks(asked.score(asked.best) - search.score(search.best)))
-        fit = conclude(asked, samples, choose_terms=False)
+        fit = conclude(asked, samples, choose_terms=False, early=early)
         return replace(fit, checks=(*checks, *fit.checks), optimizer=optimizer)
 
 

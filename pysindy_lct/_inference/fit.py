@@ -20,7 +20,8 @@ class Uncertainty:
     ``first_draws`` are those of the first record's own parameters, and ``start_draws`` is (draws,
     states): its first state that goes with each.
     ``noise`` is that of each state's samples, and ``process_noise`` the deviation of its dynamics
-    per root unit time. The probabilities are (states, terms) and (copies,).
+    per root unit time. ``explained`` is the share of each column's variance that is neither.
+    The probabilities are (states, terms) and (copies,).
     """
 
     intervals: dict[Key, tuple[float, float]]
@@ -29,6 +30,7 @@ class Uncertainty:
     start_draws: Floats
     noise: tuple[Scatter, ...]
     process_noise: Floats
+    explained: Floats
     term_probabilities: Floats | None = None
     delay_probabilities: Floats | None = None
 

@@ -71,6 +71,8 @@ class Check:
         What to do about it.
     serious : bool
         Whether it also raised a `FitWarning`.
+    cause : str or None
+        The name of the serious check of which this one is a symptom. Mend that one first.
 
     Examples
     --------
@@ -83,6 +85,7 @@ class Check:
     message: str
     remedy: str
     serious: bool = False
+    cause: str | None = None
 
     def __post_init__(self) -> None:
         # A comparison of NumPy numbers gives a NumPy bool, which JSON cannot hold.

@@ -8,12 +8,17 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
+from pysindy_lct._data.record import Record
 from pysindy_lct._data.views import rearranged
-from pysindy_lct._inference.likelihood.onward import Onward
+from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.linear_model import LinearModel
+from pysindy_lct._inference.likelihood.onward import Onward, too_long
 from pysindy_lct._inference.likelihood.solution import Solution
 from pysindy_lct._model.kernels.signal import Signal
 from pysindy_lct._util.typing import Floats
+from pysindy_lct._util.warn import warn
 
 from .fitted import Fitted
 from .simulation import Band, check_level, limits_of
@@ -21,6 +26,13 @@ from .simulation import Band, check_level, limits_of
 # The paths that are drawn, and the samples of each. Together they place a 95% limit within 0.1 of
 # a standard deviation.
 _PATHS, _SAMPLES_A_PATH = 400, 3
+# A draw has run away if it is this many times further from the median than the record's range and
+# the middle half of the draws are wide.
+_FAR = 10.0
+# Runaways are left out while they are fewer than the first share, and told of from the second.
+_MOST_LOST, _WORTH_TELLING = 0.5, 0.05
+# The most rows that the linear model is stepped through.
+_MOST_ROWS = 50_000
 
 
 class Future(NamedTuple):
@@ -62,16 +74,38 @@ def draw_future(fitted: Fitted, record: int, times: Floats, signals: Sequence[Si
     columns = [at if at < data.x.shape[1] else None for at in range(fitted.problem.n_states)]
     longer = rearranged(longer, columns, fitted.problem.terms.timed)
 
-    chance = np.random.default_rng(0)
-    rivals = [(round(share * _PATHS), rival) for share, rival in solution.rivals]
-    parts = []
-    for count, model in [(_PATHS - sum(count for count, _ in rivals), solution), *rivals]:
-        segment = _last_segment(model, solution.place(record), data.t[-1])
-        onward = Onward(model.posterior(), segment, longer, count, chance)
-        with np.errstate(all="ignore"):
-            each = [_column(onward, state, times, chance) for state in fitted.problem.columns]
-        parts.append([np.stack(arrays, axis=1) for arrays in zip(*each, strict=True)])
-    return Future(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+    chance, parts = np.random.default_rng(0), []
+    n_paths = round(_PATHS * (1 - solution.linear_share))
+    rivals = [(int(share * n_paths), rival) for share, rival in solution.rivals]
+    for count, model in [(n_paths - sum(count for count, _ in rivals), solution), *rivals]:
+        if count:
+            segment = _last_segment(model, solution.place(record), data.t[-1])
+            onward = Onward(model.posterior(), segment, longer, count, chance)
+            with np.errstate(all="ignore"):
+                each = [_column(onward, state, times, chance) for state in fitted.problem.columns]
+            parts.append([np.stack(arrays, axis=1) for arrays in zip(*each, strict=True)])
+    if count := (_PATHS - n_paths) * _SAMPLES_A_PATH:
+        segment = _last_segment(solution, solution.place(record), data.t[-1])
+        parts.append([_linear(solution, segment, longer, times, count, chance)] * 2)
+    future = Future(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+    seen = np.vstack([one.readings.values for one in fitted.dataset.records])
+    return _without_runaways(future, np.nanmax(seen, axis=0) - np.nanmin(seen, axis=0))
+
+
+def _without_runaways(future: Future, ranges: Floats) -> Future:
+    """The system has not run away so far, so a few draws that do say more of them than of it."""
+    truths = np.where(np.isnan(future.truths), np.inf, future.truths)
+    low, middle, high = np.quantile(truths, [0.25, 0.5, 0.75], axis=-1, method="nearest")[..., None]
+    with np.errstate(invalid="ignore"):
+        width = np.where(np.isfinite(high), high, middle) - low
+        far = ~(np.abs(truths - middle) <= _FAR * (ranges[:, None] + width))
+    lost = np.logical_or.accumulate(far.any(axis=1))
+    lost[lost.mean(axis=1) >= _MOST_LOST] = False
+    if (share := lost.mean(axis=1).max()) >= _WORTH_TELLING:
+        warn(f"{share:.0%} of the plausible models run away, and are left out of this forecast.")
+    alive = np.arange(lost.shape[1]) % np.sum(~lost, axis=1, keepdims=True)
+    kept = np.take_along_axis(np.argsort(lost, axis=1, kind="stable"), alive, axis=1)
+    return Future(*(np.take_along_axis(part, kept[:, None], axis=2) for part in future))
 
 
 def _last_segment(solution: Solution, record: int, end: float) -> int:
@@ -93,16 +127,52 @@ def intervals_ahead(times: Floats, end: float) -> Floats:
     return widths[place]
 
 
+def _intervals(
+    mesh: Mesh, segment: int, state: int, times: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """The middle and the width of each future sample, and its share of the state's mean there."""
+    column, how = mesh.samples.columns[state], mesh.problem.measurements[state]
+    end = mesh.segments[segment].end
+    widths = intervals_ahead(times, end) if how.over else np.zeros(len(times))
+    middles = times - widths / 2
+    shares = widths * column.unit if how.over == "total" else np.ones(len(times))
+    return middles, widths, shares * (column.cycle(middles) if column.cycle else 1.0)
+
+
+def _linear(
+    solution: Solution,
+    segment: int,
+    record: Record,
+    times: Floats,
+    count: int,
+    chance: np.random.Generator,
+) -> Floats:
+    """The linear model's draws: at its own rows, or between them, or as means over them."""
+    mesh, columns = solution.mesh(), []
+    if times[-1] - mesh.segments[segment].end > (furthest := _MOST_ROWS * mesh.samples.interval):
+        raise too_long(furthest)
+    model = LinearModel.of(mesh)
+    assert model is not None
+    rows, draws = model.draw(segment, record, count, chance)
+    step = rows[1] - rows[0]
+    for at, state in enumerate(mesh.problem.columns):
+        middles, widths, shares = _intervals(mesh, segment, state, times)
+        own = draws[:, at]
+        if widths.any():
+            area = make_interp_spline(rows + step / 2, step * np.cumsum(own, axis=0), k=1)
+            values = (area(times) - area(times - widths)) / widths[:, None]
+        else:
+            values = make_interp_spline(rows, own, k=1)(middles)
+        columns.append(shares[:, None] * values / mesh.samples.columns[state].unit)
+    return np.stack(columns, axis=1)
+
+
 def _column(
     onward: Onward, state: int, times: Floats, chance: np.random.Generator
 ) -> tuple[Floats, Floats]:
     linear, mesh = onward.posterior.linear, onward.posterior.mesh
     column, how = mesh.samples.columns[state], mesh.problem.measurements[state]
-    end = mesh.segments[onward.segment].end
-    widths = intervals_ahead(times, end) if how.over else np.zeros(len(times))
-    middles = times - widths / 2
-    shares = widths * column.unit if how.over == "total" else np.ones(len(times))
-    shares = shares * (column.cycle(middles) if column.cycle else 1.0)
+    middles, widths, shares = _intervals(mesh, onward.segment, state, times)
     truths = shares[:, None] * onward.states(middles, widths)[:, state]
     truths[~(np.abs(truths) < 1e100)] = np.nan
 
@@ -127,7 +197,7 @@ def _column(
     samples = column.noise.sample(repeated, level, errors) / column.unit
     if how.detection_limit is not None:
         samples = np.maximum(samples, how.detection_limit)
-    return truths / column.unit, samples
+    return np.tile(truths, _SAMPLES_A_PATH) / column.unit, samples
 
 
 def _last_error(onward: Onward, state: int) -> tuple[float, Floats]:

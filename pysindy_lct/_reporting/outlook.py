@@ -52,7 +52,10 @@ def outlook(fitted: Fitted, record: int, share: float) -> Outlook:
 def _is_quick(solution: Solution, record: int, end: float) -> bool:
     """Whether the fit reaches the record's end, on few enough nodes to draw its future at once."""
     ends = [s.end for s in solution.samples.segments if s.index == solution.place(record)]
-    return end in ends and solution.samples.duration < _MOST_NODES * solution.spacing.step
+    step = min(
+        solution.spacing.step, solution.samples.interval if solution.linear_share else np.inf
+    )
+    return end in ends and solution.samples.duration < _MOST_NODES * step
 
 
 def _simulated(fitted: Fitted, record: int, share: float) -> Outlook:

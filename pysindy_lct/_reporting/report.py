@@ -17,6 +17,7 @@ from pysindy_lct._model.unknowns import Role
 
 from .fitted import Fitted
 from .variation import Variation, varied_rows
+from .verdict import chance_text, verdict
 
 _MOST_DIGITS = 8
 _RIVALS_SHOWN = 3
@@ -313,8 +314,10 @@ def _rivals(fitted: Fitted) -> Section:
 
 
 def _checks(fitted: Fitted) -> Section:
-    checks = sorted(fitted.fit.checks, key=lambda check: not check.serious)
-    notes = tuple(f"{'Warning' if check.serious else 'Note'}: {check}" for check in checks)
+    notes = tuple(
+        f"{'Warning' if check.serious else 'Symptom' if check.cause else 'Note'}: {check}"
+        for check in fitted.fit.checks
+    )
     return Section("Checks", notes=notes or ("No check raised a doubt.",))
 
 
@@ -331,33 +334,3 @@ def interval_text(interval: Sequence[float], precision: int = 3) -> str:
 def short_text(value: float, digits: int = 4) -> str:
     """At most so many significant digits, but no exponent for a modest whole number."""
     return f"{value:.0f}" if 10**digits <= abs(value) < 1e6 else f"{value:.{digits}g}"
-
-
-def chance_text(probability: float) -> str:
-    """A percentage that never rounds to certainty."""
-    return "over 99%" if probability > 0.99 else f"{probability:.0%}"
-
-
-def verdict(fitted: Fitted) -> str | None:
-    """None for a fit that was not refined, and so was not challenged."""
-    uncertainty = fitted.fit.uncertainty
-    if uncertainty is None:
-        return None
-    if serious := [check for check in fitted.fit.checks if check.serious]:
-        more = f" See summary() for {len(serious) - 1} more." * (len(serious) > 1)
-        return f"Do not rely on this fit yet. {serious[0]}{more}"
-    claims = []
-    chosen = fitted.of_library(fitted.fit.parameters.coefficients) != 0
-    if chosen.any() and uncertainty.term_probabilities is not None:
-        least = float(fitted.of_library(uncertainty.term_probabilities)[chosen].min())
-        claims.append(f"each term is {'at least ' * (least <= 0.99)}{chance_text(least)} sure")
-    problem = fitted.problem
-    if set(fitted.used_copies()) - set(problem.copies_in_use(problem.required)):
-        claims.append("the delay beats its challengers")
-    elif problem.open.any() and not fitted.delays():
-        claims.append("no delay is needed")
-    if changing := [row.words for row, one in varied_rows(fitted) if one.over == "time"]:
-        claims.append(f"the fit allows for the change of {' and of '.join(changing)}")
-    if problem.required.any() or not claims:
-        claims.append("the fit takes what was stated as true")
-    return f"No serious doubt: {', '.join(claims[:-1]) + ', and ' * (len(claims) > 1)}{claims[-1]}."

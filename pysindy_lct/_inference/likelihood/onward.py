@@ -19,8 +19,8 @@ from pysindy_lct._util.typing import Floats
 from .discretisation.mesh import Mesh
 from .discretisation.stencils import POINTS, QUADRATURE_POINTS, lag_weights
 from .discretisation.stepping import Draws, Stepper
-from .model import CLEAR_CORRELATION
 from .posterior import Posterior
+from .shocks import Shocks
 from .state_space.jumps import shortfall
 
 # The most numbers that the continuations may hold, and that one batch of drawn paths does.
@@ -61,6 +61,8 @@ class Onward:
         path = np.zeros((mesh.n_nodes - self._first, mesh.n_states, 1, count))
         path[:known, :, 0] = self._recent(changes, chance)
         self._path, rates = path[:, :, 0], None
+        ahead = mesh.times(0)[self._last :] - mesh.times(0)[self._last]
+        self._shocks = Shocks(posterior).draw(segment, ahead, count, chance)
         with np.errstate(all="ignore"):
             for stop, own_draws in self._stages(values, draws, chance):
                 rows = stop - self._first
@@ -69,7 +71,7 @@ class Onward:
                 )
                 if stepper.stepped:
                     rates = self._joined(stepper) if rates is None else rates
-                    rates = self._step_through(stepper, range(known, rows), rates, chance)
+                    rates = self._step_through(stepper, range(known, rows), rates)
                 stepper.finish()
                 path[:rows], known = stepper.path, rows
 
@@ -155,26 +157,23 @@ class Onward:
 
         return rates
 
-    def _step_through(
-        self, stepper: Stepper, rows: range, rates: Floats, chance: np.random.Generator
-    ) -> Floats:
+    def _step_through(self, stepper: Stepper, rows: range, rates: Floats) -> Floats:
         """From the ``rates`` before some rows, to those at their end."""
         mesh, n = self.mesh, self.mesh.n_dynamic
         path, (of_values, of_rates) = stepper.path[:, :n], mesh.rule
         linear, model = self.posterior.linear, self.posterior.model
         assert model.disturbance is not None
-        disturbance = model.disturbance * self._persistence()
         kinds = [column.noise.name for column in mesh.samples.columns]
         positive = [a for a in range(n) if kinds[a] != "constant" and model.disturbed[a]]
         positive *= linear.jumps is None
         for row in rows:
             node, before = row + self._first, stepper.path[row - 1, :, 0].T
             variances = (
-                disturbance
+                model.disturbance
                 * mesh.exposure[node]
                 * linear.equations.unevenness_after(before, linear.at)
             )
-            shocks = (np.sqrt(variances) * chance.standard_normal(variances.shape)).T
+            shocks = np.sqrt(variances).T * self._shocks[node - self._last - 1]
             forcing = shocks[:n, None] + np.tensordot(of_rates[node, 1:], rates[:-1], 1)
             stepper.advance(row, np.r_[of_rates[node, 0], of_values[node]][None, :, None], forcing)
             # A disturbance cannot take what is counted, or known in proportion, below zero.
@@ -183,11 +182,12 @@ class Onward:
             rates[0] = stepper.rates(row)
         return rates
 
-    def _persistence(self) -> Floats:
-        """How much faster than white noise each disturbance adds up, by its residuals."""
-        model, counts = self.posterior.model, self.posterior.mesh.n_samples
-        clear = (np.array(model.correlations) > CLEAR_CORRELATION) * model.correlations
-        return np.asarray(1 + 2 * np.minimum(clear / np.sqrt(counts + 1), 1.0) * model.disturbed)
+
+def too_long(furthest: float) -> ValueError:
+    return ValueError(
+        f"This forecast is too long: it can reach about {furthest:.3g} beyond the record. "
+        "Use simulate for a longer run."
+    )
 
 
 def _extended(mesh: Mesh, segment: int, record: Record, count: int) -> Mesh:
@@ -195,10 +195,7 @@ def _extended(mesh: Mesh, segment: int, record: Record, count: int) -> Mesh:
     own = replace(mesh.segments[segment], record=record, end=record.t[-1] + POINTS * mesh.step)
     furthest = _MOST_VALUES / count / mesh.n_states * mesh.step
     if own.end - mesh.segments[segment].end > furthest:
-        raise ValueError(
-            f"This forecast is too long: it can reach about {furthest:.3g} "
-            "beyond the record. Use simulate for a longer run."
-        )
+        raise too_long(furthest)
     columns = tuple(replace(c, series=(c.series[segment],)) for c in mesh.samples.columns)
     return mesh.with_samples(replace(mesh.samples, segments=(own,), columns=columns))
 

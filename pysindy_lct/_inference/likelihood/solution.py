@@ -27,7 +27,8 @@ _INVERSE_POINTS = 1000
 class Solution:
     """``places`` has the problem's record for each of the user's, if some were repeats.
 
-    ``rivals`` has the other plausible models, each with its probability.
+    ``rivals`` has the other plausible models, each with its probability. ``linear_share`` is the
+    probability of the `LinearModel` beside them all.
     """
 
     problem: Problem
@@ -35,10 +36,14 @@ class Solution:
     spacing: Spacing
     model: Model
     rivals: tuple[tuple[float, Solution], ...] = ()
+    linear_share: float = 0.0
     places: tuple[int, ...] = ()
 
+    def mesh(self) -> Mesh:
+        return Mesh(self.problem, self.samples, self.spacing)
+
     def posterior(self) -> Posterior:
-        return Posterior(Mesh(self.problem, self.samples, self.spacing), self.model)
+        return Posterior(self.mesh(), self.model)
 
     def place(self, record: int) -> int:
         return self.places[record] if self.places else record

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import expit, ndtri, softmax
 
 from pysindy_lct._inference.fit import Changed
 from pysindy_lct._inference.likelihood.model import Model
@@ -14,17 +14,20 @@ from pysindy_lct._inference.likelihood.posterior import Posterior
 from pysindy_lct._inference.likelihood.refine import linearise
 from pysindy_lct._inference.search.ranking import Ranking
 from pysindy_lct._inference.search.screening.changes import ChangeScreen
+from pysindy_lct._inference.search.search import Search
 from pysindy_lct._model.parameters.changes import Change
 from pysindy_lct._model.parameters.parameter import Key
 from pysindy_lct._model.parameters.shifts import scale_of
 from pysindy_lct._model.results import Check
 from pysindy_lct._util.typing import Floats
 
-from .averaging import SETTLED
+from .averaging import SETTLED, other_course
 from .profile import Z95
 
 # The 95% point of the likelihood ratio for a step's time, which is no chi-square (Hansen 2000).
 _STEP_LIMIT = 7.35
+# The probability beyond each limit of a band.
+_TAIL = 0.025
 # The times that are tried on each side of a step.
 _TRIED = 24
 # A message names no change that is less probable than this.
@@ -65,16 +68,35 @@ def change_checks(model: Model, chances: dict[Key, tuple[float, str]]) -> Iterat
     )
 
 
-def changes(posterior: Posterior, chances: dict[Key, tuple[float, str]]) -> dict[Key, Changed]:
+def changes(
+    search: Search, posterior: Posterior, chances: dict[Key, tuple[float, str]]
+) -> dict[Key, Changed]:
     """Each with its band at the rows of each record, and the intervals of its steps."""
-    found, problem = {}, posterior.mesh.problem
+    found, problem, rival = {}, posterior.mesh.problem, _rival(search, posterior.inflation)
     for key, change in posterior.model.changes.items():
         ends = [_step_interval(posterior, key, at) for at in range(len(change.steps))]
         times = [*(record.t for record in problem.records), np.array(change.span[1:])]
-        *bands, last = (_band(posterior, key, t, ends) for t in times)
+        *bands, last = (_holding(rival, key, t, _band(posterior, key, t, ends)) for t in times)
         chance = chances[key][0] if problem.varying is None else 1.0
         found[key] = Changed(chance, tuple(bands), (*last[1:, 0].tolist(),), tuple(ends))
     return found
+
+
+def _rival(search: Search, inflation: float) -> tuple[Posterior, float] | None:
+    """A drift in place of steps or the reverse, with its probability, if that fills a tail."""
+    if (other := other_course(search.ranking)) is None:
+        return None
+    share = float(expit((search.score(search.best) - search.score(other)) / (2 * inflation)))
+    return (Posterior(search.mesh, other), share) if share > _TAIL else None
+
+
+def _holding(rival: tuple[Posterior, float] | None, key: Key, t: Floats, band: Floats) -> Floats:
+    """The band, out to where the rival alone leaves no more than a tail of the posterior."""
+    if rival is not None:
+        middle, *limits = _band(rival[0], key, t, [])
+        low, high = middle + (limits - middle) * ndtri(1 - _TAIL / rival[1]) / Z95
+        band[1:] = np.minimum(band[1], low), np.maximum(band[2], high)
+    return band
 
 
 def _band(posterior: Posterior, key: Key, t: Floats, ends: list[tuple[float, float]]) -> Floats:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -32,19 +33,28 @@ from pysindy_lct._inference.search.tasks import REACH, Task
 from pysindy_lct._inference.search.vetting import vetted
 from pysindy_lct._model.parameters.effects import differences_in
 from pysindy_lct._model.parameters.values import Values
+from pysindy_lct._model.results import Check
 
 from .averaging import weigh_models
+from .causes import shows_a_lack
 from .challengers.contest import challenge
+from .challengers.linear import linear_challenge
 from .changes import chances_of_change, change_checks, changes
-from .checks.autoregression import autoregression_checks
 from .checks.model import model_checks, residual_checks, search_checks
-from .checks.parameters import constant_checks, kernel_checks
-from .checks.rivals import density_checks, rival_checks, term_checks, twin_checks
+from .checks.parameters import constant_checks, kernel_checks, mean_checks
+from .checks.rivals import (
+    density_checks,
+    other_delay_checks,
+    rival_checks,
+    term_checks,
+    twin_checks,
+)
 from .forms import drop_equivalent_forms
 from .intervals import intervals
 from .mirrors import prefer_faster_first, with_other_solutions
 from .profile import profile_parameters
 from .variations import variations
+from .window import over_the_window
 
 # The most numbers that the filter may keep for a whole record.
 _MOST_ENTRIES = 8e7
@@ -58,8 +68,13 @@ _RIVALS_FORECAST, _LEAST_SHARE = 3, 0.05
 _ROUNDS_OF_OUTLIERS = 3
 
 
-def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
-    """Finish the best model of ``search``; its terms stay as they are unless ``choose_terms``."""
+def conclude(
+    search: Search, samples: Samples, choose_terms: bool, early: Sequence[Check] = ()
+) -> Fit:
+    """Finish the best model of ``search``; its terms stay as they are unless ``choose_terms``.
+
+    ``early`` has the checks that were made before the search.
+    """
     problem = search.problem
     prefer_faster_first(search)
     profile = profile_parameters(search)
@@ -74,34 +89,37 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
     refit = partial(_refit, mesh)
     final = round_orders(problem, sharpen(mesh, model, refit), refit)
     challenges = challenge(search, posterior.inflation)
+    plainest = linear_challenge(posterior, penalty := last.score.penalty(model))
     odds = weigh_models(last, model, posterior.inflation, challenges)
     if last is not search:
         profile = profile._replace(intervals={})
     uncertainty = intervals(posterior, profile, odds, final)
     uncertainty, solutions = with_other_solutions(uncertainty, search, posterior)
     chances = chances_of_change(last.ranking, posterior.inflation)
-    changed = changes(posterior, chances)
+    changed = changes(last, posterior, chances)
     at_end = {key: one.last for key, one in changed.items()}
     uncertainty = replace(uncertainty, intervals=uncertainty.intervals | at_end)
     outliers = set_aside(mesh)
-    kernels = list(kernel_checks(posterior, uncertainty))
-    # The verdict quotes the first, so causes come before their symptoms.
     checks = [
-        *(one.check for one in challenges if one.copies),
+        *{one.check.name: one.check for one in challenges if one.check}.values(),
         *solutions,
-        *(check for check in kernels if check.name == "unmeasured_state"),
-        *{one.check.name: one.check for one in challenges if not one.copies}.values(),
         *search_checks(last, mesh, samples),
         *model_checks(mesh, model),
-        *autoregression_checks(search.mesh, search.best),
+        *plainest.checks,
         *(density_checks(problem, model) if choose_terms else ()),
         *twin_checks(problem, search.ranking.ranked()),
-        *term_checks(problem, model, odds.in_library),
         *(change_checks(model, chances) if problem.varying is None else ()),
         *rival_checks(ranked),
+        *other_delay_checks(problem, odds),
         *constant_checks(posterior, uncertainty),
-        *(check for check in kernels if check.name != "unmeasured_state"),
+        *kernel_checks(posterior, uncertainty),
         *residual_checks(posterior, outliers),
+    ]
+    if problem.open.any() and (not odds.settled or shows_a_lack([*early, *checks])):
+        uncertainty = over_the_window(uncertainty, posterior, ranked, penalty)
+    checks += [
+        *term_checks(problem, model, odds.in_library, uncertainty),
+        *mean_checks(posterior, uncertainty),
     ]
     linear = posterior.linear if final is model else linearise(mesh, final)
     start = mesh.times(0)[:1]
@@ -111,9 +129,11 @@ def conclude(search: Search, samples: Samples, choose_terms: bool) -> Fit:
         rivals=listed(ranked, final),
         trajectories=mesh.at_rows(linear.states_at),
         uncertainty=uncertainty,
-        checks=tuple(sorted(checks, key=lambda check: not check.serious)),
+        checks=tuple(checks),
         outliers=outliers,
-        solution=Solution(mesh.problem, mesh.samples, mesh.spacing, final, _plausible(last)),
+        solution=Solution(
+            mesh.problem, mesh.samples, mesh.spacing, final, _plausible(last), plainest.share
+        ),
         residuals=scaled_residuals(linear),
         variations=variations(posterior),
         by_record=tuple(map(final.own_values, records)),

@@ -59,9 +59,30 @@ def intervals(posterior: Posterior, profile: Profile, odds: Odds, final: Model) 
     assert model.disturbance is not None
     process_noise = np.sqrt(model.disturbance / mesh.step) * model.disturbed
     noise = tuple(_scatters(posterior.linear))
+    explained = _explained(posterior, noise)
     return Uncertainty(
-        found, draws, first_draws, starts, noise, process_noise, odds.terms, odds.copies
+        found, draws, first_draws, starts, noise, process_noise, explained, odds.terms, odds.copies
     )
+
+
+def _explained(posterior: Posterior, noise: tuple[Scatter, ...]) -> Floats:
+    """What the noise leaves of each column, less the disturbance's share in the path's moves."""
+    mesh, model = posterior.mesh, posterior.model
+    assert model.trajectory is not None
+    # Over a timescale the path moves by about its spread.
+    starts = np.flatnonzero(mesh.age % max(round(mesh.timescale / mesh.step), 1) == 0)
+    pushed, moved = (
+        np.sum(np.add.reduceat(cells * (mesh.age > 0)[:, None], starts) ** 2, axis=0)
+        for cells in (posterior.linear.at.residual, mesh.change(model.trajectory))
+    )
+    disturbed = pushed / (moved + 1e-300) * model.disturbed
+    disturbed[mesh.n_dynamic :] = disturbed.max()
+    shares = np.zeros(mesh.n_states)
+    for state in mesh.problem.columns:
+        column = mesh.samples.columns[state]
+        variance = np.var(column.whole.values[column.whole.trusted]) / column.unit**2
+        shares[state] = max(1 - noise[state].size ** 2 / variance, 0.0) if variance else 0.0
+    return np.asarray(shares * np.maximum(1 - disturbed, 0.0))
 
 
 def _scatters(linear: Linearisation) -> Iterator[Scatter]:

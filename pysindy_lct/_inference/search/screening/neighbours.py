@@ -145,11 +145,11 @@ class Neighbourhood:
         found: list[Neighbour] = []
         joint, total = start, 0.0
         for state in range(len(start)):
-            supports, losses = self._subsets(state, start)
+            supports, losses = self.subsets(state, start)
             changes = losses + self._extra_penalty(supports, start)
             found += map(Neighbour, changes.tolist(), supports)
             if joint is not start:
-                supports, losses = self._subsets(state, joint)
+                supports, losses = self.subsets(state, joint)
                 changes = losses + self._extra_penalty(supports, joint)
             if len(changes) and changes.min() < 0:
                 joint, total = supports[np.argmin(changes)], total + changes.min()
@@ -160,7 +160,7 @@ class Neighbourhood:
 
     def best_with(self, state: int, term: int) -> Neighbour:
         """The best terms for one equation, of those that have this one."""
-        supports, losses = self._subsets(state, self.model.support)
+        supports, losses = self.subsets(state, self.model.support)
         if not len(supports):
             return Neighbour(0.0, self.model.support)
         changes = losses + self._extra_penalty(supports, self.model.support)
@@ -178,7 +178,7 @@ class Neighbourhood:
         """The best terms, at one penalty each and with none of ``barred``, and what they lose."""
         support, total = self.model.support, 0.0
         for state in states:
-            supports, losses = self._subsets(state, support, barred)
+            supports, losses = self.subsets(state, support, barred)
             scores = losses + penalty * supports[:, state].sum(axis=1)
             if barred is not None:
                 scores[supports[:, state, barred].any(axis=1)] = np.inf
@@ -190,7 +190,7 @@ class Neighbourhood:
         penalties = self.score.penalties(self.model.table, np.concatenate([supports, base[None]]))
         return penalties[:-1] - penalties[-1]
 
-    def _subsets(
+    def subsets(
         self, state: int, support: Bools, barred: Bools | None = None
     ) -> tuple[Bools, Floats]:
         """Good terms for one equation, with the others' held, and the deviance that each loses."""
@@ -232,6 +232,15 @@ class Neighbourhood:
         reads = self.problem.reads[terms]
         own = self.problem.used_copies(self.model.support[[state]])
         return [np.ones(len(terms), dtype=bool), *(~reads[:, j] for j in np.flatnonzero(own))]
+
+    def foresee(self, support: Bools) -> tuple[float, Floats, Floats]:
+        """The squares that other terms leave, and each coordinate's move and standard error."""
+        columns = self.columns[:, np.r_[np.flatnonzero(support[self.offered]), self.nonlinear]]
+        sizes = np.linalg.norm(columns, axis=0) + 1e-300
+        inverse = np.linalg.pinv(columns / sizes, rcond=1e-9) / sizes[:, None]
+        left = self.target - columns @ (inverse @ self.target)
+        own = inverse[len(sizes) - len(self.nonlinear) :]
+        return float(left @ left), own @ self.target, np.linalg.norm(own, axis=1)
 
     def candidate(self, support: Bools) -> Model:
         """The model with other terms, and the parameters that are foreseen for them."""

@@ -2,11 +2,12 @@
 
 A delay is the most flexible term on offer, so it absorbs whatever is missing. Each challenger is a
 model of the same samples, fitted by the same likelihood. One with no memory need only fit as well.
-One that keeps the memory must fit clearly better.
+One that keeps the memory must fit better.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -40,8 +41,8 @@ _FAR_WORSE = 2.0
 _FAR_BEHIND, _MOST_IMPROVEMENTS = 150.0, 2
 # The largest affordable sets that are fitted.
 _SETS_FITTED = 2
-# A challenger that keeps the memory must lead by this much. So many are fitted at most.
-_CLEARLY_BETTER, _MOST_ADDITIONS = 6.0, 2
+# Challengers that keep the memory are tried in so many rounds, each of so many fits at most.
+_ROUNDS, _FITS_A_ROUND = 2, 3
 # Averaging over the rows can pass for a delay of up to this many of them.
 _SHORT_IN_ROWS = 4.0
 
@@ -50,11 +51,14 @@ Penalty = Callable[[Bools, Model], float]
 
 
 class Challenge(NamedTuple):
-    """A challenger that stands. It leads the winner by ``lead``, and does without ``copies``."""
+    """A challenger that leads the winner by ``lead``, or is not far behind.
 
-    check: Check
+    It joins the posterior with these ``terms`` of the library, and has a ``check`` if it stands.
+    """
+
     lead: float
-    copies: list[int]
+    terms: Bools | None
+    check: Check | None = None
 
 
 def challenge(search: Search, inflation: float) -> list[Challenge]:
@@ -93,27 +97,47 @@ class _Contest:
                     continue
                 explanation = self._explain(wide, rival)
                 if not wide.has_odd_period(rival):
-                    yield self._unestablished(explanation, lead)
+                    yield Challenge(
+                        lead, rival.support[:, : wide.n_own], self._unestablished(explanation, lead)
+                    )
                     return
                 # Some sine imitates any steady oscillation, so this alone refutes no delay.
                 message = f"With no memory, {explanation.message} would fit as well."
-                yield Challenge(replace(explanation, message=message), lead, [])
+                yield Challenge(lead, None, replace(explanation, message=message))
 
-        near = Neighbourhood(linearise(wide.mesh, wide.model), wide.model, wide.score)
-        for change, support in near.neighbours()[:_MOST_ADDITIONS]:
-            if change < 0 and support[:, wide.n_own :].any():
-                rival = refine(wide.mesh, near.candidate(support))
-                gain = self.model.deviance - rival.deviance
-                doubt = max(gain * (1 - 1 / self.inflation), 0.0)
-                lead = gain + self.penalty - wide.penalty(support, rival) - doubt
-                if lead > _CLEARLY_BETTER:
-                    found = self._explain(wide, rival)
-                    message = (
-                        f"Something is missing: {found.message} fits clearly better, by "
-                        f"{lead:.0f} in BIC. The terms and delays here may only stand in for it."
-                    )
-                    yield Challenge(replace(found, message=message, serious=True), lead, [])
-                    return
+        lead, rival = self._best_addition(wide, self.doubted)
+        if lead > -_AS_WELL:
+            found = self._explain(wide, rival)
+            message = f"Something is missing: {found.message} fits better, by {lead:.0f} in BIC."
+            check = replace(found, message=message, serious=True) if lead > 0 else None
+            yield Challenge(lead, rival.support[:, : wide.n_own], check)
+
+    def _best_addition(self, wide: Widened, kept: list[int]) -> tuple[float, Model]:
+        """The best model with a curve or a cycle, and any of the ``kept`` copies, and its lead."""
+        remembers = wide.mesh.problem.reads[:, kept].any(axis=1) | (not kept)
+        lead, rival = -math.inf, wide.model
+        for _ in range(_ROUNDS):
+            base, near = rival, Neighbourhood(linearise(wide.mesh, rival), rival, wide.score)
+            supports = [
+                support
+                for change, support in near.neighbours()
+                if change < 0 and support[:, wide.n_own :].any() and support[:, remembers].any()
+            ]
+            # What is foreseen for the loss of terms often fails, so one keeps them all.
+            keeping = [support for support in supports if np.all(support >= base.support)]
+            tried = {s.tobytes(): s for s in (*supports[: _FITS_A_ROUND - 1], *keeping[:1])}
+            for support in tried.values():
+                limit = base.deviance + _FAR_BEHIND
+                fitted = refine(wide.mesh, near.candidate(support), give_up_above=limit)
+                if (found := self._lead(wide, fitted)) > lead:
+                    lead, rival = found, fitted
+            if lead > _AS_WELL or rival.deviance > base.deviance - _AS_WELL:
+                break
+        return lead, rival
+
+    def _lead(self, wide: Widened, rival: Model) -> float:
+        gain = self.model.deviance - rival.deviance
+        return min(gain, gain / self.inflation) + self.penalty - wide.penalty(rival.support, rival)
 
     def no_change(self) -> Iterator[Challenge]:
         """A change that was found may stand in for a cycle, or a term that the library lacks."""
@@ -123,29 +147,15 @@ class _Contest:
         if not math.isfinite(steady.deviance):
             return
         wide = Widened(linearise(self.mesh, steady), steady)
-        rival = wide.model
-        for _ in range(_MOST_ADDITIONS):
-            near = Neighbourhood(linearise(wide.mesh, rival), rival, wide.score)
-            better = [one.support for one in near.neighbours()[:1] if one.change < 0]
-            if (
-                not better
-                or (rival := refine(wide.mesh, near.candidate(*better))).deviance > steady.deviance
-            ):
-                return
-            lead = (
-                self.model.deviance
-                - rival.deviance
-                + self.penalty
-                - wide.penalty(rival.support, rival)
+        lead, rival = self._best_addition(wide, [])
+        if lead > -_AS_WELL:
+            found = self._explain(wide, rival)
+            message = (
+                f"The change in time is not established: with fixed constants, {found.message} "
+                f"fits {'better' if lead > _AS_WELL else 'as well'}."
             )
-            if lead > -_AS_WELL and rival.support[:, wide.n_own :].any():
-                found = self._explain(wide, rival)
-                message = (
-                    f"The change in time is not established: with fixed constants, {found.message} "
-                    f"fits {'better' if lead > _AS_WELL else 'as well'}."
-                )
-                yield Challenge(replace(found, message=message, serious=True), lead, [])
-                return
+            check = replace(found, message=message, serious=True)
+            yield Challenge(lead, rival.support[:, : wide.n_own], check)
 
     def averaging(self) -> Iterator[Challenge]:
         """Means over the rows show the recent slope of a disturbed state, as a short delay does."""
@@ -166,11 +176,11 @@ class _Contest:
         spacing = replace(mesh.spacing, step=min(mesh.step, samples.interval / 2))
         other = Mesh(averaged, samples.like(mesh.samples), spacing)
         search = _Memoryless(self, other, carried(model, mesh, other), self._penalty)
-        lead, _ = search.best(search.doubted)
+        lead, rival = search.best(search.doubted)
         if lead > -_AS_WELL:
             text = "taking each value as a mean over the interval before its row"
             remedy = "If the values are such means, declare it with Measurement(over='mean')."
-            yield self._unestablished(Check("", text, remedy), lead)
+            yield Challenge(lead, rival.support, self._unestablished(Check("", text, remedy), lead))
 
     def _penalty(self, support: Bools, model: Model) -> float:
         return float(self.score.penalties(model.table, support[None])[0])
@@ -195,10 +205,24 @@ class _Contest:
         return Check(
             "missing_term",
             f"a function of {variables} that the library lacks",
-            "Widen the library, with a higher degree or with saturating or periodic terms.",
+            "Widen the library with a term that suits your system, or state the one that was "
+            f"tried: {self._statement(wide.formulas(rival.support))}.",
         )
 
-    def _unestablished(self, explanation: Check, lead: float) -> Challenge:
+    def _statement(self, formulas: dict[str, list[str]]) -> str:
+        """Code that adds these curves, each with a coefficient of its own."""
+        problem, equations, constants = self.mesh.problem, {}, list[str]()
+        taken = {*problem.terms.input_names, *(one.name for one in problem.terms.constants)}
+        unused = (name for k in itertools.count(1) if (name := f"c{k}") not in taken)
+        for state in problem.terms.input_names[: problem.n_dynamic]:
+            own = {next(unused): formula for formula in formulas.get(state, ())}
+            equations[state] = "".join(f"{c} * {formula} + " for c, formula in own.items()) + "..."
+            constants += own
+        signed = ", ".join(f"{name!r}: Between(-np.inf, np.inf)" for name in constants)
+        code = f"known=KnownModel({equations!r}, constants={{{signed}}})"
+        return code + ", where the dots hold what you have stated" * bool(problem.is_stated.any())
+
+    def _unestablished(self, explanation: Check, lead: float) -> Check:
         problem = self.mesh.problem
         names = ", ".join(problem.copy_names[j] for j in self.doubted)
         how = "better" if lead > _AS_WELL else "as well"
@@ -206,11 +230,7 @@ class _Contest:
             f"The delay in {names} is not established: with no such memory, "
             f"{explanation.message} fits {how}."
         )
-        return Challenge(
-            Check("delay_not_established", message, explanation.remedy, serious=True),
-            lead,
-            self.doubted,
-        )
+        return Check("delay_not_established", message, explanation.remedy, serious=True)
 
 
 class _Memoryless:

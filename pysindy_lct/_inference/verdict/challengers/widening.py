@@ -25,17 +25,20 @@ from pysindy_lct._model.terms.expression import Expression, number, variable
 from pysindy_lct._model.terms.parsing import parse_expression
 from pysindy_lct._model.terms.term_set import TIME, Constant, renumbered
 from pysindy_lct._model.terms.tracing import ONE
+from pysindy_lct._model.terms.writing import formula_text
 from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Bools, Floats
 
 # Functions of one variable, where s is in standard deviations from its mean. A few of them draw any
 # smooth curve: a bend, a threshold, a saturation or a hump.
-_CURVES = (
-    *("s^2", "s^3", "s^4", "s^5", "exp(s)", "exp(-s)", "sin(s)", "sin(2 * s)", "cos(2 * s)"),
-    *("tanh(s)", "tanh(2 * s)", "tanh(2 * s + 2)", "tanh(2 * s - 2)"),
-)
+# Each is listed with the numbers that it takes from the path: a centre, a width, or both.
+_CURVES = {
+    **dict.fromkeys(("s^2", "s^3", "s^4", "s^5", "exp(s)", "exp(-s)"), 1),
+    **dict.fromkeys(("sin(s)", "sin(2 * s)", "cos(2 * s)", "tanh(s)", "tanh(2 * s)"), 2),
+    **dict.fromkeys(("tanh(2 * s + 2)", "tanh(2 * s - 2)"), 2),
+}
 # Products of two variables, which are offered among this many variables at most.
-_PRODUCTS, _MOST_FOR_PRODUCTS = ("v * w", "v^2 * w", "v * tanh(s)"), 4
+_PRODUCTS, _MOST_FOR_PRODUCTS = {"v * w": 0, "v^2 * w": 0, "v * tanh(s)": 2}, 4
 # A curve is in the library if that leaves no more of its square than this, on so many rows.
 _IN_LIBRARY, _ROWS_COMPARED = 1e-16, 200
 # A cycle must fit into the record this often, and have this many samples.
@@ -49,11 +52,15 @@ _ANY_PERIOD = 3.0
 
 
 class Extra(NamedTuple):
-    """A further term. It is a function of ``variables``, or else it has the cycle ``cycle``."""
+    """A further term. It is a function of ``variables``, or else it has the cycle ``cycle``.
+
+    ``fitted`` counts the numbers in it that were taken from the path of its last variable.
+    """
 
     tree: Expression
     variables: tuple[int, ...] = ()
     cycle: int | None = None
+    fitted: int = 0
 
 
 @dataclass(frozen=True)
@@ -110,10 +117,16 @@ class Widened:
         rows = (*model.table.rows, *self._rates)
         table = replace(wider.parameters, families=model.table.families, rows=rows)
         # Terms are proposed as from one library. In the contest, the winner's pay as they did, and
-        # a further curve as a term of that wider choice.
-        curve = term_prior(self.curves.sum() * problem.is_open.sum())
-        priors = (*model.table.term_priors, *(Prior() if cycle else curve for cycle in is_cycle))
-        self._contested = replace(table, term_priors=priors)
+        # a further curve or cycle as a term of that wider choice.
+        priors = [
+            term_prior(kind.sum() * problem.is_open.sum(), degree)
+            for kind, degree in zip(
+                np.where(is_cycle[:, None], self.cycles, self.curves),
+                terms.degrees[self.n_own :],
+                strict=True,
+            )
+        ]
+        self._contested = replace(table, term_priors=(*model.table.term_priors, *priors))
         grow = ((0, 0), (0, len(self.extras)))
         self.model = replace(
             model,
@@ -145,9 +158,22 @@ class Widened:
         return [self._rates[cycle] for cycle in cycles]
 
     def penalty(self, support: Bools, model: Model) -> float:
-        """That of those terms, with the periods of ``model``."""
+        """That of those terms and all that is fitted in them, with the periods of ``model``."""
         periods = sum(self._period_penalties(support, model))
-        return float(self.score.penalties(self._contested, support[None])[0]) + periods
+        # The curves of one variable share its centre and its width.
+        curves = sorted(self.used(support), key=lambda extra: extra.fitted)
+        fitted = sum({extra.variables[-1:]: extra.fitted for extra in curves}.values())
+        terms = float(self.score.penalties(self._contested, support[None])[0])
+        return terms + periods + fitted * self.score.unknown_penalty
+
+    def formulas(self, support: Bools) -> dict[str, list[str]]:
+        """The curves among some terms, as text, by the state whose equation has them."""
+        names = self.mesh.problem.terms.input_names
+        return {
+            names[state]: [formula_text(extra.tree, names, []) for extra in self.used(row[None])]
+            for state, row in enumerate(support & self.curves)
+            if row.any()
+        }
 
     def has_odd_period(self, model: Model) -> bool:
         """Whether a model's main cycle is none of the calendar's. A second only mops up noise."""
@@ -198,22 +224,25 @@ def _curves(linear: Linearisation) -> Iterator[Extra]:
         for v in (*range(mesh.n_dynamic), *mesh.problem.controls, *copies)
         if v not in mesh.pulsed and np.ptp(inputs[:, v]) > 0
     ]
-    scaled = {
-        v: parse_expression(
-            "(v - c) / d",
-            {"v": variable(v), "c": number(inputs[:, v].mean()), "d": number(inputs[:, v].std())},
-        )
-        for v in variables
-    }
+    scaled = {v: _standardised(v, inputs[:, v]) for v in variables}
     for v, text in itertools.product(variables, _CURVES):
-        yield Extra(parse_expression(text, {"s": scaled[v]}), (v,))
+        yield Extra(parse_expression(text, {"s": scaled[v]}), (v,), fitted=_CURVES[text])
     if len(variables) <= _MOST_FOR_PRODUCTS:
         for (v, w), text in itertools.product(itertools.permutations(variables, 2), _PRODUCTS):
-            if text != _PRODUCTS[0] or v < w:
+            if text != "v * w" or v < w:
                 yield Extra(
                     parse_expression(text, {"v": variable(v), "w": variable(w), "s": scaled[w]}),
                     (v, w),
+                    fitted=_PRODUCTS[text],
                 )
+
+
+def _standardised(index: int, values: Floats) -> Expression:
+    """With round numbers, so that a remedy can give the very curve that was tried."""
+    digits = 2 - math.floor(math.log10(values.std()))
+    centre, width = (round(float(value), digits) for value in (values.mean(), values.std()))
+    names = {"v": variable(index), "c": number(abs(centre)), "d": number(width)}
+    return parse_expression("(v + c) / d" if centre < 0 else "(v - c) / d", names)
 
 
 def _frequencies(linear: Linearisation) -> Iterator[float]:

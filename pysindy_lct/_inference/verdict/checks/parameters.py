@@ -36,8 +36,8 @@ _ONE_STAGE = (1.15, 3.0)
 _BUMP_SHAPE, _BUMP_MEANS = 25, np.geomspace(0.15, 5, 13)
 
 
-def kernel_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[Check]:
-    """How well the data pin each kernel down, and whether its family suits them."""
+def mean_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[Check]:
+    """How well the data pin each mean delay down."""
     mesh, model = posterior.mesh, posterior.model
     for copy in mesh.problem.copies_in_use(model.support):
         name = mesh.problem.copy_names[copy]
@@ -51,6 +51,13 @@ def kernel_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[Ch
                 "Use a longer record or a stronger excitation, or fix what you know.",
                 serious=True,
             )
+
+
+def kernel_checks(posterior: Posterior, uncertainty: Uncertainty) -> Iterator[Check]:
+    """Whether each kernel's family suits the data."""
+    mesh, model = posterior.mesh, posterior.model
+    for copy in mesh.problem.copies_in_use(model.support):
+        name = mesh.problem.copy_names[copy]
         shape = Key(Role.SHAPE, copy)
         if shape not in model.table.places or not model.table[shape].is_free:
             continue

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pysindy_lct._inference.fit import Uncertainty
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.problem import Problem
-from pysindy_lct._inference.verdict.averaging import SETTLED
+from pysindy_lct._inference.verdict.averaging import SETTLED, Odds
 from pysindy_lct._inference.verdict.forms import differ_only_in_form
 from pysindy_lct._model.results import Check
 from pysindy_lct._util.typing import Bools, Floats
@@ -23,6 +24,8 @@ _SAME_FIT = 1.0
 _FAR_BETTER = 30.0
 # A mechanistic equation seldom has more terms than this.
 _MOST_SPARSE = 6
+# Less probability than this fits into one tail of an interval.
+_WORTH_A_NOTE = 0.025
 # A message lists this many terms at most, and no absent one that is less probable than this.
 _MOST_LISTED, _WORTH_NAMING = 6, 0.2
 
@@ -111,8 +114,12 @@ def optimizer_checks(lead: float) -> Iterator[Check]:
         )
 
 
-def term_checks(problem: Problem, model: Model, probabilities: Floats) -> Iterator[Check]:
-    """The winner's terms that others could replace."""
+def term_checks(
+    problem: Problem, model: Model, in_library: Floats, known: Uncertainty
+) -> Iterator[Check]:
+    """The winner's terms that others of the library could replace."""
+    assert known.term_probabilities is not None
+    probabilities = known.term_probabilities
 
     def listed(which: Bools) -> str:
         pairs = sorted(np.argwhere(which).tolist(), key=lambda at: -probabilities[at[0], at[1]])
@@ -122,7 +129,7 @@ def term_checks(problem: Problem, model: Model, probabilities: Floats) -> Iterat
             for state, term in pairs[:_MOST_LISTED]
         )
 
-    doubtful = model.support & (probabilities < SETTLED)
+    doubtful = model.support & (in_library < SETTLED)
     if doubtful.any():
         others = listed(~model.support & (probabilities > _WORTH_NAMING))
         yield Check(
@@ -133,3 +140,16 @@ def term_checks(problem: Problem, model: Model, probabilities: Floats) -> Iterat
             "with constraints.",
             serious=True,
         )
+
+
+def other_delay_checks(problem: Problem, odds: Odds) -> Iterator[Check]:
+    """An interval is that of the delay in the winner's terms. Other terms may have another."""
+    for copy, (share, mean) in odds.elsewhere.items():
+        if share > _WORTH_A_NOTE:
+            yield Check(
+                "vague_delay",
+                f"With other terms, which have a probability of {share:.0%}, the mean delay of "
+                f"{problem.copy_names[copy]} would be about {mean:.3g}.",
+                "See candidates_, and rule those terms out with constraints if you can.",
+                serious=share > 1 - SETTLED,
+            )

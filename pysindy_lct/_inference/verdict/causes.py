@@ -1,0 +1,47 @@
+"""Of the checks that share a cause, one leads. The others stay, as notes on its symptoms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from pysindy_lct._model.results import Check
+
+# The model lacks something. What the samples themselves show comes first, then what a fitted
+# challenger has borne out, and last what can only be surmised.
+_LACKS = (
+    *("derived_column", "smoothed_samples"),
+    *("delay_not_established", "hidden_cycle", "missing_term"),
+    *("unmeasured_state", "not_sparse", "kernel_shape", "autoregression"),
+)
+# A search for what is not on offer runs long, and ends in strained models.
+_STRAINS = ("blows_up", "budget", "long_memory", "outliers")
+# Other models fit about as well.
+_UNSETTLED = ("twin", "uncertain_change", "uncertain_terms", "rival", "vague_delay")
+_ORDER = (*_LACKS, *_STRAINS, *_UNSETTLED)
+
+
+def by_cause(checks: Iterable[Check]) -> tuple[Check, ...]:
+    """Serious checks with the likeliest cause first, then their symptoms, and then the notes."""
+    ranked = sorted(checks, key=lambda c: _ORDER.index(c.name) if c.name in _ORDER else -1)
+    leaders: list[str] = []
+    merged = []
+    for check in ranked:
+        cause = next((name for name in leaders if _explains(name, check.name)), None)
+        if check.serious and cause:
+            check = replace(check, serious=False, cause=cause)
+        elif check.serious:
+            leaders.append(check.name)
+        merged.append(check)
+    return tuple(sorted(merged, key=lambda check: (not check.serious, check.cause is None)))
+
+
+def shows_a_lack(checks: Iterable[Check]) -> bool:
+    """Whether the truth is probably not among the models that were weighed."""
+    return any(check.serious and check.name in (*_LACKS, "budget") for check in checks)
+
+
+def _explains(cause: str, symptom: str) -> bool:
+    if cause in _LACKS:
+        return symptom in _ORDER
+    return cause in _ORDER and symptom in _UNSETTLED

@@ -1,0 +1,84 @@
+"""The verdict in words: what can be trusted, how much is explained, and the leading doubt."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from pysindy_lct._inference.fit import Uncertainty
+
+from .fitted import Fitted
+from .variation import varied_rows
+
+# The doubts that the interval of a delay allows for, and those that leave the terms as they are.
+_SPARE_THE_DELAY = {"hidden_cycle", "missing_term", "twin", "uncertain_terms", "uncertain_change"}
+_SPARE_THE_DELAY |= {"rival", "autoregression", "unused_control"}
+_SPARE_THE_TERMS = {"vague_delay"}
+# A delay is trusted from this probability on.
+_SURE = 0.95
+# More columns than this are given as a range.
+_MOST_LISTED = 3
+
+
+def chance_text(probability: float) -> str:
+    """A percentage that never rounds to certainty."""
+    return "over 99%" if probability > 0.99 else f"{probability:.0%}"
+
+
+def verdict(fitted: Fitted) -> str | None:
+    """None for a fit that was not refined, and so was not challenged."""
+    uncertainty = fitted.fit.uncertainty
+    if uncertainty is None:
+        return None
+    explained = _explained(fitted, uncertainty)
+    if serious := [check for check in fitted.fit.checks if check.serious]:
+        more = f" See summary() for {len(serious) - 1} more." * (len(serious) > 1)
+        return f"{_trusted(fitted)} {explained} {serious[0]}{more}"
+    claims = _listed(list(_claims(fitted, uncertainty)), ", and ")
+    # With noise as large as the signal, a fit can still be sharp. With more, that is the main news.
+    if max(uncertainty.explained[fitted.problem.columns]) < 1 / 3:
+        return f"Most of this record is unexplained. {explained} For the part explained, {claims}."
+    return f"No serious doubt: {claims}. {explained}"
+
+
+def _listed(parts: list[str], last: str = " and ") -> str:
+    return last.join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+
+def _trusted(fitted: Fitted) -> str:
+    doubts = {check.name for check in fitted.fit.checks if check.serious or check.cause}
+    delays = fitted.delays()
+    if delays and doubts <= _SPARE_THE_DELAY and all((d.probability or 0) > _SURE for d in delays):
+        return f"The delay{'s' * (len(delays) > 1)} can be trusted, but not yet the equations."
+    if doubts <= _SPARE_THE_TERMS and fitted.problem.open.any():
+        return "The terms can be trusted, but not yet the delay."
+    return "Do not rely on this fit yet."
+
+
+def _claims(fitted: Fitted, uncertainty: Uncertainty) -> Iterator[str]:
+    problem, claims = fitted.problem, []
+    chosen = fitted.of_library(fitted.fit.parameters.coefficients) != 0
+    if chosen.any() and uncertainty.term_probabilities is not None:
+        least = float(fitted.of_library(uncertainty.term_probabilities)[chosen].min())
+        claims.append(f"each term is {'at least ' * (least <= 0.99)}{chance_text(least)} sure")
+    if set(fitted.used_copies()) - set(problem.copies_in_use(problem.required)):
+        claims.append("the delay beats its challengers")
+    elif problem.open.any() and not fitted.delays():
+        claims.append("no delay is needed")
+    if changing := [row.words for row, one in varied_rows(fitted) if one.over == "time"]:
+        claims.append(f"the change of {' and of '.join(changing)} is allowed for")
+    yield from claims
+    if problem.required.any() or not claims:
+        yield "the fit takes what was stated as true"
+
+
+def _explained(fitted: Fitted, uncertainty: Uncertainty) -> str:
+    problem = fitted.problem
+    shares = {problem.terms.input_names[a]: uncertainty.explained[a] for a in problem.columns}
+    if len(shares) > _MOST_LISTED:
+        low, high = (chance_text(end(shares.values())) for end in (min, max))
+        text = f"{low}{f' to {high}' * (high != low)} of the variation in each column"
+    else:
+        parts = [f"{chance_text(share)} of that in {name}" for name, share in shares.items()]
+        text = _listed(parts).replace("of that in", "of the variation in", 1)
+    where = ", in the samples and in the dynamics" * bool(uncertainty.process_noise.any())
+    return f"The equations explain {text}; the rest is noise{where}."
