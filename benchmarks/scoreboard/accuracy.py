@@ -185,13 +185,16 @@ def _changes():
 
 
 def _spoiled(seed):
-    _, wrong, right, warned, covered, *_ = trust.fit_trial(seed)
-    return wrong and not warned, right and warned, covered
+    one = trust.fit_trial(seed)
+    other_cause = one.warned and not one.names_cause
+    return one.wrong and not one.warned, one.right and one.warned, one.covered, other_cause
 
 
 def _trust():
-    figures = faults("wrong and silent"), faults("right and warned"), COVERED
+    figures = faults("wrong and silent"), faults("right and warned"), COVERED, faults("other cause")
     yield Case("trust", "random systems, a third spoiled", _spoiled, _RANDOM_OFFSET, figures)
+    coarse = partial(trust.false_alarm, 1.0, 0.45)
+    yield Case("trust", "coarse logistic", coarse, 4, (TERMS, faults("false alarms"), None))
     for name in misleading.CASES:
         yield Case("trust", name, partial(trust.is_answered, name), 2, (hits("answered"),))
 

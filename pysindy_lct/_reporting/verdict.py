@@ -74,8 +74,8 @@ def _claims(fitted: Fitted, uncertainty: Uncertainty) -> Iterator[str]:
 def _explained(fitted: Fitted, uncertainty: Uncertainty) -> str:
     problem = fitted.problem
     shares = {problem.terms.input_names[a]: uncertainty.explained[a] for a in problem.columns}
-    if len(shares) > _MOST_LISTED:
-        low, high = (chance_text(end(shares.values())) for end in (min, max))
+    low, high = (chance_text(end(shares.values())) for end in (min, max))
+    if len(shares) > (1 if low == high else _MOST_LISTED):
         text = f"{low}{f' to {high}' * (high != low)} of the variation in each column"
     else:
         parts = [f"{chance_text(share)} of that in {name}" for name, share in shares.items()]

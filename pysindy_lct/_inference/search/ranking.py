@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from itertools import compress
 
 import numpy as np
@@ -52,6 +53,12 @@ class Ranking:
             math.inf if self.leader is None or self.leader.set_aside else self.scores[self.leader]
         )
 
+    @property
+    def steady(self) -> Model | None:
+        """The best of those that are not set aside, and in which nothing changes in time."""
+        models = (model for model in self.scores if not (model.changes or model.set_aside))
+        return min(models, key=self._rank, default=None)
+
     def is_new(self, candidate: Model, foreseen: float | None = None) -> bool:
         """Whether it is untried, or is foreseen to do far better than its one fit so far did."""
         twins = self._twins(candidate)
@@ -78,11 +85,15 @@ class Ranking:
             self.leader = model
         return True
 
+    def keep(self, wanted: Callable[[Model], bool]) -> None:
+        """Drop the other models. They still count as tried."""
+        self.scores = {model: score for model, score in self.scores.items() if wanted(model)}
+        if self.leader not in self.scores:
+            self.leader = min(self.scores, key=self._rank)
+
     def discard(self, model: Model) -> None:
         """Drop a model that is not the best, under any assumptions."""
-        self.scores = {
-            m: s for m, s in self.scores.items() if not same_model(self.problem, m, model)
-        }
+        self.keep(lambda other: not same_model(self.problem, other, model))
 
     def log_means(self, model: Model) -> Floats:
         """An unused copy lies far from every delay, and beside every other unused one."""

@@ -19,7 +19,7 @@ from .fitter import Fitter, Job
 from .ranking import SAME_MODE, Ranking
 from .score import Score
 from .tasks import REACH, Need, Task, Turn
-from .vetting import VETTING_WORK, vetted
+from .vetting import VETTING_WORK, mimics_noise, vetted
 
 # A fit that will end this far behind the best is not finished.
 _HOPELESS = 25.0
@@ -43,6 +43,7 @@ class Search:
     table : the gamma kernels and the constants, within their bounds.
     first_point : where in it the screens begin.
     cut_short : whether the budget ended with more than long shots left to try.
+    changes_were_idle : whether changes in time have been dropped for following the noise.
     swept_at : the best score when the kernels were last swept, by the kind of sweep.
     rescalings : how often the unmeasured states were given new scales.
     tried : what the moves have tried with which terms, such as kinds of noise.
@@ -60,7 +61,7 @@ class Search:
         self.mesh, self.problem, self.table, self.moves = mesh, mesh.problem, table, tuple(moves)
         self.budget, self.fitter, self.reach = budget, fitter, reach
         self.ranking, self.first_point = Ranking(mesh), table.centre()
-        self.cut_short = False
+        self.cut_short = self.changes_were_idle = False
         self.swept_at: dict[object, float] = {}
         self.rescalings = 0
         self.tried: set[object] = set()
@@ -129,16 +130,32 @@ class Search:
     def enter(self, model: Model, task: Task) -> list[Task]:
         """Rank a fitted model, and return the tasks that it opens."""
         score, bar = self.score(model), self.ranking.bar
-        if model.stochastic and score < bar:
+        # The best model with fixed constants may yet have to take over.
+        steady = None if model.changes else self.ranking.steady
+        if model.stochastic and score < max(bar, self.ranking.scores[steady] if steady else bar):
             model = vetted(self.mesh, model)
             self.budget.spend(VETTING_WORK)
             if model.mimics_slope and isinstance(task.action, Model):
                 self._put_off(task.action, model)
         if not self.ranking.add(model):
             return []
+        if self._finds_changes_idle(model):
+            self.changes_were_idle = True
+            self.ranking.keep(lambda other: not (other.changes and other.stochastic))
+            if model.changes:
+                return []
         if model is self.best and score < bar - REACH:
             self._found_at = self.budget.spent
         return [opened for move in self.moves for opened in move(self, model, task)]
+
+    def _finds_changes_idle(self, entered: Model) -> bool:
+        """Whether the best model's changes only follow the noise, as far as can now be told."""
+        best, scores = self.best, self.ranking.scores
+        if not (best.changes and best.stochastic and self.problem.varying is None):
+            return False
+        if (steady := self.ranking.steady) is None or entered not in (best, steady):
+            return False
+        return mimics_noise(self.mesh, best, steady, scores[steady] - scores[best])
 
     def _put_off(self, start: Model, trapped: Model) -> None:
         """A start has slid into a slope. So would those like it, however well foreseen."""

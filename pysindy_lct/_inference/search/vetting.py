@@ -1,12 +1,14 @@
-"""Guards against the two models that fit a disturbed record well for the wrong reason.
+"""Guards against the models that fit a disturbed record well for the wrong reason.
 
 On an oscillating record, a delay half a period too long fits with flipped signs, and blows up
 when simulated. And for a very short delay, (x - z) / τ is the recent slope of x, which predicts
 the next one whatever the system is. The slope of a control makes up for an error in its timing.
+A change in time can follow disturbances that are correlated, which the likelihood takes as white.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -15,9 +17,12 @@ from pysindy_lct._equation.simulation.in_time import follow
 from pysindy_lct._equation.simulation.simulator import BlowUpError, Simulator
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import Model
+from pysindy_lct._inference.likelihood.posterior import Posterior
 from pysindy_lct._inference.likelihood.refine import linearise, path_slopes, set_up
 from pysindy_lct._model.kernels.signal import Signal, side_by_side
 from pysindy_lct._util.typing import Floats
+
+from .screening.whitened import disturbance_freedom
 
 # This many spreads from the record's mean counts as blown up.
 _FAR = 100.0
@@ -39,6 +44,16 @@ def vetted(mesh: Mesh, model: Model) -> Model:
     if model.blows_up is not None:
         return model
     return replace(model, blows_up=_blows_up(mesh, model), mimics_slope=_mimics_slope(mesh, model))
+
+
+def mimics_noise(mesh: Mesh, changing: Model, steady: Model, lead: float) -> bool:
+    """Whether changes with this ``lead`` in score leave over half of the disturbance, and do not
+    pay once their gain is discounted for the correlation that the ``steady`` model leaves."""
+    linear = linearise(mesh, changing)
+    assert linear.drift is not None
+    if lead > math.log(2) * disturbance_freedom(linear, changing).sum():
+        return False
+    return lead < linear.drift.deviance * (Posterior(mesh, steady).inflation - 1)
 
 
 def _mimics_slope(mesh: Mesh, model: Model) -> bool:

@@ -89,6 +89,9 @@ def weigh_models(
             theirs = [(p.weights.sum(), p.centres[p.weights.argmax()]) for _, p in parts]
             if far := [(w, at) for w, at in theirs if abs(at - np.clip(at, *ends)) > SAME_MODE]:
                 elsewhere[copy] = float(sum(w for w, _ in far)), math.exp(max(far)[1])
+    # A term's two forms have one delay, so that a doubt between them leaves the rest settled.
+    for forms in map(list, problem.terms.forms):
+        agreed[:, forms] = agreed[:, forms].sum(axis=1, keepdims=True)
     settled = bool(np.all(agreed[final.support] >= SETTLED))
     return Odds(np.clip(terms, 0, 1), in_library, np.clip(delayed, 0, 1), means, elsewhere, settled)
 

@@ -15,7 +15,7 @@ _LACKS = (
     *("unmeasured_state", "not_sparse", "kernel_shape", "autoregression"),
 )
 # A search for what is not on offer runs long, and ends in strained models.
-_STRAINS = ("blows_up", "budget", "long_memory", "outliers")
+_STRAINS = ("blows_up", "budget", "long_memory", "on_bound", "outliers")
 # Other models fit about as well.
 _UNSETTLED = ("twin", "uncertain_change", "uncertain_terms", "rival", "vague_delay")
 _ORDER = (*_LACKS, *_STRAINS, *_UNSETTLED)

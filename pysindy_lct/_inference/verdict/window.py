@@ -45,6 +45,8 @@ def over_the_window(
     # No term is surer than the memory that it reads, which a challenger may have refuted.
     ceiling = np.where(problem.reads, known.delay_probabilities, 1.0).min(axis=1, initial=1.0)
     terms = np.minimum(np.mean([model.support for model in models], axis=0), ceiling)
+    assert known.term_probabilities is not None
+    terms[winner.support] = np.minimum(terms, known.term_probabilities)[winner.support]
     return replace(
         known, intervals=intervals, term_probabilities=np.maximum(terms, problem.required)
     )

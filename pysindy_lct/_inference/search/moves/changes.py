@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -38,18 +39,27 @@ def change_in_time(search: Search, model: Model, task: Task) -> Iterator[Task]:
     best = search.best
     move = partial(_proposals, search, model)
     if model is best:
-        yield Task(move, None, Turn.CHANGE)
+        yield _timed(search, Task(move, None, Turn.CHANGE))
     elif _is_troubled(model) and not model.mimics_slope:
         plainer = model.support.sum() <= best.support.sum()
         if plainer or search.ranking.leads_its_hill(model):
-            yield Task(move, None, Turn.RIVAL_CHANGE, need=Need.IF_UNEXPLAINED)
+            yield _timed(search, Task(move, None, Turn.RIVAL_CHANGE, need=Need.IF_UNEXPLAINED))
 
 
 def change_with_terms(search: Search, model: Model, task: Task) -> Iterator[Task]:
     """Try other terms for the best model, together with a change."""
     is_open = search.problem.varying is None and search.problem.open.any()
     if model is search.best and is_open and _is_troubled(model) and _may_change(search, model):
-        yield Task(partial(_with_other_terms, search, model), None, Turn.CHANGING_TERMS, model)
+        move = partial(_with_other_terms, search, model)
+        yield _timed(search, Task(move, None, Turn.CHANGING_TERMS, model))
+
+
+def _timed(search: Search, task: Task) -> Task:
+    """Once changes have only followed the noise, just the last best model is tested again."""
+    if not (search.best.stochastic and search.changes_were_idle):
+        return task
+    need = Need.ALWAYS if task.handicap == Turn.CHANGE else Need.IF_PATIENT
+    return replace(task, handicap=Turn.LAST, only_for=search.best, need=need)
 
 
 def _may_change(search: Search, model: Model) -> bool:

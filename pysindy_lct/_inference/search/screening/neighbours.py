@@ -167,6 +167,23 @@ class Neighbourhood:
         changes[~supports[:, state, term]] = np.inf
         return Neighbour(float(changes.min()), supports[np.argmin(changes)])
 
+    def grown(self, among: Bools) -> Bools:
+        """The model's own terms, and then the best of ``among`` for as long as each one pays."""
+        support = self.model.support
+        for _ in range(_MOST_NEW_TERMS):
+            used = np.r_[np.flatnonzero(support[self.offered]), self.nonlinear]
+            new = np.flatnonzero((among & ~support)[self.offered])
+            basis = np.linalg.qr(self.columns[:, used])[0]
+            left = self.columns[:, new] - basis @ (basis.T @ self.columns[:, new])
+            gains = (self.target @ left) ** 2 / (np.sum(left**2, axis=0) + 1e-300)
+            supports = np.repeat(support[None], len(new), axis=0)
+            supports[np.arange(len(new)), self.states[new], self.terms[new]] = True
+            changes = self._extra_penalty(supports, support) - gains
+            if not changes.min(initial=0.0) < 0:
+                break
+            support = supports[np.argmin(changes)]
+        return support
+
     def generous(self) -> Bools:
         """Terms to spare in each equation that is not exact, so that it may become so."""
         inexact = [one or not self.model.stochastic for one in self.model.disturbed]

@@ -24,6 +24,8 @@ from pysindy_lct._inference.search.tasks import REACH, Need, Task, Turn
 from pysindy_lct._model.kernels.signal import Signal
 from pysindy_lct._util.typing import Floats
 
+from .responses import linear_response
+
 # When each candidate of a screen is wanted: a generous one, a lean one, one with no delay, others.
 _NEEDS = (*[Need.ALWAYS] * 2, *[Need.IF_UNEXPLAINED] * 2, *[Need.IF_PATIENT] * 4)
 # The peaks of each copy that are polished.
@@ -52,6 +54,8 @@ def screens(search: Search, first: WeakForm) -> list[Task]:
         tasks += [
             Task(partial(_alone, search, k), None, Turn.FIRST_SCREENS) for k in _telling(mesh)
         ]
+    if mesh.pulsed:
+        tasks += linear_response(search)
     fallbacks = (
         [_block_means, _borrowed_past] if has_choice(mesh) and mesh.sources else [_block_means]
     )

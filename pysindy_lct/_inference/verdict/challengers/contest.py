@@ -41,8 +41,8 @@ _FAR_WORSE = 2.0
 _FAR_BEHIND, _MOST_IMPROVEMENTS = 150.0, 2
 # The largest affordable sets that are fitted.
 _SETS_FITTED = 2
-# Challengers that keep the memory are tried in so many rounds, each of so many fits at most.
-_ROUNDS, _FITS_A_ROUND = 2, 3
+# Challengers that keep the memory are tried in so many rounds, each with so many that drop terms.
+_ROUNDS, _SWAPS_A_ROUND = 2, 2
 # Averaging over the rows can pass for a delay of up to this many of them.
 _SHORT_IN_ROWS = 4.0
 
@@ -109,7 +109,9 @@ class _Contest:
         if lead > -_AS_WELL:
             found = self._explain(wide, rival)
             message = f"Something is missing: {found.message} fits better, by {lead:.0f} in BIC."
-            check = replace(found, message=message, serious=True) if lead > 0 else None
+            # Some sine imitates any steady oscillation, so an odd period must lead clearly.
+            stands = lead > _AS_WELL * wide.has_odd_period(rival)
+            check = replace(found, message=message, serious=True) if stands else None
             yield Challenge(lead, rival.support[:, : wide.n_own], check)
 
     def _best_addition(self, wide: Widened, kept: list[int]) -> tuple[float, Model]:
@@ -123,9 +125,11 @@ class _Contest:
                 for change, support in near.neighbours()
                 if change < 0 and support[:, wide.n_own :].any() and support[:, remembers].any()
             ]
-            # What is foreseen for the loss of terms often fails, so one keeps them all.
-            keeping = [support for support in supports if np.all(support >= base.support)]
-            tried = {s.tobytes(): s for s in (*supports[: _FITS_A_ROUND - 1], *keeping[:1])}
+            # What is foreseen for the loss of terms often fails, so some keep them all.
+            grown = [
+                s for s in map(near.grown, (wide.cycles, wide.curves)) if s is not base.support
+            ]
+            tried = {s.tobytes(): s for s in (*grown, *supports[:_SWAPS_A_ROUND])}
             for support in tried.values():
                 limit = base.deviance + _FAR_BEHIND
                 fitted = refine(wide.mesh, near.candidate(support), give_up_above=limit)
