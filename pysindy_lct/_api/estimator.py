@@ -280,7 +280,8 @@ class DistributedDelaySINDy(HoldsParts):
         self, dataset: Data, problem: Problem, fit: Fit, early: tuple[Check, ...] = ()
     ) -> None:
         """Take a fit, and the checks already warned of. All that can fail comes first."""
-        fit = in_papers_form(problem, replace(fit, checks=by_cause([*early, *fit.checks])))
+        checks = by_cause([*early, *fit.checks], hurried=self.effort < 1)
+        fit = in_papers_form(problem, replace(fit, checks=checks))
         fitted = Fitted(dataset, problem, fit)
         equation = fitted.equation()
         delays, candidates, variations = fitted.delays(), fitted.candidates(), variations_of(fitted)

@@ -162,7 +162,7 @@ def _linear(
             area = make_interp_spline(rows + step / 2, step * np.cumsum(own, axis=0), k=1)
             values = (area(times) - area(times - widths)) / widths[:, None]
         else:
-            values = make_interp_spline(rows, own, k=1)(middles)
+            values = np.asarray(make_interp_spline(rows, own, k=1)(middles))
         columns.append(shares[:, None] * values / mesh.samples.columns[state].unit)
     return np.stack(columns, axis=1)
 

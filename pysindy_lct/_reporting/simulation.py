@@ -36,7 +36,7 @@ class Band(NamedTuple):
     ----------
     estimate, lower, upper : ndarray or DataFrame of shape (n_times, n_states)
         The estimate, and the limits at each time. A limit is infinite once too
-        many of the plausible models have blown up.
+        many of the plausible models have blown up: in a forecast, half of them.
 
     Examples
     --------

@@ -1,21 +1,28 @@
-"""The verdict: challengers, probabilities, and forecasts of real samples."""
+"""The verdict: challengers, probabilities, and the one cause that leads."""
 
-import itertools
+import ast
+import re
 
 import numpy as np
 import pandas as pd
 import pysindy as ps
 import pytest
 from numpy.testing import assert_allclose
-from scipy import signal, stats
+from scipy import optimize, stats
 from scipy.integrate import solve_ivp
-from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
-from benchmarks import forecasts, instruments, misleading, real_records, spoiled, systems
-from pysindy_lct import DistributedDelaySINDy, forecast_scorer
+from benchmarks import (
+    instruments,
+    misleading,
+    real_records,
+    spoiled,
+    systems,
+    trust,
+)
+from pysindy_lct import Between, Check, DistributedDelaySINDy, KnownModel, Measurement
 from pysindy_lct._data.dataset import read_dataset
+from pysindy_lct._inference.verdict.causes import by_cause
 from pysindy_lct._inference.verdict.checks.columns import column_checks
-from pysindy_lct._inference.verdict.modes import weigh_supports
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysindy_lct.FitWarning")
 LOGISTIC = systems.logistic(step=0.5)
@@ -25,28 +32,13 @@ def names_of(checks):
     return {check.name for check in checks}
 
 
-def test_sets_of_terms_are_weighed_by_their_gaussian_evidence():
-    chance = np.random.default_rng(0)
-    columns = 2 * chance.normal(size=(12, 6))
-    columns[:, 1] = columns[:, 0] + 0.3 * columns[:, 1]
-    target, chances = columns[:, 0] + chance.normal(size=12), np.array([0.3, 0.4, 0.2, 0.1, 0.5])
-    sets = np.array(list(itertools.product([False, True], repeat=5)))
-    evidence = []
-    for members in sets:
-        chosen = columns[:, np.append(members, True)]
-        density = stats.multivariate_normal(cov=np.eye(12) + chosen @ chosen.T).pdf(target)
-        evidence.append(density * np.where(members, chances, 1 - chances).prod())
-    found = weigh_supports(columns, target, chances)
-    assert_allclose(found.weights @ found.members, evidence @ sets / np.sum(evidence), atol=1e-6)
-
-
 # Its fit is slow, and its check needs none.
 @pytest.mark.parametrize("name", [name for name in misleading.CASES if "gradient" not in name])
 def test_a_misleading_record_gets_a_serious_check_on_its_cause(name):
     case = misleading.CASES[name]
     model = case.fit(0)
     assert case.is_answered(model)
-    assert model.summary().startswith("Verdict\n  Do not rely on this fit yet.")
+    assert "No serious doubt" not in model.summary()
 
 
 def test_only_a_velocity_made_from_the_position_is_called_derived():
@@ -110,65 +102,6 @@ def test_the_blowflies_keep_their_delay(data_folder):
     )
 
 
-# Forecasts
-
-
-def test_the_forecast_of_an_autoregression_is_the_textbook_one():
-    x = signal.lfilter([1], [1, -0.85], np.random.default_rng(0).normal(size=1500))
-    model = DistributedDelaySINDy(None, ps.PolynomialLibrary(1), delayed=[]).fit(x, 1.0)
-    ahead = np.arange(1, 21)
-    band = model.forecast(1499 + ahead)
-    sizes = np.sqrt((1 - 0.85 ** (2 * ahead)) / (1 - 0.85**2))
-    assert_allclose(band.estimate[:, 0], x[-1] * 0.85**ahead, atol=0.4)
-    assert_allclose((band.upper - band.lower)[:, 0], 3.92 * sizes, rtol=0.2)
-
-
-@pytest.mark.parametrize("name", ["logistic, η = 0.2", "boom and bust, as counts"])
-def test_a_band_holds_its_share_of_later_samples(name):
-    assert 0.8 < np.mean([forecasts.judge(name, seed)[0] for seed in range(2)]) < 0.99
-
-
-@pytest.mark.parametrize("lag", [0, 3])
-def test_a_forecast_takes_future_doses_in_any_form(lag):
-    t = np.arange(110.0)
-    doses = np.zeros(110)
-    doses[[5, 30, 52, 80, 95]] = 10, 5, 8, 12, 6
-    stages = [signal.lfilter([0, 2 * np.exp(-0.15)], [1, -np.exp(-0.15)], doses)]
-    if lag:
-        # One stage of mean 3 before the decay.
-        slow, fast = (signal.lfilter([1], [1, -np.exp(-rate)], doses) for rate in (0.15, 1 / 3))
-        stages.append(2 * (slow - fast) / (1 - 0.45))
-    frame = pd.DataFrame({"x": misleading.noisy(stages[-1], 0.02, 0), "u": doses}, pd.Index(t))
-    model = DistributedDelaySINDy(
-        None, ps.PolynomialLibrary(1), controls={"u": "pulses"}, delayed=["u"]
-    )
-    model.fit(frame[:79.0])
-    bands = [model.forecast(t[80:], u) for u in (doses[80:], ([80, 95], [12, 6]))]
-    frame.loc[80.0:, "x"] = np.nan
-    for band in (*bands, model.fit(frame).forecast(t[80:])):
-        assert_allclose(band.estimate["x"], stages[-1][80:], atol=0.25)
-
-
-def test_a_forecast_must_continue_a_refined_record():
-    x = LOGISTIC.draw(0.1, 0)
-    with pytest.raises(ValueError, match=r"ends at 100\.0, but t starts at 50"):
-        LOGISTIC.fit(x).forecast([50, 120])
-    with pytest.raises(ValueError, match="refine=True"):
-        LOGISTIC.fit(x, refine=False).forecast([101])
-
-
-def test_the_scorer_is_the_ranked_probability_score_and_prefers_the_true_delay():
-    x, t = LOGISTIC.draw(0.1, 0), LOGISTIC.t
-    model = DistributedDelaySINDy(verbose=False)
-    search = GridSearchCV(
-        model, {"delayed": [[], [0]]}, scoring=forecast_scorer, cv=TimeSeriesSplit(2)
-    )
-    assert search.fit(x, t).best_params_ == {"delayed": [0]}
-    # For normal noise and a right forecast, the mean score is the noise over the root of π.
-    model.fit(x[:140], t[:140])
-    assert forecast_scorer(model, x[140:]) == pytest.approx(-0.1 / np.sqrt(np.pi), rel=0.25)
-
-
 @pytest.mark.study
 def test_a_hidden_state_is_not_imitated_in_silence():
     # Van der Pol, from its position alone.
@@ -178,3 +111,73 @@ def test_a_hidden_state_is_not_imitated_in_silence():
     model.fit(misleading.noisy(run.y[0], 0.01, 0), t)
     assert any(check.serious for check in model.checks_)
     assert model.term_probabilities_.max() < 0.9
+
+
+def test_one_cause_leads_and_its_symptoms_keep_their_names():
+    names = ("rival", "budget", "missing_term", "unused_control")
+    checks = [Check("outliers", "", ""), *(Check(name, "", "", serious=True) for name in names)]
+    assert [(c.name, c.serious, c.cause) for c in by_cause(checks)] == [
+        ("unused_control", True, None),
+        ("missing_term", True, None),
+        ("budget", False, "missing_term"),
+        ("rival", False, "missing_term"),
+        ("outliers", False, None),
+    ]
+    assert by_cause(checks[:4], hurried=True)[0].name == "budget"
+
+
+@pytest.mark.parametrize(("noise", "seed"), [(0.3, 0), (0.45, 1), (0.6, 2)])
+def test_a_coarse_record_raises_no_false_alarm(noise, seed):
+    assert trust.false_alarm(1.0, noise, seed)[:2] == (True, False)
+
+
+@pytest.mark.parametrize("noise", [0.5, 2.0])
+def test_the_verdict_gives_the_share_that_the_equations_explain(noise):
+    system = systems.logistic(step=0.1)
+    text = " ".join(system.fit(system.draw(noise, 0)).summary().split())
+    share = float(re.search(r"explain (\d+)% of the variation", text)[1]) / 100
+    assert share == pytest.approx(1 / (1 + noise**2), abs=0.04)
+    assert noise < 1 or "No serious doubt" not in text
+
+
+def test_a_remedy_is_code_that_removes_its_doubt():
+    t = np.linspace(0, 10, 500)
+    x = misleading.noisy(misleading.solved(lambda _, x: 3 * np.cos(x) + 3.5, [0], t), 0.002, 0)
+    first = misleading.fit(t, x, "x", delayed=[]).checks_[0]
+    assert first.name == "missing_term"
+    equations = ast.literal_eval(re.search(r"KnownModel\((\{.*?\})", first.remedy)[1])
+    signed = re.findall(r"'(c\d+)': Between\(-np.inf, np.inf\)", first.remedy)
+    known = KnownModel(equations, constants=dict.fromkeys(signed, Between(-np.inf, np.inf)))
+    before, after = (
+        misleading.fit(t, x, "x", delayed=[], known=one).candidates_[0].score
+        for one in (None, known)
+    )
+    assert after < before - 6
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_stated_delay_from_few_samples_has_the_interval_of_its_profile(seed):
+    """y is a step that has passed three stages of 2 each, in closed form."""
+    t = np.array([0, 1.0, 2, 4, 6, 9, 14, 24])
+    y = 2 * stats.gamma(3, scale=2).cdf(t) + np.random.default_rng(seed).normal(0, 0.15, len(t))
+    model = DistributedDelaySINDy(
+        known=KnownModel({}, constants={"k": None}),
+        measurements={"y": Measurement("k * u_tau", noise="constant")},
+        controls={"u": "held"},
+        chain_length=3,
+        verbose=False,
+    )
+    model.fit(pd.DataFrame({"y": np.r_[np.nan, y], "u": np.r_[0.0, t * 0 + 1]}, np.r_[-60, t]))
+
+    def deviance(mean):
+        shape = stats.gamma(3, scale=mean / 3).cdf(t)
+        return len(t) * np.log(y @ y - (shape @ y) ** 2 / (shape @ shape))
+
+    best = optimize.minimize_scalar(deviance, bounds=(2, 15))
+    # The limit of the F test, with two unknowns.
+    limit = len(t) * np.log1p(stats.f(1, len(t) - 2).ppf(0.95) / (len(t) - 2))
+    ends = [
+        optimize.brentq(lambda mean: deviance(mean) - best.fun - limit, best.x, far)
+        for far in (1, 30)
+    ]
+    assert_allclose(model.delays_[0].mean_interval, ends, rtol=0.1)

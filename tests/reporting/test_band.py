@@ -25,7 +25,7 @@ def with_draws(power, coefficients, starts, noise=0):
     known = model.fit(pd.Series(x, T, name="x"), x_dot=-(x**power))._result
     draws = tuple(replace(known.fit.parameters, coefficients=np.array([[c]])) for c in coefficients)
     scatter = Scatter(Additive(), noise**2, 1.0, noise, 0.0)
-    spread = Uncertainty({}, draws, draws, starts[:, None], (scatter,), np.zeros(1))
+    spread = Uncertainty({}, draws, draws, starts[:, None], (scatter,), np.zeros(1), np.ones(1))
     model._adopt(known.dataset, known.problem, replace(known.fit, uncertainty=spread))
     return model
 

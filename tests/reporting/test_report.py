@@ -73,7 +73,7 @@ def test_the_summary_says_when_a_discrete_delay_fits_as_well(longest):
     model = fitted()
     intervals = {Key(Role.MEAN, 0): (3.9, 4.1), Key(Role.SHAPE, 0): (6, longest)}
     noise = (Scatter(Additive(), 1.0, 1.0, 1.0, 0.0),)
-    uncertainty = Uncertainty(intervals, (), (), np.empty((0, 1)), noise, np.zeros(1))
+    uncertainty = Uncertainty(intervals, (), (), np.empty((0, 1)), noise, np.zeros(1), np.ones(1))
     summary = amended(model, uncertainty=uncertainty).summary()
     assert model.delays_[0].chain_length_interval == (6, longest)
     for form in (summary, summary._repr_html_()):

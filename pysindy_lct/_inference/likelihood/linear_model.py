@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import boxcox, inv_boxcox, logsumexp, softmax
 
 from pysindy_lct._data.record import Record
-from pysindy_lct._inference.regression.autoregression import Autoregression, Rows
+from pysindy_lct._inference.regression.autoregression import Autoregression, EvenSeries
 from pysindy_lct._model.measurements.noise import Counts
 from pysindy_lct._util.typing import Floats
 
@@ -146,12 +146,12 @@ def _undithered(column: Column, values: Floats) -> Floats:
     return np.maximum(values - column.noise.unit, 0) if isinstance(column.noise, Counts) else values
 
 
-def _rows(values: Floats, scales: tuple[_Scale, ...], inputs: Floats) -> Rows:
+def _rows(values: Floats, scales: tuple[_Scale, ...], inputs: Floats) -> EvenSeries:
     scaled = np.column_stack([scale(own) for scale, own in zip(scales, values.T, strict=True)])
     seen = np.isfinite(scaled)
     # A missing value is the last one seen, since a later one would give the future away.
     last = np.maximum.accumulate(np.where(seen, np.arange(len(seen))[:, None], seen.argmax(axis=0)))
-    return Rows(np.take_along_axis(scaled, last, axis=0), seen, inputs)
+    return EvenSeries(np.take_along_axis(scaled, last, axis=0), seen, inputs)
 
 
 def _inputs(record: Record, t: Floats, mesh: Mesh) -> Floats:

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from pysindy_lct._inference.regression.autoregression import Autoregression, Rows
+from pysindy_lct._inference.regression.autoregression import Autoregression, EvenSeries
 from pysindy_lct._util.typing import Floats
 
 from .posterior import Posterior
@@ -24,7 +24,7 @@ class Shocks:
         self.mesh = mesh = posterior.mesh
         seen, innovations = posterior.linear.observations, posterior.linear.residual
         segments = np.repeat(mesh.owner, np.diff(seen.row_ends))
-        self._found: dict[int, tuple[Autoregression, dict[int, Rows]]] = {}
+        self._found: dict[int, tuple[Autoregression, dict[int, EvenSeries]]] = {}
         for state in np.flatnonzero(posterior.model.disturbed).tolist():
             own = seen.states == state
             parts = {
@@ -53,6 +53,6 @@ class Shocks:
         return shocks
 
 
-def _rows(innovations: Floats) -> Rows:
+def _rows(innovations: Floats) -> EvenSeries:
     values = innovations[:, None]
-    return Rows(values, np.isfinite(values), values[:, :0])
+    return EvenSeries(values, np.isfinite(values), values[:, :0])

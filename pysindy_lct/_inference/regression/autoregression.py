@@ -27,7 +27,7 @@ _WIDEST, _ROWS_A_COEFFICIENT = 64, 2.5
 _DRAWS = 100
 
 
-class Rows(NamedTuple):
+class EvenSeries(NamedTuple):
     """One series at even steps. ``values`` is (rows, columns), filled in where it is not ``seen``.
 
     ``inputs`` is what each input gave since the row before.
@@ -44,7 +44,7 @@ class _Fit(NamedTuple):
     mean: Floats
     root: Floats
     squares: float
-    count: int
+    n_rows: int
 
 
 class Autoregression:
@@ -58,7 +58,7 @@ class Autoregression:
     white : the same for white noise.
     """
 
-    def __init__(self, parts: Sequence[Rows], least: Floats, wanders: bool = True) -> None:
+    def __init__(self, parts: Sequence[EvenSeries], least: Floats, wanders: bool = True) -> None:
         whole = np.vstack([np.hstack([part.values, part.inputs]) for part in parts])
         seen = np.vstack([part.seen for part in parts])
         ages = np.concatenate([np.arange(len(part.values)) for part in parts])
@@ -140,7 +140,7 @@ class Autoregression:
         return np.cumsum(steps, axis=0), fits
 
     def continued(
-        self, past: Rows, inputs: Floats, count: int, chance: np.random.Generator
+        self, past: EvenSeries, inputs: Floats, count: int, chance: np.random.Generator
     ) -> Floats:
         """(rows, columns, count): draws of what follows ``past``, under (rows, k) later inputs."""
         n, half = self.n_columns, (count + 1) // 2
@@ -167,7 +167,7 @@ class Autoregression:
         n, rows, deviations = self.n_columns, [], []
         for weights, fits in self._fits:
             fit = fits[chance.choice(len(fits), p=weights)]
-            deviations.append(math.sqrt(fit.squares / chance.chisquare(fit.count)))
+            deviations.append(math.sqrt(fit.squares / chance.chisquare(fit.n_rows)))
             rows.append(fit.mean.copy())
             rows[-1][: len(fit.root)] += (
                 deviations[-1] * fit.root @ chance.standard_normal(len(fit.root))

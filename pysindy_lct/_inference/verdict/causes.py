@@ -15,15 +15,26 @@ _LACKS = (
     *("unmeasured_state", "not_sparse", "kernel_shape", "autoregression"),
 )
 # A search for what is not on offer runs long, and ends in strained models.
-_STRAINS = ("blows_up", "budget", "long_memory", "on_bound", "outliers")
+_STRAINS = (
+    "budget",
+    "long_memory",
+    "on_bound",
+    "inseparable_constants",
+    "vague_constant",
+    "outliers",
+)
 # Other models fit about as well.
 _UNSETTLED = ("twin", "uncertain_change", "uncertain_terms", "rival", "vague_delay")
 _ORDER = (*_LACKS, *_STRAINS, *_UNSETTLED)
 
 
-def by_cause(checks: Iterable[Check]) -> tuple[Check, ...]:
-    """Serious checks with the likeliest cause first, then their symptoms, and then the notes."""
-    ranked = sorted(checks, key=lambda c: _ORDER.index(c.name) if c.name in _ORDER else -1)
+def by_cause(checks: Iterable[Check], hurried: bool = False) -> tuple[Check, ...]:
+    """Serious checks with the likeliest cause first, then their symptoms, and then the notes.
+
+    What a ``hurried`` search lacks may only be what it had no time to find.
+    """
+    order = ("budget",) * hurried + _ORDER
+    ranked = sorted(checks, key=lambda c: order.index(c.name) if c.name in order else -1)
     leaders: list[str] = []
     merged = []
     for check in ranked:

@@ -33,7 +33,10 @@ def over_the_window(
             own = math.log(posterior.model.parameters[row.key])
             each = (problem.used_copies(model.support) & same[row.key.of] for model in models)
             logs = [
-                [math.log(model.parameters[Key(Role.MEAN, copy)]) for copy in np.flatnonzero(used)]
+                [
+                    math.log(model.parameters[Key(Role.MEAN, copy)])
+                    for copy in np.flatnonzero(used).tolist()
+                ]
                 for model, used in zip(models, each, strict=True)
             ]
             centres = np.array([min(one, key=lambda at: abs(at - own)) for one in logs if one])

@@ -141,7 +141,10 @@ class _Contest:
 
     def _lead(self, wide: Widened, rival: Model) -> float:
         gain = self.model.deviance - rival.deviance
-        return min(gain, gain / self.inflation) + self.penalty - wide.penalty(rival.support, rival)
+        # A curve that is placed on the path can stand in for several true terms. Without memory,
+        # where the delay bears the burden of proof, its place is only a choice among the curves.
+        penalty = wide.penalty(rival.support, rival) + wide.placing_penalty(rival.support)
+        return min(gain, gain / self.inflation) + self.penalty - penalty
 
     def no_change(self) -> Iterator[Challenge]:
         """A change that was found may stand in for a cycle, or a term that the library lacks."""

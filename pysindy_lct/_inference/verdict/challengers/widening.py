@@ -118,14 +118,10 @@ class Widened:
         table = replace(wider.parameters, families=model.table.families, rows=rows)
         # Terms are proposed as from one library. In the contest, the winner's pay as they did, and
         # a further curve or cycle as a term of that wider choice.
-        priors = [
-            term_prior(kind.sum() * problem.is_open.sum(), degree)
-            for kind, degree in zip(
-                np.where(is_cycle[:, None], self.cycles, self.curves),
-                terms.degrees[self.n_own :],
-                strict=True,
-            )
-        ]
+        curve, cycle = (
+            term_prior(k.sum() * problem.is_open.sum()) for k in (self.curves, self.cycles)
+        )
+        priors = (cycle if kind else curve for kind in is_cycle)
         self._contested = replace(table, term_priors=(*model.table.term_priors, *priors))
         grow = ((0, 0), (0, len(self.extras)))
         self.model = replace(
@@ -160,11 +156,14 @@ class Widened:
     def penalty(self, support: Bools, model: Model) -> float:
         """That of those terms and all that is fitted in them, with the periods of ``model``."""
         periods = sum(self._period_penalties(support, model))
-        # The curves of one variable share its centre and its width.
+        return float(self.score.penalties(self._contested, support[None])[0]) + periods
+
+    def placing_penalty(self, support: Bools) -> float:
+        """That of their curves' degrees, and of the centre and the width in each variable."""
+        degrees = np.repeat(self.mesh.problem.terms.degrees, (support & self.curves).sum(axis=0))
         curves = sorted(self.used(support), key=lambda extra: extra.fitted)
         fitted = sum({extra.variables[-1:]: extra.fitted for extra in curves}.values())
-        terms = float(self.score.penalties(self._contested, support[None])[0])
-        return terms + periods + fitted * self.score.unknown_penalty
+        return fitted * self.score.unknown_penalty + sum(term_prior(1, d).extra for d in degrees)
 
     def formulas(self, support: Bools) -> dict[str, list[str]]:
         """The curves among some terms, as text, by the state whose equation has them."""
@@ -218,7 +217,9 @@ def _new_curves(linear: Linearisation, model: Model, places: list[int]) -> Itera
 
 def _curves(linear: Linearisation) -> Iterator[Extra]:
     mesh, inputs = linear.mesh, linear.at.inputs
-    copies = [mesh.problem.n_present + copy for copy in linear.equations.copies]
+    copies = [
+        mesh.problem.n_present + j for j in linear.equations.copies if not mesh.problem.flow_of(j)
+    ]
     variables = [
         v
         for v in (*range(mesh.n_dynamic), *mesh.problem.controls, *copies)
