@@ -188,12 +188,11 @@ def _column(
         last = math.sqrt(1 - white) * last
         _correlate(errors, middles, time, start, last)
         if white:
-            errors = math.sqrt(1 - white) * errors + math.sqrt(white) * chance.standard_normal(
-                errors.shape
-            )
+            errors *= math.sqrt(1 - white)
+            errors += math.sqrt(white) * chance.standard_normal(errors.shape)
         lingering = np.exp(-np.abs(middles - start) / time)[:, None] * last[: truths.shape[1]]
         lingering *= math.sqrt(1 - white)
-        truths = column.noise.sample(truths, level, lingering)
+        truths = np.asarray(column.noise.sample(truths, level, lingering))
     samples = column.noise.sample(repeated, level, errors) / column.unit
     if how.detection_limit is not None:
         samples = np.maximum(samples, how.detection_limit)

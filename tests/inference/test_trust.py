@@ -96,10 +96,21 @@ def test_a_true_delay_stands(capsys):
 
 
 @pytest.mark.study
-def test_the_blowflies_keep_their_delay(data_folder):
-    assert "delay_not_established" not in names_of(
-        real_records.fit_blowflies(data_folder, 4).checks_
-    )
+def test_the_blowflies_keep_their_delay_and_their_noise_is_no_change(data_folder):
+    model = real_records.fit_blowflies(data_folder, 4)
+    # Nicholson's flies took 14.8 days from egg to adult.
+    low, high = model.delays_[0].mean_interval
+    assert low < 14.8 < high
+    assert not model.variations_ and not any(check.serious for check in model.checks_)
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("seed", [15, 174, 222])
+def test_changes_and_further_kernels_do_not_hide_a_dense_imitation(seed):
+    _, system, t, x = spoiled.trial(seed)
+    model = system.fit(x, t)
+    assert system.has_false_terms(model)
+    assert any(check.serious for check in model.checks_)
 
 
 @pytest.mark.study
@@ -141,18 +152,15 @@ def test_the_verdict_gives_the_share_that_the_equations_explain(noise):
 
 
 def test_a_remedy_is_code_that_removes_its_doubt():
-    t = np.linspace(0, 10, 500)
-    x = misleading.noisy(misleading.solved(lambda _, x: 3 * np.cos(x) + 3.5, [0], t), 0.002, 0)
-    first = misleading.fit(t, x, "x", delayed=[]).checks_[0]
+    _, system, t, x = spoiled.trial(12)
+    first = system.fit(x, t).checks_[0]
     assert first.name == "missing_term"
     equations = ast.literal_eval(re.search(r"KnownModel\((\{.*?\})", first.remedy)[1])
     signed = re.findall(r"'(c\d+)': Between\(-np.inf, np.inf\)", first.remedy)
     known = KnownModel(equations, constants=dict.fromkeys(signed, Between(-np.inf, np.inf)))
-    before, after = (
-        misleading.fit(t, x, "x", delayed=[], known=one).candidates_[0].score
-        for one in (None, known)
-    )
-    assert after < before - 6
+    mended = system.fit(x, t, known=known)
+    assert "missing_term" not in [check.name for check in mended.checks_]
+    assert not mended.variations_
 
 
 @pytest.mark.parametrize("seed", range(3))

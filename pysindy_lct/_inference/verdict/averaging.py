@@ -67,7 +67,7 @@ def weigh_models(
     same = problem.remembers @ problem.remembers.T
     never = weights @ np.nan_to_num([np.where(same, m.unused, 1.0).prod(axis=1) for m in modes])
 
-    rivals = [(one.lead, one.terms) for one in challenges if one.terms is not None]
+    rivals = [(c.lead, c.model.support[:, : len(problem.terms)]) for c in challenges if c.model]
     shares = softmax(np.array([scores[0] - scores.min(), *(lead for lead, _ in rivals)]) / 2)
     terms = np.tensordot(shares, [in_library, *(own for _, own in rivals)], 1)
     delayed = shares @ [1 - never, *(same @ problem.used_copies(own) for _, own in rivals)]

@@ -116,7 +116,7 @@ def conclude(
         *residual_checks(posterior, outliers),
     ]
     if problem.open.any() and (not odds.settled or shows_a_lack([*early, *checks])):
-        uncertainty = over_the_window(uncertainty, posterior, ranked, penalty)
+        uncertainty = over_the_window(uncertainty, posterior, ranked, penalty, challenges)
     checks += [
         *term_checks(problem, model, odds.in_library, uncertainty),
         *mean_checks(posterior, uncertainty),

@@ -18,32 +18,27 @@ from pysindy_lct._inference.likelihood.posterior import Posterior
 from pysindy_lct._model.parameters.parameter import Key
 from pysindy_lct._model.unknowns import Role
 
+from .challengers.contest import Challenge
 from .modes import Means
 
 
 def over_the_window(
-    known: Uncertainty, posterior: Posterior, ranked: list[tuple[float, Model]], penalty: float
+    known: Uncertainty,
+    posterior: Posterior,
+    ranked: list[tuple[float, Model]],
+    penalty: float,
+    challenges: list[Challenge],
 ) -> Uncertainty:
     """``ranked`` has the models with their scores, the winner first. ``penalty`` is its own."""
     problem, (best, winner) = posterior.mesh.problem, ranked[0]
     models = [winner, *(m for score, m in ranked[1:] if score < best + penalty and not m.set_aside)]
-    same, intervals = problem.remembers @ problem.remembers.T, known.intervals.copy()
-    for row in posterior.free.rows:
-        if row.role == Role.MEAN:
-            own = math.log(posterior.model.parameters[row.key])
-            each = (problem.used_copies(model.support) & same[row.key.of] for model in models)
-            logs = [
-                [
-                    math.log(model.parameters[Key(Role.MEAN, copy)])
-                    for copy in np.flatnonzero(used).tolist()
-                ]
-                for model, used in zip(models, each, strict=True)
-            ]
-            centres = np.array([min(one, key=lambda at: abs(at - own)) for one in logs if one])
-            ones = np.ones(len(centres))
-            means = Means(ones, centres, ones * min(posterior.standard_error(row.key), 1.0))
-            low, high = np.clip(np.exp(means.interval()), row.low, row.high).tolist()
-            intervals[row.key] = min(low, intervals[row.key][0]), max(high, intervals[row.key][1])
+    # A challenger that stands may be the truth, however many models of the library disagree.
+    groups = [models, *([one.model] for one in challenges if one.model and one.check)]
+    intervals = known.intervals.copy()
+    for row in (row for row in posterior.free.rows if row.role == Role.MEAN):
+        each = [end for group in groups for end in _interval(posterior, row.key, group)]
+        ends = [*np.clip(each, row.low, row.high).tolist(), *intervals[row.key]]
+        intervals[row.key] = min(ends), max(ends)
     assert known.delay_probabilities is not None
     # No term is surer than the memory that it reads, which a challenger may have refuted.
     ceiling = np.where(problem.reads, known.delay_probabilities, 1.0).min(axis=1, initial=1.0)
@@ -53,3 +48,18 @@ def over_the_window(
     return replace(
         known, intervals=intervals, term_probabilities=np.maximum(terms, problem.required)
     )
+
+
+def _interval(posterior: Posterior, key: Key, models: list[Model]) -> list[float]:
+    """Over the models that have that memory, each with its nearest mean and the winner's error."""
+    problem, own = posterior.mesh.problem, math.log(posterior.model.parameters[key])
+    same, centres = problem.remembers @ problem.remembers[key.of], []
+    for model in models:
+        used = np.flatnonzero(problem.used_copies(model.support[:, : len(problem.terms)]) & same)
+        if logs := [math.log(model.parameters[Key(Role.MEAN, copy)]) for copy in used.tolist()]:
+            centres.append(min(logs, key=lambda at: abs(at - own)))
+    if not centres:
+        return []
+    ones = np.ones(len(centres))
+    means = Means(ones, np.array(centres), ones * min(posterior.standard_error(key), 1.0))
+    return list(np.exp(means.interval()))

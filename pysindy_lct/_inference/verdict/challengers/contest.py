@@ -53,11 +53,12 @@ Penalty = Callable[[Bools, Model], float]
 class Challenge(NamedTuple):
     """A challenger that leads the winner by ``lead``, or is not far behind.
 
-    It joins the posterior with these ``terms`` of the library, and has a ``check`` if it stands.
+    Its ``model`` joins the posterior, and has the library's terms first. It has a ``check`` if it
+    stands.
     """
 
     lead: float
-    terms: Bools | None
+    model: Model | None
     check: Check | None = None
 
 
@@ -97,9 +98,7 @@ class _Contest:
                     continue
                 explanation = self._explain(wide, rival)
                 if not wide.has_odd_period(rival):
-                    yield Challenge(
-                        lead, rival.support[:, : wide.n_own], self._unestablished(explanation, lead)
-                    )
+                    yield Challenge(lead, rival, self._unestablished(explanation, lead))
                     return
                 # Some sine imitates any steady oscillation, so this alone refutes no delay.
                 message = f"With no memory, {explanation.message} would fit as well."
@@ -112,7 +111,7 @@ class _Contest:
             # Some sine imitates any steady oscillation, so an odd period must lead clearly.
             stands = lead > _AS_WELL * wide.has_odd_period(rival)
             check = replace(found, message=message, serious=True) if stands else None
-            yield Challenge(lead, rival.support[:, : wide.n_own], check)
+            yield Challenge(lead, rival, check)
 
     def _best_addition(self, wide: Widened, kept: list[int]) -> tuple[float, Model]:
         """The best model with a curve or a cycle, and any of the ``kept`` copies, and its lead."""
@@ -162,7 +161,7 @@ class _Contest:
                 f"fits {'better' if lead > _AS_WELL else 'as well'}."
             )
             check = replace(found, message=message, serious=True)
-            yield Challenge(lead, rival.support[:, : wide.n_own], check)
+            yield Challenge(lead, rival, check)
 
     def averaging(self) -> Iterator[Challenge]:
         """Means over the rows show the recent slope of a disturbed state, as a short delay does."""
@@ -187,7 +186,7 @@ class _Contest:
         if lead > -_AS_WELL:
             text = "taking each value as a mean over the interval before its row"
             remedy = "If the values are such means, declare it with Measurement(over='mean')."
-            yield Challenge(lead, rival.support, self._unestablished(Check("", text, remedy), lead))
+            yield Challenge(lead, rival, self._unestablished(Check("", text, remedy), lead))
 
     def _penalty(self, support: Bools, model: Model) -> float:
         return float(self.score.penalties(model.table, support[None])[0])
@@ -278,7 +277,7 @@ class _Memoryless:
             ):
                 lead, rival = found, fitted
         for _ in range(_MOST_IMPROVEMENTS):
-            if not -math.inf < lead <= -_AS_WELL:
+            if not -math.inf < lead <= _AS_WELL:
                 break
             score = Score(self.mesh)
             near = Neighbourhood(linearise(self.mesh, rival), rival, score)

@@ -163,7 +163,8 @@ class Widened:
         degrees = np.repeat(self.mesh.problem.terms.degrees, (support & self.curves).sum(axis=0))
         curves = sorted(self.used(support), key=lambda extra: extra.fitted)
         fitted = sum({extra.variables[-1:]: extra.fitted for extra in curves}.values())
-        return fitted * self.score.unknown_penalty + sum(term_prior(1, d).extra for d in degrees)
+        extras = [term_prior(1, degree).extra for degree in map(float, degrees)]
+        return fitted * self.score.unknown_penalty + sum(extras)
 
     def formulas(self, support: Bools) -> dict[str, list[str]]:
         """The curves among some terms, as text, by the state whose equation has them."""

@@ -12,6 +12,7 @@ from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.verdict.averaging import SETTLED, Odds
 from pysindy_lct._inference.verdict.forms import differ_only_in_form
 from pysindy_lct._model.results import Check
+from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Bools, Floats
 
 # A difference in BIC below this is not strong evidence.
@@ -86,17 +87,24 @@ def twin_checks(problem: Problem, ranked: list[tuple[float, Model]]) -> Iterator
 
 
 def density_checks(problem: Problem, model: Model) -> Iterator[Check]:
-    """Enough terms of a state and its past can draw any smooth flow, as in a delay embedding."""
-    chosen = model.support & ~problem.required
-    remembers = problem.reads[:, np.less(problem.sources, problem.n_states)].any(axis=1)
+    """Enough terms of a state and its past can draw any smooth flow, as in a delay embedding.
+
+    A further kernel of one state adds as much freedom as a delayed term, and so does a change.
+    """
+    chosen, sources = model.support & ~problem.required, np.array(problem.sources, dtype=int)
+    reads = problem.reads & (sources < problem.n_states)
+    changes = list(model.changes) if problem.varying is None else []
     for state, own in enumerate(chosen):
-        size, delayed = int(own.sum()), int((own & remembers).sum())
+        copies = np.flatnonzero(reads[own].any(axis=0))
+        owners = {(Role.COEFFICIENT, state), *((Role.MEAN, copy) for copy in copies.tolist())}
+        more = len(copies) - len(set(sources[copies])) + sum(key[:2] in owners for key in changes)
+        size, delayed = int(own.sum()) + more, int(reads[own].any(axis=1).sum()) + more
         if size >= _MOST_SPARSE and delayed >= size / 2:
             yield Check(
                 "not_sparse",
-                f"The equation of {problem.terms.input_names[state]} needs {size} terms, many "
-                "of them delayed. So many can imitate a state that is not measured, or a function "
-                "that the library lacks.",
+                f"The equation of {problem.terms.input_names[state]} needs {own.sum()} terms, many "
+                f"of them delayed{' or changing' * bool(changes)}. So many can imitate a state "
+                "that is not measured, or a function that the library lacks.",
                 "Write that state into a KnownModel, or offer other kinds of term.",
                 serious=size > _MOST_SPARSE,
             )
