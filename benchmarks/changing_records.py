@@ -106,19 +106,19 @@ def _weekly_totals():
         return 20 + sum(size * np.exp(-(((t - at) / width) ** 2) / 2) for size, at, width in waves)
 
     def rates(t, y):
-        return np.r_[_stages(cases(t), y[:4], 15), cases(t), fatality(t) * y[3]]
+        return np.r_[_stages(fatality(t) * cases(t), y[:4], 15), cases(t), y[3]]
 
-    t = np.arange(0, 365.0, 7)
-    return t[1:], np.diff(_solved(rates, np.r_[np.full(4, cases(0)), 0, 0], t, max_step=2)[-2:])
+    t, start = np.arange(0, 365.0, 7), np.r_[np.full(4, fatality(0) * cases(0)), 0, 0]
+    return t[1:], np.diff(_solved(rates, start, t, max_step=2)[-2:])
 
 
 def fit_falling_ratio(seed, **settings):
-    """Weekly deaths, as a share of the delayed cases."""
+    """Weekly deaths: a share of the cases, delayed."""
     t, (cases, deaths) = _weekly_totals()
     deaths = _counts(deaths, np.random.default_rng(seed), 200)
     model = DistributedDelaySINDy(
-        known=KnownModel({}, constants={"ratio": None}),
-        measurements={"deaths": Measurement("ratio * cases_tau", over="total")},
+        known=KnownModel({}, flows={"fatal": "ratio * cases"}, constants={"ratio": None}),
+        measurements={"deaths": Measurement("fatal_tau", over="total")},
         controls={"cases": "totals"},
         **{"verbose": False} | settings,
     )

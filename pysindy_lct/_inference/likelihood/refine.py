@@ -33,6 +33,8 @@ _MOST_WORK, _FEWEST_PASSES = 1e10, 10
 _PRECISION = 1e-6
 # The shares of a step that are tried. The last is taken in any case, for it mostly mends the path.
 _SHARES = (1.0, 0.3, 0.05)
+# A step that fails is not tried again if it promised less deviance than one standard error makes.
+_NEGLIGIBLE = 1.0
 # The damping after a step that failed, in deviance for one trust radius.
 _CAUTION = 4.0
 # The damping that keeps the kernels and constants where they are, however it decays.
@@ -138,7 +140,8 @@ class _Iterate:
         )
         self.deviance = linear.deviance + variances.penalty
         mesh = equations.mesh
-        if variances.exact and not mesh.feels_floor:
+        # The mesh's own error around a pulse frees the path as a disturbance does.
+        if variances.exact and not (mesh.feels_floor or mesh.pulsed):
             # The path is then free only at its start, and the logs hardly feel the parameters.
             left = linear.left_by(mesh.samples.open_starts)
             self.freedom = np.array([left - linear.taken_by_shifts[0], np.zeros(mesh.n_states)])
@@ -226,7 +229,8 @@ class _Descent:
             return
         history: list[float] = []
         for _ in range(_MOST_STEPS):
-            following = self._step(current, tolerance).accepted()
+            lower = self._lower(current, tolerance)
+            following = (lower or self._creep(current)).accepted()
             borne_out = max(following.deviance, current.deviance - current.prospect)
             self._keep(following, borne_out, tolerance)
             history.append(min([borne_out, *history[-1:]]))
@@ -234,16 +238,20 @@ class _Descent:
             foreseen = surprise < 10 * tolerance + current.prospect
             settled = foreseen and following.prospect < tolerance
             stalled = len(history) > 3 and history[-4] - history[-1] < tolerance
+            stalled |= lower is None and max(current.prospect, following.prospect) < _NEGLIGIBLE
             spent = self.work > max(_MOST_WORK, _FEWEST_PASSES * following.linear.work)
             if settled or stalled or spent or following.lower_bound > give_up_above:
                 return
             current = following
 
-    def _step(self, current: _Iterate, tolerance: float) -> _Iterate:
+    def _lower(self, current: _Iterate, tolerance: float) -> _Iterate | None:
         for share in _SHARES[:-1]:
             with suppress(LinAlgError):
                 if trial := self._below(current.deviance + tolerance, current, share):
                     return trial
+        return None
+
+    def _creep(self, current: _Iterate) -> _Iterate:
         self.work += current.linear.work
         return current.step(_SHARES[-1])()
 

@@ -176,8 +176,11 @@ class Stepper:
             values = earlier(source, lead) if lead else self._inputs[source]
             # What is lost from some row on must not spoil the earlier rows.
             changes = np.where(np.abs(values) < 1e100, values - values[0], 0.0)
-            delayed = signal.fftconvolve(changes, weights[: count + lead, None], axes=0)
-            self._inputs[index] = delayed[lead : lead + count] + values[0] + 0 * values[lead:]
+            # A past that is still, as before a first dose, adds nothing.
+            still = int(np.argmax(np.append(changes[:lead].any(axis=(1, 2)), True)))
+            changes = changes[still:]
+            delayed = signal.fftconvolve(changes, weights[: len(changes), None], axes=0)
+            self._inputs[index] = delayed[lead - still :][:count] + values[0] + 0 * values[lead:]
 
     def _assemble(self, within: list[int]) -> None:
         """The machine that gives the stepped states' rates, by way of the inputs ``within``."""

@@ -92,13 +92,16 @@ def change_forcing(equations: Equations, at: Evaluation, forcing: Floats, key: K
 
 
 def change_penalty(equations: Equations, change: Change) -> float:
-    """The luckiest of many parameters, or of many times, gains more than a given one."""
+    """The luckiest of many parameters, or of many times, gains more than a given one.
+
+    A step's time is known to about 1/n and not 1/√n of the record, so it pays as two unknowns do.
+    """
     mesh = equations.mesh
     logs = math.log(max(mesh.n_samples.sum(), 8))
     choice = (_CHANGE_PENALTY if mesh.recurs else _ONE_PASS_PENALTY) + 2 * math.log(
         len(equations.free)
     )
-    own = logs * change.n_free_times if change.steps else float(_pace_penalty(change.pace))
+    own = 2 * logs * change.n_free_times if change.steps else float(_pace_penalty(change.pace))
     return choice * (mesh.problem.varying is None) + own
 
 

@@ -11,6 +11,7 @@ from scipy import signal
 from pysindy_lct._inference.likelihood.discretisation.flows import FlowHistory
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.discretisation.stencils import convolve
+from pysindy_lct._inference.likelihood.discretisation.unmeasured import spreads
 from pysindy_lct._inference.likelihood.sampling.samples import Segment
 from pysindy_lct._model.parameters.effects import Effects, own_constants
 from pysindy_lct._util.typing import Bools, Floats, Ints
@@ -176,7 +177,9 @@ class InitialState:
         self._loadings[:, dynamics.slots.firsts[:n], np.arange(n)] = 1.0
         self._shifts = ~given * (self._centres - path[extended.starts])
         # The scale of an unmeasured state is only that of one guess, so its start may lie beyond.
-        far = ~mesh.is_measured * np.abs(self._shifts)
+        # Its range grows with its path, or a model would gain by merely enlarging the state.
+        own = _START_RANGE * shrinking * spreads(path[extended.position])
+        far = ~mesh.is_measured * np.maximum(np.abs(self._shifts), own)
         self._ranges = ~given * np.maximum(_START_RANGE * self._scales, far)
         for state in sorted({state for memory in dynamics.memories for state in memory.states}):
             self._add_delayed(extended, dynamics, state)

@@ -105,12 +105,12 @@ class _Contest:
                 yield Challenge(lead, None, replace(explanation, message=message))
 
         lead, rival = self._best_addition(wide, self.doubted)
+        # Some sine imitates any steady oscillation, so an odd period must lead clearly.
+        lead -= _AS_WELL * wide.has_odd_period(rival)
         if lead > -_AS_WELL:
             found = self._explain(wide, rival)
             message = f"Something is missing: {found.message} fits better, by {lead:.0f} in BIC."
-            # Some sine imitates any steady oscillation, so an odd period must lead clearly.
-            stands = lead > _AS_WELL * wide.has_odd_period(rival)
-            check = replace(found, message=message, serious=True) if stands else None
+            check = replace(found, message=message, serious=True) if lead > 0 else None
             yield Challenge(lead, rival, check)
 
     def _best_addition(self, wide: Widened, kept: list[int]) -> tuple[float, Model]:
