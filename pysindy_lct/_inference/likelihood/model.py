@@ -85,6 +85,11 @@ class Model:
         return any(self.disturbed)
 
     @property
+    def is_rough(self) -> bool:
+        """Whether it has a disturbance or correlated errors, either of which can hide a misfit."""
+        return self.stochastic or bool(self.noise_times)
+
+    @property
     def correlated(self) -> bool:
         """Whether the residuals are clearly not white."""
         return max(self.correlations, default=0.0) > CLEAR_CORRELATION

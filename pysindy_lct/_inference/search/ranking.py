@@ -53,6 +53,14 @@ class Ranking:
             math.inf if self.leader is None or self.leader.set_aside else self.scores[self.leader]
         )
 
+    def bar_for(self, model: Model) -> float:
+        """The score that it must beat to matter. If the best model's changes turn out to follow
+        its disturbance, the best with fixed constants takes over."""
+        best = self.leader
+        doubted = best and best.changes and best.stochastic and not model.changes
+        steady = self.steady if doubted else None
+        return max(self.bar, self.scores[steady]) if steady else self.bar
+
     @property
     def steady(self) -> Model | None:
         """The best of those that are not set aside, and in which nothing changes in time."""
@@ -106,10 +114,14 @@ class Ranking:
         return [(self.scores[model], model) for model in models]
 
     def leads_its_hill(self, model: Model) -> bool:
-        """Whether no better model delays the same variables by as much, from the same past."""
+        """Whether no better model delays the same variables by as much, from the same past, and
+        lays as much to a change in time. One that has been dropped leads nothing."""
+        if model not in self.scores:
+            return False
         score, own = self.scores[model], self._log_means[model]
         return not any(
             other.held_past == model.held_past
+            and _laid_to_changes(other) >= _laid_to_changes(model)
             and np.all(np.abs(self._log_means[other] - own) <= SAME_MODE)
             for other, value in self.scores.items()
             if value < score
@@ -132,6 +144,11 @@ class Ranking:
 
     def _rank(self, model: Model) -> tuple[bool, float]:
         return model.set_aside, self.scores[model]
+
+
+def _laid_to_changes(model: Model) -> int:
+    """Nothing, a part or all. Noise can imitate a change, which pays only once it has taken over."""
+    return bool(model.changes) * (1 if model.is_rough else 2)
 
 
 def _kind(model: Model) -> tuple[object, ...]:

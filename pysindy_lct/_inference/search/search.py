@@ -125,14 +125,12 @@ class Search:
                 penalty = min(
                     map(self.score.penalty, (candidate, self.ranking.leader or candidate))
                 )
-                yield candidate, self.ranking.bar + _HOPELESS - penalty
+                yield candidate, self.ranking.bar_for(candidate) + _HOPELESS - penalty
 
     def enter(self, model: Model, task: Task) -> list[Task]:
         """Rank a fitted model, and return the tasks that it opens."""
         score, bar = self.score(model), self.ranking.bar
-        # The best model with fixed constants may yet have to take over.
-        steady = None if model.changes else self.ranking.steady
-        if model.stochastic and score < max(bar, self.ranking.scores[steady] if steady else bar):
+        if model.stochastic and score < self.ranking.bar_for(model):
             model = vetted(self.mesh, model)
             self.budget.spend(VETTING_WORK)
             if model.mimics_slope and isinstance(task.action, Model):
@@ -155,7 +153,8 @@ class Search:
             return False
         if (steady := self.ranking.steady) is None or entered not in (best, steady):
             return False
-        return mimics_noise(self.mesh, best, steady, scores[steady] - scores[best])
+        lead = scores[steady] - scores[best]
+        return mimics_noise(self.mesh, best, steady, lead, self.changes_were_idle)
 
     def _put_off(self, start: Model, trapped: Model) -> None:
         """A start has slid into a slope. So would those like it, however well foreseen."""

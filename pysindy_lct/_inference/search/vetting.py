@@ -19,6 +19,8 @@ from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.posterior import Posterior
 from pysindy_lct._inference.likelihood.refine import linearise, path_slopes, set_up
+from pysindy_lct._inference.likelihood.shocks import Shocks
+from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
 from pysindy_lct._model.kernels.signal import Signal, side_by_side
 from pysindy_lct._util.typing import Floats
 
@@ -46,14 +48,24 @@ def vetted(mesh: Mesh, model: Model) -> Model:
     return replace(model, blows_up=_blows_up(mesh, model), mimics_slope=_mimics_slope(mesh, model))
 
 
-def mimics_noise(mesh: Mesh, changing: Model, steady: Model, lead: float) -> bool:
-    """Whether changes with this ``lead`` in score leave over half of the disturbance, and do not
-    pay once their gain is discounted for the correlation that the ``steady`` model leaves."""
-    linear = linearise(mesh, changing)
-    assert linear.drift is not None
-    if lead > math.log(2) * disturbance_freedom(linear, changing).sum():
+def mimics_noise(mesh: Mesh, changing: Model, steady: Model, lead: float, as_before: bool) -> bool:
+    """Whether changes with this ``lead`` in score leave over half of the disturbance, and lose to
+    the ``steady`` model once disturbances may be correlated in time, or uneven in size. If others
+    have lost so ``as_before``, the first is enough: some change will always follow such noise."""
+    ours = Posterior(mesh, changing)
+    assert ours.linear.drift is not None
+    if lead > halving_gain(ours.linear, changing):
         return False
-    return lead < linear.drift.deviance * (Posterior(mesh, steady).inflation - 1)
+    if as_before:
+        return True
+    theirs = Posterior(mesh, steady)
+    overstated = ours.linear.drift.deviance * (theirs.inflation - 1)
+    return lead < max(overstated, Shocks(theirs).gain - Shocks(ours).gain)
+
+
+def halving_gain(linear: Linearisation, model: Model) -> float:
+    """The deviance that goes with half of a model's disturbance."""
+    return math.log(2) * float(disturbance_freedom(linear, model).sum())
 
 
 def _mimics_slope(mesh: Mesh, model: Model) -> bool:

@@ -14,6 +14,7 @@ _LACKS = (
     *("delay_not_established", "hidden_cycle", "missing_term"),
     *("unmeasured_state", "not_sparse", "kernel_shape", "autoregression"),
 )
+_IMITATIONS = ("derived_column", "smoothed_samples", "not_sparse")
 # A search for what is not on offer runs long, and ends in strained models.
 _STRAINS = (
     "budget",
@@ -50,6 +51,11 @@ def by_cause(checks: Iterable[Check], hurried: bool = False) -> tuple[Check, ...
 def shows_a_lack(checks: Iterable[Check]) -> bool:
     """Whether the truth is probably not among the models that were weighed."""
     return any(check.serious and check.name in (*_LACKS, "budget") for check in checks)
+
+
+def shows_an_imitation(checks: Iterable[Check]) -> bool:
+    """Whether the winner is probably no part of the truth, and only draws the same curve."""
+    return any(check.serious and check.name in _IMITATIONS for check in checks)
 
 
 def _explains(cause: str, symptom: str) -> bool:

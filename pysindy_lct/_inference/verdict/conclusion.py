@@ -115,8 +115,9 @@ def conclude(
         *kernel_checks(posterior, uncertainty),
         *residual_checks(posterior, outliers),
     ]
-    if problem.open.any() and (not odds.settled or shows_a_lack([*early, *checks])):
-        uncertainty = over_the_window(uncertainty, posterior, ranked, penalty, challenges)
+    doubts = [*early, *checks]
+    if problem.open.any() and (not odds.settled or shows_a_lack(doubts)):
+        uncertainty = over_the_window(uncertainty, posterior, ranked, penalty, challenges, doubts)
     checks += [
         *term_checks(problem, model, odds.in_library, uncertainty),
         *mean_checks(posterior, uncertainty),

@@ -3,6 +3,9 @@
 The score's prior holds that the truth is a few of the library's terms. Where the terms are not
 settled, or something is missing, differences of a few terms' penalty are then no guide. So all
 fitted models that trail the winner by less than its own penalty count alike, as in Occam's window.
+
+If something is missing, the truth counts as one more model, with no term known: Laplace's rule of
+succession. If the winner only imitates the record, its lead says nothing of the delay at all.
 """
 
 from __future__ import annotations
@@ -16,8 +19,10 @@ from pysindy_lct._inference.fit import Uncertainty
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.posterior import Posterior
 from pysindy_lct._model.parameters.parameter import Key
+from pysindy_lct._model.results import Check
 from pysindy_lct._model.unknowns import Role
 
+from .causes import shows_a_lack, shows_an_imitation
 from .challengers.contest import Challenge
 from .modes import Means
 
@@ -28,12 +33,15 @@ def over_the_window(
     ranked: list[tuple[float, Model]],
     penalty: float,
     challenges: list[Challenge],
+    checks: list[Check],
 ) -> Uncertainty:
     """``ranked`` has the models with their scores, the winner first. ``penalty`` is its own."""
     problem, (best, winner) = posterior.mesh.problem, ranked[0]
-    models = [winner, *(m for score, m in ranked[1:] if score < best + penalty and not m.set_aside)]
+    rivals = {model: score - best for score, model in ranked[1:] if not model.set_aside}
+    models = [winner, *(model for model, lag in rivals.items() if lag < penalty)]
     # A challenger that stands may be the truth, however many models of the library disagree.
     groups = [models, *([one.model] for one in challenges if one.model and one.check)]
+    groups += [list(rivals)] * shows_an_imitation(checks)
     intervals = known.intervals.copy()
     for row in (row for row in posterior.free.rows if row.role == Role.MEAN):
         each = [end for group in groups for end in _interval(posterior, row.key, group)]
@@ -42,7 +50,8 @@ def over_the_window(
     assert known.delay_probabilities is not None
     # No term is surer than the memory that it reads, which a challenger may have refuted.
     ceiling = np.where(problem.reads, known.delay_probabilities, 1.0).min(axis=1, initial=1.0)
-    terms = np.minimum(np.mean([model.support for model in models], axis=0), ceiling)
+    counts = np.sum([model.support for model in models], axis=0)
+    terms = np.minimum(counts / (len(models) + shows_a_lack(checks)), ceiling)
     assert known.term_probabilities is not None
     terms[winner.support] = np.minimum(terms, known.term_probabilities)[winner.support]
     return replace(

@@ -12,14 +12,16 @@ import numpy as np
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.refine import attainable, linearise
 from pysindy_lct._inference.likelihood.state_space.drift import change_penalty
+from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
 from pysindy_lct._inference.search.screening.changes import ChangeScreen, changing_terms
 from pysindy_lct._inference.search.screening.neighbours import Neighbourhood
 from pysindy_lct._inference.search.screening.whitened import believed, disturbance_freedom
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._inference.search.tasks import REACH, Need, Task, Turn
+from pysindy_lct._inference.search.vetting import halving_gain
 from pysindy_lct._model.parameters.parameter import Key
 
-from .terms import climb
+from .terms import CLIMB_GAIN, climb
 
 # A search lets so many parameters change at most. With more, any record can be drawn.
 _MOST_CHANGING = 2
@@ -62,6 +64,12 @@ def _timed(search: Search, task: Task) -> Task:
     return replace(task, handicap=Turn.LAST, only_for=search.best, need=need)
 
 
+def _least_gain(search: Search, linear: Linearisation, model: Model) -> float:
+    """Once slight changes have only followed the noise, a further one must do more than they."""
+    is_idle = search.changes_were_idle and model.stochastic
+    return halving_gain(linear, model) if is_idle else -math.inf
+
+
 def _may_change(search: Search, model: Model) -> bool:
     """A library can draw one pass through the states in too many ways for a change to show."""
     mesh, problem = search.mesh, search.problem
@@ -96,7 +104,8 @@ def _with_other_terms(search: Search, model: Model) -> Iterator[Task]:
         found.append((base + beside.misfit + difference + cost, other))
         search.budget.spend(near.work / len(support))
     search.budget.spend(linear.work)
-    found = [pair for pair in found if search.ranking.is_new(*pair[::-1]) and pair[0] < math.inf]
+    limit = search.score(model) - _least_gain(search, own, model)
+    found = [pair for pair in found if pair[0] < limit and search.ranking.is_new(*pair[::-1])]
     found.sort(key=lambda pair: pair[0])
     for rank, (score, other) in enumerate(found[:_MOST_PROPOSALS]):
         yield search.in_turn(other, score, rank, _UNFORESEEN)
@@ -115,7 +124,8 @@ def _proposals(search: Search, model: Model) -> Iterator[Task]:
     def foresee(other: Model, loss: float, cost: float) -> None:
         found.append((float(believed(np.array(loss), freedom)) + cost, other))
 
-    for base, only in [(model, None), *(_lessened(search, model) if model is search.best else ())]:
+    leads = search.ranking.leads_its_hill(model) and score < search.ranking.bar + CLIMB_GAIN
+    for base, only in [(model, None), *(_lessened(search, model) if leads else ())]:
         screen = own if base is model else ChangeScreen(linearise(search.mesh, base))
         loss = float(screen.deviance - own.deviance)
         if base is not model and (only is None or only in base.changes):
@@ -127,7 +137,8 @@ def _proposals(search: Search, model: Model) -> Iterator[Task]:
                 foresee(base.with_changes(base.changes | {row.key: change}), loss - gain, cost)
         search.budget.spend(screen.linear.work)
 
-    found = [(d, m) for d, m in found if search.ranking.is_new(m, score + d)]
+    limit = -_least_gain(search, own.linear, model)
+    found = [(d, m) for d, m in found if d < limit and search.ranking.is_new(m, score + d)]
     found.sort(key=lambda pair: pair[0])
     for rank, (difference, other) in enumerate(found[:_MOST_PROPOSALS]):
         if score + difference < search.ranking.bar + search.reach:

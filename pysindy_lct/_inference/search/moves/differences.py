@@ -14,12 +14,18 @@ from pysindy_lct._inference.likelihood.refine import refine
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._inference.search.tasks import Task, Turn
 
+from .terms import climb
+
 
 def blame_differences(search: Search, model: Model, task: Task) -> Iterator[Task]:
     """A disturbance or correlated errors can take up what varies, which then does not pay."""
-    differing = search.problem.may_differ and (model.stochastic or model.noise_times)
-    if model is search.best and (differing or (model.changes and model.noise_times)):
-        yield Task(partial(_as_exact, search, model), None, Turn.NOISE, model)
+    if not model.is_rough:
+        return
+    move = partial(_as_exact, search, model)
+    if model is search.best and (search.problem.may_differ or model.changes):
+        yield Task(move, None, Turn.NOISE, model)
+    elif model.changes and not search.changes_were_idle and search.ranking.leads_its_hill(model):
+        yield climb(search, move, search.score(model))
 
 
 def _as_exact(search: Search, model: Model) -> list[Task]:
@@ -41,4 +47,8 @@ def _as_exact(search: Search, model: Model) -> list[Task]:
     # Its first step says little of where it ends, so it is not given up early.
     fitted = refine(mesh, start)
     search.budget.spend(fitted.work)
-    return search.enter(fitted, Task(fitted)) if math.isfinite(fitted.deviance) else []
+    return (
+        search.enter(fitted, Task(fitted, climbing=bool(fitted.changes)))
+        if math.isfinite(fitted.deviance)
+        else []
+    )

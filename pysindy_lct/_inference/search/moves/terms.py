@@ -18,7 +18,7 @@ from pysindy_lct._inference.search.tasks import REACH, Need, Task
 # The neighbours of a model may be better than it by about this much, though it has lost.
 _NEIGHBOURS_GAIN = 15.0
 # A climb on another mode is expected to gain this much, and hardly ever this many times more.
-_CLIMB_GAIN, _FAR_BEHIND = 60.0, 12.0
+CLIMB_GAIN, _FAR_BEHIND = 60.0, 12.0
 # The neighbours that are tried on such a climb.
 _CLIMBERS = 2
 # The most neighbours of one model that are queued.
@@ -39,7 +39,7 @@ def change_terms(search: Search, model: Model, task: Task) -> Iterator[Task]:
         return
     elif task.climbing and search.ranking.leads_its_hill(model):
         # Its terms will be judged on a better path, so what was foreseen for it may yet come true.
-        promise = math.inf if task.foreseen is None else task.foreseen + _CLIMB_GAIN / 2
+        promise = math.inf if task.foreseen is None else task.foreseen + CLIMB_GAIN / 2
         yield climb(search, move, min(score, promise))
     # One equation that lacks a term needs a disturbance, and gains much when it is rid of it.
     elif task.climbing and _is_rougher_and_plainer(search, model):
@@ -51,13 +51,13 @@ def change_terms(search: Search, model: Model, task: Task) -> Iterator[Task]:
 
 def _is_rougher_and_plainer(search: Search, model: Model) -> bool:
     best = search.best
-    close = search.score(model) < search.ranking.bar + _CLIMB_GAIN / 2
+    close = search.score(model) < search.ranking.bar + CLIMB_GAIN / 2
     plainer = np.any(model.support > best.support) and model.support.sum() < best.support.sum()
     return bool(close and plainer and model.stochastic and not best.stochastic)
 
 
 def climb(search: Search, action: Model | Callable[[], Iterable[Task]], score: float) -> Task:
-    lag = (score - search.ranking.bar) / _CLIMB_GAIN
+    lag = (score - search.ranking.bar) / CLIMB_GAIN
     need = Need.ALWAYS if lag < 1 else Need.IF_UNEXPLAINED if lag < _FAR_BEHIND else Need.IF_PATIENT
     return Task(action, handicap=REACH / 2 * math.tanh(lag / _FAR_BEHIND), need=need, climbing=True)
 
@@ -65,7 +65,7 @@ def climb(search: Search, action: Model | Callable[[], Iterable[Task]], score: f
 def _neighbours(search: Search, model: Model) -> Iterator[Task]:
     score, best = search.score(model), search.best
     leads = search.ranking.leads_its_hill(model)
-    if behind := score > search.ranking.bar + _CLIMB_GAIN:
+    if behind := score > search.ranking.bar + CLIMB_GAIN:
         # A poor model's own path has left the samples, and is no place to judge other terms.
         shared: tuple[str, ...] = ("trajectory", "noise", "disturbance", "disturbed", "growth")
         shared += ("noise_times", "white_shares")

@@ -105,8 +105,6 @@ class _Contest:
                 yield Challenge(lead, None, replace(explanation, message=message))
 
         lead, rival = self._best_addition(wide, self.doubted)
-        # Some sine imitates any steady oscillation, so an odd period must lead clearly.
-        lead -= _AS_WELL * wide.has_odd_period(rival)
         if lead > -_AS_WELL:
             found = self._explain(wide, rival)
             message = f"Something is missing: {found.message} fits better, by {lead:.0f} in BIC."
@@ -143,6 +141,8 @@ class _Contest:
         # A curve that is placed on the path can stand in for several true terms. Without memory,
         # where the delay bears the burden of proof, its place is only a choice among the curves.
         penalty = wide.penalty(rival.support, rival) + wide.placing_penalty(rival.support)
+        # Some sine imitates any steady oscillation, so an odd period must lead clearly.
+        penalty += _AS_WELL * wide.has_odd_period(rival)
         return min(gain, gain / self.inflation) + self.penalty - penalty
 
     def no_change(self) -> Iterator[Challenge]:
@@ -154,7 +154,7 @@ class _Contest:
             return
         wide = Widened(linearise(self.mesh, steady), steady)
         lead, rival = self._best_addition(wide, [])
-        if lead > -_AS_WELL:
+        if lead > (0.0 if wide.has_odd_period(rival) else -_AS_WELL):
             found = self._explain(wide, rival)
             message = (
                 f"The change in time is not established: with fixed constants, {found.message} "
