@@ -206,6 +206,14 @@ def test_bad_times_are_refused_with_the_cause(how, message):
         gain_model(varying={"a": how}).fit(readings(2.0))
 
 
+@pytest.mark.parametrize("seed", [14, 29])
+def test_correlated_errors_do_not_hide_a_falling_ratio(seed):
+    model = records.fit_falling_ratio(seed)
+    ratio, truth = model.variations_["ratio"], records.fatality(np.arange(7, 365, 7))
+    assert not len(ratio.steps)
+    assert np.median(np.abs(ratio.values.estimate / truth - 1)) < 0.1
+
+
 @pytest.mark.study
 @pytest.mark.parametrize("varying", [{"beta": "time"}, None])
 def test_a_contact_rate_is_followed_through_two_waves(varying):
@@ -244,6 +252,7 @@ def test_the_blowflies_change_after_day_400(data_folder):
 
 
 @pytest.mark.study
-def test_steps_are_sought_where_only_the_input_recurs():
-    [found] = records.fit_well(5).variations_.values()
+@pytest.mark.parametrize("seed", [5, 7009])
+def test_steps_are_sought_where_only_the_input_recurs(seed):
+    [found] = records.fit_well(seed).variations_.values()
     assert found.steps == pytest.approx(list(records.WELL_STEPS), abs=10)

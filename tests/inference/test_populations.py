@@ -174,6 +174,12 @@ def test_theophylline_agrees_with_nlmixr2():
     assert_allclose(ours[3:], peer[3:], rtol=0.2)
 
 
+def test_the_noise_after_a_dose_is_not_underrated():
+    # Its degrees of freedom once left out what the mesh takes around a pulse. nlmixr2 has 0.688.
+    model = records.fit_theophylline(varying=records.DECLARED)
+    assert model.noise_[0] == pytest.approx(0.688, rel=0.03)
+
+
 def test_delays_that_differ_are_not_vague_if_each_is_known():
     means, times = [1.0, 2.0, 4.0], np.r_[0, records.TIMES]
     noise = np.random.default_rng(0).normal(0, 0.02, (3, len(times)))
@@ -209,6 +215,12 @@ def test_many_subjects_give_the_mean_of_their_own_values():
 def test_the_terms_are_found_with_what_varies(name):
     right, _, serious, _ = populations.fit_named(name, 2)
     assert right and not serious
+
+
+@pytest.mark.study
+def test_a_term_gains_nothing_by_enlarging_a_state_that_is_not_measured():
+    # A second u_tau would only trade with the scale s, and make the open starts look likelier.
+    assert populations.fit_named("scaled runs", 7008)[0]
 
 
 @pytest.mark.study

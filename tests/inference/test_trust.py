@@ -124,6 +124,14 @@ def test_a_hidden_state_is_not_imitated_in_silence():
     assert model.term_probabilities_.max() < 0.9
 
 
+@pytest.mark.study
+def test_smoothed_samples_leave_no_term_sure_and_the_delay_open():
+    trial = spoiled.trial(189)
+    model = trial.system.fit(trial.x, trial.t)
+    assert model.checks_[0].name == "smoothed_samples"
+    assert trust.judge(trial, model).covered and model.term_probabilities_.max() < 1
+
+
 def test_one_cause_leads_and_its_symptoms_keep_their_names():
     names = ("rival", "budget", "missing_term", "unused_control")
     checks = [Check("outliers", "", ""), *(Check(name, "", "", serious=True) for name in names)]

@@ -147,7 +147,7 @@ class Ranking:
 
 
 def _laid_to_changes(model: Model) -> int:
-    """Nothing, a part or all. Noise can imitate a change, which pays only once it has taken over."""
+    """Nothing, a part or all. Noise can imitate a change, which pays only once it takes over."""
     return bool(model.changes) * (1 if model.is_rough else 2)
 
 
