@@ -30,6 +30,7 @@ napoleon_use_param = False
 
 html_theme = "pydata_sphinx_theme"
 html_title = f"{project} {release}"
+html_static_path, html_css_files = ["_static"], ["site.css"]
 html_show_copyright = html_show_sourcelink = html_copy_source = False
 html_sidebars = {"README": [], "CHANGELOG": []}
 
