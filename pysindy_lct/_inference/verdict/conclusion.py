@@ -205,8 +205,11 @@ def _on_whole_record(search: Search, samples: Samples, choose_terms: bool) -> Se
     whole = mesh.with_samples(samples.leading(max(share, 1.0) * mesh.samples.duration))
     last = search.afresh(whole, [*[change_terms] * choose_terms, change_in_time], reach=0.0)
     extended = partial(_extended, int(mesh.counts.max()))
-    start = by_cohorts(whole, best, extended, search.budget.is_shown)
-    model = refine(whole, start) if start else extended(whole, carried(best, mesh, whole))
+    if start := by_cohorts(whole, best, extended, search.budget.is_shown):
+        # The cohorts' own paths flatter this start, so its first step may raise the deviance.
+        model = refine(whole, start, tolerance=REACH / 2)
+    else:
+        model = extended(whole, carried(best, mesh, whole))
     if not math.isfinite(model.deviance):
         return search
     last.run(last.enter(model, Task(model)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import numpy as np
 from scipy import signal
@@ -48,8 +49,6 @@ def _placed_evenly(
     finest = np.median(np.diff(np.unique(record.t))) if np.ptp(record.t) else step
     fine = int(np.clip(2 * step / finest, 16 if count < 20_000 else 4, 64)) // 2 * 2
     half = POINTS // 2
-    offsets = (np.arange(POINTS * fine) + 0.5) / fine
-    window = interpolation(offsets + half, 2 * POINTS + 1)[:, [POINTS]].toarray().ravel()
     positions = np.arange((n_past + count - 1 + POINTS) * fine + 1) / fine - n_past - half
     edges = segment.start + step * positions
     t = (edges[1:] + edges[:-1]) / 2
@@ -65,12 +64,20 @@ def _placed_evenly(
         values[before] = np.where(np.isfinite(given), given, values[before])
     columns = values if flow is None else flow(values)
     padded = np.vstack([columns[:1], columns])
-    nodes = signal.upfirdn(window / window.sum(), padded, down=fine, axis=0)
+    nodes = signal.upfirdn(_window(fine), padded, down=fine, axis=0)
     nodes = nodes[POINTS : POINTS + n_past + count]
     for slot, (kind, own) in enumerate(zip(record.kinds, record.signals, strict=True)):
         if kind.impulsive and flow is None:
             nodes[:, slot] += _pulses(own, segment.start - n_past * step, step, len(nodes))
     return nodes
+
+
+@cache
+def _window(fine: int) -> Floats:
+    """The weights of a node's mean, over so many parts of each cell around it."""
+    offsets = (np.arange(POINTS * fine) + 0.5) / fine
+    window = interpolation(offsets + POINTS // 2, 2 * POINTS + 1)[:, [POINTS]].toarray().ravel()
+    return np.asarray(window / window.sum())
 
 
 def _placed_at(segment: Segment, times: Floats) -> Floats:
