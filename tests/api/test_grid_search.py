@@ -234,6 +234,7 @@ class FatalOnce(STRidge):
         super()._reduce(x, y)
 
 
+@pytest.mark.study
 def test_dask_gives_the_serial_result_even_when_a_worker_is_lost(tmp_path):
     distributed = pytest.importorskip("distributed")
     cluster = distributed.LocalCluster(

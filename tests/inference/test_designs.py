@@ -36,6 +36,7 @@ def early_checks(x, **settings):
     return [check.name for check in column_checks(read(x, **settings))]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "name",
     [

@@ -206,6 +206,7 @@ def test_polishing_drops_a_term_that_only_made_up_for_a_coarse_grid():
     assert found[1].delays_[0].mean == pytest.approx(4, rel=0.005)
 
 
+@pytest.mark.study
 def test_a_spread_fitted_to_noise_is_reported_as_a_discrete_delay():
     for seed in range(3):
         [delay] = systems.IKEDA.fit(systems.IKEDA.draw(0.2, seed)).delays_

@@ -23,6 +23,7 @@ def is_logistic(model):
     return np.flatnonzero(model.coefficients()[0]).tolist() == [1, 4]
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("form", scenarios.RECORD_FORMS)
 def test_awkward_forms_give_the_true_terms_and_delay(form):
     x, t, mean = scenarios.record_form(form, 0)
@@ -104,6 +105,7 @@ def short_driven():
     return fit
 
 
+@pytest.mark.study
 def test_two_peaks_are_found_and_a_gamma_fit_points_to_them(short_driven):
     mixture, gamma = short_driven("two peaks", "mixture"), short_driven("two peaks", "gamma")
     assert set(terms_of(mixture)) == {"x0", "u0", "x0_tau"}
@@ -140,6 +142,7 @@ def test_kingstown_well(data_folder):
     assert r2 >= 0.87
 
 
+@pytest.mark.study
 def test_a_second_peak_is_not_taken_for_correlated_noise():
     t = np.arange(0, 100, 0.25)
     phases = np.random.default_rng(0).uniform(0, 2 * np.pi, 12)

@@ -227,6 +227,7 @@ def test_a_function_of_a_rough_held_input_is_averaged_after_it_is_taken():
     assert terms["(u^2)_tau"] / -terms["y"] == pytest.approx(10, rel=0.01)
 
 
+@pytest.mark.study
 def test_a_flow_at_a_sharp_lag_is_reported_in_the_papers_form():
     terms = GESTATION.terms | {"y": {"y": -0.5, "x_tau y_tau": 0.6}}
     sharp = replace(GESTATION, delays=((GESTATION.delays[0][0], 1.5, math.inf),), terms=terms)

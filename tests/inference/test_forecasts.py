@@ -64,6 +64,7 @@ def test_the_forecast_of_an_autoregression_is_the_textbook_one():
     assert_allclose((band.upper - band.lower)[:, 0], 3.92 * sizes, rtol=0.2)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("name", ["logistic, η = 0.2", "boom and bust, as counts"])
 def test_a_band_holds_its_share_of_later_samples(name):
     assert 0.8 < np.mean([forecasts.judge(name, seed)[0] for seed in range(2)]) < 0.99
@@ -98,6 +99,7 @@ def test_a_forecast_must_continue_a_refined_record():
         LOGISTIC.fit(x, refine=False).forecast([101])
 
 
+@pytest.mark.study
 def test_the_scorer_is_the_ranked_probability_score_and_prefers_the_true_delay():
     x, t = LOGISTIC.draw(0.1, 0), LOGISTIC.t
     model = DistributedDelaySINDy(verbose=False)

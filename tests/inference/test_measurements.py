@@ -307,6 +307,7 @@ def test_a_sample_in_the_row_of_a_bolus_comes_before_it():
     assert_allclose(model.simulate(None, t)[:, 0], clean, atol=0.15)
 
 
+@pytest.mark.study
 @pytest.mark.parametrize("case", instruments.RAINS)
 def test_an_unknown_past_of_the_rain_does_not_bias_the_delay(case):
     t, h, rain = instruments.rain(case, 0)
@@ -321,6 +322,7 @@ def test_theophylline():
     assert 0.4 < absorption < 1.0 and 0.07 < elimination < 0.10
 
 
+@pytest.mark.study
 def test_a_disturbance_that_grows_does_not_hide_noise_that_does():
     # In this draw an early, wrong model prefers noise of one size and such a disturbance.
     draw, amounts = np.random.PCG64(91).advance(581), [50, 100, 200, 400] * 2

@@ -188,6 +188,7 @@ def test_that_warning_comes_once_and_stays_in_the_checks():
     assert "large_library" in serious(model)
 
 
+@pytest.mark.study
 def test_fits_made_ahead_by_workers_do_not_change_the_search(monkeypatch):
     serial, sent = LOGISTIC.fit(X), []
 

@@ -30,6 +30,7 @@ def cascade(t, fast):
     return np.array([expm(matrix * time) @ [10, 0, 0] for time in t])
 
 
+@pytest.mark.study
 @pytest.mark.parametrize(
     "name",
     [

@@ -32,6 +32,7 @@ def names_of(checks):
     return {check.name for check in checks}
 
 
+@pytest.mark.study
 # Its fit is slow, and its check needs none.
 @pytest.mark.parametrize("name", [name for name in misleading.CASES if "gradient" not in name])
 def test_a_misleading_record_gets_a_serious_check_on_its_cause(name):
@@ -59,6 +60,7 @@ def test_a_challenger_takes_the_probability_from_a_false_delay():
     assert model.delays_[0].probability < 0.5
 
 
+@pytest.mark.study
 def test_a_season_refutes_a_delay_though_its_challenger_also_fits_a_cycle_to_the_noise():
     assert "delay_not_established" in names_of(misleading.CASES["a season"].fit(5008).checks_)
 
@@ -68,12 +70,14 @@ def test_a_short_delay_that_restates_the_slope_does_not_hide_its_challenger():
     assert "delay_not_established" in names_of(model.checks_)
 
 
+@pytest.mark.study
 def test_many_delayed_terms_in_place_of_an_unmeasured_state_are_pointed_out():
     trial = spoiled.trial(5106)
     assert trial.way == "an unmeasured state"
     assert "not_sparse" in names_of(trial.system.fit(trial.x, trial.t, varying={}).checks_)
 
 
+@pytest.mark.study
 def test_undeclared_means_are_named():
     t, x = instruments.averaged_oscillator(1)
     model = DistributedDelaySINDy(None, ps.PolynomialLibrary(1), verbose=False).fit(x, t)
@@ -159,6 +163,7 @@ def test_the_verdict_gives_the_share_that_the_equations_explain(noise):
     assert noise < 1 or "No serious doubt" not in text
 
 
+@pytest.mark.study
 def test_a_remedy_is_code_that_removes_its_doubt():
     _, system, t, x = spoiled.trial(12)
     first = system.fit(x, t).checks_[0]

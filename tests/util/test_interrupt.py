@@ -65,6 +65,7 @@ def next_line(child, timeout):
     return child.stdout.readline().decode().strip() if ready else "no answer"
 
 
+@pytest.mark.study
 def test_ctrl_c_stops_each_long_task_and_leaves_python_usable(tmp_path):
     # One child serves all the tasks, because starting it takes longer than they do.
     command = [sys.executable, "-c", CHILD, *TASKS]
