@@ -13,8 +13,10 @@ from joblib import Parallel, delayed
 
 from . import misleading, spoiled, systems
 from .measurements import against, terms_of
-from .studies import FIRST_SEED, count, over_draws, quietly, run_sections, table
+from .studies import count, over_draws, quietly, run_sections, table
 
+# The scoreboard shows the systems of the usual seeds to whoever changes the verdict, but not these.
+_UNSEEN_SEED = 9000
 # A delay whose interval misses the truth is false if it is also off by more than this share.
 _FALSE_DELAY = 0.2
 # The checks that say no more than that the record leaves the model open.
@@ -101,7 +103,7 @@ def report(outcomes):
 
 def study():
     """200 random systems at η = 0.05, a third of them spoiled."""
-    seeds = range(FIRST_SEED, FIRST_SEED + 200)
+    seeds = range(_UNSEEN_SEED, _UNSEEN_SEED + 200)
     return report(Parallel(-1)(delayed(quietly)(fit_trial, seed) for seed in seeds))
 
 

@@ -82,6 +82,13 @@ def _is_troubled(model: Model) -> bool:
     return bool(model.leaves_structure or model.noise_times or model.changes)
 
 
+def _could_win(search: Search, rival: Model) -> bool:
+    """If the best model explains the record, a change can only take the place of its patches."""
+    best, penalty = search.best, search.score.penalty
+    is_core = penalty(rival) < penalty(best) and np.sum(rival.support > best.support) <= 1
+    return _is_troubled(best) or bool(is_core)
+
+
 def _with_other_terms(search: Search, model: Model) -> Iterator[Task]:
     """One change in place of all that it has, with the terms that suit that one.
 
@@ -113,7 +120,7 @@ def _with_other_terms(search: Search, model: Model) -> Iterator[Task]:
 
 def _proposals(search: Search, model: Model) -> Iterator[Task]:
     trial = "changes", model.support.tobytes(), frozenset(model.changes)
-    if trial in search.tried and model is not search.best:
+    if model is not search.best and (trial in search.tried or not _could_win(search, model)):
         return
     search.tried.add(trial)
     score, found = search.score(model), list[tuple[float, Model]]()
