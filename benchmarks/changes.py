@@ -4,13 +4,24 @@
 ``benchmarks/results``.
 """
 
+from functools import partial
+
 import numpy as np
 
 from . import changing_records as records
 from . import scenarios, systems
 from .measurements import terms_of
 from .random_systems import random_change, random_system
-from .studies import count, default_fit, over_draws, run_sections, table
+from .studies import (
+    count,
+    default_fit,
+    over_draws,
+    quietly,
+    readme_seconds,
+    run_sections,
+    table,
+    timed,
+)
 
 # A path is covered if its band holds this share of the rows.
 _COVERED = 0.88
@@ -125,5 +136,16 @@ def steady():
     return table(["record", "a change is reported"], rows)
 
 
+def length():
+    """The time of a default fit that finds one step, as the record grows."""
+    rows, yardstick = [], readme_seconds()
+    for size in (1000, 4000, 16_000):
+        t, x = records.long_harvest(size)
+        model, seconds = timed(partial(quietly, default_fit, x, t))
+        steps = [f"{step:.1f}" for one in model.variations_.values() for step in one.steps]
+        rows.append([size, f"{seconds / yardstick:.1f}", ", ".join(steps), t[-1] / 2])
+    return table(["rows", "time over the README's fit", "steps found", "true step"], rows)
+
+
 if __name__ == "__main__":
-    run_sections("changes", __doc__, [logistic, driven, random, steady])
+    run_sections("changes", __doc__, [logistic, driven, random, steady, length])

@@ -44,6 +44,18 @@ def fit_logistic(name, seed, **settings):
     return model.fit(x, LOGISTIC_TIMES, feature_names=["x"])
 
 
+def long_harvest(rows):
+    """Times and noisy samples of a harvest that begins halfway, however long the record."""
+    t = 0.5 * np.arange(rows)
+
+    def rates(now, y):
+        r = 0.5 if now < t[-1] / 2 else 0.45
+        return np.r_[y[0] * (r - 0.01 * y[-1]), _stages(y[0], y[1:], 4.0)]
+
+    x = _solved(rates, np.full(11, 10.0), t)[0]
+    return t, x + 0.1 * x.std() * np.random.default_rng(0).standard_normal(rows)
+
+
 def contact_rate(t):
     return 0.23 + 0.16 * np.cos(2 * np.pi * t / 130) * np.exp(-t / 400)
 
