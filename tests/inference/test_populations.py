@@ -174,8 +174,7 @@ def test_theophylline_agrees_with_nlmixr2():
     assert_allclose(ours[3:], peer[3:], rtol=0.2)
 
 
-def test_the_noise_after_a_dose_is_not_underrated():
-    # Its degrees of freedom once left out what the mesh takes around a pulse. nlmixr2 has 0.688.
+def test_the_noise_of_theophylline_is_that_of_nlmixr2():
     model = records.fit_theophylline(varying=records.DECLARED)
     assert model.noise_[0] == pytest.approx(0.688, rel=0.03)
 

@@ -133,10 +133,11 @@ class Ranking:
         return all(np.any(np.abs(self._log_means[other] - own) > SAME_MODE) for other in others)
 
     def is_contested(self, within: float) -> bool:
-        """Whether the best model is bloated, or a close rival lacks some of its terms."""
-        best, limit = self.best, self.bar + within
-        return best.support.sum(axis=1).max() > _MOST_PLAUSIBLE_TERMS or any(
-            score < limit and not model.includes(best) for model, score in self.scores.items()
+        """Whether the best model is bloated, or a close rival has one of its terms in no form."""
+        own, limit, terms = self.best.support, self.bar + within, self.problem.terms
+        return own.sum(axis=1).max() > _MOST_PLAUSIBLE_TERMS or any(
+            score < limit and np.any(own > terms.in_both_forms(model.support))
+            for model, score in self.scores.items()
         )
 
     def _twins(self, model: Model) -> list[Model]:

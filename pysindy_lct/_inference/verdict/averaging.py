@@ -14,7 +14,6 @@ import numpy as np
 from scipy.special import softmax
 
 from pysindy_lct._inference.likelihood.model import Model
-from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.search.ranking import SAME_MODE, Ranking
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._model.parameters.parameter import Key
@@ -72,7 +71,7 @@ def weigh_models(
     terms = np.tensordot(shares, [in_library, *(own for _, own in rivals)], 1)
     delayed = shares @ [1 - never, *(same @ problem.used_copies(own) for _, own in rivals)]
 
-    delayed_terms = _both_forms(problem, final.support & problem.reads.any(axis=1))
+    delayed_terms = problem.terms.in_both_forms(final.support & problem.reads.any(axis=1))
     akin = np.array([np.any(m.model.support & delayed_terms) for m in modes]) | (
         not modes[0].copies
     )
@@ -140,10 +139,3 @@ def _matching(
             nearest = min(alike, key=lambda copy: abs(math.log(kernels[copy].mean / mean)))
             part = mode.means(nearest)
             yield at, part._replace(weights=part.weights * weights[at] * (1 - mode.unused[nearest]))
-
-
-def _both_forms(problem: Problem, support: Bools) -> Bools:
-    both = support.copy()
-    for forms in map(list, problem.terms.forms):
-        both[:, forms] |= support[:, forms].any(axis=1, keepdims=True)
-    return both

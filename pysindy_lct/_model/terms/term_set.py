@@ -111,6 +111,13 @@ class TermSet:
     def is_flow_form(self) -> Bools:
         return np.isin(np.arange(len(self)), [flow for _, flow in self.forms])
 
+    def in_both_forms(self, support: Bools) -> Bools:
+        """Some (states, terms), and the other form of each."""
+        both = support.copy()
+        for forms in map(list, self.forms):
+            both[:, forms] |= support[:, forms].any(axis=1, keepdims=True)
+        return both
+
     @cached_property
     def factors(self) -> list[str]:
         """The names, as they must be written after a coefficient."""
