@@ -125,7 +125,9 @@ def test_a_hidden_state_is_not_imitated_in_silence():
     model = DistributedDelaySINDy(feature_library=ps.PolynomialLibrary(3))
     model.fit(misleading.noisy(run.y[0], 0.01, 0), t)
     assert any(check.serious for check in model.checks_)
-    assert model.term_probabilities_.max() < 0.9
+    # In Liénard's form x and x³ are true terms, but the rest is an integral and no delay.
+    delayed = ["tau" in name for name in model.get_feature_names()]
+    assert model.term_probabilities_[0, delayed].max() < 0.9
 
 
 @pytest.mark.study

@@ -33,7 +33,8 @@ def _as_exact(search: Search, model: Model) -> list[Task]:
         search.mesh,
         ("exact", model.support.tobytes(), model.held_past, model.assumptions[-1]),
     )
-    if trial in search.tried:
+    # A better model with a change may have been found while this one waited.
+    if trial in search.tried or not (model is search.best or search.ranking.leads_its_hill(model)):
         return []
     search.tried.add(trial)
     start = replace(
