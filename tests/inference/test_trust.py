@@ -22,6 +22,7 @@ from benchmarks import (
 from pysindy_lct import Between, Check, DistributedDelaySINDy, KnownModel, Measurement
 from pysindy_lct._data.dataset import read_dataset
 from pysindy_lct._inference.verdict.causes import by_cause
+from pysindy_lct._inference.verdict.challengers.challenge import Challenge, standing
 from pysindy_lct._inference.verdict.checks.columns import column_checks
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysindy_lct.FitWarning")
@@ -149,6 +150,17 @@ def test_one_cause_leads_and_its_symptoms_keep_their_names():
         ("outliers", False, None),
     ]
     assert by_cause(checks[:4], hurried=True)[0].name == "budget"
+
+
+@pytest.mark.parametrize("names", [("hidden_cycle", "not_sparse"), ("not_sparse", "hidden_cycle")])
+def test_of_rival_causes_the_one_with_more_evidence_leads(names):
+    first, second, runaway = (Check(name, "", "", True) for name in (*names, "blows_up"))
+    checks = standing([Challenge(3.0, None, second), Challenge(40.0, None, first)])
+    assert [(c.name, c.cause) for c in by_cause([runaway, *checks])] == [
+        (names[0], None),
+        ("blows_up", None),
+        (names[1], names[0]),
+    ]
 
 
 @pytest.mark.parametrize(("noise", "seed"), [(0.3, 0), (0.45, 1), (0.6, 2)])

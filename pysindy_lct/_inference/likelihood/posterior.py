@@ -83,6 +83,11 @@ class Posterior:
         typical = float(np.median(self.widening)) if len(self.widening) else 1.0
         return typical / self.shortness if typical > _CLEAR_INFLATION * self.shortness else 1.0
 
+    @property
+    def is_noisy(self) -> bool:
+        """False for records so exact that what is left over is only the error of the mesh."""
+        return self.model.stochastic or bool(np.any(self.linear.noise > self.mesh.least_noise))
+
     @cached_property
     def drawing_root(self) -> Floats:
         """`root` for draws: wider for correlated residuals, and kept where a ridge is straight."""

@@ -20,7 +20,7 @@ from pysindy_lct._model.parameters.parameter import Key
 from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Bools, Floats
 
-from .challengers.contest import Challenge
+from .challengers.challenge import Challenge
 from .modes import Means, Mode
 
 # A term or a delay with less than this probability is in doubt.

@@ -7,12 +7,14 @@ from dataclasses import replace
 
 from pysindy_lct._model.results import Check
 
-# The model lacks something. What the samples themselves show comes first, then what a fitted
-# challenger has borne out, and last what can only be surmised.
+# Rival accounts of what is missing. They keep the order that they come in, which is by evidence.
+_RIVAL_CAUSES = ("hidden_cycle", "missing_term", "unmeasured_state", "not_sparse")
+# The model lacks something. What the samples themselves show comes first, then what a challenger
+# has borne out, and last what can only be surmised.
 _LACKS = (
-    *("derived_column", "smoothed_samples"),
-    *("delay_not_established", "hidden_cycle", "missing_term"),
-    *("unmeasured_state", "not_sparse", "kernel_shape", "autoregression"),
+    *("derived_column", "smoothed_samples", "delay_not_established"),
+    *_RIVAL_CAUSES,
+    *("kernel_shape", "autoregression"),
 )
 _IMITATIONS = ("derived_column", "smoothed_samples", "not_sparse")
 # A search for what is not on offer runs long, and ends in strained models.
@@ -35,7 +37,11 @@ def by_cause(checks: Iterable[Check], hurried: bool = False) -> tuple[Check, ...
     What a ``hurried`` search lacks may only be what it had no time to find.
     """
     order = ("budget",) * hurried + _ORDER
-    ranked = sorted(checks, key=lambda c: order.index(c.name) if c.name in order else -1)
+    ranks = {name: order.index(name) for name in order}
+    ranks |= dict.fromkeys(_RIVAL_CAUSES, ranks[_RIVAL_CAUSES[0]])
+    # It stays serious whatever its cause, but comes after that cause.
+    ranks["blows_up"] = ranks[_LACKS[-1]]
+    ranked = sorted(checks, key=lambda check: ranks.get(check.name, -1))
     leaders: list[str] = []
     merged = []
     for check in ranked:

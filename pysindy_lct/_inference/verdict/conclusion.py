@@ -37,6 +37,7 @@ from pysindy_lct._model.results import Check
 
 from .averaging import weigh_models
 from .causes import shows_a_lack
+from .challengers.challenge import standing
 from .challengers.contest import challenge
 from .challengers.linear import linear_challenge
 from .changes import chances_of_change, change_checks, changes
@@ -88,7 +89,7 @@ def conclude(
 
     refit = partial(_refit, mesh)
     final = round_orders(problem, sharpen(mesh, model, refit), refit)
-    challenges = challenge(search, posterior.inflation)
+    challenges = challenge(search, posterior)
     plainest = linear_challenge(posterior, penalty := last.score.penalty(model))
     odds = weigh_models(last, model, posterior.inflation, challenges)
     if last is not search:
@@ -101,18 +102,18 @@ def conclude(
     uncertainty = replace(uncertainty, intervals=uncertainty.intervals | at_end)
     outliers = set_aside(mesh)
     checks = [
-        *{one.check.name: one.check for one in challenges if one.check}.values(),
+        *standing(challenges),
         *solutions,
         *search_checks(last, mesh, samples),
         *model_checks(mesh, model),
         *plainest.checks,
-        *(density_checks(problem, model) if choose_terms else ()),
         *twin_checks(problem, search.ranking.ranked()),
         *(change_checks(model, chances) if problem.varying is None else ()),
         *rival_checks(ranked),
         *other_delay_checks(problem, odds),
         *constant_checks(posterior, uncertainty),
         *kernel_checks(posterior, uncertainty),
+        *(density_checks(problem, model) if choose_terms else ()),
         *residual_checks(posterior, outliers),
     ]
     doubts = [*early, *checks]

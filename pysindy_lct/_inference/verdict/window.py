@@ -23,7 +23,7 @@ from pysindy_lct._model.results import Check
 from pysindy_lct._model.unknowns import Role
 
 from .causes import shows_a_lack, shows_an_imitation
-from .challengers.contest import Challenge
+from .challengers.challenge import Challenge
 from .modes import Means
 
 

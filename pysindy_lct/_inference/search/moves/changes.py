@@ -79,7 +79,7 @@ def _may_change(search: Search, model: Model) -> bool:
 
 
 def _is_troubled(model: Model) -> bool:
-    return bool(model.leaves_structure or model.noise_times or model.changes)
+    return bool(model.is_rough or model.correlated or model.changes)
 
 
 def _could_win(search: Search, rival: Model) -> bool:

@@ -9,9 +9,9 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 from scipy.linalg import LinAlgError
@@ -19,56 +19,43 @@ from scipy.linalg import LinAlgError
 from pysindy_lct._data.filling import interval_widths
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import Model
+from pysindy_lct._inference.likelihood.posterior import Posterior
 from pysindy_lct._inference.likelihood.refine import linearise, refine
 from pysindy_lct._inference.likelihood.resolution import carried
 from pysindy_lct._inference.likelihood.sampling.samples import read_samples
-from pysindy_lct._inference.search.score import Score
 from pysindy_lct._inference.search.screening.neighbours import Neighbourhood
-from pysindy_lct._inference.search.screening.regression import pace
-from pysindy_lct._inference.search.screening.screen import Screen
-from pysindy_lct._inference.search.screening.weak_form import WeakForm
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._model.results import Check
-from pysindy_lct._util.typing import Bools, Floats
+from pysindy_lct._util.typing import Bools
 
+from .challenge import AS_WELL, FAR_BEHIND, Challenge
+from .cycles import frequencies, search_with_cycles
+from .memoryless import Memoryless
+from .smooth import smooth_challenges
 from .widening import Widened
 
-# A model fits as well as the winner if its score is within this.
-_AS_WELL = 6.0
-# A regression is not followed up if it leaves this many times the squares that the winner does.
-_FAR_WORSE = 2.0
-# A fit that ends this far behind the winner in deviance is not improved, nor any more often.
-_FAR_BEHIND, _MOST_IMPROVEMENTS = 150.0, 2
-# The largest affordable sets that are fitted.
-_SETS_FITTED = 2
 # Challengers that keep the memory are tried in so many rounds, each with so many that drop terms.
 _ROUNDS, _SWAPS_A_ROUND = 2, 2
 # Averaging over the rows can pass for a delay of up to this many of them.
 _SHORT_IN_ROWS = 4.0
 
-# The penalty of some terms, with a model's kernels.
-Penalty = Callable[[Bools, Model], float]
 
-
-class Challenge(NamedTuple):
-    """A challenger that leads the winner by ``lead``, or is not far behind.
-
-    Its ``model`` joins the posterior, and has the library's terms first. It has a ``check`` if it
-    stands.
-    """
-
-    lead: float
-    model: Model | None
-    check: Check | None = None
-
-
-def challenge(search: Search, inflation: float) -> list[Challenge]:
+def challenge(search: Search, posterior: Posterior) -> list[Challenge]:
     """What stands against the search's best model. What is required is the user's own claim."""
     if not search.problem.open.any():
         return []
-    contest = _Contest(search, inflation)
+    contest = _Contest(search, posterior.inflation)
     found: list[Challenge] = []
-    for challenger in (contest.wider_library, contest.averaging, contest.no_change):
+    # Of a long record, all challengers see only the part that the search saw.
+    if posterior.mesh.samples.duration > search.mesh.samples.duration:
+        posterior = Posterior(search.mesh, search.best)
+    for challenger in (
+        contest.wider_library,
+        contest.averaging,
+        contest.no_change,
+        contest.with_cycles,
+        partial(smooth_challenges, posterior, search.score),
+    ):
         try:
             with np.errstate(all="ignore"):
                 found += challenger()
@@ -82,19 +69,19 @@ class _Contest:
 
     def __init__(self, search: Search, inflation: float) -> None:
         self.mesh, self.model, self.inflation = search.mesh, search.best, inflation
-        problem, self.score = search.problem, search.score
+        self.search, problem, self.score = search, search.problem, search.score
         self.penalty = self._penalty(self.model.support, self.model)
         required = problem.copies_in_use(problem.required)
         used = [copy for copy in problem.copies_in_use(self.model.support) if copy not in required]
         self.doubted = [copy for copy in used if self.mesh.sources[copy] < problem.n_states] or used
 
     def wider_library(self) -> Iterator[Challenge]:
-        wide = Widened(linearise(self.mesh, self.model), self.model)
+        wide = self._widened(self.model)
         if self.doubted:
-            search = _Memoryless(self, wide.mesh, wide.model, wide.penalty)
+            search = Memoryless(wide.mesh, wide.model, self.doubted, wide.penalty)
             for barred in (wide.cycles, wide.curves):
                 lead, rival = search.best(search.doubted | barred)
-                if lead <= -_AS_WELL:
+                if lead <= -AS_WELL:
                     continue
                 explanation = self._explain(wide, rival)
                 if not wide.has_odd_period(rival):
@@ -104,8 +91,24 @@ class _Contest:
                 message = f"With no memory, {explanation.message} would fit as well."
                 yield Challenge(lead, None, replace(explanation, message=message))
 
-        lead, rival = self._best_addition(wide, self.doubted)
-        if lead > -_AS_WELL:
+        yield from self._missing(wide, *self._best_addition(wide, self.doubted))
+
+    def with_cycles(self) -> Iterator[Challenge]:
+        """A winner that needed patches, or all of the budget, may only imitate a driven system."""
+        found_change = self.model.changes and self.mesh.problem.varying is None
+        if self.model.is_rough or found_change or self.search.cut_short:
+            wide, rivals = search_with_cycles(self.search)
+            # Some sine helps any poor model of an oscillation. A true one leaves no misfit.
+            rivals = [one for one in rivals if not (one.is_rough and wide.has_odd_period(one))]
+            if rival := max(rivals, key=partial(self._lead, wide), default=None):
+                yield from self._missing(wide, self._lead(wide, rival), rival)
+
+    def _widened(self, model: Model) -> Widened:
+        linear = linearise(self.mesh, model)
+        return Widened(linear, model, list(frequencies(linear)))
+
+    def _missing(self, wide: Widened, lead: float, rival: Model) -> Iterator[Challenge]:
+        if lead > -AS_WELL:
             found = self._explain(wide, rival)
             message = f"Something is missing: {found.message} fits better, by {lead:.0f} in BIC."
             check = replace(found, message=message, serious=True) if lead > 0 else None
@@ -128,11 +131,11 @@ class _Contest:
             ]
             tried = {s.tobytes(): s for s in (*grown, *supports[:_SWAPS_A_ROUND])}
             for support in tried.values():
-                limit = base.deviance + _FAR_BEHIND
+                limit = base.deviance + FAR_BEHIND
                 fitted = refine(wide.mesh, near.candidate(support), give_up_above=limit)
                 if (found := self._lead(wide, fitted)) > lead:
                     lead, rival = found, fitted
-            if lead > _AS_WELL or rival.deviance > base.deviance - _AS_WELL:
+            if lead > AS_WELL or rival.deviance > base.deviance - AS_WELL:
                 break
         return lead, rival
 
@@ -142,7 +145,7 @@ class _Contest:
         # where the delay bears the burden of proof, its place is only a choice among the curves.
         penalty = wide.penalty(rival.support, rival) + wide.placing_penalty(rival.support)
         # Some sine imitates any steady oscillation, so an odd period must lead clearly.
-        penalty += _AS_WELL * wide.has_odd_period(rival)
+        penalty += AS_WELL * wide.has_odd_period(rival)
         return min(gain, gain / self.inflation) + self.penalty - penalty
 
     def no_change(self) -> Iterator[Challenge]:
@@ -152,13 +155,13 @@ class _Contest:
         steady = refine(self.mesh, replace(self.model.with_changes({}), disturbance=None))
         if not math.isfinite(steady.deviance):
             return
-        wide = Widened(linearise(self.mesh, steady), steady)
+        wide = self._widened(steady)
         lead, rival = self._best_addition(wide, [])
-        if lead > (0.0 if wide.has_odd_period(rival) else -_AS_WELL):
+        if lead > (0.0 if wide.has_odd_period(rival) else -AS_WELL):
             found = self._explain(wide, rival)
             message = (
                 f"The change in time is not established: with fixed constants, {found.message} "
-                f"fits {'better' if lead > _AS_WELL else 'as well'}."
+                f"fits {'better' if lead > AS_WELL else 'as well'}."
             )
             check = replace(found, message=message, serious=True)
             yield Challenge(lead, rival, check)
@@ -181,9 +184,9 @@ class _Contest:
             return
         spacing = replace(mesh.spacing, step=min(mesh.step, samples.interval / 2))
         other = Mesh(averaged, samples.like(mesh.samples), spacing)
-        search = _Memoryless(self, other, carried(model, mesh, other), self._penalty)
+        search = Memoryless(other, carried(model, mesh, other), self.doubted, self._penalty)
         lead, rival = search.best(search.doubted)
-        if lead > -_AS_WELL:
+        if lead > -AS_WELL:
             text = "taking each value as a mean over the interval before its row"
             remedy = "If the values are such means, declare it with Measurement(over='mean')."
             yield Challenge(lead, rival, self._unestablished(Check("", text, remedy), lead))
@@ -231,81 +234,9 @@ class _Contest:
     def _unestablished(self, explanation: Check, lead: float) -> Check:
         problem = self.mesh.problem
         names = ", ".join(problem.copy_names[j] for j in self.doubted)
-        how = "better" if lead > _AS_WELL else "as well"
+        how = "better" if lead > AS_WELL else "as well"
         message = (
             f"The delay in {names} is not established: with no such memory, "
             f"{explanation.message} fits {how}."
         )
         return Check("delay_not_established", message, explanation.remedy, serious=True)
-
-
-class _Memoryless:
-    """The best model without some terms, among those that could afford to beat a winner.
-
-    ``winner`` is on ``mesh``, and has its path. Its own linearisation is no guide to other terms,
-    since a false delay often comes with large terms that cancel. So they are picked by a plain
-    regression on its path. ``doubted`` marks the terms that read a doubted copy.
-    """
-
-    def __init__(self, contest: _Contest, mesh: Mesh, winner: Model, penalty: Penalty) -> None:
-        assert winner.trajectory is not None
-        self.contest, self.mesh, self.winner, self.penalty = contest, mesh, winner, penalty
-        self.doubted = np.asarray(mesh.problem.reads[:, contest.doubted].any(axis=1))
-        self._fitted = WeakForm(
-            mesh, winner.trajectory, pasts=winner.pasts, density=pace(mesh, winner.trajectory)
-        )
-        self._smoothed = WeakForm(mesh, mesh.smoothed, pasts=winner.pasts)
-        # A short delay restates the slope, noise and all, so it leaves less than a true law does.
-        path = WeakForm(mesh, winner.trajectory, pasts=winner.pasts)
-        noise = (self._smoothed.targets - path.targets) * self._smoothed.precisions
-        self._own = np.maximum(self._squares(winner), np.sum(noise**2, axis=0))
-
-    def lead(self, support: Bools, rival: Model, deviance: float) -> float:
-        """How far ahead of the winner some terms are, with a model's kernels, at a deviance."""
-        return self.winner.deviance - deviance + self.contest.penalty - self.penalty(support, rival)
-
-    def best(self, barred: Bools) -> tuple[float, Model]:
-        """The lead of the best model that was found, and that model."""
-        lead, rival, limit = -math.inf, self.winner, self.winner.deviance + _FAR_BEHIND
-        for start in reversed(list(self._affordable(barred))[-_SETS_FITTED:]):
-            if lead > -_AS_WELL or np.any(self._squares(start) > _FAR_WORSE * self._own):
-                continue
-            fitted = refine(self.mesh, self._fitted.with_coefficients(start), give_up_above=limit)
-            if (
-                fitted.deviance < limit
-                and (found := self.lead(fitted.support, fitted, fitted.deviance)) > lead
-            ):
-                lead, rival = found, fitted
-        for _ in range(_MOST_IMPROVEMENTS):
-            if not -math.inf < lead <= _AS_WELL:
-                break
-            score = Score(self.mesh)
-            near = Neighbourhood(linearise(self.mesh, rival), rival, score)
-            loss, support = near.cheapest(score.term_penalty, range(self.mesh.n_states), barred)
-            if self.lead(support, rival, rival.deviance + loss) < max(lead + 1, -3 * _AS_WELL):
-                break
-            fitted = refine(self.mesh, near.candidate(support), give_up_above=limit)
-            if not (found := self.lead(support, fitted, fitted.deviance)) > lead:
-                break
-            lead, rival = found, fitted
-        return lead, rival
-
-    def _affordable(self, barred: Bools) -> Iterator[Model]:
-        """Ever larger sets for the equations that must change, while their penalty allows a tie."""
-        winner, problem = self.winner, self.mesh.problem
-        changing = np.asarray(winner.support[:, barred].any(axis=1))
-        kept = {a: row for a, row in enumerate(winner.support) if not changing[a]}
-        screen = Screen(self._fitted, winner.table, kept=kept, barred=barred)
-        sweep = screen.sweep_at(winner.point, problem.used_copies(winner.support & ~barred))
-        sizes, states = changing.astype(int), np.arange(len(changing))
-        while sizes.max() <= screen.largest:
-            support = screen.support(sweep.chosen[0, states, sizes])
-            if self.lead(support, winner, winner.deviance) < -3 * _AS_WELL:
-                return
-            yield replace(winner, support=support, disturbance=None)
-            sizes[np.argmax(np.where(changing, sweep.deviances[0, states, sizes], -np.inf))] += 1
-
-    def _squares(self, model: Model) -> Floats:
-        weak = self._smoothed
-        residuals = weak.fit(model.table, model.point, model.support)[1]
-        return np.sum(residuals**2, axis=0)

@@ -6,16 +6,14 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, signal
-from scipy.optimize import minimize_scalar
 
 from pysindy_lct._data.views import rearranged
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import Model
-from pysindy_lct._inference.likelihood.outliers import judged
 from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
 from pysindy_lct._inference.search.score import Score
 from pysindy_lct._model.parameters.parameter import Key, Parameter
@@ -41,9 +39,6 @@ _CURVES = {
 _PRODUCTS, _MOST_FOR_PRODUCTS = {"v * w": 0, "v^2 * w": 0, "v * tanh(s)": 2}, 4
 # A curve is in the library if that leaves no more of its square than this, on so many rows.
 _IN_LIBRARY, _ROWS_COMPARED = 1e-16, 200
-# A cycle must fit into the record this often, and have this many samples.
-_FEWEST_CYCLES, _FEWEST_SAMPLES = 2.5, 4.0
-_HARMONICS = 3
 # A day, a week and a year in the usual units of time, and the cycles by which one may slip.
 _CALENDAR = (1, 4, 7, 12, 24, 52, 52.18, 168, 365, 365.25, 1440, 8766, 10_080, 86_400, 604_800)
 _IN_STEP = 0.05
@@ -80,23 +75,25 @@ class Widened:
     ``curves`` and ``cycles`` mark the two kinds of extra among its terms, after the ``n_own``.
     """
 
-    def __init__(self, linear: Linearisation, model: Model) -> None:
+    def __init__(
+        self, linear: Linearisation, model: Model, frequencies: list[float], curves: bool = True
+    ) -> None:
         old, problem = linear.mesh, linear.mesh.problem
         self.n_own, self._first_cycle = len(problem.terms), len(problem.terms.constants)
-        self.frequencies = list(_frequencies(linear))
+        self.frequencies = frequencies
         timed = _with_time(old)
         shifted = [*range(problem.n_present), *range(timed.problem.n_present, len(timed.scale))]
-        self.extras = [*_new_curves(linear, model, shifted), *self._cycles(timed)]
+        new = _new_curves(linear, model, shifted) if curves else ()
+        self.extras = [*new, *self._cycles(timed)]
         is_cycle = np.array([extra.cycle is not None for extra in self.extras], dtype=bool)
         self.cycles, self.curves = (np.pad(k, (self.n_own, 0)) for k in (is_cycle, ~is_cycle))
 
         # One trust radius of a frequency turns its phase by half a radian at the record's ends.
-        how = Plain(2 / old.samples.longest), _Calendar(0.0, longest=old.samples.longest)
+        step, prior = Plain(2 / old.samples.longest), _Calendar(0.0, longest=old.samples.longest)
+        row = partial(Parameter, owner="cycle", name="rate", transform=step, prior=prior)
         self._rates = [
-            Parameter(
-                Key(Role.INNER, at), "cycle", "rate", 0.8 * rate, 1.25 * rate, *how, shared=True
-            )
-            for at, rate in enumerate(self.frequencies, self._first_cycle)
+            row(Key(Role.INNER, at), low=0.8 * rate, high=1.25 * rate, guesses=(rate,), shared=True)
+            for at, rate in enumerate(frequencies, self._first_cycle)
         ]
         terms = timed.problem.terms
         terms = replace(
@@ -245,49 +242,3 @@ def _standardised(index: int, values: Floats) -> Expression:
     centre, width = (round(float(value), digits) for value in (values.mean(), values.std()))
     names = {"v": variable(index), "c": number(abs(centre)), "d": number(width)}
     return parse_expression("(v + c) / d" if centre < 0 else "(v - c) / d", names)
-
-
-def _frequencies(linear: Linearisation) -> Iterator[float]:
-    """That of the path's own oscillation, and that of what the model leaves unexplained."""
-    mesh = linear.mesh
-    k = int(np.argmax(mesh.counts))
-    t, nodes, n = mesh.times(k), mesh.nodes(k), mesh.n_dynamic
-    path = linear.at.inputs[nodes, :n] / mesh.scale[:n]
-    variances = linear.system.variances[nodes, :n].mean(axis=0)
-    left = linear.at.residual[nodes, :n] / np.sqrt(variances + 1e-300)
-    for part in (part for part in judged(linear) if part.segment == k and len(part.series.t)):
-        left = np.column_stack(
-            [left, np.interp(t, part.series.t, part.misfit.residual * part.series.trusted)]
-        )
-    low = 2 * math.pi * _FEWEST_CYCLES / float(np.ptp(t))
-    high = 2 * math.pi / (_FEWEST_SAMPLES * max(mesh.samples.interval, mesh.step))
-    found: list[float] = []
-    # The path's first part may be a transient.
-    for values, harmonics in ((path[len(t) // 4 :], _HARMONICS), (left, 1)):
-        rate = _strongest(t[-len(values) :], values, low, high, harmonics)
-        # What a wrong equation leaves at the harmonics of the path is no cycle from outside.
-        if rate is not None and all(
-            abs(rate - other * max(round(rate / other), 1)) * np.ptp(t) > math.pi for other in found
-        ):
-            found.append(rate)
-            yield rate
-
-
-def _strongest(t: Floats, values: Floats, low: float, high: float, harmonics: int) -> float | None:
-    values, size = signal.detrend(values, axis=0), fft.next_fast_len(8 * len(t))
-    rates = 2 * math.pi * fft.rfftfreq(size, t[1] - t[0])
-    power = (
-        np.sum(np.abs(fft.rfft(values, size, axis=0)) ** 2, axis=1)
-        * (rates >= low)
-        * (rates <= high)
-    )
-    if not power.max() > 0:
-        return None
-
-    def misfit(rate: float) -> float:
-        phases = np.outer(t - t.mean(), rate * np.arange(1, harmonics + 1))
-        waves = np.column_stack([np.ones(len(t)), np.sin(phases), np.cos(phases)])
-        return float(np.sum((values - waves @ np.linalg.lstsq(waves, values)[0]) ** 2))
-
-    bounds = rates[np.argmax(power)] + 2 * rates[1] * np.array([-1, 1])
-    return float(minimize_scalar(misfit, bounds=bounds, options={"xatol": 0.01 * rates[1]}).x)

@@ -131,7 +131,7 @@ def model_checks(mesh: Mesh, model: Model) -> Iterator[Check]:
             serious=True,
         )
     yield from _unused_controls(mesh, model)
-    yield from _bounds(model)
+    yield from bound_checks(model)
     for copy in mesh.problem.copies_in_use(model.support):
         yield from _long_memory(mesh, model, copy)
 
@@ -176,7 +176,7 @@ def _unused_controls(mesh: Mesh, model: Model) -> Iterator[Check]:
         )
 
 
-def _bounds(model: Model) -> Iterator[Check]:
+def bound_checks(model: Model) -> Iterator[Check]:
     values = model.parameters
     for row in model.free.rows:
         value = values[row.key]

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from pysindy_lct._inference.fit import Uncertainty
 from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weights
 from pysindy_lct._inference.likelihood.posterior import Posterior
+from pysindy_lct._inference.verdict.challengers.challenge import AS_WELL
 from pysindy_lct._inference.verdict.profile import Z95
 from pysindy_lct._model.kernels.kernels import GammaKernel
 from pysindy_lct._model.parameters.effects import differences_in
@@ -19,8 +20,6 @@ from pysindy_lct._model.parameters.parameter import Key
 from pysindy_lct._model.parameters.priors import RatherPositive
 from pysindy_lct._model.results import Check
 from pysindy_lct._model.unknowns import Role
-
-from .rivals import CLOSE_RIVAL
 
 # A constant whose logarithm has a larger standard error than this is not determined.
 _UNDETERMINED = 1.0
@@ -107,15 +106,8 @@ def _is_known_by_record(posterior: Posterior, mean: Key) -> bool:
 
 
 def _is_misshapen(posterior: Posterior, copy: int) -> bool:
-    needed = 2 * math.log(posterior.mesh.n_samples.sum()) + CLOSE_RIVAL
-    return _is_noisy(posterior) and _mixture_gain(posterior, copy) / posterior.inflation > needed
-
-
-def _is_noisy(posterior: Posterior) -> bool:
-    """False for records so exact that what is left over is only the error of the mesh."""
-    return posterior.model.stochastic or bool(
-        np.any(posterior.linear.noise > posterior.mesh.least_noise)
-    )
+    needed = 2 * math.log(posterior.mesh.n_samples.sum()) + AS_WELL
+    return posterior.is_noisy and _mixture_gain(posterior, copy) / posterior.inflation > needed
 
 
 def _mixture_gain(posterior: Posterior, copy: int) -> float:

@@ -10,15 +10,12 @@ from pysindy_lct._inference.fit import Uncertainty
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.verdict.averaging import SETTLED, Odds
+from pysindy_lct._inference.verdict.challengers.challenge import AS_WELL, NO_EVIDENCE
 from pysindy_lct._inference.verdict.forms import differ_only_in_form
 from pysindy_lct._model.results import Check
 from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Bools, Floats
 
-# A difference in BIC below this is not strong evidence.
-CLOSE_RIVAL = 6.0
-# One below this is no evidence at all.
-_EQUAL_RIVAL = 2.0
 # Two models whose deviances differ by less than this draw the same curve.
 _SAME_FIT = 1.0
 # A lead in BIC beyond this leaves no doubt.
@@ -34,7 +31,7 @@ _MOST_LISTED, _WORTH_NAMING = 6, 0.2
 def rival_checks(ranked: list[tuple[float, Model]]) -> Iterator[Check]:
     """What the other models, with their scores, say about the first."""
     best, winner = ranked[0]
-    near = [pair for pair in ranked[1:] if pair[0] < best + CLOSE_RIVAL and not pair[1].set_aside]
+    near = [pair for pair in ranked[1:] if pair[0] < best + AS_WELL and not pair[1].set_aside]
     close = [score - best for score, _ in near]
     if close:
         yield Check(
@@ -43,7 +40,7 @@ def rival_checks(ranked: list[tuple[float, Model]]) -> Iterator[Check]:
             f"{min(close):.1f} behind in BIC.",
             "Compare them in candidates_, and rule out what you can with constraints or delayed.",
             # A rival that only adds to the winner casts no doubt on what was found.
-            serious=any(s < best + _EQUAL_RIVAL and not m.includes(winner) for s, m in near),
+            serious=any(s < best + NO_EVIDENCE and not m.includes(winner) for s, m in near),
         )
     if not winner.set_aside and any(
         model.set_aside and model.blows_up and score < best for score, model in ranked
@@ -65,13 +62,13 @@ def twin_checks(problem: Problem, ranked: list[tuple[float, Model]]) -> Iterator
         if model.set_aside or model.support.sum() != winner.support.sum() or not len(differing):
             continue
         # Two powers of one spread pulse are the same curve, but the mesh draws them unequally well.
-        room = _SAME_FIT + CLOSE_RIVAL * bool(
+        room = _SAME_FIT + AS_WELL * bool(
             differing.any(axis=0).sum() == 1 and driven[differing.any(axis=0)].all()
         )
         gap = abs(model.deviance - winner.deviance)
         # Two forms differ in their penalty by convention, and by their number of kernels.
-        in_form = gap < CLOSE_RIVAL / 2 and differ_only_in_form(problem, winner, model)
-        if in_form or (gap < room and score < ranked[0][0] + room + CLOSE_RIVAL):
+        in_form = gap < AS_WELL / 2 and differ_only_in_form(problem, winner, model)
+        if in_form or (gap < room and score < ranked[0][0] + room + AS_WELL):
             ours, theirs = (
                 " and ".join(names[term] for _, term in np.argwhere(a.support & ~b.support))
                 for a, b in ((winner, model), (model, winner))

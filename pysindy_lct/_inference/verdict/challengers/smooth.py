@@ -1,0 +1,104 @@
+"""The most flexible challenger: any smooth function, beside or in place of an equation's terms."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pysindy_lct._inference.likelihood.posterior import Posterior
+from pysindy_lct._inference.search.score import Score
+from pysindy_lct._inference.verdict.checks.model import bound_checks
+from pysindy_lct._model.results import Check
+from pysindy_lct._model.terms.term_set import TIME
+from pysindy_lct._util.typing import Floats
+
+from .challenge import AS_WELL, NO_EVIDENCE, Challenge
+from .process import Process, columns_of, lead_of, mixed
+
+# The prior is even over these distances, in standard deviations, within which the function bends.
+_LENGTHS = (1.0, 2.0, 4.0)
+# A state that is not measured is itself a function of the past, so a record cannot tell the two.
+_CAUSES = "The cause is a state that is not measured, or a function that the library lacks."
+_REMEDY = "Write that state into a KnownModel, or offer other kinds of term."
+
+
+def smooth_challenges(posterior: Posterior, score: Score) -> Iterator[Challenge]:
+    """The function reads the present, or else the winner's memories too."""
+    mesh, problem = posterior.mesh, posterior.mesh.problem
+    names, spans = problem.terms.input_names, np.ptp(posterior.linear.at.inputs, axis=0)
+    states = np.flatnonzero(problem.is_open).tolist()
+    present = [v for v in (*range(mesh.n_dynamic), *problem.controls) if v not in mesh.pulsed]
+    present = [v for v in present if names[v] != TIME and spans[v] > 0]
+    copies = [problem.n_present + j for j in posterior.equations.copies]
+    # A bound that holds the winner back is cause enough for a misfit.
+    if not (states and present and posterior.is_noisy) or any(bound_checks(posterior.model)):
+        return
+    choices = [present, *[present + copies] * bool(copies)]
+    beside, instead = np.stack([_leads(posterior, score, own, states) for own in choices], axis=1)
+
+    # What a function does to a disturbance is known only roughly, so there it must lead clearly.
+    if (lead := mixed(beside)) > (AS_WELL if posterior.model.stochastic else NO_EVIDENCE):
+        remembers, at = np.unravel_index(np.argmax(beside), beside.shape)
+        read = ", ".join(names[v] for v in choices[remembers])
+        check = _lack(names[states[at]], read, bool(remembers), lead)
+        weak = _weak_term(posterior, states, needed=max(lead - AS_WELL, 0.0))
+        yield weak or Challenge(lead, None, check)
+    if (lead := mixed(instead[-1])) > AS_WELL:
+        message = (
+            f"The terms in the equation of {names[states[np.argmax(instead[-1])]]} are only an "
+            f"imitation: a free smooth function fits better in their place, by {lead:.0f} in BIC."
+        )
+        yield Challenge(lead, None, Check("not_sparse", f"{message} {_CAUSES}", _REMEDY, True))
+
+
+def _leads(posterior: Posterior, score: Score, variables: list[int], states: list[int]) -> Floats:
+    """(2, states): a function of ``variables`` beside an equation's terms, and in their place."""
+    model, leads = posterior.model, np.empty((2, len(states), len(_LENGTHS)))
+    chosen = model.support & ~posterior.mesh.problem.required
+    for j, length in enumerate(_LENGTHS):
+        process = Process(posterior, variables, length)
+        for i, state in enumerate(states):
+            own = chosen & (np.arange(len(chosen)) == state)[:, None]
+            leads[:, i, j] = process.leads(state, [np.zeros_like(own), own])
+            leads[1, i, j] += score.of_terms(model.table, own)
+    return np.apply_along_axis(mixed, 2, leads)
+
+
+def _lack(state: str, read: str, remembers: bool, lead: float) -> Check:
+    start = f"Something is {'probably ' * (lead < AS_WELL)}missing from the equation of {state}"
+    if remembers:
+        message = f"{start}: a free smooth function of {read} improves it. {_CAUSES}"
+        return Check("unmeasured_state", message, _REMEDY, serious=True)
+    message = f"{start}: a function of {read} that the library lacks."
+    return Check("missing_term", message, "Offer a term that suits your system.", serious=True)
+
+
+def _weak_term(posterior: Posterior, states: list[int], needed: float) -> Challenge | None:
+    """The library is not to blame if one of its own terms does as well, under the same prior."""
+    model, problem, at = posterior.model, posterior.mesh.problem, posterior.linear.at
+    absent = problem.open & ~model.support
+    absent[:, problem.reads[:, ~problem.used_copies(model.support)].any(axis=1)] = False
+    leads, none = {}, np.zeros_like(absent)
+    for state in (state for state in states if absent[state].any()):
+        terms = np.flatnonzero(absent[state]).tolist()
+        shapes = problem.terms.evaluate(at.inputs, at.own_constants, terms)
+        shapes = np.nan_to_num(shapes / np.sqrt(np.mean(shapes**2, axis=0)), posinf=0, neginf=0)
+        for term, column in zip(terms, columns_of(posterior, state, shapes).T, strict=True):
+            leads[state, term] = lead_of(posterior, column[:, None], none)
+    if not leads or mixed(np.array([*leads.values()])) <= needed:
+        return None
+    state, term = max(leads, key=leads.__getitem__)
+    support = model.support.copy()
+    support[state, term] = True
+    check = Check(
+        "uncertain_terms",
+        "A term is probably missing that is too weak for this record to name. The likeliest is "
+        f"{problem.terms.names[term]} in {problem.terms.input_names[state]}'.",
+        "Add records from other starts or inputs, or require that term with constraints.",
+        serious=True,
+    )
+    lead = leads[state, term] - 2 * math.log(len(leads))
+    return Challenge(lead, replace(model, support=support), check)
