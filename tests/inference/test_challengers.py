@@ -67,7 +67,7 @@ def test_the_library_is_not_blamed_where_one_of_its_terms_is_too_weak_to_be_foun
     term, state = re.search(r"The likeliest is (.+) in (\w+)'", check.message).groups()
     at = list(trial.system.terms).index(state), model.get_feature_names().index(term)
     assert check.name == "uncertain_terms"
-    assert np.count_nonzero(model.coefficients()[at[0]]) < len(trial.system.terms[state])
+    assert not (trial.system.has_true_terms(model) or trial.system.has_false_terms(model))
     assert model.coefficients()[at] == 0 and model.term_probabilities_[at] > 0.2
 
 

@@ -46,7 +46,8 @@ def smooth_challenges(posterior: Posterior, score: Score) -> Iterator[Challenge]
         check = _lack(names[states[at]], read, bool(remembers), lead)
         weak = _weak_term(posterior, states, needed=max(lead - AS_WELL, 0.0))
         yield weak or Challenge(lead, None, check)
-    if (lead := mixed(instead[-1])) > AS_WELL:
+    # Terms that still pay their way beside the function are incomplete, but no imitation.
+    if (lead := mixed(instead[-1])) > max(AS_WELL, mixed(beside)):
         message = (
             f"The terms in the equation of {names[states[np.argmax(instead[-1])]]} are only an "
             f"imitation: a free smooth function fits better in their place, by {lead:.0f} in BIC."
