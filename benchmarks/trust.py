@@ -16,7 +16,7 @@ from .measurements import against, terms_of
 from .studies import count, over_draws, quietly, run_sections, table
 
 # The scoreboard shows the systems of the usual seeds to whoever changes the verdict, but not these.
-_UNSEEN_SEED = 11_000
+_UNSEEN_SEED = 13_000
 # A delay whose interval misses the truth is false if it is also off by more than this share.
 _FALSE_DELAY = 0.2
 # The checks that say no more than that the record leaves the model open.

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from pysindy_lct._inference.fit import Uncertainty
+from pysindy_lct._inference.verdict.averaging import SURE
 
 from .fitted import Fitted
 from .variation import varied_rows
@@ -13,8 +14,6 @@ from .variation import varied_rows
 _SPARE_THE_DELAY = {"hidden_cycle", "missing_term", "twin", "uncertain_terms", "uncertain_change"}
 _SPARE_THE_DELAY |= {"rival", "autoregression", "unused_control"}
 _SPARE_THE_TERMS = {"vague_delay"}
-# A delay is trusted from this probability on.
-_SURE = 0.95
 # More columns than this are given as a range.
 _MOST_LISTED = 3
 
@@ -47,7 +46,7 @@ def _listed(parts: list[str], last: str = " and ") -> str:
 def _trusted(fitted: Fitted) -> str:
     doubts = {check.name for check in fitted.fit.checks if check.serious or check.cause}
     delays = fitted.delays()
-    if delays and doubts <= _SPARE_THE_DELAY and all((d.probability or 0) > _SURE for d in delays):
+    if delays and doubts <= _SPARE_THE_DELAY and all((d.probability or 0) > SURE for d in delays):
         return f"The delay{'s' * (len(delays) > 1)} can be trusted, but not yet the equations."
     if doubts <= _SPARE_THE_TERMS and fitted.problem.open.any():
         return "The terms can be trusted, but not yet the delay."

@@ -8,7 +8,7 @@ import pysindy as ps
 import pytest
 from scipy.special import logsumexp
 
-from benchmarks import scenarios, spoiled, systems
+from benchmarks import instruments, scenarios, spoiled, systems
 from pysindy_lct import DistributedDelaySINDy
 from pysindy_lct._inference.verdict.challengers import contest, process
 
@@ -37,7 +37,7 @@ def test_the_shapes_of_a_process_have_its_covariance(posterior):
 
 def test_the_lead_of_an_addition_is_its_restricted_likelihood(posterior):
     linear, own = posterior.linear, process.Process(posterior, [0], 1.0)
-    added = process.columns_of(posterior, 0, own.bumps @ own.mixing)
+    added = linear.whiten(process.forcing_of(linear, 0, own.bumps @ own.mixing))
     fixed, y = linear.columns, linear.residual
 
     def deviance(size):
@@ -50,8 +50,7 @@ def test_the_lead_of_an_addition_is_its_restricted_likelihood(posterior):
         )
 
     gains = deviance(0) - np.array([deviance(2.0**k) for k in range(-7, 4)])
-    lead = process.lead_of(posterior, added, np.zeros_like(posterior.model.support))
-    assert lead == pytest.approx(2 * logsumexp(gains / 2, b=1 / len(gains)), abs=1e-3)
+    assert own.beside(0) == pytest.approx(2 * logsumexp(gains / 2, b=1 / len(gains)), abs=1e-3)
 
 
 def test_a_function_that_false_terms_imitate_closely_is_not_passed_over():
@@ -77,6 +76,12 @@ def test_noise_in_the_dynamics_is_not_taken_for_a_missing_function(seed):
     t, x = scenarios.stochastic_logistic(seed)
     model = DistributedDelaySINDy(verbose=False).fit(x, t)
     assert model.process_noise_ > 0 and not serious(model)
+
+
+def test_terms_that_nearly_cancel_are_no_imitation():
+    t, level, rain = instruments.rain("unknown past", 3)
+    model = DistributedDelaySINDy(feature_library=ps.PolynomialLibrary(1), verbose=False)
+    assert not serious(model.fit(level, t, u=rain))
 
 
 def test_a_cycle_is_found_though_the_system_repeats_itself_only_after_several():

@@ -23,8 +23,9 @@ from pysindy_lct._util.typing import Bools, Floats
 from .challengers.challenge import Challenge
 from .modes import Means, Mode
 
-# A term or a delay with less than this probability is in doubt.
-SETTLED = 0.85
+# The verdict vouches for a term or a delay from the first probability on. Below the second, other
+# models are real alternatives.
+SURE, SETTLED = 0.95, 0.85
 # The modes that are weighed besides the winner's, and how far behind it their best may score.
 _MOST_MODES, _MODE_REACH = 3, 20.0
 # A mode has overlooked a term to which it gives less than this probability.

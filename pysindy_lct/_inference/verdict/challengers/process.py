@@ -12,7 +12,8 @@ from scipy.special import logsumexp
 
 from pysindy_lct._inference.likelihood.posterior import Posterior
 from pysindy_lct._inference.likelihood.state_space.drift import triangle
-from pysindy_lct._util.typing import Bools, Floats
+from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
+from pysindy_lct._util.typing import Floats
 
 # The prior is even over these sizes of an addition, beside the spread of the equation's rate.
 _SIZES = 2.0 ** np.arange(-7, 4)
@@ -28,7 +29,7 @@ class Process:
 
     def __init__(self, posterior: Posterior, variables: list[int], length: float) -> None:
         self.posterior, self.variables = posterior, variables
-        values = posterior.linear.at.inputs[:, variables]
+        values = posterior.linear.recalled.inputs[:, variables]
         self.lengths = length * values.std(axis=0) + 1e-300
         self.places = (values - values.mean(axis=0)) / self.lengths
         rows = slice(None, None, 1 + len(values) // _LANDMARKS)
@@ -38,11 +39,26 @@ class Process:
         felt = variances > 1e-9 * variances[-1]
         self.mixing = axes[:, felt] / np.sqrt(variances[felt])
 
-    def leads(self, state: int, choices: list[Bools]) -> list[float]:
-        """In one equation, in place of each of several (states, terms)."""
-        columns = columns_of(self.posterior, state, self.bumps @ self.mixing)
-        pull = self._pull(state, columns) if self.posterior.model.stochastic else 0.0
-        return [lead_of(self.posterior, columns, dropped, pull) for dropped in choices]
+    def beside(self, state: int) -> float:
+        """Its lead, as an addition to one equation."""
+        posterior = self.posterior
+        columns = posterior.linear.whiten(self._forcing(state))
+        pull = self._pull(state, columns) if posterior.model.stochastic else 0.0
+        return lead_of(posterior.linear, columns, posterior.inflation, pull)
+
+    def instead(self, state: int, stripped: Linearisation) -> float:
+        """Its lead, if it must do the work of terms that ``stripped`` is without.
+
+        Their feedback goes with them. The winner's own linearisation would keep it free of charge.
+        """
+        left = triangle(stripped.columns, stripped.residual)[stripped.columns.shape[1] :, -1]
+        deviance = stripped.deviance - stripped.residual @ stripped.residual + left @ left
+        loss, inflation = deviance - self.posterior.linear.deviance, self.posterior.inflation
+        lead = lead_of(stripped, stripped.whiten(self._forcing(state)), inflation)
+        return lead - float(loss) / inflation
+
+    def _forcing(self, state: int) -> Floats:
+        return forcing_of(self.posterior.linear, state, self.bumps @ self.mixing)
 
     def _pull(self, state: int, columns: Floats) -> Floats:
         """A function that damps a disturbance makes a record likelier, whatever the residuals."""
@@ -55,37 +71,31 @@ class Process:
         return np.asarray(by_shape * linear.at.rates[:, state].std() / 2 + balance @ columns)
 
 
-def columns_of(posterior: Posterior, state: int, shapes: Floats) -> Floats:
-    """The whitened columns of (nodes, shapes) in one equation, each times the rate's spread."""
-    linear, mesh = posterior.linear, posterior.mesh
+def forcing_of(linear: Linearisation, state: int, shapes: Floats) -> Floats:
+    """What (nodes, shapes) add to one state in each cell, each times the spread of its rate."""
+    mesh = linear.mesh
     forcing = np.zeros((mesh.n_nodes, mesh.n_states, shapes.shape[1]))
     forcing[:, state] = mesh.integral @ shapes * linear.at.rates[:, state].std()
-    return linear.whiten(forcing)
+    return forcing
 
 
 def lead_of(
-    posterior: Posterior, columns: Floats, dropped: Bools, pull: Floats | float = 0.0
+    linear: Linearisation, columns: Floats, inflation: float, pull: Floats | float = 0.0
 ) -> float:
-    """The deviance that ``columns`` save, in place of the ``dropped`` terms.
+    """The deviance that further whitened ``columns`` save, with all parameters integrated out.
 
-    The winner's other parameters are integrated out too. ``pull`` is half the gradient of what the
-    deviance has besides its squares.
+    ``pull`` is half the gradient of what the deviance has besides its squares.
     """
-    linear, free = posterior.linear, posterior.free
-    gone = np.pad(dropped[free.varied], (0, len(free.places)))
-    own = linear.residual - linear.columns @ (posterior.covariance @ posterior.gradient)
-    misfit = own - linear.columns[:, gone] @ posterior.model.coefficients[dropped & free.varied]
-    kept = np.count_nonzero(~gone)
-    both = triangle(linear.columns[:, ~gone], columns, misfit)[kept:, kept:]
-    columns, misfit = both[:, :-1], np.asarray(both[:, -1])
-    _, roots, axes = np.linalg.svd(columns, full_matrices=False)
+    known = linear.columns.shape[1]
+    left = triangle(linear.columns, columns, linear.residual)[known:, known:]
+    _, roots, axes = np.linalg.svd(left[:, :-1], full_matrices=False)
     shrinking = 1 + np.outer(_SIZES, roots) ** 2
     # The pull holds only near the winner, so it is believed only where it speaks for the winner.
-    slopes = (misfit @ columns + np.outer([0, 1], pull)) @ axes.T
-    saved = own @ own - misfit @ misfit + _SIZES**2 * np.min(slopes**2 @ (1 / shrinking).T, axis=0)
-    return mixed(saved / posterior.inflation - np.log(shrinking).sum(axis=1))
+    slopes = (left[:, -1] @ left[:, :-1] + np.outer([0, 1], pull)) @ axes.T
+    saved = _SIZES**2 * np.min(slopes**2 @ (1 / shrinking).T, axis=0)
+    return mixed(saved / inflation - np.log(shrinking).sum(axis=1))
 
 
-def mixed(leads: Floats) -> float:
+def mixed(leads: Floats | list[float]) -> float:
     """The lead of a mixture of equally likely alternatives."""
-    return 2 * float(logsumexp(leads / 2, b=1 / leads.size))
+    return 2 * float(logsumexp(np.divide(leads, 2), b=1 / np.size(leads)))

@@ -9,14 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from pysindy_lct._inference.likelihood.posterior import Posterior
+from pysindy_lct._inference.likelihood.refine import linearise
 from pysindy_lct._inference.search.score import Score
 from pysindy_lct._inference.verdict.checks.model import bound_checks
 from pysindy_lct._model.results import Check
 from pysindy_lct._model.terms.term_set import TIME
-from pysindy_lct._util.typing import Floats
 
 from .challenge import AS_WELL, NO_EVIDENCE, Challenge
-from .process import Process, columns_of, lead_of, mixed
+from .process import Process, forcing_of, lead_of, mixed
 
 # The prior is even over these distances, in standard deviations, within which the function bends.
 _LENGTHS = (1.0, 2.0, 4.0)
@@ -28,7 +28,7 @@ _REMEDY = "Write that state into a KnownModel, or offer other kinds of term."
 def smooth_challenges(posterior: Posterior, score: Score) -> Iterator[Challenge]:
     """The function reads the present, or else the winner's memories too."""
     mesh, problem = posterior.mesh, posterior.mesh.problem
-    names, spans = problem.terms.input_names, np.ptp(posterior.linear.at.inputs, axis=0)
+    names, spans = problem.terms.input_names, np.ptp(posterior.linear.recalled.inputs, axis=0)
     states = np.flatnonzero(problem.is_open).tolist()
     present = [v for v in (*range(mesh.n_dynamic), *problem.controls) if v not in mesh.pulsed]
     present = [v for v in present if names[v] != TIME and spans[v] > 0]
@@ -37,35 +37,35 @@ def smooth_challenges(posterior: Posterior, score: Score) -> Iterator[Challenge]
     if not (states and present and posterior.is_noisy) or any(bound_checks(posterior.model)):
         return
     choices = [present, *[present + copies] * bool(copies)]
-    beside, instead = np.stack([_leads(posterior, score, own, states) for own in choices], axis=1)
+    processes = [[Process(posterior, own, length) for length in _LENGTHS] for own in choices]
+    beside = np.array([[mixed([p.beside(a) for p in own]) for a in states] for own in processes])
 
     # What a function does to a disturbance is known only roughly, so there it must lead clearly.
-    if (lead := mixed(beside)) > (AS_WELL if posterior.model.stochastic else NO_EVIDENCE):
+    needed = AS_WELL if posterior.model.stochastic else NO_EVIDENCE
+    if (lead := mixed(beside)) > needed:
         remembers, at = np.unravel_index(np.argmax(beside), beside.shape)
         read = ", ".join(names[v] for v in choices[remembers])
         check = _lack(names[states[at]], read, bool(remembers), lead)
         weak = _weak_term(posterior, states, needed=max(lead - AS_WELL, 0.0))
         yield weak or Challenge(lead, None, check)
+    instead = [_instead(processes[-1], score, state) for state in states]
     # Terms that still pay their way beside the function are incomplete, but no imitation.
-    if (lead := mixed(instead[-1])) > max(AS_WELL, mixed(beside)):
-        message = (
-            f"The terms in the equation of {names[states[np.argmax(instead[-1])]]} are only an "
-            f"imitation: a free smooth function fits better in their place, by {lead:.0f} in BIC."
-        )
-        yield Challenge(lead, None, Check("not_sparse", f"{message} {_CAUSES}", _REMEDY, True))
+    if (lead := mixed(instead)) > max(needed, mixed(beside)):
+        yield Challenge(lead, None, _imitation(names[states[int(np.argmax(instead))]], lead))
 
 
-def _leads(posterior: Posterior, score: Score, variables: list[int], states: list[int]) -> Floats:
-    """(2, states): a function of ``variables`` beside an equation's terms, and in their place."""
-    model, leads = posterior.model, np.empty((2, len(states), len(_LENGTHS)))
-    chosen = model.support & ~posterior.mesh.problem.required
-    for j, length in enumerate(_LENGTHS):
-        process = Process(posterior, variables, length)
-        for i, state in enumerate(states):
-            own = chosen & (np.arange(len(chosen)) == state)[:, None]
-            leads[:, i, j] = process.leads(state, [np.zeros_like(own), own])
-            leads[1, i, j] += score.of_terms(model.table, own)
-    return np.apply_along_axis(mixed, 2, leads)
+def _instead(processes: list[Process], score: Score, state: int) -> float:
+    """The lead of a function in place of all the terms that were chosen for one equation."""
+    mesh, model = processes[0].posterior.mesh, processes[0].posterior.model
+    own = np.zeros_like(model.support)
+    own[state] = (model.support & ~mesh.problem.required)[state]
+    # The path of a disturbed state holds its disturbance, which a function of it would fit.
+    if model.disturbed[state] or not own.any():
+        return -math.inf
+    rest = replace(model, support=model.support & ~own, coefficients=model.coefficients * ~own)
+    stripped = linearise(mesh, rest)
+    lead = mixed([process.instead(state, stripped) for process in processes])
+    return lead + float(score.of_terms(model.table, own))
 
 
 def _lack(state: str, read: str, remembers: bool, lead: float) -> Check:
@@ -77,19 +77,28 @@ def _lack(state: str, read: str, remembers: bool, lead: float) -> Check:
     return Check("missing_term", message, "Offer a term that suits your system.", serious=True)
 
 
+def _imitation(state: str, lead: float) -> Check:
+    message = (
+        f"The terms in the equation of {state} are {'probably ' * (lead < AS_WELL)}an imitation: a "
+        f"free smooth function fits better in their place, by {lead:.0f} in BIC. {_CAUSES}"
+    )
+    return Check("not_sparse", message, _REMEDY, serious=True)
+
+
 def _weak_term(posterior: Posterior, states: list[int], needed: float) -> Challenge | None:
     """The library is not to blame if one of its own terms does as well, under the same prior."""
-    model, problem, at = posterior.model, posterior.mesh.problem, posterior.linear.at
+    model, problem, at = posterior.model, posterior.mesh.problem, posterior.linear.recalled
     absent = problem.open & ~model.support
     absent[:, problem.reads[:, ~problem.used_copies(model.support)].any(axis=1)] = False
-    leads, none = {}, np.zeros_like(absent)
+    leads, linear = {}, posterior.linear
     for state in (state for state in states if absent[state].any()):
         terms = np.flatnonzero(absent[state]).tolist()
         shapes = problem.terms.evaluate(at.inputs, at.own_constants, terms)
         shapes = np.nan_to_num(shapes / np.sqrt(np.mean(shapes**2, axis=0)), posinf=0, neginf=0)
-        for term, column in zip(terms, columns_of(posterior, state, shapes).T, strict=True):
-            leads[state, term] = lead_of(posterior, column[:, None], none)
-    if not leads or mixed(np.array([*leads.values()])) <= needed:
+        columns = linear.whiten(forcing_of(linear, state, shapes))
+        for term, column in zip(terms, columns.T, strict=True):
+            leads[state, term] = lead_of(linear, column[:, None], posterior.inflation)
+    if not leads or mixed([*leads.values()]) <= needed:
         return None
     state, term = max(leads, key=leads.__getitem__)
     support = model.support.copy()

@@ -9,7 +9,7 @@ import numpy as np
 from pysindy_lct._inference.fit import Uncertainty
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.problem import Problem
-from pysindy_lct._inference.verdict.averaging import SETTLED, Odds
+from pysindy_lct._inference.verdict.averaging import SETTLED, SURE, Odds
 from pysindy_lct._inference.verdict.challengers.challenge import AS_WELL, NO_EVIDENCE
 from pysindy_lct._inference.verdict.forms import differ_only_in_form
 from pysindy_lct._model.results import Check
@@ -134,7 +134,7 @@ def term_checks(
             for state, term in pairs[:_MOST_LISTED]
         )
 
-    doubtful = model.support & (in_library < SETTLED)
+    doubtful = model.support & (in_library < SURE)
     if doubtful.any():
         others = listed(~model.support & (probabilities > _WORTH_NAMING))
         yield Check(
