@@ -37,8 +37,10 @@ def smooth_challenges(posterior: Posterior, score: Score) -> Iterator[Challenge]
     if not (states and present and posterior.is_noisy) or any(bound_checks(posterior.model)):
         return
     choices = [present, *[present + copies] * bool(copies)]
-    processes = [[Process(posterior, own, length) for length in _LENGTHS] for own in choices]
-    beside = np.array([[mixed([p.beside(a) for p in own]) for a in states] for own in processes])
+    beside = np.empty((len(choices), len(states)))
+    for row, variables in zip(beside, choices, strict=True):
+        processes = [Process(posterior, variables, length) for length in _LENGTHS]
+        row[:] = [mixed([process.beside(state) for process in processes]) for state in states]
 
     # What a function does to a disturbance is known only roughly, so there it must lead clearly.
     needed = AS_WELL if posterior.model.stochastic else NO_EVIDENCE
@@ -48,7 +50,7 @@ def smooth_challenges(posterior: Posterior, score: Score) -> Iterator[Challenge]
         check = _lack(names[states[at]], read, bool(remembers), lead)
         weak = _weak_term(posterior, states, needed=max(lead - AS_WELL, 0.0))
         yield weak or Challenge(lead, None, check)
-    instead = [_instead(processes[-1], score, state) for state in states]
+    instead = [_instead(processes, score, state) for state in states]
     # Terms that still pay their way beside the function are incomplete, but no imitation.
     if (lead := mixed(instead)) > max(needed, mixed(beside)):
         yield Challenge(lead, None, _imitation(names[states[int(np.argmax(instead))]], lead))
