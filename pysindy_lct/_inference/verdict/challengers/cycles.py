@@ -43,6 +43,7 @@ def search_with_cycles(search: Search) -> tuple[Widened, list[Model]]:
     mesh, best, score = search.mesh, search.best, search.score
     rough = [m for _, m in search.ranking.ranked() if m.is_rough and m.support.any()]
     steady = [model for model in rough if not (model.changes or model.set_aside)]
+    # The best at thrice the penalties has only the terms that the record insists on.
     plain = min(steady, key=lambda model: score(model) + 2 * score.penalty(model), default=best)
     rates = list(frequencies(linearise(mesh, plain), _HARMONICS))
     wide = Widened(linearise(mesh, best), best, rates, curves=False)
