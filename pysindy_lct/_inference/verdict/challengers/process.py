@@ -46,16 +46,9 @@ class Process:
         pull = self._pull(state, columns) if posterior.model.stochastic else 0.0
         return lead_of(posterior.linear, columns, posterior.inflation, pull)
 
-    def instead(self, state: int, stripped: Linearisation) -> float:
-        """Its lead, if it must do the work of terms that ``stripped`` is without.
-
-        Their feedback goes with them. The winner's own linearisation would keep it free of charge.
-        """
-        left = triangle(stripped.columns, stripped.residual)[stripped.columns.shape[1] :, -1]
-        deviance = stripped.deviance - stripped.residual @ stripped.residual + left @ left
-        loss, inflation = deviance - self.posterior.linear.deviance, self.posterior.inflation
-        lead = lead_of(stripped, stripped.whiten(self._forcing(state)), inflation)
-        return lead - float(loss) / inflation
+    def within(self, state: int, other: Linearisation) -> float:
+        """Its lead, as an addition to that equation of another model on the winner's path."""
+        return lead_of(other, other.whiten(self._forcing(state)), self.posterior.inflation)
 
     def _forcing(self, state: int) -> Floats:
         return forcing_of(self.posterior.linear, state, self.bumps @ self.mixing)

@@ -10,8 +10,10 @@ import numpy as np
 
 from pysindy_lct._inference.likelihood.posterior import Posterior
 from pysindy_lct._inference.likelihood.refine import linearise
+from pysindy_lct._inference.likelihood.state_space.drift import triangle
 from pysindy_lct._inference.search.score import Score
 from pysindy_lct._inference.verdict.checks.model import bound_checks
+from pysindy_lct._inference.verdict.checks.rivals import IMITATION_REMEDY
 from pysindy_lct._model.results import Check
 from pysindy_lct._model.terms.term_set import TIME
 
@@ -22,7 +24,6 @@ from .process import Process, forcing_of, lead_of, mixed
 _LENGTHS = (1.0, 2.0, 4.0)
 # A state that is not measured is itself a function of the past, so a record cannot tell the two.
 _CAUSES = "The cause is a state that is not measured, or a function that the library lacks."
-_REMEDY = "Write that state into a KnownModel, or offer other kinds of term."
 
 
 def smooth_challenges(posterior: Posterior, score: Score) -> Iterator[Challenge]:
@@ -58,23 +59,28 @@ def smooth_challenges(posterior: Posterior, score: Score) -> Iterator[Challenge]
 
 def _instead(processes: list[Process], score: Score, state: int) -> float:
     """The lead of a function in place of all the terms that were chosen for one equation."""
-    mesh, model = processes[0].posterior.mesh, processes[0].posterior.model
+    posterior = processes[0].posterior
+    mesh, model = posterior.mesh, posterior.model
     own = np.zeros_like(model.support)
     own[state] = (model.support & ~mesh.problem.required)[state]
     # The path of a disturbed state holds its disturbance, which a function of it would fit.
     if model.disturbed[state] or not own.any():
         return -math.inf
     rest = replace(model, support=model.support & ~own, coefficients=model.coefficients * ~own)
+    # Their feedback goes with them. The winner's own linearisation would keep it free of charge.
     stripped = linearise(mesh, rest)
-    lead = mixed([process.instead(state, stripped) for process in processes])
-    return lead + float(score.of_terms(model.table, own))
+    left = triangle(stripped.columns, stripped.residual)[stripped.columns.shape[1] :, -1]
+    deviance = stripped.deviance - stripped.residual @ stripped.residual + left @ left
+    loss = (deviance - posterior.linear.deviance) / posterior.inflation
+    lead = mixed([process.within(state, stripped) for process in processes])
+    return float(lead - loss + score.of_terms(model.table, own))
 
 
 def _lack(state: str, read: str, remembers: bool, lead: float) -> Check:
     start = f"Something is {'probably ' * (lead < AS_WELL)}missing from the equation of {state}"
     if remembers:
         message = f"{start}: a free smooth function of {read} improves it. {_CAUSES}"
-        return Check("unmeasured_state", message, _REMEDY, serious=True)
+        return Check("unmeasured_state", message, IMITATION_REMEDY, serious=True)
     message = f"{start}: a function of {read} that the library lacks."
     return Check("missing_term", message, "Offer a term that suits your system.", serious=True)
 
@@ -84,7 +90,7 @@ def _imitation(state: str, lead: float) -> Check:
         f"The terms in the equation of {state} are {'probably ' * (lead < AS_WELL)}an imitation: a "
         f"free smooth function fits better in their place, by {lead:.0f} in BIC. {_CAUSES}"
     )
-    return Check("not_sparse", message, _REMEDY, serious=True)
+    return Check("not_sparse", message, IMITATION_REMEDY, serious=True)
 
 
 def _weak_term(posterior: Posterior, states: list[int], needed: float) -> Challenge | None:

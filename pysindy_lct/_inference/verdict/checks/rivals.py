@@ -26,6 +26,7 @@ _MOST_SPARSE = 6
 _WORTH_A_NOTE = 0.025
 # A message lists this many terms at most, and no absent one that is less probable than this.
 _MOST_LISTED, _WORTH_NAMING = 6, 0.2
+IMITATION_REMEDY = "Write that state into a KnownModel, or offer other kinds of term."
 
 
 def rival_checks(ranked: list[tuple[float, Model]]) -> Iterator[Check]:
@@ -102,7 +103,7 @@ def density_checks(problem: Problem, model: Model) -> Iterator[Check]:
                 f"The equation of {problem.terms.input_names[state]} needs {own.sum()} terms, many "
                 f"of them delayed{' or changing' * bool(changes)}. So many can imitate a state "
                 "that is not measured, or a function that the library lacks.",
-                "Write that state into a KnownModel, or offer other kinds of term.",
+                IMITATION_REMEDY,
                 serious=size > _MOST_SPARSE,
             )
 
