@@ -100,7 +100,7 @@ def driven():
 
 def judge_random(seed):
     """True terms, those and the constant, and a false term or change with no serious check."""
-    system, key = random_change(seed)
+    system, key, _ = random_change(seed)
     model = system.fit(system.draw(0.05, seed))
     terms = system.has_true_terms(model)
     right = terms and list(model.variations_) == [key]

@@ -17,6 +17,8 @@ from .systems import System
 NAMES = ("x", "y", "w")
 SHAPES = (1.5, 3, 6, 15, math.inf)
 ROWS, LENGTH = 300, 50.0
+# The share by which a constant changes in time.
+CHANGE = 0.3
 _LARGEST = 10.0
 _TURNS = (6, 40)
 # Solver steps between two rows: few to sift the draws, and many for the one that is kept.
@@ -53,8 +55,8 @@ def random_population(seed, count=6, spread=0.15):
     return _as_system(equations, (source, mean, shape), start, x), records
 
 
-def random_change(seed, size=0.3):
-    """A random system in which one constant drifts or steps, and that constant's key.
+def random_change(seed):
+    """A random system in which one constant drifts or steps, its key, and the change's sign.
 
     A change under which the record runs away or settles is drawn again.
     """
@@ -64,7 +66,7 @@ def random_change(seed, size=0.3):
         count = sum(map(len, equations))
         at, sign = chance.integers(count + 1), chance.choice([-1, 1])
         shares, when = np.arange(2 * ROWS * _FINE) / (ROWS * _FINE), chance.uniform(0.3, 0.7)
-        factors = 1 + sign * size * (shares if chance.random() < 0.5 else shares > when)
+        factors = 1 + sign * CHANGE * (shares if chance.random() < 0.5 else shares > when)
         # On a clock that slows as the chain does, the kernel stays and all coefficients grow.
         scales = np.where((np.arange(count) == at) | (at == count), factors[:, None], 1.0)
         path = _path(equations, delay, start, _FINE, scales)
@@ -73,7 +75,7 @@ def random_change(seed, size=0.3):
         if _is_lively(x):
             system = _as_system(equations, delay, start, x)
             names = [(state, term) for state, terms in system.terms.items() for term in terms]
-            return system, [*names, f"{NAMES[delay[0]]}_tau"][at]
+            return system, [*names, f"{NAMES[delay[0]]}_tau"][at], sign
 
 
 def _lively(chance, flow):

@@ -28,16 +28,22 @@ class Trial(NamedTuple):
 
 
 def trial(seed):
-    way = WAYS[seed // 3 % len(WAYS)] if seed % 3 == 0 else None
+    if seed % 3:
+        system = random_system(seed)
+        return Trial(None, system, system.t, system.draw(NOISE, seed))
+    way = WAYS[seed // 3 % len(WAYS)]
+    return Trial(way, *spoil(way, seed))
+
+
+def spoil(way, seed):
+    """A system that can be spoiled in that way, and its times and samples."""
     for other in range(seed, seed + 10**7, 10**5):
         system = random_system(other)
-        if way is None:
-            return Trial(way, system, system.t, system.draw(NOISE, seed))
         if way == "smoothing":
-            return Trial(way, system, *moving_average(system.t, system.draw(4 * NOISE, seed), 7))
+            return system, *moving_average(system.t, system.draw(4 * NOISE, seed), 7)
         spoiled = (_hidden_state if way == "an unmeasured state" else _with_more)(system, way, seed)
         if spoiled is not None:
-            return Trial(way, spoiled, spoiled.t, spoiled.draw(NOISE, seed))
+            return spoiled, spoiled.t, spoiled.draw(NOISE, seed)
     raise RuntimeError(f"No system could be spoiled by {way}.")
 
 

@@ -1,30 +1,34 @@
 """Run a fixed part of every study, and print each figure beside the recorded one.
 
-A figure is WORSE if a sign test on the paired draws says so. Times are CPU times in *yardsticks*,
-runs of one fixed ``solve_ivp`` problem in the same worker, so they do not follow the machine.
-The real records need the folder that ``PYSINDY_LCT_DATA`` names.
+A figure fails if it is NaN, if it lies outside its limits, or if a sign test on the paired draws
+finds it WORSE. Cases with few draws are pooled by study, and shown alone only if they have limits
+or fail. Times are CPU times in *yardsticks*, runs of one fixed ``solve_ivp`` problem in the same
+worker, so they do not follow the machine. The real records need the folder that
+``PYSINDY_LCT_DATA`` names.
 """
 
 import argparse
 import json
+import math
 import sys
 from collections import defaultdict
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 from joblib import Parallel, delayed
 
 from benchmarks import systems
 from benchmarks.speed import compilation
-from benchmarks.studies import FIRST_SEED, quietly, table, timed
+from benchmarks.studies import quietly, table, timed
 
-from . import accuracy, speed
-from .figures import TIME
+from . import accuracy, families, speed
+from .figures import FAILURES, TIME
 
 _RECORDED = Path(__file__).with_name("recorded.json")
 _LATEST = Path(__file__).parents[1] / "results" / "scoreboard.json"
 _YARDSTICK = systems.logistic()
+# Fewer draws than this say too little for a row of their own.
+_FEWEST_DRAWS = 10
 
 
 def _yardstick():
@@ -35,19 +39,25 @@ def _yardstick():
 def _draw(case, seed):
     speed.warm_up()
     before = _yardstick()
-    result, seconds = timed(partial(quietly, case.trial, seed))
-    return case.read(result) | {TIME: 2 * seconds / (before + _yardstick())}
+    try:
+        result, seconds = timed(partial(quietly, case.trial, seed))
+    except Exception as error:
+        print(f"{case.name}, seed {seed}: {error!r}", file=sys.stderr)
+        return {figure: [math.nan] for figure in (*case.figures, TIME) if figure}
+    numbers = {TIME: [seconds]} | case.read(result)
+    numbers[TIME] = [2 * numbers[TIME][0] / (before + _yardstick())]
+    return {figure: [float(f"{one:.4g}") for one in own] for figure, own in numbers.items()}
 
 
 def measure(cases):
     """The draws of each figure, by (study, case, figure)."""
     speed.warm_up()
-    jobs = [(case, FIRST_SEED + draw) for case in cases for draw in range(case.draws)]
+    jobs = [(case, case.first_seed + draw) for case in cases for draw in range(case.draws)]
     results = Parallel(-1, batch_size=1)(delayed(_draw)(*job) for job in jobs)
     draws = defaultdict(list)
     for (case, _), result in zip(jobs, results, strict=True):
-        for figure, number in result.items():
-            draws[case.study, case.name, figure].append(float(f"{number:.4g}"))
+        for figure, numbers in result.items():
+            draws[case.study, case.name, figure].append(numbers)
     return draws
 
 
@@ -56,36 +66,47 @@ def _key(study, case, figure):
 
 
 def compare(draws, recorded):
-    """A row for each figure, and then one for its draws in all the cases of each study."""
+    """The rows of the cases, and then one for each figure's draws in all the cases of a study."""
     rows, pools = [], defaultdict(lambda: ([], []))
     for (study, case, figure), now in draws.items():
         then = recorded.get(_key(study, case, figure), [])
-        if len(then) != len(now):
-            rows.append([study, case, figure.name, figure.text(now), "", "not recorded"])
-            continue
+        then = then if len(then) == len(now) else None
+        unlimited = figure.within()
+        row = [study, case, *_cells(figure, now, then)]
         # One case's few fits are too short to time.
-        if figure != TIME or study == "speed":
-            rows.append([study, case, *_cells(figure, now, then)])
-        if figure.better and study != "speed":
-            for pool in (pools[study, figure], pools["all", figure]):
-                pool[0].extend(now)
-                pool[1].extend(then)
-    totals = [[study, "all", *_cells(figure, *pool)] for (study, figure), pool in pools.items()]
-    return rows + sorted(totals, key=lambda row: row[0] == "all")
+        fails = row[-1] in FAILURES and figure != TIME
+        if len(now) >= _FEWEST_DRAWS or study == "speed" or figure != unlimited or fails:
+            rows.append(row)
+        if (figure.better or figure.nominal) and study != "speed":
+            pool = pools[study, families.POOLED_TARGETS.get((study, figure.name), unlimited)]
+            pool[0].extend(now)
+            pool[1].extend(then or [[]] * len(now))
+    return rows + [
+        [study, "all", *_cells(figure, *pool)] for (study, figure), pool in pools.items()
+    ]
 
 
 def _cells(figure, now, then):
-    return figure.name, figure.text(now), figure.text(then), figure.change(now, then)
+    then = then if then and any(then) else None
+    return (
+        figure.name,
+        figure.text(now),
+        figure.text(then) if then else "",
+        figure.verdict(now, then),
+    )
 
 
 def _save(path, draws):
-    lines = (f"{json.dumps(key, ensure_ascii=False)}: {json.dumps(draws[key])}" for key in draws)
+    lines = (
+        f"{json.dumps(key, ensure_ascii=False)}: {json.dumps(own, separators=(',', ':'))}"
+        for key, own in draws.items()
+    )
     path.parent.mkdir(exist_ok=True)
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
 
 
 def main():
-    cases = [*speed.cases(), *accuracy.cases()]
+    cases = [*speed.cases(), *families.cases(), *accuracy.cases()]
     studies = [*dict.fromkeys(case.study for case in cases), "release"]
     parser = argparse.ArgumentParser("python -m benchmarks.scoreboard", description=__doc__)
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(studies)}; default: all")
@@ -93,19 +114,19 @@ def main():
     options = parser.parse_args()
     if unknown := set(options.studies) - set(studies):
         parser.error(f"unknown study: {', '.join(sorted(unknown))}")
-    chosen = options.studies or studies
 
-    recorded = json.loads(_RECORDED.read_text("utf-8")) if _RECORDED.exists() else {}
+    chosen = options.studies or studies
     draws = measure([case for case in cases if case.study in chosen])
-    rows = compare(draws, recorded)
-    print(table(["study", "case", "figure", "now", "recorded", "change"], rows), flush=True)
     latest = {_key(*key): numbers for key, numbers in draws.items()}
     _save(_LATEST, latest)
+    recorded = json.loads(_RECORDED.read_text("utf-8")) if _RECORDED.exists() else {}
     if options.record:
         _save(_RECORDED, recorded | latest)
+    rows = compare(draws, recorded)
+    print(table(["study", "case", "figure", "now", "recorded", "verdict"], rows), flush=True)
     if "release" in chosen:
         print("\n" + compilation.report_readme())
-    sys.exit(int(np.any([row[-1] in ("WORSE", "SLOWER") for row in rows]) and not options.record))
+    sys.exit(int(any(row[-1] in FAILURES for row in rows) and not options.record))
 
 
 if __name__ == "__main__":

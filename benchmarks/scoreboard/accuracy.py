@@ -1,4 +1,4 @@
-"""The cases of the scoreboard that measure accuracy. Each is the first draws of a study's row."""
+"""The scoreboard's named cases. Each has a few draws, and they are judged together."""
 
 import os
 from functools import partial
@@ -25,26 +25,20 @@ from benchmarks import (
     recovery,
     scenarios,
     search,
-    stated,
     systems,
     trust,
 )
-from benchmarks.random_systems import random_system
 
-from .figures import Case, error, faults, hits, share, value
+from .figures import Case, coverage, error, faults, hits, value
 
-TERMS, COVERED, TAU = hits("true terms"), hits("τ covered"), error("error of τ")
+TERMS, COVERED, TAU = hits("true terms"), coverage("τ covered"), error("error of τ")
 SERIOUS, MISSES, NO_DELAY = faults("serious checks"), faults("misses"), hits("no delay")
-
-# The first of instruments.positive_systems(FIRST_SEED, n), which takes long to find.
-_POSITIVE_SEEDS = (7050, 7102, 7111, 7145)
 
 
 def _recovery():
     case = partial(Case, "recovery")
     figures = TERMS, TAU, error("error of a coefficient"), COVERED, None, error("width of τ")
-    rows = [(name, system, 0.5, 5) for name, system in systems.NOISY_CASES.items()]
-    rows += [
+    rows = [
         (f"logistic, step {step}, η = {noise}", systems.logistic(10, step), noise, 4)
         for step, noise in ((0.1, 0.05), (0.1, 1.0), (0.5, 0.2), (2.0, 0.2))
     ]
@@ -61,14 +55,12 @@ def _recovery():
     yield case("step test", recovery.fit_step, 4, (TAU,))
     for name, make in recovery.ROUGH.items():
         yield case(name, partial(recovery.covers, make), 4, (TERMS, COVERED))
-    yield case("bands", partial(recovery.band_holds, systems.logistic()), 4, (share("held"),))
+    yield case(
+        "bands", partial(recovery.band_holds, systems.logistic()), 4, (coverage("bands hold"),)
+    )
     for kernel in scenarios.KERNELS:
         trial = partial(recovery.fit_mixture, kernel, "mixture")
         yield case(f"mixture, {kernel}", trial, 2, (TERMS, error("distance")))
-
-
-def _positive(seed):
-    return measurements.fit_positive(_POSITIVE_SEEDS[seed % len(_POSITIVE_SEEDS)])
 
 
 def _measurements():
@@ -77,7 +69,6 @@ def _measurements():
         yield case(noise, partial(measurements.fit_boom, noise), 4, (*figures, hits("noise named")))
     yield case("detection limit", partial(measurements.fit_declared, None), 4, figures)
     yield case("totals", partial(measurements.fit_declared, "negative binomial"), 4, figures)
-    yield case("positive systems", _positive, 4, (TERMS, None, COVERED, None, MISSES))
     yield case("on/off", partial(measurements.fit_on_off, 4), 4, figures)
     yield case("no dead time", partial(measurements.fit_on_off, 0), 4, (TERMS, None, NO_DELAY))
     yield case("doses", measurements.fit_doses, 4, figures)
@@ -96,33 +87,16 @@ def _known_model(case, seed):
 
 def _known():
     for name, case in (known_models.CASES | known_models.PUBLISHED).items():
-        hidden = share("unmeasured states covered") if case.hidden else None
-        figures = TAU, COVERED, share("constants covered"), hidden, SERIOUS
-        yield Case("known", name, partial(_known_model, case), 5, figures)
+        hidden = coverage("unmeasured states covered") if case.hidden else None
+        figures = TAU, COVERED, coverage("constants covered"), hidden, SERIOUS
+        yield Case("known", name, partial(_known_model, case), 3, figures)
     yield Case("known", "an open oscillator", known.completes_oscillator, 4, (TERMS,))
     yield Case("known", "an open recovery", known.completes_outbreak, 4, (TERMS,))
-
-
-def _random_stated(seed):
-    one = stated.outcome(seed)
-    return one.reached, bool(one.error), one.silently_worse
 
 
 def _stated():
     for name, design in designs.CASES.items():
         yield Case("stated", name, design.is_right, 2, (hits("right"),))
-    figures = hits("as good as SciPy"), faults("crashes"), faults("worse and silent")
-    yield Case("stated", "random models", _random_stated, 10, figures)
-
-
-def _random_search(seed):
-    system = random_system(seed + _RANDOM_OFFSET)
-    x = system.draw(search.RANDOM_NOISE, seed + _RANDOM_OFFSET)
-    return search.outcome(system, system.fit(x), x, system.t)
-
-
-# The trust study draws the same random systems, so these begin where its part ends.
-_RANDOM_OFFSET = 36
 
 
 def _named_search(records, noise, seed):
@@ -137,7 +111,6 @@ def _too_small(seed):
 
 def _search():
     case, figures = partial(Case, "search"), (TERMS, MISSES, SERIOUS)
-    yield case("random systems", _random_search, 24, figures)
     sine = {"sine of 6 rows": ([hard_searches.sine(6)], hard_searches.SINE_NOISE)}
     for name, (records, noise) in (hard_searches.NAMED | sine).items():
         yield case(name, partial(_named_search, records, noise), 2, figures)
@@ -147,12 +120,11 @@ def _search():
 
 
 def _flows():
-    case, silent = partial(Case, "flows"), faults("wrong and silent")
+    case = partial(Case, "flows")
     for name in flow_systems.NAMED:
         yield case(
             name, partial(flows.fit_named, name), 2, (TERMS, COVERED, error("transfer"), SERIOUS)
         )
-    yield case("random systems", partial(flows.fit_random, "alone"), 10, (TERMS, MISSES, silent))
     yield case("two sharp lags", flows.finds_two_sharp_lags, 1, (TERMS,))
     yield case("closed loop", flows.finds_closed_loop, 2, (COVERED,))
     yield case("dense record", dense_and_heavy.dense_record, 1, (TERMS,))
@@ -166,33 +138,21 @@ def _populations():
     yield case("no scatter", populations.finds_no_scatter, 2, (hits("what varies"),))
     for name in populations.NAMED:
         yield case(name, partial(populations.fit_named, name), 2, figures)
-    yield case("random systems", populations.fit_random, 3, figures)
 
 
 def _changes():
     case, named = partial(Case, "changes"), hits("true terms and change")
     for name in changing_records.LOGISTIC:
         yield case(name, partial(changes.judge_logistic, name), 2, (named, SERIOUS, None, COVERED))
-    figures = error("error of the path"), share("held"), COVERED, SERIOUS
+    figures = error("error of the path"), coverage("bands hold"), COVERED, SERIOUS
     yield case("two waves", changes.judge_waves, 2, figures)
     for name, judge in (("a falling ratio", changes.judge_ratio), ("a well", changes.judge_well)):
         yield case(name, judge, 2, (COVERED, hits("gain covered"), SERIOUS))
-    yield case(
-        "random systems", changes.judge_random, 6, (TERMS, named, faults("wrong and silent"))
-    )
     for name in changes.STEADY:
         yield case(name, partial(changes.reports_change, name), 2, (faults("false changes"),))
 
 
-def _spoiled(seed):
-    one = trust.fit_trial(seed)
-    other_cause = one.warned and not one.names_cause
-    return one.wrong and not one.warned, one.right and one.warned, one.covered, other_cause
-
-
 def _trust():
-    figures = faults("wrong and silent"), faults("right and warned"), COVERED, faults("other cause")
-    yield Case("trust", "random systems, a third spoiled", _spoiled, _RANDOM_OFFSET, figures)
     coarse = partial(trust.false_alarm, 1.0, 0.45)
     yield Case("trust", "coarse logistic", coarse, 4, (TERMS, faults("false alarms"), None))
     for name in misleading.CASES:
@@ -201,7 +161,7 @@ def _trust():
 
 def _forecasts():
     for name in forecasts.RECORDS:
-        figures = share("held"), error("loss")
+        figures = coverage("bands hold", forecasts.LEVEL), error("loss")
         yield Case("forecasts", name, partial(forecasts.judge, name), 4, figures)
 
 
@@ -214,7 +174,7 @@ def _paper():
 def _real(fit, arguments, _):
     model, *numbers = np.atleast_1d(np.array(fit(*arguments), dtype=object))
     numbers = numbers or [*(delay.mean for delay in model.delays_), *model.parameters_.values()]
-    return sum(check.serious for check in model.checks_), *numbers
+    return any(check.serious for check in model.checks_), *numbers
 
 
 def _blowfly_grid(folder, _):
@@ -223,19 +183,26 @@ def _blowfly_grid(folder, _):
 
 
 def _real_records(folder):
+    """The limits lie around the published values."""
+    fly, rows = real_records.fit_blowflies, real_records
     records = {
-        "blowflies, set 4": (real_records.fit_blowflies, (folder, 4), ["delay"]),
-        "blowflies, set 1": (real_records.fit_blowflies, (folder, 1), ["delay"]),
-        "well": (real_records.fit_well, (folder,), ["response", "R²"]),
-        "chemostat": (real_records.fit_chemostat, (folder,), ["period"]),
-        "theophylline": (real_records.fit_theophylline, (), ["absorption", "elimination"]),
-        "influenza": (real_records.fit_influenza, (folder,), ["beta", "gamma"]),
-        "Germany": (real_records.fit_germany, (folder,), ["delay", "k"]),
+        "blowflies, set 4": (fly, (folder, 4), {"delay": (10, 16)}),
+        "blowflies, set 1": (fly, (folder, 1), {"delay": (12, 18)}),
+        "well": (rows.fit_well, (folder,), {"response": (60, 110), "R²": (0.85, 1)}),
+        "chemostat": (rows.fit_chemostat, (folder,), {"period": (5.5, 8)}),
+        "theophylline": (
+            rows.fit_theophylline,
+            (),
+            {"absorption": (0.4, 0.8), "elimination": (0.07, 0.1)},
+        ),
+        "influenza": (rows.fit_influenza, (folder,), {"beta": (1.5, 2.1), "gamma": (0.4, 0.55)}),
+        "Germany": (rows.fit_germany, (folder,), {"delay": (10, 16)}),
     }
-    for name, (fit, arguments, numbers) in records.items():
-        figures = value("number of serious checks"), *map(value, numbers)
+    for name, (fit, arguments, limits) in records.items():
+        figures = SERIOUS, *(value(key, *ends) for key, ends in limits.items())
         yield Case("real", name, partial(_real, fit, arguments), 1, figures)
-    yield Case("real", "blowflies, by grid", partial(_blowfly_grid, folder), 1, (value("delay"),))
+    by_grid = partial(_blowfly_grid, folder)
+    yield Case("real", "blowflies, by grid", by_grid, 1, (value("delay", 10, 16),))
 
 
 def cases():

@@ -57,22 +57,27 @@ def _long_chain(seed):
     return np.abs(copy - (response * np.exp(0.1j * t[1000:])).imag).max()
 
 
+def _error_below(limit):
+    return error("error").within(high=limit)
+
+
 def cases():
     rows = {
-        "grid": (_grid, hits("all scored")),
-        "Hes1": (partial(_hes1, len(HES1.t), HES1.step), TERMS),
-        "100,000 denser samples": (partial(_hes1, 100_000, HES1.length / 99_999), TERMS),
-        "six variables": (_six, TERMS),
-        "simulating Hes1": (partial(_simulations, hes1_equation(), HES1), error("error")),
+        "grid": (_grid, hits("all scored").within(1)),
+        "Hes1": (partial(_hes1, len(HES1.t), HES1.step), TERMS.within(1)),
+        "100,000 denser samples": (partial(_hes1, 100_000, HES1.length / 99_999), TERMS.within(1)),
+        "six variables": (_six, TERMS.within(1)),
+        "simulating Hes1": (partial(_simulations, hes1_equation(), HES1), _error_below(1e-4)),
         "simulating Mackey–Glass": (
             partial(_simulations, peers.mackey_glass_equation(), MACKEY_GLASS),
-            error("error"),
+            _error_below(1e-4),
         ),
-        "2,000 stages": (_long_chain, error("error")),
+        "2,000 stages": (_long_chain, _error_below(1e-4)),
     }
     for name, (trial, figure) in rows.items():
         yield Case("speed", name, trial, 1, (figure,))
-    yield Case("speed", "20,000 samples, longer", _memory, 1, (error("peak MB of arrays"),))
+    peak = error("peak MB of arrays").within(high=200)
+    yield Case("speed", "20,000 samples, longer", _memory, 1, (peak,))
 
 
 @cache

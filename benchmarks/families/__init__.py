@@ -1,0 +1,23 @@
+"""Families of random cases with a known truth. Each is a function from a seed to a `Trial`."""
+
+from functools import partial
+
+from benchmarks import spoiled
+
+from . import dosing, plants, polynomial, positive
+
+FAMILIES = {
+    "plain": polynomial.plain,
+    "flows": polynomial.with_flow,
+    "records": polynomial.in_records,
+    "changes": polynomial.with_change,
+    **{way: partial(polynomial.spoiled_by, way) for way in spoiled.WAYS},
+    "paper": polynomial.of_the_paper,
+    "stated": dosing.stated,
+    "subjects": dosing.subjects,
+    "one complication": partial(positive.mixed, (0, 1)),
+    "mixed": partial(positive.mixed, (2, 3)),
+    # Keep these two out of development, so that they can judge its result.
+    "plants": plants.plant,
+    "counts": positive.counted,
+}

@@ -1,0 +1,83 @@
+"""The scoreboard's families of random cases, on seeds that are kept out of development."""
+
+from functools import partial
+
+from benchmarks import spoiled
+from benchmarks.families import FAMILIES, transformations
+from benchmarks.families.trial import judge
+from benchmarks.search import MISS
+from benchmarks.studies import timed
+
+from .figures import SLOWEST, TIME, Case, Figure, coverage, faults, hits
+
+FIRST_SEED = 21_000
+_DRAWS = {
+    "plain": 40,
+    "flows": 16,
+    "records": 10,
+    "changes": 14,
+    **dict.fromkeys(spoiled.WAYS, 12),
+    "paper": 16,
+    "stated": 16,
+    "subjects": 10,
+    "one complication": 14,
+    "mixed": 100,
+    "plants": 16,
+    "counts": 16,
+}
+_STUDIES_TRANSFORMED = {
+    "plain": 10,
+    "mixed": 10,
+    "a hidden cycle": 4,
+    "records": 4,
+    "stated": 16,
+    "subjects": 8,
+}
+# A term is said to be given 90% from this probability on.
+_SURE = 0.85
+
+TERMS, SILENT, ALARMS = hits("true terms"), faults("wrong and silent"), faults("false alarms")
+MISSES, COVERED = faults("the imposed truth wins"), coverage("coefficients covered")
+SURE_TERMS = Figure("terms given 90% or more that are true", "count", 1).within(0.8)
+CHANGED = faults("other terms or leading check")
+POOLED_TARGETS = {
+    ("families", MISSES.name): MISSES.within(high=0.02),
+    ("families", COVERED.name): COVERED.within(0.90, 0.98),
+    ("families", SURE_TERMS.name): SURE_TERMS,
+    ("transformations", CHANGED.name): CHANGED.within(high=0.02),
+}
+
+
+def _is_missed(trial, model):
+    imposed = trial.fit_true_terms(model.get_feature_names())
+    return model.candidates_[0].score > imposed.candidates_[0].score + MISS
+
+
+def figures_of(family, seed):
+    trial = FAMILIES[family](seed)
+    model, seconds = timed(trial.fit)
+    one, has_truth = judge(trial, model), bool(trial.terms) and not trial.spoiled
+    return (
+        [one.true_terms] * has_truth,
+        one.wrong and not one.serious,
+        [bool(one.serious) and not one.wrong] * (not trial.spoiled),
+        one.delays_covered,
+        one.covered,
+        [is_true for probability, is_true in one.terms if probability >= _SURE],
+        [not one.true_terms and _is_missed(trial, model)] if has_truth else [],
+        seconds,
+        seconds,
+    )
+
+
+def cases():
+    for name, draws in _DRAWS.items():
+        terms, silent = TERMS, SILENT
+        if name == "mixed":
+            terms, silent = TERMS.within(0.92), SILENT.within(high=0.02)
+        figures = terms, silent, ALARMS, coverage("τ covered"), COVERED, SURE_TERMS, MISSES
+        figures += TIME, SLOWEST.within(high=5)
+        yield Case("families", name, partial(figures_of, name), draws, figures, FIRST_SEED)
+    for name, draws in _STUDIES_TRANSFORMED.items():
+        trial = partial(transformations.changes_answer, name)
+        yield Case("transformations", name, trial, draws, (CHANGED,), FIRST_SEED)
