@@ -4,6 +4,8 @@
 ``benchmarks/results``. Nothing is declared but the library.
 """
 
+import re
+
 import numpy as np
 
 from pysindy_lct import DistributedDelaySINDy
@@ -66,7 +68,10 @@ def finds_two_sharp_lags(seed):
     model = system.fit(system.draw(0.01, seed))
     names = np.array(model.get_feature_names())[model.coefficients()[0] != 0]
     lags = {delay.name: round(delay.mean, 1) for delay in model.delays_}
-    found = {(lags.get(copy), power) for copy, _, power in (name.partition("^") for name in names)}
+    # At a sharp lag, the power of a copy is the copy of the power.
+    found = {
+        (lags.get(re.sub(r"\^\d$", "", name)), re.sub(r".*\^(\d).*", r"\1", name)) for name in names
+    }
     return found == {(1.0, "2"), (0.5, "3")}
 
 

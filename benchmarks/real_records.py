@@ -77,7 +77,7 @@ def fit_chemostat(folder):
     densities = pd.read_csv(Path(folder) / "chemostat.csv", index_col="day")
     model = DistributedDelaySINDy(feature_library=ps.PolynomialLibrary(1), verbose=False)
     equation = model.fit(np.log(densities.where(densities > 0))).equation_
-    roots = equation.roots(equation.equilibria()[0])
+    roots = equation.roots(equation.equilibria((-20, 20))[0])
     return model, 2 * np.pi / roots.imag[roots.imag > 0][0]
 
 

@@ -20,7 +20,7 @@ _UNSEEN_SEED = 13_000
 # A delay whose interval misses the truth is false if it is also off by more than this share.
 _FALSE_DELAY = 0.2
 # The checks that say no more than that the record leaves the model open.
-OPEN_MODEL = ("uncertain_terms", "rival", "twin", "vague_delay", "uncertain_change")
+OPEN_MODEL = ("uncertain_terms", "vague_delay", "uncertain_change")
 # For each way of spoiling, the words of which the leading check must have one.
 _CAUSES = {
     None: OPEN_MODEL,

@@ -28,9 +28,18 @@ LAYERS = [
 # The same for the members of a folder. Those that are not listed lie between the rows.
 INNER_LAYERS = {
     "_equation": [{"export", "simulation", "stability"}, {"equation"}],
-    "_inference": [{"regression"}, {"likelihood"}, {"search"}, {"verdict"}, {"discovery"}],
+    "_inference": [
+        {"regression"},
+        {"likelihood"},
+        {"components"},
+        {"search"},
+        {"posterior"},
+        {"diagnostics"},
+        {"conclusion"},
+        {"discovery"},
+    ],
     "_inference.likelihood": [{"sampling"}, {"discretisation"}, {"state_space"}, {"refine"}],
-    "_inference.search": [{"screening"}, {"starts"}, {"moves"}],
+    "_inference.search": [{"screening", "search"}, {"starts", "proposals"}, {"plan"}],
     "_data": [{"inputs"}, {"controls"}, {"stages"}, {"dataset"}],
 }
 

@@ -69,6 +69,8 @@ def compare(draws, recorded):
     """The rows of the cases, and then one for each figure's draws in all the cases of a study."""
     rows, pools = [], defaultdict(lambda: ([], []))
     for (study, case, figure), now in draws.items():
+        if not any(now):
+            continue
         then = recorded.get(_key(study, case, figure), [])
         then = then if len(then) == len(now) else None
         unlimited = figure.within()

@@ -18,15 +18,15 @@ from pysindy_lct._data.layout import Layout
 from pysindy_lct._data.queries import read_queries
 from pysindy_lct._data.scenario import Scenario, read_future, read_scenario
 from pysindy_lct._equation.equation import DelayEquation
+from pysindy_lct._inference.diagnostics.causes import by_cause
+from pysindy_lct._inference.diagnostics.columns import column_checks
+from pysindy_lct._inference.diagnostics.model import size_checks
 from pysindy_lct._inference.discovery import discover
 from pysindy_lct._inference.fit import Fit
+from pysindy_lct._inference.posterior.forms import in_papers_form
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.regression.fit import fit_regression
 from pysindy_lct._inference.regression.optimizers import members_coefficients
-from pysindy_lct._inference.verdict.causes import by_cause
-from pysindy_lct._inference.verdict.checks.columns import column_checks
-from pysindy_lct._inference.verdict.checks.model import size_checks
-from pysindy_lct._inference.verdict.forms import in_papers_form
 from pysindy_lct._model.results import Check
 from pysindy_lct._pysindy.parts import HoldsParts, unnest
 from pysindy_lct._reporting.fitted import Fitted
@@ -101,9 +101,9 @@ class DistributedDelaySINDy(HoldsParts):
         ``refine``, and in a grid search, the default is "variables".
     varying : dict, optional
         All that differs between records or changes in time, as ``{"V": "records", "beta": "time",
-        "dose_tau": ["2020-03-16"]}``; a list has the times of steps. A coefficient goes by (state,
-        term), and a constant inside a term by (term, name). By default the fit finds out; ``{}``
-        gives all records the same values at all times.
+        "dose_tau": ["2020-03-16"]}``; a list has the times of steps, and "both" is "records" and
+        "time". A coefficient goes by (state, term), and a constant inside a term by (term, name).
+        By default the fit finds out; ``{}`` gives all records the same values at all times.
     covariates : list of str or int, optional
         Columns that have one value in each record. Each is tried on what may vary.
     refine : bool
@@ -129,7 +129,7 @@ class DistributedDelaySINDy(HoldsParts):
     parameters_, parameter_intervals_ : dict
         The constants of ``known`` by name, and their 95% intervals.
     coefficient_intervals_ : ndarray of shape (n_states, n_terms, 2)
-        95% intervals.
+        95% intervals, over all the plausible sets of terms.
     term_probabilities_ : ndarray of shape (n_states, n_terms)
         The chance that each term belongs.
     variations_ : dict
@@ -443,7 +443,7 @@ class DistributedDelaySINDy(HoldsParts):
         """The samples that will come after a record, as a `Band` with one column for each measured.
 
         The limits hold the share ``level`` of future samples. They include the doubt about the
-        model and the present state, the disturbance, and the noise. The estimate is the median.
+        model and the present state, and both kinds of noise. The estimate is the median.
 
         Parameters
         ----------

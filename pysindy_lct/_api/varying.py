@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pysindy_lct._data.layout import Layout
-from pysindy_lct._inference.problem import Problem
+from pysindy_lct._inference.problem import Declared, Problem
 from pysindy_lct._model.parameters.parameter import Key, Parameter
 from pysindy_lct._model.unknowns import Role
 
@@ -18,7 +18,7 @@ _EXAMPLE = "{'V': 'records', ('x', 'x x_tau'): 'time'}"
 
 def read_varying(
     estimator: Any, problem: Problem, layout: Layout, searching: bool
-) -> dict[Key, tuple[float, ...] | None] | None:
+) -> dict[Key, Declared] | None:
     """None if that is to be found out. A regression, and so a grid, has one value for all."""
     varying, has_covariates = estimator.varying, bool(problem.covariates.names)
     if not (varying is None or isinstance(varying, Mapping)):
@@ -35,28 +35,27 @@ def read_varying(
         _key(problem, by_name, name): _how(problem, layout, name, how)
         for name, how in varying.items()
     }
-    if has_covariates and None not in found.values():
+    if has_covariates and not any(how.records for how in found.values()):
         raise ValueError(
             "covariates act on the constants that vary between records, but varying allows none."
         )
     return found
 
 
-def _how(problem: Problem, layout: Layout, name: Any, how: Any) -> tuple[float, ...] | None:
-    """As `Problem.varying` has it."""
+def _how(problem: Problem, layout: Layout, name: Any, how: Any) -> Declared:
     what = f"varying[{name!r}]"
-    if isinstance(how, str) and how == "records":
+    if isinstance(how, str) and how in ("records", "both"):
         if len(problem.records) < 2:
             raise ValueError(
                 "varying has constants that differ between records, but there is only one. Pass a "
                 "list of records, or table.groupby(...)."
             )
-        return None
+        return Declared(records=True, time=how == "both")
     if isinstance(how, str) and how == "time":
-        return ()
+        return Declared(time=True)
     if isinstance(how, str | Mapping) or np.ndim(how) != 1 or not len(how):
         raise ValueError(
-            f"{what} must be 'records', 'time' or a list of times, but got {how!r:.40}."
+            f"{what} must be 'records', 'time', 'both' or a list of times, but got {how!r:.40}."
         )
     steps = {layout.read_time(time, what): time for time in how}
     first, last = min(r.t[0] for r in problem.records), max(r.t[-1] for r in problem.records)
@@ -66,7 +65,7 @@ def _how(problem: Problem, layout: Layout, name: Any, how: Any) -> tuple[float, 
             f"{what} has a step at {time!s:.40}, but a step must lie between the first row, at "
             f"{begin}, and the last, at {end}."
         )
-    return tuple(sorted(steps))
+    return Declared(time=True, steps=tuple(sorted(steps)))
 
 
 def _key(problem: Problem, rows: Mapping[Any, Parameter], name: Any) -> Key:

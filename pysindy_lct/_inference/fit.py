@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from pysindy_lct._model.measurements.gauge import Scatter
 from pysindy_lct._model.parameters.parameter import Key
@@ -55,13 +55,20 @@ class Varied:
 class Changed:
     """A parameter that changes in time, with 95% limits.
 
-    ``values`` has a (3, rows) estimate and limits for each record, and ``last`` those at the end.
+    ``values`` has a (3, rows) estimate and limits for each record.
     """
 
     probability: float
     values: tuple[Floats, ...]
-    last: tuple[float, float]
     step_intervals: tuple[tuple[float, float], ...]
+
+
+class Rival(NamedTuple):
+    """A model that was tried, with its score and its probability among those."""
+
+    score: float
+    values: Values
+    probability: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,26 +77,26 @@ class Fit:
 
     Attributes
     ----------
-    rivals : each model tried with its score (a BIC, so lower is better), the winner first.
+    rivals : each model that was tried, the best first.
     trajectories : for each record, the fitted or smoothed states at its rows; NaN before its start.
     outliers : for each record, the (row, state) pairs of the samples that were set aside.
     residuals : for each record, each sample's residual in standard deviations of its own noise.
     origin : the time and state at which the first record starts, if not at its first sample.
-    solution : the likelihood's own `Solution`, if the fit was refined.
+    posterior : the `Posterior` that the uncertainty is read from, if the fit was refined.
     variations, by_record : what differs between records, and then each one's own numbers.
     changes : what changes in time. The parameters are those at the end, and hold their paths.
     optimizer : the fitted copy of the user's.
     """
 
     parameters: Values
-    rivals: tuple[tuple[float, Values], ...]
+    rivals: tuple[Rival, ...]
     trajectories: tuple[Floats, ...]
     uncertainty: Uncertainty | None = None
     checks: tuple[Check, ...] = ()
     outliers: tuple[Ints, ...] = ()
     residuals: tuple[Floats, ...] = ()
     origin: tuple[float, Floats] | None = None
-    solution: Any = None
+    posterior: Any = None
     optimizer: Any = None
     variations: Mapping[Key, Varied] = field(default_factory=dict)
     by_record: tuple[Values, ...] = ()

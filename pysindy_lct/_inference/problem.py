@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from pysindy_lct._data.record import Record
 from pysindy_lct._model.description import Description
@@ -12,17 +13,29 @@ from pysindy_lct._model.parameters.parameter import Key, Parameter
 from pysindy_lct._model.unknowns import Role
 
 
+class Declared(NamedTuple):
+    """How a parameter is said to vary: between ``records``, in ``time``, or both.
+
+    ``steps`` has the times of its steps, if they are given.
+    """
+
+    records: bool = False
+    time: bool = False
+    steps: tuple[float, ...] = ()
+
+
 @dataclass(frozen=True, eq=False)
 class Problem(Description):
     """A description, and records with a column for each of its states and controls.
 
-    ``varying`` has the parameters that vary, or is None to find that out. One that differs between
-    records has None there. One that changes in time has the times of its steps, if they are given.
+    ``varying`` has the parameters that vary, or is None to find that out. ``calendar`` has a day,
+    a week and a year in the records' unit of time, if that is known.
     """
 
     records: tuple[Record, ...] = field(kw_only=True)
     covariates: Covariates = field(kw_only=True)
-    varying: Mapping[Key, tuple[float, ...] | None] | None = field(kw_only=True)
+    varying: Mapping[Key, Declared] | None = field(kw_only=True)
+    calendar: tuple[float, ...] = field(kw_only=True, default=())
 
     def with_records(self, kept: Sequence[int]) -> Problem:
         records = tuple(self.records[at] for at in kept)
@@ -32,23 +45,28 @@ class Problem(Description):
 
     @property
     def may_differ(self) -> bool:
-        return len(self.records) > 1 and (self.varying is None or None in self.varying.values())
+        allowed = self.varying is None or any(how.records for how in self.varying.values())
+        return allowed and len(self.records) > 1
 
     @property
     def declared_changes(self) -> dict[Key, tuple[float, ...]]:
-        return {key: steps for key, steps in (self.varying or {}).items() if steps is not None}
+        return {key: how.steps for key, how in (self.varying or {}).items() if how.time}
+
+    def is_chosen_memory(self, copy: int) -> bool:
+        """Whether a copy delays a state, and is there only if the search chooses it."""
+        return self.sources[copy] < self.n_dynamic and not self.used_copies(self.required)[copy]
 
     def may_vary(self, row: Parameter) -> bool:
         """Whether it may differ between records."""
         if self.varying is None:
             return self._is_open_to_search(row)
-        return self.varying.get(row.key, ()) is None
+        return self.varying.get(row.key, Declared()).records
 
     def may_change(self, row: Parameter) -> bool:
         """Whether the search may choose how it changes in time."""
         if self.varying is None:
             return self._is_open_to_search(row)
-        return self.varying.get(row.key) == ()
+        return self.declared_changes.get(row.key) == ()
 
     def _is_open_to_search(self, row: Parameter) -> bool:
         """Shapes never vary. A flow of controls is placed on the mesh once for all."""

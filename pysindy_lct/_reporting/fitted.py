@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import softmax
 
 from pysindy_lct._data.dataset import Data
 from pysindy_lct._data.views import by_states
@@ -94,9 +93,11 @@ class Fitted:
     @cached_property
     def replayed(self) -> Data:
         """The same, with the first record's controls after the past that was fitted for them."""
-        data, solution = self.by_states, self.fit.solution
+        data, posterior = self.by_states, self.fit.posterior
         first, signals = data.whole[0], list(data.whole[0].signals)
-        for slot, past in solution.control_pasts().items() if solution else ():
+        for slot, past in (
+            posterior.best.control_pasts(posterior.places[0]).items() if posterior else ()
+        ):
             signals[slot] = splice(first.t[0], past, signals[slot])
         return replace(data, whole=(replace(first, signals=tuple(signals)), *data.whole[1:]))
 
@@ -158,8 +159,13 @@ class Fitted:
     def coefficient_intervals(self) -> Floats:
         """(states, terms, 2), for the library's terms."""
         table = np.zeros((*self.fit.parameters.coefficients.shape, 2))
-        for row in self.rows(Role.COEFFICIENT):
-            table[row.key.of, row.key.part] = self.interval(row.key)
+        known = self.fit.uncertainty
+        for key in (
+            *(row.key for row in self.rows(Role.COEFFICIENT)),
+            *(known.intervals if known else ()),
+        ):
+            if key.role == Role.COEFFICIENT:
+                table[key.of, key.part] = self.interval(key)
         return self.of_library(table)
 
     def scatters(self) -> list[Scatter]:
@@ -237,9 +243,7 @@ class Fitted:
     def candidates(self) -> list[Candidate]:
         """The winner and its rivals."""
         candidates = []
-        scores = np.array([score for score, _ in self.fit.rivals], dtype=float)
-        shares = softmax(-np.nan_to_num(scores) / 2)
-        for (score, rival), share in zip(self.fit.rivals, shares.tolist(), strict=True):
+        for score, rival, share in self.fit.rivals:
             candidates.append(
                 Candidate(
                     float(score),

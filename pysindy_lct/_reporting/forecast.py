@@ -12,10 +12,10 @@ from scipy.interpolate import make_interp_spline
 
 from pysindy_lct._data.record import Record
 from pysindy_lct._data.views import rearranged
+from pysindy_lct._inference.forecast.linear_model import LinearModel
+from pysindy_lct._inference.forecast.onward import Onward, too_long
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
-from pysindy_lct._inference.likelihood.linear_model import LinearModel
-from pysindy_lct._inference.likelihood.onward import Onward, too_long
-from pysindy_lct._inference.likelihood.solution import Solution
+from pysindy_lct._inference.likelihood.sampling.samples import Samples
 from pysindy_lct._model.kernels.signal import Signal
 from pysindy_lct._util.typing import Floats
 from pysindy_lct._util.warn import warn
@@ -52,8 +52,8 @@ class Future(NamedTuple):
 
 def draw_future(fitted: Fitted, record: int, times: Floats, signals: Sequence[Signal]) -> Future:
     """Continue a record to the times, under controls that cover both."""
-    solution = fitted.fit.solution
-    if solution is None:
+    posterior = fitted.fit.posterior
+    if posterior is None:
         raise ValueError("A forecast needs the uncertainty of a refined fit. Fit with refine=True.")
     data, clock = fitted.by_states.records[record], fitted.dataset.layout.clock
     if times[0] < data.t[-1]:
@@ -75,18 +75,16 @@ def draw_future(fitted: Fitted, record: int, times: Floats, signals: Sequence[Si
     longer = rearranged(longer, columns, fitted.problem.terms.timed)
 
     chance, parts = np.random.default_rng(0), []
-    n_paths = round(_PATHS * (1 - solution.linear_share))
-    rivals = [(int(share * n_paths), rival) for share, rival in solution.rivals]
-    for count, model in [(n_paths - sum(count for count, _ in rivals), solution), *rivals]:
-        if count:
-            segment = _last_segment(model, solution.place(record), data.t[-1])
-            onward = Onward(model.posterior(), segment, longer, count, chance)
-            with np.errstate(all="ignore"):
-                each = [_column(onward, state, times, chance) for state in fitted.problem.columns]
-            parts.append([np.stack(arrays, axis=1) for arrays in zip(*each, strict=True)])
+    place, n_paths = posterior.places[record], round(_PATHS * (1 - posterior.linear_share))
+    segment = _last_segment(posterior.best.samples, place, data.t[-1])
+    for sampler in posterior.samplers(n_paths):
+        draws = sampler.columns(place), sampler.values(place)
+        onward = Onward(sampler.laplace, segment, longer, *draws, chance)
+        with np.errstate(all="ignore"):
+            each = [_column(onward, state, times, chance) for state in fitted.problem.columns]
+        parts.append([np.stack(arrays, axis=1) for arrays in zip(*each, strict=True)])
     if count := (_PATHS - n_paths) * _SAMPLES_A_PATH:
-        segment = _last_segment(solution, solution.place(record), data.t[-1])
-        parts.append([_linear(solution, segment, longer, times, count, chance)] * 2)
+        parts.append([_linear(posterior.best.mesh(), segment, longer, times, count, chance)] * 2)
     future = Future(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
     seen = np.vstack([one.readings.values for one in fitted.dataset.records])
     return _without_runaways(future, np.nanmax(seen, axis=0) - np.nanmin(seen, axis=0))
@@ -108,9 +106,9 @@ def _without_runaways(future: Future, ranges: Floats) -> Future:
     return Future(*(np.take_along_axis(part, kept[:, None], axis=2) for part in future))
 
 
-def _last_segment(solution: Solution, record: int, end: float) -> int:
-    own = [k for k, segment in enumerate(solution.samples.segments) if segment.index == record]
-    if not own or solution.samples.segments[own[-1]].end < end - 0.5 * solution.samples.longest:
+def _last_segment(samples: Samples, record: int, end: float) -> int:
+    own = [k for k, segment in enumerate(samples.segments) if segment.index == record]
+    if not own or samples.segments[own[-1]].end < end - 0.5 * samples.longest:
         raise ValueError(
             "The end of this record was not fitted, so it cannot be continued. Fit its last part."
         )
@@ -140,7 +138,7 @@ def _intervals(
 
 
 def _linear(
-    solution: Solution,
+    mesh: Mesh,
     segment: int,
     record: Record,
     times: Floats,
@@ -148,7 +146,7 @@ def _linear(
     chance: np.random.Generator,
 ) -> Floats:
     """The linear model's draws: at its own rows, or between them, or as means over them."""
-    mesh, columns = solution.mesh(), []
+    columns = []
     if times[-1] - mesh.segments[segment].end > (furthest := _MOST_ROWS * mesh.samples.interval):
         raise too_long(furthest)
     model = LinearModel.of(mesh)
@@ -170,7 +168,7 @@ def _linear(
 def _column(
     onward: Onward, state: int, times: Floats, chance: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    linear, mesh = onward.posterior.linear, onward.posterior.mesh
+    linear, mesh = onward.laplace.linear, onward.laplace.mesh
     column, how = mesh.samples.columns[state], mesh.problem.measurements[state]
     middles, widths, shares = _intervals(mesh, onward.segment, state, times)
     truths = shares[:, None] * onward.states(middles, widths)[:, state]
@@ -179,7 +177,7 @@ def _column(
     level, repeated = float(linear.noise[state]), np.tile(truths, _SAMPLES_A_PATH)
     errors = chance.standard_normal(repeated.shape)
     # The level itself is uncertain, which gives a short record's errors Student's tails.
-    freedom = max(mesh.n_samples[state] - len(onward.posterior.free) - 1, 3)
+    freedom = max(mesh.n_samples[state] - len(onward.laplace.free) - 1, 3)
     errors *= np.sqrt(mesh.n_samples[state] / chance.chisquare(freedom, errors.shape[1]))
     time, white = linear.equations.errors[state]
     if time:
@@ -201,7 +199,7 @@ def _column(
 
 def _last_error(onward: Onward, state: int) -> tuple[float, Floats]:
     """The time of a column's last sample, and its error on each path, in standard deviations."""
-    linear, column = onward.posterior.linear, onward.posterior.mesh.samples.columns[state]
+    linear, column = onward.laplace.linear, onward.laplace.mesh.samples.columns[state]
     series = column.series[onward.segment]
     last = series[series.trusted][-1:]
     if len(last.t) == 0 or last.gauge(column.noise).is_vague[0] or not onward.covers(last.t[0]):

@@ -9,7 +9,7 @@ import numpy as np
 from pysindy_lct._data.controls.driving import pulsed_controls
 from pysindy_lct._data.scenario import Scenario
 from pysindy_lct._data.stages.history import after_record_past
-from pysindy_lct._inference.likelihood.solution import Solution
+from pysindy_lct._inference.posterior.posterior import Posterior
 from pysindy_lct._model.kernels.signal import Signal
 from pysindy_lct._util.typing import Floats
 
@@ -36,8 +36,8 @@ def outlook(fitted: Fitted, record: int, share: float) -> Outlook:
     uncertainty are the estimate itself.
     """
     data = fitted.by_states.records[record]
-    solution = fitted.fit.solution
-    if data.kinds or solution is None or not _is_quick(solution, record, data.t[-1]):
+    posterior = fitted.fit.posterior
+    if data.kinds or posterior is None or not _is_quick(posterior, record, data.t[-1]):
         return _simulated(fitted, record, share)
     how, length = fitted.dataset.layout.measurements, share * float(np.ptp(data.t))
     step = length / _N_TIMES
@@ -49,13 +49,12 @@ def outlook(fitted: Fitted, record: int, share: float) -> Outlook:
     return Outlook(t, Band(*(part / widths for part in band)), fitted.problem.columns)
 
 
-def _is_quick(solution: Solution, record: int, end: float) -> bool:
+def _is_quick(posterior: Posterior, record: int, end: float) -> bool:
     """Whether the fit reaches the record's end, on few enough nodes to draw its future at once."""
-    ends = [s.end for s in solution.samples.segments if s.index == solution.place(record)]
-    step = min(
-        solution.spacing.step, solution.samples.interval if solution.linear_share else np.inf
-    )
-    return end in ends and solution.samples.duration < _MOST_NODES * step
+    samples = posterior.best.samples
+    ends = [s.end for s in samples.segments if s.index == posterior.places[record]]
+    step = min(posterior.best.spacing.step, samples.interval if posterior.linear_share else np.inf)
+    return end in ends and samples.duration < _MOST_NODES * step
 
 
 def _simulated(fitted: Fitted, record: int, share: float) -> Outlook:

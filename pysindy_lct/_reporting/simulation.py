@@ -14,7 +14,7 @@ from pysindy_lct._equation.simulation.in_time import follow
 from pysindy_lct._equation.simulation.simulator import BlowUpError, Simulator
 from pysindy_lct._equation.system import check_pulsed_terms
 from pysindy_lct._inference.fit import Uncertainty
-from pysindy_lct._inference.verdict.profile import Z95
+from pysindy_lct._inference.posterior.profile import Z95
 from pysindy_lct._model.kernels.signal import Signal, Switch
 from pysindy_lct._model.parameters.values import Values
 from pysindy_lct._util.typing import Floats, TimeFunction
@@ -86,8 +86,11 @@ def simulate_band(
     estimate = simulate(fitted, scenario, record)
     draws = uncertainty.first_draws if scenario.x0_is == "fitted" else uncertainty.draws
     if scenario.x0_is != "fitted" and record is not None and fitted.fit.by_record:
-        solution, chance = fitted.fit.solution, np.random.default_rng(0)
-        draws = solution.posterior().draw_own(solution.place(record), len(draws), chance)[1]
+        samplers, place = (
+            fitted.fit.posterior.samplers(len(draws)),
+            fitted.fit.posterior.places[record],
+        )
+        draws = tuple(one for sampler in samplers for one in sampler.values(place))
     simulator = Simulator(*fitted.problem.simulated)
     paths = np.empty((len(uncertainty.draws), *estimate.shape))
     for path, draw, x0 in zip(paths, draws, _starts(scenario, uncertainty), strict=True):
@@ -199,9 +202,9 @@ def _are_recorded(controls: TimeFunction, record: Record, t: Floats) -> bool:
 
 def trajectory_band(fitted: Fitted, record: int) -> Band:
     """(rows, states) arrays, with NaN before the first sample and after the last."""
-    if fitted.fit.solution is None:
+    if fitted.fit.posterior is None:
         raise ValueError("A trajectory with limits needs a refined fit. Fit with refine=True.")
-    estimate, half = fitted.fit.trajectories[record], Z95 * fitted.fit.solution.errors(record)
+    estimate, half = fitted.fit.trajectories[record], Z95 * fitted.fit.posterior.path_errors(record)
     later = len(fitted.dataset.whole[record].t) - len(estimate)
     parts = (
         part[:, : fitted.problem.n_dynamic] for part in (estimate, estimate - half, estimate + half)

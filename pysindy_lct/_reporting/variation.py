@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -24,12 +24,12 @@ class Variation:
     Attributes
     ----------
     over : str
-        ``"records"`` or ``"time"``.
+        ``"records"``, ``"time"`` or ``"both"``.
     probability : float
-        The chance that it varies at all. It is 1 if that was declared.
+        The chance that it varies in this way. It is 1 if that was declared.
     values : Band, or list of Band
         Its value in each record, or over time at each row, with 95% limits. Over time in several
-        records, a list with a band for each.
+        records, and so for ``"both"``, a list with a band for each.
     spread, spread_interval : float, (float, float), or None over time
         The standard deviation of its logarithm between records, after the covariates, and the 95%
         interval. For a constant whose bounds span 0, that of the constant itself.
@@ -63,17 +63,24 @@ class Variation:
 
 def variations_of(fitted: Fitted) -> dict[Any, Variation]:
     """By their keys in ``varying``."""
-    return {row.title: one for row, one in varied_rows(fitted)}
+    found: dict[Any, Variation] = {}
+    for row, one in varied_rows(fitted):
+        if own := found.get(row.title):
+            steps: dict[str, Any] = {"steps": one.steps, "step_intervals": one.step_intervals}
+            probability = own.probability * one.probability
+            one = replace(own, over="both", probability=probability, values=one.values, **steps)
+        found[row.title] = one
+    return found
 
 
 def varied_rows(fitted: Fitted) -> list[tuple[Parameter, Variation]]:
-    """Those over records, and then those over time."""
+    """Those over records, and then those over time. A parameter may be among both."""
     table, fit = fitted.problem.parameters, fitted.fit
-    found = {key: _over_records(fitted, one) for key, one in fit.variations.items()}
-    found |= {key: _over_time(fitted, key) for key in fit.changes}
+    found = [(key, _over_records(fitted, one)) for key, one in fit.variations.items()]
+    found += [(key, _over_time(fitted, key)) for key in fit.changes]
     return [
         (table.coefficient(*key[1:]) if key.role == Role.COEFFICIENT else table[key], one)
-        for key, one in found.items()
+        for key, one in found
     ]
 
 

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from pysindy_lct._inference.diagnostics.rivals import SURE
 from pysindy_lct._inference.fit import Uncertainty
-from pysindy_lct._inference.verdict.averaging import SURE
 
 from .fitted import Fitted
 from .variation import varied_rows
 
 # The doubts that the interval of a delay allows for, and those that leave the terms as they are.
-_SPARE_THE_DELAY = {"hidden_cycle", "missing_term", "twin", "uncertain_terms", "uncertain_change"}
-_SPARE_THE_DELAY |= {"rival", "autoregression", "unused_control"}
+_SPARE_THE_DELAY = {"hidden_cycle", "missing_term", "uncertain_terms", "uncertain_change"}
+_SPARE_THE_DELAY |= {"autoregression", "unused_control"}
 _SPARE_THE_TERMS = {"vague_delay"}
 # More columns than this are given as a range.
 _MOST_LISTED = 3

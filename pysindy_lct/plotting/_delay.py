@@ -16,7 +16,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from pysindy_lct._equation.arguments import read_vector
 from pysindy_lct._equation.equation import DelayEquation
 from pysindy_lct._equation.stability.boundary import StabilityBoundary
-from pysindy_lct._inference.verdict.surface import has_score_surface, score_surface
+from pysindy_lct._inference.search.screening.surface import has_score_surface, score_surface
 from pysindy_lct._model.kernels.kernels import Kernel, reach
 from pysindy_lct._model.results import Delay
 from pysindy_lct._util.typing import Floats
@@ -68,7 +68,7 @@ def plot_kernel(model: Any, delay: int | str = 0, *, ax: Axes | None = None) -> 
     position = _delay_position(fitted.delays(), delay)
     found, copy = fitted.delays()[position], fitted.used_copies()[position]
     draws = fitted.fit.uncertainty.draws if fitted.fit.uncertainty else ()
-    others = [draw.kernels[copy] for draw in draws]
+    others = [draw.kernels[copy] for draw in draws if copy in fitted.used_copies(draw)]
     edges = np.linspace(0, max(2 * found.mean, reach(found.kernel, 0.005)), _N_CELLS + 1)
     lags, density = (edges[1:] + edges[:-1]) / 2, _density(found.kernel, edges)
 

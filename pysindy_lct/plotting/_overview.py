@@ -11,12 +11,20 @@ import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pysindy_lct._inference.verdict.surface import has_score_surface
+from pysindy_lct._inference.search.screening.surface import has_score_surface
+from pysindy_lct._reporting.variation import varied_rows
 
 from ._common import LITERAL, fitted_of
 from ._data import draw_fit, outlook_or_error, panels, plot_residuals
 from ._delay import plot_kernel, plot_scores, plot_stability
-from ._records import count_rows, draw_records, first_records, grid_of, plot_variation
+from ._records import (
+    count_rows,
+    draw_change,
+    draw_differences,
+    draw_records,
+    first_records,
+    grid_of,
+)
 
 _WIDTH, _ROW_HEIGHT = 11.0, 2.5
 _FORECAST = 0.25
@@ -63,10 +71,11 @@ def _draw_overview(model: Any, record: int, new_figure: Callable[..., Figure]) -
     fitted = fitted_of(model)
     record = fitted.record_index(record)
     shown, n_delays = panels(fitted), len(fitted.used_copies())
-    changing = range(-len(fitted.fit.changes), 0)
+    found = varied_rows(fitted)
+    varied, changing = found[: len(fitted.fit.variations)], found[len(fitted.fit.variations) :]
     over_time = [1.0] * len(shown) + [0.7] * (len(changing) + 1)
     heights = [sum(over_time)] + [1.2] * n_delays
-    records, varied = first_records(fitted), range(len(fitted.fit.variations))
+    records = first_records(fitted)
     if varied:
         heights += [0.6 * count_rows(records) + 0.2, count_rows(varied)]
     ahead = outlook_or_error(fitted, record, _FORECAST)
@@ -76,8 +85,8 @@ def _draw_overview(model: Any, record: int, new_figure: Callable[..., Figure]) -
     axes = top.subplots(len(over_time), sharex=True, height_ratios=over_time)
     for ax, state in zip(axes, shown.values(), strict=False):
         draw_fit(ax, fitted, record, state, ahead).set_xlabel("")
-    for key, ax in zip(changing, axes[len(shown) :], strict=False):
-        plot_variation(model, key, ax=ax).set_xlabel("")
+    for pair, ax in zip(changing, axes[len(shown) :], strict=False):
+        draw_change(ax, fitted, *pair).set_xlabel("")
     plot_residuals(model, record=record, ax=axes[-1])
     for delay, row in enumerate(rows[:n_delays]):
         axes = row.subplots(1, 2 + has_score_surface(fitted.problem))
@@ -90,8 +99,8 @@ def _draw_overview(model: Any, record: int, new_figure: Callable[..., Figure]) -
             _explain_absence(axes[-1], str(error))
     if varied:
         draw_records(rows[-2], fitted, next(iter(shown.values())), records)
-        for key, ax in enumerate(grid_of(rows[-1], varied)):
-            plot_variation(model, key, ax=ax)
+        for pair, ax in zip(varied, grid_of(rows[-1], varied), strict=True):
+            draw_differences(ax, fitted, *pair, None)
     return figure
 
 

@@ -119,14 +119,24 @@ def plot_variation(
     'record'
     """
     fitted = fitted_of(model)
-    found, covariates = varied_rows(fitted), fitted.problem.covariates
+    found = varied_rows(fitted)
     if not found:
         raise ValueError("No constant varies, so there is nothing to draw.")
-    row, variation = found[position_of(key, [row.title for row, _ in found], "key")]
-    if variation.over == "time":
-        if covariate is not None:
-            raise ValueError(f"{row.words} changes in time, and so follows no covariate.")
-        return _draw_change(axes_or_new(ax), fitted, row, variation)
+    titles = list(dict.fromkeys(row.title for row, _ in found))
+    own = [pair for pair in found if pair[0].title == titles[position_of(key, titles, "key")]]
+    # One that varies in both ways is drawn over time, unless a covariate is named.
+    row, variation = own[-1 if covariate is None else 0]
+    if variation.over == "records":
+        return draw_differences(ax, fitted, row, variation, covariate)
+    if covariate is not None:
+        raise ValueError(f"{row.words} changes in time, and so follows no covariate.")
+    return draw_change(axes_or_new(ax), fitted, row, variation)
+
+
+def draw_differences(
+    ax: Axes | None, fitted: Fitted, row: Parameter, variation: Variation, covariate: str | None
+) -> Axes:
+    covariates = fitted.problem.covariates
     covariate = next(iter(variation.effects), None) if covariate is None else covariate
     estimate, lower, upper = variation.values
     x: Any = np.arange(len(estimate))
@@ -146,15 +156,17 @@ def plot_variation(
     return ax
 
 
-def _draw_change(ax: Axes, fitted: Fitted, row: Parameter, variation: Variation) -> Axes:
-    """All records share one path, so their rows are drawn as one."""
+def draw_change(ax: Axes, fitted: Fitted, row: Parameter, variation: Variation) -> Axes:
+    """The rows of records that share one path are drawn as one."""
     changed = fitted.fit.changes[row.key]
-    times = np.concatenate([record.t for record in fitted.problem.records])
-    times, rows = np.unique(times, return_index=True)
-    estimate, lower, upper = np.hstack(changed.values)[:, rows]
-    t = axis_times(fitted, times)
-    ax.fill_between(t, lower, upper, color=SKY, alpha=0.5, lw=0)
-    ax.plot(t, estimate, color=BLUE)
+    paths = [(r.t, v) for r, v in zip(fitted.problem.records, changed.values, strict=True)]
+    if row.key not in fitted.fit.variations:
+        times, rows = np.unique(np.concatenate([t for t, _ in paths]), return_index=True)
+        paths = [(times, np.hstack(changed.values)[:, rows])]
+    for times, (estimate, lower, upper) in paths[:_MOST_RECORDS]:
+        t = axis_times(fitted, times)
+        ax.fill_between(t, lower, upper, color=SKY, alpha=0.5, lw=0)
+        ax.plot(t, estimate, color=BLUE)
     for ends in changed.step_intervals:
         ax.axvspan(*axis_times(fitted, np.array(ends)), color=GREY, alpha=0.3)
     label_time(ax, fitted, row.words, "Steps" if variation.steps else "Drift")

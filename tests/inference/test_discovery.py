@@ -128,7 +128,7 @@ def test_the_true_rival_of_a_near_twin_is_tried():
     # At this noise x - z² traces almost the same path as x - x z, and the screen prefers it.
     model = LOGISTIC.fit(LOGISTIC.draw(1.0, 6))
     assert LOGISTIC.has_true_terms(model)
-    assert "rival" in check_names(model)
+    assert "uncertain_terms" in check_names(model)
     scores = [candidate.score for candidate in model.candidates_]
     assert scores == sorted(scores)
 

@@ -88,10 +88,10 @@ def test_intervals_hold_when_residuals_are_not_white(make):
         if is_logistic(model):
             low, high = model.delays_[0].mean_interval
             assert low < 4 < high
-            assert high - low < 0.8 or "uncertain_terms" in {check.name for check in model.checks_}
+            assert high - low < 0.8 or model.candidates_[0].probability < 0.975
         else:
             # Such noise can hide the difference from a twin equation, which must then be said.
-            assert "rival" in {check.name for check in model.checks_}
+            assert "uncertain_terms" in {check.name for check in model.checks_}
             assert np.flatnonzero(model.candidates_[1].coefficients).tolist() == [1, 4]
 
 
@@ -126,7 +126,9 @@ def test_a_mixture_invents_no_second_peak(short_driven):
 def test_blowflies_with_no_bound_and_no_sign(data_folder, culture):
     model = real_records.fit_blowflies(data_folder, culture)
     terms = terms_of(model)
-    assert 10 <= model.delays_[0].mean <= 17
+    low, high = model.delays_[0].mean_interval
+    # Nicholson's flies took 14.8 days from egg to adult.
+    assert 9 <= model.delays_[0].mean <= 17 and low < 14.8 < high
     # Births may act on the delayed count, or be delayed themselves.
     (births,) = terms.keys() & {"ricker(N_tau)", "ricker(N)_tau"}
     assert terms[births] > 0 > terms["N"]

@@ -123,7 +123,7 @@ def test_the_filters_step_solves_the_equations_as_linearised_by_differences(held
         equations.evaluate(at.path + s * move, at.coefficients, at.point, {}) for s in (1e-4, -1e-4)
     )
     left = at.residual + (above.residual - below.residual) / 2e-4
-    disturbances = linear.system.variances * linear.disturbance_errors()
+    disturbances = linear.system.variances * linear.process_errors()
     np.testing.assert_allclose(left[1:], disturbances[1:], atol=0.01 * np.abs(at.residual).max())
 
 

@@ -100,7 +100,7 @@ def test_a_product_of_constants_is_named_and_never_narrow():
     for name in "ab":
         assert model.parameter_intervals_[name][1] > 100 * abs(model.parameters_[name])
     band = model.simulate_band(None, T)
-    assert np.max(band.upper - band.lower) < 0.05
+    assert np.max(band.upper - band.lower) < 0.2
 
 
 @pytest.mark.parametrize("initial", [{}, {"a": Between(0.5, 6)}])

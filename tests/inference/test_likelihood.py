@@ -112,7 +112,7 @@ def test_the_filter_gives_the_gaussian_posterior(kernel, t, noise_time, toleranc
     np.testing.assert_allclose(path[position], mean[position], atol=tolerance)
     np.testing.assert_allclose(path[:, 0], mean[:, 0], atol=5 * tolerance)
     np.testing.assert_allclose(linear.variances[1], variance, rtol=10 * tolerance)
-    slopes, covariance = linear.first_state()
+    slopes, covariance = linear.first_state(0)
     np.testing.assert_allclose(np.diag(covariance), variance[0], rtol=10 * tolerance)
     moved = linear.smoothed(np.ones(8)).path - path
     np.testing.assert_allclose(slopes.sum(axis=0), moved[position[0]], rtol=1e-6)

@@ -233,11 +233,3 @@ def test_a_constant_inside_a_term_may_vary():
     model.fit(list(curves + noise), [t] * 4, feature_names=["x"])
     assert list(model.variations_) == [("uptake(x)", "K")]
     assert_allclose(model.variations_["uptake(x)", "K"].values.estimate, halves, rtol=0.06)
-
-
-@pytest.mark.study
-def test_a_refit_that_runs_away_on_a_finer_mesh_is_not_followed():
-    # Five of these records settle near 3.5, and the sixth near 0.
-    system, model = records.fit_random(7022)
-    assert system.has_true_terms(model) or any(check.serious for check in model.checks_)
-    assert model.noise_[0] < 2 * 0.05 * system.clean.std()

@@ -13,12 +13,8 @@ from benchmarks import hard_searches, real_records, systems
 from benchmarks.random_systems import random_system
 from benchmarks.search import MISS
 from pysindy_lct import Between, DistributedDelaySINDy, FitWarning
-from pysindy_lct._inference import discovery
 from pysindy_lct._inference.regression.subsets import all_subsets
-from pysindy_lct._inference.search import fitter
-from pysindy_lct._inference.search.moves.terms import change_terms
-from pysindy_lct._inference.search.tasks import Task
-from pysindy_lct._inference.verdict.conclusion import conclude
+from pysindy_lct._inference.search import search
 from pysindy_lct._util import parallel
 
 pytestmark = pytest.mark.filterwarnings("ignore::pysindy_lct.FitWarning")
@@ -53,20 +49,6 @@ def test_nor_on_a_random_one(seed):
     # On each of these, spare copies or a very short delay can imitate the truth.
     system = random_system(seed)
     assert_no_miss(system, system.draw(0.05, seed), system.t)
-
-
-def test_the_moves_of_a_model_that_was_dropped_still_run(monkeypatch):
-    def without_rivals(search, *arguments, **options):
-        rivals = [model for _, model in search.ranking.ranked()[1:]]
-        waiting = [task for one in rivals for task in change_terms(search, one, Task(one))]
-        search.ranking.keep(lambda model: model is search.best)
-        assert waiting
-        for task in waiting:
-            list(task.action())
-        return conclude(search, *arguments, **options)
-
-    monkeypatch.setattr(discovery, "conclude", without_rivals)
-    assert PREDATORS.has_true_terms(PREDATORS.fit(PREDATORS.draw(0.1, 0)))
 
 
 @pytest.mark.parametrize("seed", [2, 6])
@@ -189,15 +171,15 @@ def test_that_warning_comes_once_and_stays_in_the_checks():
 
 
 @pytest.mark.study
-def test_fits_made_ahead_by_workers_do_not_change_the_search(monkeypatch):
+def test_fits_made_by_workers_do_not_change_the_search(monkeypatch):
     serial, sent = LOGISTIC.fit(X), []
 
     def counted(work, jobs, **options):
         sent.append(len(jobs))
         return parallel.parallel_map(work, jobs, **options)
 
-    monkeypatch.setattr(fitter, "_WORTH_SENDING", 0.0)
-    monkeypatch.setattr(fitter, "parallel_map", counted)
+    monkeypatch.setattr(search, "_WORTH_SENDING", 0.0)
+    monkeypatch.setattr(search, "parallel_map", counted)
     shared = LOGISTIC.fit(X, n_jobs=2)
     assert max(sent) > 1
     assert [c.score for c in shared.candidates_] == [c.score for c in serial.candidates_]

@@ -55,7 +55,7 @@ def stiff():
 
 def test_the_mesh_does_not_follow_a_fast_rate(stiff):
     assert stiff.parameters_["k1"] == pytest.approx(0.2, rel=0.03)
-    assert stiff._fitted().fit.solution.posterior().mesh.n_nodes < 1000
+    assert stiff._fitted().fit.posterior.best.mesh().n_nodes < 1000
 
 
 def test_a_stiff_fit_gives_the_fast_state(stiff):

@@ -18,7 +18,7 @@ from pysindy_lct._api.estimator import DistributedDelaySINDy
 from pysindy_lct._api.settings import read_data, require_plain_noise
 from pysindy_lct._data.dataset import Data
 from pysindy_lct._inference.discovery import polish
-from pysindy_lct._inference.fit import Fit
+from pysindy_lct._inference.fit import Fit, Rival
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.regression.fit import fit_regression, smoothed_states
 from pysindy_lct._inference.regression.optimizers import (
@@ -186,7 +186,7 @@ class DelayGridSearch(HoldsParts):
         scored = Values(coefficients, kernels, family.constants[setting])
         if not self.refit:
             memories = [split.memory for split in block.splits]
-            fit = Fit(scored, ((bic, scored),), smoothed_states(memories))
+            fit = Fit(scored, (Rival(bic, scored),), smoothed_states(memories))
         elif model.refine:
             others = {
                 name: value for name, value in params.items() if name in ("delayed", "memory")

@@ -165,6 +165,15 @@ class Clock:
     def dated(self) -> bool:
         return self.unit is not None
 
+    @property
+    def calendar(self) -> tuple[float, ...]:
+        """A day, a week and a year in the clock's unit. None is known if that is only a label."""
+        try:
+            day = self.length(pd.Timedelta(days=1), "A day")
+        except ValueError:
+            return ()
+        return day, 7 * day, 365.25 * day
+
     def to_floats(self, stamps: Any, what: str) -> Floats:
         """Checked times as floats. Bare numbers are taken to be in the clock's unit already."""
         kind = _kind(stamps)

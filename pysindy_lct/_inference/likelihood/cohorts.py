@@ -57,7 +57,7 @@ def by_cohorts(whole: Mesh, model: Model, fit: Fit, verbose: bool) -> Model | No
     # One cohort may have gone astray, and must not take the others along.
     shared: dict[str, Any] = {
         name: np.median([getattr(one, name) for one in fits], axis=0)
-        for name in ("coefficients", "point", "noise", "disturbance")
+        for name in ("coefficients", "point", "noise", "process_noise")
     }
     joined = replace(
         model,

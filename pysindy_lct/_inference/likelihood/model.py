@@ -12,7 +12,7 @@ import numpy as np
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._model.kernels.kernels import Kernel
 from pysindy_lct._model.parameters.changes import Change
-from pysindy_lct._model.parameters.effects import Effects, changes_in, differences_in
+from pysindy_lct._model.parameters.effects import Effects, changes_in, combined, differences_in
 from pysindy_lct._model.parameters.families import Family
 from pysindy_lct._model.parameters.parameter import Key
 from pysindy_lct._model.parameters.shifts import Places
@@ -24,7 +24,7 @@ from pysindy_lct._util.typing import Bools, Floats
 from .discretisation.observations import Errors
 
 # Mean delays whose logarithms differ by less than this lie on one peak of the likelihood.
-_SAME_MEAN = 0.15
+SAME_MEAN = 0.15
 # The same for the coordinates of the constants that no screen sweeps.
 _SAME_CONSTANT = 0.3
 # Steps that lie in one of so many parts of a record lie on one peak too.
@@ -42,20 +42,21 @@ class Model:
     support, coefficients : (states, terms).
     table, point : the parameters of the kernels and the constants, and their coordinates.
     held_past : whether an unknown past is taken to be constant.
-    growth : the power of a state with which the size of its disturbance grows. With None, it grows
+    growth : the power of a state with which its process noise grows. With None, it grows
         as the noise of the state's samples does.
     noise_times : for each state, the time over which the errors of measurement are correlated.
         It is empty if none are.
     white_shares : for each state, the share of those errors' variance that is not correlated.
     effects : how each parameter that varies does, between records or in time.
     trajectory, pasts : the states on the mesh, and before each segment.
-    noise, disturbance : for each state, the variance of a sample and of the equation over a cell.
+    noise, process_noise : for each state, the variance of a sample and of the equation over a cell.
     deviance : -2 log likelihood, with the trajectory integrated out.
+    occam : the part of that which comes from the priors of what varies, and not from the samples.
     mesh_error : the part of the deviance that the error of the quadrature takes up.
     correlations : for each state, that of successive whitened residuals, in standard errors.
     work : the multiplications that its fit took.
-    disturbed : for each state, whether its equation holds only up to a disturbance.
-    blows_up : whether it does when simulated; None until the candidate has been vetted.
+    disturbed : for each state, whether its equation holds only up to process noise.
+    blows_up : whether it does when simulated; None until the guards have run.
     mimics_slope : whether a delayed copy serves only to take a finite difference of its state.
     """
 
@@ -71,8 +72,9 @@ class Model:
     trajectory: Floats | None = None
     pasts: tuple[Floats, ...] | None = None
     noise: Floats | None = None
-    disturbance: Floats | None = None
+    process_noise: Floats | None = None
     deviance: float = math.inf
+    occam: float = 0.0
     mesh_error: float = 0.0
     correlations: tuple[float, ...] = ()
     work: float = 0.0
@@ -86,7 +88,7 @@ class Model:
 
     @property
     def is_rough(self) -> bool:
-        """Whether it has a disturbance or correlated errors, either of which can hide a misfit."""
+        """Whether it has process noise or correlated errors, either of which can hide a misfit."""
         return self.stochastic or bool(self.noise_times)
 
     @property
@@ -120,13 +122,13 @@ class Model:
 
     @property
     def assumptions(self) -> tuple[object, ...]:
-        """Those of the past, the disturbance, the errors and the changes, with rough times."""
-        times = tuple((round(math.log2(t)), bool(white)) if t else None for t, white in self.errors)
+        """Those of the past, the process noise, the errors and the changes in time."""
+        correlated = tuple(error.time > 0 for error in self.errors)
         changes = frozenset(
             (key, tuple(round(_STEP_PLACES * (t - one.span[0]) / one.length) for t in one.steps))
             for key, one in self.changes.items()
         )
-        return self.held_past, self.growth, times, changes
+        return self.held_past, self.stochastic, self.growth, correlated, changes
 
     def assuming(self, other: Model) -> Model:
         """With another model's `assumptions`, as far as its parameters allow."""
@@ -137,7 +139,7 @@ class Model:
 
     def with_changes(self, changes: Mapping[Key, Change]) -> Model:
         """With these changes in time in place of its own."""
-        return replace(self, effects={**differences_in(self.effects), **changes})
+        return replace(self, effects=combined(differences_in(self.effects), changes))
 
     def without_step(self, key: Key, at: int) -> Model:
         """With one estimated step of a parameter taken away, and with its last the change."""
@@ -186,15 +188,29 @@ class Model:
         return bool(np.all(self.support >= other.support))
 
     def with_terms_of(self, other: Model) -> Model:
-        """A start for another model's equations, with this one's path and assumptions."""
+        """A start for another model's equations, with this one's path and assumptions.
+
+        If a term that changes in time is replaced, a new term of the same sign takes its change.
+        """
+        changes = dict(self.changes)
+        signs = np.sign(other.coefficients) * (other.support > self.support)
+        for key in self.changes:
+            if key.role == Role.COEFFICIENT and not other.support[key[1:]]:
+                heirs = np.flatnonzero(signs[key.of] == np.sign(self.coefficients[key[1:]]))
+                changes |= {key._replace(part=int(term)): self.changes[key] for term in heirs[-1:]}
         return replace(
-            self,
+            self.with_changes(changes),
             support=other.support,
             coefficients=other.coefficients,
             table=other.table,
             point=other.point,
-            disturbance=None,
+            process_noise=None,
         )
+
+    def in_place_of(self, other: Model) -> Model:
+        """This start with the process noise of the fit that it came from, if that still holds."""
+        holds = other.changes.keys() <= self.changes.keys()
+        return replace(self, process_noise=other.process_noise) if holds else self
 
 
 def same_model(problem: Problem, one: Model, other: Model) -> bool:
@@ -205,7 +221,7 @@ def same_model(problem: Problem, one: Model, other: Model) -> bool:
         a, b = (c.kernel(copy) for c in (one, other))
         if len(a.components) != len(b.components):
             return False
-        if abs(math.log(a.mean / b.mean)) > _SAME_MEAN:
+        if abs(math.log(a.mean / b.mean)) > SAME_MEAN:
             return False
     first, second = (c.point[c.table.having(Role.CONSTANT, Role.INITIAL)] for c in (one, other))
     return bool(np.all(np.abs(first - second) <= _SAME_CONSTANT))

@@ -12,10 +12,9 @@ from pysindy_lct._model.measurements.gauge import Misfit
 from pysindy_lct._util.typing import Floats, Ints
 
 from .discretisation.mesh import Mesh
-from .posterior import Posterior
 from .sampling.cycles import fit_cycle
 from .sampling.samples import Samples
-from .sampling.series import Series, wild
+from .sampling.series import Series, outlying
 from .state_space.linearisation import Linearisation
 
 
@@ -37,17 +36,17 @@ def judged(linear: Linearisation) -> Iterator[Judged]:
             yield Judged(state, k, series, truth, misfit)
 
 
-def reconsider(posterior: Posterior) -> Samples:
+def reconsider(linear: Linearisation) -> Samples:
     """The samples with their trust revised; the very same object if none changes."""
-    mesh, variance = posterior.mesh, posterior.linear.variances[1]
+    mesh, variance = linear.mesh, linear.variances[1]
     revised: list[list[Series]] = [[] for _ in range(mesh.n_states)]
     changed = False
-    for state, k, series, _, misfit in judged(posterior.linear):
+    for state, k, series, _, misfit in judged(linear):
         own = np.interp(series.t, mesh.times(k), variance[mesh.nodes(k), state])
         own *= (misfit.slope * series.shares) ** 2
         # The path leans toward a sample that it was fitted to, and is unsure where it had none.
         spread = np.sqrt(np.where(series.trusted, np.maximum(1 - own, 0.1), 1 + own))
-        trusted = ~wild(misfit.residual / spread, 1.0)
+        trusted = ~outlying(misfit.residual / spread, 1.0)
         changed |= not np.array_equal(trusted, series.trusted)
         revised[state].append(replace(series, trusted=trusted))
     pairs = zip(mesh.samples.columns, revised, strict=True)

@@ -13,7 +13,7 @@ from scipy.linalg import LinAlgError
 
 from pysindy_lct._inference.least_squares import trusted_steps
 from pysindy_lct._model.parameters.changes import Change
-from pysindy_lct._model.parameters.effects import differences_in
+from pysindy_lct._model.parameters.effects import combined, differences_in
 from pysindy_lct._model.parameters.shifts import unit_of
 from pysindy_lct._util.typing import Floats
 
@@ -42,9 +42,9 @@ _FROZEN = 1e40
 # A fit is given up when it would not be saved by this multiple of what shrinking variances promise,
 # nor by surprises of this size in the parameters and in the variances that grow.
 _OPTIMISM, _MOST_SURPRISE = 4.0, 50.0
-# A disturbance that takes fewer degrees of freedom than this may be there by chance.
+# Process noise that takes fewer degrees of freedom than this may be there by chance.
 _SLIGHT_FREEDOM = 12.0
-# A disturbance that falls by this many e-folds in one step is on its way to nothing.
+# Process noise that falls by this many e-folds in one step is on its way to nothing.
 _COLLAPSE = 0.7
 # The residuals of a smoothed start are correlated, so they weigh more than their variance.
 _SMOOTH_START = 3.0
@@ -64,7 +64,7 @@ def refine(
 ) -> Model:
     """The candidate at its best. Its deviance is infinite if it cannot be fitted.
 
-    A candidate with no variances starts with a disturbance so large that the path stays near the
+    A candidate with no variances starts with process noise so large that the path stays near the
     data however wrong the start is. The equations then tighten as far as the likelihood allows.
     If ``pinned``, the kernels and the constants stay where they are.
     """
@@ -92,9 +92,9 @@ def _with_declared_changes(mesh: Mesh, model: Model) -> Model:
 
 def linearise(mesh: Mesh, candidate: Model) -> Linearisation:
     """The Gaussian approximation at a refined candidate."""
-    assert candidate.noise is not None and candidate.disturbance is not None
+    assert candidate.noise is not None and candidate.process_noise is not None
     with np.errstate(all="ignore"):
-        return Linearisation(*set_up(mesh, candidate), candidate.noise, candidate.disturbance)
+        return Linearisation(*set_up(mesh, candidate), candidate.noise, candidate.process_noise)
 
 
 def set_up(mesh: Mesh, candidate: Model) -> tuple[Equations, Evaluation]:
@@ -136,11 +136,11 @@ class _Iterate:
         self.variances, self.damping = variances, damping
         wanted = settling and not variances.exact and damping < math.sqrt(_FROZEN)
         self.linear = linear = Linearisation(
-            equations, at, variances.noise, variances.disturbance, wanted, afresh
+            equations, at, variances.noise, variances.process_noise, wanted, afresh
         )
         self.deviance = linear.deviance + variances.penalty
         mesh = equations.mesh
-        # The mesh's own error around a pulse frees the path as a disturbance does.
+        # The mesh's own error around a pulse frees the path as process noise does.
         if variances.exact and not (mesh.feels_floor or mesh.pulsed):
             # The path is then free only at its start, and the logs hardly feel the parameters.
             left = linear.left_by(mesh.samples.open_starts)
@@ -184,7 +184,7 @@ class _Iterate:
         self, change: Floats, smoothed: SmoothedPath, variances: Variances, damping: float
     ) -> _Plan:
         equations, at = self.linear.equations, self.linear.at
-        # The logs' gradient is dear, and of no use while the disturbances are still collapsing.
+        # The logs' gradient is dear, and of no use while the process noise is still collapsing.
         settling = bool(np.min(variances.excess - self.variances.excess) > -_COLLAPSE)
         numbers = equations.free.moved(at.coefficients, at.point, change)
         moved = equations.evaluate(smoothed.path, *numbers, smoothed.effects)
@@ -209,10 +209,10 @@ class _Descent:
 
     def run(self, give_up_above: float, tolerance: float, damping: float) -> None:
         self._descend(self.candidate, give_up_above, tolerance, damping)
-        # The penalty of a disturbance makes an exact equation a peak of its own.
+        # The penalty of process noise makes an exact equation a peak of its own.
         if self._slight.any() and self.best.deviance < give_up_above:
-            assert self.best.disturbance is not None
-            exact = replace(self.best, disturbance=self.best.disturbance * ~self._slight)
+            assert self.best.process_noise is not None
+            exact = replace(self.best, process_noise=self.best.process_noise * ~self._slight)
             self._descend(exact, self.best.deviance, tolerance, damping)
 
     def _descend(
@@ -220,7 +220,7 @@ class _Descent:
     ) -> None:
         equations, at = set_up(self.mesh, start)
         variances = _first_variances(self.mesh, start, at)
-        settling, afresh = start.disturbance is not None, not differences_in(at.effects)
+        settling, afresh = start.process_noise is not None, not differences_in(at.effects)
         current = _Iterate(equations, at, variances, damping, settling, afresh)
         current.accepted()
         self.work += current.linear.work
@@ -235,8 +235,8 @@ class _Descent:
             self._keep(following, borne_out, tolerance)
             history.append(min([borne_out, *history[-1:]]))
             surprise = abs(following.deviance - (current.deviance - current.promised))
-            foreseen = surprise < 10 * tolerance + current.prospect
-            settled = foreseen and following.prospect < tolerance
+            predicted = surprise < 10 * tolerance + current.prospect
+            settled = predicted and following.prospect < tolerance
             stalled = len(history) > 3 and history[-4] - history[-1] < tolerance
             stalled |= lower is None and max(current.prospect, following.prospect) < _NEGLIGIBLE
             spent = self.work > max(_MOST_WORK, _FEWEST_PASSES * following.linear.work)
@@ -278,14 +278,17 @@ class _Descent:
             self.best,
             coefficients=linear.at.coefficients,
             point=linear.at.point,
-            effects={**linear.at.effects, **(linear.drift.changes if linear.drift else {})},
+            effects=combined(
+                differences_in(linear.at.effects), linear.drift.changes if linear.drift else {}
+            ),
             growth=linear.equations.growth if variances.disturbed.any() else None,
             trajectory=trajectory,
             pasts=pasts,
             noise=variances.noise,
-            disturbance=variances.disturbance,
+            process_noise=variances.process_noise,
             disturbed=tuple(variances.disturbed.tolist()),
             deviance=deviance,
+            occam=sum(part.deviance for part in (linear.population, linear.drift) if part),
             mesh_error=point.smoothed.mesh_error,
             correlations=linear.correlations(),
         )
@@ -293,17 +296,17 @@ class _Descent:
 
 def _first_variances(mesh: Mesh, start: Model, at: Evaluation) -> Variances:
     noise = mesh.samples.noise**2 if start.noise is None else start.noise
-    if start.disturbance is None:
+    if start.process_noise is None:
         squares = (at.residual / mesh.noise_profile) ** 2 / (
             mesh.exposure[:, None] + (mesh.age == 0)[:, None]
         )
-        disturbance = _SMOOTH_START * np.mean(squares, axis=0)
+        process_noise = _SMOOTH_START * np.mean(squares, axis=0)
         if (blank := mesh.problem.is_open & ~mesh.is_measured).any():
             # An unmeasured state with an unknown equation takes its path from the stated ones.
             loose = _LOOSE_START * mesh.scale[: mesh.n_states] ** 2 * mesh.step / mesh.timescale
-            disturbance = np.maximum(disturbance, blank * loose) * mesh.problem.is_open
-        return Variances.near(mesh, noise, disturbance)
-    return Variances.near(mesh, noise, start.disturbance)
+            process_noise = np.maximum(process_noise, blank * loose) * mesh.problem.is_open
+        return Variances.near(mesh, noise, process_noise)
+    return Variances.near(mesh, noise, start.process_noise)
 
 
 def newton_step(

@@ -13,13 +13,16 @@ from .discretisation.mesh import Mesh
 from .discretisation.spacing import Spacing, breaks
 from .model import Model
 from .refine import path_slopes
+from .sampling.parts import representative
 from .sampling.samples import Samples, Segment
-from .sampling.series import Series, wild_limit
+from .sampling.series import Series, outlier_limit
 
-# Models are compared on at most this many nodes, which is the first part of a long record.
+# Models are compared on at most this many nodes, which is only a part of a large study.
 SEARCH_NODES = 5000
 # A node costs about the square of the number of states, so a large system gets fewer.
 _SEARCH_SIZE, _FEWEST_SEARCH_NODES = 25_000, 600
+# A long record is seen in windows of at least this many nodes.
+_WINDOW_NODES = 1200
 # Further segments do not make the step longer: the search sees fewer of them instead.
 _SEARCH_SEGMENTS = 32
 # An error of the mesh that takes up less deviance than this is not felt.
@@ -50,7 +53,11 @@ def search_mesh(problem: Problem, samples: Samples) -> Mesh:
     nodes = np.clip(
         _SEARCH_SIZE / max(problem.n_dynamic, 1) ** 2, _FEWEST_SEARCH_NODES, SEARCH_NODES
     )
-    return Mesh(problem, samples.leading(nodes * spacing.step), spacing)
+    # A state that is not measured can be followed only from the start of its record.
+    windows = max(int(nodes // _WINDOW_NODES), 1) * bool(
+        problem.is_measured[: problem.n_dynamic].all()
+    )
+    return Mesh(problem, representative(samples, nodes * spacing.step, windows), spacing)
 
 
 def _first_spacing(problem: Problem, samples: Samples) -> Spacing:
@@ -115,7 +122,7 @@ def _quickest_change(series: Series, scale: float) -> float:
         return math.inf
     # The median size of a second difference of white noise is 1.65 standard deviations.
     noise = np.median(np.abs(np.diff(y, 2))) / 1.65
-    large = max(_LARGE_CHANGE * scale, math.sqrt(2) * wild_limit(len(t)) * noise)
+    large = max(_LARGE_CHANGE * scale, math.sqrt(2) * outlier_limit(len(t)) * noise)
     quickest = math.inf
     for lag in 2 ** np.arange(int(math.log2(len(t) - 1)) + 1):
         gaps = t[lag:] - t[:-lag]
@@ -125,7 +132,7 @@ def _quickest_change(series: Series, scale: float) -> float:
 
 
 def is_resolved(mesh: Mesh, model: Model) -> bool:
-    """Whether a finer mesh has nothing to add: between its samples, a disturbed path is unknown."""
+    """Whether a finer mesh has nothing to add: process noise hides the path between samples."""
     return model.stochastic and mesh.follows_every_sample and model.mesh_error < _UNFELT_ERROR
 
 
@@ -149,12 +156,14 @@ def halved(mesh: Mesh) -> Mesh:
 
 
 def carried(model: Model, old: Mesh, new: Mesh) -> Model:
-    """A candidate with its path and disturbance put on another mesh."""
+    """A candidate with its path and process noise put on another mesh."""
     if model.trajectory is None or old is new:
         return model
     return replace(
         model,
         trajectory=new.resample(old, model.trajectory),
         pasts=None if model.pasts is None else new.resample_pasts(old, model.pasts),
-        disturbance=None if model.disturbance is None else model.disturbance * new.step / old.step,
+        process_noise=None
+        if model.process_noise is None
+        else model.process_noise * new.step / old.step,
     )

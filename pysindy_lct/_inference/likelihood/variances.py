@@ -1,4 +1,4 @@
-"""The levels of noise and disturbance, moved toward their likeliest values."""
+"""The levels of measurement noise and process noise, moved toward their likeliest values."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ from pysindy_lct._util.typing import Bools, Floats
 
 from .discretisation.mesh import Mesh
 
-# A disturbance costs this much deviance for each e-fold above its floor. The penalty makes an
+# Process noise costs this much deviance for each e-fold above its floor. The penalty makes an
 # equation that holds exactly come out as exact.
-_DISTURBANCE_PENALTY = 1.0
-# Within this factor of its floor, a disturbance is too small to show in the samples.
+_PROCESS_NOISE_PENALTY = 1.0
+# Within this factor of its floor, process noise is too small to show in the samples.
 _VISIBLE = 30.0
-# A disturbance of ten spreads in one cell already leaves the path free.
+# Process noise of ten spreads in one cell already leaves the path free.
 _CEILING = 100.0
 # The fixed point creeps when a variance heads for zero, so steps that agree grow by this factor,
 # up to this many times their size.
@@ -27,9 +27,9 @@ _LONGEST_STEP = (2.5, 4.5)
 
 @dataclass(frozen=True, eq=False)
 class Variances:
-    """Each state's noise, and its disturbance in one cell, updated by MacKay's fixed point.
+    """Each state's noise, and its process noise in one cell, updated by MacKay's fixed point.
 
-    ``excess`` is the log of each disturbance over its floor. ``speed`` and ``last_move`` are the
+    ``excess`` is the log of each process noise over its floor. ``speed`` and ``last_move`` are the
     iteration's memory, as (2, states).
     """
 
@@ -40,56 +40,56 @@ class Variances:
     last_move: Floats
 
     @classmethod
-    def near(cls, mesh: Mesh, noise: Floats, disturbance: Floats) -> Variances:
+    def near(cls, mesh: Mesh, noise: Floats, process_noise: Floats) -> Variances:
         """The nearest allowed values."""
         noise = np.maximum(noise, mesh.noise_floor)
         ceiling = _CEILING * mesh.scale[: mesh.n_states] ** 2
-        disturbance = np.fmin(disturbance, ceiling)
-        disturbance[mesh.n_dynamic :] = 0.0
-        excess = np.log(np.maximum(disturbance / (mesh.least_disturbance * noise), 1.0))
+        process_noise = np.fmin(process_noise, ceiling)
+        process_noise[mesh.n_dynamic :] = 0.0
+        excess = np.log(np.maximum(process_noise / (mesh.least_process_noise * noise), 1.0))
         return cls(mesh, noise, excess, np.ones((2, len(noise))), np.zeros((2, len(noise))))
 
     @cached_property
-    def disturbance(self) -> Floats:
-        return self.mesh.least_disturbance * self.noise * np.exp(self.excess)
+    def process_noise(self) -> Floats:
+        return self.mesh.least_process_noise * self.noise * np.exp(self.excess)
 
     @property
     def _felt(self) -> Floats:
-        # Where the disturbance between two samples dwarfs the noise, less noise changes nothing.
-        between = self.disturbance * self.mesh.samples.interval / self.mesh.step
+        # Where the process noise between two samples dwarfs the noise, less noise changes nothing.
+        between = self.process_noise * self.mesh.samples.interval / self.mesh.step
         return np.maximum(self.excess - np.log1p(between / self.noise), 0.0)
 
     @property
     def penalty(self) -> float:
-        return _DISTURBANCE_PENALTY * float(self._felt.sum())
+        return _PROCESS_NOISE_PENALTY * float(self._felt.sum())
 
     @property
     def disturbed(self) -> Bools:
-        """For each state, whether its equation holds only up to a disturbance."""
+        """For each state, whether its equation holds only up to process noise."""
         return self.excess > np.log(_VISIBLE)
 
     @property
     def exact(self) -> bool:
-        """Whether every disturbance is on its floor."""
+        """Whether every process noise is on its floor."""
         return bool(self.excess.max() < 1e-6)
 
     def update(self, squares: Floats, freedom: Floats, share: float) -> tuple[Variances, Floats]:
         """The next values, a ``share`` of the way, and about how much deviance is gained
         by those that shrink and by those that grow.
 
-        ``squares`` and ``freedom`` are (2, states), for the samples and for the disturbances.
+        ``squares`` and ``freedom`` are (2, states), for the samples and for the process noise.
         """
-        freedom = np.maximum(freedom + np.array([[0.0], [_DISTURBANCE_PENALTY]]), 0.5)
+        freedom = np.maximum(freedom + np.array([[0.0], [_PROCESS_NOISE_PENALTY]]), 0.5)
         move = np.log(np.maximum(squares, 1e-300) / freedom)
         agrees = (move * self.last_move > 0) & (share == 1)
         speed = np.where(agrees, np.minimum(_ACCELERATION * self.speed, _FASTEST), 1.0)
         longest = np.clip(speed, *_LONGEST_STEP)
-        old = np.array([self.noise, self.disturbance])
-        noise, disturbance = old * np.exp(share * np.clip(speed * move, -longest, longest))
+        old = np.array([self.noise, self.process_noise])
+        noise, process_noise = old * np.exp(share * np.clip(speed * move, -longest, longest))
         # An exact equation follows its floor when the noise moves.
         stays = (self.excess < 1e-6) & (move[1] < 0)
-        new = Variances.near(self.mesh, noise, np.where(stays, 0.0, disturbance))
-        moved = np.log(np.array([new.noise, new.disturbance]) / old)
+        new = Variances.near(self.mesh, noise, np.where(stays, 0.0, process_noise))
+        moved = np.log(np.array([new.noise, new.process_noise]) / old)
         moved[1, stays] = 0.0
         gains = np.abs((squares - freedom) * moved)
         by_direction = np.array([gains[moved <= 0].sum(), gains[moved > 0].sum()])

@@ -140,11 +140,11 @@ class Autoregression:
         return np.cumsum(steps, axis=0), fits
 
     def continued(
-        self, past: EvenSeries, inputs: Floats, count: int, chance: np.random.Generator
+        self, past: EvenSeries, inputs: Floats, count: int, rng: np.random.Generator
     ) -> Floats:
         """(rows, columns, count): draws of what follows ``past``, under (rows, k) later inputs."""
         n, half = self.n_columns, (count + 1) // 2
-        draws = [self._drawn(chance) for _ in range(min(half, _DRAWS))]
+        draws = [self._drawn(rng) for _ in range(min(half, _DRAWS))]
         chosen = np.tile(np.arange(half) % len(draws), 2)
         coefficients, deviations = (np.array(part)[chosen] for part in zip(*draws, strict=True))
         before = np.hstack([past.values, past.inputs])[-self.order :] - self._centre
@@ -157,20 +157,20 @@ class Autoregression:
         for row in range(self.order, len(whole)):
             lagged = whole[row - lags, np.arange(self.width)].reshape(-1, 2 * half)
             # Shocks come in opposite pairs, which keeps the median of the draws steady.
-            shocks = chance.standard_normal((n, half))
+            shocks = rng.standard_normal((n, half))
             whole[row, :n] = np.einsum("dck,kd->cd", coefficients[:, :, 1:], lagged)
             whole[row, :n] += coefficients[:, :, 0].T + deviations.T * np.hstack([shocks, -shocks])
         return whole[self.order :, :n, :count] + self._centre[:n, None]
 
-    def _drawn(self, chance: np.random.Generator) -> tuple[Floats, Floats]:
+    def _drawn(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Coefficients that do not make the series explode, and each column's noise."""
         n, rows, deviations = self.n_columns, [], []
         for weights, fits in self._fits:
-            fit = fits[chance.choice(len(fits), p=weights)]
-            deviations.append(math.sqrt(fit.squares / chance.chisquare(fit.n_rows)))
+            fit = fits[rng.choice(len(fits), p=weights)]
+            deviations.append(math.sqrt(fit.squares / rng.chisquare(fit.n_rows)))
             rows.append(fit.mean.copy())
             rows[-1][: len(fit.root)] += (
-                deviations[-1] * fit.root @ chance.standard_normal(len(fit.root))
+                deviations[-1] * fit.root @ rng.standard_normal(len(fit.root))
             )
         coefficients = np.array(rows)
         coefficients[:, 0] *= self._wanders

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from pysindy_lct._inference.fit import Fit
+from pysindy_lct._inference.fit import Fit, Rival
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._model.kernels.kernels import GammaKernel, Kernel
 from pysindy_lct._model.parameters.values import Values
@@ -57,7 +57,11 @@ def fit_regression(
     score = _bic(theta[rows], targets[rows], coefficients)
     checks = (*_check_domain(theta, problem.terms), *_check_memory(problem, memories, fitted))
     return Fit(
-        fitted, ((score, fitted),), smoothed_states(memories), checks=checks, optimizer=optimizer
+        fitted,
+        (Rival(score, fitted),),
+        smoothed_states(memories),
+        checks=checks,
+        optimizer=optimizer,
     )
 
 

@@ -10,10 +10,9 @@ from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 _SMALL_BUDGET = 1.4e10
 # A problem with more values on its mesh than this gets more, in proportion.
 _SMALL_PROBLEM = 1500
-# After a success, long shots get as much work again as it took, within these bounds.
-_PATIENCE = (1e9, 2e9)
-# They get this much if the best model is contested.
-_CONTESTED_PATIENCE = 4e9
+# After each clear improvement, long shots get this share of the budget. The second share holds if
+# the best model leaves structure in the record, or has close rivals.
+_PATIENCE = (0.03, 0.15)
 
 
 class Budget:
@@ -23,6 +22,7 @@ class Budget:
         size = max(mesh.n_nodes * mesh.n_states / _SMALL_PROBLEM, 1.0)
         self.effort, self.allowed = effort, effort * _SMALL_BUDGET * size
         self.spent, self._bar = 0.0, bar
+        self._long_shots_began: float | None = None
 
     @property
     def left(self) -> float:
@@ -39,12 +39,12 @@ class Budget:
             self._bar.set_description_str(f"Searching, {share:.0%} of the budget left", False)
             self._bar.update(1 - share - self._bar.n)
 
-    def is_patient(self, found_at: float, contested: bool) -> bool:
-        """Whether to go on with long shots, if the best model was found after ``found_at``.
+    def renew_patience(self) -> None:
+        self._long_shots_began = None
 
-        Where a model took long to find, or has close rivals, a better one may well hide.
-        """
-        patience = (
-            _CONTESTED_PATIENCE if contested else min(max(found_at, _PATIENCE[0]), _PATIENCE[1])
-        )
-        return self.spent < found_at + self.effort * patience
+    def allows_long_shots(self, in_doubt: bool) -> bool:
+        """Their patience counts from when this is first asked, or first after it was renewed."""
+        if self._long_shots_began is None:
+            self._long_shots_began = self.spent
+        patience = _PATIENCE[in_doubt] * self.allowed
+        return self.spent < min(self._long_shots_began + patience, self.allowed - patience)

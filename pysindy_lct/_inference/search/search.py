@@ -1,73 +1,95 @@
-"""The search: one queue of tasks, best first, until none can win or the budget ends."""
+"""The search: one loop of rounds, in each of which one kind of proposal is fitted.
+
+The proposals are ordered from the cheapest to the dearest. A round takes the first kind that has
+anything new to offer, and fits all of its starts before it ranks any. The next round begins with
+the cheapest kind again. This is known as variable neighbourhood descent.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import LinAlgError
 
+from pysindy_lct._inference.evidence import Score
+from pysindy_lct._inference.likelihood.correlation import with_best_times
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
-from pysindy_lct._inference.likelihood.model import Model
+from pysindy_lct._inference.likelihood.model import Model, distinct
+from pysindy_lct._inference.likelihood.refine import refine
 from pysindy_lct._inference.likelihood.resolution import carried
 from pysindy_lct._model.parameters.table import ParameterTable
+from pysindy_lct._util.parallel import count_workers, parallel_map
 
 from .budget import Budget
-from .fitter import Fitter, Job
-from .ranking import SAME_MODE, Ranking
-from .score import Score
-from .tasks import REACH, Need, Task, Turn
-from .vetting import VETTING_WORK, mimics_noise, vetted
+from .guards import GUARD_WORK, guarded
+from .ranking import Ranking
 
-# A fit that will end this far behind the best is not finished.
+# A model that scores this far behind the best has under 1% of its probability.
+REACH = 10.0
+# A model that is this far behind may still win once its terms or its noise are mended.
+FAR = 60.0
+# A fit is given up when it must end this far behind the best.
 _HOPELESS = 25.0
-# The rivals that are fitted again on a finer mesh. The best model's neighbours supply the rest.
-_RIVALS_CARRIED = 3
-# One screen may use this share of the budget that is left. Its picks must still be fitted.
-_SCREEN_SHARE = 0.4
-# The proposals of one move that are fitted even when the search has lost patience.
-_ALWAYS_TRIED = 4
-# The share of a foreseen gain that keeps later proposals in their order, and no more.
-_TIE_BREAK = 0.01
+# The rivals that are fitted again on another mesh. The best model's neighbours supply the rest.
+_SURVIVORS = 3
+# One sweep may use this share of the budget that is left, since its picks must still be fitted.
+_SWEEP_SHARE = 0.4
+# Fits that take fewer multiplications than this cost more to send to a worker than to do.
+_WORTH_SENDING = 5e7
 
-Move = Callable[["Search", Model, Task], Iterable[Task]]
+
+class Start(NamedTuple):
+    """A model to fit, with its ``predicted`` score if there is one.
+
+    If it is to be fitted ``in_full``, its first steps say little of where it will end.
+    """
+
+    model: Model
+    predicted: float | None = None
+    in_full: bool = False
+
+
+Proposal = Callable[["Search"], Iterable[Start]]
 
 
 class Search:
-    """The queue, and the models so far. Each of ``moves`` gives the tasks that a new model opens.
+    """``proposals`` always run, and ``long_shots`` only while the budget has patience for them.
 
     Attributes
     ----------
     table : the gamma kernels and the constants, within their bounds.
-    first_point : where in it the screens begin.
-    cut_short : whether the budget ended with more than long shots left to try.
-    changes_were_idle : whether changes in time have been dropped for following the noise.
-    swept_at : the best score when the kernels were last swept, by the kind of sweep.
-    rescalings : how often the unmeasured states were given new scales.
-    tried : what the moves have tried with which terms, such as kinds of noise.
+    first_point : where in that table the sweeps begin.
+    rival : the score of a model from another search, which this one must come near to matter.
+    reserve : starts that have been put by, each with its rank and its mesh.
+    grown : the supports that were grown on purpose, and are to be pruned.
+    cut_short : whether the budget ended before the proposals did.
+    failures : the predicted scores of the starts that could not be fitted at all.
     """
 
     def __init__(
         self,
         mesh: Mesh,
         table: ParameterTable,
-        moves: Iterable[Move],
         budget: Budget,
-        fitter: Fitter,
-        reach: float = REACH,
+        proposals: Sequence[Proposal],
+        long_shots: Sequence[Proposal] = (),
+        rival: float = math.inf,
     ) -> None:
-        self.mesh, self.problem, self.table, self.moves = mesh, mesh.problem, table, tuple(moves)
-        self.budget, self.fitter, self.reach = budget, fitter, reach
+        self.mesh, self.problem, self.table, self.budget = mesh, mesh.problem, table, budget
+        self.proposals, self.long_shots, self.rival = proposals, long_shots, rival
         self.ranking, self.first_point = Ranking(mesh), table.centre()
-        self.cut_short = self.changes_were_idle = False
-        self.swept_at: dict[object, float] = {}
-        self.rescalings = 0
-        self.tried: set[object] = set()
-        self._queue: list[Task] = []
-        self._starts: list[Task] = []
-        self._found_at = 0.0
+        self.reserve: list[tuple[int, Mesh, Model]] = []
+        self.grown: set[bytes] = set()
+        self.cut_short = False
+        self.failures: list[float] = []
+        self._tried: set[Hashable] = set()
+        self._ran_at: dict[Hashable, float] = {}
+        self._last_work = 0.0
 
     @property
     def best(self) -> Model:
@@ -77,141 +99,131 @@ class Search:
     def score(self) -> Score:
         return self.ranking.score
 
-    def run(self, starts: Iterable[Task]) -> None:
-        self._starts = list(starts)
-        self._queue += self._starts
-        while waiting := self._within_reach():
-            # However small the budget, there must be a model to return.
-            if self.budget.left == 0 and self.ranking.leader is not None:
-                self.cut_short |= any(task.need < Need.IF_PATIENT for task in waiting)
-                return
-            task = waiting[0]
-            self._queue.remove(task)
-            if isinstance(task.action, Model):
-                opened = self._fit(task, waiting[1:])
-            else:
-                opened = _proposed(task.action)
-            self._queue += opened
+    @property
+    def bar(self) -> float:
+        """The score to beat."""
+        return min(self.ranking.bar, self.rival)
 
-    def _within_reach(self) -> list[Task]:
-        """The tasks that are wanted now, the most promising first."""
-        ranking, best = self.ranking, self.ranking.leader
-        self._queue = [task for task in self._queue if task.only_for in (None, best)]
-        if best is None or self.budget.is_patient(self._found_at, ranking.is_contested(REACH)):
-            need = Need.IF_PATIENT
-        else:
-            explained = best.support.any() and not (best.leaves_structure or best.noise_times)
-            # A change that was found can make up for a poor start, and so explains nothing yet.
-            explained &= not (best.changes and self.problem.varying is None)
-            need = Need.ALWAYS if explained else Need.IF_UNEXPLAINED
-        score = math.inf if best is None else ranking.scores[best]
-        wanted = [t for t in self._queue if t.need <= need and t.lag(score) <= self.reach]
-        return sorted(wanted, key=lambda task: task.lag(score))
+    def run(self, starts: Iterable[Start] = ()) -> None:
+        self._fit(self._new(starts))
+        while self._round():
+            pass
 
-    def _fit(self, task: Task, upcoming: list[Task]) -> list[Task]:
-        job = next(self._jobs([task]), None)
-        if job is None:
-            return []
-        model = self.fitter.fit(self.mesh, job, self._jobs(upcoming))
-        self.budget.spend(model.work)
-        self.ranking.note(job[0])
-        return self.enter(model, task) if math.isfinite(model.deviance) else []
-
-    def _jobs(self, tasks: list[Task]) -> Iterator[Job]:
-        for task in tasks:
-            candidate = task.action
-            if isinstance(candidate, Model) and self.ranking.is_new(candidate, task.foreseen):
-                # Terms to spare can be dropped later, so they do not count against finishing.
-                penalty = min(
-                    map(self.score.penalty, (candidate, self.ranking.leader or candidate))
-                )
-                yield candidate, self.ranking.bar_for(candidate) + _HOPELESS - penalty
-
-    def enter(self, model: Model, task: Task) -> list[Task]:
-        """Rank a fitted model, and return the tasks that it opens."""
-        score, bar = self.score(model), self.ranking.bar
-        if model.stochastic and score < self.ranking.bar_for(model):
-            model = vetted(self.mesh, model)
-            self.budget.spend(VETTING_WORK)
-            if model.mimics_slope and isinstance(task.action, Model):
-                self._put_off(task.action, model)
-        if not self.ranking.add(model):
-            return []
-        if self._finds_changes_idle(model):
-            self.changes_were_idle = True
-            self.ranking.keep(lambda other: not (other.changes and other.stochastic))
-            if model.changes:
-                return []
-        if model is self.best and score < bar - REACH:
-            self._found_at = self.budget.spent
-        return [opened for move in self.moves for opened in move(self, model, task)]
-
-    def _finds_changes_idle(self, entered: Model) -> bool:
-        """Whether the best model's changes only follow the noise, as far as can now be told."""
-        best, scores = self.best, self.ranking.scores
-        if not (best.changes and best.stochastic and self.problem.varying is None):
+    def _round(self) -> bool:
+        """Whether there was anything to do."""
+        # However small the budget, there must be a model to return.
+        if self.ranking.leader and not self.budget.left:
+            self.cut_short = True
             return False
-        if (steady := self.ranking.steady) is None or entered not in (best, steady):
-            return False
-        lead = scores[steady] - scores[best]
-        return mimics_noise(self.mesh, best, steady, lead, self.changes_were_idle)
+        mesh = self.mesh
+        for proposal in self._on_offer():
+            try:
+                with np.errstate(all="ignore"):
+                    starts = self._new(list(proposal(self)))
+            except LinAlgError:
+                # A model that is too unstable to be linearised has no neighbours.
+                continue
+            if starts or self.mesh is not mesh:
+                self._fit(starts)
+                return True
+        return False
 
-    def _put_off(self, start: Model, trapped: Model) -> None:
-        """A start has slid into a slope. So would those like it, however well foreseen."""
-        reads = self.problem.terms.uses_input
-        inputs, means = trapped.support @ reads, self.ranking.log_means
+    def _on_offer(self) -> Iterator[Proposal]:
+        yield from self.proposals
+        in_doubt = self.is_in_doubt()
+        for proposal in self.long_shots:
+            if self.ranking.leader is None or self.budget.allows_long_shots(in_doubt):
+                yield proposal
 
-        def is_alike(task: Task) -> bool:
-            other = task.action
-            if not isinstance(other, Model) or np.any(inputs & ~(other.support @ reads)):
-                return False
-            return bool(np.all(means(other) < means(start) + SAME_MODE))
+    def _new(self, starts: Iterable[Start]) -> list[Start]:
+        new = []
+        for start in starts:
+            if self.ranking.is_new(start.model, start.predicted):
+                self.ranking.note(start.model)
+                new.append(start)
+        return new
 
-        self._queue = [
-            Task(task.action, None, Turn.LAST, need=Need.IF_PATIENT) if is_alike(task) else task
-            for task in self._queue
-        ]
+    def _fit(self, starts: list[Start]) -> None:
+        """Each fit knows only the models of earlier rounds, so workers cannot change a result."""
+        bar, jobs = self.bar, [(start, self.deviance_to_match(start.model)) for start in starts]
+        work = partial(_fitted, self.mesh, self.score, bar)
+        is_shared = self._last_work > _WORTH_SENDING and count_workers(None) > 1
+        fits = (parallel_map if is_shared else map)(work, jobs)
+        for start, model in zip(starts, fits, strict=False):
+            self.budget.spend(model.work)
+            self._last_work = model.work
+            if math.isfinite(model.deviance):
+                self.ranking.add(model)
+            elif start.predicted is not None:
+                self.failures.append(start.predicted)
+            if self.ranking.leader and not self.budget.left:
+                break
+        if self.bar < bar - REACH:
+            self.budget.renew_patience()
 
-    def move_to(self, mesh: Mesh, best: Model) -> list[Task]:
-        """Go on from ``best`` on another mesh. Its closest rivals become tasks again."""
-        (score, _), *rivals = self.ranking.ranked()[: 1 + _RIVALS_CARRIED]
-        shift, found_at = self.score(best) - score, self._found_at
-        waiting = [task for task in self._queue if task.foreseen is None]
-        waiting += [Task(model, score + shift, -REACH) for score, model in rivals]
-        # Moves from a fitted model belong to the old mesh, but the starts do not.
-        self._queue = [task for task in waiting if task in self._starts and callable(task.action)]
-        self._queue += [
-            replace(task, action=carried(task.action, self.mesh, mesh))
-            for task in waiting
-            if isinstance(task.action, Model)
-        ]
-        self.mesh, self.ranking = mesh, Ranking(mesh)
-        opened = self.enter(best, Task(best))
-        self._found_at = found_at
-        return opened
+    def deviance_to_match(self, model: Model) -> float:
+        """The deviance with which a model would tie with the best of its kind.
 
-    def afresh(self, mesh: Mesh, moves: Iterable[Move], reach: float = REACH) -> Search:
-        """A further search with no models yet, and a budget of its own."""
-        search = Search(
-            mesh, self.table, moves, Budget(mesh, self.budget.effort), self.fitter, reach
-        )
-        search.cut_short = self.cut_short
-        return search
-
-    def in_turn(self, candidate: Model, foreseen: float, rank: int, gain: float = 0.0) -> Task:
-        """The task for one of a move's proposals, which may do ``gain`` better than foreseen.
-
-        Only the first may jump the queue: if it wins, the others are better foreseen from there.
+        Terms to spare can be dropped later, and a change in time can be added later. So neither
+        counts against a model yet.
         """
-        best = self.ranking.scores[self.best]
-        if foreseen < best:
-            foreseen, gain = best + (foreseen - best) * (_TIE_BREAK if rank else 1.0), 0.0
-        need = Need.ALWAYS if rank < _ALWAYS_TRIED else Need.IF_PATIENT
-        return Task(candidate, foreseen, -gain, need=need, climbing=True)
+        scores, is_steady = self.ranking.scores, not model.changes and self.problem.varying is None
+        peers = [one for one in scores if not (one.set_aside or (is_steady and one.changes))]
+        peer = min(peers, key=scores.__getitem__, default=model)
+        bar = min(scores[peer] if peers else math.inf, self.rival)
+        return bar - min(self.score.penalty(model), self.score.penalty(peer))
+
+    def is_in_doubt(self) -> bool:
+        """Whether the best model needs patches, or a close rival lacks one of its terms."""
+        best, forms = self.ranking.leader, self.problem.terms.in_both_forms
+        if best is None or self.is_patched(best):
+            return True
+        return any(
+            score < self.bar + REACH and np.any(best.support > forms(model.support))
+            for model, score in self.ranking.scores.items()
+        )
+
+    def is_patched(self, model: Model) -> bool:
+        """Whether it leans on anything that could hide a missing term."""
+        found_change = bool(model.changes) and self.problem.varying is None
+        return model.is_rough or model.correlated or found_change or not model.support.any()
+
+    def untried(self, proposal: Hashable, models: Iterable[Model | None] = ()) -> list[Model]:
+        """Those of the models, by default the best, that a proposal has not yet been given."""
+        new = [m for m in models or [self.ranking.leader] if m and (proposal, m) not in self._tried]
+        self._tried.update((proposal, model) for model in new)
+        return new
+
+    def is_due(self, proposal: Hashable, gain: float = math.inf) -> bool:
+        """Whether it has never run, or the best score has improved by ``gain`` since it did."""
+        best = self.ranking.leader
+        score = self.ranking.scores[best] if best else math.inf
+        if proposal in self._ran_at and not score < self._ran_at[proposal] - gain:
+            return False
+        self._ran_at[proposal] = score
+        return True
+
+    def survivors(self, reach: float) -> list[Model]:
+        """The closest rivals. Those that only add terms to the best are found again from it."""
+        ranking = self.ranking
+        close = (m for m in ranking.ordered() if ranking.scores[m] < self.bar + reach)
+        best, *others = distinct(self.problem, close)
+        extends = (m for m in others if m.includes(best) and not best.includes(m))
+        dropped = {*extends, *(m for m in others if m.set_aside)}
+        return [model for model in others if model not in dropped][:_SURVIVORS]
+
+    def move_to(self, mesh: Mesh, best: Model) -> list[Start]:
+        """Go on from ``best`` on another mesh. Returns its rivals, to be scored there too."""
+        old, beam = self.mesh, self.ranking.beam()[1:]
+        hopeful = [one for one in beam if one.deviance < self.deviance_to_match(one) + FAR]
+        survivors = [*self.survivors(_HOPELESS), *hopeful]
+        self.mesh, self.ranking, self.failures = mesh, Ranking(mesh), []
+        self.ranking.add(guarded(mesh, best) if best.stochastic else best)
+        return [Start(replace(carried(m, old, mesh), noise=best.noise)) for m in survivors]
 
     def affords(self, copies: list[int]) -> Iterator[int]:
-        """The copies that a screen may sweep, for as long as it keeps to its share."""
-        limit = self.budget.spent + _SCREEN_SHARE * self.budget.left
+        """The copies that a sweep may take, for as long as it keeps to its share of the budget."""
+        limit = self.budget.spent + _SWEEP_SHARE * self.budget.left
         for copy in copies:
             if self.budget.spent >= limit:
                 self.cut_short = True
@@ -219,10 +231,18 @@ class Search:
             yield copy
 
 
-def _proposed(move: Callable[[], Iterable[Task]]) -> list[Task]:
-    """A move's tasks; none if the model that it starts from is too wild to be linearised."""
-    try:
-        with np.errstate(all="ignore"):
-            return list(move())
-    except LinAlgError:
-        return []
+def _fitted(mesh: Mesh, score: Score, bar: float, job: tuple[Start, float]) -> Model:
+    start, deviance = job
+    limit = math.inf if start.in_full else deviance + _HOPELESS
+    model = refine(mesh, start.model, give_up_above=limit)
+    if not math.isfinite(model.deviance) and start.model.process_noise is not None:
+        model = refine(mesh, replace(start.model, process_noise=None), give_up_above=limit)
+    work = model.work
+    # A first guess takes all columns' errors to be correlated, though only one's may be.
+    allowance = FAR + (mesh.n_samples.sum() - mesh.n_samples.max()) / 2
+    if model.noise_times and model.deviance < deviance + start.in_full * allowance:
+        model = with_best_times(mesh, model, score.unknown_penalty)
+        work += model.work
+    if model.stochastic and score(model) < bar + REACH:
+        model, work = guarded(mesh, model), work + GUARD_WORK
+    return replace(model, work=work)

@@ -7,9 +7,9 @@ from dataclasses import replace
 from pysindy_lct._inference.likelihood.model import Model, distinct
 from pysindy_lct._inference.likelihood.rounding import round_orders
 
+from .guards import guarded
 from .screening.regression import Regression
 from .screening.screen import Screen
-from .vetting import vetted
 
 # Each copy is swept at most this often, with the others at their best.
 _MOST_ROUNDS = 3
@@ -46,11 +46,11 @@ def rank_unrefined(screen: Screen) -> list[tuple[float, Model]]:
         point = screen.with_constants(best.point, on)
         models += [_regress(weak, pick.candidate) for pick in screen.at(point, on)]
 
-    # With no fitted path, any of these may lean on a disturbance.
+    # With no fitted path, any of these may lean on process noise.
     disturbed = (True,) * problem.n_states
     ranked = [replace(m, disturbed=disturbed) for m in distinct(problem, sorted(models, key=score))]
     for index, model in enumerate(ranked):
-        ranked[index] = vetted(weak.mesh, model)
+        ranked[index] = guarded(weak.mesh, model)
         if not ranked[index].set_aside:
             ranked.insert(0, ranked.pop(index))
             break

@@ -212,15 +212,15 @@ class Counts(Noise):
         return (values >= 0) & (values == np.round(values))
 
     @classmethod
-    def of(cls, values: Floats, unit: float, unknowns: int = 1) -> Noise:
+    def of(cls, values: Floats, unit: float) -> Noise:
         counts = np.maximum(values / unit, _FEWEST_COUNTS)
-        return cls(unit, float(counts.mean()), float(np.mean(counts**2)), unknowns)
+        return cls(unit, float(counts.mean()), float(np.mean(counts**2)))
 
     @classmethod
     def guessed(cls, values: Floats, unit: float) -> Noise | None:
-        """Counts may come as densities, or in thousands. Their unit is then one more unknown."""
+        """Counts may come as densities, or in thousands, and are the same counts then."""
         found = _common_unit(values) if values.min() >= 0 else None
-        return None if found is None else cls.of(values, found, 2 - math.isclose(found, unit))
+        return None if found is None else cls.of(values, found)
 
     @property
     def least(self) -> float:  # type: ignore[override]

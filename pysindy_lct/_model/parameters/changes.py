@@ -115,6 +115,17 @@ class Change(Shifting):
         weights = self.weights + moves[: len(self.weights)]
         return replace(self, weights=weights, steps=tuple(steps.tolist()))
 
+    def drawn(self, moves: Floats, times: Floats) -> Floats:
+        """(draws, times): the shifts for each row of ``moves``, as `moved` takes them."""
+        weights = self.weights + moves[:, : len(self.weights)]
+        if not self.n_free_times:
+            return weights @ self.basis(times).T
+        steps = (np.array(self.steps) + moves[:, len(self.weights) :])[:, :, None]
+        taken = np.clip(times, *self.span) >= steps
+        return np.einsum(
+            "dk,dkt->dt", weights, taken - np.clip((self.span[1] - steps) / self.length, 0, 1)
+        )
+
     def with_steps(self, times: Floats) -> Change:
         """With further steps, so far of no size. A drift gives way to them."""
         weights = np.r_[self.weights[: len(self.steps)], np.zeros(len(times))]

@@ -53,16 +53,36 @@ class Effect(Shifting):
         return self.shifts[places.records]
 
 
-# For each parameter that varies, its `Effect` or its `Change`.
+@dataclass(frozen=True, eq=False)
+class Both(Shifting):
+    """One parameter differs between records, and changes in time in all of them alike."""
+
+    difference: Effect
+    change: Change
+
+    def at(self, places: Places) -> Any:
+        return self.difference.at(places) + self.change.at(places)
+
+
+# For each parameter that varies, its `Effect`, its `Change` or `Both`.
 Effects = Mapping[Key, Shifting]
 
 
 def differences_in(effects: Effects) -> dict[Key, Effect]:
-    return {key: effect for key, effect in effects.items() if isinstance(effect, Effect)}
+    parts = {key: one.difference if isinstance(one, Both) else one for key, one in effects.items()}
+    return {key: part for key, part in parts.items() if isinstance(part, Effect)}
 
 
 def changes_in(effects: Effects) -> dict[Key, Change]:
-    return {key: effect for key, effect in effects.items() if isinstance(effect, Change)}
+    parts = {key: one.change if isinstance(one, Both) else one for key, one in effects.items()}
+    return {key: part for key, part in parts.items() if isinstance(part, Change)}
+
+
+def combined(differences: Mapping[Key, Effect], changes: Mapping[Key, Change]) -> Effects:
+    """The inverse of `differences_in` and `changes_in`."""
+    shared = (key for key in changes if key in differences)
+    both = {key: Both(changes[key].unit, differences[key], changes[key]) for key in shared}
+    return {**differences, **changes, **both}
 
 
 def own_constants(effects: Effects, typical: Floats, places: Places) -> Any:

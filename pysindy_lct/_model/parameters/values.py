@@ -14,6 +14,8 @@ from .changes import Change
 from .parameter import Key
 from .shifts import Shifting
 
+_LARGEST_SHIFT = 50.0
+
 
 @dataclass(frozen=True, eq=False)
 class Values:
@@ -41,10 +43,12 @@ class Values:
         coefficients, constants = self.coefficients.copy(), self.constants.copy()
         kernels = list(self.kernels)
         for (key, effect), shift in zip(effects.items(), shifts, strict=True):
+            # A draw of a shift that the record leaves open can be of any size.
+            factor = math.exp(min(max(shift, -_LARGEST_SHIFT), _LARGEST_SHIFT))
             if key.role == Role.MEAN:
-                kernels[key.of] = stretched(kernels[key.of], math.exp(shift))
+                kernels[key.of] = stretched(kernels[key.of], factor)
             elif key.role == Role.COEFFICIENT:
-                coefficients[key[1:]] *= math.exp(shift)
+                coefficients[key[1:]] *= factor
             else:
                 constants[key.of] = effect.value(self[key], shift)
         return replace(self, coefficients=coefficients, kernels=tuple(kernels), constants=constants)

@@ -8,13 +8,14 @@ from collections.abc import Callable
 import numpy as np
 from scipy import signal
 
-from pysindy_lct._inference.likelihood.sampling.rest import STILL
 from pysindy_lct._inference.likelihood.sampling.samples import Samples, Segment
 from pysindy_lct._model.terms.expression import Expression, defined_values
 from pysindy_lct._util.typing import Bools, Floats, Ints
 
 from .stencils import MOST_LAGS, POINTS
 
+# A control is still if it moves by less than this share of its range.
+_STILL = 0.02
 # A control may have been at rest if it is still for so many rows.
 _RESTING_ROWS = 8
 # An unknown past has forgotten the first value after this many correlation times.
@@ -111,7 +112,7 @@ def _is_unknown(segment: Segment, held_past: bool, scales: Floats) -> Bools:
     elif record.past is not None:
         unknown[:] = False
     # A step at the very first time shows what came before it.
-    unknown &= np.ptp(record.u[record.t == record.t[0]], axis=0) <= STILL * scales
+    unknown &= np.ptp(record.u[record.t == record.t[0]], axis=0) <= _STILL * scales
     if held_past:
         unknown &= ~np.array(list(map(_may_have_rested, record.u.T, scales)), dtype=bool)
     return unknown
@@ -119,9 +120,9 @@ def _is_unknown(segment: Segment, held_past: bool, scales: Floats) -> Bools:
 
 def _may_have_rested(u: Floats, scale: float) -> bool:
     """Whether a control opens as one does that is set, and not as rain does on a few dry days."""
-    if np.ptp(u[:_RESTING_ROWS]) <= STILL * scale:
+    if np.ptp(u[:_RESTING_ROWS]) <= _STILL * scale:
         return True
-    moves = np.abs(np.diff(u)) > STILL * np.ptp(u)
+    moves = np.abs(np.diff(u)) > _STILL * np.ptp(u)
     in_steps = moves.any() and not np.any(moves[1:] & moves[:-1])
     # The rows for which each value lasts. The first may outlast all others, as before a ramp.
     lasts = np.diff(np.flatnonzero(np.r_[True, np.diff(u) != 0, True]))

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
 from pysindy_lct._inference.likelihood.sampling.samples import Samples
-from pysindy_lct._inference.likelihood.sampling.series import Series, wild_limit
+from pysindy_lct._inference.likelihood.sampling.series import Series, outlier_limit
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._model.kernels.kernels import Kernel, reach
 from pysindy_lct._model.measurements.noise import Additive
@@ -33,12 +33,12 @@ from .stencils import (
     interpolation,
 )
 
-# An equation is exact if, over the horizon, its disturbance adds up to this share of the variance
+# An equation is exact if, over the horizon, its process noise adds up to this share of the variance
 # of the samples' mean. The horizon is the record, or this many timescales of a longer one.
 _UNSEEN_SHARE, _HORIZON = 0.1, 300.0
 # Each segment has its own such share, and more than so many add up.
 _MANY_SEGMENTS = 32
-# This share of that disturbance always remains.
+# This share of that process noise always remains.
 _LEAST_FLOOR = 1e-6
 # The most of a kernel's weight that is left out, and the most for a unit of relative noise.
 _LARGEST_TAIL, _TAIL_FOR_NOISE = 5e-4, 0.02
@@ -78,7 +78,7 @@ class Mesh:
             np.column_stack([self.age > 0, -self.rule.values * (self.age > 0)[:, None]])
         )
         self.integral = self._by_lag(self.rule.rates)
-        # What a disturbance of one unit in each step adds to the variance of the right side.
+        # What process noise of one unit in each step adds to the variance of the right side.
         self.exposure = self.rule.rates.sum(axis=1) ** 2 / (self.widths * step)
 
         self.is_measured = problem.is_measured
@@ -86,7 +86,7 @@ class Mesh:
         self.n_samples = np.array([column.whole.trusted.sum() for column in samples.columns])
         self.n_outliers = np.array([(~column.whole.trusted).sum() for column in samples.columns])
         # A sample that is set aside counts as lying at the limit, so that scores stay comparable.
-        limits = [wild_limit(count) for count in self.n_samples + self.n_outliers]
+        limits = [outlier_limit(count) for count in self.n_samples + self.n_outliers]
         self.outlier_penalty = float(self.n_outliers @ np.square(limits))
         per_node = np.maximum(self.n_samples / self.n_nodes, 1.0)
         self.least_noise = np.array([column.least**2 for column in samples.columns]) * per_node
@@ -99,11 +99,13 @@ class Mesh:
         self.pulsed = list(problem.pulsed)
 
         horizon = min(self.counts.max(), _HORIZON * self.timescale / step)
-        # Whether that least disturbance adds up, over all the nodes, to a degree of freedom.
+        # Whether that least process noise adds up, over all the nodes, to a degree of freedom.
         self.feels_floor = self.counts.max() > 2 * horizon or len(self.counts) > _MANY_SEGMENTS
-        # The variance in one cell, for a unit of noise, below which a disturbance does not show.
+        # The variance in one cell, for a unit of noise, below which process noise does not show.
         counted = np.where(self.is_measured, self.n_samples, self.n_samples.sum())
-        self.least_disturbance = _UNSEEN_SHARE * self.n_nodes / np.maximum(counted, 1) / horizon**2
+        self.least_process_noise = (
+            _UNSEEN_SHARE * self.n_nodes / np.maximum(counted, 1) / horizon**2
+        )
         finest = samples.noise * self.noise_profile.min(axis=0)
         relative_noise = finest / self.scale[: self.n_states] / np.sqrt(per_node)
         self.tail = float(
@@ -191,6 +193,10 @@ class Mesh:
     def nodes(self, segment: int) -> slice:
         return slice(self.firsts[segment], self.firsts[segment] + self.counts[segment])
 
+    def first_segment(self, record: int) -> int:
+        """That of one record, or the very first if the record was not fitted."""
+        return int(self.owner[np.argmax(self.records == record)])
+
     def times(self, segment: int) -> Floats:
         return self._times[segment]
 
@@ -255,7 +261,7 @@ class Mesh:
 
     @cached_property
     def floor_relief(self) -> Floats:
-        """(nodes, states): the share of the least disturbance that a small state does without.
+        """(nodes, states): the share of the least process noise that a small state does without.
 
         What its own even noise would hide can still show in a column that is known in proportion.
         """
@@ -294,13 +300,15 @@ class Mesh:
     def resample(self, other: Mesh, values: Floats) -> Floats:
         """Another mesh's trajectory on these nodes, and the smoother's where it has none."""
         result = self.smoothed.copy()
-        for k, match in enumerate(self._matches(other)):
-            if match is not None:
-                t = self.times(k)
-                t = t[t <= other.times(match)[-1] + other.widths[other.nodes(match)][-1]]
-                result[self.nodes(k)][: len(t)] = (
-                    other.reader(match, t) @ values[other.nodes(match)]
-                )
+        by_record: dict[int, list[int]] = {}
+        for k, segment in enumerate(other.segments):
+            by_record.setdefault(segment.index, []).append(k)
+        for k, segment in enumerate(self.segments):
+            for match in by_record.get(segment.index, ()):
+                t, theirs, nodes = self.times(k), other.times(match), other.nodes(match)
+                inside = (t >= theirs[0]) & (t <= theirs[-1] + other.widths[nodes][-1])
+                if inside.any():
+                    result[self.nodes(k)][inside] = other.reader(match, t[inside]) @ values[nodes]
         return result
 
     def resample_pasts(self, other: Mesh, pasts: tuple[Floats, ...] | None) -> tuple[Floats, ...]:

@@ -44,7 +44,7 @@ class Reader:
         whole = column.whole
         gauge = whole.gauge(column.noise)
         self.gauge: Gauge = gauge[whole.trusted]
-        self.wild: Gauge = gauge[~whole.trusted]
+        self.outliers: Gauge = gauge[~whole.trusted]
         self.shares, self.centre = whole.shares[whole.trusted], centre
         self.matrix = _scaled(_tidied(matrix), self.shares)
         # An error that is not known is not handed on.
@@ -64,14 +64,14 @@ class Reader:
         if gauge.is_linear:
             scales = np.sqrt(gauge.weights)
             y, response = scales * (gauge.values - known), Response(1.0, 1.0, len(scales))
-            rest = -float(np.log(gauge.weights).sum() + np.log(self.wild.weights).sum())
+            rest = -float(np.log(gauge.weights).sum() + np.log(self.outliers.weights).sum())
         else:
             read = self.matrix @ (nodes - self.centre)
             misfit = gauge.misfit(known + read, level)
             scales = math.sqrt(level) * misfit.slope
             y = math.sqrt(level) * misfit.residual + scales * read
             response = gauge.response(known + read, level, misfit)
-            rests = np.append(misfit.rest, self.wild.rest(level))
+            rests = np.append(misfit.rest, self.outliers.rest(level))
             rest = float(np.sum(rests - math.log(level)))
             if errors.time:
                 rest += gauge.squeezing(known + read, level)

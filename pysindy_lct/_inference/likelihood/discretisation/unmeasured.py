@@ -13,7 +13,7 @@ from pysindy_lct._util.typing import Floats
 from .mesh import Mesh
 
 # In place of noise, such a state has this share of the best column's, relative to its spread. That
-# sets the disturbance that is too small to show.
+# sets the process noise that is too small to show.
 _PRECISION = 0.1
 # A positive path that spans more than this factor is known in proportion, down to the second.
 _WIDE_RANGE, _DEEPEST = 30.0, 1e-6

@@ -18,13 +18,13 @@ from pysindy_lct._util.parallel import parallel_map
 from pysindy_lct._util.typing import Floats
 
 from .cycles import Cycle, first_cycle
-from .series import Series, joined, pooled, smoothed, wild_limit
+from .series import Series, joined, outlier_limit, pooled, smoothed
 
 # Other kinds of noise are smoothed for if roughness grows with the values by this many errors.
 _GROWS = 2.0
 # Within this factor of the least deviation, what is left is the error of a method, and no noise.
 _EXACT = 3.0
-# Noise that grows with the values can pass for none, with its largest samples set aside as wild.
+# Noise that grows with the values can pass for none, with its largest samples as outliers.
 _NEARLY_ALL = 0.98
 # A column is smoothed again if its stabilising assumed a level that is wrong by this factor.
 _WRONG_LEVEL = 1.5
@@ -159,7 +159,7 @@ class Column:
         level, deviance = gauge[trusted].likeliest(
             (whole.shares * truth)[trusted], self.level, self.least**2, freedom
         )
-        deviance += float(np.sum(gauge[~trusted].rest(level) + wild_limit(len(trusted)) ** 2))
+        deviance += float(np.sum(gauge[~trusted].rest(level) + outlier_limit(len(trusted)) ** 2))
         return level, deviance + self.penalty_of(noise)
 
 

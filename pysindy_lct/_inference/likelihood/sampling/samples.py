@@ -22,8 +22,6 @@ from .series import LEAST_NOISE, Series
 _LONG_GAP, _LONG_GAP_SHARE = 100, 0.25
 # The first such gap must also be this many times any before it.
 _SUDDEN = 10
-# The start of a long record is shared among at most this many segments, so that each is long.
-_MOST_SEGMENTS = 8
 # A series is long from this many samples on.
 _LONG_SERIES = 24
 
@@ -48,7 +46,7 @@ class Samples:
 
     ``centre`` and ``scale`` cover states and controls. ``interval`` is the usual time between
     samples, and ``detail`` the shortest time over which a smoothed state holds one degree of
-    freedom. They are ``rested`` if each segment begins with copies that stand for a rest.
+    freedom.
     """
 
     segments: tuple[Segment, ...]
@@ -57,7 +55,6 @@ class Samples:
     scale: Floats
     interval: float
     detail: float
-    rested: bool = False
 
     @property
     def noise(self) -> Floats:
@@ -88,7 +85,7 @@ class Samples:
         if (slot := source - len(self.columns)) < 0:
             return self.longest
         given = max(s.end - s.record.signals[slot].knots[0] for s in self.segments)
-        return float(given if self.rested else max(given, self.longest))
+        return float(max(given, self.longest))
 
     def series(self, segment: int) -> list[Series]:
         """Each state's samples in one segment."""
@@ -104,46 +101,31 @@ class Samples:
         columns = [own.like(found) for own, found in pairs]
         return replace(self.with_columns(columns), centre=other.centre, scale=other.scale)
 
-    def leading(self, duration: float) -> Samples:
-        """About ``duration`` of the samples, shared among the longest segments."""
-        if self.duration <= 1.001 * duration:
-            return self
-        spans = [segment.end - segment.start for segment in self.segments]
-        share = duration / min(len(spans), _MOST_SEGMENTS)
-        kept, left = {}, duration
-        for k in np.argsort(np.negative(spans), kind="stable").tolist():
-            # A scrap of a share is not worth a segment's own start.
-            if left > share / 4:
-                segment = self.segments[k]
-                kept[k] = replace(segment, end=min(segment.start + share, segment.end))
-                left -= kept[k].end - segment.start
-        return self._of(kept)
-
-    def only(self, segment: int) -> Samples:
-        return self._of({segment: self.segments[segment]})
-
     def of_records(self, records: list[int]) -> Samples:
         """Those of some records, which are numbered anew."""
         places = {record: place for place, record in enumerate(records)}
         pairs = enumerate(self.segments)
-        return self._of(
-            {k: replace(s, index=places[s.index]) for k, s in pairs if s.index in places}
+        return self.within(
+            [(k, replace(s, index=places[s.index])) for k, s in pairs if s.index in places]
         )
 
-    def _of(self, kept: Mapping[int, Segment]) -> Samples:
+    def within(self, windows: Sequence[tuple[int, Segment]]) -> Samples:
+        """Those in some windows, each of which comes with the segment that it lies in."""
         columns = [
             replace(
                 column,
-                series=tuple(_until(column.series[k], kept[k].end) for k in kept),
-                origins=tuple(column.origins[k] for k in kept),
+                series=tuple(_inside(column.series[k], window) for k, window in windows),
+                origins=tuple(column.origins[k] for k, _ in windows),
             )
             for column in self.columns
         ]
-        return replace(self, segments=tuple(kept.values()), columns=tuple(columns))
+        segments = tuple(window for _, window in windows)
+        return replace(self, segments=segments, columns=tuple(columns))
 
 
-def _until(series: Series, end: float) -> Series:
-    return series[: int(np.searchsorted(series.t + 0.499 * series.widths, end, side="right"))]
+def _inside(series: Series, window: Segment) -> Series:
+    halves = 0.499 * series.widths
+    return series[(series.t - halves >= window.start) & (series.t + halves <= window.end)]
 
 
 def read_samples(problem: Problem) -> Samples:

@@ -1,4 +1,4 @@
-"""One column's samples within a segment, smoothed on the scale of their noise, wild ones marked."""
+"""One column's samples within a segment, smoothed on the scale of their noise, and outliers."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _SPIKE_REACH, _ROUNDS_OF_SPIKES = 5, 4
 # Fewer residuals than this do not tell the size of the noise. The second is its local window.
 _FEWEST_TO_JUDGE, _LOCAL_SAMPLES = 20, 31
 # The largest of many normal samples lies this far beyond its usual place once in hundreds of times.
-_WILD_MARGIN = 1.2
+_OUTLIER_MARGIN = 1.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,12 +121,12 @@ def smoothed(series: Series, noise: Noise, level: float, least: float) -> Series
     curve = fit_course(t, y, least, weights)
     for _ in range(_ROUNDS_OF_SPIKES):
         residual = (y - curve(t)) * np.sqrt(weights)
-        # A spike drags the curve and so its neighbours along; only the spike itself is wild.
+        # A spike drags the curve and so its neighbours along; only the spike itself is an outlier.
         size = np.where(trusted, np.abs(residual), 0.0)
         spikes = trusted & (size >= ndimage.maximum_filter1d(size, _SPIKE_REACH))
         # Samples on a detection limit are all alike, and would make the noise seem small.
         seen = ~gauge.censored
-        spikes[seen] &= wild(residual[seen], least)
+        spikes[seen] &= outlying(residual[seen], least)
         if not (spikes := spikes & seen & ~series.abrupt).any():
             break
         trusted &= ~spikes
@@ -138,17 +138,17 @@ def smoothed(series: Series, noise: Noise, level: float, least: float) -> Series
     return replace(series, trusted=trusted, smooth=Curve(curve, noise, level))
 
 
-def wild_limit(count: int) -> float:
+def outlier_limit(count: int) -> float:
     """The standard deviations that the largest of so many samples hardly ever passes."""
-    return math.sqrt(2 * math.log(max(count, 2))) + _WILD_MARGIN
+    return math.sqrt(2 * math.log(max(count, 2))) + _OUTLIER_MARGIN
 
 
-def wild(residual: Floats, least: float) -> Bools:
+def outlying(residual: Floats, least: float) -> Bools:
     """Residuals too large for noise, even where the noise is larger than usual."""
     size = np.abs(residual)
     if len(size) < _FEWEST_TO_JUDGE:
         return np.zeros(len(size), dtype=bool)
-    limit = wild_limit(len(size))
+    limit = outlier_limit(len(size))
     to_deviation = 1.4826
     suspects = size > limit * max(to_deviation * np.median(size), least)
     if suspects.any():

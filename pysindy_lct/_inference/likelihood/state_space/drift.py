@@ -12,7 +12,6 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
-from scipy.linalg import LinAlgError
 
 from pysindy_lct._model.parameters.changes import TRIMMING, USUAL_PACE, Change
 from pysindy_lct._model.parameters.effects import changes_in
@@ -20,6 +19,7 @@ from pysindy_lct._model.parameters.parameter import Key
 from pysindy_lct._model.parameters.shifts import radius_of
 from pysindy_lct._util.typing import Floats
 
+from .added_columns import Ridge, column_gains, triangle
 from .residuals import Equations, Evaluation
 
 # The paces that are tried.
@@ -31,45 +31,11 @@ _STEP_RADIUS = 1 / 32
 _CHANGE_PENALTY, _ONE_PASS_PENALTY = 6.0, 30.0
 
 
-class Ridge:
-    """A regression on ``columns``, whose weights have normal priors of these ``spreads``.
-
-    Attributes
-    ----------
-    root : one of the weights' posterior covariance.
-    logs : the log determinant that integrating them out adds to a deviance.
-    """
-
-    def __init__(self, columns: Floats, spreads: Floats) -> None:
-        scaled = np.pad(columns * spreads, ((0, max(len(spreads) - len(columns), 0)), (0, 0)))
-        if not np.isfinite(scaled).all():
-            raise LinAlgError("The model overflows.")
-        left, self.sizes, right = np.linalg.svd(scaled, full_matrices=False)
-        self.axes, self._widening = left[: len(columns)], np.hypot(1.0, self.sizes)
-        self.root = spreads[:, None] * right.T / self._widening
-        self.logs = 2 * float(np.log(self._widening).sum())
-
-    def project(self, others: Floats) -> Floats:
-        """Other columns, whitened for the weights that go best with each."""
-        return others - (self.axes * (1 - 1 / self._widening)) @ (self.axes.T @ others)
-
-    def following(self, others: Floats) -> Floats:
-        """(weights, others): those that best cancel each."""
-        return -(self.root * self.sizes / self._widening) @ (self.axes.T @ others)
-
-
-def triangle(*columns: Floats) -> Floats:
-    """As few rows as have the same products."""
-    return np.asarray(np.linalg.qr(np.column_stack(columns), mode="r"))
-
-
 def best_pace(columns: Floats, residual: Floats) -> float:
     """The likeliest, for the columns of a drift's trend and bends."""
     rest = Ridge(columns[:, :1], np.ones(1)).project(np.column_stack([columns[:, 1:], residual]))
-    bends = Ridge(rest[:, :-1], np.ones(rest.shape[1] - 1))
-    shown = np.outer(_PACES, bends.sizes) ** 2
-    deviances = np.log1p(shown).sum(axis=1) - shown / (1 + shown) @ (rest[:, -1] @ bends.axes) ** 2
-    return float(_PACES[np.argmin(deviances + _pace_penalty(_PACES))])
+    gains = column_gains(rest[:, :-1], rest[:, -1] @ rest[:, :-1], _PACES)
+    return float(_PACES[np.argmax(gains - _pace_penalty(_PACES))])
 
 
 def _pace_penalty(pace: Any) -> Any:
@@ -171,7 +137,7 @@ class Drift:
             changes[key] = old.moved(moves[self.parts[key]])
         return moves, changes
 
-    def doubts(self, root: Floats) -> Floats:
+    def joint_root(self, root: Floats) -> Floats:
         """A root of the covariance of all the columns' coordinates, from the parameters' own."""
         following = self.ridge.following(self._own[:, :-1] @ root)
         own = self.ridge.root

@@ -5,7 +5,7 @@ samples taken one at a time: innovations v with variances F, gains K, smoothing 
 adjoints r and N. Each element of the augmented state is a *slot*. At each node the transition runs
 the same few assignments,
 
-    slot[target] = Σ coefficient · slot[source] + forcing + disturbance,
+    slot[target] = Σ coefficient · slot[source] + forcing + process noise,
 
 and then reads the samples that are due. Nothing here knows what a slot stands for, so a new kind
 of state, memory or measurement is only more entries in the transition.
@@ -28,10 +28,10 @@ class StateSpace(NamedTuple):
     entry_ends : the entries of each assignment.
     targets : (nodes, assignments) the slots written.
     sources, coefficients : (nodes, entries) the slots read, and their weights.
-    forced : for each assignment, the state whose forcing and disturbance it takes, or -1.
+    forced : for each assignment, the state whose forcing and process noise it takes, or -1.
     reported : for each assignment, the state whose value it gives, or -1.
     watched : the assignments in whose coefficients a gradient is wanted. None reads its target.
-    variances : (nodes, states) those of the disturbances.
+    variances : (nodes, states) those of the process noise.
     row_ends : the samples that are due at each node.
     read_ends, read_slots, read_weights : each sample, as a weighted sum of slots.
     row_variances : that of each sample's noise.
@@ -178,13 +178,13 @@ def smooth_means(
     cross: Floats,
     smoothing_errors: Floats,
     values: Floats,
-    disturbance_errors: Floats,
+    process_errors: Floats,
     adjoints: Floats,
 ) -> None:
     """Let the later samples correct one column's filtered ``values``, in place.
 
     ``smoothing_errors`` comes holding v / F, and leaves holding u. ``disturbance_errors`` takes
-    the smoothed disturbances over their variances, and ``adjoints``, which comes as zeros, r at
+    the smoothed process noise over its variance, and ``adjoints``, which comes as zeros, r at
     each segment's start.
     """
     size = adjoints.shape[1]
@@ -209,7 +209,7 @@ def smooth_means(
                     values[node, state] += total
                 error, adjoint[target] = adjoint[target], 0.0
                 if system.forced[step] >= 0:
-                    disturbance_errors[node, system.forced[step]] = error
+                    process_errors[node, system.forced[step]] = error
                 for e in range(system.entry_ends[step], system.entry_ends[step + 1]):
                     adjoint[system.sources[node, e]] += system.coefficients[node, e] * error
 
@@ -227,7 +227,7 @@ def smooth_covariance(
     by_coefficient: Floats,
     path_variances: Floats,
 ) -> None:
-    """The gradient of Σ log F, in the variances of the samples and the disturbances.
+    """The gradient of Σ log F, in the variances of the samples and the process noise.
 
     Given ``erased``, the final ``covariances`` are run backward, which also gives the gradient in
     the watched coefficients. Unless ``path_variances`` is empty, it takes those of the states.

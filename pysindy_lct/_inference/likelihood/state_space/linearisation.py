@@ -1,11 +1,11 @@
 """The Gaussian approximation of a model's likelihood around one path.
 
-The samples are the path plus noise, and the equations hold up to a disturbance in each cell.
+The samples are the path plus noise, and the equations hold up to process noise in each cell.
 With the equations linearised, the Kalman filter integrates the path out, and gives the deviance
 
     Σ innovation² / its variance + Σ log of that variance.
 
-As the disturbance vanishes this is least squares on a simulation. As the noise vanishes it is Itô
+As the process noise vanishes this is least squares on a simulation. As the noise vanishes it is Itô
 regression, which is why the second sum matters: without it, decay rates are biased toward zero.
 """
 
@@ -18,9 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from pysindy_lct._model.parameters.effects import Effects, changes_in, differences_in
-from pysindy_lct._model.parameters.parameter import Key
-from pysindy_lct._model.parameters.shifts import Shifting
+from pysindy_lct._model.parameters.effects import Effects, changes_in, combined, differences_in
 from pysindy_lct._util.typing import Floats, Ints
 
 from . import kalman
@@ -46,7 +44,7 @@ class SmoothedPath(NamedTuple):
     """The likeliest path for some change of the parameters.
 
     ``squares`` is (2, states): the samples' squared residuals over their variance, and the same
-    for the disturbances. ``mesh_error`` is that sum for the errors allowed to the quadrature.
+    for the process noise. ``mesh_error`` is that sum for the errors allowed to the quadrature.
     """
 
     path: Floats
@@ -65,7 +63,7 @@ class Adjoint(NamedTuple):
 
 
 class Linearisation:
-    """The filter at ``at``, for given variances of noise and disturbance.
+    """The filter at ``at``, for given variances of the samples and the process noise.
 
     ``gradient`` says that the `adjoint` will be asked for, which saves it a pass.
     ``choosing`` is that of its `population`, which is None if no parameter may vary.
@@ -84,7 +82,7 @@ class Linearisation:
         equations: Equations,
         at: Evaluation,
         noise: Floats,
-        disturbance: Floats,
+        process_noise: Floats,
         gradient: bool = False,
         choosing: bool | None = None,
     ) -> None:
@@ -109,11 +107,11 @@ class Linearisation:
             given[mesh.owner[node], state] = True
         self.start = InitialState(equations.extended, self.dynamics, at.path, given)
 
-        waived = np.minimum(disturbance, mesh.least_disturbance * noise) * mesh.floor_relief
-        self.disturbance = (disturbance - waived) * equations.unevenness(at)
+        waived = np.minimum(process_noise, mesh.least_process_noise * noise) * mesh.floor_relief
+        self.process_noise = (process_noise - waived) * equations.unevenness(at)
         self.mesh_variance = mesh.truncation(at.rates - (jumps.rates if jumps else 0)) ** 2
         self.mesh_variance[:, mesh.n_dynamic :] = 0.0
-        variances = self.disturbance + self.mesh_variance + roughness
+        variances = self.process_noise + self.mesh_variance + roughness
         self.system = self.dynamics.system(seen, noise, variances, loads)
         self.work = _SET_UP_WORK
         self.gains, self.innovation_variances = (
@@ -231,7 +229,7 @@ class Linearisation:
         return self.drift.ridge.project(columns) if self.drift else columns
 
     def _smooth(self, changes: Floats, own: float) -> tuple[Floats, Floats, Floats, Floats]:
-        """The path's move, the two kinds of pull, and the start's, for a blend of the columns.
+        """The path's move, the two kinds of gradient, and the start's, for a blend of the columns.
 
         The ``changes`` are one for all records, or a row for each. ``own`` weighs the residual.
         """
@@ -243,37 +241,34 @@ class Linearisation:
             blend = np.sum(self._whitened * weights[self._records], axis=1)
             move = np.einsum("nsp,np->ns", self._values, weights[self.mesh.records])
         smoothing_errors = blend / np.sqrt(self.innovation_variances)
-        disturbance_errors, adjoints = np.empty(move.shape), np.zeros(self.start.means.shape)
+        process_errors, adjoints = np.empty(move.shape), np.zeros(self.start.means.shape)
         kalman.smooth_means(
             self.system,
             self.gains,
             self.cross,
             smoothing_errors,
             move,
-            disturbance_errors,
+            process_errors,
             adjoints,
         )
-        return move, smoothing_errors, disturbance_errors, adjoints
+        return move, smoothing_errors, process_errors, adjoints
 
     def smoothed(self, change: Floats, share: float = 1.0) -> SmoothedPath:
         """``change`` may be only a ``share`` of a step, which the records' shifts then keep to."""
-        effects: dict[Key, Shifting] = {}
-        for part in (self.drift, self.population):
-            if part:
-                change, own = part.step(change, share)
-                effects |= own
-        move, smoothing_errors, disturbance_errors, adjoints = self._smooth(change, 1.0)
+        change, changes = self.drift.step(change, share) if self.drift else (change, {})
+        change, own = self.population.step(change, share) if self.population else (change, {})
+        move, smoothing_errors, process_errors, adjoints = self._smooth(change, 1.0)
         path = self.start.moved_past(adjoints)
         path[self.equations.extended.position] += move
-        squares = self._squares(smoothing_errors, disturbance_errors)
+        squares = self._squares(smoothing_errors, process_errors)
         squares[0] += self.observations.leftover / self.noise * self.observations.response[0]
-        mesh_error = float(np.sum(self.mesh_variance * disturbance_errors**2))
-        return SmoothedPath(path, effects, squares, mesh_error)
+        mesh_error = float(np.sum(self.mesh_variance * process_errors**2))
+        return SmoothedPath(path, combined(own, changes), squares, mesh_error)
 
-    def _squares(self, smoothing_errors: Floats, disturbance_errors: Floats) -> Floats:
+    def _squares(self, smoothing_errors: Floats, process_errors: Floats) -> Floats:
         seen = self.observations
         in_samples = seen.by_state(smoothing_errors**2) * self.noise * seen.response[0]
-        return np.array([in_samples, np.sum(self.disturbance * disturbance_errors**2, axis=0)])
+        return np.array([in_samples, np.sum(self.process_noise * process_errors**2, axis=0)])
 
     def path_slopes(self) -> Floats:
         """(nodes, states, columns): how the likeliest path follows each of its own columns."""
@@ -304,26 +299,26 @@ class Linearisation:
             states += self.jumps.added(shortfall(mesh, segment, t, widths), segment, t)
         return states
 
-    def doubts(self, root: Floats) -> Floats:
+    def joint_root(self, root: Floats) -> Floats:
         """A root of the covariance of all `n_columns`, from one of the parameters'."""
-        return self.drift.doubts(root) if self.drift else root
+        return self.drift.joint_root(root) if self.drift else root
 
-    def disturbance_errors(self) -> Floats:
+    def process_errors(self) -> Floats:
         """(nodes, states): minus half the gradient of the deviance in each cell's forcing."""
         return self._smooth(np.zeros(self.n_columns), 1.0)[2]
 
-    def draw_departures(self, count: int, chance: np.random.Generator) -> Floats:
+    def draw_departures(self, count: int, rng: np.random.Generator) -> Floats:
         """(nodes, states, count): how the true path may differ from the likeliest.
 
-        The smoother of a record whose start, disturbances and samples are pure chance gives that.
+        The smoother of a record whose start, process noise and samples are pure chance gives that.
         """
         system = self.system
         values, axes = np.linalg.eigh(self.start.covariances)
-        means = (axes * np.sqrt(np.maximum(values, 0))[:, None]) @ chance.standard_normal(
+        means = (axes * np.sqrt(np.maximum(values, 0))[:, None]) @ rng.standard_normal(
             (*values.shape, count)
         )
         forcing, misses = (
-            np.sqrt(variances)[..., None] * chance.standard_normal((*variances.shape, count))
+            np.sqrt(variances)[..., None] * rng.standard_normal((*variances.shape, count))
             for variances in (system.variances, system.row_variances)
         )
         paths = np.empty(forcing.shape)
@@ -333,9 +328,9 @@ class Linearisation:
                 paths[:, :, column].copy(),
                 misses[:, column] / self.innovation_variances,
             )
-            disturbance_errors, adjoints = np.empty(move.shape), np.zeros(self.start.means.shape)
+            process_errors, adjoints = np.empty(move.shape), np.zeros(self.start.means.shape)
             kalman.smooth_means(
-                system, self.gains, self.cross, smoothing_errors, move, disturbance_errors, adjoints
+                system, self.gains, self.cross, smoothing_errors, move, process_errors, adjoints
             )
             paths[:, :, column] = move
         return paths
@@ -353,20 +348,26 @@ class Linearisation:
         kalman.filter_means(self.system, unheard[0], means, forcing, unheard[1], paths)
         return float(np.max(np.abs(paths[:, :n]) / mesh.scale[:n, None]))
 
-    def first_state(self) -> tuple[Floats, Floats]:
-        """How the very first state follows each parameter, and its covariance if they are fixed."""
+    def first_state(self, segment: int) -> tuple[Floats, Floats]:
+        """How a segment's start follows each parameter, and its covariance if they are fixed."""
         n, slots = self.mesh.n_states, self.dynamics.slots
         means = np.zeros((len(self.mesh.counts), slots.size, n))
-        means[0] = self.start.covariances[0][:, slots.firsts[:n]]
-        prior = means[0, slots.firsts[:n]]
+        means[segment] = self.start.covariances[segment][:, slots.firsts[:n]]
+        prior = means[segment, slots.firsts[:n]]
         # Filtering its covariance with the slots gives its covariance with each innovation.
         shared, forcing = np.zeros((len(self.gains), n)), np.zeros((self.mesh.n_nodes, n, n))
         kalman.filter_means(self.system, self.gains, means, forcing, shared, _NOT_WANTED)
         shared /= -np.sqrt(self.innovation_variances)[:, None]
-        slopes = self._whitened[:, :-1].T @ shared + self._values[0, :, :-1].T
+        slopes = (
+            self._whitened[:, :-1].T @ shared + self._values[self.mesh.firsts[segment], :, :-1].T
+        )
         if self.jumps is not None:
-            gap = shortfall(self.mesh, 0, self.mesh.times(0)[:1])[0]
-            slopes[: self.columns.shape[1]] += np.tensordot(gap, self.jumps.slopes[0], 1).T
+            start = self.mesh.times(segment)[:1]
+            gap, place = (
+                shortfall(self.mesh, segment, start)[0],
+                self.jumps.place(segment, start)[0],
+            )
+            slopes[: self.columns.shape[1]] += np.tensordot(gap, self.jumps.slopes[place], 1).T
         return slopes, prior - shared.T @ shared
 
     def _smooth_covariance(self, slopes: bool, path: bool) -> tuple[Floats, Floats, Floats]:
@@ -392,7 +393,7 @@ class Linearisation:
         )
         self.work += (2 + slopes) * self._pass_work
         left = self.left_by(seen.by_state(1 - by_row * system.row_variances))
-        freedom = np.array([left, np.sum(self.disturbance * by_variance, axis=0)])
+        freedom = np.array([left, np.sum(self.process_noise * by_variance, axis=0)])
         return freedom - self.taken_by_shifts, by_coefficient, variances
 
     def left_by(self, taken: Floats | Ints) -> Floats:

@@ -27,7 +27,14 @@ def term_gradient(linear: Linearisation, term_slopes: TermSlopes, n_terms: int) 
 
 
 def log_gradient(linear: Linearisation) -> Floats:
-    """Half of it, in the free parameters. A change in time has a mean of 0, and feels none."""
+    """Half of it, in the free parameters, with the random effects profiled out."""
+    gradient = plain_log_gradient(linear)
+    own = linear.population.profiled(gradient) if linear.population else gradient
+    return own[: len(linear.equations.free)]
+
+
+def plain_log_gradient(linear: Linearisation) -> Floats:
+    """Half of it, for each column. A change in time has a mean of 0, and so feels none."""
     equations, at, by_weight = linear.equations, linear.at, linear.adjoint.by_weight
     table, free = equations.table, equations.free
     by_term = _own_term_gradient(linear, linear.term_slopes)
@@ -49,7 +56,7 @@ def log_gradient(linear: Linearisation) -> Floats:
             moved = _own_term_gradient(linear, equations.term_slopes(at.inputs, own))
             change = (moved - by_term) * at.coefficients[:, equations.chosen]
             gradient[place] = (change.sum() + _through_flows(linear, constants)) / delta
-    return (linear.population.feeling(gradient) if linear.population else gradient)[: len(free)]
+    return gradient
 
 
 def _own_term_gradient(linear: Linearisation, term_slopes: TermSlopes) -> Floats:

@@ -11,7 +11,8 @@ import numpy as np
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.discretisation.stencils import convolve, lag_weights, n_cells
 from pysindy_lct._model.kernels.kernels import Kernel, stretched
-from pysindy_lct._model.parameters.changes import Change, as_a_chain_feels, blend
+from pysindy_lct._model.parameters.changes import as_a_chain_feels, blend
+from pysindy_lct._model.parameters.effects import Effect
 from pysindy_lct._model.parameters.shifts import Shifting
 from pysindy_lct._util.typing import Floats
 
@@ -36,7 +37,7 @@ class OwnKernels(NamedTuple):
     def of(cls, mesh: Mesh, typical: Kernel, effect: Shifting | None) -> OwnKernels:
         if effect is None:
             return cls(mesh)
-        if not isinstance(effect, Change):
+        if isinstance(effect, Effect):
             return cls(mesh, np.exp(effect.at(mesh.places.only(mesh.firsts))).tolist())
         shifts = effect.at(as_a_chain_feels(mesh.places, typical))
         radians = np.ptp(shifts) * typical.mean / max(typical.spread, mesh.timescale)

@@ -244,7 +244,7 @@ class InitialState:
                 self._priors.append(_Prior(state, k, nodes, persistence, loading, means, variances))
 
     def moved_past(self, adjoints: Floats) -> Floats:
-        """The path with its unknown pasts at their likeliest, given the pull on each start."""
+        """The path with its unknown pasts at their likeliest, given the gradient in each start."""
         path = self.path.copy()
         for prior in self._priors:
             shocks = prior.means + prior.variances * (adjoints[prior.segment] @ prior.loading)

@@ -65,10 +65,12 @@ class Population:
         typical = whitened[:, -1] - np.sum(columns * shifts[records], axis=1)
         information = self._sum @ (columns[:, :, None] * columns[:, None]).reshape(len(records), -1)
         information = information.reshape(count, len(places), len(places))
-        pulls = -(self._sum @ (columns * typical[:, None]))
-        if not (np.isfinite(information).all() and np.isfinite(pulls).all()):
+        gradients = -(self._sum @ (columns * typical[:, None]))
+        if not (np.isfinite(information).all() and np.isfinite(gradients).all()):
             raise LinAlgError("The model overflows.")
-        self.relevance = Relevance(information, pulls, covariates, _penalties(equations), effects)
+        self.relevance = Relevance(
+            information, gradients, covariates, _penalties(equations), effects
+        )
         if choosing is not None:
             self.relevance.choose(afresh=choosing)
 
@@ -104,10 +106,11 @@ class Population:
         self.whitened = self.project(self._whitened)
         self._pushed = np.zeros((count, len(own)))
 
-    def feeling(self, gradient: Floats) -> Floats:
-        """The logs' gradient with the shifts following. From now on they feel it too.
+    def profiled(self, gradient: Floats) -> Floats:
+        """The gradient of the log determinant, with the random effects profiled out.
 
-        The logs depend on the records' own values. Each record takes its rows' share of them.
+        It depends on the records' own values, and each record takes its rows' share of it. The
+        next `step` moves the random effects along that share too.
         """
         shares = np.bincount(self._records, minlength=len(self.roots)) / len(self._records)
         own = np.outer(shares, gradient[self.places] * self.scales)
@@ -168,7 +171,7 @@ class Population:
             table[column] += value * (owner == at)
         return table
 
-    def doubts(self, root: Floats) -> Floats:
+    def joint_root(self, root: Floats) -> Floats:
         """(records, parameters, directions): a root of the covariance of each record's own
         coordinates, from ``root`` of the typical ones."""
         count, size = len(self.roots), len(root)
@@ -177,10 +180,10 @@ class Population:
         shifts = np.dstack(
             [self._following(self._whitened[:, :-1] @ root)[0], of_links, self.roots]
         )
-        doubts = np.zeros((count, size, shifts.shape[2]))
-        doubts[:, :, : root.shape[1]] = root
-        doubts[:, self.places] += self.scales[:, None] * shifts
-        return doubts
+        joint_root = np.zeros((count, size, shifts.shape[2]))
+        joint_root[:, :, : root.shape[1]] = root
+        joint_root[:, self.places] += self.scales[:, None] * shifts
+        return joint_root
 
     def slope_errors(self, at: int, root: Floats) -> Floats:
         """The standard errors of one key's slopes."""

@@ -14,6 +14,8 @@ import numpy as np
 from pysindy_lct._model.parameters.effects import Covariates, Effect
 from pysindy_lct._util.typing import Bools, Floats
 
+from .added_columns import direction_gains
+
 # The spreads that are tried. Below the first a parameter is as good as shared.
 SPREADS = np.geomspace(2e-3, 6.0, 49)
 # The typical value follows, but a linear model of it holds only for about this shift.
@@ -36,19 +38,19 @@ class Evidence(NamedTuple):
     """
 
     precisions: Floats
-    pulls: Floats
+    gradients: Floats
     design: Floats
 
     def regress(self, spreads: Floats, columns: Bools) -> tuple[Floats, Floats]:
         """For each spread the deviance, and the slopes of the intercept and of some columns."""
         design = self.design[:, np.r_[True, columns]]
         widening = 1 + np.outer(spreads**2, self.precisions)
-        pulls = self.pulls / widening
+        gradients = self.gradients / widening
         information = (design.T * (self.precisions / widening)[:, None]) @ design
         information += np.diag([_TYPICAL_REACH**-2, *[1e-9] * (design.shape[1] - 1)])
-        moments = pulls @ design
+        moments = gradients @ design
         slopes = np.linalg.solve(information, moments[:, :, None])[:, :, 0]
-        deviances = np.log(widening).sum(axis=1) - spreads**2 * (pulls @ self.pulls)
+        deviances = -direction_gains(self.precisions, self.gradients, spreads).sum(axis=1)
         return deviances - np.sum(slopes * moments, axis=1), slopes
 
     def best(self, columns: Bools, penalty: float) -> tuple[float, float]:
@@ -69,7 +71,7 @@ class Evidence(NamedTuple):
 
 
 class Relevance:
-    """The deviance of a record is -2 ``pulls`` · shifts + shifts · ``information`` · shifts.
+    """The deviance of a record is -2 ``gradients`` · shifts + shifts · ``information`` · shifts.
 
     Attributes
     ----------
@@ -80,14 +82,14 @@ class Relevance:
     def __init__(
         self,
         information: Floats,
-        pulls: Floats,
+        gradients: Floats,
         covariates: Covariates,
         penalties: Penalties,
         effects: Sequence[Effect | None],
     ) -> None:
-        self.information, self.pulls = information, pulls
+        self.information, self.gradients = information, gradients
         self.covariates, self.penalties = covariates, penalties
-        self._design = np.column_stack([np.ones(len(pulls)), covariates.design])
+        self._design = np.column_stack([np.ones(len(gradients)), covariates.design])
         self.spreads = np.array([effect.spread if effect else 0.0 for effect in effects])
         self.linked = np.zeros((len(effects), len(covariates.names)), dtype=bool)
         self.slopes = np.zeros((len(effects), len(covariates.owners)))
@@ -108,7 +110,7 @@ class Relevance:
     def evidence(self, at: int) -> Evidence:
         """For one parameter, with the others' shifts integrated out."""
         means = self.means * (np.arange(len(self.spreads)) != at)
-        pulls = self.pulls - np.einsum("rij,rj->ri", self.information, means)
+        gradients = self.gradients - np.einsum("rij,rj->ri", self.information, means)
         others = np.flatnonzero(self.spreads * (np.arange(len(self.spreads)) != at))
         spreads = self.spreads[others]
         shared = self.information[:, at, others] * spreads
@@ -116,7 +118,7 @@ class Relevance:
         taken = np.linalg.solve(scaled + np.eye(len(others)), shared[:, :, None])[:, :, 0]
         return Evidence(
             np.maximum(self.information[:, at, at] - np.sum(taken * shared, axis=1), 0.0),
-            pulls[:, at] - np.sum(taken * pulls[:, others] * spreads, axis=1),
+            gradients[:, at] - np.sum(taken * gradients[:, others] * spreads, axis=1),
             self._design,
         )
 

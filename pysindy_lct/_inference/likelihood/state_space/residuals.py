@@ -12,10 +12,17 @@ import numpy as np
 
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import Model
-from pysindy_lct._model.parameters.changes import Change, as_a_chain_feels
-from pysindy_lct._model.parameters.effects import Effect, Effects, changes_in, own_constants
+from pysindy_lct._model.parameters.changes import as_a_chain_feels
+from pysindy_lct._model.parameters.effects import (
+    Effect,
+    Effects,
+    changes_in,
+    combined,
+    differences_in,
+    own_constants,
+)
 from pysindy_lct._model.parameters.parameter import Key
-from pysindy_lct._model.parameters.shifts import Places, Shifting, scale_of
+from pysindy_lct._model.parameters.shifts import Places, scale_of
 from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Floats, Ints
 
@@ -89,22 +96,22 @@ class Equations:
     @cached_property
     def may_vary(self) -> list[int]:
         """The places, among the free parameters, of those that may differ between records."""
-        mesh, changing = self.mesh, changes_in(self.first_effects)
+        mesh, rows = self.mesh, self.free.rows
         if not mesh.problem.may_differ or mesh.records.min() == mesh.records.max():
             return []
-        rows = enumerate(self.free.rows)
-        return [at for at, row in rows if mesh.problem.may_vary(row) and row.key not in changing]
+        places = [at for at, row in enumerate(rows) if mesh.problem.may_vary(row)]
+        # They are settled one by one, so their order must not be that of the user's dict.
+        return sorted(places, key=lambda at: rows[at].words)
 
     def _first_effects(self, given: Effects) -> Effects:
         """Those of the ``given`` that its parameters can have on this mesh."""
         mesh = self.mesh
-        effects: dict[Key, Shifting] = {}
-        for key in (row.key for row in (self.free.rows if given else ()) if row.key in given):
-            if isinstance(effect := given[key], Change):
-                effects[key] = effect.over(mesh.span)
-            elif mesh.records.min() < mesh.records.max():
-                effects[key] = effect
-        return effects
+        own = {
+            row.key: given[row.key] for row in (self.free.rows if given else ()) if row.key in given
+        }
+        changes = {key: change.over(mesh.span) for key, change in changes_in(own).items()}
+        several = mesh.records.min() < mesh.records.max()
+        return combined(differences_in(own) if several else {}, changes)
 
     def evaluate(
         self, path: Floats, coefficients: Floats, point: Floats, effects: Effects
@@ -172,7 +179,7 @@ class Equations:
         )
 
     def unevenness(self, at: Evaluation) -> Floats:
-        """The relative variance of the disturbance in each cell, which ends at each node."""
+        """The relative variance of the process noise in each cell, which ends at each node."""
         has_cell = np.outer(self.mesh.exposure, np.arange(self.mesh.n_states) < self.mesh.n_dynamic)
         if self.growth is None:
             return has_cell * self.mesh.noise_profile**2

@@ -2,7 +2,7 @@
 
 Seen through a broad kernel, all of that past is a few smooth shapes. Their sizes are unknowns in
 the filter, with the prior of a control that wanders as it does in the record. What a sharp kernel
-passes on beyond them is rough, and counts as a disturbance.
+passes on beyond them is rough, and counts as process noise.
 """
 
 from __future__ import annotations
@@ -46,7 +46,8 @@ class UnseenPast:
         width = -(-reach // _MOST_BLOCKS)
         self._edges = 1 + width * np.arange(max(-(-reach // width), _SHAPES) + 1)
         cells = driving.cells[controls].min()
-        root = np.sqrt(variance) * _prior_root(len(self._edges) - 1, cells / width)
+        steps = any(mesh.segments[0].record.kinds[control].steps for control in controls)
+        root = np.sqrt(variance) * _prior_root(len(self._edges) - 1, cells / width, steps)
         felt = {copy: self._by_block(own) @ root for copy, own in weights.items()}
         axes = np.linalg.eigh(sum(part.T @ part for part in felt.values()))[1]
         self._blocks = root @ axes[:, -_SHAPES:]
@@ -70,12 +71,13 @@ class UnseenPast:
         felt = np.vstack([self._by_block(*pair) for pair in zip(weights, rows, strict=True)])
         return self._on_nodes(np.sum(felt * (sizes @ self._blocks.T)[owners], axis=1))
 
-    def likeliest(self, source: Source, sizes: Floats) -> tuple[Floats, Floats]:
-        """Times and values before what is known of the first segment, for shapes of these sizes."""
-        lags = self.mesh.driving.known[0] + np.arange(self._edges[-1] - 1, 0, -1)
-        values = source.values[np.maximum(source.position[0] - lags, source.earliest[0])]
-        values += np.repeat(self._blocks @ sizes[0], np.diff(self._edges))[::-1]
-        return self.mesh.segments[0].start - self.mesh.step * lags, values
+    def likeliest(self, source: Source, sizes: Floats, segment: int) -> tuple[Floats, Floats]:
+        """Times and values before what is known of one segment, for shapes of these sizes."""
+        first = self.mesh.firsts[segment]
+        lags = self.mesh.driving.known[first] + np.arange(self._edges[-1] - 1, 0, -1)
+        values = source.values[np.maximum(source.position[first] - lags, source.earliest[first])]
+        values += np.repeat(self._blocks @ sizes[segment], np.diff(self._edges))[::-1]
+        return self.mesh.segments[segment].start - self.mesh.step * lags, values
 
     def _by_block(self, weights: Floats, lags: Ints | None = None) -> Floats:
         """(nodes that feel the past, blocks): the weight that falls on each block."""
@@ -90,15 +92,18 @@ class UnseenPast:
 
 
 @lru_cache(maxsize=64)
-def _prior_root(count: int, time: float) -> Floats:
-    """A root of the covariance of block means, for unit variance, given the value at their end."""
+def _prior_root(count: int, time: float, steps: bool) -> Floats:
+    """A root of the covariance of block means, for unit variance, given the value at their end.
+
+    A record often begins when a control is switched. So one that ``steps`` may have done so there.
+    """
     step = 1 / time
     mean = -np.expm1(-step) / step
     places = step * np.arange(count)
     covariance = np.exp(step - np.maximum(np.abs(places - places[:, None]), step)) * mean**2
     np.fill_diagonal(covariance, 2 * (1 - mean) / step)
     shared = mean * np.exp(-places)
-    values, axes = np.linalg.eigh(covariance - np.outer(shared, shared))
+    values, axes = np.linalg.eigh(covariance - np.outer(shared, shared) + steps * shared[0] ** 2)
     return axes * np.sqrt(np.maximum(values, 0.0))
 
 

@@ -1,1 +1,1 @@
-"""Regressions that foresee a model's score far more cheaply than a fit."""
+"""Regressions that predict a model's score far more cheaply than a fit."""

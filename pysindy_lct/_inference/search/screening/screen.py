@@ -389,8 +389,8 @@ class Screen:
         axes = [row.coordinate(row.guesses) for row in constants]
         if math.prod(map(len, axes)) <= _MOST_CONSTANT_GUESSES:
             return np.array(list(itertools.product(*axes)))
-        chance = np.random.default_rng(0)
-        return np.column_stack([chance.choice(axis, _MOST_CONSTANT_GUESSES) for axis in axes])
+        rng = np.random.default_rng(0)
+        return np.column_stack([rng.choice(axis, _MOST_CONSTANT_GUESSES) for axis in axes])
 
     def _concerned(self, support: Bools, moving: Bools) -> Bools:
         """The equations that hold a moving term, and those that share a copy with them."""

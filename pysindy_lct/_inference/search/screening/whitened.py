@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import cholesky, solve_triangular
 
+from pysindy_lct._inference.components.process_noise import believed, process_noise_freedom
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
@@ -30,10 +31,6 @@ _RIDGE = 1e-11
 _STRICTNESS = (1.0, 4.0)
 # A model that already has a short delay may shorten it until its slope ratio is this many times.
 _OWN_MARGIN = 1.5
-# A loss is foreseen with the Jacobian of the old terms, so only this share of it is believed.
-_BELIEVED_SHARE = 0.5
-# One move is foreseen to leave at least this share of a disturbance.
-_LEAST_SHARE_LEFT = 0.05
 
 
 class _Metric(NamedTuple):
@@ -54,7 +51,7 @@ class Whitened(Regression):
         blocks = _blocks(mesh, model.trajectory)
         super().__init__(extended, extended.extend(model.trajectory, model.pasts), blocks)
         self.penalties = tuple(strictness * term_penalty for strictness in _STRICTNESS)
-        self.freedom = disturbance_freedom(linear, model)
+        self.freedom = process_noise_freedom(linear, model)
         self.own_ratios = np.ones(mesh.n_states)
         for state, ratios in self.own_slope_ratios(model):
             self.own_ratios[state] = max(self.own_ratios[state], ratios[0])
@@ -100,31 +97,20 @@ class Whitened(Regression):
         return believed(misfit - self._metric(state).misfit, self.freedom[state])
 
     def slope_credit(self, ratios: Floats, state: int) -> Floats:
-        # A finite difference explains a disturbance, and then any path at all.
+        # A finite difference explains process noise, and then any path at all.
         own = self.own_ratios[state]
         credit = self.freedom[state] * np.log(np.maximum(ratios / own, 1.0))
         return np.where(ratios > max(MIMICRY, _OWN_MARGIN * own), math.inf, credit)
 
 
-def disturbance_freedom(linear: Linearisation, model: Model) -> Floats:
-    """The degrees of freedom that each equation's disturbance takes; 0 if it is exact."""
-    if not model.stochastic:
-        return np.zeros(len(model.disturbed))
-    return np.maximum(linear.freedom[1], 1.0) * model.disturbed
-
-
-def believed(losses: Floats, freedom: Floats | float) -> Floats:
-    """Changes of deviance at fixed variances, as they will be once a disturbance has followed."""
-    left = 1 + np.minimum(losses, 0) / np.maximum(freedom, 1e-300 + 1e-9 * np.abs(losses))
-    gains = np.minimum(losses, freedom * np.log(np.maximum(left, _LEAST_SHARE_LEFT)))
-    return np.where(losses > 0, _BELIEVED_SHARE * losses, gains)
-
-
 def _blocks(mesh: Mesh, trajectory: Floats) -> sparse.csr_array:
-    """Sums over runs of cells, short where the path moves fast, over the start of a long record."""
+    """Sums over runs of cells, short where the path moves fast, in a record's liveliest part."""
     shares = pace(mesh, trajectory)
     cells = np.flatnonzero(mesh.age > 0)
     edges = np.diff(np.floor(np.cumsum(shares[cells])), prepend=-1) > 0
     rows = np.cumsum(edges | (mesh.age[cells] == 1)) - 1
-    cells, rows = cells[rows < _MOST_BLOCKS], rows[rows < _MOST_BLOCKS]
+    moves = np.abs(mesh.change(trajectory)[cells]) / mesh.scale[: mesh.n_states]
+    travelled = np.convolve(np.bincount(rows, moves.sum(axis=1)), np.ones(_MOST_BLOCKS), "valid")
+    rows = rows - np.argmax(travelled) * (rows[-1] >= _MOST_BLOCKS)
+    cells, rows = (part[(rows >= 0) & (rows < _MOST_BLOCKS)] for part in (cells, rows))
     return sparse.csr_array((np.ones(len(cells)), (rows, cells)), (rows[-1] + 1, mesh.n_nodes))

@@ -19,6 +19,7 @@ from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.discretisation.stencils import MOST_LAGS
 from pysindy_lct._inference.likelihood.discretisation.stepping import Draws, Stepper
 from pysindy_lct._inference.likelihood.model import Model
+from pysindy_lct._inference.likelihood.sampling.parts import representative
 from pysindy_lct._inference.search.screening.weak_form import test_functions
 from pysindy_lct._model.parameters.changes import Change
 from pysindy_lct._model.parameters.parameter import Key, Parameter
@@ -79,7 +80,7 @@ class Guesses:
         self.rough = rough = _rough_mesh(mesh)
         clamped = mesh.is_measured & (how.clamped | problem.is_open)
         self.clamped = np.flatnonzero(clamped[: mesh.n_dynamic]).tolist()
-        self._chance = np.random.default_rng(how.seed)
+        self._rng = np.random.default_rng(how.seed)
         self._windows = test_functions(
             rough, rough.widths / max(rough.samples.detail, 3 * rough.step)
         )
@@ -161,14 +162,15 @@ class Guesses:
         return others.reshape(-1, len(point))
 
     def _between(self, low: float, high: float) -> Floats:
-        return np.exp(self._chance.uniform(math.log(low), math.log(high), _DRAWN))
+        return np.exp(self._rng.uniform(math.log(low), math.log(high), _DRAWN))
 
     def _signs(self, share: float) -> Floats:
-        return np.where(self._chance.random(_DRAWN) < share, -1.0, 1.0)
+        return np.where(self._rng.random(_DRAWN) < share, -1.0, 1.0)
 
     def _of_table(self) -> Iterator[tuple[Parameter, Floats]]:
         """Each free parameter of the fixed terms, with its draws."""
-        for row in FreeParameters(self.table, self.fixed).rows:
+        # The draws must not depend on the order of the user's dict.
+        for row in sorted(FreeParameters(self.table, self.fixed).rows, key=lambda row: row.label):
             low, high = row.low, row.high
             if row.role == Role.MEAN:
                 yield row, self._between(min(max(low, self.rough.step), high), high)
@@ -186,7 +188,7 @@ class Guesses:
                 yield self._constant(row)
 
     def _constant(self, row: Parameter) -> tuple[Parameter, Floats]:
-        how, chance, negative = self.how, self._chance, 0.5 * (row.low < 0 < row.high)
+        how, rng, negative = self.how, self._rng, 0.5 * (row.low < 0 < row.high)
         if isinstance(row.prior, RatherPositive) and negative:
             negative = 0.3 * how.signed
             row = (
@@ -196,18 +198,16 @@ class Guesses:
             )
         # A range that is narrow, as an exponent's is, needs no wide guesses.
         spread = min(how.spread, np.ptp(row.box) / 10)
-        spreads = np.where(chance.random(_DRAWN) < _CLOSE_SHARE, self._between(1e-3, 1), 1) * spread
-        drawn = row.guess * np.exp(spreads * chance.standard_normal(_DRAWN)) * self._signs(negative)
-        anywhere = row.values(chance.uniform(row.box[0], row.box[1], _DRAWN))
+        spreads = np.where(rng.random(_DRAWN) < _CLOSE_SHARE, self._between(1e-3, 1), 1) * spread
+        drawn = row.guess * np.exp(spreads * rng.standard_normal(_DRAWN)) * self._signs(negative)
+        anywhere = row.values(rng.uniform(row.box[0], row.box[1], _DRAWN))
         roaming = (
-            (drawn < row.low)
-            | (drawn > row.high)
-            | (chance.random(_DRAWN) < 1 - spread / how.spread)
+            (drawn < row.low) | (drawn > row.high) | (rng.random(_DRAWN) < 1 - spread / how.spread)
         )
         return row, np.where(roaming, anywhere, drawn)
 
     def _first_values(self, state: int) -> Floats:
-        small = self._chance.random(_DRAWN) < 0.5
+        small = self._rng.random(_DRAWN) < 0.5
         usual = self._between(0.1, 4) * self._signs(0.3 * self.how.signed)
         return self.sizes[state] * np.where(small, self._between(_SMALLEST_START, 0.1), usual)
 
@@ -378,4 +378,4 @@ def _rough_mesh(mesh: Mesh) -> Mesh:
     factor = 1 if mesh.pulsed else max(math.floor(longest / mesh.step), 1)
     spacing = replace(mesh.spacing, backward=True).scaled(factor)
     duration = _MOST_NODES * spacing.step * min(len(mesh.counts), 4)
-    return Mesh(mesh.problem, samples.leading(duration), spacing)
+    return Mesh(mesh.problem, representative(samples, duration), spacing)

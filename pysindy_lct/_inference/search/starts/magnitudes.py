@@ -21,7 +21,8 @@ from pysindy_lct._model.unknowns import Between
 from pysindy_lct._util.typing import Floats
 
 # The weights of the clues: a measurement, a term, a sum, a start or bounds, and that all is near 1.
-_MEASURED, _TERM, _SUM, _HINT, _DEFAULT = 3.0, 1.0, 0.7, 0.3, 0.01
+# The last must only settle what the others leave open, for it depends on the units.
+_MEASURED, _TERM, _SUM, _HINT, _DEFAULT = 3.0, 1.0, 0.7, 0.3, 1e-6
 # An unknown exponent is taken to be the first, and is sought within the others.
 _EXPONENT, _EXPONENTS = 2.0, (0.01, 60.0)
 # A constant is sought within this factor of its guess.

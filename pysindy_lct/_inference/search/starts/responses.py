@@ -1,6 +1,7 @@
-"""A start for pulses: each state decays, and answers each spread pulse in proportion.
+"""The plainest model of a driven system: each state decays, and answers each delayed control.
 
-A smoother blurs the answer to a pulse, and no window of a screen sees a record's first moments.
+A smoother blurs the answer to a pulse or a step, and no window of a sweep sees a record's first
+moments. So the sweeps can miss this model, and it is always tried.
 """
 
 from __future__ import annotations
@@ -11,29 +12,61 @@ from dataclasses import replace
 import numpy as np
 
 from pysindy_lct._inference.likelihood.model import Model
+from pysindy_lct._inference.likelihood.state_space.past import has_choice
 from pysindy_lct._inference.search.screening.weak_form import WeakForm
-from pysindy_lct._inference.search.search import Search
-from pysindy_lct._inference.search.tasks import Need, Task, Turn
+from pysindy_lct._inference.search.search import Search, Start
 from pysindy_lct._model.parameters.parameter import Key
 from pysindy_lct._model.terms.expression import variable
 from pysindy_lct._model.unknowns import Role
+from pysindy_lct._util.typing import Bools
 
 
-def linear_response(search: Search) -> Iterator[Task]:
-    """With a delay of one row, if the library has these terms."""
-    mesh, problem, table = search.mesh, search.problem, search.table
-    firsts = {source: copy for copy, source in reversed(list(enumerate(problem.sources)))}
-    copies = [firsts[source] for source in mesh.pulsed if source in firsts]
-    spread = [variable(problem.n_present + copy) for copy in copies]
+def _linear_terms(search: Search) -> tuple[Bools, list[int]]:
+    """The terms, and the copies of the controls. There are none if the library lacks them."""
+    mesh, problem = search.mesh, search.problem
+    sources = problem.sources[: problem.n_variable_copies]
+    copies = [sources.index(control) for control in problem.controls if control in sources]
+    plain = [variable(problem.n_present + copy) for copy in copies]
+    plain += [tree for tree in problem.terms.expressions if not tree.indices("input")]
     wanted = [
-        [tree in (variable(state), *spread) for tree in problem.terms.expressions]
+        [tree in (variable(state), *plain) for tree in problem.terms.expressions]
         for state in range(problem.n_states)
     ]
-    support, point = (wanted & problem.open) | problem.required, search.first_point.copy()
-    for row in (table[Key(Role.MEAN, copy)] for copy in copies):
-        point[table.places[row.key]] = row.coordinate(mesh.samples.interval)
-    if problem.used_copies(support)[copies].any():
-        start = Model(support, np.zeros(support.shape), table, np.clip(point, *table.box))
-        start = WeakForm(mesh, mesh.smoothed).with_coefficients(start)
-        start = replace(start, held_past=True, disturbance=np.zeros(mesh.n_states))
-        yield Task(start, None, Turn.NOISE, need=Need.IF_UNEXPLAINED, climbing=True)
+    support = wanted & problem.open
+    is_offered = problem.used_copies(support).any() and mesh.is_measured.all()
+    return support | problem.required, copies * bool(is_offered)
+
+
+def linear_rival(search: Search) -> Iterator[Start]:
+    """At the best model's kernels, with either past. Other terms can stand in for the right one."""
+    support, copies = _linear_terms(search)
+    for model in search.untried(linear_rival) if copies else ():
+        if search.problem.used_copies(model.support)[copies].all() and np.any(
+            model.support > support
+        ):
+            assert model.trajectory is not None
+            weak = WeakForm(search.mesh, model.trajectory, pasts=model.pasts)
+            start = model.with_terms_of(weak.with_coefficients(replace(model, support=support)))
+            for held in {model.held_past, model.held_past and not has_choice(search.mesh)}:
+                yield Start(replace(start, held_past=held), in_full=True)
+
+
+def linear_response(search: Search) -> Iterator[Start]:
+    """With a delay of one row and of one timescale."""
+    mesh, table, (support, copies) = search.mesh, search.table, _linear_terms(search)
+    if not (copies and search.is_due(linear_response)):
+        return
+    weak, point = WeakForm(mesh, mesh.smoothed), search.first_point
+    for mean in (mesh.samples.interval, mesh.timescale):
+        point = point.copy()
+        for row in (table[Key(Role.MEAN, copy)] for copy in copies):
+            point[table.places[row.key]] = row.coordinate(mean)
+        start = Model(support, np.zeros(support.shape), table, point, True)
+        start = weak.with_coefficients(start)
+        exact = replace(start, process_noise=np.zeros(mesh.n_states))
+        yield Start(exact)
+    if search.ranking.leader and search.is_patched(search.best):
+        yield Start(replace(start, disturbed=(True,) * mesh.n_states), in_full=True)
+        # What looks like process noise may be a sensor that drifts.
+        times, noise = (mesh.samples.longest / 4,) * mesh.n_states, np.var(mesh.smoothed, axis=0)
+        yield Start(replace(exact, noise_times=times, noise=noise), in_full=True)

@@ -1,0 +1,1 @@
+"""What can be added to a model: each kind has its columns and its prior."""

@@ -1,0 +1,247 @@
+"""Reasons to doubt a fit, each with its remedy."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
+from pysindy_lct._inference.likelihood.laplace import Laplace
+from pysindy_lct._inference.likelihood.model import Model
+from pysindy_lct._inference.likelihood.sampling.samples import Samples
+from pysindy_lct._inference.posterior.challengers.challenger import LONG_ODDS, untested
+from pysindy_lct._inference.posterior.challengers.tested import IMITATION_REMEDY
+from pysindy_lct._inference.problem import Problem
+from pysindy_lct._inference.search.search import Search
+from pysindy_lct._model.results import Check
+from pysindy_lct._model.unknowns import Role
+from pysindy_lct._util.limits import MIN_SAMPLES
+from pysindy_lct._util.typing import Ints
+
+# A record should show this share of a kernel in its first half, and span over three mean delays.
+_KERNEL_SEEN, _LONGEST_MEAN = 0.95, 0.3
+# A mechanistic equation seldom has more terms than this.
+_MOST_SPARSE = 6
+# More than this share of outliers is not chance, but a wrong model of the noise.
+_MANY_OUTLIERS = 0.05
+# With fewer samples than this beyond the unknowns, a 95% interval is over twice its usual width,
+# and a close fit can be mere chance.
+_SPARE_SAMPLES = 3
+# With more terms than rows any record can be fitted exactly. This is well past that.
+_MOST_TERMS_A_ROW = 2
+
+
+def size_checks(problem: Problem) -> Iterator[Check]:
+    """What the numbers of samples and of unknowns say before any search."""
+    counts = np.sum([np.isfinite(record.x).sum(axis=0) for record in problem.records], axis=0)
+    yield from _few_samples(problem, counts)
+    # A term counts once, whichever of its forms are on offer.
+    papers = ~problem.terms.is_flow_form
+    rows, terms = int(counts.max()), int(np.sum(problem.open[:, papers], axis=1).max())
+    if terms > _MOST_TERMS_A_ROW * rows:
+        yield Check(
+            "large_library",
+            f"The library offers {terms:,} terms to an equation, but there are only {rows:,} rows. "
+            "Some will fit by chance, and the search cannot try enough of them.",
+            "Use a smaller library or fewer variables, or name the ones that may be delayed.",
+            serious=True,
+        )
+
+
+def _few_samples(problem: Problem, counts: Ints) -> Iterator[Check]:
+    shared = sum(row.is_free for row in problem.parameters.in_use(problem.required))
+    # A record's open starts can take up all of its own samples, but none of another's.
+    starts = sum(
+        min(problem.n_dynamic - len(initial), int(np.isfinite(record.x).sum()))
+        for record, initial in zip(problem.records, problem.initial, strict=True)
+    )
+    if counts.sum() < shared + starts + _SPARE_SAMPLES:
+        yield Check(
+            "few_samples",
+            f"There are too few samples, {counts.sum()}, for {shared} unknown(s), {starts} open "
+            "start(s) and the size of the noise. Many values fit them alike.",
+            "Add samples or records, fix some constants, or give the starts in initial.",
+            serious=True,
+        )
+    elif few := [a for a in problem.columns if counts[a] < MIN_SAMPLES <= counts.max()]:
+        yield Check(
+            "few_samples",
+            f"{', '.join(problem.terms.input_names[a] for a in few)} has too few samples to show "
+            "its noise, so it is taken to be no more precise than the best other column.",
+            "If it is much noisier, the intervals are too narrow. Add samples of it.",
+        )
+
+
+def repeat_checks(count: int) -> Iterator[Check]:
+    if count:
+        yield Check(
+            "repeated_record",
+            f"{count} record(s) repeat another one value for value, and were counted only once.",
+            "Real replicates differ in their noise. Check that the right records were passed.",
+        )
+
+
+def search_checks(search: Search, mesh: Mesh, samples: Samples) -> Iterator[Check]:
+    """What the search left undone. ``mesh`` is the last, and ``samples`` are all that there are."""
+    if search.cut_short:
+        yield Check(
+            "budget",
+            "The search used up its budget with promising models left to try, so this is only "
+            "the best so far.",
+            f"Raise effort above {search.budget.effort:g}, or narrow the library or delayed.",
+            serious=True,
+        )
+    if any(score < search.bar + LONG_ODDS for score in search.failures):
+        yield from filter(None, [untested("a close rival").check])
+    if (share := mesh.samples.duration / samples.duration) < 0.99:
+        yield Check(
+            "partial_record",
+            f"Only {share:.0%} of the record was fitted, to keep within memory.",
+            "Fit the rest apart and compare the results.",
+        )
+
+
+def model_checks(mesh: Mesh, model: Model) -> Iterator[Check]:
+    """What can be seen from the model alone, refined or not."""
+    names = mesh.problem.terms.input_names
+    if model.blows_up:
+        yield Check(
+            "blows_up",
+            "The model blows up when simulated over its own record.",
+            "Constrain the signs of its terms or bound the delay; if the system is itself "
+            "unstable, trust only short forecasts.",
+            serious=True,
+        )
+    if not model.support.any():
+        yield Check(
+            "no_dynamics",
+            "No term of the library explains the record better than none.",
+            "Use a longer or less noisy record, or a library with other terms.",
+            serious=True,
+        )
+    elif still := [name for a, name in enumerate(names[: mesh.n_dynamic]) if _is_idle(model, a)]:
+        yield Check(
+            "no_dynamics",
+            f"No term of the library explains how {', '.join(still)} moves.",
+            "Widen the library. If it is an input, name it in controls.",
+            serious=True,
+        )
+    yield from _unused_controls(mesh, model)
+    yield from _bound_checks(model)
+    for copy in mesh.problem.copies_in_use(model.support):
+        yield from _long_memory(mesh, model, copy)
+
+
+def _long_memory(mesh: Mesh, model: Model, copy: int) -> Iterator[Check]:
+    name, kernel, source = mesh.problem.copy_names[copy], model.kernel(copy), mesh.sources[copy]
+    length, slot = mesh.samples.seen(source), source - mesh.n_states
+    is_known = slot >= 0 and not mesh.driving.is_unknown(slot, False).all()
+    # All that follows a pulse is its response, so the whole record shows the kernel, not half.
+    room = 2 * length if source in mesh.pulsed else length
+    followed = min(room / 2, mesh.step * mesh.lag_cells(kernel))
+    if kernel.cdf(followed) < _KERNEL_SEEN or kernel.mean > _LONGEST_MEAN * room:
+        past = "" if is_known else " give its past as history,"
+        yield Check(
+            "long_memory",
+            f"The memory of {name} (mean {kernel.mean:.3g}, spread {kernel.spread:.3g}) is too "
+            f"long for a record of length {length:.3g} at this resolution.",
+            f"Use a longer record,{past} or bound mean_delay.",
+            serious=True,
+        )
+
+
+def _is_idle(model: Model, state: int) -> bool:
+    return not model.support[state].any() and model.disturbed[state : state + 1] == (True,)
+
+
+def _unused_controls(mesh: Mesh, model: Model) -> Iterator[Check]:
+    problem = mesh.problem
+    read = set(np.flatnonzero(model.support.any(axis=0) @ problem.terms.uses_input).tolist())
+    read.update(*(problem.variables[copy] for copy in problem.copies_in_use(model.support)))
+    for index in (
+        i
+        for i in problem.controls
+        if i not in read and np.ptp(mesh.controls[:, i - mesh.n_states]) > 1e-9 * mesh.scale[i]
+    ):
+        yield Check(
+            "unused_control",
+            f"No equation uses the control {problem.terms.input_names[index]}, so a simulation "
+            "will ignore it.",
+            "If it must have an effect, check its timing and its kind in controls; else drop it.",
+            serious=True,
+        )
+
+
+def _bound_checks(model: Model) -> Iterator[Check]:
+    values = model.parameters
+    for row in model.free.rows:
+        value = values[row.key]
+        # One stage and a discrete delay are natural ends, and a mixture's are not the user's.
+        if row.role == Role.SHAPE and (row.key.part or value in (1.0, math.inf)):
+            continue
+        for side, end in (("lower", row.low), ("upper", row.high)):
+            if math.isclose(value, end, rel_tol=1e-4):
+                yield Check(
+                    "on_bound",
+                    f"{row.label} is on its {side} bound, {end:.4g}, so the best value may lie "
+                    "beyond.",
+                    f"Give {row.setting} a wider range with Between, or fix it if you know it.",
+                    serious=True,
+                )
+
+
+def density_checks(problem: Problem, model: Model) -> Iterator[Check]:
+    """Enough terms of a state and its past can draw any smooth flow, as in a delay embedding.
+
+    A further kernel of one state adds as much freedom as a delayed term, and so does a change.
+    """
+    chosen, sources = model.support & ~problem.required, np.array(problem.sources, dtype=int)
+    reads = problem.reads & (sources < problem.n_states)
+    changes = list(model.changes) if problem.varying is None else []
+    for state, own in enumerate(chosen):
+        copies = np.flatnonzero(reads[own].any(axis=0))
+        owners = {(Role.COEFFICIENT, state), *((Role.MEAN, copy) for copy in copies.tolist())}
+        more = len(copies) - len(set(sources[copies])) + sum(key[:2] in owners for key in changes)
+        size, delayed = int(own.sum()) + more, int(reads[own].any(axis=1).sum()) + more
+        if size >= _MOST_SPARSE and delayed >= size / 2:
+            yield Check(
+                "not_sparse",
+                f"The equation of {problem.terms.input_names[state]} needs {own.sum()} terms, many "
+                f"of them delayed{' or changing' * bool(changes)}. So many can imitate a state "
+                "that is not measured, or a function that the library lacks.",
+                IMITATION_REMEDY,
+                serious=size > _MOST_SPARSE,
+            )
+
+
+def residual_checks(laplace: Laplace, outliers: tuple[Ints, ...]) -> Iterator[Check]:
+    """What the residuals say."""
+    mesh, model = laplace.mesh, laplace.model
+    names = mesh.problem.terms.input_names
+    disturbed = [names[state] for state in np.flatnonzero(model.disturbed)]
+    if disturbed:
+        yield Check(
+            "residual_structure",
+            f"The equation of {', '.join(disturbed)} holds only up to process noise: there is "
+            "structure left in the residuals, from noise in the dynamics or from a missing "
+            "term or input.",
+            "The intervals allow for it. If the system should be deterministic, widen the library.",
+        )
+    if laplace.inflation > 1 or model.noise_times or model.correlated:
+        yield Check(
+            "correlated_residuals",
+            "The residuals are correlated or uneven in size, so the record holds less evidence "
+            "than its length suggests.",
+            "The intervals are widened to match. A missing input or a change of regime is a "
+            "common cause.",
+        )
+    count = sum(map(len, outliers))
+    if count:
+        yield Check(
+            "outliers",
+            f"{count} sample(s) lie too far from the fit to be noise, and were set aside.",
+            "See outliers_. If they are real events, add their cause as a control.",
+            serious=count > _MANY_OUTLIERS * mesh.n_samples.sum(),
+        )

@@ -1,0 +1,1 @@
+"""Continuing a record: by the fitted equations, and by an autoregression."""

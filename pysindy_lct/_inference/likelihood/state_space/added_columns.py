@@ -1,0 +1,74 @@
+"""Score columns that are added to a linearised fit, with a normal prior on their weights.
+
+Steps, drifts, random effects, bumps of a kernel and free functions are all such columns. Let the
+whitened residual be r, the columns C, and the weights w ~ N(0, s² I). Integrating w out lowers the
+deviance by
+
+    gain(s) = Σᵢ s² gᵢ² / (1 + s² λᵢ) − ln(1 + s² λᵢ),
+
+where λᵢ are the eigenvalues of CᵀC, and gᵢ is the gradient Cᵀr along each eigenvector. The second
+part is Occam's factor, so an addition pays for just the freedom that it uses.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import LinAlgError
+from scipy.special import logsumexp
+
+from pysindy_lct._util.typing import Floats
+
+
+def direction_gains(information: Floats, gradient: Floats, scales: Any) -> Floats:
+    """(scales, directions): each term of the sum above, for each prior scale s."""
+    variances = np.reshape(scales, (-1, 1)) ** 2
+    return variances * gradient**2 / (1 + variances * information) - np.log1p(
+        variances * information
+    )
+
+
+def column_gains(columns: Floats, gradient: Floats, scales: Any) -> Floats:
+    """The whole sum for each of the ``scales``. ``gradient`` is Cᵀr."""
+    if not np.isfinite(columns).all():
+        raise LinAlgError("The model overflows.")
+    _, sizes, axes = np.linalg.svd(columns, full_matrices=False)
+    return np.asarray(direction_gains(sizes**2, axes @ gradient, scales).sum(axis=1))
+
+
+def mean_gain(gains: Floats | list[float]) -> float:
+    """The gain of a mixture of alternatives that are equally likely beforehand."""
+    return 2 * float(logsumexp(np.divide(gains, 2), b=1 / np.size(gains)))
+
+
+class Ridge:
+    """A regression on ``columns``, whose weights have normal priors of these ``spreads``.
+
+    Attributes
+    ----------
+    root : a root of the weights' posterior covariance.
+    logs : the log determinant that integrating them out adds to a deviance.
+    """
+
+    def __init__(self, columns: Floats, spreads: Floats) -> None:
+        scaled = np.pad(columns * spreads, ((0, max(len(spreads) - len(columns), 0)), (0, 0)))
+        if not np.isfinite(scaled).all():
+            raise LinAlgError("The model overflows.")
+        left, self.sizes, right = np.linalg.svd(scaled, full_matrices=False)
+        self.axes, self._widening = left[: len(columns)], np.hypot(1.0, self.sizes)
+        self.root = spreads[:, None] * right.T / self._widening
+        self.logs = 2 * float(np.log(self._widening).sum())
+
+    def project(self, others: Floats) -> Floats:
+        """Other columns, whitened for the weights that go best with each."""
+        return others - (self.axes * (1 - 1 / self._widening)) @ (self.axes.T @ others)
+
+    def following(self, others: Floats) -> Floats:
+        """(weights, others): those that best cancel each."""
+        return -(self.root * self.sizes / self._widening) @ (self.axes.T @ others)
+
+
+def triangle(*columns: Floats) -> Floats:
+    """The R of a QR factorisation: the fewest rows that have the same inner products."""
+    return np.asarray(np.linalg.qr(np.column_stack(columns), mode="r"))

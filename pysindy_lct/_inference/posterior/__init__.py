@@ -1,0 +1,1 @@
+"""The one posterior over the fitted models, and what is read from it."""

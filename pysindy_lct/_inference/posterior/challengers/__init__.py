@@ -1,0 +1,1 @@
+"""Explanations from outside the library, which share the posterior with its equations."""

@@ -1,0 +1,95 @@
+"""Challengers that are scored at the best model: a free function, and a kernel of another shape."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pysindy_lct._inference.components.free_function import FreeFunction, inputs_of
+from pysindy_lct._inference.components.kernel_shape import evidence_for_bumps
+from pysindy_lct._inference.likelihood.laplace import Laplace
+from pysindy_lct._inference.likelihood.state_space.added_columns import mean_gain
+from pysindy_lct._inference.posterior.member import Member
+from pysindy_lct._inference.search.search import Search
+from pysindy_lct._model.parameters.parameter import Key
+from pysindy_lct._model.results import Check
+from pysindy_lct._model.unknowns import Role
+
+from .challenger import Challenger
+
+# The prior odds against a free function, and against a kernel that is no gamma density.
+_FUNCTION_PENALTY, _SHAPE_PENALTY = 8.0, 14.0
+# A state that is not measured is itself a function of the past, so a record cannot tell the two.
+CAUSES = "The cause is a state that is not measured, or a function that the library lacks."
+IMITATION_REMEDY = "Write that state into a KnownModel, or offer other kinds of term."
+
+
+def loosened(laplace: Laplace, states: list[int]) -> Member:
+    """The best model, with a free function in the equations of some states."""
+    return replace(Member.of(laplace.mesh, laplace.model), loose=tuple(states))
+
+
+def free_functions(search: Search, laplace: Laplace) -> Iterator[Challenger]:
+    """A function of the present or of the memories too, beside the terms or in their place."""
+    model, problem, names = laplace.model, search.problem, search.problem.terms.input_names
+    states = np.flatnonzero(problem.is_open).tolist()
+    choices = [inputs_of(laplace, memories) for memories in {False, bool(laplace.equations.copies)}]
+    if not (choices[0] and laplace.is_noisy):
+        return
+    functions = [FreeFunction(laplace, variables) for variables in choices]
+    beside = np.array([[one.evidence_beside(state) for state in states] for one in functions])
+    remembers, at = np.unravel_index(np.argmax(beside), beside.shape)
+    lead, read = (
+        mean_gain(beside) - _FUNCTION_PENALTY,
+        ", ".join(names[v] for v in choices[remembers]),
+    )
+    start = (
+        f"Something is {'probably ' * (lead < 0)}missing from the equation of {names[states[at]]}"
+    )
+    if remembers:
+        message = f"{start}: a free smooth function of {read} improves it. {CAUSES}"
+        check = Check("unmeasured_state", message, IMITATION_REMEDY, serious=True)
+    else:
+        message = f"{start}: a function of {read} that the library lacks."
+        check = Check("missing_term", message, "Offer a term that suits your system.", serious=True)
+    yield Challenger(lead, loosened(laplace, states), check)
+
+    instead = np.full(len(states), -math.inf)
+    for place, state in enumerate(states):
+        own = model.support & ~problem.required & (np.arange(len(model.support)) == state)[:, None]
+        # With process noise, the path holds that noise, and a function of the path would fit it.
+        if own.any() and not model.disturbed[state]:
+            saved = search.score.of_terms(model.table, own)
+            instead[place] = functions[-1].evidence_instead(state, own) + saved
+    lead = mean_gain(instead) - _FUNCTION_PENALTY
+    message = (
+        f"The terms in the equation of {names[states[int(np.argmax(instead))]]} are "
+        f"{'probably ' * (lead < 0)}an imitation: a free smooth function fits better in their "
+        f"place. {CAUSES}"
+    )
+    check = Check("not_sparse", message, IMITATION_REMEDY, serious=True)
+    yield Challenger(lead, loosened(laplace, states), check)
+
+
+def other_shapes(search: Search, laplace: Laplace) -> Iterator[Challenger]:
+    """An odd shape casts doubt on the terms only if the search chose to delay that state."""
+    model, problem = laplace.model, search.problem
+    for copy in (
+        laplace.equations.copies if problem.kernel != "mixture" and laplace.is_noisy else ()
+    ):
+        if not model.table[Key(Role.SHAPE, copy)].is_free:
+            continue
+        is_found = problem.is_chosen_memory(copy)
+        check = Check(
+            "kernel_shape",
+            f"A mixture would fit the memory of {problem.copy_names[copy]} clearly better than one "
+            "gamma kernel.",
+            'Refit with kernel="mixture". If that shape is odd too, a term may be missing, or a '
+            "state may not be measured.",
+            serious=is_found,
+        )
+        member = loosened(laplace, np.flatnonzero(problem.is_open).tolist()) if is_found else None
+        yield Challenger(evidence_for_bumps(laplace, copy) - _SHAPE_PENALTY, member, check)

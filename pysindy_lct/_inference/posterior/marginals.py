@@ -1,0 +1,117 @@
+"""The 95% interval of any parameter, over all the members of the posterior."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from pysindy_lct._inference.likelihood.laplace import Laplace
+from pysindy_lct._inference.likelihood.model import Model
+from pysindy_lct._model.parameters.parameter import Key
+from pysindy_lct._model.unknowns import Role
+from pysindy_lct._util.typing import Floats
+
+from .member import Member
+from .posterior import Posterior
+from .sampler import DRAWS, Sampler
+
+TAIL = 0.025
+_FEWEST_DRAWS = 64
+# The delay of an imitation lies about this many e-folds from the true one.
+_IMITATED_SPREAD = 0.4
+_LAST = np.array([math.inf])
+
+
+class Marginals:
+    """A coefficient is 0 in a member that lacks its term.
+
+    Any other parameter is taken over the members that have it. For a delay, those are the members
+    that delay the same variables, each with its nearest mean. ``ready`` is the best member's.
+    """
+
+    def __init__(self, posterior: Posterior, ready: Laplace) -> None:
+        self.posterior, self.problem, self.model = posterior, ready.mesh.problem, ready.model
+        self.ready, self.samplers = {ready.model: ready}, dict[Member, Sampler]()
+        for member in posterior.members:
+            if member.model not in self.ready:
+                self.ready[member.model] = Laplace(member.mesh(), member.model)
+            # A member with little probability needs few draws.
+            share = 1.0 if member is posterior.best else min(4 * member.probability, 1.0)
+            count = 2 ** math.ceil(math.log2(max(share * DRAWS, _FEWEST_DRAWS)))
+            self.samplers[member] = Sampler(member.laplace(self.ready), member.traces, count)
+
+    def limits(self, key: Key, times: Floats = _LAST, record: int | None = None) -> Floats:
+        """(2, times), for one record or the typical one."""
+        draws, weights = [], []
+        for member, sampler in self.samplers.items():
+            if (own := self._matching(member, key)) is not None:
+                values = sampler.of(own, times, record)
+                if key.role == Role.COEFFICIENT and key.of in member.loose:
+                    values = _if_present(member, sampler, key, values)
+                elif key.role == Role.MEAN and member.loose:
+                    values = _if_imitated(member, own, values)
+                draws.append(values)
+                weights.append(np.full(len(values), member.probability / len(values)))
+        return np.quantile(
+            np.vstack(draws), [TAIL, 1 - TAIL], 0, weights=np.hstack(weights), method="inverted_cdf"
+        )
+
+    def _matching(self, member: Member, key: Key) -> Key | None:
+        model, problem = member.model, self.problem
+        if key.role == Role.COEFFICIENT:
+            return key
+        if not key.role.of_kernel:
+            return key if model.table.used(model.support)[model.table.places[key]] else None
+        alike = problem.remembers @ problem.remembers[key.of]
+        copies = [j for j in member.problem.copies_in_use(model.support) if alike[j]]
+        mean = self.model.kernel(key.of).mean
+        distances = {j: abs(math.log(model.kernel(j).mean / mean)) for j in copies}
+        return key._replace(of=min(copies, key=distances.__getitem__)) if copies else None
+
+    def intervals(self, final: Model) -> dict[Key, tuple[float, float]]:
+        """Of the best model's parameters, and of the coefficients of any plausible term.
+
+        Each holds the value that is reported, which is that after the ``final`` rounding.
+        """
+        problem, real, rounded = self.problem, self.model.own_values(None), final.own_values(None)
+        # A mixture is reported by its chain length.
+        keys = [
+            r.key._replace(part=0) if r.role == Role.SHAPE else r.key for r in self.model.free.rows
+        ]
+        plausible = problem.open & (self.posterior.term_probabilities() > TAIL)
+        keys += [Key(Role.COEFFICIENT, *at) for at in np.argwhere(plausible).tolist()]
+        found = {}
+        for key in dict.fromkeys(keys):
+            low, high = self.limits(key)[:, 0].tolist()
+            if key.role == Role.SHAPE and problem.kernel == "erlang":
+                low, high = np.ceil(low - 1e-9), np.floor(high + 1e-9)
+            if key.role == Role.MEAN and problem.kernel == "mixture":
+                # Rounding the orders moves the mean, and its interval must go along.
+                ratio = rounded[key] / real[key]
+                low, high = low * min(ratio, 1), high * max(ratio, 1)
+            found[key] = float(min(low, rounded[key])), float(max(high, rounded[key]))
+        return found
+
+
+def _if_imitated(member: Member, key: Key, values: Floats) -> Floats:
+    """Terms that only imitate the truth say only roughly how long its memory is."""
+    model, row = member.model, member.model.table[key]
+    if not member.problem.used_copies(model.support[list(member.loose)])[key.of]:
+        return values
+    normals = np.random.default_rng(0).standard_normal((len(values), 1))
+    return np.clip(values * np.exp(_IMITATED_SPREAD * normals), row.low, row.high)
+
+
+def _if_present(member: Member, sampler: Sampler, key: Key, values: Floats) -> Floats:
+    """Beside a free function, a term is present only in a share of the draws.
+
+    If the model lacks it, all that is known is that it may be as large as the equation's rate.
+    """
+    rng, at = np.random.default_rng(0), sampler.laplace.linear.recalled
+    if not member.model.support[key[1:]]:
+        term = member.problem.terms.evaluate(at.inputs, at.own_constants, [key.part])
+        size = at.rates[:, key.of].std() / (np.nanstd(term) or np.abs(term).max() or math.inf)
+        values = values + np.nan_to_num(size) * rng.standard_normal((len(values), 1))
+    present = rng.random((len(values), 1)) < member.term_probabilities[key[1:]]
+    return present * np.clip(values, member.problem.lower[key[1:]], member.problem.upper[key[1:]])

@@ -1,1 +1,0 @@
-"""The further models that a fitted one suggests."""

@@ -1,0 +1,74 @@
+"""Change a column's kind of noise, which a fitted path shows best."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pysindy_lct._inference.evidence import Score
+from pysindy_lct._inference.likelihood.outliers import judged
+from pysindy_lct._inference.likelihood.refine import linearise, refine
+from pysindy_lct._inference.likelihood.sampling.columns import Column
+from pysindy_lct._inference.search.search import Search, Start
+from pysindy_lct._model.measurements.noise import Additive, Noise
+from pysindy_lct._util.typing import Floats
+
+# The path was fitted for the old kind, so another may do better than is predicted: by the first
+# number, and on a short record by the second over the number of samples.
+_UNPREDICTED = (3.0, 1000.0)
+# A fit for another kind can bring a path within this factor of every sample.
+_CARELESS = 1.5
+
+
+def other_kinds_of_noise(search: Search) -> Iterator[Start]:
+    """Go on with the kinds of noise that suit the best model's residuals, if they score better."""
+    mesh, columns = search.mesh, search.mesh.samples.columns
+    has_choice = any(len(column.kinds) > 1 for column in columns)
+    for model in search.untried(other_kinds_of_noise) if has_choice else ():
+        linear = linearise(mesh, model)
+        truths: list[list[Floats]] = [[] for _ in columns]
+        for one in judged(linear):
+            truths[one.state].append(one.truth / one.series.shares)
+        spent = mesh.n_samples - linear.freedom[0] if model.stochastic else np.zeros(len(columns))
+        search.budget.spend(linear.work)
+        each = zip(columns, map(np.concatenate, truths), linear.noise, spent, strict=True)
+        kinds, levels = zip(*(_likeliest(*arguments) for arguments in each), strict=True)
+        is_same = kinds == tuple(column.noise for column in columns)
+        if is_same or not search.is_due((kinds, model.support.tobytes())):
+            return
+        pairs = list(zip(columns, kinds, levels, strict=True))
+        changed = [c if c.noise == kind else c.with_noise(kind, level) for c, kind, level in pairs]
+        other = mesh.with_samples(mesh.samples.with_columns(changed))
+        fitted = refine(other, replace(model, noise=np.array(levels), growth=None))
+        search.budget.spend(fitted.work)
+        gain = search.score(model) - Score(other)(fitted)
+        # Samples with no noise to speak of take the plainest kind, whatever the score.
+        exact = not model.stochastic and any(
+            new.is_exact(level)
+            for new, level in zip(changed, levels, strict=True)
+            if new not in columns
+        )
+        if gain > 0 or (exact and np.isfinite(gain)):
+            yield from search.move_to(other, fitted)
+
+
+def _likeliest(column: Column, truth: Floats, level: float, freedom: float) -> tuple[Noise, float]:
+    """The kind and level of noise that promise most around ``truth``."""
+    if len(column.kinds) == 1:
+        return column.noise, level
+    if column.is_exact(level):
+        return column.kinds[0], level
+    own = column.misfit(column.noise, truth, freedom)[1]
+    own += _UNPREDICTED[0] + _UNPREDICTED[1] / len(truth)
+    paths = [truth]
+    if isinstance(column.noise, Additive) and (values := column.whole.y).min() >= 0:
+        # A path that was fitted for noise of one size takes no care of the smallest values.
+        paths.append(np.clip(truth, values / _CARELESS, values * _CARELESS))
+    for path in paths:
+        fits = {k: column.misfit(k, path, freedom) for k in column.kinds if k != column.noise}
+        best = min(fits, key=lambda kind: fits[kind][1])
+        if fits[best][1] < own:
+            return best, fits[best][0]
+    return column.noise, level

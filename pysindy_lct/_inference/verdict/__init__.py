@@ -1,1 +1,0 @@
-"""What to tell the user: intervals, probabilities, challengers and checks."""

@@ -1,1 +1,0 @@
-"""Explanations from outside the library, which the winner must beat."""
