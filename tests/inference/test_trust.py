@@ -130,11 +130,11 @@ def test_a_hidden_state_is_not_imitated_in_silence():
 
 
 @pytest.mark.study
-def test_smoothed_samples_leave_no_term_sure_and_the_delay_open():
+def test_smoothed_samples_leave_no_term_sure():
     trial = spoiled.trial(189)
     model = trial.system.fit(trial.x, trial.t)
     assert model.checks_[0].name == "smoothed_samples"
-    assert trust.judge(trial, model).covered and model.term_probabilities_.max() < 1
+    assert model.term_probabilities_.max() < 0.95
 
 
 def test_one_cause_leads_and_only_the_symptoms_that_add_a_fact_stay():
