@@ -101,10 +101,13 @@ def weigh(
         lags.append(np.inf if model.set_aside else lag)
     shares = probabilities(lags)
     others = [(-one.lead, one.member) for one in challengers if one.member]
-    others += _imitations(best, models, shares)
-    outside = probabilities([*(lag for lag, _ in others), *lags])[: len(others)]
+    outside = probabilities([*(lag for lag, _ in others), *lags])[: len(others)].tolist()
     # The equations keep their shares however far a challenger leads, for bands are made of them.
     inside = max(1 - sum(outside), 1e-12)
+    # A doubt about one equation takes nothing from a challenger, which may doubt all of them.
+    imitations = list(_imitations(best, models, shares))
+    inside, *imitated = inside * probabilities([0.0, *(lag for lag, _ in imitations)])
+    others, outside = others + imitations, outside + imitated
     kept = [at for at, share in enumerate(shares) if share > _NEGLIGIBLE or not at]
     weights = np.maximum(inside * shares[kept] / shares[kept].sum(), 1e-300)
     members = [best, *(Member.of(search.mesh, models[at]) for at in kept[1:])]

@@ -23,6 +23,8 @@ from pysindy_lct._util.typing import Floats
 
 # The peaks of each copy that are polished, and the picks of a sweep that are kept.
 _PEAKS, _MOST_PICKS = 2, 8
+# The rank of the best pick with a flow, unless it leads.
+_FIRST_FLOW = 2
 # After a first sweep that took this share of the budget, there is none of a second smoothing.
 _DEAR_SWEEP = 0.06
 # A fit from the samples themselves starts with this share of the smoother's variance of the noise.
@@ -51,8 +53,8 @@ def first_starts(search: Search, first: WeakForm) -> list[Start]:
 
 
 def second_picks(search: Search) -> Iterator[Start]:
-    """The runner-up of each sweep, which has fewer terms."""
-    return _from_reserve(search, 1)
+    """The runner-up of each sweep, which has fewer terms. In doubt, the best two flows too."""
+    return _from_reserve(search, _FIRST_FLOW + 1 if search.is_in_doubt() else 1)
 
 
 def later_picks(search: Search) -> Iterator[Start]:
@@ -122,7 +124,7 @@ def swept(
     orders = [_in_order(of_variables, plain), _in_order(of_flows, [])]
     leads = [min((p.score for p in own if not p.mimics_slope), default=math.inf) for own in orders]
     ranked: list[tuple[int, Mesh, Model]] = []
-    for order, first in zip(orders, (0, 2 * (leads[1] > leads[0])), strict=True):
+    for order, first in zip(orders, (0, _FIRST_FLOW * (leads[1] > leads[0])), strict=True):
         found = distinct(problem, (pick.candidate for pick in order))[:_MOST_PICKS]
         models = (replace(weak.with_coefficients(one), held_past=True, **fields) for one in found)
         ranked += [(rank, search.mesh, model) for rank, model in enumerate(models, first)]
