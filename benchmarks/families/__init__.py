@@ -4,7 +4,7 @@ from functools import partial
 
 from benchmarks import spoiled
 
-from . import dosing, plants, polynomial, positive
+from . import dosing, lacking, late_starts, plants, polynomial, positive, regimens
 
 FAMILIES = {
     "plain": polynomial.plain,
@@ -17,6 +17,9 @@ FAMILIES = {
     "subjects": dosing.subjects,
     "one complication": partial(positive.mixed, (0, 1)),
     "mixed": partial(positive.mixed, (2, 3)),
+    **{f"{n} rows late": partial(late_starts.late_start, n) for n in late_starts.OFFSETS},
+    "dosing designs": regimens.design,
+    "stated and right": lambda seed: lacking.right_and_lacking(seed)[0],
     # Keep these two out of development, so that they can judge its result.
     "plants": plants.plant,
     "counts": positive.counted,

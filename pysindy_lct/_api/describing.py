@@ -107,6 +107,7 @@ def build_problem(estimator: Any, dataset: Data, searching: bool = True) -> Prob
         records=tuple(rearranged(record, read_from, statement.timed) for record in dataset.records),
         covariates=dataset.covariates or Covariates(np.empty((len(dataset.records), 0))),
         varying=None,
+        labels=dataset.labels,
         calendar=dataset.layout.clock.calendar,
     )
     Dependencies(*problem.simulated)

@@ -31,7 +31,7 @@ from pysindy_lct._model.results import Check
 from pysindy_lct._pysindy.parts import HoldsParts, unnest
 from pysindy_lct._reporting.fitted import Fitted
 from pysindy_lct._reporting.forecast import draw_future
-from pysindy_lct._reporting.prediction import measured_states, predict_record, score_records
+from pysindy_lct._reporting.prediction import measured_states, predict_record, score_queries
 from pysindy_lct._reporting.report import closing_lines
 from pysindy_lct._reporting.simulation import (
     Band,
@@ -226,6 +226,11 @@ class DistributedDelaySINDy(HoldsParts):
             setattr(self, name, value)
         return self
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
     def fit(
         self,
         x: Any,
@@ -370,17 +375,19 @@ class DistributedDelaySINDy(HoldsParts):
         """How well `predict` matches the derivatives, by ``metric(x_dot, predicted)``.
 
         Without ``x_dot``, the derivatives come from ``differentiation_method``. If that is None
-        too, an automatic smoother gives both them and the states. The rows that are scored do not
-        depend on the delays, so scores can be compared. ``sample_weight`` and ``metric_kws`` go to
-        the metric.
+        too, an automatic smoother gives both them and the states. ``sample_weight`` and
+        ``metric_kws`` go to the metric.
+
+        No past is invented. Rows that follow fitted ones, as a fold's do, have those as their past.
+        Where neither they nor ``history`` give one, the rows that would need it are left out, and
+        the R² of the rest is taken against the variance of all.
         """
         fitted = self._fitted()
         queries, _ = read_queries(
             measured_states(fitted), x, t, x_dot, u, history, needs_times=True, may_be_fold=True
         )
-        records = [query.record for query in queries]
-        return score_records(
-            fitted, records, self.differentiation_method, metric, metric_kws, sample_weight
+        return score_queries(
+            fitted, queries, self.differentiation_method, metric, metric_kws, sample_weight
         )
 
     def simulate(
@@ -401,7 +408,7 @@ class DistributedDelaySINDy(HoldsParts):
         ----------
         x0 : array of shape (n_states,), Series or None
             The states at ``t[0]``. None starts from the end of ``history`` if there is one, and
-            otherwise from the fitted start of the first record, with its controls' fitted past.
+            otherwise from the fitted start of the first record, with its fitted past.
         t : array
             The times or dates.
         u : array, pandas object, (t, u) pair, constants or function of time, optional

@@ -7,7 +7,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from pysindy_lct._model.parameters.effects import Covariates
 from pysindy_lct._util.limits import MIN_SAMPLES, MIN_SAMPLES_BESIDE_OTHERS
 
 from .filling import measured
+from .inputs.frames import group_keys
 from .layout import Layout
 from .record import Record
 from .stages.covariates import take_covariates
@@ -43,6 +44,7 @@ class Data:
     ``whole`` has every row that was given. ``records`` are views of it that end at the last
     measured state, since later rows say nothing of the dynamics. ``several`` tells whether the
     records came as a list. ``indexes`` has each one's own, or None if it was no frame.
+    ``labels`` has the keys of a groupby, and else the records' positions.
     """
 
     records: tuple[Record, ...]
@@ -51,6 +53,7 @@ class Data:
     several: bool
     indexes: tuple[Any, ...] = ()
     covariates: Covariates | None = None
+    labels: tuple[Hashable, ...] = ()
 
     @property
     def state_names(self) -> tuple[str, ...]:
@@ -109,7 +112,8 @@ def read_dataset(
         longest = max(range(len(whole)), key=lambda index: _fewest_samples(whole[index]))
         check_enough_samples(whole[longest], timed[longest].x.what, layout)
     indexes = tuple(tables.x.index for tables in timed)
-    return Data(tuple(map(_trimmed, whole)), tuple(whole), layout, several, indexes, design)
+    labels = group_keys(x) or tuple(range(len(whole)))
+    return Data(tuple(map(_trimmed, whole)), tuple(whole), layout, several, indexes, design, labels)
 
 
 def check_enough_samples(

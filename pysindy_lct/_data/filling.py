@@ -9,6 +9,8 @@ from pysindy_lct._model.measurements.measurement import Measurement
 from pysindy_lct._util.limits import MIN_SAMPLES
 from pysindy_lct._util.typing import Floats
 
+# A gap of this many usual steps can always be bridged.
+_USUAL_STEPS = 8
 # Totals are taken to hold their gaps if that fits better by this deviance: three standard errors.
 _CLEAR_BACKLOG = 9.0
 
@@ -30,6 +32,22 @@ def states_at(t: Floats, x: Floats, times: Floats) -> Floats:
         known_at, values = measured(t, column)
         columns.append(Signal(known_at, values[:, np.newaxis])(times))
     return np.hstack(columns)
+
+
+def longest_bridge(t: Floats, x: Floats) -> float:
+    """The longest gap that an interpolation can bridge without inventing what happened in it.
+
+    That is a few usual steps, or the time in which some state moves by its standard deviation.
+    """
+    lengths = []
+    for times, values in (measured(t, column) for column in x.T):
+        if len(times) > 2:
+            lags = 2 ** np.arange(int(np.log2(len(times) - 1)) + 1)
+            moves = np.array([np.mean((values[lag:] - values[:-lag]) ** 2) for lag in lags])
+            # The shortest lag shows the noise, which is no movement.
+            slow = lags[np.logical_and.accumulate(moves - moves[0] <= values.var() - moves[0] / 2)]
+            lengths.append(np.median(np.diff(times)) * slow.max(initial=_USUAL_STEPS))
+    return float(min(lengths, default=np.inf))
 
 
 def as_states(t: Floats, values: Floats, how: tuple[Measurement, ...], widths: Floats) -> Floats:

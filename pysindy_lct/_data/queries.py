@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 from pysindy_lct._util.typing import Floats
 
 from .dataset import Data
+from .filling import longest_bridge
+from .folds import blocks_of
 from .inputs.clock import is_duration, is_step
 from .inputs.tables import Table
 from .record import Past, Record
@@ -28,10 +31,14 @@ from .stages.reading import (
 
 @dataclass(frozen=True, eq=False)
 class Query:
-    """One record to predict or score. ``index`` is that of the user's frame, if it was one."""
+    """One record to predict or score. ``index`` is that of the user's frame, if it was one.
+
+    Before the time ``known_since``, the record's past is only a guess.
+    """
 
     record: Record
     index: Any
+    known_since: float = -math.inf
 
 
 def read_queries(
@@ -48,32 +55,46 @@ def read_queries(
     """Each record with its past, and whether they came as a list.
 
     Cross-validation with ``t`` as a fit parameter scores a fold without its times. With
-    ``may_be_fold``, such rows are taken to follow the training record if their values do.
+    ``may_be_fold``, such rows are taken to follow the training record if their values do. And a
+    fold of several blocks then gives a record for each.
     """
     records, several = split_records(x, t, x_dot, u)
-    tables = [read_x(given) for given in records]
     histories = history_of_each(history, len(records), several)
-    layout = dataset.layout
     queries = []
-    for given, table, past in zip(records, tables, histories, strict=True):
-        by_index = given.t is None and _index_gives_times(table, dataset)
-        if given.t is None and not by_index:
-            times = _assumed_times(table, dataset, needs_times, may_be_fold)
-            on_clock = bool(times[0] > dataset.whole[0].t[-1])
+    for given, past in zip(records, histories, strict=True):
+        query = _read_query(dataset, given, past, needs_times, may_be_fold)
+        blocks = [given]
+        if may_be_fold and past is None and len(dataset.whole) == 1:
+            blocks = blocks_of(given, query.record, dataset.whole[0])
+        if blocks == [given]:
+            queries.append(query)
         else:
-            times = layout.clock.to_floats(_stamps(given, table, dataset), f"t{given.suffix}")
-            on_clock = not is_step(given.t)
-        if given.u is not None and not layout.controls:
-            warn_of_unused_controls()
-            given = replace(given, u=None)
-        timed = read_tables(given, table, times, layout.clock, by_index)
-        record = add_readings(assemble_record(timed, layout), layout)
-        if past is None:
-            past = _past_from_training(record, dataset, on_clock)
-        else:
-            past = read_past(past, layout, record)
-        queries.append(Query(with_past(record, past), table.index))
+            queries += [_read_query(dataset, one, None, needs_times, True) for one in blocks]
     return queries, several
+
+
+def _read_query(
+    dataset: Data, given: Given, history: Any, needs_times: bool, may_be_fold: bool
+) -> Query:
+    layout, table = dataset.layout, read_x(given)
+    by_index = given.t is None and _index_gives_times(table, dataset)
+    is_timed = by_index or given.t is not None
+    if is_timed:
+        times = layout.clock.to_floats(_stamps(given, table, dataset), f"t{given.suffix}")
+        on_clock = not is_step(given.t)
+    else:
+        times = _assumed_times(table, dataset, needs_times, may_be_fold)
+        on_clock = bool(times[0] > dataset.whole[0].t[-1])
+    if given.u is not None and not layout.controls:
+        warn_of_unused_controls()
+        given = replace(given, u=None)
+    timed = read_tables(given, table, times, layout.clock, by_index)
+    record = add_readings(assemble_record(timed, layout), layout)
+    if history is None:
+        past, known_since = _past_from_training(record, dataset, on_clock, is_timed)
+    else:
+        past, known_since = read_past(history, layout, record), -math.inf
+    return Query(with_past(record, past), table.index, known_since)
 
 
 def _index_gives_times(table: Table, dataset: Data) -> bool:
@@ -118,17 +139,32 @@ def _joins(before: Floats, after: Floats) -> bool:
     return True
 
 
-def _past_from_training(record: Record, dataset: Data, on_clock: bool) -> Past:
-    """What the training data know of the time before a record; else it is held at its start."""
+def _past_from_training(
+    record: Record, dataset: Data, on_clock: bool, is_timed: bool
+) -> tuple[Past, float]:
+    """What the training data know of the time before a record, and since when they know it.
+
+    Beyond that, the record is held at its start.
+    """
+    begins = float(record.t[0])
     for trained in dataset.whole:
-        if trained.t[0] == record.t[0] and _repeats(record, trained, 0):
-            return trained.past or "first"
+        if trained.t[0] == begins and _repeats(record, trained, 0):
+            return trained.past or "first", -math.inf if trained.past else begins
     if on_clock:
         earlier = [trained for trained in dataset.whole if _continues(record, trained)]
         # Records that all end at one time give no clue to which of them goes on.
         if len(earlier) == 1:
-            return _Continued(earlier[0], record)
-    return "first"
+            return _Continued(earlier[0], record), _unbroken_since(earlier[0], begins)
+    # What the user said of the start of a study holds for any record that begins no later.
+    is_held = is_timed and all(one.past == "first" and begins <= one.t[0] for one in dataset.whole)
+    return "first", -math.inf if is_held else begins
+
+
+def _unbroken_since(trained: Record, time: float) -> float:
+    """The time from which a record's samples lead up to this one with no long gap."""
+    t = np.append(trained.t[(trained.t < time) & np.isfinite(trained.x).any(axis=1)], time)
+    after_gaps = t[1:][np.diff(t) > longest_bridge(trained.t, trained.x)]
+    return float(after_gaps.max(initial=-math.inf if trained.past else t[0]))
 
 
 def _repeats(record: Record, trained: Record, row: int) -> bool:
@@ -145,6 +181,9 @@ def _continues(record: Record, trained: Record) -> bool:
         longest = max(3 * np.diff(trained.t).max(), 0.2 * (trained.t[-1] - trained.t[0]))
         return bool(begins - trained.t[-1] <= longest)
     rows = range(np.searchsorted(trained.t, begins), np.searchsorted(trained.t, begins, "right"))
+    if rows.start and trained.t[rows.start] > record.t[-1]:
+        # It lies within a gap of the training, as a fold from the middle does.
+        return True
     return any(_repeats(record, trained, row) for row in rows)
 
 

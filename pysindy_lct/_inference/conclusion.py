@@ -16,7 +16,14 @@ from pysindy_lct._model.results import Check
 from .diagnostics.causes import shows_a_lack
 from .diagnostics.model import density_checks, model_checks, residual_checks, search_checks
 from .diagnostics.parameters import constant_checks, kernel_checks, mean_checks
-from .diagnostics.rivals import change_checks, solution_checks, term_checks, unstable_checks
+from .diagnostics.records import shared_shape_checks, unfit_record_checks
+from .diagnostics.rivals import (
+    change_checks,
+    solution_checks,
+    step_checks,
+    term_checks,
+    unstable_checks,
+)
 from .fit import Fit, Rival
 from .likelihood.discretisation.mesh import Mesh
 from .likelihood.laplace import Laplace
@@ -26,19 +33,21 @@ from .likelihood.refine import linearise, refine
 from .likelihood.resolution import SEARCH_NODES, carried, halved, is_resolved
 from .likelihood.rounding import round_orders, sharpen
 from .likelihood.sampling.samples import Samples
+from .likelihood.simulation_errors import simulation_errors
 from .posterior.challengers.autoregression import autoregression
 from .posterior.challengers.challenger import Challenger, standing, untested
 from .posterior.challengers.searched import wider_libraries
-from .posterior.challengers.tested import free_functions, loosened, other_shapes
+from .posterior.challengers.tested import free_functions, loosened, missing_parts, other_shapes
 from .posterior.changes import changes
 from .posterior.forms import drop_equivalent_forms
 from .posterior.marginals import Marginals
 from .posterior.member import Member
-from .posterior.mirrors import prefer_faster_first
+from .posterior.mirrors import prefer_constant_past, prefer_faster_first
 from .posterior.posterior import weigh
 from .posterior.profile import Trace, profile
 from .posterior.uncertainty import uncertainty_of
 from .posterior.variations import variations
+from .posterior.weak_terms import weak_terms
 from .problem import Problem
 from .search.guards import guarded
 from .search.search import REACH, Search
@@ -46,6 +55,8 @@ from .whole_study import on_whole_study
 
 # A profile that finds a fit this much better has found another optimum, so many times at most.
 _OTHER_OPTIMUM, _MOST_PROFILES = 1.0, 3
+# Each side of a profile may take this share of the search's budget.
+_PROFILE_SHARE = 0.1
 
 
 def conclude(
@@ -71,19 +82,23 @@ def conclude(
     outliers = set_aside(mesh)
     linear_share, flaws = autoregression(laplace, last.score.penalty(model))
     flaws += [*search_checks(last, mesh, samples), *model_checks(mesh, model)]
+    simulated = list(simulation_errors(laplace))
+    flaws += [*unfit_record_checks(laplace, simulated), *shared_shape_checks(laplace)]
     flaws += [*density_checks(problem, model)] * choose_terms
     challengers = _challengers(search, laplace, shows_a_lack([*early, *flaws]))
     best = replace(Member.of(mesh, model), traces=traces)
     posterior, shares = weigh(last, best, laplace.inflation, challengers)
+    posterior = posterior.beside(weak_terms(laplace, last.score) if choose_terms else [])
     posterior = replace(posterior, linear_share=linear_share, places=tuple(places))
     marginals = Marginals(posterior, laplace)
-    uncertainty = uncertainty_of(marginals, laplace, final)
+    uncertainty = uncertainty_of(marginals, laplace, final, simulated)
 
     checks = (
         *standing(challengers),
         *flaws,
         *term_checks(problem, model.support, posterior.term_probabilities(), shares),
         *change_checks(posterior),
+        *step_checks(posterior),
         *solution_checks(marginals),
         *unstable_checks(last.ranking.scores, last.best),
         *constant_checks(laplace, uncertainty),
@@ -132,10 +147,15 @@ def listed(
 
 def _profiled(search: Search) -> tuple[Trace, ...]:
     """The traces of the best model. A better optimum that they find goes back into the search."""
+    work = _PROFILE_SHARE * search.budget.allowed
     for left in reversed(range(_MOST_PROFILES)):
+        prefer_constant_past(search)
         prefer_faster_first(search)
-        traces, lowest = profile(Laplace(search.mesh, search.best))
-        if not left or lowest.deviance > search.best.deviance - _OTHER_OPTIMUM:
+        traces, lowest = profile(Laplace(search.mesh, search.best), work)
+        if (
+            not (left and search.budget.left)
+            or lowest.deviance > search.best.deviance - _OTHER_OPTIMUM
+        ):
             break
         search.ranking.add(guarded(search.mesh, _refit(search.mesh, lowest)))
         search.run()
@@ -143,7 +163,7 @@ def _profiled(search: Search) -> tuple[Trace, ...]:
 
 
 def _challengers(search: Search, laplace: Laplace, is_lacking: bool) -> list[Challenger]:
-    """What the user has stated is their own claim, so only open equations are challenged."""
+    """Open equations meet them all. Stated ones meet only a missing part and another kernel."""
     states = np.flatnonzero(search.problem.is_open).tolist()
     own = laplace
     # Of a large study, the challengers see only the part that the search saw.
@@ -152,6 +172,8 @@ def _challengers(search: Search, laplace: Laplace, is_lacking: bool) -> list[Cha
     # A flaw that has no likelihood of its own leaves even odds that the terms are an imitation.
     found = [Challenger(0.0, loosened(own, states))] * bool(states and is_lacking)
     kinds = {"a mixture kernel": other_shapes}
+    if not search.problem.is_open[: search.problem.n_dynamic].all():
+        kinds["a missing term"] = missing_parts
     if states:
         kinds |= {"a free function": free_functions, "curves and cycles": wider_libraries}
     for what, challenge in kinds.items():

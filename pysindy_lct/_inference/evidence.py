@@ -21,7 +21,7 @@ from pysindy_lct._model.parameters.priors import Scales, term_prior
 from pysindy_lct._model.parameters.table import ParameterTable
 from pysindy_lct._util.typing import Bools, Floats
 
-# A free past must beat a constant one by this much, for it costs most of the precision.
+# A constant past is the plain one to report, so any other must beat it by this much.
 _FREE_PAST_PENALTY = 3.0
 # Of a function's two forms, the paper's is reported unless the record clearly prefers the flow.
 _FLOW_PENALTY = 4.0
@@ -47,10 +47,14 @@ class Score:
     def penalties(self, table: ParameterTable, supports: Bools) -> Floats:
         """For each of (models, states, terms), the cost of the terms and the unknowns in them."""
         of_rows = table.costs[1] @ [self.unknown_penalty, 1.0]
-        terms, flows = supports.any(axis=1), self.problem.reads[:, self.problem.n_variable_copies :]
-        of_flows = _FLOW_PENALTY * np.sum(terms @ flows, axis=1)
+        # Products of booleans are slow, so only the terms that some model has take part.
+        used = supports.any(axis=(0, 1))
+        terms, flows = supports[:, :, used].any(axis=1), self.problem.reads[used]
+        of_flows = _FLOW_PENALTY * np.sum(
+            terms @ flows[:, self.problem.n_variable_copies :], axis=1
+        )
         of_flows += _BOTH_FORMS_PENALTY * self.in_both_forms(supports)
-        return self.of_terms(table, supports) + terms @ table.reads @ of_rows + of_flows
+        return self.of_terms(table, supports) + terms @ table.reads[used] @ of_rows + of_flows
 
     def in_both_forms(self, supports: Bools) -> Floats:
         """For each model, the number of terms that an equation has in both of their forms."""
@@ -65,7 +69,7 @@ class Score:
     def penalty(self, model: Model) -> float:
         """All of a model's score but its deviance."""
         table, copies = model.table, self.problem.copies_in_use(model.support)
-        free_past = bool(copies) and not model.held_past and self.past_is_unknown
+        free_past = model.past_scale > 0 and bool(copies) and self.past_is_unknown
         options = (model.growth is not None) + np.count_nonzero(model.errors)
         rows = [(table.rows[at], model.point[at]) for at in model.free.places]
         return (

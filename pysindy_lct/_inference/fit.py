@@ -20,7 +20,7 @@ class Uncertainty:
     ``first_draws`` are those of the first record's own parameters, and ``start_draws`` is (draws,
     states): its first state that goes with each.
     ``noise`` is that of each state's samples, and ``process_noise`` the deviation of its dynamics
-    per root unit time. ``explained`` is the share of each column's variance that is neither.
+    per root unit time. ``explained`` is the R² of a simulation, for each column.
     The probabilities are (states, terms) and (copies,).
     """
 

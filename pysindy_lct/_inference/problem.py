@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -29,19 +29,21 @@ class Problem(Description):
     """A description, and records with a column for each of its states and controls.
 
     ``varying`` has the parameters that vary, or is None to find that out. ``calendar`` has a day,
-    a week and a year in the records' unit of time, if that is known.
+    a week and a year in the records' unit of time, if that is known. ``labels`` name the records.
     """
 
     records: tuple[Record, ...] = field(kw_only=True)
     covariates: Covariates = field(kw_only=True)
     varying: Mapping[Key, Declared] | None = field(kw_only=True)
     calendar: tuple[float, ...] = field(kw_only=True, default=())
+    labels: tuple[Hashable, ...] = field(kw_only=True, default=())
 
     def with_records(self, kept: Sequence[int]) -> Problem:
         records = tuple(self.records[at] for at in kept)
         covariates = replace(self.covariates, design=self.covariates.design[list(kept)])
         initial = tuple(self.initial[at] for at in kept)
-        return replace(self, records=records, initial=initial, covariates=covariates)
+        labels = tuple(self.labels[at] for at in kept)
+        return replace(self, records=records, initial=initial, covariates=covariates, labels=labels)
 
     @property
     def may_differ(self) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from pysindy_lct._equation.equation import DelayEquation
 from pysindy_lct._equation.text import equation_text
 from pysindy_lct._inference.fit import Fit
 from pysindy_lct._inference.problem import Problem
-from pysindy_lct._model.kernels.signal import splice
+from pysindy_lct._model.kernels.signal import Signal, splice
 from pysindy_lct._model.measurements.gauge import Scatter
 from pysindy_lct._model.measurements.measurement import Measurement
 from pysindy_lct._model.parameters.parameter import Key, Parameter
@@ -92,13 +92,16 @@ class Fitted:
 
     @cached_property
     def replayed(self) -> Data:
-        """The same, with the first record's controls after the past that was fitted for them."""
+        """The same, with the past that was fitted for the first record's states and controls."""
         data, posterior = self.by_states, self.fit.posterior
         first, signals = data.whole[0], list(data.whole[0].signals)
         for slot, past in (
             posterior.best.control_pasts(posterior.places[0]).items() if posterior else ()
         ):
             signals[slot] = splice(first.t[0], past, signals[slot])
+        if posterior and first.past is None:
+            states = posterior.best.states_past(posterior.places[0])
+            first = replace(first, past=states and partial(_without_controls, states, len(signals)))
         return replace(data, whole=(replace(first, signals=tuple(signals)), *data.whole[1:]))
 
     def equation(self, values: Values | None = None) -> DelayEquation:
@@ -277,3 +280,8 @@ def _stated_text(coefficients: Floats, names: Sequence[str]) -> str:
             )
             text += ((" + ", " - ") if text else ("", "-"))[value < 0] + " ".join(words)
     return text
+
+
+def _without_controls(states: Signal, n_controls: int, t: Floats) -> Floats:
+    """A past that says nothing of the controls."""
+    return np.pad(states(t), ((0, 0), (0, n_controls)), constant_values=np.nan)

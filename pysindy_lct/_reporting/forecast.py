@@ -179,7 +179,7 @@ def _column(
     # The level itself is uncertain, which gives a short record's errors Student's tails.
     freedom = max(mesh.n_samples[state] - len(onward.laplace.free) - 1, 3)
     errors *= np.sqrt(mesh.n_samples[state] / chance.chisquare(freedom, errors.shape[1]))
-    time, white = linear.equations.errors[state]
+    time, white, _ = linear.equations.errors[state]
     if time:
         start, last = _last_error(onward, state)
         # The last sample shows the lasting part of its error only through the white part.

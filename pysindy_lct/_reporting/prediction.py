@@ -6,13 +6,16 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from sklearn.metrics import r2_score
 
 from pysindy_lct._data.dataset import Data, check_enough_samples
 from pysindy_lct._data.filling import states_at
 from pysindy_lct._data.inputs.frames import as_pandas
+from pysindy_lct._data.queries import Query
 from pysindy_lct._data.record import Record
 from pysindy_lct._data.views import rearranged
-from pysindy_lct._inference.regression.design import Memory, Smoothed, differentiate
+from pysindy_lct._inference.regression.design import UNKNOWN_SHARE, Memory, Smoothed, differentiate
+from pysindy_lct._model.kernels.kernels import reach
 from pysindy_lct._util.typing import Bools, Floats
 
 from .fitted import Fitted
@@ -84,33 +87,57 @@ def _memory(record: Record, x: Floats, estimated: bool) -> Memory:
     return Memory(record, series)
 
 
-def score_records(
+def score_queries(
     fitted: Fitted,
-    records: Sequence[Record],
+    queries: Sequence[Query],
     method: Any,
     metric: Callable[..., Any],
     options: dict[str, Any],
     weights: Any = None,
 ) -> Any:
-    """The metric of the predicted derivatives, on rows that depend on the data alone."""
-    targets, predictions, scored = [], [], []
-    for record in records:
+    """The metric of the predicted derivatives, on the rows whose past is known."""
+    targets, predictions, scored, informed = [], [], [], []
+    for query in queries:
+        record = query.record
         if record.x_dot is None:
             check_enough_samples(record, "x", fitted.by_states.layout)
         smoothed = differentiate(record, method, drop_edges=False)
-        x = record.x
+        x, rows = record.x, smoothed.rows[smoothed.keep]
         if method is None and record.x_dot is None:
             x = np.full(record.x.shape, np.nan)
             x[smoothed.rows] = smoothed.x
         targets.append(smoothed.x_dot[smoothed.keep])
-        predicted = predict_record(fitted, record, x, estimated=smoothed.estimated)
-        predictions.append(predicted[smoothed.rows[smoothed.keep]])
-        scored.append(np.isin(np.arange(len(record.t)), smoothed.rows[smoothed.keep]))
-    if sum(map(len, targets)) < 2:
+        predictions.append(predict_record(fitted, record, x, estimated=smoothed.estimated)[rows])
+        scored.append(np.isin(np.arange(len(record.t)), rows))
+        informed.append(record.t[rows] >= query.known_since + _reach(fitted, record))
+    target, prediction, known = np.vstack(targets), np.vstack(predictions), np.hstack(informed)
+    if len(target) < 2:
         raise ValueError("Too few rows have every state and its derivative to score. Pass more.")
+    if known.sum() < 2:
+        raise ValueError(
+            f"These rows cannot be scored: the model's memory lasts {_reach(fitted, record):.3g}, "
+            "and what came before them is not known. Pass it as history, or use fewer and "
+            "longer folds, or TimeSeriesSplit."
+        )
     if weights is not None:
-        options = options | {"sample_weight": _scored_weights(weights, np.concatenate(scored))}
-    return metric(np.vstack(targets), np.vstack(predictions), **options)
+        own = _scored_weights(weights, np.concatenate(scored))
+        options = options | {"sample_weight": own[known]}
+    if metric is r2_score and not known.all():
+        # A few rows have too little variance of their own, so R² keeps that of all the rows.
+        spreads = np.maximum(target[known].std(axis=0), 1e-300)
+        ratios = np.divide(
+            spreads, target.std(axis=0), where=target.std(axis=0) > 0, out=spreads**0
+        )
+        prediction = target + ratios * (prediction - target)
+    return metric(target[known], prediction[known], **options)
+
+
+def _reach(fitted: Fitted, record: Record) -> float:
+    """How far back the model needs a past. A record that continues none had no earlier pulses."""
+    problem, kernels = fitted.problem, fitted.fit.parameters.kernels
+    known = set(problem.pulsed if record.past == "first" else ())
+    needing = (copy for copy in fitted.used_copies() if set(problem.variables[copy]) - known)
+    return max((reach(kernels[copy], UNKNOWN_SHARE) for copy in needing), default=0.0)
 
 
 def _scored_weights(weights: Any, scored: Bools) -> Floats:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from pysindy_lct._inference.diagnostics.causes import LACKS
 from pysindy_lct._inference.diagnostics.rivals import SURE
 from pysindy_lct._inference.fit import Uncertainty
 
@@ -14,6 +15,8 @@ from .variation import varied_rows
 _SPARE_THE_DELAY = {"hidden_cycle", "missing_term", "uncertain_terms", "uncertain_change"}
 _SPARE_THE_DELAY |= {"autoregression", "unused_control"}
 _SPARE_THE_TERMS = {"vague_delay"}
+# The checks that show structure in what a model leaves.
+_NOT_WHITE = {"correlated_residuals", *LACKS}
 # More columns than this are given as a range.
 _MOST_LISTED = 3
 
@@ -79,5 +82,7 @@ def _explained(fitted: Fitted, uncertainty: Uncertainty) -> str:
     else:
         parts = [f"{chance_text(share)} of that in {name}" for name, share in shares.items()]
         text = _listed(parts).replace("of that in", "of the variation in", 1)
+    if any(check.name in _NOT_WHITE for check in fitted.fit.checks):
+        return f"The equations explain {text}; the rest is not white noise."
     where = ", in the samples and in the dynamics" * bool(uncertainty.process_noise.any())
     return f"The equations explain {text}; the rest is noise{where}."

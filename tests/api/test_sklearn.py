@@ -8,11 +8,20 @@ import pysindy as ps
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
-from sklearn.model_selection import GridSearchCV, TimeSeriesSplit, cross_val_score
+from sklearn.linear_model import ElasticNet, Lasso, LinearRegression
+from sklearn.model_selection import (
+    GridSearchCV,
+    KFold,
+    PredefinedSplit,
+    ShuffleSplit,
+    TimeSeriesSplit,
+    cross_val_score,
+)
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import MaxAbsScaler
+from sklearn.utils import get_tags
 
-from pysindy_lct import DistributedDelaySINDy, HillLibrary, SavitzkyGolay
+from pysindy_lct import DelayGridSearch, DistributedDelaySINDy, HillLibrary, SavitzkyGolay
 from tests import reference
 
 T, X = reference.logistic()
@@ -122,13 +131,86 @@ def test_a_short_gap_before_a_fold_is_bridged():
     assert cross_val_score(estimator(), X, T, cv=TimeSeriesSplit(gap=10)).min() > 0.999
 
 
-def test_every_candidate_is_scored_on_the_same_rows():
-    def count_rows(true, predicted):
-        return len(true)
+def count_rows(true, predicted):
+    return len(true)
 
+
+def test_every_candidate_is_scored_on_the_same_rows_if_their_past_is_known():
     for mean_delay, window in [(1, 0.5), (9, 5)]:
         model = estimator(None, None, SavitzkyGolay(window), mean_delay=mean_delay, history=None)
-        assert model.fit(X[:700], T[:700]).score(X[800:], T[800:], metric=count_rows) == 201
+        assert model.fit(X[:700], T[:700]).score(X[700:], T[700:], metric=count_rows) == 301
+
+
+@pytest.mark.parametrize("fold", [slice(0, 200), slice(800, None)], ids=["before", "after a gap"])
+def test_rows_whose_past_is_unknown_are_not_scored(fold):
+    model = estimator(chain_length=np.inf, history=None).fit(X[200:700], T[200:700])
+    rows = model.score(X[fold], T[fold], metric=count_rows)
+    assert rows == pytest.approx(len(T[fold]) - 4 / 0.1, abs=1)
+    assert model.score(X[fold], T[fold], metric=count_rows, history="first") == len(T[fold])
+
+
+def test_a_fold_that_is_shorter_than_the_memory_is_refused():
+    model = estimator(history=None).fit(X[200:], T[200:])
+    with pytest.raises(ValueError, match="what came before them is not known"):
+        model.score(X[:40], T[:40])
+
+
+# Eight blocks of rows, of which each fold has two.
+_BLOCKS = PredefinedSplit(np.arange(len(T)) // 126 % 4)
+
+
+@pytest.mark.parametrize("cv", [None, 3, 8, _BLOCKS], ids=["default", "3", "8", "two blocks each"])
+@pytest.mark.parametrize("noise", [0.02, 0.05])
+def test_grid_search_picks_the_true_delay_with_any_folds_of_blocks(cv, noise):
+    model = estimator(ps.STLSQ(0.005), history=None)
+    search = GridSearchCV(model, {"mean_delay": [2, 3, 4, 5]}, cv=cv, error_score="raise")
+    assert search.fit(reference.add_noise(X, noise), T).best_params_ == {"mean_delay": 4}
+
+
+def test_a_fold_from_the_middle_has_its_true_past_and_so_has_its_training():
+    assert cross_val_score(estimator(history=None), X, T, error_score="raise").min() > 0.999
+
+
+@pytest.mark.parametrize(
+    "cv",
+    [KFold(shuffle=True, random_state=0), KFold(2, shuffle=True, random_state=0), ShuffleSplit()],
+)
+def test_shuffled_folds_are_refused(cv):
+    with pytest.raises(ValueError, match="shuffled"):
+        cross_val_score(estimator(), X, T, cv=cv, error_score="raise")
+
+
+def test_another_record_between_the_fitted_times_is_no_shuffled_fold():
+    t = np.sort(np.random.default_rng(0).uniform(20, 80, 400))
+    other = np.interp(t + 7, T, X[:, 0])[:, None]
+    assert estimator().fit(X, T).score(other, t) > 0.99
+
+
+@pytest.mark.parametrize(
+    "optimizer", [Lasso(1e-4), LinearRegression(), ElasticNet(1e-5)], ids=lambda one: str(one)[:5]
+)
+@pytest.mark.parametrize("refine", [False, True])
+def test_an_optimizers_intercept_is_kept(optimizer, refine):
+    t = np.linspace(0, 5, 200)
+    model = DistributedDelaySINDy(optimizer, ps.PolynomialLibrary(1), delayed=[], refine=refine)
+    assert_allclose(model.fit(10 - 9 * np.exp(-t), t).coefficients(), [[10, -1]], rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "has_constant"), [(Lasso(1e-4), False), (ps.WrappedOptimizer(Lasso(1e-4)), True)]
+)
+def test_an_intercept_that_cannot_be_kept_is_refused(optimizer, has_constant):
+    t, library = np.linspace(0, 5, 200), ps.PolynomialLibrary(1, include_bias=has_constant)
+    model = DistributedDelaySINDy(optimizer, library, delayed=[], refine=False)
+    with pytest.raises(ValueError, match="fit_intercept=False"):
+        model.fit(10 - 9 * np.exp(-t), t)
+
+
+def test_the_tags_allow_missing_values():
+    assert get_tags(estimator()).input_tags.allow_nan
+    assert get_tags(
+        DelayGridSearch(estimator(), mean_delay=[4], chain_length=[2])
+    ).input_tags.allow_nan
 
 
 def test_a_model_that_holds_awkward_parts_can_be_shown():

@@ -35,7 +35,8 @@ def test_heavy_noise_gives_true_terms_and_a_delay_near_the_bound():
     for system, bound in zip(systems.NOISY_CASES.values(), published, strict=True):
         _, mean, _ = system.delays[0]
         for seed in range(2):
-            model = system.fit(system.draw(0.5, seed))
+            # The bound is that of a known past.
+            model = system.fit(system.draw(0.5, seed), history="first")
             assert system.has_true_terms(model)
             errors.append(abs(model.delays_[0].mean / mean - 1) / bound)
             widths.append(np.ptp(model.delays_[0].mean_interval) / mean / (3.92 * bound))

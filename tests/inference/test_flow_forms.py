@@ -98,7 +98,7 @@ def test_constraints_reach_both_forms(given, paper, flow):
         assert (problem.lower[0, term], problem.upper[0, term]) == bounds
 
 
-def linearised(held_past, rows=40):
+def linearised(past_scale, rows=40):
     """x0' = -0.3 x0 + 0.2 (x0 x1)_tau and x1' = 2 hill(x0)_tau - 0.2 x1, at sharp lags."""
     t = 0.25 * np.arange(rows)
     x = 2 + np.column_stack([np.sin(t), np.cos(0.7 * t)])
@@ -110,13 +110,13 @@ def linearised(held_past, rows=40):
     point = table.centre()
     for part in table.parts[:-1]:
         point[part] = math.log(1.1), 1 / 60
-    model = Model(coefficients != 0, coefficients, table, point, held_past)
+    model = Model(coefficients != 0, coefficients, table, point, past_scale)
     return Linearisation(*set_up(mesh, model), np.array([0.02, 0.05]), np.array([3e-3, 1e-3]))
 
 
-@pytest.mark.parametrize("held_past", [True, False])
-def test_the_filters_step_solves_the_equations_as_linearised_by_differences(held_past):
-    linear = linearised(held_past)
+@pytest.mark.parametrize("past_scale", [0.0, 0.3, 1.0])
+def test_the_filters_step_solves_the_equations_as_linearised_by_differences(past_scale):
+    linear = linearised(past_scale)
     equations, at = linear.equations, linear.at
     move = linear.smoothed(np.zeros(len(equations.free))).path - at.path
     above, below = (
@@ -128,7 +128,7 @@ def test_the_filters_step_solves_the_equations_as_linearised_by_differences(held
 
 
 def test_the_gradient_of_the_logs_allows_for_the_flows_and_their_constants():
-    linear = linearised(False, rows=600)
+    linear = linearised(1.0, rows=600)
     equations, at = linear.equations, linear.at
 
     def logs(change):

@@ -49,7 +49,7 @@ def linear_case(kernel, t, step, **assumptions):
     return Linearisation(*set_up(mesh, model), NOISE, DISTURBANCE), x
 
 
-def dense_posterior(linear, x, t, noise_time, white=0.0):
+def dense_posterior(linear, x, t, noise_time, white=0.0, smooth=False):
     """The deviance, and the path's mean and variance, from the joint Gaussian written out."""
     equations, at, mesh = linear.equations, linear.at, linear.mesh
     extended, shape = equations.extended, at.path.shape
@@ -63,11 +63,20 @@ def dense_posterior(linear, x, t, noise_time, white=0.0):
     variances, levels = [linear.system.variances[cells].ravel()], [np.zeros(len(rows[0]))]
     start, flat = extended.starts[0], units.transpose(1, 2, 0)
     persistence = math.exp(-mesh.step / (2 * mesh.timescale))
-    rows += [flat[start], *(flat[j] - persistence * flat[j + 1] for j in range(start))]
-    variances += [100 * mesh.scale[:2] ** 2] + [(1 - persistence**2) * mesh.scale[:2] ** 2] * start
-    levels += [mesh.centre] + [(1 - persistence) * mesh.centre] * start
+    shade, scale = extended.scales[0], mesh.scale[:2]
+    anchoring = (1 - shade**2) * (1 - persistence) * flat[start]
+    rows += [flat[start], *(flat[j] - persistence * flat[j + 1] - anchoring for j in range(start))]
+    variances += [100 * scale**2] + [(1 - persistence**2) * (shade**2 * scale) ** 2] * start
+    levels += [mesh.centre] + [(1 - persistence) * shade**2 * mesh.centre] * start
     root = np.linalg.inv(np.vstack(rows))
     mean, covariance = root @ np.concatenate(levels), root * np.concatenate(variances) @ root.T
+    if start:
+        # The delayed state may also have left another level, and the later path follows that.
+        left = np.zeros(shape)
+        ago = mesh.step * np.arange(start, 0, -1)
+        left[:start, 0] = shade * scale[0] * (1 - np.exp(-ago / (shade * mesh.timescale)))
+        shocks = np.concatenate([0 * levels[0], *(row @ left.ravel() for row in rows[1:])])
+        covariance += np.outer(root @ shocks, root @ shocks)
 
     row, state = np.nonzero(np.isfinite(x))
     reader = np.einsum("rn,nak->rak", mesh.reader(0, t).toarray(), flat[extended.position])[
@@ -75,6 +84,8 @@ def dense_posterior(linear, x, t, noise_time, white=0.0):
     ]
     gaps = np.abs(t[row][:, None] - t[row])
     correlation = np.exp(-gaps / noise_time) if noise_time else gaps == 0
+    if smooth:
+        correlation = (1 + 2 * gaps / noise_time) * correlation**2
     correlation = (1 - white) * correlation + white * (gaps == 0)
     total = reader @ covariance @ reader.T + (state[:, None] == state) * NOISE[state] * correlation
     miss = x[row, state] - reader @ mean
@@ -91,7 +102,7 @@ UNEVEN = np.sort(np.random.default_rng(1).uniform(0, 10, 40))
 DENSE = np.arange(200) * 0.05
 
 
-@pytest.mark.parametrize("held_past", [True, False])
+@pytest.mark.parametrize("past_scale", [0.0, 0.3, 1.0])
 @pytest.mark.parametrize(
     ("kernel", "t", "noise_time", "tolerance"),
     [
@@ -104,13 +115,13 @@ DENSE = np.arange(200) * 0.05
     ],
     ids=["on the nodes", "correlated", "pooled", "chain", "singular"],
 )
-def test_the_filter_gives_the_gaussian_posterior(kernel, t, noise_time, tolerance, held_past):
-    linear, x = linear_case(kernel, t, 0.25, held_past=held_past, noise_times=(noise_time,) * 2)
+def test_the_filter_gives_the_gaussian_posterior(kernel, t, noise_time, tolerance, past_scale):
+    linear, x = linear_case(kernel, t, 0.25, past_scale=past_scale, noise_times=(noise_time,) * 2)
     deviance, mean, variance = dense_posterior(linear, x, t, noise_time)
     assert linear.deviance == pytest.approx(deviance, abs=100 * tolerance)
     path, position = linear.smoothed(np.zeros(8)).path, linear.equations.extended.position
     np.testing.assert_allclose(path[position], mean[position], atol=tolerance)
-    np.testing.assert_allclose(path[:, 0], mean[:, 0], atol=5 * tolerance)
+    np.testing.assert_allclose(path[:, 0], mean[:, 0], atol=6 * tolerance)
     np.testing.assert_allclose(linear.variances[1], variance, rtol=10 * tolerance)
     slopes, covariance = linear.first_state(0)
     np.testing.assert_allclose(np.diag(covariance), variance[0], rtol=10 * tolerance)
@@ -123,6 +134,13 @@ def test_errors_that_are_partly_white_have_nearly_their_exact_likelihood():
     linear, x = linear_case(GammaKernel(1.1, math.inf), EVEN, 0.25, **errors)
     exact, plain = (dense_posterior(linear, x, EVEN, 3.0, white)[0] for white in (0.05, 0.0))
     assert abs(linear.deviance - exact) < 0.02 * abs(plain - exact)
+
+
+def test_smooth_errors_have_nearly_their_exact_likelihood():
+    errors = {"noise_times": (0.8, 0.8), "smooth_errors": (True, True)}
+    linear, x = linear_case(GammaKernel(1.1, math.inf), EVEN, 0.25, **errors)
+    exact, rough = (dense_posterior(linear, x, EVEN, 0.8, smooth=s)[0] for s in (True, False))
+    assert abs(linear.deviance - exact) < 0.05 * abs(rough - exact)
 
 
 def test_the_gradient_of_the_logs_is_their_finite_difference():

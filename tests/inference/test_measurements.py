@@ -1,6 +1,7 @@
 """Every kind of noise against its own distribution, and fits to what instruments give."""
 
 import pickle
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -21,17 +22,24 @@ from pysindy_lct._model.measurements.noise import NOISES
 pytestmark = pytest.mark.filterwarnings("ignore::pysindy_lct.FitWarning")
 each_noise = pytest.mark.parametrize("name", NOISES)
 
-TRUTH = np.geomspace(2, 2000, 4000)
+TRUTH, KNEE = np.geomspace(2, 2000, 4000), 100.0
 # The distribution of a sample of each kind, around the true values.
 LAWS = {
     "constant": lambda x: stats.norm(x, 7),
     "proportional": lambda x: stats.lognorm(0.2, scale=x),
     "counts": lambda x: stats.nbinom(8, 8 / (8 + x)),
+    # Johnson's S_U distribution is normal on the scale of an inverse hyperbolic sine.
+    "combined": lambda x: stats.johnsonsu(-np.arcsinh(x / KNEE) / 0.1, 1 / 0.1, scale=KNEE),
 }
 
 
-def gauge_of(name, values, limit=-np.inf):
+def noise_of(name, values):
     noise = NOISES[name].of(values, 1.0)
+    return replace(noise, knee=KNEE) if name == "combined" else noise
+
+
+def gauge_of(name, values, limit=-np.inf):
+    noise = noise_of(name, values)
     return Gauge.of(noise, np.maximum(values, limit), np.ones(len(values)), values <= limit)
 
 
@@ -42,6 +50,8 @@ def drawn(name, truth=TRUTH, seed=0):
 def true_level(name, noise):
     if name == "counts":
         return noise.mean + noise.square / 8
+    if name == "combined":
+        return 0.1**2 * (KNEE**2 + noise.square)
     return 49.0 if name == "constant" else (0.2 * noise.size) ** 2
 
 
@@ -102,7 +112,7 @@ def test_the_level_is_estimated_and_the_right_kind_is_likeliest(name):
 @each_noise
 def test_stabilising_gives_every_value_one_variance_and_can_be_undone(name):
     values = drawn(name, TRUTH + 30)
-    noise = NOISES[name].of(values, 1.0)
+    noise = noise_of(name, values)
     level = true_level(name, noise)
     errors = noise.stabilised(values, level) - noise.stabilised(TRUTH + 30, level)
     assert_allclose(errors.reshape(4, -1).var(axis=1), level, rtol=0.2)

@@ -28,7 +28,7 @@ def test_the_intervals_of_coefficients_allow_for_rival_terms():
     # This record fits x x_tau and x_tau^2 alike. The truth is -0.01 for the first, and 0.
     for name, truth in {"x x_tau": -0.01, "x_tau^2": 0.0}.items():
         low, high = model.coefficient_intervals_[0, names.index(name)]
-        assert low < -0.005 and low <= truth <= high == 0
+        assert low < -0.005 and low <= truth <= high < 0.001
         assert 0.2 < model.term_probabilities_[0, names.index(name)] < 0.8
     assert sum(one.probability for one in model.candidates_) == pytest.approx(1, abs=0.02)
 

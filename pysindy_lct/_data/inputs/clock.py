@@ -99,8 +99,8 @@ def read_stamps(t: Any, what: str, limited: bool = True) -> Any:
         raise ValueError(
             f"{what} must increase, but t[{row}] = {stamps[row]} follows t[{row - 1}] = "
             f"{stamps[row - 1]}. Sort the rows by time, or pass separate records as a list or "
-            "a groupby. A search that draws shuffled rows, such as HalvingGridSearchCV, also "
-            "causes this: use GridSearchCV with TimeSeriesSplit."
+            "a groupby. A search that draws shuffled rows, as with ShuffleSplit or "
+            "HalvingGridSearchCV, also causes this: use GridSearchCV with KFold or TimeSeriesSplit."
         )
     return stamps
 

@@ -35,6 +35,13 @@ def as_pandas(data: Any) -> Any:
     return _series(foreign) if isinstance(foreign, nw.Series) else data
 
 
+def group_keys(data: Any) -> tuple[Hashable, ...]:
+    """Those of a groupby's records, and none for any other data."""
+    if not isinstance(data, DataFrameGroupBy | SeriesGroupBy):
+        return ()
+    return tuple(key for key, rows in data if len(rows))
+
+
 def _chunked(data: Any) -> Any:
     """Arrow's arrays and batches in the chunked forms, which are those that narwhals reads."""
     arrow = sys.modules.get("pyarrow")  # Whoever holds such an object has imported it.

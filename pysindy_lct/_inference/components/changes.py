@@ -24,7 +24,7 @@ from pysindy_lct._inference.likelihood.state_space.drift import (
     parameters_following,
 )
 from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
-from pysindy_lct._model.parameters.changes import TRIMMING, Change
+from pysindy_lct._model.parameters.changes import SHORTEST_EVENT, TRIMMING, Change
 from pysindy_lct._model.parameters.effects import changes_in
 from pysindy_lct._model.parameters.parameter import Key, Parameter
 from pysindy_lct._model.parameters.shifts import unit_of
@@ -82,8 +82,11 @@ class ChangeTest:
             both = Ridge(np.column_stack(beside), np.ones(len(beside))).project(both)
         return direction_gains(np.sum(both**2, axis=0), both[:, -1] @ both, 1.0)[0, :-1]
 
-    def options(self, row: Parameter) -> Iterator[Predicted]:
-        """A drift and the best steps, or further steps for a parameter that has some."""
+    def options(self, row: Parameter, events: bool) -> Iterator[Predicted]:
+        """A drift and the best steps, or further steps for a parameter that has some.
+
+        Short ``events`` are worth seeking only without process noise, which they would follow.
+        """
         changes = changes_in(self.linear.at.effects)
         old, is_new = (
             changes.get(row.key, Change.flat(unit_of(row), self.linear.mesh.span)),
@@ -92,7 +95,24 @@ class ChangeTest:
         if is_new or old.steps:
             columns = self.steps_at(row.key, self._edges[1:-1])
             yield from [self._drift(old, columns)] if is_new else ()
-            yield self._steps(row.key, old, columns)
+            starts = [[], *(self._events(columns) if events else ())]
+            yield min(
+                (self._steps(row.key, old, columns, at) for at in starts), key=lambda p: p.net
+            )
+
+    def _events(self, columns: Floats) -> list[list[int]]:
+        """The first edge of the best two steps, if they do far more than any one step does.
+
+        The two steps of a short event nearly cancel, so neither gains much by itself.
+        """
+        gram, along = columns.T @ columns + np.eye(columns.shape[1]), self._residual[:, 0] @ columns
+        own = np.diag(gram)
+        volumes = np.maximum(np.outer(own, own) - gram**2, 1.0)
+        squares = np.outer(along**2, own)
+        gains = (squares + squares.T - 2 * gram * np.outer(along, along)) / volumes
+        gains = np.triu(gains - np.log(volumes), 1)
+        is_event = gains.max() > max(self.gains(columns).max(), 0.0) + _WORTH_PLACING
+        return [[int(gains.max(axis=1).argmax())]] * bool(is_event)
 
     def _drift(self, flat: Change, steps: Floats) -> Predicted:
         stairs = np.diff(flat.basis((self._edges[1:] + self._edges[:-1]) / 2), axis=0)
@@ -101,15 +121,16 @@ class ChangeTest:
         change = replace(flat, pace=best_pace(columns, residual[:, 0]))
         return self._predicted(change, columns * change.spreads, residual)
 
-    def _steps(self, key: Key, old: Change, columns: Floats) -> Predicted:
-        """Add one at a time, at its best edge or near it, and let the earlier ones move again."""
+    def _steps(self, key: Key, old: Change, columns: Floats, first: list[int]) -> Predicted:
+        """Add one at a time to any ``first`` edges, and let the earlier ones move again."""
         times, found = self._edges[1:-1], list[Predicted]()
-        chosen: list[tuple[float, Floats]] = []
+        shortest = SHORTEST_EVENT if first else TRIMMING
+        chosen = [(float(times[at]), columns[:, at]) for at in first]
 
         def best_beside(others: list[tuple[float, Floats]]) -> tuple[float, Floats]:
             beside, own, tried = [column for _, column in others], columns, times
             taken = [*old.span, *old.steps, *(time for time, _ in others)]
-            apart = np.abs(times[:, None] - taken).min(axis=1) > TRIMMING * old.length
+            apart = np.abs(times[:, None] - taken).min(axis=1) > shortest * old.length
             gains = self.gains(own, beside) * apart
             if gains.max() > _WORTH_PLACING:
                 tried = times[np.argmax(gains)] + np.diff(times[:2]) * _NEARBY
@@ -121,7 +142,7 @@ class ChangeTest:
             change = old.with_steps(np.array([time for time, _ in chosen]))
             return self._predicted(change, own, self._residual)
 
-        for _ in range(_MOST_NEW_STEPS):
+        for _ in range(_MOST_NEW_STEPS - len(first)):
             chosen.append(best_beside(chosen))
             if found and predicted().net > found[-1].net:
                 break

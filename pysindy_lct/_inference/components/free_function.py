@@ -12,7 +12,10 @@ from scipy.spatial.distance import cdist
 
 from pysindy_lct._inference.likelihood.laplace import Laplace
 from pysindy_lct._inference.likelihood.refine import linearise
-from pysindy_lct._inference.likelihood.state_space.added_columns import mean_gain, triangle
+from pysindy_lct._inference.likelihood.state_space.added_columns import (
+    mean_gain,
+    triangle,
+)
 from pysindy_lct._inference.likelihood.state_space.log_gradient import plain_log_gradient
 from pysindy_lct._model.terms.term_set import TIME
 from pysindy_lct._util.typing import Bools, Floats
@@ -20,7 +23,7 @@ from pysindy_lct._util.typing import Bools, Floats
 from .score_test import evidence_for
 
 # The prior is even over these sizes of the function, in standard deviations of the equation's rate.
-_SIZES = 2.0 ** np.arange(-7, 4)
+SIZES = 2.0 ** np.arange(-7, 4)
 # It is also even over these length scales, in standard deviations of each input.
 _LENGTHS = (1.0, 2.0, 4.0)
 # A process is represented by so many principal components, which are found on so many nodes.
@@ -58,7 +61,7 @@ class Process:
         laplace = self.laplace
         columns = laplace.linear.whiten(self.forcing(state))
         gradient = self._log_gradient(state, columns) if laplace.model.stochastic else 0.0
-        return evidence_for(laplace.linear, columns, _SIZES, laplace.inflation, gradient)
+        return evidence_for(laplace.linear, columns, SIZES, laplace.inflation, gradient)
 
     def _log_gradient(self, state: int, columns: Floats) -> Floats:
         """A function that damps the process noise also changes the filter's log determinant."""
@@ -101,7 +104,7 @@ class FreeFunction:
         left = triangle(linear.columns, linear.residual)[linear.columns.shape[1] :, -1]
         deviance = linear.deviance - linear.residual @ linear.residual + left @ left
         gains = [
-            evidence_for(linear, linear.whiten(process.forcing(state)), _SIZES, laplace.inflation)
+            evidence_for(linear, linear.whiten(process.forcing(state)), SIZES, laplace.inflation)
             for process in self.processes
         ]
         return float(mean_gain(gains) - (deviance - laplace.linear.deviance) / laplace.inflation)

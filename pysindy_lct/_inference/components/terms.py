@@ -93,7 +93,7 @@ class Neighbourhood:
             integrals[:, ~(np.abs(integrals).max(axis=0) < 1e100)] = 0.0
         self.offered = self._likeliest(offered, integrals) | equations.free.varied
         self.states, self.terms = np.nonzero(self.offered)
-        self._integrals, n_free = integrals, len(equations.free.places)
+        self.integrals, n_free = integrals, len(equations.free.places)
         own = linear.columns[:, equations.free.n_linear :]
         whitened = np.column_stack([self.columns_of(self.offered), own, linear.residual])
         radii = model.free.trust_radii(model.point)
@@ -112,7 +112,7 @@ class Neighbourhood:
         columns: list[Floats] = [np.empty((len(linear.residual), 0))]
         for state in np.flatnonzero(which.any(axis=1)):
             forcing = np.zeros((mesh.n_nodes, mesh.n_states, which[state].sum()))
-            own = self._integrals * np.reshape(shape, (-1, 1))
+            own = self.integrals * np.reshape(shape, (-1, 1))
             for (owner, term), factor in linear.at.factors.items():
                 own[:, term] *= factor if owner == state else 1.0
             forcing[:, state] = own[:, which[state]]

@@ -11,13 +11,15 @@ from pysindy_lct._model.results import Check
 _RIVAL_CAUSES = ("hidden_cycle", "missing_term", "unmeasured_state", "not_sparse", "kernel_shape")
 # The model lacks something. What the samples themselves show comes first, then what a challenger
 # has borne out, and last what can only be surmised.
-_LACKS = (
-    *("derived_column", "smoothed_samples", "delay_not_established"),
+LACKS = (
+    *("derived_column", "smoothed_samples", "unfit_record", "delay_not_established"),
     *_RIVAL_CAUSES,
+    "shared_misfit",
     "autoregression",
 )
 # A search for what is not on offer runs long, and ends in strained models.
 _STRAINS = (
+    "several_solutions",
     "budget",
     "long_memory",
     "on_bound",
@@ -29,7 +31,7 @@ _STRAINS = (
 _UNSETTLED = ("uncertain_change", "uncertain_terms", "vague_delay")
 # Beside their cause, these say nothing new. The others are facts of the fit, and stay as notes.
 _IMPLIED = (*_RIVAL_CAUSES, "autoregression", "uncertain_change", "uncertain_terms")
-_ORDER = (*_LACKS, *_STRAINS, *_UNSETTLED)
+_ORDER = (*LACKS, *_STRAINS, *_UNSETTLED)
 
 
 def by_cause(checks: Iterable[Check], hurried: bool = False) -> tuple[Check, ...]:
@@ -41,13 +43,13 @@ def by_cause(checks: Iterable[Check], hurried: bool = False) -> tuple[Check, ...
     ranks = {name: order.index(name) for name in order}
     ranks |= dict.fromkeys(_RIVAL_CAUSES, ranks[_RIVAL_CAUSES[0]])
     # It stays serious whatever its cause, but comes after that cause.
-    ranks["blows_up"] = ranks[_LACKS[-1]]
+    ranks["blows_up"] = ranks[LACKS[-1]]
     ranked = sorted(checks, key=lambda check: ranks.get(check.name, -1))
     leaders: list[str] = []
     merged = []
     for check in ranked:
         cause = next((name for name in leaders if _explains(name, check.name)), None)
-        if cause in _LACKS and check.name in _IMPLIED:
+        if cause in LACKS and check.name in _IMPLIED:
             continue
         if check.serious and cause:
             check = replace(check, serious=False, cause=cause)
@@ -59,10 +61,10 @@ def by_cause(checks: Iterable[Check], hurried: bool = False) -> tuple[Check, ...
 
 def shows_a_lack(checks: Iterable[Check]) -> bool:
     """Whether the truth is probably not among the models that were weighed."""
-    return any(check.serious and check.name in (*_LACKS, "budget") for check in checks)
+    return any(check.serious and check.name in (*LACKS, "budget") for check in checks)
 
 
 def _explains(cause: str, symptom: str) -> bool:
-    if cause in _LACKS:
+    if cause in LACKS:
         return symptom in _ORDER
     return cause in _ORDER and symptom in _UNSETTLED

@@ -160,18 +160,25 @@ def _unused_controls(mesh: Mesh, model: Model) -> Iterator[Check]:
     problem = mesh.problem
     read = set(np.flatnonzero(model.support.any(axis=0) @ problem.terms.uses_input).tolist())
     read.update(*(problem.variables[copy] for copy in problem.copies_in_use(model.support)))
-    for index in (
-        i
-        for i in problem.controls
-        if i not in read and np.ptp(mesh.controls[:, i - mesh.n_states]) > 1e-9 * mesh.scale[i]
-    ):
+    for index in (i for i in problem.controls if i not in read and _acts(mesh, i)):
         yield Check(
             "unused_control",
             f"No equation uses the control {problem.terms.input_names[index]}, so a simulation "
             "will ignore it.",
-            "If it must have an effect, check its timing and its kind in controls; else drop it.",
+            "If it must have an effect, check its timing and its kind in controls. A record cannot "
+            "show the effect of a dose before its first sample unless its start is known, so add "
+            "a sample from before the dose, or give initial in a KnownModel. Else drop it.",
             serious=True,
         )
+
+
+def _acts(mesh: Mesh, control: int) -> bool:
+    """Whether it varies or, if it comes in pulses, was ever given: even before the first sample."""
+    slot = control - mesh.n_states
+    if control in mesh.pulsed:
+        signals = (record.signals[slot] for record in mesh.problem.records)
+        return any(np.any(signal(signal.knots)) for signal in signals)
+    return bool(np.ptp(mesh.controls[:, slot]) > 1e-9 * mesh.scale[control])
 
 
 def _bound_checks(model: Model) -> Iterator[Check]:

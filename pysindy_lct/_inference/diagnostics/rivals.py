@@ -9,10 +9,11 @@ import numpy as np
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.posterior.changes import change_probabilities
 from pysindy_lct._inference.posterior.marginals import TAIL, Marginals
+from pysindy_lct._inference.posterior.member import Member
 from pysindy_lct._inference.posterior.mirrors import is_other_solution, stated_rows
 from pysindy_lct._inference.posterior.posterior import Posterior
 from pysindy_lct._inference.problem import Problem
-from pysindy_lct._model.parameters.parameter import Parameter
+from pysindy_lct._model.parameters.parameter import Key, Parameter
 from pysindy_lct._model.results import Check
 from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Bools, Floats
@@ -77,6 +78,25 @@ def change_checks(posterior: Posterior) -> Iterator[Check]:
     )
 
 
+def step_checks(posterior: Posterior) -> Iterator[Check]:
+    """Steps that are not reported, though they explain the record nearly as well."""
+    own, found = posterior.best.model.changes, dict[Key, list[tuple[float, Member]]]()
+    for member, share in zip(posterior.equations, posterior.shares.tolist(), strict=True):
+        for key, change in member.model.changes.items():
+            if change.steps and not (key in own and own[key].steps):
+                found.setdefault(key, []).append((share, member))
+    for key, rivals in found.items():
+        if (total := sum(share for share, _ in rivals)) > 1 - SURE:
+            model = max(rivals, key=lambda pair: pair[0])[1].model
+            yield Check(
+                "possible_step",
+                f"A step in {model.free.rows[model.free.index(key)].words} at time "
+                f"{' and '.join(f'{time:.5g}' for time in model.changes[key].steps)} is a close "
+                f"rival, with a probability of {total:.0%}.",
+                "If something happened then, give that time in varying.",
+            )
+
+
 def solution_checks(marginals: Marginals) -> Iterator[Check]:
     """Separate optima of a stated model, each of which lies outside the other's own intervals."""
     posterior, model = marginals.posterior, marginals.model
@@ -86,7 +106,7 @@ def solution_checks(marginals: Marginals) -> Iterator[Check]:
     for member, share in zip(posterior.equations[1:], posterior.shares[1:], strict=True):
         values = member.model.own_values(None)
         inside = (low <= values[r.key] <= high for r, (low, high) in zip(rows, own, strict=True))
-        is_likely = share > 1 - SURE and is_other_solution(marginals.problem, member.model, model)
+        is_likely = share > TAIL and is_other_solution(marginals.problem, member.model, model)
         if is_likely and not all(inside):
             texts.append(_text(rows, member.model))
     if texts:

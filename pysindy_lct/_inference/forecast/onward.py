@@ -23,7 +23,9 @@ from pysindy_lct._inference.likelihood.discretisation.stepping import Draws, Ste
 from pysindy_lct._inference.likelihood.laplace import Laplace
 from pysindy_lct._inference.likelihood.state_space.jumps import shortfall
 from pysindy_lct._model.kernels.kernels import Kernel
+from pysindy_lct._model.parameters.parameter import LOG_RADIUS
 from pysindy_lct._model.parameters.values import Values
+from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Floats
 
 # The most numbers that the continuations may hold, and that one batch of drawn paths does.
@@ -55,6 +57,8 @@ class Onward:
         draws = self._draws(values)
         own = old.segments[segment]
         end = min(own.end, old.times(segment)[-1])
+        from_start = _is_far_from_linear(laplace, changes)
+        end = own.start if from_start else end
         self._last = int(np.searchsorted(mesh.times(0), end + 1e-9 * mesh.step)) - 1
         # The nodes that are kept begin here, which may be before the first.
         widest = max(one.widths.max(initial=0) for one in old.samples.series(segment))
@@ -64,6 +68,11 @@ class Onward:
         known, held = self._last + 1 - self._first, laplace.model.held_past
         path = np.zeros((mesh.n_nodes - self._first, mesh.n_states, 1, count))
         path[:known, :, 0] = self._recent(changes, rng)
+        for state, tree in (
+            old.problem.initial[own.index].items() if from_start and own.opening else ()
+        ):
+            if tree.op != "number":
+                path[:known, state] = tree.evaluate((), draws.constants)
         self._path, rates = path[:, :, 0], None
         ahead = mesh.times(0)[self._last :] - mesh.times(0)[self._last]
         self._shocks = Shocks(laplace).draw(segment, ahead, count, rng)
@@ -185,6 +194,17 @@ class Onward:
             rates = np.roll(rates, 1, axis=0)
             rates[0] = stepper.rates(row)
         return rates
+
+
+def _is_far_from_linear(laplace: Laplace, changes: Floats) -> bool:
+    """Whether some constant is so vague that only a run from the start finds each draw's state.
+
+    That takes equations that hold exactly, and that do not change in time.
+    """
+    model = laplace.model
+    stated = [at for at, row in enumerate(laplace.free.rows) if row.role == Role.CONSTANT]
+    is_vague = np.abs(changes[:, stated]).max(initial=0) > LOG_RADIUS
+    return bool(is_vague and not (model.stochastic or model.changes))
 
 
 def too_long(furthest: float) -> ValueError:

@@ -44,6 +44,13 @@ class Laplace:
         wider._inform(Ridge(others, np.ones(others.shape[1])).project(self.linear.columns))
         return wider
 
+    def with_prior(self, key: Key, spread: float) -> Laplace:
+        """With a normal prior of this spread on one parameter."""
+        surer, row = copy.copy(self), np.eye(1, len(self.free), self.free.index(key))
+        surer.inflation = self.inflation
+        surer._inform(np.vstack([self.linear.columns, math.sqrt(self.inflation) / spread * row]))
+        return surer
+
     @cached_property
     def inflation(self) -> float:
         """The factor by which correlated or uneven residuals overstate the evidence.

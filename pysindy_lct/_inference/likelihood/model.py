@@ -41,12 +41,14 @@ class Model:
     ----------
     support, coefficients : (states, terms).
     table, point : the parameters of the kernels and the constants, and their coordinates.
-    held_past : whether an unknown past is taken to be constant.
+    past_scale : how far an unknown past strays from the first value: 0 if it is constant, and 1
+        if it varies as much as the record does.
     growth : the power of a state with which its process noise grows. With None, it grows
         as the noise of the state's samples does.
     noise_times : for each state, the time over which the errors of measurement are correlated.
         It is empty if none are.
     white_shares : for each state, the share of those errors' variance that is not correlated.
+    smooth_errors : for each state, whether the correlated part is smooth.
     effects : how each parameter that varies does, between records or in time.
     trajectory, pasts : the states on the mesh, and before each segment.
     noise, process_noise : for each state, the variance of a sample and of the equation over a cell.
@@ -64,10 +66,11 @@ class Model:
     coefficients: Floats
     table: ParameterTable
     point: Floats
-    held_past: bool = False
+    past_scale: float = 1.0
     growth: float | None = None
     noise_times: tuple[float, ...] = ()
     white_shares: tuple[float, ...] = ()
+    smooth_errors: tuple[bool, ...] = ()
     effects: Effects = field(default_factory=dict)
     trajectory: Floats | None = None
     pasts: tuple[Floats, ...] | None = None
@@ -81,6 +84,11 @@ class Model:
     disturbed: tuple[bool, ...] = ()
     blows_up: bool | None = None
     mimics_slope: bool = False
+
+    @property
+    def held_past(self) -> bool:
+        """Whether an unknown past stays near the first value. That of a control stays on it."""
+        return self.past_scale < 1
 
     @property
     def stochastic(self) -> bool:
@@ -108,9 +116,11 @@ class Model:
     @property
     def errors(self) -> list[Errors]:
         """For each state, how its errors of measurement are correlated."""
-        none = (0.0,) * len(self.support)
-        pairs = zip(self.noise_times or none, self.white_shares or none, strict=True)
-        return [Errors(time, share if time else 0.0) for time, share in pairs]
+        parts = self.noise_times, self.white_shares, self.smooth_errors
+        each = zip(*(part or (False,) * len(self.support) for part in parts), strict=True)
+        return [
+            Errors(time, share, bool(smooth)) if time else Errors() for time, share, smooth in each
+        ]
 
     @cached_property
     def changes(self) -> dict[Key, Change]:
@@ -128,14 +138,20 @@ class Model:
             (key, tuple(round(_STEP_PLACES * (t - one.span[0]) / one.length) for t in one.steps))
             for key, one in self.changes.items()
         )
-        return self.held_past, self.stochastic, self.growth, correlated, changes
+        return self.past_scale, self.stochastic, self.growth, correlated, changes
 
     def assuming(self, other: Model) -> Model:
         """With another model's `assumptions`, as far as its parameters allow."""
-        names = ("held_past", "growth", "noise_times", "white_shares")
+        names = ("past_scale", "growth", "noise_times", "white_shares", "smooth_errors")
         return replace(self, **{name: getattr(other, name) for name in names}).with_changes(
             other.changes
         )
+
+    def exact(self) -> Model:
+        """With no process noise, and with white errors."""
+        count = len(self.support)
+        model = replace(self, process_noise=np.zeros(count), disturbed=(False,) * count)
+        return replace(model, growth=None, noise_times=(), white_shares=(), smooth_errors=())
 
     def with_changes(self, changes: Mapping[Key, Change]) -> Model:
         """With these changes in time in place of its own."""

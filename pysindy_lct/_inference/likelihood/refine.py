@@ -104,7 +104,7 @@ def set_up(mesh: Mesh, candidate: Model) -> tuple[Equations, Evaluation]:
         for copy in mesh.problem.copies_in_use(candidate.support)
         if mesh.sources[copy] < mesh.n_states
     ]
-    extended = ExtendedMesh(mesh, int(_ROOM_TO_GROW * max(lags, default=0)), candidate.held_past)
+    extended = ExtendedMesh(mesh, int(_ROOM_TO_GROW * max(lags, default=0)), candidate.past_scale)
     equations = Equations(extended, candidate)
     trajectory = mesh.smoothed if candidate.trajectory is None else candidate.trajectory
     path = extended.extend(trajectory, candidate.pasts)

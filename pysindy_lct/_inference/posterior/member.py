@@ -17,6 +17,7 @@ from pysindy_lct._inference.likelihood.sampling.samples import Samples
 from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._model.kernels.signal import Signal
+from pysindy_lct._model.parameters.parameter import Key
 from pysindy_lct._model.terms.expression import Expression, defined_values
 from pysindy_lct._util.typing import Floats
 
@@ -28,7 +29,10 @@ _INVERSE_POINTS = 1000
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    """``traces`` has its profiles. The equations of its ``loose`` states have a free function."""
+    """``traces`` has its profiles. The equations of its ``loose`` states have a free function.
+
+    ``weak`` has the key of a term that was added, and the spread of its prior.
+    """
 
     problem: Problem
     samples: Samples
@@ -37,6 +41,7 @@ class Member:
     probability: float = 1.0
     traces: tuple[Trace, ...] = ()
     loose: tuple[int, ...] = ()
+    weak: tuple[Key, float] | None = None
 
     @classmethod
     def of(cls, mesh: Mesh, model: Model) -> Member:
@@ -48,6 +53,7 @@ class Member:
     def laplace(self, ready: Mapping[Model, Laplace] | None = None) -> Laplace:
         """``ready`` has those that are at hand, which spares the work."""
         own = (ready or {}).get(self.model) or Laplace(self.mesh(), self.model)
+        own = own.with_prior(*self.weak) if self.weak else own
         return beside_free_functions(own, self.loose) if self.loose else own
 
     @property
@@ -68,6 +74,17 @@ class Member:
             own[state, chosen] = 0.5
             own[state, absent] = 0.5 * min(max(chosen.sum(), 1) / max(absent.sum(), 1), 1.0)
         return own
+
+    def states_past(self, record: int) -> Signal | None:
+        """The likeliest past of one record's states, up to its start, unless that is constant."""
+        model = self.model
+        if not model.past_scale or model.pasts is None or model.trajectory is None:
+            return None
+        mesh = self.mesh()
+        segment = mesh.first_segment(record)
+        values = np.vstack([model.pasts[segment], model.trajectory[mesh.firsts[segment]]])
+        t = mesh.times(segment)[0] + mesh.step * np.arange(1 - len(values), 1)
+        return Signal(t, values[:, : mesh.n_dynamic]) if len(t) > 1 else None
 
     def control_pasts(self, record: int) -> dict[int, Signal]:
         """The likeliest past of each control of one record, where that was estimated."""

@@ -5,11 +5,13 @@ Pharmacologists call that flip-flop, and statisticians label switching. Here it 
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
-from pysindy_lct._inference.likelihood.model import Model
+from pysindy_lct._inference.likelihood.model import Model, same_model
 from pysindy_lct._inference.likelihood.refine import path_slopes
 from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.search.search import Search
@@ -19,19 +21,43 @@ from pysindy_lct._util.typing import Floats
 
 # Two optima draw the same curve if they are this close in deviance, which is the fits' own error.
 _EXACT = 0.5
+# A record cannot choose between two solutions whose scores are this close: odds of 20 to 1.
+_UNDECIDED = 6.0
 # Two rates differ if their logarithms do by more than this.
-_OTHER_RATE = 0.05
+_OTHER_RATE = 0.3
 
 
 def prefer_faster_first(search: Search) -> None:
-    """Of exact mirrors, make the best the one whose earlier stage is the faster."""
-    ranking, mesh = search.ranking, search.mesh
+    """Of the solutions that fit alike, report the one whose earlier stage is the faster.
+
+    Each keeps the probability that its own score gives it.
+    """
+    ranking, mesh, limit = search.ranking, search.mesh, search.bar + _UNDECIDED
     for model in ranking.ordered()[1:]:
-        if is_mirror(search, model):
+        is_alike = ranking.scores[model] < limit and _is_separate(mesh, model, search.best)
+        if is_alike or is_mirror(search, model):
             theirs, ours = _stage_rates(mesh, model), _stage_rates(mesh, search.best)
             gaps = np.log((theirs + 1e-300) / (ours + 1e-300))
             if np.append(gaps[np.abs(gaps) > _OTHER_RATE], 0.0)[0] > 0:
                 ranking.leader = model
+
+
+def prefer_constant_past(search: Search) -> None:
+    """Report the plain past too, unless the record rejects it at those odds."""
+    ranking, best = search.ranking, search.best
+    for model in ranking.ordered()[1:] if best.past_scale else ():
+        is_twin = model.assumptions == replace(best, past_scale=0.0).assumptions
+        is_twin = is_twin and same_model(search.problem, model, best) and not model.set_aside
+        if is_twin and model.deviance < best.deviance + _UNDECIDED:
+            ranking.leader = model
+            return
+
+
+def _is_separate(mesh: Mesh, model: Model, best: Model) -> bool:
+    """Whether it is another optimum of a stated model, under the same assumptions."""
+    problem = mesh.problem
+    is_other = is_other_solution(problem, model, best) and not same_model(problem, model, best)
+    return is_other and model.assumptions == best.assumptions and not model.set_aside
 
 
 def is_mirror(search: Search, model: Model) -> bool:

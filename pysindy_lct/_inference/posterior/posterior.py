@@ -10,7 +10,8 @@ import numpy as np
 
 from pysindy_lct._inference.evidence import probabilities
 from pysindy_lct._inference.likelihood.laplace import Laplace
-from pysindy_lct._inference.likelihood.model import Model
+from pysindy_lct._inference.likelihood.model import Model, same_model
+from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.search.search import Search
 from pysindy_lct._util.typing import Floats
 
@@ -21,6 +22,9 @@ from .sampler import Sampler
 
 # A member with less probability than this is left out.
 _NEGLIGIBLE = 0.002
+# The score prefers a constant past, but an unknown past is seldom exactly that. So among the fits
+# of one equation, the scores of a constant and of a free past are raised by this much.
+_PAST_DOUBTS = {0.0: 4.5, 1.0: 2.0}
 # An equation of this many terms is as likely to be an imitation as one of its rivals is to be true.
 _EVEN_TERMS = 4
 
@@ -55,6 +59,29 @@ class Posterior:
         """The probability of each equation, given that one of them holds."""
         own = np.array([member.probability for member in self.equations])
         return np.asarray(own / own.sum())
+
+    def beside(self, additions: Sequence[tuple[float, Member]]) -> Posterior:
+        """With the best model's terms sharing their probability with some that extend them.
+
+        Each comes with its odds. What the search has already given to the same terms counts.
+        """
+
+        def given(model: Model) -> float:
+            alike = (one for one in self.equations if same_model(one.problem, one.model, model))
+            return sum(one.probability for one in alike)
+
+        own = given(self.best.model)
+        more = [max(odds * own - given(member.model), 0.0) for odds, member in additions]
+        kept = own / (own + sum(more))
+        equations = [
+            replace(one, probability=one.probability * kept)
+            if same_model(one.problem, one.model, self.best.model)
+            else one
+            for one in self.equations
+        ]
+        pairs = zip(more, additions, strict=True)
+        equations += [replace(member, probability=p * kept) for p, (_, member) in pairs if p]
+        return replace(self, equations=tuple(equations))
 
     def term_probabilities(self) -> Floats:
         """(states, terms)."""
@@ -99,6 +126,7 @@ def weigh(
     for model in models[1:]:
         lag = 0.0 if is_mirror(search, model) else search.score.tempered(model, inflation) - own
         lags.append(np.inf if model.set_aside else lag)
+    lags = _counted_once(search.problem, models, lags)
     shares = probabilities(lags)
     others = [(-one.lead, one.member) for one in challengers if one.member]
     outside = probabilities([*(lag for lag, _ in others), *lags])[: len(others)].tolist()
@@ -120,6 +148,24 @@ def weigh(
         ),
     )
     return posterior, dict(zip(models, shares.tolist(), strict=True))
+
+
+def _counted_once(problem: Problem, models: list[Model], lags: list[float]) -> list[float]:
+    """The fits of one equation under several assumptions share the weight of the best of them.
+
+    The search tries most assumptions on its leader, which must not gain by their number.
+    """
+    groups: dict[Model, list[int]] = {}
+    for at, model in enumerate(models):
+        alike = (one for one in groups if one.changes.keys() == model.changes.keys())
+        first = next((one for one in alike if same_model(problem, one, model)), model)
+        groups.setdefault(first, []).extend([at] * math.isfinite(lags[at]))
+    result = np.array(lags)
+    for own in filter(None, groups.values()):
+        doubts = [_PAST_DOUBTS.get(models[at].past_scale, 0.0) for at in own]
+        shares = probabilities((result[own] + doubts).tolist())
+        result[own] = result[own].min() - 2 * np.log(np.maximum(shares, 1e-300))
+    return result.tolist()
 
 
 def _imitations(

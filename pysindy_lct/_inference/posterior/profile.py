@@ -25,7 +25,7 @@ Z95 = 1.959963984540054
 _PARABOLA = 0.1
 # A walk aims at the first root. A refit beyond the second may have stuck, so a nearer one is tried.
 _AIM, _OVERSHOOT = 2.3, 3.2
-_MOST_REFITS = 12
+_FEWEST_REFITS, _MOST_REFITS = 3, 12
 # A walk that reaches a bound unrejected leaves the probability beyond this root at that bound.
 _OPEN_END = 1.5
 # Refits are converged to about this much deviance.
@@ -43,8 +43,11 @@ class Trace(NamedTuple):
         return np.column_stack([np.interp(roots, self.roots, own) for own in self.moves.T])
 
 
-def profile(laplace: Laplace) -> tuple[tuple[Trace, ...], Model]:
-    """The traces, and the best of all the models that were fitted on the way."""
+def profile(laplace: Laplace, work: float = math.inf) -> tuple[tuple[Trace, ...], Model]:
+    """The traces, and the best of all the models that were fitted on the way.
+
+    Each side of a profile ends once it has taken so much ``work``, and then rejects nothing more.
+    """
     model, free = laplace.model, laplace.free
     traces, fits = [], [model]
     radii = free.trust_radii(model.point)
@@ -53,7 +56,7 @@ def profile(laplace: Laplace) -> tuple[tuple[Trace, ...], Model]:
         # A typical value is a mean over records or over time, whose deviance is a parabola.
         if in_mixture or row.key in model.effects or _error(laplace, row) < _PARABOLA * radius:
             continue
-        down, up = (_Walk(laplace, row, direction, radius) for direction in (-1, 1))
+        down, up = (_Walk(laplace, row, direction, radius, work) for direction in (-1, 1))
         roots = np.r_[-np.array(down.roots[:0:-1]), up.roots]
         traces.append(Trace(free.index(row.key), roots, np.array(down.moves[:0:-1] + up.moves)))
         fits += down.fits + up.fits
@@ -67,13 +70,15 @@ def _error(laplace: Laplace, row: Parameter) -> float:
 class _Walk:
     """One side of a profile. Its ``roots`` and ``moves`` begin with those of the estimate."""
 
-    def __init__(self, laplace: Laplace, row: Parameter, direction: int, radius: float) -> None:
+    def __init__(
+        self, laplace: Laplace, row: Parameter, direction: int, radius: float, work: float
+    ) -> None:
         model = laplace.model
         self.laplace, self.place = laplace, model.free.index(row.key)
         self.centre = model.free.vector(model.coefficients, model.point)
         if isinstance(row.prior, RatherPositive) and self.centre[self.place] > 0:
             row = replace(row, low=max(row.low, 0.0))
-        self.row, self.direction = row, direction
+        self.row, self.direction, self.work = row, direction, work
         self.room = abs(row.box[direction > 0] - self.centre[self.place])
         self.roots, self.moves, self.fits = [0.0], [0 * self.centre], [model]
         self._walk(min(_AIM * _error(laplace, row), radius))
@@ -86,11 +91,14 @@ class _Walk:
     def _walk(self, step: float) -> None:
         beyond: Model | None = None
         limit = math.inf
-        for _ in range(_MOST_REFITS):
+        for count in range(_MOST_REFITS):
+            if self.work < 0 and count >= _FEWEST_REFITS:
+                break
             step = min(step, self.room - self.distance, (limit - self.distance) / 2)
             if step < 1e-6 or self.roots[-1] >= Z95:
                 return
             fitted = self._refit(step)
+            self.work -= fitted.work
             if self._root(fitted) < _OVERSHOOT:
                 self._keep(fitted)
                 step = min(self.distance * (_AIM / max(self.roots[-1], 1e-3) - 1), 2 * step)

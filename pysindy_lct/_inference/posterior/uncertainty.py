@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from pysindy_lct._inference.fit import Uncertainty
 from pysindy_lct._inference.likelihood.laplace import Laplace
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.outliers import judged
+from pysindy_lct._inference.likelihood.simulation_errors import Simulated
 from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
 from pysindy_lct._model.measurements.gauge import Scatter
 from pysindy_lct._util.typing import Floats
@@ -21,7 +22,9 @@ from .marginals import Marginals
 _BAND_DRAWS = 200
 
 
-def uncertainty_of(marginals: Marginals, laplace: Laplace, final: Model) -> Uncertainty:
+def uncertainty_of(
+    marginals: Marginals, laplace: Laplace, final: Model, simulated: Sequence[Simulated]
+) -> Uncertainty:
     """``laplace`` is the best member's, and ``final`` is that model as it is reported."""
     posterior, model = marginals.posterior, laplace.model
     first, samplers = posterior.places[0], list(posterior.samplers(_BAND_DRAWS, marginals.ready))
@@ -37,30 +40,24 @@ def uncertainty_of(marginals: Marginals, laplace: Laplace, final: Model) -> Unce
         np.vstack([sampler.starts(first) for sampler in samplers]),
         noise,
         np.sqrt(model.process_noise / laplace.mesh.step) * model.disturbed,
-        _explained(laplace, noise),
+        _explained(laplace, simulated),
         posterior.term_probabilities(),
         posterior.delay_probabilities(),
     )
 
 
-def _explained(laplace: Laplace, noise: tuple[Scatter, ...]) -> Floats:
-    """What the noise leaves of each column, less the share of the process noise in its moves."""
-    mesh, model = laplace.mesh, laplace.model
-    assert model.trajectory is not None
-    # Over a timescale the path moves by about its spread.
-    starts = np.flatnonzero(mesh.age % max(round(mesh.timescale / mesh.step), 1) == 0)
-    pushed, moved = (
-        np.sum(np.add.reduceat(cells * (mesh.age > 0)[:, None], starts) ** 2, axis=0)
-        for cells in (laplace.linear.at.residual, mesh.change(model.trajectory))
-    )
-    disturbed = pushed / (moved + 1e-300) * model.disturbed
-    disturbed[mesh.n_dynamic :] = disturbed.max()
+def _explained(laplace: Laplace, simulated: Sequence[Simulated]) -> Floats:
+    """The R² of the simulation, for each column's trusted samples. It is at least 0."""
+    mesh = laplace.mesh
     shares = np.zeros(mesh.n_states)
     for state in mesh.problem.columns:
-        column = mesh.samples.columns[state]
-        variance = np.var(column.whole.values[column.whole.trusted]) / column.unit**2
-        shares[state] = max(1 - noise[state].size ** 2 / variance, 0.0) if variance else 0.0
-    return np.asarray(shares * np.maximum(1 - disturbed, 0.0))
+        whole = mesh.samples.columns[state].whole
+        errors = np.concatenate(
+            [one.errors[one.trusted] for one in simulated if one.state == state]
+        )
+        if len(errors) and (variance := np.var(whole.values[whole.trusted])):
+            shares[state] = max(1 - np.mean(errors**2) / variance, 0.0)
+    return shares
 
 
 def _scatters(linear: Linearisation) -> Iterator[Scatter]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pysindy_lct._data.filling import states_at
+from pysindy_lct._data.filling import longest_bridge, states_at
 from pysindy_lct._data.record import Record
 from pysindy_lct._data.stages.history import SampledPast
 from pysindy_lct._model.description import Description
@@ -207,15 +207,25 @@ class Memory:
         kernels: Sequence[Kernel],
         n_rows: int | None = None,
     ) -> Bools:
-        """The rows whose memory does not reach into an unknown past.
+        """The rows whose memory reaches neither into an unknown past nor into a long gap.
 
         However long the memory, the later half of the rows, or of the first ``n_rows``, is kept.
+        Gaps are heeded only if they leave half of those.
         """
-        t = self.smoothed.t
+        t, reaches = self.smoothed.t, [reach(kernel, UNKNOWN_SHARE) for kernel in kernels]
         first = t[0]
-        for sources, kernel in zip(variables, kernels, strict=True):
-            first = max(first, max(map(self.known_since, sources)) + reach(kernel, UNKNOWN_SHARE))
-        return t >= min(first, t[(n_rows or len(t)) // 2])
+        for sources, own in zip(variables, reaches, strict=True):
+            first = max(first, max(map(self.known_since, sources)) + own)
+        rows = t >= min(first, t[(n_rows or len(t)) // 2])
+        clear = rows & (self._since_gap >= max(reaches, default=0.0))
+        return clear if 2 * clear[:n_rows].sum() >= rows[:n_rows].sum() else rows
+
+    @cached_property
+    def _since_gap(self) -> Floats:
+        """For each row, the time since the last long gap between rows ended."""
+        t = self.smoothed.t
+        is_after = np.diff(t, prepend=t[0]) > longest_bridge(self.record.t, self.record.x)
+        return np.asarray(t - np.maximum.accumulate(np.where(is_after, t, -np.inf)))
 
     def known_since(self, source: int) -> float:
         """The time before which nothing is known of a source."""

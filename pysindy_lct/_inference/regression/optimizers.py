@@ -80,7 +80,29 @@ def _run(optimizer: Any, theta: Floats, targets: Floats) -> Solved:
         )
     if not np.isfinite(coefficients).all():
         raise ValueError(f"{name} gave coefficients that are not finite. Try another optimizer.")
-    return Solved(coefficients, optimizer)
+    return Solved(coefficients + _intercepts(optimizer, theta), optimizer)
+
+
+def _intercepts(optimizer: Any, theta: Floats) -> Floats:
+    """(states, terms): those of an optimizer that fits its own, as shares of the constant term."""
+    # PySINDy's wrapper forgets those of the regressors that it holds.
+    parts = optimizer.optimizer.estimators_ if isinstance(optimizer, ps.WrappedOptimizer) else []
+    if any(np.any(getattr(part, "intercept_", 0.0)) for part in parts):
+        raise ValueError(
+            "WrappedOptimizer drops the intercept of the regressor inside it. Set that one's "
+            "fit_intercept=False, and let the library's term 1 do that work."
+        )
+    intercepts, table = np.ravel(getattr(optimizer, "intercept_", 0.0)), np.zeros(theta.shape[1])
+    if intercepts.any():
+        is_constant = (np.ptp(theta, axis=0) <= 1e-9 * np.abs(theta[0])) & (theta[0] != 0)
+        if not is_constant.any():
+            raise ValueError(
+                f"{type(optimizer).__name__} fits an intercept, for which the equations have no "
+                "place here: the library has no constant term, or the rows are weighted. Set its "
+                "fit_intercept=False, and let the library's term 1 do that work."
+            )
+        table[np.argmax(is_constant)] = 1 / theta[0, np.argmax(is_constant)]
+    return np.outer(intercepts, table)
 
 
 def _within_bounds(

@@ -7,12 +7,12 @@ from typing import Any
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 
 # At an effort of 1, a small problem gets about fifteen times the work of an easy fit.
-_SMALL_BUDGET = 1.4e10
+_SMALL_BUDGET = 1.75e10
 # A problem with more values on its mesh than this gets more, in proportion.
 _SMALL_PROBLEM = 1500
 # After each clear improvement, long shots get this share of the budget. The second share holds if
 # the best model leaves structure in the record, or has close rivals.
-_PATIENCE = (0.03, 0.15)
+_PATIENCE = (0.024, 0.12)
 
 
 class Budget:
@@ -41,6 +41,11 @@ class Budget:
 
     def renew_patience(self) -> None:
         self._long_shots_began = None
+
+    def is_wasted(self) -> bool:
+        """Whether the long shots, with all that they led to, have taken twice their patience."""
+        began = self._long_shots_began
+        return began is not None and self.spent > began + 2 * _PATIENCE[True] * self.allowed
 
     def allows_long_shots(self, in_doubt: bool) -> bool:
         """Their patience counts from when this is first asked, or first after it was renewed."""

@@ -14,6 +14,7 @@ from pysindy_lct._inference.problem import Problem
 from pysindy_lct._inference.regression.design import differentiate
 from pysindy_lct._inference.regression.fit import fit_regression
 from pysindy_lct._inference.regression.optimizers import regress
+from pysindy_lct._pysindy.parts import fresh_copy
 from pysindy_lct._util.typing import Floats
 
 from .screening.weak_form import WeakForm
@@ -76,6 +77,9 @@ def ask_optimizer(
         rows = weak.precisions.min(axis=1, keepdims=True)
         n_rows = sum(np.isfinite(record.x).any(axis=1).sum() for record in problem.records)
         rows = rows * np.sqrt(n_rows / np.sum((rows[:, 0] * weak.average.sum(axis=1)) ** 2))
+        if getattr(optimizer, "fit_intercept", False):
+            # On weighted rows, only the library's own constant term can stand for an intercept.
+            optimizer = fresh_copy(optimizer).set_params(fit_intercept=False)
         coefficients, optimizer = regress(
             optimizer, theta * rows, weak.targets * rows, problem.lower, problem.upper
         )

@@ -2,7 +2,14 @@
 
 from __future__ import annotations
 
-from .proposals.changes import changes_of_rivals, changes_with_terms, other_changes
+from .proposals.aliases import aliased_delays
+from .proposals.changes import (
+    changes_in_place_of_noise,
+    changes_of_rivals,
+    changes_with_terms,
+    other_changes,
+)
+from .proposals.flip_flop import swapped_rates
 from .proposals.growth import all_terms, more_terms
 from .proposals.mixtures import more_components
 from .proposals.noise_kind import other_kinds_of_noise
@@ -10,6 +17,7 @@ from .proposals.noise_model import (
     correlated_errors_of_rivals,
     free_pasts_of_rivals,
     other_noise_models,
+    other_pasts,
     rivals_with_same_noise,
     without_process_noise,
 )
@@ -25,7 +33,7 @@ from .proposals.terms import (
 )
 from .search import Search, Start
 from .starts.responses import linear_response, linear_rival
-from .starts.smoothings import later_picks, second_picks, sweep_of_path
+from .starts.smoothings import later_picks, second_picks, sweep_of_path, sweep_without_start
 
 
 def _noise_or_changes(search: Search) -> list[Start]:
@@ -48,21 +56,26 @@ FULL_SEARCH = (
     *_READING,
     delays_if_correlated,
     *_NOISE,
+    changes_in_place_of_noise,
     changes_with_terms,
     other_delays,
+    correlated_errors_of_rivals,
+    sweep_without_start,
     more_terms,
     changes_of_rivals,
     free_pasts_of_rivals,
     linear_rival,
+    aliased_delays,
+    swapped_rates,
     symmetric_models,
     more_components,
     *_SAMPLES,
+    other_pasts,
     rivals_with_same_noise,
     rivals_of_best,
 )
 LONG_SHOTS = (
     all_terms,
-    correlated_errors_of_rivals,
     other_delays_again,
     further_delays,
     later_picks,
@@ -70,7 +83,7 @@ LONG_SHOTS = (
 )
 
 # For a model whose delays are about right, and for one whose terms are given too.
-SAME_DELAYS = better_terms, *_READING, *_NOISE, *_SAMPLES, rivals_of_best
-SAME_TERMS = *_READING, *_NOISE, *_SAMPLES
+SAME_DELAYS = better_terms, *_READING, *_NOISE, *_SAMPLES, other_pasts, rivals_of_best
+SAME_TERMS = *_READING, *_NOISE, *_SAMPLES, other_pasts
 # For the whole of a study, after a search on a part of it.
-WHOLE_STUDY = better_terms, other_changes, judge_samples
+WHOLE_STUDY = better_terms, other_changes, judge_samples, other_pasts

@@ -90,6 +90,8 @@ class Search:
         self._tried: set[Hashable] = set()
         self._ran_at: dict[Hashable, float] = {}
         self._last_work = 0.0
+        # The best model when the proposals last had nothing to offer.
+        self._settled: Model | None = None
 
     @property
     def best(self) -> Model:
@@ -111,9 +113,8 @@ class Search:
 
     def _round(self) -> bool:
         """Whether there was anything to do."""
-        # However small the budget, there must be a model to return.
-        if self.ranking.leader and not self.budget.left:
-            self.cut_short = True
+        if self._must_stop():
+            self.cut_short |= self.best is not self._settled
             return False
         mesh = self.mesh
         for proposal in self._on_offer():
@@ -128,8 +129,15 @@ class Search:
                 return True
         return False
 
+    def _must_stop(self) -> bool:
+        # However small the budget, there must be a model to return.
+        if (best := self.ranking.leader) is None:
+            return False
+        return not self.budget.left or (best is self._settled and self.budget.is_wasted())
+
     def _on_offer(self) -> Iterator[Proposal]:
         yield from self.proposals
+        self._settled = self.ranking.leader
         in_doubt = self.is_in_doubt()
         for proposal in self.long_shots:
             if self.ranking.leader is None or self.budget.allows_long_shots(in_doubt):
@@ -156,7 +164,7 @@ class Search:
                 self.ranking.add(model)
             elif start.predicted is not None:
                 self.failures.append(start.predicted)
-            if self.ranking.leader and not self.budget.left:
+            if self._must_stop():
                 break
         if self.bar < bar - REACH:
             self.budget.renew_patience()
@@ -221,9 +229,14 @@ class Search:
         self.ranking.add(guarded(mesh, best) if best.stochastic else best)
         return [Start(replace(carried(m, old, mesh), noise=best.noise)) for m in survivors]
 
+    @property
+    def sweep_work(self) -> float:
+        """What one sweep may take."""
+        return _SWEEP_SHARE * self.budget.left
+
     def affords(self, copies: list[int]) -> Iterator[int]:
         """The copies that a sweep may take, for as long as it keeps to its share of the budget."""
-        limit = self.budget.spent + _SWEEP_SHARE * self.budget.left
+        limit = self.budget.spent + self.sweep_work
         for copy in copies:
             if self.budget.spent >= limit:
                 self.cut_short = True

@@ -21,9 +21,9 @@ class Measurement:
     formula : str, optional
         What the column measures, in the names of a `KnownModel`. By default, the state or flow of
         its own name.
-    noise : {"constant", "proportional", "counts"}, optional
-        Normal noise of one size, log-normal noise, or Poisson noise and wider. By default the
-        likelihood chooses.
+    noise : {"constant", "proportional", "combined", "counts"}, optional
+        Normal noise of one size; log-normal noise; a constant and a proportional part together; or
+        Poisson noise and wider. By default the likelihood chooses.
     over : {"total", "mean"}, optional
         Each value is the state's integral, or its mean, over the interval that ends at its row.
         The first interval is as long as the second. By default, a value is of an instant.

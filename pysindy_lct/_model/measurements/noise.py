@@ -1,6 +1,6 @@
 """The kinds of noise: how far a sample may lie from the truth, at each size of the truth.
 
-Each kind has one unknown, its *level*: the mean variance of the column's samples. Minus twice the
+Each kind has an unknown *level*: the mean variance of the column's samples. Minus twice the
 log likelihood of a sample is a signed residual squared, plus a part that is free of the truth. So
 every kind is fitted by the same least squares, and any two can be compared, whatever the units.
 """
@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -31,6 +31,8 @@ _UNSEEN = 0.9
 _MOST_UNITS = 1e5
 # Counts whose variance is within this factor of Poisson's are called that.
 _NEARLY_POISSON = 1.1
+# The knees of combined noise that are tried, over the values' root mean square, and the first.
+_KNEES, _FIRST_KNEE = tuple(2 ** (k / 2) for k in range(-20, 5)), 0.25
 
 
 class Noise(ABC):
@@ -67,6 +69,11 @@ class Noise(ABC):
     def guessed(cls, values: Floats, unit: float) -> Noise | None:
         """The same if nothing was declared; None if the values cannot be of this kind."""
         return cls.of(values, unit) if cls.allows(values).all() else None
+
+    @property
+    def forms(self) -> tuple[Noise, ...]:
+        """All versions of this kind, if it has a shape to estimate besides its level."""
+        return (self,)
 
     @abstractmethod
     def variance(self, truth: Floats, level: float) -> Floats:
@@ -196,6 +203,59 @@ class Proportional(Noise):
 
 
 @dataclass(frozen=True)
+class Combined(Noise):
+    """A constant part and a proportional part, which are equal where the truth is at ``knee``.
+
+    The noise is normal on the scale asinh(value / knee), so its variance is about
+    s² (knee² + truth²). ``square`` is the mean square of the values.
+    """
+
+    name = "combined"
+    needs = "a number"
+
+    square: float
+    knee: float
+    unknowns: int = 2
+
+    @staticmethod
+    def allows(values: Floats) -> Bools:
+        return np.isfinite(values)
+
+    @classmethod
+    def of(cls, values: Floats, unit: float) -> Noise:
+        square = float(np.mean(values**2)) or 1.0
+        return cls(square, _FIRST_KNEE * math.sqrt(square))
+
+    @property
+    def forms(self) -> tuple[Noise, ...]:
+        return tuple(replace(self, knee=share * math.sqrt(self.square)) for share in _KNEES)
+
+    @property
+    def _size(self) -> float:
+        return math.sqrt(self.knee**2 + self.square)
+
+    def variance(self, truth: Floats, level: float) -> Floats:
+        return level * (self.knee**2 + truth**2) / self._size**2
+
+    def residual(self, values: Floats, truth: Floats, level: float) -> tuple[Floats, Floats]:
+        gap = self.stabilised(values, level) - self.stabilised(truth, level)
+        return gap / math.sqrt(level), self.variance(truth, level) ** -0.5
+
+    def sample(self, truth: Floats, level: float, errors: Floats) -> Floats:
+        return self.restored(self.stabilised(truth, level) + math.sqrt(level) * errors, level)
+
+    def describe(self, level: float) -> str:
+        share = math.sqrt(level) / self._size
+        return f"combined, {share * self.knee:.2g} and {100 * share:.3g}%"
+
+    def stabilised(self, values: Floats, level: float) -> Floats:
+        return self._size * np.arcsinh(values / self.knee)
+
+    def restored(self, stabilised: Floats, level: float) -> Floats:
+        return self.knee * np.sinh(stabilised / self._size)
+
+
+@dataclass(frozen=True)
 class Counts(Noise):
     """Poisson, or wider as a negative binomial. ``mean`` and ``square`` are those of the counts."""
 
@@ -281,7 +341,9 @@ class Counts(Noise):
         return self.unit * np.maximum(roots**2 / excess - 3 / 8, _FEWEST_COUNTS)
 
 
-NOISES: dict[str, type[Noise]] = {kind.name: kind for kind in (Additive, Proportional, Counts)}
+NOISES: dict[str, type[Noise]] = {
+    kind.name: kind for kind in (Additive, Proportional, Counts, Combined)
+}
 
 
 def _far_below(values: Floats, sigma: Floats | float) -> Floats:

@@ -19,9 +19,9 @@ _SPLINES = 32
 _USUAL_SIZE = 1.0
 # What is believed of the size of a drift's largest bend.
 USUAL_PACE = 0.1
-# A level between steps that are sought lasts this share of the record. A shorter one is an event,
-# which a disturbance explains. This is Bai and Perron's trimming.
-TRIMMING = 0.09
+# A level between steps that are sought lasts this share of the record: Bai and Perron's trimming.
+# A shorter one is an event, which lasts at least the second share.
+TRIMMING, SHORTEST_EVENT = 0.09, 0.03
 # Shifts closer than this are still given anchors of their own, so that a blend has a slope.
 _LEAST_RANGE = 0.02
 

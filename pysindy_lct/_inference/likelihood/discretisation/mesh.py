@@ -232,7 +232,7 @@ class Mesh:
         """The trusted samples, linearised at a trajectory. All arguments go by state."""
         each = zip(self.readers, errors, trajectory.T, noise, offsets, strict=True)
         parts = tuple(
-            r.rows(Errors(e.time / self.step, e.white), x, level, gap)
+            r.rows(e._replace(time=e.time / self.step), x, level, gap)
             for r, e, x, level, gap in each
         )
         if self._observations is None or self._observations.parts != parts:
@@ -279,6 +279,8 @@ class Mesh:
     @cached_property
     def recurs(self) -> bool:
         """Whether a record returns to the same states or inputs, so that they are no clock."""
+        if not self.n_dynamic:
+            return True
         path = self.smoothed[:, self.is_measured]
         courses = [path[self.nodes(k)] for k in range(len(self.segments))]
         courses += [np.nan_to_num(segment.record.u) for segment in self.segments]

@@ -19,7 +19,7 @@ from pysindy_lct._util.typing import Floats
 _MOST_CELLS_LINKED = 24
 # The most that one sample's error may inherit from the last; all of it would be singular.
 _MOST_INHERITED = 0.999
-# Errors with a white part are regressed on this many earlier ones.
+# Errors that are smooth or have a white part are regressed on this many earlier ones.
 _PREDECESSORS = 3
 # A weight below this share of its row's largest comes from the rounding of a time on a node.
 _NEGLIGIBLE_WEIGHT = 1e-7
@@ -28,10 +28,28 @@ _WORTH_POOLING = 1.5
 
 
 class Errors(NamedTuple):
-    """Errors that forget in ``time``, but for the share of their variance that is ``white``."""
+    """Errors that forget in ``time``, but for the share of their variance that is ``white``.
+
+    The correlation of the rest over a gap d is exp(-d / time). If they are ``smooth`` it is
+    (1 + 2 d / time) exp(-2 d / time), which is Matérn's of order 3/2 and has the same integral.
+    """
 
     time: float = 0.0
     white: float = 0.0
+    smooth: bool = False
+
+    def correlation(self, gaps: Floats) -> Floats:
+        """That of the errors of two different samples."""
+        scaled = (1 + self.smooth) * np.abs(gaps) / self.time
+        return np.asarray((1 - self.white) * (1 + self.smooth * scaled) * np.exp(-scaled))
+
+    def fresh(self, gap: float) -> float:
+        """The share of the variance that is new in each of a row of samples so far apart."""
+        if not self.time:
+            return 1.0
+        return float(
+            _whitening(np.full(_PREDECESSORS + 1, gap), self, math.inf).diagonal()[-1] ** -2
+        )
 
 
 class Reader:
@@ -192,15 +210,15 @@ def _tidied(matrix: sparse.sparray) -> sparse.csr_array:
     return matrix
 
 
-def _whitening(gaps: Floats, errors: Errors) -> sparse.dia_array:
-    """Each error less its regression on the last, or on the last few if some of it is white."""
-    order = min(_PREDECESSORS if errors.white else 1, len(gaps) - 1)
+def _whitening(gaps: Floats, errors: Errors, reach: float = _MOST_CELLS_LINKED) -> sparse.dia_array:
+    """Each error less its regression on the last, or on a few if it is smooth or part white."""
+    order = min(_PREDECESSORS if errors.white or errors.smooth else 1, len(gaps) - 1)
     gaps = np.where(gaps > 0, np.maximum(gaps, -errors.time * math.log(_MOST_INHERITED)), np.inf)
     rows = np.arange(len(gaps))[:, None] - np.arange(order)
     ago = np.pad(np.cumsum(gaps[np.maximum(rows, 0)], axis=1), ((0, 0), (1, 0)))
-    linked = ago <= _MOST_CELLS_LINKED + 0.01
+    linked = (ago <= reach + 0.01) & np.isfinite(ago)
     ago = np.where(linked, ago, 0.0)
-    covariances = (1 - errors.white) * np.exp(-np.abs(ago[:, :, None] - ago[:, None]) / errors.time)
+    covariances = errors.correlation(ago[:, :, None] - ago[:, None])
     covariances *= linked[:, :, None] & linked[:, None]
     covariances[:, np.arange(order + 1), np.arange(order + 1)] = 1.0
     # The first row of the precision is the regression, over the variance that it leaves.

@@ -131,6 +131,11 @@ class Stepper:
     def finish(self) -> None:
         """Fill in the formulas that the steps did not need."""
         self._fill(self._after)
+        # A formula may have no value yet, as a logarithm has none before the first dose.
+        formulas = self.path[:, self.mesh.n_dynamic :]
+        is_early = np.logical_and.accumulate(~np.isfinite(formulas))
+        firsts = np.take_along_axis(formulas, is_early.argmin(axis=0)[None], axis=0)
+        np.copyto(formulas, firsts, where=is_early)
 
     def equation(self, state: int) -> Floats:
         """Its (rows, segments, draws) right-hand side, once the path is finished."""

@@ -190,7 +190,9 @@ def read_column(
     first = raw.with_noise(kinds[0], rough)
     if len(kinds) == 1 or first.is_exact(first.level) or not _roughness_grows(whole):
         return first
-    return min([first, *(raw.with_noise(kind, first.level) for kind in kinds[1:])], key=_criterion)
+    # A kind with a shape is left to the search, since only a fitted path can show that shape.
+    others = (raw.with_noise(kind, first.level) for kind in kinds[1:] if len(kind.forms) == 1)
+    return min([first, *others], key=_criterion)
 
 
 def _kinds(whole: Series, how: Measurement, unit: float) -> tuple[Noise, ...]:

@@ -19,6 +19,8 @@ from .samples import Samples, Segment
 
 # The part is shared among at most this many long segments, so that each window is long.
 _MOST_SEGMENTS = 8
+# A window at the start of a segment holds this many sampling times, if the segment does.
+_FEWEST_SAMPLES = 12
 # The times in each window at which its states and controls are read.
 _PROBES = 200
 # A window counts this many times if its past is known, or is that of a window already taken.
@@ -35,9 +37,9 @@ def representative(samples: Samples, duration: float, windows: int = 0) -> Sampl
         return samples
     length = duration / max(min(len(samples.segments), _MOST_SEGMENTS), windows)
     pieces = [
-        (k, replace(segment, start=start, end=min(start + length, segment.end)))
-        for k, segment in enumerate(samples.segments)
-        for start in _starts(segment, length)[: None if windows else 1]
+        (k, window)
+        for k in range(len(samples.segments))
+        for window in (_windows(samples, k, length) if windows else [_opening(samples, k, length)])
     ]
     each = np.array([_information(samples, *piece) for piece in pieces])
     total = 1e-3 * each.mean(axis=0) + 1e-9 * np.eye(each.shape[1])
@@ -54,16 +56,33 @@ def representative(samples: Samples, duration: float, windows: int = 0) -> Sampl
     kept: list[tuple[int, Segment]] = []
     for at in np.flatnonzero(taken).tolist():
         k, window = pieces[at]
-        if not opens[at] and taken[at - 1]:
+        if not opens[at] and taken[at - 1] and kept[-1][1].end >= window.start - 1e-9 * length:
             kept[-1] = k, replace(kept[-1][1], end=window.end)
         else:
-            kept.append((k, replace(window, opening=window.opening and bool(opens[at]))))
+            kept.append((k, window))
     return samples.within(kept)
 
 
-def _starts(segment: Segment, length: float) -> list[float]:
-    count = max(math.floor((segment.end - segment.start) / length + 0.75), 1)
-    return (segment.start + length * np.arange(count)).tolist()
+def _sampled(samples: Samples, k: int) -> Floats:
+    return np.unique(np.concatenate([one.t + one.widths / 2 for one in samples.series(k)]))
+
+
+def _opening(samples: Samples, k: int, length: float) -> Segment:
+    """It goes on past any time with no samples, such as that of earlier doses."""
+    segment, enough = samples.segments[k], _sampled(samples, k)[:_FEWEST_SAMPLES][-1]
+    return replace(segment, end=min(max(segment.start + length, enough), segment.end))
+
+
+def _windows(samples: Samples, k: int, length: float) -> list[Segment]:
+    """The opening, and those after it that have samples."""
+    segment, sampled = samples.segments[k], _sampled(samples, k)
+    first = _opening(samples, k, length)
+    count = math.floor((segment.end - first.end) / length + 0.75)
+    later = (
+        replace(segment, start=start, end=min(start + length, segment.end), opening=False)
+        for start in (first.end + length * np.arange(count)).tolist()
+    )
+    return [first, *(w for w in later if np.ptp(np.searchsorted(sampled, [w.start, w.end])) > 1)]
 
 
 def _information(samples: Samples, k: int, window: Segment) -> Floats:

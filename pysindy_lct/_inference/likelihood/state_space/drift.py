@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from pysindy_lct._model.parameters.changes import TRIMMING, USUAL_PACE, Change
+from pysindy_lct._model.parameters.changes import SHORTEST_EVENT, USUAL_PACE, Change
 from pysindy_lct._model.parameters.effects import changes_in
 from pysindy_lct._model.parameters.parameter import Key
 from pysindy_lct._model.parameters.shifts import radius_of
@@ -132,7 +132,7 @@ class Drift:
             weights /= max(largest / radius_of(free.rows[free.index(key)]), 1.0)
             radius = 2 * min(_STEP_RADIUS * old.length, mesh.timescale)
             before = np.array(old.steps[: old.n_free_times])
-            inside = old.span + TRIMMING / 2 * old.length * np.array([1, -1])
+            inside = old.span + SHORTEST_EVENT / 2 * old.length * np.array([1, -1])
             times[:] = np.clip(before + np.clip(times, -radius, radius), *inside) - before
             changes[key] = old.moved(moves[self.parts[key]])
         return moves, changes

@@ -342,11 +342,17 @@ class Linearisation:
         """
         mesh, n = self.mesh, self.mesh.n_dynamic
         sizes = np.abs(self.at.path[self.equations.extended.position]) / mesh.n_nodes
-        forcing = sizes[:, :, None] * np.eye(mesh.n_states, n)
-        means, paths = np.zeros((*self.start.means.shape, n)), np.empty(forcing.shape)
-        unheard = np.zeros(self.gains.shape), np.zeros((len(self.gains), n))
-        kalman.filter_means(self.system, unheard[0], means, forcing, unheard[1], paths)
+        paths = self.response(sizes[:, :, None] * np.eye(mesh.n_states, n))
         return float(np.max(np.abs(paths[:, :n]) / mesh.scale[:n, None]))
+
+    def response(self, forcing: Floats) -> Floats:
+        """(nodes, states, k): how the path answers each forcing, with no samples to hold it."""
+        width = forcing.shape[2]
+        means, paths = np.zeros((*self.start.means.shape, width)), np.empty(forcing.shape)
+        unheard = np.zeros(self.gains.shape), np.zeros((len(self.gains), width))
+        forcing = np.ascontiguousarray(forcing)
+        kalman.filter_means(self.system, unheard[0], means, forcing, unheard[1], paths)
+        return paths
 
     def first_state(self, segment: int) -> tuple[Floats, Floats]:
         """How a segment's start follows each parameter, and its covariance if they are fixed."""

@@ -41,6 +41,13 @@ def has_choice(mesh: Mesh) -> bool:
     return any(is_held(s, True) != is_held(s, False) for s in mesh.segments)
 
 
+def reads_unknown_past(mesh: Mesh, support: Bools) -> bool:
+    """Whether these terms feel that choice. There were no pulses before a record."""
+    problem = mesh.problem
+    remembered = problem.remembers[problem.used_copies(support)].any(axis=0)
+    return bool(np.delete(remembered, mesh.pulsed).any()) and has_choice(mesh)
+
+
 class Source(NamedTuple):
     """Values on the nodes and before them, with the places of each node and of its earliest."""
 
@@ -60,13 +67,19 @@ class Source(NamedTuple):
 class ExtendedMesh:
     """The nodes of a mesh, with ``n_past`` more before each segment whose past is not held.
 
-    Each of those obeys x[j] = persistence · x[j + 1] + level + noise. An unknown past thus relaxes
-    backward toward the record's mean with the record's spread, and a given one is pinned.
+    Each of those obeys x[j] = persistence · x[j + 1] + level + noise, and a given past is pinned.
+    An unknown past relaxes backward toward the record's mean with the record's spread.
+
+    Before the start of a record, the past shades from constant to free as s = ``past_scale`` goes
+    from 0 to 1. That spread is multiplied by s², and the mean lies only the share s² of the way
+    from the first value. Besides, the state may have left another level a moment earlier: one
+    that is s spreads away, and s timescales ago.
     """
 
-    def __init__(self, mesh: Mesh, n_past: int, held_past: bool) -> None:
-        self.mesh, self.held_past = mesh, held_past
-        self.n_past = np.array([0 if is_held(s, held_past) else n_past for s in mesh.segments])
+    def __init__(self, mesh: Mesh, n_past: int, past_scale: float) -> None:
+        self.mesh, self.held_past = mesh, past_scale < 1
+        self.scales = [past_scale if is_held(s, True) else 1.0 for s in mesh.segments]
+        self.n_past = np.array([0 if is_held(s, not past_scale) else n_past for s in mesh.segments])
         self.position, self.earliest = mesh.with_past(self.n_past)
         self.starts = self.position[mesh.firsts]
         self.n_nodes = mesh.n_nodes + int(self.n_past.sum())
@@ -137,12 +150,18 @@ class ExtendedMesh:
 
 
 class _Prior(NamedTuple):
-    """One state's first value and past in one segment, latest first, as independent shocks."""
+    """One state's first value and past in one segment, latest first, as independent shocks.
+
+    ``anchoring`` is the share of the first value that each earlier one has besides.
+    ``departure`` has the shocks of one standard deviation of the level that was left.
+    """
 
     state: int
     segment: int
     nodes: Ints
     persistence: float
+    anchoring: float
+    departure: Floats
     loading: Floats
     means: Floats
     variances: Floats
@@ -222,32 +241,52 @@ class InitialState:
             for memory in dynamics.memories
         )
         for k, (start, count) in enumerate(zip(extended.starts, extended.n_past, strict=True)):
-            centre, scale = self._centres[k, state], self._scales[k, state]
-            nodes = start - np.arange(count + 1)
-            values = self.path[nodes, state]
-            means, variances = np.zeros((2, count + 1))
-            persistence = 0.0
+            nodes, shade = start - np.arange(count + 1), extended.scales[k]
+            values, scale = self.path[nodes, state], self._scales[k, state]
+            centre = values[0] + shade**2 * (self._centres[k, state] - values[0])
+            means, variances, departure = np.zeros((3, count + 1))
+            persistence = anchoring = 0.0
             if not np.isfinite(extended.given[k][:, state]).all():
                 persistence = math.exp(-mesh.step / (2 * mesh.timescale))
+                anchoring = (1 - shade**2) * (1 - persistence)
                 means[1:] = persistence * (values[:-1] - centre) - (values[1:] - centre)
-                variances[1:] = (1 - persistence**2) * scale**2
+                variances[1:] = (1 - persistence**2) * (shade**2 * scale) ** 2
+                if is_held(mesh.segments[k], True) and shade:
+                    course = -np.expm1(-mesh.step * np.arange(count + 1) / (shade * mesh.timescale))
+                    departure[1:] = shade * scale * (course[1:] - persistence * course[:-1])
             if (key := (count, persistence, k * apart)) not in loadings:
                 loading = dynamics.loading(state, k, count)
                 loadings[key] = _persist(loading[:, ::-1], persistence)[:, ::-1]
-            loading = loadings[key]
+            loading = loadings[key].copy()
+            loading[:, 0] += anchoring * loading[:, 1:].sum(axis=1)
             self._loadings[k, :, state] = loading[:, 0]
             self.means[k] += loading @ means
-            root = loading * np.sqrt(variances)
+            root = np.column_stack([loading * np.sqrt(variances), loading @ departure])
             self.covariances[k] += root @ root.T
             means[0], variances[0] = self._shifts[k, state], self._ranges[k, state] ** 2
             if persistence:
-                self._priors.append(_Prior(state, k, nodes, persistence, loading, means, variances))
+                self._priors.append(
+                    _Prior(
+                        state,
+                        k,
+                        nodes,
+                        persistence,
+                        anchoring,
+                        departure,
+                        loading,
+                        means,
+                        variances,
+                    )
+                )
 
     def moved_past(self, adjoints: Floats) -> Floats:
         """The path with its unknown pasts at their likeliest, given the gradient in each start."""
         path = self.path.copy()
         for prior in self._priors:
-            shocks = prior.means + prior.variances * (adjoints[prior.segment] @ prior.loading)
+            gradient = adjoints[prior.segment] @ prior.loading
+            shocks = prior.means + prior.variances * gradient
+            shocks += prior.departure * (prior.departure @ gradient)
+            shocks[1:] += prior.anchoring * shocks[0]
             path[prior.nodes[1:], prior.state] += _persist(shocks, prior.persistence)[1:]
         return path
 

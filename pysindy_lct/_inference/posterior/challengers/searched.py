@@ -33,7 +33,7 @@ from pysindy_lct._model.results import Check
 from .challenger import LONG_ODDS, Challenger, untested
 
 # Each of these searches may use this share of the first one's budget.
-_BUDGET_SHARE = 0.08
+_BUDGET_SHARE = 0.064
 
 
 def wider_libraries(search: Search, laplace: Laplace) -> Iterator[Challenger]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from pysindy_lct._inference.components.free_function import FreeFunction, inputs_of
 from pysindy_lct._inference.components.kernel_shape import evidence_for_bumps
+from pysindy_lct._inference.components.missing_parts import MissingParts
 from pysindy_lct._inference.likelihood.laplace import Laplace
 from pysindy_lct._inference.likelihood.state_space.added_columns import mean_gain
 from pysindy_lct._inference.posterior.member import Member
@@ -22,6 +23,8 @@ from .challenger import Challenger
 
 # The prior odds against a free function, and against a kernel that is no gamma density.
 _FUNCTION_PENALTY, _SHAPE_PENALTY = 8.0, 14.0
+# Those against a missing part of an equation that the user has stated.
+_STATED_PENALTY = 10.0
 # A state that is not measured is itself a function of the past, so a record cannot tell the two.
 CAUSES = "The cause is a state that is not measured, or a function that the library lacks."
 IMITATION_REMEDY = "Write that state into a KnownModel, or offer other kinds of term."
@@ -72,6 +75,29 @@ def free_functions(search: Search, laplace: Laplace) -> Iterator[Challenger]:
     )
     check = Check("not_sparse", message, IMITATION_REMEDY, serious=True)
     yield Challenger(lead, loosened(laplace, states), check)
+
+
+def missing_parts(search: Search, laplace: Laplace) -> Iterator[Challenger]:
+    """A function or a compartment in a stated equation, in place of all that could hide its lack.
+
+    Process noise, correlated errors and changes in time can each take up a missing compartment.
+    """
+    model, problem = laplace.model, search.problem
+    states = np.flatnonzero(~problem.is_open[: problem.n_dynamic]).tolist()
+    if not laplace.is_noisy:
+        return
+    plain = model.exact().with_changes(model.changes if problem.varying else {})
+    deviances = list(map(MissingParts(laplace, plain).deviance, states))
+    saved = search.score.penalty(model) - search.score.penalty(plain)
+    leads = (laplace.linear.deviance - np.array(deviances)) / laplace.inflation + saved
+    check = Check(
+        "missing_term",
+        "The stated model lacks something: a further compartment or term in the equation of "
+        f"{problem.terms.input_names[states[int(np.argmax(leads))]]} fits clearly better.",
+        "Add a compartment or a term, or write ... in the equations to have one sought.",
+        serious=True,
+    )
+    yield Challenger(mean_gain(leads) - _STATED_PENALTY, loosened(laplace, states), check)
 
 
 def other_shapes(search: Search, laplace: Laplace) -> Iterator[Challenger]:

@@ -22,6 +22,8 @@ from pysindy_lct._model.parameters.parameter import Key
 _MOST_CHANGING = 2
 # The proposals from one model that are fitted.
 _MOST_STARTS = 3
+# A test that must explain all of the process noise may miss by this share of it.
+_ROUGH_PREDICTION = 0.1
 
 
 def other_changes(search: Search) -> Iterator[Start]:
@@ -29,6 +31,25 @@ def other_changes(search: Search) -> Iterator[Start]:
     for model in search.untried(other_changes):
         if _may_change(search, model):
             yield from _best_of(search, model, _by_score_test(search, model), search.bar + REACH)
+
+
+def changes_in_place_of_noise(search: Search) -> Iterator[Start]:
+    """A change that makes the equations exact. Beside process noise, it seems to gain little."""
+    for model in search.untried(changes_in_place_of_noise):
+        if not (model.stochastic and not model.changes and _may_change(search, model)):
+            return
+        exact = model.exact()
+        test = ChangeTest(linearise(search.mesh, exact))
+        excess = search.score.penalty(exact) + float(test.deviance) - search.bar
+        found = [
+            (excess - gain + cost, exact.with_changes({row.key: change}))
+            for row in filter(search.problem.may_change, model.free.rows)
+            for change, gain, cost in test.options(row, events=True)
+        ]
+        search.budget.spend(2 * test.linear.work)
+        for left, other in sorted(found, key=lambda pair: pair[0])[: _MOST_STARTS - 1]:
+            if left < _ROUGH_PREDICTION * excess:
+                yield Start(other)
 
 
 def changes_of_rivals(search: Search) -> Iterator[Start]:
@@ -122,7 +143,7 @@ def _by_score_test(search: Search, model: Model) -> Iterator[tuple[float, Model]
         is_full = search.problem.varying is None and len(base.changes) >= _MOST_CHANGING
         for row in filter(search.problem.may_change, base.free.rows):
             allowed = only in (None, row.key) and (row.key in base.changes or not is_full)
-            for change, gain, cost in test.options(row) if allowed else ():
+            for change, gain, cost in test.options(row, not model.stochastic) if allowed else ():
                 other = base.with_changes(base.changes | {row.key: change})
                 yield predicted(loss - gain) + cost, other
         search.budget.spend(test.linear.work)

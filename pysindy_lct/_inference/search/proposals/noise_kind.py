@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
 
@@ -25,7 +26,7 @@ _CARELESS = 1.5
 def other_kinds_of_noise(search: Search) -> Iterator[Start]:
     """Go on with the kinds of noise that suit the best model's residuals, if they score better."""
     mesh, columns = search.mesh, search.mesh.samples.columns
-    has_choice = any(len(column.kinds) > 1 for column in columns)
+    has_choice = any(len(column.kinds) > 1 or len(column.noise.forms) > 1 for column in columns)
     for model in search.untried(other_kinds_of_noise) if has_choice else ():
         linear = linearise(mesh, model)
         truths: list[list[Floats]] = [[] for _ in columns]
@@ -56,19 +57,31 @@ def other_kinds_of_noise(search: Search) -> Iterator[Start]:
 
 def _likeliest(column: Column, truth: Floats, level: float, freedom: float) -> tuple[Noise, float]:
     """The kind and level of noise that promise most around ``truth``."""
-    if len(column.kinds) == 1:
+    if len(column.kinds) == 1 == len(column.noise.forms):
         return column.noise, level
     if column.is_exact(level):
         return column.kinds[0], level
     own = column.misfit(column.noise, truth, freedom)[1]
-    own += _UNPREDICTED[0] + _UNPREDICTED[1] / len(truth)
+    allowance = _UNPREDICTED[0] + _UNPREDICTED[1] / len(truth)
     paths = [truth]
     if isinstance(column.noise, Additive) and (values := column.whole.y).min() >= 0:
         # A path that was fitted for noise of one size takes no care of the smallest values.
         paths.append(np.clip(truth, values / _CARELESS, values * _CARELESS))
     for path in paths:
-        fits = {k: column.misfit(k, path, freedom) for k in column.kinds if k != column.noise}
-        best = min(fits, key=lambda kind: fits[kind][1])
-        if fits[best][1] < own:
-            return best, fits[best][0]
+        misfit = cache(partial(column.misfit, truth=path, freedom=freedom))
+        others = (_best_form(kind, misfit) for kind in column.kinds)
+        # Another form of the same kind needs no allowance, but must be worth a fit.
+        lags = {
+            kind: misfit(kind)[1] - own - (allowance if kind.name != column.noise.name else -1.0)
+            for kind in others
+        }
+        if lags[best := min(lags, key=lags.__getitem__)] < 0 and best != column.noise:
+            return best, misfit(best)[0]
     return column.noise, level
+
+
+def _best_form(kind: Noise, misfit: Callable[[Noise], tuple[float, float]]) -> Noise:
+    """Among every fourth, and then around the best of those."""
+    forms = kind.forms
+    at = min(range(0, len(forms), 4), key=lambda k: misfit(forms[k])[1])
+    return min(forms[max(at - 2, 0) : at + 3], key=lambda form: misfit(form)[1])

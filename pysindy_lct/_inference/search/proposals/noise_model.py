@@ -11,11 +11,13 @@ import numpy as np
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import CLEAR_CORRELATION, Model, distinct
 from pysindy_lct._inference.likelihood.refine import path_slopes
-from pysindy_lct._inference.likelihood.state_space.past import has_choice
+from pysindy_lct._inference.likelihood.state_space.past import has_choice, reads_unknown_past
 from pysindy_lct._inference.search.search import FAR, REACH, Search, Start
 
 # Chance births and deaths grow as the root of a population, and a changing rate as all of it.
 _GROWTHS = (0.0, 0.5, 1.0)
+# The scales of an unknown past, from constant to free.
+_PAST_SCALES = (0.0, 0.1, 0.3, 1.0)
 # So many rivals are tried with a free past.
 _RIVAL_PASTS = 2
 # The correlation of successive errors from which a fit starts.
@@ -26,14 +28,26 @@ def other_noise_models(search: Search) -> Iterator[Start]:
     """Each other assumption for the best model, one at a time."""
     mesh = search.mesh
     for model in search.untried(other_noise_models):
-        if has_choice(mesh) and search.problem.used_copies(model.support).any():
-            yield Start(replace(model, held_past=not model.held_past))
+        if reads_unknown_past(mesh, model.support):
+            yield Start(replace(model, past_scale=float(model.held_past)))
         if model.stochastic:
             # With errors of one size, process noise that follows them is already of one size.
             even = np.allclose(mesh.noise_profile, 1.0)
             yield from (Start(replace(model, growth=power)) for power in (None, *_GROWTHS[even:]))
         if model.leaves_structure and not model.noise_times:
             yield from (Start(one, in_full=True) for one in _with_correlated_errors(mesh, model))
+
+
+def other_pasts(search: Search) -> Iterator[Start]:
+    """Every scale of the states' unknown past, so that the posterior can average over them.
+
+    A record that begins just after its system left a constant past is fitted well by a constant
+    one, but with the wrong delay.
+    """
+    problem = search.problem
+    for model in search.untried(other_pasts) if has_choice(search.mesh) else ():
+        if problem.remembers[problem.used_copies(model.support), : problem.n_states].any():
+            yield from (Start(replace(model, past_scale=scale)) for scale in _PAST_SCALES)
 
 
 def free_pasts_of_rivals(search: Search) -> Iterator[Start]:
@@ -44,12 +58,14 @@ def free_pasts_of_rivals(search: Search) -> Iterator[Start]:
         ]
         close = (m for m in plain if search.score(m) < search.bar + FAR and not m.set_aside)
         for model in distinct(search.problem, close)[1 : 1 + _RIVAL_PASTS]:
-            if search.problem.used_copies(model.support).any():
-                yield Start(replace(model, held_past=False))
+            if reads_unknown_past(search.mesh, model.support):
+                yield Start(replace(model, past_scale=1.0))
 
 
 def correlated_errors_of_rivals(search: Search) -> Iterator[Start]:
     """Correlated errors pass for process noise, and false terms then follow them better."""
+    if not any(m.noise_times and s < search.bar + REACH for m, s in search.ranking.scores.items()):
+        return
     for model in search.untried(correlated_errors_of_rivals, search.ranking.beam()[1:]):
         is_near = model.deviance < search.deviance_to_match(model) + FAR
         # With no terms at all, correlated errors would only be another name for a decay.
@@ -65,8 +81,7 @@ def without_process_noise(search: Search) -> Iterator[Start]:
         is_due = model is search.best or not search.problem.is_open.any()
         varies = model.changes or (search.problem.may_differ and is_due)
         if model.is_rough and varies:
-            start = replace(_exact(model), noise_times=(), white_shares=(), effects=model.changes)
-            yield Start(start, in_full=True)
+            yield Start(replace(model.exact(), effects=model.changes), in_full=True)
 
 
 def rivals_with_same_noise(search: Search) -> Iterator[Start]:
@@ -75,11 +90,6 @@ def rivals_with_same_noise(search: Search) -> Iterator[Start]:
         for model in distinct(search.problem, search.ranking.ordered())[1:]:
             if search.ranking.scores[model] < search.bar + 2 * REACH and not model.includes(best):
                 yield Start(model.assuming(best))
-
-
-def _exact(model: Model) -> Model:
-    count = len(model.support)
-    return replace(model, process_noise=np.zeros(count), disturbed=(False,) * count, growth=None)
 
 
 def _with_correlated_errors(mesh: Mesh, model: Model) -> Iterator[Model]:
@@ -101,4 +111,4 @@ def _with_correlated_errors(mesh: Mesh, model: Model) -> Iterator[Model]:
     rates = -path_slopes(mesh, model).mean(axis=0).diagonal()
     wander = model.process_noise / (2 * mesh.step * rates)
     if mesh.is_measured.all() and rates.min() > 0 and np.all(wander > noise):
-        yield replace(_exact(model), noise_times=tuple((1 / rates).tolist()), noise=noise + wander)
+        yield replace(model.exact(), noise_times=tuple((1 / rates).tolist()), noise=noise + wander)

@@ -69,7 +69,10 @@ def finer_mesh(search: Search) -> Iterator[Start]:
                 return
         fitted = _refitted(search, finer, model)
         # Between the samples of a system with process noise there is little more to resolve.
-        same = fitted.disturbed == model.disturbed and abs(fitted.deviance - model.deviance) < REACH
+        # Only where the mesh's error is felt does a worse fit show that the coarse one flattered.
+        change = fitted.deviance - model.deviance
+        change = abs(change) if model.mesh_error > REACH else -change
+        same = fitted.disturbed == model.disturbed and change < REACH
         # Process noise takes up any error of the mesh, so a fit that is far worse has run away.
         lost = fitted.deviance > model.deviance + finer.n_samples.sum()
         if math.isfinite(fitted.deviance) and not (model.stochastic and (same or lost)):

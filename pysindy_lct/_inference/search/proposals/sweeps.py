@@ -96,7 +96,7 @@ class KernelSweep:
         start = search.table.point(self.model.parameters)
         point, on = screen.with_constants(start, self.used), screen.required
         picks = screen.at(point, on)
-        for copy in search.affords(screen.worth_sweeping(point, on)):
+        for copy in search.affords(screen.worth_sweeping(point, on, search.sweep_work)):
             picks += screen.peaks(point, on, copy, PEAKS)
             search.budget.spend(self.regression.take_work())
         return picks
@@ -107,7 +107,8 @@ class KernelSweep:
         every = np.ones(len(self.readers), dtype=bool)
         screen, copies = self.screen(search.table, every), np.flatnonzero(self.used).tolist()
         if new:
-            copies = screen.worth_sweeping(search.table.point(self.model.parameters), self.used)
+            point = search.table.point(self.model.parameters)
+            copies = screen.worth_sweeping(point, self.used, search.sweep_work)
         for copy in search.affords(copies):
             if np.delete(self.used & ~screen.required, copy).any():
                 start = self.model.with_family(copy, search.table.families[copy])

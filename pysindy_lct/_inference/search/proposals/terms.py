@@ -68,9 +68,14 @@ def rivals_of_best(search: Search) -> Iterator[Start]:
 
 
 def pruned_models(search: Search) -> Iterator[Start]:
-    """The same around each grown model that fits as well as the best."""
+    """The same around each grown model that fits as well as the best.
+
+    An added term that nearly pays for itself counts as growth, since it may displace another.
+    """
     for model in search.ranking.ordered() if search.problem.is_open.any() else ():
-        is_grown = model.support.tobytes() in search.grown
+        extends = model.includes(search.best) and not search.best.includes(model)
+        is_grown = extends and search.ranking.scores[model] < search.bar + REACH / 2
+        is_grown |= model.support.tobytes() in search.grown
         if is_grown and _lag(search, model) < 2 * REACH and search.untried(rivals_of_best, [model]):
             near, score, neighbours = _tested(search, model)
             for change, support in neighbours[:_IMPROVEMENTS]:
@@ -111,7 +116,7 @@ def _tested(
     if behind := model is not best and _lag(search, model) > FAR:
         # A poor model's own path has left the samples, and is no place to judge other terms.
         shared: tuple[str, ...] = ("trajectory", "noise", "process_noise", "disturbed", "growth")
-        shared += ("noise_times", "white_shares")
+        shared += ("noise_times", "white_shares", "smooth_errors")
         model = replace(model, **{name: getattr(best, name) for name in shared})
     linear = linearise(search.mesh, model)
     if behind:

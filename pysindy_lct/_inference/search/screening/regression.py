@@ -26,6 +26,8 @@ MOST_PAST_NODES = 1000
 _WINDOW_MOTION, _FEWEST_WINDOWS = 0.7, 60
 # A copy is a finite difference if (x - z) / τ leaves this many times less of x' than nothing does.
 MIMICRY = 10.0
+# Most delays reach back less than this many timescales, which is over half of a period.
+_REACH = 4.0
 # A term that is defined on less than this share of the path is of no use.
 _LEAST_DEFINED = 0.7
 # Fronts are looked for down to this many times the mesh's timescale, and no further into noise.
@@ -41,6 +43,11 @@ def pace(mesh: Mesh, trajectory: Floats) -> Floats:
     scales = mesh.scale[: mesh.n_states] * mesh.noise_profile
     speed = np.max(np.abs(mesh.change(trajectory)) / scales, axis=1)
     return np.clip(speed / _WINDOW_MOTION, min(_FEWEST_WINDOWS / mesh.n_nodes, 1.0), 1.0)
+
+
+def needing_past(mesh: Mesh) -> float:
+    """The time at the start of a segment in which most delays would read its past."""
+    return min(_REACH * mesh.timescale, mesh.samples.longest / 4)
 
 
 class Regression(ABC):

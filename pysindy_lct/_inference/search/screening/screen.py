@@ -112,13 +112,18 @@ class Screen:
                 seen.setdefault(kind, j)
         return list(seen.values())
 
-    def worth_sweeping(self, point: Floats, on: Bools) -> list[int]:
-        """The same, with only the likeliest of the flows that are off."""
-        copies = self.offered(on)
+    def worth_sweeping(self, point: Floats, on: Bools, work: float = math.inf) -> list[int]:
+        """The same, with only the likeliest of the flows that are off.
+
+        The flows are ranked for as long as that has taken less than so much ``work``.
+        """
+        copies, limit = self.offered(on), self.regression.work + work
         flows = [j for j in copies if self.problem.flow_of(j) and not on[j]]
         others = [j for j in copies if j not in flows]
         if len(flows) > FLOWS_SWEPT:
-            flows.sort(key=lambda copy: self.rough_best(point, on, copy)[0])
+            afforded = itertools.takewhile(lambda _: self.regression.work < limit, flows)
+            scores = {copy: self.rough_best(point, on, copy)[0] for copy in afforded}
+            flows = sorted(scores, key=scores.__getitem__)
         return others + flows[:FLOWS_SWEPT]
 
     def rough_best(self, point: Floats, on: Bools, copy: int) -> tuple[float, Floats]:

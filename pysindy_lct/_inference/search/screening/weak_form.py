@@ -32,6 +32,7 @@ class WeakForm(Regression):
 
     ``rates`` stands in for the trajectory's own derivative when the user supplies one, and
     ``density`` gives the windows to each cell, if the smoother's detail is not to decide.
+    The windows that begin within the first ``skipped`` units of time are left out.
     """
 
     def __init__(
@@ -41,8 +42,9 @@ class WeakForm(Regression):
         rates: Floats | None = None,
         pasts: tuple[Floats, ...] | Literal["held"] | None = "held",
         density: Floats | float | None = None,
+        skipped: float = 0.0,
     ) -> None:
-        extended = ExtendedMesh(mesh, min(int(mesh.counts.max()), MOST_PAST_NODES), held_past=False)
+        extended = ExtendedMesh(mesh, min(int(mesh.counts.max()), MOST_PAST_NODES), past_scale=1.0)
         if isinstance(pasts, str):
             pasts = (trajectory[:0],) * len(mesh.counts)
         windows = test_functions(
@@ -51,6 +53,8 @@ class WeakForm(Regression):
                 mesh.widths / mesh.samples.detail if density is None else density, mesh.n_nodes
             ),
         )
+        if skipped:
+            windows = windows[np.flatnonzero(windows @ (mesh.age * mesh.step < skipped) == 0)]
         super().__init__(extended, extended.extend(trajectory, pasts), windows)
         self.targets = self.changes if rates is None else self.average @ rates
         # A window counts for less where the samples are noisier.

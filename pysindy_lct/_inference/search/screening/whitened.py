@@ -17,10 +17,10 @@ from pysindy_lct._inference.components.process_noise import believed, process_no
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
-from pysindy_lct._inference.likelihood.state_space.past import ExtendedMesh
+from pysindy_lct._inference.likelihood.state_space.past import ExtendedMesh, has_choice
 from pysindy_lct._util.typing import Floats
 
-from .regression import MIMICRY, MOST_PAST_NODES, Regression, pace
+from .regression import MIMICRY, MOST_PAST_NODES, Regression, needing_past, pace
 
 # A change of an equation is taken as even within each of at most this many blocks of cells.
 _MOST_BLOCKS = 300
@@ -47,8 +47,12 @@ class Whitened(Regression):
     def __init__(self, linear: Linearisation, model: Model, term_penalty: float) -> None:
         mesh = linear.mesh
         assert model.trajectory is not None
-        extended = ExtendedMesh(mesh, min(int(mesh.counts.max()), MOST_PAST_NODES), model.held_past)
-        blocks = _blocks(mesh, model.trajectory)
+        extended = ExtendedMesh(
+            mesh, min(int(mesh.counts.max()), MOST_PAST_NODES), model.past_scale
+        )
+        # The past was fitted to suit this model's delays, and must not count against others.
+        is_fitted = model.past_scale and has_choice(mesh) and linear.equations.delayed_states
+        blocks = _blocks(mesh, model.trajectory, needing_past(mesh) if is_fitted else 0.0)
         super().__init__(extended, extended.extend(model.trajectory, model.pasts), blocks)
         self.penalties = tuple(strictness * term_penalty for strictness in _STRICTNESS)
         self.freedom = process_noise_freedom(linear, model)
@@ -103,12 +107,12 @@ class Whitened(Regression):
         return np.where(ratios > max(MIMICRY, _OWN_MARGIN * own), math.inf, credit)
 
 
-def _blocks(mesh: Mesh, trajectory: Floats) -> sparse.csr_array:
+def _blocks(mesh: Mesh, trajectory: Floats, skipped: float) -> sparse.csr_array:
     """Sums over runs of cells, short where the path moves fast, in a record's liveliest part."""
     shares = pace(mesh, trajectory)
-    cells = np.flatnonzero(mesh.age > 0)
+    cells = np.flatnonzero(mesh.age * mesh.step > skipped)
     edges = np.diff(np.floor(np.cumsum(shares[cells])), prepend=-1) > 0
-    rows = np.cumsum(edges | (mesh.age[cells] == 1)) - 1
+    rows = np.cumsum(edges | (np.diff(mesh.owner[cells], prepend=-1) > 0)) - 1
     moves = np.abs(mesh.change(trajectory)[cells]) / mesh.scale[: mesh.n_states]
     travelled = np.convolve(np.bincount(rows, moves.sum(axis=1)), np.ones(_MOST_BLOCKS), "valid")
     rows = rows - np.argmax(travelled) * (rows[-1] >= _MOST_BLOCKS)

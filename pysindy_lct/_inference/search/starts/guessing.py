@@ -346,7 +346,7 @@ class Guesses:
             key: replace(change, weights=self._weights_of(key, values)[:, 0])
             for key, change in self._changes.items()
         }
-        return Model(support, coefficients, table, point, True, effects=changes, trajectory=path)
+        return Model(support, coefficients, table, point, 0.0, effects=changes, trajectory=path)
 
 
 def _start_key(state: int) -> Key:

@@ -85,7 +85,7 @@ class _Guesser:
     def again(self, search: Search) -> Iterator[Start]:
         """The next round, unless the last one found nothing better and the record is explained."""
         best = search.ranking.leader
-        is_explained = best and not (best.leaves_structure or best.changes)
+        is_explained = best and not (best.is_rough or best.correlated or best.changes)
         while self.rounds and (search.is_due(self, _WORTH_ANOTHER_ROUND) or not is_explained):
             found = self._guess(search.mesh, search.budget, self.rounds.pop(0), _MOST_MODES)
             if starts := [start for start in _starts(found) if search.ranking.is_new(start.model)]:

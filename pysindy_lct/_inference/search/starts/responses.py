@@ -47,8 +47,8 @@ def linear_rival(search: Search) -> Iterator[Start]:
             assert model.trajectory is not None
             weak = WeakForm(search.mesh, model.trajectory, pasts=model.pasts)
             start = model.with_terms_of(weak.with_coefficients(replace(model, support=support)))
-            for held in {model.held_past, model.held_past and not has_choice(search.mesh)}:
-                yield Start(replace(start, held_past=held), in_full=True)
+            for scale in {model.past_scale, 1.0 if has_choice(search.mesh) else model.past_scale}:
+                yield Start(replace(start, past_scale=scale), in_full=True)
 
 
 def linear_response(search: Search) -> Iterator[Start]:
@@ -61,7 +61,7 @@ def linear_response(search: Search) -> Iterator[Start]:
         point = point.copy()
         for row in (table[Key(Role.MEAN, copy)] for copy in copies):
             point[table.places[row.key]] = row.coordinate(mean)
-        start = Model(support, np.zeros(support.shape), table, point, True)
+        start = Model(support, np.zeros(support.shape), table, point, 0.0)
         start = weak.with_coefficients(start)
         exact = replace(start, process_noise=np.zeros(mesh.n_states))
         yield Start(exact)

@@ -14,7 +14,8 @@ from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import Model, distinct
 from pysindy_lct._inference.likelihood.resolution import carried
 from pysindy_lct._inference.likelihood.sampling.series import Series
-from pysindy_lct._inference.search.screening.regression import pace
+from pysindy_lct._inference.likelihood.state_space.past import has_choice
+from pysindy_lct._inference.search.screening.regression import needing_past, pace
 from pysindy_lct._inference.search.screening.screen import Pick, Screen
 from pysindy_lct._inference.search.screening.weak_form import WeakForm
 from pysindy_lct._inference.search.search import FAR, Search, Start
@@ -77,6 +78,20 @@ def sweep_of_path(search: Search) -> list[Start]:
     return swept(search, weak, point, trajectory=best.trajectory, noise=best.noise)
 
 
+def sweep_without_start(search: Search) -> list[Start]:
+    """Sweep where no past is needed. A wrong guess at it spoils the true delay most of all."""
+    mesh, problem = search.mesh, search.problem
+    delays = problem.remembers[problem.used_copies(problem.open), : mesh.n_states].any()
+    if not (delays and has_choice(mesh) and search.ranking.leader and search.is_in_doubt()):
+        return []
+    if not search.is_due(sweep_without_start):
+        return []
+    path = mesh.smoothed if mesh.is_measured.all() else search.best.trajectory
+    assert path is not None
+    weak = WeakForm(mesh, path, skipped=needing_past(mesh))
+    return swept(search, weak, past_scale=1.0, trajectory=path)
+
+
 def _from_reserve(search: Search, rank: int) -> Iterator[Start]:
     due = [(mesh, model) for own, mesh, model in search.reserve if own <= rank]
     search.reserve = [entry for entry in search.reserve if entry[0] > rank]
@@ -105,7 +120,7 @@ def swept(
 
     The best are returned, and the others join the search's reserve.
     """
-    problem = search.problem
+    problem, fields = search.problem, {"past_scale": 0.0} | fields
     closed = np.flatnonzero(~problem.is_open).tolist()
     screen = Screen(weak, search.table, kept={a: problem.required[a] for a in closed})
     on = screen.required
@@ -113,7 +128,8 @@ def swept(
     plain = screen.at(point, on)
     of_variables, of_flows = list[Pick](), list[Pick]()
     felt = np.delete((problem.lower != 0) | (problem.upper != 0), closed, axis=0) @ screen.reads
-    for copy in search.affords([j for j in screen.worth_sweeping(point, on) if felt[:, j].any()]):
+    copies = screen.worth_sweeping(point, on, search.sweep_work)
+    for copy in search.affords([j for j in copies if felt[:, j].any()]):
         peaks = screen.peaks(point, on, copy, _PEAKS)
         (of_flows if problem.flow_of(copy) else of_variables).extend(peaks)
         search.budget.spend(weak.take_work())
@@ -126,7 +142,7 @@ def swept(
     ranked: list[tuple[int, Mesh, Model]] = []
     for order, first in zip(orders, (0, _FIRST_FLOW * (leads[1] > leads[0])), strict=True):
         found = distinct(problem, (pick.candidate for pick in order))[:_MOST_PICKS]
-        models = (replace(weak.with_coefficients(one), held_past=True, **fields) for one in found)
+        models = (replace(weak.with_coefficients(one), **fields) for one in found)
         ranked += [(rank, search.mesh, model) for rank, model in enumerate(models, first)]
     search.budget.spend(weak.take_work())
     search.reserve += [entry for entry in ranked if entry[0]]
