@@ -3,7 +3,7 @@
 from functools import partial
 
 from benchmarks import spoiled
-from benchmarks.families import FAMILIES, transformations
+from benchmarks.families import FAMILIES, lacking, late_starts, regimens, transformations
 from benchmarks.families.trial import judge
 from benchmarks.search import MISS
 from benchmarks.studies import timed
@@ -33,6 +33,8 @@ _STUDIES_TRANSFORMED = {
     "stated": 16,
     "subjects": 8,
 }
+# The dosing designs that are fitted, and the lag in score of a model that must be doubted.
+_DESIGNS, _FAR_BEHIND = 300, 20.0
 # A term is said to be given 90% from this probability on.
 _SURE = 0.85
 
@@ -70,7 +72,39 @@ def figures_of(family, seed):
     )
 
 
+def delay_is_covered(offset, seed):
+    trial = late_starts.late_start(offset, seed)
+    one = judge(trial, trial.fit())
+    return one.delays_covered, one.true_terms, one.wrong and not one.serious
+
+
+def design_is_right(seed):
+    trial = regimens.design(seed)
+    one = judge(trial, trial.fit())
+    return one.wrong and not one.serious, one.covered, one.delays_covered
+
+
+def lack_is_doubted(seed):
+    """Whether the model that lacks a part gets a serious check, and whether the right one does."""
+    right, other = (trial.fit() for trial in lacking.right_and_lacking(seed))
+    doubts = [any(check.serious for check in model.checks_) for model in (other, right)]
+    is_behind = other.candidates_[0].score >= right.candidates_[0].score + _FAR_BEHIND
+    return [doubts[0]] * is_behind, doubts[1]
+
+
+def _defaults():
+    case = partial(Case, "defaults", first_seed=FIRST_SEED)
+    figures = coverage("τ covered").within(0.9), TERMS, SILENT
+    for offset in late_starts.OFFSETS:
+        yield case(f"{offset} rows late", partial(delay_is_covered, offset), 30, figures)
+    figures = SILENT.within(high=0.02), COVERED, coverage("τ covered")
+    yield case("dosing designs", design_is_right, _DESIGNS, figures)
+    figures = hits("lacking models doubted").within(0.9), ALARMS.within(high=0.05)
+    yield case("stated models", lack_is_doubted, 100, figures)
+
+
 def cases():
+    yield from _defaults()
     for name, draws in _DRAWS.items():
         terms, silent = TERMS, SILENT
         if name == "mixed":

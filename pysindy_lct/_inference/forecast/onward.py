@@ -176,8 +176,8 @@ class Onward:
         path, (of_values, of_rates) = stepper.path[:, :n], mesh.rule
         linear, model = self.laplace.linear, self.laplace.model
         assert model.process_noise is not None
-        kinds = [column.noise.name for column in mesh.samples.columns]
-        positive = [a for a in range(n) if kinds[a] != "constant" and model.disturbed[a]]
+        kinds = [column.noise for column in mesh.samples.columns]
+        positive = [a for a in range(n) if kinds[a].is_positive and model.disturbed[a]]
         positive *= linear.jumps is None
         for row in rows:
             node, before = row + self._first, stepper.path[row - 1, :, 0].T

@@ -23,6 +23,8 @@ _BOX_PRECISION = 12.0
 _NEARLY_EMPTY = 0.01
 # The change of a log level over which slopes are taken.
 _DIFFERENCE_STEP = 1e-3
+# A sum of squared residuals that is far above rounding error, and far below any noise.
+_ROUNDING = 1e-9
 # The steps toward the likeliest level, at most.
 _MOST_STEPS = 12
 
@@ -173,7 +175,9 @@ class Gauge:
     def response(self, truth: Floats, level: float, misfit: Misfit) -> Response:
         """``misfit`` is the one at ``level``."""
         wider = self.misfit(truth, level * math.exp(_DIFFERENCE_STEP))
-        squares = [part.residual @ part.residual + 1e-300 for part in (misfit, wider)]
+        # On a path through the samples the residuals are rounding errors, and show no response.
+        floors = _ROUNDING * np.exp([0.0, -_DIFFERENCE_STEP])
+        squares = [part.residual @ part.residual for part in (misfit, wider)] + floors
         seen = ~self.censored
         return Response(
             max(math.log(squares[0] / squares[1]) / _DIFFERENCE_STEP, 0.01),

@@ -41,6 +41,7 @@ class Noise(ABC):
     Attributes
     ----------
     needs : what a value must be, in words.
+    is_positive : whether the truth cannot be negative.
     unknowns : what the kind estimates or assumes beyond plain noise, for its penalty in a score.
     coarse_below : the value below which a sample is too coarse to show its own error.
     least : the lowest level that there can be.
@@ -50,6 +51,7 @@ class Noise(ABC):
 
     name: ClassVar[str]
     needs: ClassVar[str]
+    is_positive: ClassVar[bool] = False
     unknowns: int = 1
     least: float = 0.0
     zero: float | None = None
@@ -151,6 +153,7 @@ class Proportional(Noise):
 
     name = "proportional"
     needs = "above zero, or at or below a positive detection_limit"
+    is_positive = True
 
     size: float
     smallest: float
@@ -261,6 +264,7 @@ class Counts(Noise):
 
     name = "counts"
     needs = "a whole number, and not negative"
+    is_positive = True
 
     unit: float
     mean: float

@@ -327,7 +327,7 @@ class Guesses:
             else:
                 reader, floor = rough.readers[state], rough.scale[state]
                 seen = reader.gauge.values
-                if rough.samples.columns[state].noise.name != "constant":
+                if rough.samples.columns[state].noise.is_positive:
                     floor = np.abs(seen[seen != 0]).min()
                 truth = reader.matrix @ stepper.path[rough.age, state, rough.owner]
                 yield np.arcsinh(truth / floor) - np.arcsinh(seen / floor)[:, None]
