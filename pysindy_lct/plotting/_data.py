@@ -142,7 +142,7 @@ def draw_fit(ax: Axes, fitted: Fitted, record: int, state: int, ahead: Ahead) ->
 def _choose_scale(ax: Axes, fitted: Fitted, values: Floats, state: int) -> None:
     """Where the noise grows with the values, the small ones say as much as the large."""
     known, positive = fitted.fit.uncertainty, values[values > 0]
-    if known is None or not known.noise[state].kind.is_positive or not len(positive):
+    if known is None or known.noise[state].kind.name == "constant" or not len(positive):
         return
     if positive.max() > _WIDE_RANGE * positive.min():
         if np.nanmin(values) > 0:

@@ -60,11 +60,7 @@ class Laplace:
         shrunk toward 1 by Breiman's garrote: 1 + (w - 1) max(1 - (3 e / (w - 1))², 0).
         """
         linear, mesh = self.linear, self.mesh
-        # A typical value rests on the scatter between the records, and not on the residuals.
-        shared = np.delete(
-            np.arange(len(self.free)), linear.population.places if linear.population else []
-        )
-        if len(shared) == 0:
+        if len(self.free) == 0:
             return 1.0
         running = np.cumsum(linear.columns * linear.residual[:, None], axis=0)
         running = np.vstack([np.zeros(len(self.free)), running])
@@ -73,7 +69,9 @@ class Laplace:
         width = round(math.sqrt(mesh.n_nodes))
         sums = signal.oaconvolve(influence, np.ones((width, 1)), axes=0)
         ratios = np.sum(sums**2, axis=0) / width / np.diag(self.covariance)
-        excess = float(np.median(ratios[shared])) / self.student - 1
+        # A typical value rests on the scatter between the records, and not on the residuals.
+        ratios[linear.population.places if linear.population else []] = self.student
+        excess = float(np.median(ratios)) / self.student - 1
         # This is the variance of a spectral estimate with Bartlett's window.
         allowed = 3**2 * 4 * width / (3 * mesh.n_nodes)
         return 1 + excess - allowed / excess if excess > math.sqrt(allowed) else 1.0

@@ -17,7 +17,7 @@ from pysindy_lct._util.typing import Floats
 # Fits of one model whose scores are this close have ended on the same optimum.
 _SAME_SCORE = 0.4
 # A fit that ends this far behind what is later predicted for it may have had a poor start.
-_WORTH_A_RETRY = 20.0
+_WORTH_A_RETRY, _MOST_TRIES = 20.0, 3
 # Models whose log mean delays are this close lie on the same mode.
 _SAME_MODE = 0.25
 # The modes that the beam follows.
@@ -51,12 +51,18 @@ class Ranking:
         return math.inf if best is None or best.set_aside else self.scores[best]
 
     def is_new(self, start: Model, predicted: float | None = None) -> bool:
-        """Whether it is untried, or is predicted to do far better than it did at its only try."""
+        """Whether it is untried, or is predicted to do far better than any fit of it has.
+
+        Its earlier tries may have ended with other assumptions, such as process noise.
+        """
         tries = sum(same_model(self.problem, start, one) for one in self._starts[_kind(start)])
-        if (twin := self._twin(start)) is None:
-            return not tries
+        twin = self._twin(start)
+        if not (tries or twin):
+            return True
+        alike = [twin] if twin else [m for m in self.scores if same_model(self.problem, start, m)]
+        reached = min((self.scores[one] for one in alike), default=-math.inf)
         return (
-            predicted is not None and tries < 2 and predicted < self.scores[twin] - _WORTH_A_RETRY
+            predicted is not None and tries < _MOST_TRIES and predicted < reached - _WORTH_A_RETRY
         )
 
     def note(self, start: Model) -> None:

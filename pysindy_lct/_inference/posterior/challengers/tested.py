@@ -23,8 +23,9 @@ from .challenger import Challenger
 
 # The prior odds against a free function, and against a kernel that is no gamma density.
 _FUNCTION_PENALTY, _SHAPE_PENALTY = 8.0, 14.0
-# Those against a missing part of an equation that the user has stated.
-_STATED_PENALTY = 10.0
+# Those against a missing part of an equation that the user has stated. They are lower if
+# the model needs process noise, correlated errors or a change, for it then has something to hide.
+_STATED_PENALTY, _PATCHED_PENALTY = 12.0, 6.0
 # A state that is not measured is itself a function of the past, so a record cannot tell the two.
 CAUSES = "The cause is a state that is not measured, or a function that the library lacks."
 IMITATION_REMEDY = "Write that state into a KnownModel, or offer other kinds of term."
@@ -92,12 +93,13 @@ def missing_parts(search: Search, laplace: Laplace) -> Iterator[Challenger]:
     leads = (laplace.linear.deviance - np.array(deviances)) / laplace.inflation + saved
     check = Check(
         "missing_term",
-        "The stated model lacks something: a further compartment or term in the equation of "
-        f"{problem.terms.input_names[states[int(np.argmax(leads))]]} fits clearly better.",
+        "The stated model probably lacks something: a further compartment or term in the equation "
+        f"of {problem.terms.input_names[states[int(np.argmax(leads))]]} fits better.",
         "Add a compartment or a term, or write ... in the equations to have one sought.",
         serious=True,
     )
-    yield Challenger(mean_gain(leads) - _STATED_PENALTY, loosened(laplace, states), check)
+    penalty = _PATCHED_PENALTY if search.is_patched(model) else _STATED_PENALTY
+    yield Challenger(mean_gain(leads) - penalty, loosened(laplace, states), check)
 
 
 def other_shapes(search: Search, laplace: Laplace) -> Iterator[Challenger]:

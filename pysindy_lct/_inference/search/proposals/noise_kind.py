@@ -19,6 +19,8 @@ from pysindy_lct._util.typing import Floats
 # The path was fitted for the old kind, so another may do better than is predicted: by the first
 # number, and on a short record by the second over the number of samples.
 _UNPREDICTED = (3.0, 1000.0)
+# The least gain for which another shape of noise is fitted.
+_WORTH_A_FIT = 1.0
 # A fit for another kind can bring a path within this factor of every sample.
 _CARELESS = 1.5
 
@@ -42,7 +44,7 @@ def other_kinds_of_noise(search: Search) -> Iterator[Start]:
         pairs = list(zip(columns, kinds, levels, strict=True))
         changed = [c if c.noise == kind else c.with_noise(kind, level) for c, kind, level in pairs]
         other = mesh.with_samples(mesh.samples.with_columns(changed))
-        fitted = refine(other, replace(model, noise=np.array(levels), growth=None))
+        fitted = refine(other, replace(model, noise=np.array(levels)))
         search.budget.spend(fitted.work)
         gain = search.score(model) - Score(other)(fitted)
         # Samples with no noise to speak of take the plainest kind, whatever the score.
@@ -62,7 +64,6 @@ def _likeliest(column: Column, truth: Floats, level: float, freedom: float) -> t
     if column.is_exact(level):
         return column.kinds[0], level
     own = column.misfit(column.noise, truth, freedom)[1]
-    allowance = _UNPREDICTED[0] + _UNPREDICTED[1] / len(truth)
     paths = [truth]
     if isinstance(column.noise, Additive) and (values := column.whole.y).min() >= 0:
         # A path that was fitted for noise of one size takes no care of the smallest values.
@@ -70,14 +71,19 @@ def _likeliest(column: Column, truth: Floats, level: float, freedom: float) -> t
     for path in paths:
         misfit = cache(partial(column.misfit, truth=path, freedom=freedom))
         others = (_best_form(kind, misfit) for kind in column.kinds)
-        # Another form of the same kind needs no allowance, but must be worth a fit.
         lags = {
-            kind: misfit(kind)[1] - own - (allowance if kind.name != column.noise.name else -1.0)
-            for kind in others
+            kind: misfit(kind)[1] - own - _allowance(column, kind, len(truth)) for kind in others
         }
         if lags[best := min(lags, key=lags.__getitem__)] < 0 and best != column.noise:
             return best, misfit(best)[0]
     return column.noise, level
+
+
+def _allowance(column: Column, kind: Noise, count: int) -> float:
+    """A kind with a shape gains nothing unforeseen from a path that heeds the small values too."""
+    if len(kind.forms) > 1 and not isinstance(column.noise, Additive):
+        return -_WORTH_A_FIT
+    return _UNPREDICTED[0] + _UNPREDICTED[1] / count
 
 
 def _best_form(kind: Noise, misfit: Callable[[Noise], tuple[float, float]]) -> Noise:
