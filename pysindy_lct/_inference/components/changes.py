@@ -95,7 +95,7 @@ class ChangeTest:
         if is_new or old.steps:
             columns = self.steps_at(row.key, self._edges[1:-1])
             yield from [self._drift(old, columns)] if is_new else ()
-            starts = [[], *(self._events(columns) if events else ())]
+            starts: list[list[int]] = [[], *(self._events(columns) if events else ())]
             yield min(
                 (self._steps(row.key, old, columns, at) for at in starts), key=lambda p: p.net
             )
