@@ -28,6 +28,7 @@ from .stages.measuring import (
     check_readings,
     read_measurements,
     weights_of_each,
+    with_carried_limits,
 )
 from .stages.naming import choose_layout
 from .stages.reading import (
@@ -90,9 +91,11 @@ def read_dataset(
     """
     given, several = split_records(x, t, x_dot, u)
     timed = time_records(given, time_unit)
-    timed, feature_names, design = take_covariates(timed, covariates, feature_names)
+    labels = group_keys(x) or tuple(range(len(timed)))
+    timed, feature_names, design = take_covariates(timed, covariates, feature_names, labels)
     layout = choose_layout(timed, controls, feature_names, inputs)
     layout = replace(layout, measurements=read_measurements(measurements, layout))
+    layout = replace(layout, measurements=with_carried_limits(layout, timed))
     weights = weights_of_each(sample_weight, len(timed), several)
     pasts = history_of_each(history, len(timed), several)
 
@@ -112,7 +115,6 @@ def read_dataset(
         longest = max(range(len(whole)), key=lambda index: _fewest_samples(whole[index]))
         check_enough_samples(whole[longest], timed[longest].x.what, layout)
     indexes = tuple(tables.x.index for tables in timed)
-    labels = group_keys(x) or tuple(range(len(whole)))
     return Data(tuple(map(_trimmed, whole)), tuple(whole), layout, several, indexes, design, labels)
 
 

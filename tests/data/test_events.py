@@ -59,6 +59,7 @@ SAVED = {
     "blank lines": STUDY.replace("\n", "\n\n,,,\n"),
     "trailing separators": STUDY.replace("\n", ",\n"),
     "flagged rows": "C," + STUDY.replace("\n", "\n.,")[:-2] + "C,2,1,9,.,.,61\n",
+    "flags with reasons": "COMMENT," + STUDY.replace("\n", "\n,")[:-1] + "C odd,2,1,9,.,.,61\n",
     "CRLF and BOM": "\ufeff" + STUDY.replace("\n", "\r\n"),
     "CR": STUDY.replace("\n", "\r"),
     "UTF-16": STUDY.encode("utf-16"),
@@ -102,7 +103,7 @@ def test_so_does_a_frame_which_is_left_unchanged():
 def test_only_observations_are_samples_and_rows_keep_their_order(read):
     table = read(
         "ID TIME DV AMT EVID MDV / 1 0 0 0 3 1 / 1 0 0 0 0 0 / 1 0 0 9 4 1 / 1 0 5 0 0 0"
-        " / 1 1 BLQ 0 0 1 / 1 2 7 0 2 1"
+        " / 1 1 BLQ 0 0 101 / 1 2 7 0 2 1"
     )
     rows = [[0, NAN, 0], [0, 0, 0], [0, NAN, 9], [0, 5, 0], [1, NAN, 0], [2, NAN, 0]]
     assert_rows(table, "DV dose", rows)
@@ -183,6 +184,11 @@ def test_ids_that_are_one_float_stay_apart(read, ids):
         ("CENS", "1 1 2 . 1 / 1 2 3 . 1", "DV"),
         ("CENS", "1 1 2 . 1 / 1 2 1 . 0", "DV"),
         ("CENS LIMIT", "1 1 2 . 1 1", "LIMIT"),
+        ("BLQ", "1 1 0.3 . 1", "BLQ"),
+        ("BLQ LLOQ", "1 1 . . 1 2 / 1 2 . . 1 3", "DV"),
+        ("", "1 1 5 . / 1 2 3 . / 1 3 -99 .", "DV"),
+        ("", "C1 1 2 .", "ID"),
+        ("DATE", "2 0 . 9 . / 2 30 1 . . / 3 8 . 9 1 / 3 9 2 . 2", "DATE"),
         ("TINF", "1 1 . 5 2", "TINF"),
         ("DATE", "1 1 2 . 2", "DATE"),
     ],
@@ -203,6 +209,8 @@ def test_what_cannot_be_honoured_is_refused_by_row_and_column(read, more, rows, 
         ("ID TIME DV AMT / 1 0 5", [], "Row 2 .* 3 cells"),
         ("ID,TIME,DV,AMT / 1,0,5,1,0", [], "Row 2 .* 5 cells"),
         ('ID,TIME,DV,AMT,X / 1,0,5,0,"a / 1,1,5,0,b', [], "Row 2 "),
+        ("ID;TIME;DV;AMT / 1;0;.;1.000 / 2;0;.;500", [], "row 2 .* decimals or thousands"),
+        ("ID TIME DV AMT / 1 5 2 . / 1 0 . 9", [], "sorting would add the periods together"),
         (STUDY, ["AGE"], "no column 'AGE'"),
         (STUDY, ["rate"], "has already"),
     ],
@@ -216,7 +224,6 @@ def test_a_malformed_table_is_refused(read, text, keep, message):
     ("rows", "message", "samples"),
     [
         ("1 0 0.7 5 . 1 / 1 1 2 . . 1", "'0.7' in row 2 .* left out", [NAN, 2]),
-        ("1 0 2 . 0 1 / 1 1 0.1 . 1 1", r"'DV': Measurement\(.*detection_limit=0.1", [2, 0.1]),
         ("1 0 2 . . 1 / 2 0 . 5 . 1", r"no sample .* \[2\]", [2]),
         ("1 0 2 . . 70 / 2 0 3 . . ?", "'WT' .* row 3 .* text", [2, 3]),
     ],
@@ -258,7 +265,7 @@ def simulated(regimens):
     return pd.DataFrame(rows)
 
 
-@pytest.mark.filterwarnings("ignore:.*reached by 40 earlier doses", "ignore:dose is constant")
+@pytest.mark.filterwarnings("ignore:.*reached by 40 earlier doses")
 @pytest.mark.parametrize(
     "regimens",
     [["bolus", "infusion", "repeated", "overlapping"], ["infusion"] * 2, ["steady", "infusion"]],
@@ -267,8 +274,9 @@ def test_a_fit_finds_the_constants_of_a_closed_formula(regimens):
     known = lct.KnownModel(
         {"DV": "(dose + rate) / V - k * DV"}, constants={"V": None, "k": None}, initial={"DV": 0}
     )
-    model = lct.DistributedDelaySINDy(controls={"dose": "pulses", "rate": "held"}, known=known)
+    model = lct.DistributedDelaySINDy(known=known)
     model.fit(read_events(simulated(regimens)).groupby("ID"))
+    assert not [check.name for check in model.checks_ if check.serious]
     assert model.parameters_ == pytest.approx({"V": V, "k": K}, rel=0.01)
 
 

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pysindy_lct._data.filling import with_backlogs
+from pysindy_lct._data.filling import usual_intervals, with_backlogs
 from pysindy_lct._model.kernels.signal import Signal, splice, staircase
 from pysindy_lct._util.typing import Floats, Ints
 from pysindy_lct._util.warn import warn
@@ -133,15 +133,17 @@ class Totals(ControlKind):
         if not (0 < len(known) < len(t) and steps.all()):
             return values
         widths = np.r_[steps[0], steps]
-        spans = with_backlogs(t, values, widths)
-        if count := np.sum(spans > widths):
+        usual = usual_intervals(t, values)
+        spans = with_backlogs(t, values, usual)
+        if count := np.sum(spans > usual):
             warn(
                 f"{count} total(s) of the control {name!r} that follow a gap are large enough to "
                 "hold its empty rows too, and were spread over the whole gap."
             )
         rows = np.arange(len(t))
         due = known[np.minimum(np.searchsorted(known, rows), len(known) - 1)]
-        held = (spans > widths)[due] & (rows <= due)
+        is_inside = t - widths / 2 > (t - spans)[due]
+        held = (spans > widths)[due] & (rows <= due) & is_inside
         return np.where(held, (values / spans)[due] * widths, values)
 
     def at_rows(self, signal: Signal, t: Floats, values: Floats) -> Floats:
@@ -224,6 +226,15 @@ def read_kind(name: Any, control: Any) -> ControlKind:
             f"Use one of {list(KINDS)}."
         )
     return KINDS[name]
+
+
+def looks_like_pulses(columns: Sequence[Floats]) -> bool:
+    """Whether a control is 0 in most rows, and no two rows in a row hold anything else."""
+    active = [values[~np.isnan(values)] != 0 for values in columns]
+    if any((rows[1:] & rows[:-1]).any() for rows in active):
+        return False
+    # A value in the last row alone may be a step that the record cuts short.
+    return any(rows[:-1].any() for rows in active) and bool(np.concatenate(active).mean() < 0.5)
 
 
 def infer_kind(columns: Sequence[tuple[Floats, Floats]]) -> ControlKind:

@@ -10,6 +10,7 @@ import pandas as pd
 from pysindy_lct._util.warn import warn
 
 from .event_sheet import Sheet
+from .missing_codes import missing_codes
 
 # Steady state is reached by this many earlier doses: within 1% for a half-life of six intervals.
 RUN_IN = 40
@@ -19,6 +20,10 @@ _ROUNDING = 0.01
 # Other programs' names, which would change the meaning of a row if they were passed over.
 _SYNONYMS = {"TINF": "DUR", "ADM": "CMT", "YTYPE": "DVID"}
 _NEW_ID = "Give each period an ID of its own."
+_GOES_BACK = (
+    "Time goes back. If a new period starts here, give it an ID of its own, since sorting would "
+    "add the periods together. If the rows are only out of order, sort them."
+)
 
 
 def read_items(sheet: Sheet) -> Any:
@@ -36,13 +41,13 @@ def read_items(sheet: Sheet) -> Any:
     sheet.refuse(~dosed & (amount > 0), "AMT", "Only a row with EVID 1 or 4 gives a dose.")
     sheet.refuse(dosed & amount.isna(), "AMT", "A dose needs an amount.")
     amount, observed = amount.fillna(0), _observed(sheet, evid)
-    dv = sheet.numbers("DV", observed)
+    dv, censored = _samples(sheet, observed)
     dosed_before, sampled_before = (
         rows.groupby(ids).cumsum() > rows for rows in (amount > 0, dv.notna())
     )
     begun = dosed_before | (time != time.groupby(ids).transform("first"))
     sheet.refuse((evid > 2) & begun, "EVID", f"A record cannot be reset once begun. {_NEW_ID}")
-    sheet.refuse(time.groupby(ids).diff() < 0, "TIME", "Time goes back. Sort each subject's rows.")
+    sheet.refuse(time.groupby(ids).diff() < 0, "TIME", _GOES_BACK)
 
     steady = _code(sheet, "SS", 0, 1, 2, 3).fillna(0)
     after, rate = sheet.numbers("ADDL").fillna(0), sheet.numbers("RATE").fillna(0)
@@ -61,7 +66,7 @@ def read_items(sheet: Sheet) -> Any:
     duration, route = _durations(sheet, amount, rate), _endings(sheet, "CMT", amount > 0)
     several_dvids = _labels(sheet, "DVID")[dv.notna()].nunique() > 1
     sample = _endings(sheet, "DVID" if several_dvids else "CMT", dv.notna())
-    _check_censoring(sheet, observed, dv, sample)
+    _check_one_limit(sheet, dv, censored, sample)
     if steady.any():
         warn(
             f"{sheet.describe(steady > 0, 'SS')} Each steady state is reached by {RUN_IN} earlier "
@@ -70,7 +75,7 @@ def read_items(sheet: Sheet) -> Any:
         )
     return pd.DataFrame(
         {"ID": ids, "TIME": time, "DV": dv, "sample": sample, "route": route, "amount": amount}
-        | {"duration": duration, "interval": interval.fillna(0)}
+        | {"censored": censored, "duration": duration, "interval": interval.fillna(0)}
         | {"before": RUN_IN * (steady > 0), "after": after.astype(int)}
     )
 
@@ -78,6 +83,14 @@ def read_items(sheet: Sheet) -> Any:
 def _subjects(sheet: Sheet) -> Any:
     ids, numbers = sheet.text("ID"), sheet.parsed("ID")
     sheet.refuse(ids == "", "ID", "Each row needs its subject.")
+    marked = ids.str.fullmatch(r"[Cc] ?[0-9]+")
+    if numbers.notna().any() and (marked | numbers.notna()).all():
+        sheet.refuse(
+            marked,
+            "ID",
+            "Among numbers, a C may mark a row to be left out. If so, start the row with '#'. If "
+            "it is a subject, give it a number.",
+        )
     # As numbers, 1.1 and 1.10 would be one subject, and so would two IDs of very many digits.
     if (numbers % 1 == 0).all() and numbers.abs().max() < 2**53:
         twins = numbers.duplicated() & ~ids.duplicated()
@@ -102,7 +115,8 @@ def _check_other_columns(sheet: Sheet, ids: Any, time: Any) -> None:
             sheet.refuse(matters, other, f"Rename the column to {own}, or drop it.")
     for name in ("DATE", "DAT1", "DAT2", "DAT3"):
         dates = sheet.text(name)
-        later = (dates != dates.groupby(ids).transform("first")) & (time.max() <= 24)
+        within_a_day = time.groupby(ids).transform("max") <= 24
+        later = (dates != dates.groupby(ids).transform("first")) & within_a_day
         sheet.refuse(later, name, "Dates are not read. Make TIME the time elapsed, and drop them.")
 
 
@@ -114,7 +128,8 @@ def _code(sheet: Sheet, name: str, *allowed: int) -> Any:
 
 def _observed(sheet: Sheet, evid: Any) -> Any:
     """The rows whose DV counts."""
-    mdv = _code(sheet, "MDV", 0, 1)
+    # NONMEM's 100 and 101 mean what 0 and 1 do, but also keep the row out of the estimation.
+    mdv = _code(sheet, "MDV", 0, 1, 100, 101).clip(upper=1)
     # Rows without a sample hold a 0 as often as a dot.
     stray = (evid != 0) & (sheet.parsed("DV").fillna(0) != 0)
     remedy = "Only a row with EVID 0 and no dose is a sample. Give a sample a row of its own"
@@ -156,25 +171,32 @@ def _endings(sheet: Sheet, name: str, rows: Any) -> Any:
     return ("_" + labels.fillna("")).where(rows)
 
 
-def _check_censoring(sheet: Sheet, observed: Any, dv: Any, sample: Any) -> None:
-    """A censored sample holds its limit, which the fit takes from a column's ``Measurement``."""
+def _samples(sheet: Sheet, observed: Any) -> tuple[Any, Any]:
+    """Each row's sample, and whether it is below the limit. Such a sample holds the limit."""
     code = _code(sheet, "CENS", -1, 0, 1)
     sheet.refuse(observed & (code == -1), "CENS", "Only a lower limit is read. Set MDV to 1.")
-    below = observed & (code == 1)
-    sheet.refuse(below & (dv.fillna(0) == 0), "DV", "With CENS 1, it must hold the limit.")
+    flagged = observed & (_code(sheet, "BLQ", 0, 1) == 1)
+    limit = sheet.numbers("LLOQ", observed).replace(0, np.nan)
+    dv = sheet.numbers("DV", observed & ~(flagged & limit.notna()))
+    coded = dv.isin(missing_codes(dv.to_numpy(), least=2)) & (dv < 0)
+    sheet.refuse(coded, "DV", "That looks like a code for a missing value. Write '.'.")
+    unstated = flagged & dv.notna() & limit.isna() & (code != 1)
+    sheet.refuse(unstated, "BLQ", "Give the limit in a column LLOQ, or set MDV to 1.")
+    at_limit = limit.notna() & (flagged | (dv < limit))
+    dv, below = dv.mask(at_limit, limit), at_limit | (observed & (code == 1))
+    sheet.refuse(below & (dv.fillna(0) == 0), "DV", "A censored sample needs a limit other than 0.")
     floor = sheet.numbers("LIMIT", below).fillna(0)
     sheet.refuse(floor != 0, "LIMIT", "A censored sample cannot have a second limit.")
+    return dv, below
+
+
+def _check_one_limit(sheet: Sheet, dv: Any, below: Any, sample: Any) -> None:
     for ending in sample[below].unique():
         own = sample == ending
         limit = float(dv[own & below].iloc[0])
         sheet.refuse(
             own & ((below & (dv != limit)) | (dv < limit)),
             "DV",
-            f"Another row's CENS makes {limit} the limit, and a kind of sample has only one, with "
-            "no value below it. Give each assay its own DVID.",
-        )
-        warn(
-            f"{sheet.describe(own & below, 'CENS')} Such samples hold their limit. Fit them with "
-            f"measurements={{{'DV' + ending!r}: Measurement(..., detection_limit={limit})}}, or "
-            "they count as measured."
+            f"Another row makes {limit} the limit, and a kind of sample has only one, with no "
+            "value below it. Give each assay its own DVID.",
         )

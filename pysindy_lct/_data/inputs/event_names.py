@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
 from typing import Any
 
 from .tables import Table
@@ -15,6 +17,12 @@ def item_name(label: Any) -> str:
     return str(label).lstrip("#@ ").strip().upper()
 
 
+def is_dosing_column(label: str | None, labels: Sequence[str | None]) -> bool:
+    """Whether this is a column of doses, in a table with the names that `read_events` gives."""
+    has_samples = any(re.fullmatch(r"DV(_.*)?", other or "") for other in labels)
+    return has_samples and bool(re.fullmatch(r"(dose|rate)(_.*)?", label or ""))
+
+
 def check_not_events(table: Table) -> None:
     """Refuse a raw event table. Two such names may be chance, or a table prepared by hand."""
     names = set(map(item_name, table.labels or ()))
@@ -23,6 +31,5 @@ def check_not_events(table: Table) -> None:
         raise ValueError(
             f"{table.what} has the columns {', '.join(found)} of a raw event table, which are not "
             "states. Convert it with table = pysindy_lct.read_events(source), and fit "
-            "table.groupby('ID') with controls={'dose': 'pulses'}. If it is no event table, "
-            "rename those columns."
+            "table.groupby('ID'). If it is no event table, rename those columns."
         )

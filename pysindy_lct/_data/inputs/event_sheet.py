@@ -18,6 +18,7 @@ from .frames import as_pandas
 _MISSING = ["", ".", "NA", "N/A", "#N/A", "NAN", "NULL"]
 _NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _THOUSANDS = r"[-+]?[1-9][0-9]{0,2},[0-9]{3}"
+_COMMENT_COLUMNS = ("C", "COMMENT", "COMMENTS")
 _SWAP_MARKS = str.maketrans(",.", ".,")
 
 
@@ -40,8 +41,8 @@ class Sheet:
                 f"There is no column {lacking[0]!r:.40} in {self.what}, whose header is "
                 f"{list(frame.columns)!r:.200}. It needs {', '.join(wanted)}, in any letter case."
             )
-        if self.names[0] == "C":  # The usual way to leave a row out, with IGNORE=C.
-            frame = frame[_text(frame.iloc[:, 0]).str.upper() != "C"]
+        if self.names[0] in _COMMENT_COLUMNS:  # NONMEM's IGNORE=C looks at a row's first letter.
+            frame = frame[~_text(frame.iloc[:, 0]).str.upper().str.startswith("C")]
         if frame.empty:
             raise ValueError(f"There are no rows in {self.what}.")
         self._places, self._frame = frame.index, frame.reset_index(drop=True)
@@ -53,6 +54,16 @@ class Sheet:
         # 1,250 may be over a thousand, unless a semicolon or another number says otherwise.
         sure = ~commas.str.fullmatch(_THOUSANDS) | (separator == ";")
         self._decimal_commas = sure.any() and not points.any()
+        # Where semicolons separate the cells, a point often marks the thousands.
+        grouped = cells[points].str.translate(_SWAP_MARKS).str.fullmatch(_THOUSANDS)
+        if separator == ";" and points.any() and grouped.all():
+            for name in (*ITEMS[1:], *keep):
+                self.refuse(
+                    self.text(name).isin(cells[points]),
+                    name,
+                    "The point may mark decimals or thousands. Write decimals with a comma, and "
+                    "thousands with no mark.",
+                )
 
     def column(self, name: str) -> Any:
         """A column as it was given. One that is absent is empty."""

@@ -15,11 +15,13 @@ from pysindy_lct._util.warn import warn
 from .event_items import read_items
 from .event_names import ITEMS, item_name
 from .event_sheet import Sheet
+from .tables import CARRIED
 
 # The order at one time. A sample at the time of an implied dose is a trough.
 _STOP, _OWN, _IMPLIED = range(3)
 # Computed times that agree to this many digits are one time.
 _DIGITS = 13
+_KINDS = {"dose": "pulses", "rate": "held"}
 
 
 def read_events(source: str | os.PathLike[str] | Any, *, keep: Iterable[str] = ()) -> pd.DataFrame:
@@ -29,8 +31,9 @@ def read_events(source: str | os.PathLike[str] | Any, *, keep: Iterable[str] = (
     ----------
     source : path or data frame
         With the columns ``ID``, ``TIME``, ``DV`` and ``AMT``, and any of ``EVID``, ``MDV``,
-        ``RATE``, ``DUR``, ``ADDL``, ``II``, ``SS``, ``CMT``, ``DVID`` and ``CENS``, in any letter
-        case. A file's cells are separated by commas, semicolons, tabs or spaces.
+        ``RATE``, ``DUR``, ``ADDL``, ``II``, ``SS``, ``CMT``, ``DVID``, ``CENS``, ``BLQ`` and
+        ``LLOQ``, in any letter case. A file's cells are separated by commas, semicolons, tabs or
+        spaces.
     keep : list of str
         Further columns to carry over, such as covariates.
 
@@ -39,7 +42,8 @@ def read_events(source: str | os.PathLike[str] | Any, *, keep: Iterable[str] = (
     pandas.DataFrame
         Indexed by time, with ``ID``, ``DV``, ``dose`` (pulses), ``rate`` (held; only if there are
         infusions) and the columns in ``keep``. Several kinds of sample or of dose get a column
-        each, such as ``DV_2`` or ``dose_1``. Fit its ``groupby("ID")``.
+        each, such as ``DV_2`` or ``dose_1``. Fit its ``groupby("ID")``. The table tells the fit
+        the kinds of its controls, and its detection limits.
 
     Raises
     ------
@@ -76,11 +80,16 @@ def read_events(source: str | os.PathLike[str] | Any, *, keep: Iterable[str] = (
             # Rounding must leave no trickle after the last infusion has stopped.
             running = np.sign(steps).cumsum() > 0
             table[f"rate{ending}"] = steps.groupby(rows.subject).cumsum().where(running, 0.0)
+    kinds = {name: _KINDS[name[:4]] for name in table if name[:4] in _KINDS}
+    censored = rows[rows.censored & (rows.turn == _OWN)]
+    limits = {f"DV{ending}": float(own.iloc[0]) for ending, own in censored.groupby("sample").DV}
     for name in keep:
         if name in table or item_name(name) == "TIME":
             raise ValueError(f"keep names {name!r}, which the result has already. Leave it out.")
         table[name] = _kept(sheet, name, items.ID, rows)
-    return pd.DataFrame(table).set_axis(pd.Index(rows.TIME, name="TIME"))
+    frame = pd.DataFrame(table).set_axis(pd.Index(rows.TIME, name="TIME"))
+    frame.attrs[CARRIED] = {"kind": kinds, "detection_limit": limits}
+    return frame
 
 
 def _with_samples(items: Any) -> Any:

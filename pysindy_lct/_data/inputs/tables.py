@@ -18,6 +18,9 @@ from pysindy_lct._util.typing import Floats
 from .frames import as_pandas, without_arrow_times
 from .sequences import is_sequence
 
+# The key in a frame's ``attrs`` under which `read_events` leaves what it knows of each column.
+CARRIED = "pysindy_lct"
+
 
 @dataclass(frozen=True, eq=False)
 class Table:
@@ -44,6 +47,16 @@ class Table:
         """One column, as a message should name it."""
         label = position if self.labels is None else repr(self.labels[position])
         return f"Column {label} of {self.what}"
+
+    def carried(self, fact: str, label: str | None) -> Any:
+        """A column's ``"kind"`` or ``"detection_limit"``, if the table knows it; else None."""
+        if self.labels is None or label not in self.labels:
+            return None
+        column = self.columns[self.labels.index(label)]
+        return column.attrs.get(CARRIED, {}).get(fact, {}).get(label)
+
+    def is_categorical(self, position: int) -> bool:
+        return isinstance(self.columns[position].dtype, pd.CategoricalDtype)
 
     def distinct(self, position: int) -> list[Any]:
         """The values of one column that are not missing, each once."""

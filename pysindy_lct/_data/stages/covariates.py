@@ -11,6 +11,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from pysindy_lct._data.inputs.missing_codes import missing_codes
 from pysindy_lct._data.inputs.sequences import as_keys
 from pysindy_lct._data.inputs.tables import Table
 from pysindy_lct._data.layout import find_column
@@ -19,9 +20,12 @@ from pysindy_lct._util.typing import Floats
 
 from .reading import Tables
 
+# A value is odd only beside so many others, and past this multiple of the widest gap among them.
+_FEW_VALUES, _WIDE_GAP = 3, 2.0
+
 
 def take_covariates(
-    records: Sequence[Tables], covariates: Any, feature_names: Any
+    records: Sequence[Tables], covariates: Any, feature_names: Any, record_labels: Sequence[Any]
 ) -> tuple[list[Tables], Any, Covariates]:
     """The records and the ``feature_names`` without those columns, and their design."""
     keys, first = [] if covariates is None else as_keys(covariates), records[0].x
@@ -47,7 +51,10 @@ def take_covariates(
         values.append([_value(tables.x, place) for place in found])
         kept.append(replace(tables, x=tables.x.without(found)))
     left = given and [name for place, name in enumerate(given) if place not in places]
-    return kept, left, _design(own, list(zip(*values, strict=True)))
+    columns = list(zip(*values, strict=True))
+    for name, column in zip(own, columns, strict=True):
+        _check_no_odd_value(name, column, record_labels)
+    return kept, left, _design(own, columns)
 
 
 def _place_in(table: Table, label: str | None, place: int) -> int:
@@ -71,9 +78,28 @@ def _value(table: Table, place: int) -> float | str:
             f"{table.describe(place)} {found}, but a covariate has one value in each record. "
             "Fill it in, or if it changes in time, name it in controls."
         )
+    if table.is_categorical(place):
+        return str(values[0])
     if isinstance(values[0], Real | np.bool_) and not math.isfinite(values[0]):
         raise ValueError(f"{table.describe(place)} is infinite.")
     return float(values[0]) if isinstance(values[0], Real | np.bool_) else str(values[0])
+
+
+def _check_no_odd_value(name: str, values: Sequence[Any], record_labels: Sequence[Any]) -> None:
+    """Refuse a code for a missing value, and a lone value that would rule out a power law."""
+    if not all(isinstance(value, float) for value in values):
+        return
+    odd, distinct = missing_codes(np.array(values), _FEW_VALUES), np.unique(values)
+    if len(distinct) > _FEW_VALUES and distinct[0] <= 0 < distinct[1]:
+        first, *others = np.diff(distinct)
+        odd += [distinct[0]] if first > _WIDE_GAP * max(others) else []
+    if odd:
+        raise ValueError(
+            f"The covariate {name!r} is {odd[0]:.10g} in record "
+            f"{record_labels[values.index(odd[0])]!r}, far from its other values. That looks like "
+            "a code for a missing value. Fill it in, or leave the record out. If it is real, "
+            "subtract the mean from the column."
+        )
 
 
 def _design(names: list[str], values: list[tuple[Any, ...]]) -> Covariates:
@@ -85,7 +111,7 @@ def _design(names: list[str], values: list[tuple[Any, ...]]) -> Covariates:
             )
         if str in kinds:
             # The commonest level is the typical record's.
-            others = [level for level, _ in Counter(own).most_common()[1:]]
+            others = [level for level, _ in Counter(sorted(own)).most_common()[1:]]
             columns += [(at, level, 1.0 * (np.array(own) == level)) for level in others]
         elif len(set(own)) > 1:
             numbers, middle = np.array(own), np.median(own)

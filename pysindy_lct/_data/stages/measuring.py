@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
@@ -13,18 +12,18 @@ import numpy as np
 from pysindy_lct._data.filling import as_states, interval_widths
 from pysindy_lct._data.inputs.clock import is_duration
 from pysindy_lct._data.inputs.frames import as_pandas
+from pysindy_lct._data.inputs.missing_codes import missing_codes
 from pysindy_lct._data.inputs.sequences import one_each
 from pysindy_lct._data.inputs.tables import read_table
 from pysindy_lct._data.layout import Layout
 from pysindy_lct._data.record import Readings, Record
 from pysindy_lct._model.measurements.measurement import Measurement
 from pysindy_lct._model.measurements.noise import NOISES
-from pysindy_lct._util.limits import MIN_SAMPLES
 from pysindy_lct._util.typing import Floats
 from pysindy_lct._util.warn import warn
 
-# Runs of nines, of eights or of sevens, and the ends of the ranges of loggers' integers.
-_MISSING = re.compile(r"-?9{2,}(\.(9+|25))?|-(8{3,}|7{3,})|-3276[78]|32767|65535|-?214748364[78]")
+from .reading import Tables
+
 # So few codes are set aside as outliers.
 _FEW_CODES = 3
 _EXAMPLE = "as in {'hares': Measurement(noise='counts')}"
@@ -62,6 +61,29 @@ def read_measurements(setting: Any, layout: Layout) -> tuple[Measurement, ...]:
             measurement = replace(measurement, period=read_period(measurement.period, layout, what))
         found[state] = measurement
     return tuple(found.get(state, Measurement()) for state in layout.states)
+
+
+def with_carried_limits(layout: Layout, records: Sequence[Tables]) -> tuple[Measurement, ...]:
+    """The measurements, with the detection limits that the table knows and the user left out."""
+    how = list(layout.measurements)
+    for state, label in enumerate(layout.labels[: layout.n_states]):
+        limit = records[0].x.carried("detection_limit", label)
+        if limit is None or how[state].detection_limit is not None:
+            continue
+        values = np.vstack(
+            [one.x.floats([layout.locate(one.x, layout.states)[state]]) for one in records]
+        )
+        lowest = np.min(values, where=np.isfinite(values), initial=np.inf)
+        # Censored samples hold the limit, so a column that was rescaled has ties elsewhere.
+        if lowest == limit:
+            how[state] = replace(how[state], detection_limit=limit)
+        elif lowest < limit or np.sum(values == lowest) > 1:
+            raise ValueError(
+                f"Column {label!r} was read with a detection limit of {limit:g}, but its lowest "
+                f"value is now {lowest:g}. Give the limit in the column's present unit, as "
+                f"measurements={{{label!r}: Measurement(detection_limit=...)}}."
+            )
+    return tuple(how)
 
 
 def read_period(value: Any, layout: Layout, what: str) -> float:
@@ -110,23 +132,16 @@ def check_columns(records: Sequence[Record], layout: Layout) -> None:
 
 def _check_no_missing_codes(values: Floats, what: str) -> None:
     """Refuse a column whose extreme is a usual code for a gap, and lies far from all the rest."""
-    values = values[np.isfinite(values)]
-    for code in (values.min(), values.max()) if len(values) else ():
-        if not _MISSING.fullmatch(np.format_float_positional(code, 6, trim="-")):
-            continue
-        rest = np.unique(values[values != code])
-        if len(rest) < MIN_SAMPLES:
-            continue
-        if np.abs(rest - code).min() > np.ptp(rest) or code < 0 <= rest[0]:
-            count = int(np.sum(values == code))
-            message = (
-                f"{what} is {code:.10g} in {count} row{'s' * (count > 1)}, far from all its other "
-                "values. That looks like a code for a missing value. Replace it with NaN; or, if "
-                "it was measured, change the column's unit."
-            )
-            if count > _FEW_CODES:
-                raise ValueError(message)
-            warn(message)
+    for code in missing_codes(values):
+        count = int(np.sum(values == code))
+        message = (
+            f"{what} is {code:.10g} in {count} row{'s' * (count > 1)}, far from all its other "
+            "values. That looks like a code for a missing value. Replace it with NaN; or, if "
+            "it was measured, change the column's unit."
+        )
+        if count > _FEW_CODES:
+            raise ValueError(message)
+        warn(message)
 
 
 def _check_values(column: Floats, measurement: Measurement, what: str) -> None:

@@ -6,11 +6,19 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from pysindy_lct._data.controls.kinds import SMOOTH, ControlKind, infer_kind, read_kind
+from pysindy_lct._data.controls.kinds import (
+    SMOOTH,
+    ControlKind,
+    infer_kind,
+    looks_like_pulses,
+    read_kind,
+)
+from pysindy_lct._data.inputs.event_names import is_dosing_column
 from pysindy_lct._data.inputs.sequences import as_keys
 from pysindy_lct._data.inputs.tables import Table, check_distinct
 from pysindy_lct._data.layout import Layout, find_column
 from pysindy_lct._util.limits import MAX_VARIABLES
+from pysindy_lct._util.typing import Floats
 
 from .reading import Tables
 
@@ -44,8 +52,9 @@ def _choose_kinds(
     for slot, kind in enumerate(declared):
         columns = [(tables, *found[slot]) for tables, found in zip(records, places, strict=True)]
         if not any(tables.is_function(table) for tables, table, _ in columns):
-            yield kind or infer_kind(
-                [(tables.t, table.floats([at])[:, 0]) for tables, table, at in columns]
+            yield kind or _inferred_kind(
+                [(tables.t, table.floats([at])[:, 0]) for tables, table, at in columns],
+                layout.control_names[slot],
             )
         elif kind is not None and kind.amounts:
             raise ValueError(
@@ -55,6 +64,17 @@ def _choose_kinds(
             )
         else:
             yield kind or SMOOTH
+
+
+def _inferred_kind(columns: Sequence[tuple[Floats, Floats]], name: str) -> ControlKind:
+    if looks_like_pulses([values for _, values in columns]):
+        raise ValueError(
+            f"The control {name!r} is 0 except in single rows, so its kind is ambiguous. Declare "
+            f"it: controls={{{name!r}: 'pulses'}} for amounts given at an instant, 'totals' for "
+            "amounts over each interval, 'held' for a rate that lasts until the next row, or "
+            "'smooth' for samples of a signal."
+        )
+    return infer_kind(columns)
 
 
 def _check_same_variables(tables: Tables, layout: Layout) -> None:
@@ -80,6 +100,17 @@ def _name_variables(
 
     declared = _declared_kinds(controls, given, labels, x.width)
     declared |= {at: None for at in range(x.width) if given[at] in read and at not in declared}
+    for at, label in enumerate(labels):
+        if declared.get(at) is not None:
+            continue
+        if kind := (x if u is None or at < x.width else u).carried("kind", label):
+            declared[at] = read_kind(kind, label)
+        elif at in declared and is_dosing_column(label, labels):
+            raise ValueError(
+                f"x looks like a table from read_events, but it has lost the kind of {label!r}, "
+                "as happens in a file or a merge. Declare each kind, as in controls={'dose': "
+                "'pulses', 'rate': 'held'}, and any detection limit in measurements."
+            )
     inputs = [column for column in declared if column < x.width]
     states = [column for column in range(x.width) if column not in inputs]
     if not states:

@@ -43,8 +43,13 @@ def column_checks(dataset: Data) -> Iterator[Check]:
     flat = [at for at, column in enumerate(table.T) if np.nanmin(column) == np.nanmax(column)]
     yield from zero_checks(dataset)
     yield from _backlogs(dataset)
-    # A few samples can agree by chance.
-    for at in (a for a in flat if a >= n_states or np.isfinite(table[:, a]).sum() >= MIN_SAMPLES):
+    is_driven = any(at not in flat for at in range(n_states, len(names)))
+    for at in flat:
+        if at < n_states and np.isfinite(table[:, at]).sum() < MIN_SAMPLES:
+            continue  # A few samples can agree by chance.
+        is_dose = at >= n_states and dataset.layout.kinds[at - n_states].impulsive
+        if is_dose and is_driven and np.nanmax(table[:, at]) == 0:
+            continue  # A route that was not used, such as the boluses in a study of infusions.
         effect = "nothing shows how it moves" if at < n_states else "its effect cannot be found"
         yield Check(
             "constant_column",
