@@ -78,8 +78,7 @@ def draw_future(fitted: Fitted, record: int, times: Floats, signals: Sequence[Si
     place, n_paths = posterior.places[record], round(_PATHS * (1 - posterior.linear_share))
     segment = _last_segment(posterior.best.samples, place, data.t[-1])
     for sampler in posterior.samplers(n_paths):
-        draws = sampler.columns(place), sampler.values(place)
-        onward = Onward(sampler.laplace, segment, longer, *draws, chance)
+        onward = Onward(sampler, place, segment, longer, chance)
         with np.errstate(all="ignore"):
             each = [_column(onward, state, times, chance) for state in fitted.problem.columns]
         parts.append([np.stack(arrays, axis=1) for arrays in zip(*each, strict=True)])

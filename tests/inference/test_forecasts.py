@@ -110,3 +110,12 @@ def test_the_scorer_is_the_ranked_probability_score_and_prefers_the_true_delay()
     # For normal noise and a right forecast, the mean score is the noise over the root of π.
     model.fit(x[:140], t[:140])
     assert forecast_scorer(model, x[140:]) == pytest.approx(-0.1 / np.sqrt(np.pi), rel=0.25)
+
+
+def test_a_forecast_stays_sharp_where_the_parameters_lie_on_a_curved_ridge():
+    # Monthly temperatures fix the cycle well, but its delay and its kernel only together.
+    x = forecasts.public_record("nottem")[:-48]
+    t = np.arange(len(x), dtype=float)
+    band = forecasts.default_fit(x[:-12], t[:-12]).forecast(t[-12:], level=0.9)
+    within_months = x.reshape(-1, 12).std(axis=0).mean()
+    assert np.median(band.upper - band.lower) < 2 * (2 * 1.645 * within_months)

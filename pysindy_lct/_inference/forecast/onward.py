@@ -22,6 +22,7 @@ from pysindy_lct._inference.likelihood.discretisation.stencils import (
 from pysindy_lct._inference.likelihood.discretisation.stepping import Draws, Stepper
 from pysindy_lct._inference.likelihood.laplace import Laplace
 from pysindy_lct._inference.likelihood.state_space.jumps import shortfall
+from pysindy_lct._inference.posterior.sampler import Sampler
 from pysindy_lct._model.kernels.kernels import Kernel
 from pysindy_lct._model.parameters.parameter import LOG_RADIUS
 from pysindy_lct._model.parameters.values import Values
@@ -41,15 +42,10 @@ class Onward:
     """The draws that continue a segment. ``record`` is its own, with future controls."""
 
     def __init__(
-        self,
-        laplace: Laplace,
-        segment: int,
-        record: Record,
-        changes: Floats,
-        values: list[Values],
-        rng: np.random.Generator,
+        self, sampler: Sampler, place: int, segment: int, record: Record, rng: np.random.Generator
     ) -> None:
-        """Each draw has its ``changes`` of the linearisation's columns, and its ``values``."""
+        """The sampler's draws for the record at ``place``, whose last ``segment`` this is."""
+        laplace, values = sampler.laplace, sampler.values(place)
         self.laplace, self.segment, self.count = laplace, segment, len(values)
         old, count = laplace.mesh, len(values)
         self.mesh = mesh = _extended(old, segment, record, count)
@@ -57,7 +53,11 @@ class Onward:
         draws = self._draws(values)
         own = old.segments[segment]
         end = min(own.end, old.times(segment)[-1])
-        from_start = _is_far_from_linear(laplace, changes)
+        changes = sampler.columns(place)
+        if not (from_start := _is_far_from_linear(laplace, changes)):
+            # A draw on a curved ridge fits the record as well as the normal draw that it came from.
+            # The path's linear response holds only for the latter.
+            changes = Sampler(laplace, count=count).columns(place)
         end = own.start if from_start else end
         self._last = int(np.searchsorted(mesh.times(0), end + 1e-9 * mesh.step)) - 1
         # The nodes that are kept begin here, which may be before the first.
