@@ -229,7 +229,7 @@ def read_kind(name: Any, control: Any) -> ControlKind:
 
 
 def looks_like_pulses(columns: Sequence[Floats]) -> bool:
-    """Whether a control is 0 in most rows, and no two rows in a row hold anything else."""
+    """Whether a control is 0 in most rows, and never differs from 0 in two successive rows."""
     active = [values[~np.isnan(values)] != 0 for values in columns]
     if any((rows[1:] & rows[:-1]).any() for rows in active):
         return False

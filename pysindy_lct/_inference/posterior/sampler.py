@@ -40,6 +40,7 @@ class Sampler:
 
     def __init__(self, laplace: Laplace, traces: Sequence[Trace] = (), count: int = DRAWS) -> None:
         self.laplace, self.model, self.count = laplace, laplace.model, count
+        self.traces = traces
         root, free = laplace.corrected_root, laplace.free
         # Each parameter has its own column of the sequence, whatever the order of the user's dict.
         columns = np.argsort(np.argsort([row.label for row in free.rows]))

@@ -34,7 +34,7 @@ def other_changes(search: Search) -> Iterator[Start]:
 
 
 def changes_in_place_of_noise(search: Search) -> Iterator[Start]:
-    """A change that makes the equations exact. Beside process noise, it seems to gain little."""
+    """Try a change in time in place of process noise, which can hide the gain from a change."""
     for model in search.untried(changes_in_place_of_noise):
         if not (model.stochastic and not model.changes and _may_change(search, model)):
             return

@@ -80,14 +80,18 @@ def _likeliest(column: Column, truth: Floats, level: float, freedom: float) -> t
 
 
 def _allowance(column: Column, kind: Noise, count: int) -> float:
-    """A kind with a shape gains nothing unforeseen from a path that heeds the small values too."""
+    """How much worse a kind of noise may fit the present path, and still be worth a refit.
+
+    A refit adapts the path to the new noise, and so gains more than is predicted. Combined noise
+    gets no such allowance if the present noise already gives weight to the small values.
+    """
     if len(kind.forms) > 1 and not isinstance(column.noise, Additive):
         return -_WORTH_A_FIT
     return _UNPREDICTED[0] + _UNPREDICTED[1] / count
 
 
 def _best_form(kind: Noise, misfit: Callable[[Noise], tuple[float, float]]) -> Noise:
-    """Among every fourth, and then around the best of those."""
+    """The form that fits best. Every fourth is tried, and then the best one's neighbours."""
     forms = kind.forms
     at = min(range(0, len(forms), 4), key=lambda k: misfit(forms[k])[1])
     return min(forms[max(at - 2, 0) : at + 3], key=lambda form: misfit(form)[1])
