@@ -33,6 +33,8 @@ _MOST_STEPS = 25
 _MOST_WORK, _FEWEST_PASSES = 1e10, 10
 # The deviance of each sample is not known more finely than this.
 _PRECISION = 1e-6
+# Nor need a losing model's deviance be known more finely than this share of what it loses by.
+_SHARE_OF_LAG = 0.04
 # The shares of a step that are tried. The last is taken in any case, for it mostly mends the path.
 _SHARES = (1.0, 0.3, 0.05)
 # A step that fails is not tried again if it promised less deviance than one standard error makes.
@@ -64,6 +66,7 @@ def refine(
     candidate: Model,
     *,
     give_up_above: float = math.inf,
+    loses_above: float = math.inf,
     tolerance: float = 0.1,
     pinned: bool = False,
 ) -> Model:
@@ -71,10 +74,11 @@ def refine(
 
     A candidate with no variances starts with process noise so large that the path stays near the
     data however wrong the start is. The equations then tighten as far as the likelihood allows.
-    If ``pinned``, the kernels and the constants stay where they are.
+    A fit whose deviance stays above ``loses_above`` has a looser tolerance. If ``pinned``, the
+    kernels and the constants stay where they are.
     """
     with np.errstate(all="ignore"):
-        descent = _Descent(mesh, _with_declared_changes(mesh, candidate))
+        descent = _Descent(mesh, _with_declared_changes(mesh, candidate), loses_above)
         # A descent that overflows ends at the best point that it had reached.
         with suppress(LinAlgError):
             descent.run(
@@ -136,7 +140,11 @@ def path_slopes(mesh: Mesh, candidate: Model) -> Floats:
 
 
 class _Iterate:
-    """One point of the descent, and the step from it."""
+    """One point of the descent, and the step from it.
+
+    Until it is `accepted`, that step uses the ``gradient`` of the log-determinant at the point
+    before. Its own costs a further pass of the filter, and differs little.
+    """
 
     def __init__(
         self,
@@ -144,30 +152,19 @@ class _Iterate:
         at: Evaluation,
         variances: Variances,
         damping: float,
-        settling: bool = True,
+        gradient: Floats,
+        settling: bool,
         afresh: bool = False,
     ) -> None:
-        self.variances, self.damping = variances, damping
-        wanted = settling and not variances.exact and damping < math.sqrt(_FROZEN)
+        self.variances, self.damping, self.gradient = variances, damping, gradient
+        self._wants_gradient = settling and not variances.exact and damping < math.sqrt(_FROZEN)
         self._linearised = partial(
-            Linearisation, equations, at, variances.noise, variances.process_noise, wanted, afresh
+            Linearisation,
+            *(equations, at, variances.noise, variances.process_noise),
+            *(self._wants_gradient, afresh),
         )
-        linear = self._linearised()
-        self._linear: Linearisation | None = linear
-        self.deviance = linear.deviance + variances.penalty
-        mesh = equations.mesh
-        # The mesh's own error around a pulse frees the path as process noise does.
-        self._is_rigid = variances.exact and not (mesh.feels_floor or mesh.pulsed)
-        if self._is_rigid:
-            # The path is then free only at its start, and the logs hardly feel the parameters.
-            left = linear.left_by(mesh.samples.open_starts)
-            self._path_freedom = np.array([left, np.zeros(mesh.n_states)])
-            self.gradient: Floats = np.zeros(len(equations.free))
-        else:
-            self._path_freedom = linear.path_freedom
-            self.gradient = log_gradient(linear) if wanted else np.zeros(len(equations.free))
-        self.change, self.promised = newton_step(linear, self.gradient, damping)
-        self.work = linear.work
+        self._linear: Linearisation | None = self._linearised()
+        self.deviance, self.work = self.linear.deviance + variances.penalty, self.linear.work
 
     @property
     def linear(self) -> Linearisation:
@@ -179,11 +176,23 @@ class _Iterate:
                 log_gradient(self._linear)
         return self._linear
 
+    def could_reach(self, bar: float) -> bool:
+        """Whether one step from here promises a deviance below ``bar``."""
+        return self.deviance - newton_step(self.linear, self.gradient, self.damping)[1] < bar
+
     def accepted(self) -> _Iterate:
         """With the rest of its step, which a trial that is turned down does not need."""
-        self.freedom = self._path_freedom - self.linear.taken_by_shifts
-        if self._is_rigid:
-            self.freedom[1] = 0.0
+        linear, mesh = self.linear, self.linear.mesh
+        self.gradient = log_gradient(linear) if self._wants_gradient else 0 * self.gradient
+        # The mesh's own error around a pulse frees the path as process noise does.
+        if self.variances.exact and not (mesh.feels_floor or mesh.pulsed):
+            # The path is then free only at its start.
+            left = linear.left_by(mesh.samples.open_starts) - linear.taken_by_shifts[0]
+            self.freedom = np.array([left, np.zeros(mesh.n_states)])
+        else:
+            self.freedom = linear.freedom
+        self.change, self.promised = newton_step(linear, self.gradient, self.damping)
+        self.work = linear.work
         variances, self.smoothed = self.variances, self.linear.smoothed(self.change)
         self.next_variances, gains = variances.update(self.smoothed.squares, self.freedom, 1.0)
         self.prospect = self.promised + gains.sum()
@@ -221,7 +230,7 @@ class _Iterate:
         if self.linear.is_large:
             self._linear = None
         moved = equations.evaluate(smoothed.path, *numbers, smoothed.effects)
-        return partial(_Iterate, equations, moved, variances, damping, settling)
+        return partial(_Iterate, equations, moved, variances, damping, self.gradient, settling)
 
 
 # An iterate that is yet to be computed, so that the one before can be let go of first.
@@ -235,8 +244,8 @@ class _Descent:
     equations. So a point's deviance counts only as far as the next point bears it out.
     """
 
-    def __init__(self, mesh: Mesh, candidate: Model) -> None:
-        self.mesh, self.candidate, self.work = mesh, candidate, 0.0
+    def __init__(self, mesh: Mesh, candidate: Model, loses_above: float) -> None:
+        self.mesh, self.candidate, self.loses_above, self.work = mesh, candidate, loses_above, 0.0
         self.best = replace(candidate, deviance=math.inf, blows_up=None, mimics_slope=False)
         self._slight = np.zeros(mesh.n_states, dtype=bool)
 
@@ -254,8 +263,8 @@ class _Descent:
         equations, at = set_up(self.mesh, start)
         variances = _first_variances(self.mesh, start, at)
         settling, afresh = start.process_noise is not None, not differences_in(at.effects)
-        current = _Iterate(equations, at, variances, damping, settling, afresh)
-        current.accepted()
+        flat = np.zeros(len(equations.free))
+        current = _Iterate(equations, at, variances, damping, flat, settling, afresh).accepted()
         self.work += current.work
         if current.lower_bound > give_up_above:
             self._keep(current, current.deviance, 0.0)
@@ -268,9 +277,10 @@ class _Descent:
             self._keep(following, borne_out, tolerance)
             history.append(min([borne_out, *history[-1:]]))
             surprise = abs(following.deviance - (current.deviance - current.promised))
+            enough = max(tolerance, _SHARE_OF_LAG * (history[-1] - self.loses_above))
             predicted = surprise < 10 * tolerance + current.prospect
-            settled = predicted and following.prospect < tolerance
-            stalled = len(history) > 3 and history[-4] - history[-1] < tolerance
+            settled = predicted and following.prospect < enough
+            stalled = len(history) > 3 and history[-4] - history[-1] < enough
             stalled |= lower is None and max(current.prospect, following.prospect) < _NEGLIGIBLE
             spent = self.work > max(_MOST_WORK, _FEWEST_PASSES * following.work)
             if settled or stalled or spent or following.lower_bound > give_up_above:
@@ -292,7 +302,7 @@ class _Descent:
         """Where a share of the step lands, if that is below ``bar``."""
         self.work += current.work
         trial = current.step(share)()
-        if trial.deviance - trial.promised < bar < trial.deviance:
+        if bar < trial.deviance and trial.could_reach(bar):
             # In a curved valley a good step climbs the wall, until the coefficients follow.
             self.work += trial.work
             plan = trial.correction()

@@ -103,12 +103,13 @@ def _beam_room(lower: Floats, upper: Floats, largest: int, beam: int) -> tuple[A
     n, depth = len(lower), largest + int(np.sum((lower < upper) & ((lower > 0) | (upper < 0))))
     shape = 2, max(n, beam)
     return (
-        np.empty((*shape, depth, n)),
+        np.empty((depth + 1, shape[1], n)),
         *np.empty((2, *shape, n)),
-        np.empty((*shape, depth), np.int64),
+        *np.empty((2, *shape, depth), np.int64),
         np.empty(shape),
         np.empty(shape, np.uint64),
         *np.empty(shape, np.int64),
+        np.empty((depth, n)),
         np.empty(depth),
     )
 
@@ -128,16 +129,19 @@ def _search_beams(
     norms: Floats,
     cross: Floats,
     members: Ints,
+    ancestors: Ints,
     explained: Floats,
     keys: Any,
     parents: Ints,
     terms: Ints,
+    factor: Floats,
     solution: Floats,
 ) -> None:
     """A beam search for each version of the Gram matrix, which differ in the rows ``which``.
 
-    Each subset carries its rows of the Cholesky factor, and what they leave of every term. It is
-    one function, since numba optimises a callee again within each caller.
+    Each subset adds one of the ``rows`` to the Cholesky factor of its ``ancestors``, and carries
+    what the factor leaves of every term. It is one function, since numba optimises a callee again
+    within each caller.
     """
     n, width, keep = len(gram), len(parents), all_gains.shape[2]
     for v in range(len(versions)):
@@ -152,8 +156,10 @@ def _search_beams(
         depth = keys[0, 0] = explained[0, 0] = 0
         for j in range(n):
             if (lower[j] > 0 or upper[j] < 0) and norms[0, 0, j] > _COLLINEAR * gram[j, j]:
-                explained[0, 0] += _include(gram, rows[0, 0], norms[0, 0], cross[0, 0], depth, j)
-                members[0, 0, depth] = j
+                explained[0, 0] += _include(gram, factor, norms[0, 0], cross[0, 0], depth, j)
+                for k in range(n):
+                    rows[depth, 0, k] = factor[depth, k]
+                members[0, 0, depth], ancestors[0, 0, depth] = j, 0
                 depth += 1
         n_forced = depth
         gains[0, 0] = explained[0, 0]
@@ -163,15 +169,15 @@ def _search_beams(
             new = 1 - old
             # Every single term is kept, so that pairs which only work together are found.
             room, found = (width if size == 1 else beam), 0
+            # What a subset must explain to enter the beam. It is negative while there is room.
+            least = -1.0
             for parent in range(count):
+                needed = least - explained[old, parent]
                 for j in range(n):
-                    if not norms[old, parent, j] > _COLLINEAR * gram[j, j]:
+                    norm, square = norms[old, parent, j], cross[old, parent, j] ** 2
+                    if not (square > needed * norm and norm > _COLLINEAR * gram[j, j]):
                         continue
-                    gain = (
-                        explained[old, parent] + cross[old, parent, j] ** 2 / norms[old, parent, j]
-                    )
-                    if not gain >= 0 or (found == room and gain <= explained[new, room - 1]):
-                        continue
+                    gain = explained[old, parent] + square / norm
                     key = keys[old, parent] + _scramble(j)
                     repeated = False
                     for other in range(found):
@@ -189,27 +195,38 @@ def _search_beams(
                         slot -= 1
                     explained[new, slot], keys[new, slot] = gain, key
                     parents[slot], terms[slot] = parent, j
+                    if found == room:
+                        least = explained[new, room - 1]
+                        needed = least - explained[old, parent]
 
             reported = 0
             for slot in range(found):
-                parent = parents[slot]
-                for j in range(n):
-                    norms[new, slot, j], cross[new, slot, j] = (
-                        norms[old, parent, j],
-                        cross[old, parent, j],
-                    )
+                if size == len(gains) - 1 and reported == keep:
+                    break
+                parent, j = parents[slot], terms[slot]
+                for k in range(n):
+                    rows[depth, slot, k] = gram[j, k]
                 for level in range(depth):
                     members[new, slot, level] = members[old, parent, level]
-                    for j in range(n):
-                        rows[new, slot, level, j] = rows[old, parent, level, j]
-                members[new, slot, depth] = terms[slot]
-                _include(
-                    gram, rows[new, slot], norms[new, slot], cross[new, slot], depth, terms[slot]
-                )
+                    at = ancestors[new, slot, level] = ancestors[old, parent, level]
+                    weight = rows[level, at, j]
+                    for k in range(n):
+                        rows[depth, slot, k] -= weight * rows[level, at, k]
+                members[new, slot, depth], ancestors[new, slot, depth] = j, slot
+                scale = 1 / math.sqrt(norms[old, parent, j])
+                share = cross[old, parent, j] * scale
+                for k in range(n):
+                    entry = rows[depth, slot, k] = rows[depth, slot, k] * scale
+                    norms[new, slot, k] = norms[old, parent, k] - entry**2
+                    cross[new, slot, k] = cross[old, parent, k] - entry * share
+                norms[new, slot, j] = 0.0
+                if reported == keep:
+                    continue
+                for level in range(depth + 1):
+                    for k in range(n):
+                        factor[level, k] = rows[level, ancestors[new, slot, level], k]
                 subset = members[new, slot, : depth + 1]
-                if reported < keep and _signs_allowed(
-                    rows[new, slot], subset, moments, lower, upper, solution
-                ):
+                if _signs_allowed(factor, subset, moments, lower, upper, solution):
                     gains[size, reported] = explained[new, slot]
                     for level in range(size):
                         chosen[size, reported, level] = subset[n_forced + level]

@@ -247,9 +247,10 @@ class Search:
 def _fitted(mesh: Mesh, score: Score, bar: float, job: tuple[Start, float]) -> Model:
     start, deviance = job
     limit = math.inf if start.in_full else deviance + _HOPELESS
-    model = refine(mesh, start.model, give_up_above=limit)
+    fit = partial(refine, mesh, give_up_above=limit, loses_above=bar - score.penalty(start.model))
+    model = fit(start.model)
     if not math.isfinite(model.deviance) and start.model.process_noise is not None:
-        model = refine(mesh, replace(start.model, process_noise=None), give_up_above=limit)
+        model = fit(replace(start.model, process_noise=None))
     work = model.work
     # A first guess takes all columns' errors to be correlated, though only one's may be.
     allowance = FAR + (mesh.n_samples.sum() - mesh.n_samples.max()) / 2

@@ -17,6 +17,8 @@ POINTS = 6
 QUADRATURE_POINTS = 5
 # How many nodes back a kernel's tail is followed.
 MOST_LAGS = 5000
+# So many nodes are delayed at a time, which keeps them in the processor's cache.
+_RUN = 2048
 
 
 def _lagrange(points: int) -> Floats:
@@ -140,27 +142,30 @@ def _spread(weights: Floats, table: Floats, moments: Floats) -> None:
 
 def convolve(values: Floats, weights: Floats, position: Ints, earliest: Ints) -> Floats:
     """Weighted sums of ``values`` back from each ``position``, held before ``earliest``."""
-    return _convolve(values, weights[::-1].copy(), position, earliest)
+    result, room = np.zeros(len(position)), np.empty(min(len(position), _RUN) + len(weights))
+    _convolve(result, room, values, weights.copy(), position, earliest)
+    return result
 
 
 @vectorised
-def _convolve(values: Floats, backward: Floats, position: Ints, earliest: Ints) -> Floats:
-    n_lags = len(backward)
-    beyond = np.empty(n_lags + 1)
-    beyond[n_lags] = 0.0
-    for lag in range(n_lags - 1, -1, -1):
-        beyond[lag] = beyond[lag + 1] + backward[n_lags - 1 - lag]
-    skip = 0
-    while skip < n_lags - 1 and backward[n_lags - 1 - skip] == 0.0:
-        skip += 1
-    result = np.empty(len(position))
-    for i in range(len(position)):
-        known = min(n_lags, position[i] - earliest[i] + 1)
-        total = beyond[known] * values[earliest[i]]
-        if known > skip:
-            recent = values[position[i] - known + 1 : position[i] + 1 - skip]
-            part = backward[n_lags - known : n_lags - skip]
-            for k in range(len(recent)):
-                total += part[k] * recent[k]
-        result[i] = total
-    return result
+def _convolve(
+    result: Floats, read: Floats, values: Floats, weights: Floats, position: Ints, earliest: Ints
+) -> None:
+    """A run of successive nodes at a time. ``read`` is room for the values that one run reads."""
+    last = 0
+    while last < len(position):
+        first, last = last, last + 1
+        while last < min(len(position), first + _RUN) and earliest[last] == earliest[first]:
+            last += 1
+        # At any lag beyond these, the whole run reads the value that is held.
+        n_lags, beyond = min(len(weights), position[last - 1] - earliest[first] + 1), 0.0
+        for lag in range(n_lags, len(weights)):
+            beyond += weights[lag]
+        for i in range(last - first + n_lags):
+            read[i] = values[max(position[first] + i - n_lags, earliest[first])]
+        for lag in range(n_lags + 1):
+            weight = weights[lag] if lag < n_lags else beyond
+            if weight != 0.0:
+                # Unsigned indices cannot wrap around, which lets numba vectorise the loop.
+                for i in range(last - first):
+                    result[np.uint64(first + i)] += weight * read[np.uint64(i + n_lags - lag)]

@@ -6,18 +6,19 @@ one noisy estimate from each record, and a regression on those settles it.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pysindy_lct._model.parameters.effects import Covariates, Effect
-from pysindy_lct._util.typing import Bools, Floats
-
-from .added_columns import direction_gains
+from pysindy_lct._util.compilation import compiled
+from pysindy_lct._util.typing import Bools, Floats, Ints
 
 # The spreads that are tried. Below the first a parameter is as good as shared.
 SPREADS = np.geomspace(2e-3, 6.0, 49)
+_NONE_AND_SPREADS = np.append(0.0, SPREADS)
 # The typical value follows, but a linear model of it holds only for about this shift.
 _TYPICAL_REACH = 1.0
 # Rounds end when one gains less deviance than this, or after so many.
@@ -34,7 +35,7 @@ class Penalties(NamedTuple):
 class Evidence(NamedTuple):
     """Each record's precision of one parameter's shift, and that times its estimate.
 
-    ``design`` has a column of ones and then the covariates' columns.
+    ``design`` has the covariates' columns.
     """
 
     precisions: Floats
@@ -43,22 +44,17 @@ class Evidence(NamedTuple):
 
     def regress(self, spreads: Floats, columns: Bools) -> tuple[Floats, Floats]:
         """For each spread the deviance, and the slopes of the intercept and of some columns."""
-        design = self.design[:, np.r_[True, columns]]
-        widening = 1 + np.outer(spreads**2, self.precisions)
-        gradients = self.gradients / widening
-        information = (design.T * (self.precisions / widening)[:, None]) @ design
-        information += np.diag([_TYPICAL_REACH**-2, *[1e-9] * (design.shape[1] - 1)])
-        moments = gradients @ design
-        slopes = np.linalg.solve(information, moments[:, :, None])[:, :, 0]
-        deviances = -direction_gains(self.precisions, self.gradients, spreads).sum(axis=1)
-        return deviances - np.sum(slopes * moments, axis=1), slopes
+        chosen = columns.nonzero()[0]
+        results, system = np.empty((len(spreads), len(chosen) + 2)), np.empty([len(chosen) + 2] * 2)
+        _regress(results, system, spreads, *self, chosen)
+        return results[:, -1], results[:, :-1]
 
     def best(self, columns: Bools, penalty: float) -> tuple[float, float]:
         """The least deviance, and its spread. That is 0 unless it earns ``penalty``.
 
         What follows a covariate always has a spread, or the slope would look surer than it is.
         """
-        none, *deviances = self.regress(np.r_[0.0, SPREADS], columns)[0].tolist()
+        none, *deviances = self.regress(_NONE_AND_SPREADS, columns)[0].tolist()
         at = int(np.argmin(deviances))
         least, spread = deviances[at], float(SPREADS[at])
         if 0 < at < len(SPREADS) - 1:
@@ -87,9 +83,9 @@ class Relevance:
         penalties: Penalties,
         effects: Sequence[Effect | None],
     ) -> None:
-        self.information, self.gradients = information, gradients
+        self.information, self.gradients = map(np.ascontiguousarray, (information, gradients))
         self.covariates, self.penalties = covariates, penalties
-        self._design = np.column_stack([np.ones(len(gradients)), covariates.design])
+        self._design = np.array(covariates.design, order="C")
         self.spreads = np.array([effect.spread if effect else 0.0 for effect in effects])
         self.linked = np.zeros((len(effects), len(covariates.names)), dtype=bool)
         self.slopes = np.zeros((len(effects), len(covariates.owners)))
@@ -109,18 +105,12 @@ class Relevance:
 
     def evidence(self, at: int) -> Evidence:
         """For one parameter, with the others' shifts integrated out."""
-        means = self.means * (np.arange(len(self.spreads)) != at)
-        gradients = self.gradients - np.einsum("rij,rj->ri", self.information, means)
-        others = np.flatnonzero(self.spreads * (np.arange(len(self.spreads)) != at))
-        spreads = self.spreads[others]
-        shared = self.information[:, at, others] * spreads
-        scaled = self.information[:, others[:, None], others] * np.outer(spreads, spreads)
-        taken = np.linalg.solve(scaled + np.eye(len(others)), shared[:, :, None])[:, :, 0]
-        return Evidence(
-            np.maximum(self.information[:, at, at] - np.sum(taken * shared, axis=1), 0.0),
-            gradients[:, at] - np.sum(taken * gradients[:, others] * spreads, axis=1),
-            self._design,
+        found, system = np.empty((2, len(self.gradients))), np.empty([len(self.spreads) + 2] * 2)
+        order = np.append(self.spreads.nonzero()[0], at)
+        _integrate_others(
+            found, system, self.information, self.gradients, self.means, self.spreads, order
         )
+        return Evidence(found[0], found[1], self._design)
 
     def choose(self, afresh: bool) -> None:
         """Settle each parameter in turn. ``afresh``, all first vary, so that none hides another."""
@@ -152,7 +142,7 @@ class Relevance:
 
         linked = self.linked[at]
         score, spread = scored(linked)
-        for flip in np.eye(len(linked), dtype=bool) if covariates else ():
+        for flip in np.eye(len(linked), dtype=bool) if covariates and len(linked) else ():
             if (other := scored(linked ^ flip))[0] < score:
                 linked, (score, spread) = linked ^ flip, other
         self._take(at, evidence, spread, linked.copy())
@@ -163,3 +153,81 @@ class Relevance:
         self.spreads[at], self.linked[at], self.slopes[at] = spread, linked, 0.0
         self.slopes[at, columns] = slopes[1:]
         self.means[:, at] = slopes[0] + self.covariates.design @ self.slopes[at]
+
+
+@compiled
+def _integrate_others(
+    found: Floats,
+    system: Floats,
+    information: Floats,
+    gradients: Floats,
+    means: Floats,
+    spreads: Floats,
+    order: Ints,
+) -> None:
+    """Each record's precision and gradient of the last parameter in ``order``.
+
+    The shifts of those before it are integrated out, each around its mean.
+    """
+    at, size = order[-1], len(order)
+    for record in range(len(gradients)):
+        for row in range(size):
+            i = order[row]
+            # Shifts are in units of their spreads, so that each has a prior precision of 1.
+            own = 1.0 if row == size - 1 else spreads[i] * (i != at)
+            for column in range(size):
+                j = order[column]
+                other = 1.0 if column == size - 1 else spreads[j] * (j != at)
+                system[row, column] = own * information[record, i, j] * other
+            system[row, row] += row < size - 1
+            system[row, size] = own * gradients[record, i]
+            for j in range(len(spreads)):
+                system[row, size] -= own * information[record, i, j] * means[record, j] * (j != at)
+        _eliminate(system, size - 1, size, size + 1)
+        found[0, record] = max(system[size - 1, size - 1], 0.0)
+        found[1, record] = system[size - 1, size]
+
+
+@compiled
+def _regress(
+    results: Floats,
+    system: Floats,
+    spreads: Floats,
+    precisions: Floats,
+    gradients: Floats,
+    design: Floats,
+    chosen: Ints,
+) -> None:
+    """For each spread s, a row of the intercept, the ``chosen`` slopes and the deviance.
+
+    A record of precision λ and gradient g has the weight 1 / (1 + s² λ) in the normal equations.
+    It adds ln(1 + s² λ) − s² g² / (1 + s² λ) to the deviance, from which the slopes then take.
+    """
+    size = len(chosen) + 1
+    for k in range(len(spreads)):
+        for i in range(size + 1):
+            for j in range(size + 1):
+                system[i, j] = 1e-9 * (i == j < size)
+        system[0, 0], variance = _TYPICAL_REACH**-2, spreads[k] ** 2
+        for record in range(len(precisions)):
+            weight = 1 / (1 + variance * precisions[record])
+            system[size, size] -= math.log(weight) + variance * weight * gradients[record] ** 2
+            for i in range(size):
+                own = weight * (design[record, chosen[i - 1]] if i else 1.0)
+                system[i, size] = system[size, i] = system[i, size] + own * gradients[record]
+                for j in range(size):
+                    other = design[record, chosen[j - 1]] if j else 1.0
+                    system[i, j] += own * precisions[record] * other
+        _eliminate(system, size, size + 1, size + 1)
+        for i in range(size + 1):
+            results[k, i] = system[i, size] / (system[i, i] if i < size else 1.0)
+
+
+@compiled
+def _eliminate(system: Floats, n_pivots: int, n_rows: int, n_columns: int) -> None:
+    """Gauss-Jordan elimination of the first unknowns, whose matrix is positive definite."""
+    for k in range(n_pivots):
+        for i in range(n_rows):
+            factor = system[i, k] / system[k, k]
+            for j in range(k + 1, n_columns * (i != k)):
+                system[i, j] -= factor * system[k, j]
