@@ -67,7 +67,7 @@ class Record:
     @property
     def moments(self) -> Floats:
         """The times, in which a row that follows a pulse lies just past that pulse's box."""
-        t = self.t.copy()
+        t = self.t.copy() if self.late else self.t
         for row, delay in self.late:
             t[row : row + 1] += delay
         return t

@@ -82,16 +82,17 @@ def conclude(
     outliers = set_aside(mesh)
     linear_share, flaws = autoregression(laplace, last.score.penalty(model))
     flaws += [*search_checks(last, mesh, samples), *model_checks(mesh, model)]
+    weak = weak_terms(laplace, last.score) if choose_terms else []
     simulated = list(simulation_errors(laplace))
     flaws += [*unfit_record_checks(laplace, simulated), *shared_shape_checks(laplace)]
     flaws += [*density_checks(problem, model)] * choose_terms
     challengers = _challengers(search, laplace, shows_a_lack([*early, *flaws]))
     best = replace(Member.of(mesh, model), traces=traces)
     posterior, shares = weigh(last, best, laplace.inflation, challengers)
-    posterior = posterior.beside(weak_terms(laplace, last.score) if choose_terms else [])
-    posterior = replace(posterior, linear_share=linear_share, places=tuple(places))
+    posterior = replace(posterior.beside(weak), linear_share=linear_share, places=tuple(places))
     marginals = Marginals(posterior, laplace)
     uncertainty = uncertainty_of(marginals, laplace, final, simulated)
+    del simulated
 
     checks = (
         *standing(challengers),

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.special import softmax
@@ -27,6 +28,8 @@ _FREE_PAST_PENALTY = 3.0
 _FLOW_PENALTY = 4.0
 # The forms are alternatives. Both in one equation are a second delay that nobody asked for.
 _BOTH_FORMS_PENALTY = 1e3
+# Every proposal asks for the scores of the same few models.
+_PENALTIES: WeakKeyDictionary[Model, tuple[Score, float]] = WeakKeyDictionary()
 
 
 def probabilities(scores: Sequence[float]) -> Floats:
@@ -64,11 +67,16 @@ class Score:
 
     def of_terms(self, table: ParameterTable, supports: Bools) -> Floats:
         """The part of that which their coefficients make up."""
-        estimated = np.sum(supports & (table.lower < table.upper), axis=-2)
+        estimated = np.einsum("...st,st->...t", supports, 1.0 * (table.lower < table.upper))
         return estimated @ (table.costs[0] @ [self.unknown_penalty, 1.0])
 
     def penalty(self, model: Model) -> float:
         """All of a model's score but its deviance."""
+        if (kept := _PENALTIES.get(model)) is None or kept[0] is not self:
+            kept = _PENALTIES[model] = self, self._penalty(model)
+        return kept[1]
+
+    def _penalty(self, model: Model) -> float:
         table, copies = model.table, self.problem.copies_in_use(model.support)
         free_past = model.past_scale > 0 and bool(copies) and self.past_is_unknown
         options = (model.growth is not None) + sum(bool(one) for row in model.errors for one in row)

@@ -16,11 +16,10 @@ from benchmarks import systems
 from pysindy_lct import DistributedDelaySINDy, GammaKernel
 from pysindy_lct._api.describing import build_problem
 from pysindy_lct._api.settings import read_data
-from pysindy_lct._inference.components import changes
 from pysindy_lct._inference.likelihood.discretisation import observations
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.discretisation.spacing import Spacing
-from pysindy_lct._inference.likelihood.discretisation.stencils import lag_weights
+from pysindy_lct._inference.likelihood.discretisation.stencils import convolve, lag_weights
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.refine import linearise, refine, set_up
 from pysindy_lct._inference.likelihood.resolution import search_mesh
@@ -128,7 +127,7 @@ def test_the_filter_gives_the_gaussian_posterior(kernel, t, noise_time, toleranc
     path, position = linear.smoothed(np.zeros(8)).path, linear.equations.extended.position
     np.testing.assert_allclose(path[position], mean[position], atol=tolerance)
     np.testing.assert_allclose(path[:, 0], mean[:, 0], atol=6 * tolerance)
-    np.testing.assert_allclose(linear.variances[1], variance, rtol=10 * tolerance)
+    np.testing.assert_allclose(linear.path_variances, variance, rtol=10 * tolerance)
     slopes, covariance = linear.first_state(0)
     np.testing.assert_allclose(np.diag(covariance), variance[0], rtol=10 * tolerance)
     moved = linear.smoothed(np.ones(8)).path - path
@@ -247,7 +246,25 @@ def test_what_spares_the_memory_of_a_long_record_changes_no_result(monkeypatch):
     monkeypatch.setattr(linearisation, "_MOST_IDLE", 0)
     monkeypatch.setattr(observations, "_MANY_SAMPLES", 0)
     monkeypatch.setattr(added_columns, "_MOST_ROWS", 250)
-    monkeypatch.setattr(changes, "_BATCH_VALUES", 1000)
+    monkeypatch.setattr(linearisation, "_BATCH_VALUES", 1000)
+    monkeypatch.setattr(linearisation, "_TIMES_AT_ONCE", 70)
     sparing = system.fit(x)
     for name in ("coefficient_intervals_", "term_probabilities_"):
         np.testing.assert_allclose(getattr(sparing, name), getattr(plain, name), 1e-5, 1e-9)
+
+
+@pytest.mark.parametrize("n_lags", [1, 7, 100, 101, 3000])
+def test_a_delayed_value_is_a_weighted_sum_over_a_past_that_is_held(n_lags):
+    rng = np.random.default_rng(n_lags)
+    weights = rng.random(n_lags) * (rng.random(n_lags) < 0.8)
+    # Each segment has some nodes of its past, and then its own.
+    pasts, counts = [0, 40, 3], [5, 2500, 130]
+    segments = [rng.normal(size=past + count) for past, count in zip(pasts, counts, strict=True)]
+    firsts = np.cumsum([0, *map(len, segments[:-1])])
+    position = np.concatenate(list(map(np.arange, firsts + pasts, firsts + pasts + counts)))
+    expected = [
+        np.convolve(np.pad(values, (n_lags - 1, 0), "edge"), weights, "valid")[past:]
+        for values, past in zip(segments, pasts, strict=True)
+    ]
+    found = convolve(np.concatenate(segments), weights, position, np.repeat(firsts, counts))
+    np.testing.assert_allclose(found, np.concatenate(expected), atol=1e-9)

@@ -33,9 +33,8 @@ from pysindy_lct._util.typing import Floats
 
 from .terms import Neighbourhood
 
-_BLOCKS = 32
-# The values of forcing that are held in memory at once.
-_BATCH_VALUES = 2_000_000
+# The blocks of time. There are fewer where their columns would hold more than so many values.
+_BLOCKS, _MOST_VALUES = (16, 32), 7e6
 # A step that saves more than chance does is also tried so many blocks from its edge.
 _WORTH_PLACING, _NEARBY = 6.0, np.linspace(-0.8, 0.8, 17)
 # More new steps than this are better tried as a drift.
@@ -68,15 +67,14 @@ class ChangeTest:
         self._following = parameters_following(self.equations, linear.at, linear.columns)
         self._residual = self._following.project(linear.residual[:, None])
         self.deviance = linear.deviance - np.sum(linear.residual**2) + np.sum(self._residual**2)
-        self._edges = np.linspace(*linear.mesh.span, _BLOCKS + 1)
+        count = int(np.clip(_MOST_VALUES / len(linear.residual), *_BLOCKS))
+        self._edges = np.linspace(*linear.mesh.span, count + 1)
 
     def steps_at(self, key: Key, times: Floats) -> Floats:
         """The column of a step at each time, with the parameters following."""
         linear, places = self.linear, self.equations.places_of(self.linear.at, key)
         columns = np.empty((len(linear.residual), len(times)))
-        batch = max(_BATCH_VALUES // self._forcing[:, :, 0].size, 1)
-        for first in range(0, len(times), batch):
-            own = slice(first, first + batch)
+        for own in linear.batches(len(times)):
             shapes = Change.flat(0.0, linear.mesh.span, times[own]).basis(
                 places.times, places.width
             )
@@ -93,10 +91,11 @@ class ChangeTest:
         squares = np.einsum("rk,rk->k", columns, columns)
         return direction_gains(squares, residual[:, 0] @ columns, 1.0)[0]
 
-    def options(self, row: Parameter, events: bool) -> Iterator[Predicted]:
+    def options(self, row: Parameter, events: bool, needed: float = 0.0) -> Iterator[Predicted]:
         """A drift and the best steps, or further steps for a parameter that has some.
 
         Short ``events`` are worth seeking only without process noise, which they would follow.
+        There are no options if free steps at all the edges together gain less than is ``needed``.
         """
         changes = changes_in(self.linear.at.effects)
         old, is_new = (
@@ -105,7 +104,10 @@ class ChangeTest:
         )
         if is_new or old.steps:
             columns = self.steps_at(row.key, self._edges[1:-1])
-            yield from [self._drift(old, columns)] if is_new else ()
+            small = triangle(columns, self._residual)
+            if np.sum(small[: columns.shape[1], -1] ** 2) < needed:
+                return
+            yield from [self._drift(old, small)] if is_new else ()
             starts: list[list[int]] = [[], *(self._events(columns) if events else ())]
             yield min(
                 (self._steps(row.key, old, columns, at) for at in starts), key=lambda p: p.net
@@ -125,9 +127,9 @@ class ChangeTest:
         is_event = gains.max() > max(self.gains(columns).max(), 0.0) + _WORTH_PLACING
         return [[int(gains.max(axis=1).argmax())]] * bool(is_event)
 
-    def _drift(self, flat: Change, steps: Floats) -> Predicted:
+    def _drift(self, flat: Change, small: Floats) -> Predicted:
+        """``small`` is the `triangle` of the steps' columns and the residual."""
         stairs = np.diff(flat.basis((self._edges[1:] + self._edges[:-1]) / 2), axis=0)
-        small = triangle(steps, self._residual)
         columns, residual = small[:, :-1] @ stairs, small[:, -1:]
         change = replace(flat, pace=best_pace(columns, residual[:, 0]))
         return self._predicted(change, columns * change.spreads, residual)
@@ -181,9 +183,10 @@ def changing_terms(
     mesh = near.linear.mesh
     which = near.offered if near.offered.sum() <= _MOST_TERMS else near.model.free.varied
     changes = [Change.flat(0.0, mesh.span, times) for times in [(), *zip(steps, strict=True)]]
-    shapes = (change.basis(*mesh.places[1:])[:, 0] for change in changes)
-    columns = np.hstack([near.columns_of(which, shape) for shape in shapes])
-    columns = np.pad(columns, ((0, len(near.whitened) - len(columns)), (0, 0)))
+    columns = np.zeros((len(near.whitened), len(changes) * which.sum()))
+    blocks = np.hsplit(columns[: len(near.linear.residual)], len(changes))
+    for change, block in zip(changes, blocks, strict=True):
+        near.fill_columns(block, which, change.basis(*mesh.places[1:])[:, 0])
     every = np.linalg.qr(near.whitened[:, :-1])[0]
     left = columns - every @ (every.T @ columns)
     gains = (near.whitened[:, -1] @ left) ** 2 / (np.sum(left**2, axis=0) + 1e-300)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from pysindy_lct._inference.likelihood.model import Model
@@ -29,3 +31,8 @@ def believed(losses: Floats, freedom: Floats | float) -> Floats:
     left = 1 + np.minimum(losses, 0) / np.maximum(freedom, 1e-300 + 1e-9 * np.abs(losses))
     gains = np.minimum(losses, freedom * np.log(np.maximum(left, _LEAST_SHARE_LEFT)))
     return np.where(losses > 0, _BELIEVED_SHARE * losses, gains)
+
+
+def needed_loss(change: float, freedom: float) -> float:
+    """The loss that is `believed` to be this change: the inverse of that function."""
+    return change / _BELIEVED_SHARE if change > 0 else freedom * math.expm1(change / freedom)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy as copying
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import takewhile
 from typing import NamedTuple
@@ -95,19 +95,19 @@ class Neighbourhood:
             unused[copy] = False
         offered = problem.open & ~problem.reads[:, unused].any(axis=1)
         terms = np.flatnonzero(offered.any(axis=0))
-        integrals = np.zeros((mesh.n_nodes, len(problem.terms)))
+        integrals = np.zeros((len(problem.terms), mesh.n_nodes)).T
         with np.errstate(all="ignore"):
             integrals[:, terms] = mesh.integral @ problem.terms.evaluate(
                 inputs, at.own_constants, terms.tolist()
             )
-            integrals[:, ~(np.abs(integrals).max(axis=0) < 1e100)] = 0.0
+            integrals[:, terms[~(np.abs(integrals[:, terms]).max(axis=0) < 1e100)]] = 0.0
         self.offered = self._likeliest(offered, integrals) | equations.free.varied
         self.states, self.terms = np.nonzero(self.offered)
         self.integrals, n_free = integrals, len(equations.free.places)
         own = linear.columns[:, equations.free.n_linear :]
         count, n_terms = len(linear.residual), len(self.terms)
         self.whitened = whitened = np.zeros((count + n_free, n_terms + n_free + 1))
-        whitened[:count, :n_terms] = self.columns_of(self.offered)
+        self.fill_columns(whitened[:count, :n_terms], self.offered)
         whitened[:count, n_terms:-1], whitened[:count, -1] = own, linear.residual
         radii = model.free.trust_radii(model.point)
         whitened[count:, n_terms:-1] = np.diag(np.sqrt(_RADIUS_PENALTY) / radii)
@@ -117,20 +117,17 @@ class Neighbourhood:
         self._gradient = self._log_gradient() if model.stochastic else None
         self._reduce(self.whitened)
 
-    def columns_of(self, which: Bools, shape: Floats | float = 1.0) -> Floats:
-        """The whitened columns of some (states, terms), each times a shape in time."""
-        linear, mesh = self.linear, self.linear.mesh
-        columns: list[Floats] = [np.empty((len(linear.residual), 0))]
-        for state in np.flatnonzero(which.any(axis=1)):
-            forcing = np.zeros((mesh.n_nodes, mesh.n_states, which[state].sum()))
-            terms = np.flatnonzero(which[state])
+    def fill_columns(self, columns: Floats, which: Bools, shape: Floats | float = 1.0) -> None:
+        """Write the whitened columns of some (states, terms), each times a shape in time."""
+        linear, mesh, pairs = self.linear, self.linear.mesh, np.argwhere(which)
+        for batch in linear.batches(len(pairs)):
+            states, terms = pairs[batch].T
             own = self.integrals[:, terms] * np.reshape(shape, (-1, 1))
-            for (owner, term), factor in linear.at.factors.items():
-                if owner == state:
-                    own[:, terms == term] *= factor[:, None]
-            forcing[:, state] = own
-            columns.append(linear.whiten(forcing))
-        return np.hstack(columns)
+            for (state, term), factor in linear.at.factors.items():
+                own[:, (states == state) & (terms == term)] *= factor[:, None]
+            forcing = np.zeros((mesh.n_nodes, mesh.n_states, len(terms)))
+            forcing[:, states, np.arange(len(terms))] = own
+            columns[:, batch] = linear.whiten(forcing)
 
     def _reduce(self, whitened: Floats) -> None:
         # Terms can be so nearly alike that their Gram matrix has no digits left to tell them apart.
@@ -171,24 +168,27 @@ class Neighbourhood:
                 table[self.offered], log_gradient(linear)[linear.equations.free.n_linear :]
             ]
 
-    def neighbours(self) -> list[Neighbour]:
-        """Changes to one equation, and the best changes to all of them together."""
+    def neighbours(self) -> Iterator[Neighbour]:
+        """Changes to one equation, and the best changes to all of them together, best first."""
         start = self.model.support
-        found: list[Neighbour] = []
+        found: list[tuple[Bools, Floats]] = []
         joint, total = start, 0.0
         for state in range(len(start)):
             supports, losses = self.subsets(state, start)
             changes = losses + self._extra_penalty(supports, start)
-            found += map(Neighbour, changes.tolist(), supports)
+            found.append((supports, changes))
             if joint is not start:
                 supports, losses = self.subsets(state, joint)
                 changes = losses + self._extra_penalty(supports, joint)
             if len(changes) and changes.min() < 0:
                 joint, total = supports[np.argmin(changes)], total + changes.min()
-        found.append(Neighbour(total, joint))
-        unique = {one.support.tobytes(): one for one in found}
-        unique.pop(start.tobytes(), None)
-        return sorted(unique.values(), key=lambda one: one.change)
+        found.append((joint[None], np.array([total])))
+        supports, changes = map(np.concatenate, zip(*found, strict=True))
+        seen = {start.tobytes()}
+        for at in np.argsort(changes, kind="stable"):
+            if (key := supports[at].tobytes()) not in seen:
+                seen.add(key)
+                yield Neighbour(float(changes[at]), supports[at].copy())
 
     def best_with(self, state: int, term: int) -> Neighbour:
         """The best terms for one equation, of those that have this one."""

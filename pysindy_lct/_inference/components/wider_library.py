@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -13,7 +14,9 @@ import numpy as np
 from pysindy_lct._data.views import rearranged
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import Model
+from pysindy_lct._inference.likelihood.sampling.samples import Samples
 from pysindy_lct._inference.likelihood.state_space.linearisation import Linearisation
+from pysindy_lct._inference.problem import Problem
 from pysindy_lct._model.parameters.parameter import Key, Parameter
 from pysindy_lct._model.parameters.priors import Prior, Scales, term_prior
 from pysindy_lct._model.parameters.table import ParameterTable
@@ -74,26 +77,26 @@ class Widened:
     """``mesh`` has the wider problem, whose last control is the time. ``model`` is the same fit.
 
     The further terms are cycles at some ``frequencies``, or with None they are curves. They come
-    after the ``n_own`` terms of the library. No term may read one of the ``barred`` copies.
+    after the ``n_own`` terms of the library.
     """
 
     def __init__(
-        self,
-        linear: Linearisation,
-        model: Model,
-        frequencies: Sequence[float] | None,
-        barred: Sequence[int] = (),
+        self, linear: Linearisation, model: Model, frequencies: Sequence[float] | None
     ) -> None:
-        old, problem = linear.mesh, linear.mesh.problem
-        self.n_own, timed = len(problem.terms), _with_time(old)
-        shifted = [*range(problem.n_present), *range(timed.problem.n_present, len(timed.scale))]
+        old, self._own = linear.mesh, model
+        self.n_own, self._spacing = len(old.terms), old.spacing
+        timed, self._samples = _with_time(old)
+        shifted = [
+            *range(old.problem.n_present),
+            *range(timed.n_present, len(timed.terms.input_names)),
+        ]
         self._rates = list(_rates(old, frequencies or ()))
         self.extras = list(
             _new_curves(linear, model, shifted)
             if frequencies is None
-            else _cycles(timed, self._rates)
+            else _cycles(old, timed.n_present - 1, self._rates)
         )
-        terms = timed.problem.terms
+        terms = timed.terms
         terms = replace(
             terms,
             names=(*terms.names, *(f"extra {k}" for k in range(len(self.extras)))),
@@ -103,27 +106,35 @@ class Widened:
                 *[Constant("cycle", "rate", None, ONE)] * len(self._rates),
             ),
         )
-        room = np.outer(np.where(problem.is_open, np.inf, 0.0), np.ones(len(self.extras)))
-        self.is_barred = terms.uses_input[:, [timed.problem.n_present + j for j in barred]].any(
-            axis=1
+        room = np.outer(np.where(timed.is_open, np.inf, 0.0), np.ones(len(self.extras)))
+        lower, upper = np.hstack([timed.lower, -room]), np.hstack([timed.upper, room])
+        self._set_up(
+            replace(timed, terms=terms, lower=lower, upper=upper, n_library=len(terms)), ()
         )
-        lower, upper = (
-            np.where(self.is_barred, 0.0, np.hstack(pair))
-            for pair in ((problem.lower, -room), (problem.upper, room))
-        )
-        wider = replace(timed.problem, terms=terms, lower=lower, upper=upper, n_library=len(terms))
-        self.mesh = Mesh(wider, timed.samples, old.spacing)
 
+    def without(self, barred: Sequence[int]) -> Widened:
+        """The same, where no term may read one of these copies."""
+        other = copy.copy(self)
+        other._set_up(self.mesh.problem, barred)
+        return other
+
+    def _set_up(self, problem: Problem, barred: Sequence[int]) -> None:
+        self.is_barred = problem.reads[:, list(barred)].any(axis=1)
+        lower, upper = np.where(self.is_barred, 0.0, [problem.lower, problem.upper])
+        self.mesh = Mesh(replace(problem, lower=lower, upper=upper), self._samples, self._spacing)
         # A curve that is placed on the path can stand in for several true terms, so it pays for its
         # centre and its width. Against a delay, which bears the burden of proof, it does not.
-        count, degrees = len(self.extras) * problem.is_open.sum(), terms.degrees[self.n_own :]
+        count, degrees = (
+            len(self.extras) * problem.is_open.sum(),
+            problem.terms.degrees[self.n_own :],
+        )
         self._priors = [
             term_prior(count)
             if barred or extra.cycle is not None
             else replace(term_prior(count, degree), logs=1.0 + extra.fitted)
             for extra, degree in zip(self.extras, degrees.tolist(), strict=True)
         ]
-        self.model = self.widened(model)
+        self.model = self.widened(self._own)
 
     def table_of(self, table: ParameterTable) -> ParameterTable:
         """The library's own terms keep their priors, so that scores compare between the two."""
@@ -178,21 +189,21 @@ def _rates(mesh: Mesh, frequencies: Sequence[float]) -> Iterator[Parameter]:
         yield Parameter(key, "cycle", "rate", *bounds, step, prior, (rate,), shared=True)
 
 
-def _cycles(mesh: Mesh, rates: list[Parameter]) -> Iterator[Extra]:
-    """A sine and a cosine at each rate, alone and times each state."""
+def _cycles(mesh: Mesh, time: int, rates: list[Parameter]) -> Iterator[Extra]:
+    """A sine and a cosine at each rate, alone and times each state. ``time`` is an input."""
     k = int(np.argmax(mesh.counts))
-    names = {"t": variable(mesh.problem.n_present - 1), "middle": number(mesh.times(k).mean())}
+    names = {"t": variable(time), "middle": number(mesh.times(k).mean())}
     factors = [number(1), *map(variable, range(min(mesh.n_dynamic, _MOST_FOR_PRODUCTS)))]
     for cycle, wave, factor in itertools.product(range(len(rates)), ("sin", "cos"), factors):
         names |= {"rate": Expression("constant", value=rates[cycle].key.of), "v": factor}
         yield Extra(parse_expression(f"v * {wave}(rate * (t - middle))", names), cycle=cycle)
 
 
-def _with_time(mesh: Mesh) -> Mesh:
-    """The same problem on the same nodes, with the time as its last control."""
+def _with_time(mesh: Mesh) -> tuple[Problem, Samples]:
+    """A mesh's problem and samples, with the time as its last control."""
     problem, names, n = mesh.problem, mesh.problem.terms.input_names, mesh.problem.n_present
     if problem.terms.timed:
-        return mesh
+        return problem, mesh.samples
     leaves = [variable(at + (at >= n)) for at in range(len(names))]
     terms = replace(problem.terms.over([*names[:n], TIME, *names[n:]], leaves), timed=True)
     records = tuple(rearranged(r, range(mesh.n_states), timed=True) for r in problem.records)
@@ -202,7 +213,7 @@ def _with_time(mesh: Mesh) -> Mesh:
         centre=np.append(mesh.samples.centre, 0.0),
         scale=np.append(mesh.samples.scale, mesh.samples.longest),
     )
-    return Mesh(replace(problem, records=records, terms=terms), samples, mesh.spacing)
+    return replace(problem, records=records, terms=terms), samples
 
 
 def _new_curves(linear: Linearisation, model: Model, places: list[int]) -> Iterator[Extra]:

@@ -38,7 +38,7 @@ def judged(linear: Linearisation) -> Iterator[Judged]:
 
 def reconsider(linear: Linearisation) -> Samples:
     """The samples with their trust revised; the very same object if none changes."""
-    mesh, variance = linear.mesh, linear.variances[1]
+    mesh, variance = linear.mesh, linear.path_variances
     revised: list[list[Series]] = [[] for _ in range(mesh.n_states)]
     changed = False
     for state, k, series, _, misfit in judged(linear):

@@ -34,7 +34,7 @@ _MOST_WORK, _FEWEST_PASSES = 1e10, 10
 # The deviance of each sample is not known more finely than this.
 _PRECISION = 1e-6
 # Nor need a losing model's deviance be known more finely than this share of what it loses by.
-_SHARE_OF_LAG = 0.04
+_SHARE_OF_LAG = 0.1
 # The shares of a step that are tried. The last is taken in any case, for it mostly mends the path.
 _SHARES = (1.0, 0.3, 0.05)
 # A step that fails is not tried again if it promised less deviance than one standard error makes.

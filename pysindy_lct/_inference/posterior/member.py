@@ -117,7 +117,7 @@ class Member:
         laplace = self.laplace()
         linear, mesh = laplace.linear, laplace.mesh
         moves = linear.path_slopes() @ laplace.own_roots[record]
-        variances = linear.variances[1] + np.sum(moves**2, axis=2)
+        variances = linear.path_variances + np.sum(moves**2, axis=2)
 
         def at(segment: int, t: Floats) -> Floats:
             own = variances[mesh.nodes(segment)].T

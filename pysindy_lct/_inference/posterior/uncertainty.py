@@ -37,7 +37,7 @@ def uncertainty_of(
         noise,
         deviations,
         np.maximum(
-            laplace.linear.variances[0] - [[len(laplace.free) / len(noise)], [0]], _LEAST_FREEDOM
+            laplace.linear.freedom - [[len(laplace.free) / len(noise)], [0]], _LEAST_FREEDOM
         ),
         _process_variances(laplace.linear, deviations),
         _explained(laplace, simulated),
@@ -77,7 +77,7 @@ def _explained(laplace: Laplace, simulated: Sequence[Simulated]) -> Floats:
 def _scatters(linear: Linearisation) -> Iterator[Scatter]:
     # The fit keeps the noise above a floor, but what is reported is what the samples show.
     squares = linear.smoothed(np.zeros(linear.columns.shape[1])).squares[0] * linear.noise
-    levels = squares / np.maximum(linear.variances[0][0], 1.0)
+    levels = squares / np.maximum(linear.freedom[0], 1.0)
     parts = list(judged(linear))
     for state, column in enumerate(linear.mesh.samples.columns):
         kind = column.noise

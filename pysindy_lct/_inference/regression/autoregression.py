@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack
 from scipy.special import logsumexp, softmax
 
 from pysindy_lct._util.typing import Bools, Floats, Ints
@@ -125,13 +125,14 @@ class Autoregression:
             gram, moments, total = x.T @ x, x.T @ y, np.sum(y**2, axis=0)
             for prior, spread in enumerate(each[:size] for each in spreads):
                 lower = np.linalg.cholesky(np.eye(size) + spread * gram * spread[:, None])
-                root = spread[:, None] * solve_triangular(lower, np.eye(size), lower=True).T
+                root = spread[:, None] * lapack.dtrtri(lower, lower=True)[0].T
                 explained = root.T @ moments
                 squares = np.maximum(total - np.cumsum(explained**2, axis=0), count * least**2)
                 nested = count * (1 + np.log(squares / count))
                 nested += 2 * np.cumsum(np.log(lower.diagonal()))[:, None]
                 steps[at, prior] = nested[-1] - (nested[below - 1] if below else 0.0)
-                means = centres + np.pad(root @ explained, ((0, len(centres) - size), (0, 0)))
+                means = centres.copy()
+                means[:size] += root @ explained
                 fits += [
                     _Fit(mean, root, left, count)
                     for mean, left in zip(means.T, squares[-1], strict=True)

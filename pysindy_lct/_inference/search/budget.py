@@ -12,7 +12,9 @@ _SMALL_BUDGET = 1.75e10
 _SMALL_PROBLEM = 1500
 # After each clear improvement, long shots get this share of the budget. The second share holds if
 # the best model leaves structure in the record, or has close rivals.
-_PATIENCE = (0.024, 0.12)
+_PATIENCE = (0.02, 0.07)
+# A search that has just found a far better model keeps at least this share, to follow that up.
+_FOLLOWING_UP = 0.5
 
 
 class Budget:
@@ -21,12 +23,12 @@ class Budget:
     def __init__(self, mesh: Mesh, effort: float, bar: Any = None) -> None:
         size = max(mesh.n_nodes * mesh.n_states / _SMALL_PROBLEM, 1.0)
         self.effort, self.allowed = effort, effort * _SMALL_BUDGET * size
-        self.spent, self._bar = 0.0, bar
+        self.spent, self._limit, self._bar = 0.0, self.allowed, bar
         self._long_shots_began: float | None = None
 
     @property
     def left(self) -> float:
-        return max(self.allowed - self.spent, 0.0)
+        return max(self._limit - self.spent, 0.0)
 
     @property
     def is_shown(self) -> bool:
@@ -42,6 +44,9 @@ class Budget:
     def renew_patience(self) -> None:
         self._long_shots_began = None
 
+    def extend(self) -> None:
+        self._limit = max(self._limit, self.spent + _FOLLOWING_UP * self.allowed)
+
     def is_wasted(self) -> bool:
         """Whether the long shots, with all that they led to, have taken twice their patience."""
         began = self._long_shots_began
@@ -52,4 +57,4 @@ class Budget:
         if self._long_shots_began is None:
             self._long_shots_began = self.spent
         patience = _PATIENCE[in_doubt] * self.allowed
-        return self.spent < min(self._long_shots_began + patience, self.allowed - patience)
+        return self.spent < min(self._long_shots_began + patience, self._limit - patience)

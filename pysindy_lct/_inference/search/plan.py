@@ -53,7 +53,6 @@ _SAMPLES = finer_mesh, empty_starts
 
 FULL_SEARCH = (
     better_terms,
-    pruned_models,
     related_memories,
     second_picks,
     linear_response,
@@ -64,6 +63,7 @@ FULL_SEARCH = (
     changes_in_place_of_noise,
     changes_with_terms,
     other_delays,
+    pruned_models,
     correlated_errors_of_rivals,
     sweep_without_start,
     more_terms,

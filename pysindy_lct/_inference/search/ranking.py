@@ -80,6 +80,11 @@ class Ranking:
         self.scores[model], self._modes[model] = score, self._mode(model)
         self.leader = min(self.scores, key=self._rank)
 
+    def swap(self, old: Model, new: Model) -> None:
+        """Put a model in the place of one that has the same fit."""
+        self.scores[new], self._modes[new] = self.scores.pop(old), self._modes.pop(old)
+        self.leader = min(self.scores, key=self._rank)
+
     def discard(self, model: Model) -> None:
         """Drop a model that is not the best, under any assumptions."""
         self.scores = {

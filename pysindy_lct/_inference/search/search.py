@@ -33,6 +33,8 @@ from .ranking import Ranking
 REACH = 10.0
 # A model that is this far behind may still win once its terms or its noise are mended.
 FAR = 60.0
+# Process noise and the like can hide so great a flaw that a model this far behind is the true one.
+MENDABLE = 4 * FAR
 # A fit is given up when it must end this far behind the best.
 _HOPELESS = 25.0
 # The rivals that are fitted again on another mesh. The best model's neighbours supply the rest.
@@ -110,6 +112,7 @@ class Search:
         self._fit(self._new(starts))
         while self._round():
             pass
+        self._guard(REACH)
 
     def _round(self) -> bool:
         """Whether there was anything to do."""
@@ -166,8 +169,20 @@ class Search:
                 self.failures.append(start.predicted)
             if self._must_stop():
                 break
+        self._guard(0.0)
         if self.bar < bar - REACH:
             self.budget.renew_patience()
+        if self.bar + FAR < bar < math.inf:
+            self.budget.extend()
+
+    def _guard(self, reach: float) -> None:
+        """Run the guards on the models that are so near the best. They simulate, which is slow."""
+        for model in self.ranking.ordered():
+            if self.ranking.scores[model] > self.bar + reach:
+                return
+            if model.stochastic and model.blows_up is None:
+                self.ranking.swap(model, guarded(self.mesh, model))
+                self.budget.spend(GUARD_WORK)
 
     def deviance_to_match(self, model: Model) -> float:
         """The deviance with which a model would tie with the best of its kind.
@@ -257,6 +272,4 @@ def _fitted(mesh: Mesh, score: Score, bar: float, job: tuple[Start, float]) -> M
     if model.noise_times and model.deviance < deviance + start.in_full * allowance:
         model = with_best_times(mesh, model, score.unknown_penalty)
         work += model.work
-    if model.stochastic and score(model) < bar + REACH:
-        model, work = guarded(mesh, model), work + GUARD_WORK
     return replace(model, work=work)

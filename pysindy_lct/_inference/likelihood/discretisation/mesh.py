@@ -94,7 +94,7 @@ class Mesh:
         per_node = np.maximum(self.n_samples / self.n_nodes, 1.0)
         self.least_noise = np.array([column.least**2 for column in samples.columns]) * per_node
         self.noise_floor = np.maximum(self.least_noise, [c.noise.least for c in samples.columns])
-        self._observations: Observations | None = None
+        self._observations: dict[tuple[Errors, ...], Observations] = {}
         self.shortfalls: list[Floats] | None = None
         place = partial(placed, self.segments, self._times, spacing)
         self.driving = Controls(samples, place, self.counts)
@@ -122,15 +122,9 @@ class Mesh:
     def _by_lag(self, weights: Floats) -> sparse.csr_array:
         """Each node's (nodes, lags) weights of itself and the earlier ones, as a matrix."""
         columns = np.maximum(np.arange(self.n_nodes)[:, None] - np.arange(weights.shape[1]), 0)
-        rows = np.arange(self.n_nodes + 1) * weights.shape[1]
-        matrix = sparse.csr_array((weights.flatten(), columns.ravel(), rows), (self.n_nodes,) * 2)
+        matrix = _banded(weights.copy(), columns)
         matrix.eliminate_zeros()
         return matrix
-
-    @cached_property
-    def earlier_weights(self) -> Floats:
-        """(nodes, weights): the rule's, of the earlier values and then of the earlier rates."""
-        return np.hstack([self.rule.values, self.rule.rates[:, 1:]])
 
     def truncation(self, rates: Floats) -> Floats:
         """About the rule's error in each cell. That of a backward rule is found by halving."""
@@ -140,9 +134,7 @@ class Mesh:
     def _rule_gap(self) -> sparse.csr_array:
         orders = np.minimum(self.age, QUADRATURE_POINTS - 1)
         columns = (np.arange(self.n_nodes) - orders)[:, None] + np.arange(QUADRATURE_POINTS)
-        rows = np.arange(self.n_nodes + 1) * QUADRATURE_POINTS
-        weights = self.step * QUADRATURE_ERROR[orders]
-        return sparse.csr_array((weights.ravel(), columns.ravel(), rows), (self.n_nodes,) * 2)
+        return _banded(self.step * QUADRATURE_ERROR[orders], columns)
 
     @cached_property
     def terms(self) -> TermSet:
@@ -225,8 +217,7 @@ class Mesh:
             series = [one[rows_of(one.trusted)] for one in column.series]
             spans = [(one.t, one.widths) for one in series]
             reading = partial(_joint_reading, self.spacing, self._times, self._since_break, spans)
-            gaps = np.concatenate([np.diff(one.t, prepend=-np.inf) for one in series])
-            readers.append(Reader(column, reading, gaps / self.step, centre))
+            readers.append(Reader(column, reading, [one.t for one in series], self.step, centre))
         return readers
 
     def observations(
@@ -236,15 +227,22 @@ class Mesh:
         noise: Floats,
         offsets: Sequence[Floats | None],
     ) -> Observations:
-        """The trusted samples, linearised at a trajectory. All arguments go by state."""
+        """The trusted samples, linearised at a trajectory. All arguments go by state.
+
+        The ``offsets`` are all None, or none is.
+        """
+        if (key := tuple(errors)) in self._observations and offsets[0] is None:
+            return self._observations[key]
+        self._observations = {}
         each = zip(self.readers, errors, trajectory.T, noise, offsets, strict=True)
         parts = tuple(
             r.rows(e._replace(time=e.time / self.step), x, level, gap)
             for r, e, x, level, gap in each
         )
-        if self._observations is None or self._observations.parts != parts:
-            self._observations = Observations(parts)
-        return self._observations
+        observations = Observations(parts)
+        if offsets[0] is None and all(reader.gauge.is_linear for reader in self.readers):
+            self._observations[key] = observations
+        return observations
 
     def on_nodes(self, curve_of: Callable[[Series], Callable[[Floats], Floats] | None]) -> Floats:
         """(nodes, states): a curve through each series, or the state's mean where there is none."""
@@ -343,6 +341,13 @@ class Mesh:
             )
             results[segment.index][rows] = states(k, t[rows])
         return results
+
+
+def _banded(weights: Floats, columns: Ints) -> sparse.csr_array:
+    """A square matrix with the same number of entries in each row. Narrow indices save memory."""
+    ends = np.arange(0, weights.size + 1, weights.shape[1], dtype=np.int32)
+    entries = weights.ravel(), columns.astype(np.int32).ravel(), ends
+    return sparse.csr_array(entries, (len(weights),) * 2)
 
 
 def _reading(

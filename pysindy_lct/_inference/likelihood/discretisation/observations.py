@@ -55,12 +55,17 @@ class Errors(NamedTuple):
 class Reader:
     """One state's trusted samples, whose truth is ``matrix`` times its nodes.
 
-    ``reading`` makes that matrix, before the samples' shares. ``gaps`` is the time since the
-    sample before, in cells.
+    ``reading`` makes that matrix, before the samples' shares. ``times`` has each segment's, and
+    ``step`` is the length of a cell.
     """
 
     def __init__(
-        self, column: Column, reading: Callable[[], sparse.csr_array], gaps: Floats, centre: float
+        self,
+        column: Column,
+        reading: Callable[[], sparse.csr_array],
+        times: Sequence[Floats],
+        step: float,
+        centre: float,
     ):
         whole = column.whole
         gauge = whole.gauge(column.noise)
@@ -68,12 +73,15 @@ class Reader:
         self.gauge: Gauge = gauge[trusted]
         self.outliers: Gauge = gauge[~whole.trusted]
         self.shares, self.centre = whole.shares[trusted], centre
-        self._reading = reading
+        self._reading, self._times, self._step = reading, times, step
         self._matrix: sparse.csr_array | None = None
-        # An error that is not known is not handed on.
-        vague = self.gauge.is_vague
-        self.gaps = np.where(vague | np.roll(vague, 1), np.inf, gaps)
         self._rows: dict[Errors, Rows] = {}
+
+    @cached_property
+    def gaps(self) -> Floats:
+        """The time since the sample before, in cells. An error that is unknown is not handed on."""
+        gaps, vague = [np.diff(t, prepend=-np.inf) for t in self._times], self.gauge.is_vague
+        return np.where(vague | np.roll(vague, 1), np.inf, np.concatenate(gaps) / self._step)
 
     @property
     def matrix(self) -> sparse.csr_array:
@@ -105,12 +113,12 @@ class Reader:
             if errors.time:
                 rest += gauge.squeezing(known + read, level)
         rows = Rows(self, scales, y, errors, rest, response, offset is not None)
-        if gauge.is_linear and offset is None:
+        if gauge.is_linear and offset is None and len(y) > _MANY_SAMPLES:
+            # The mesh keeps what it makes of these rows, which serves every path.
+            self._matrix = None
+        elif gauge.is_linear and offset is None:
             # A search keeps to few correlations at a time.
             self._rows = dict(list(self._rows.items())[-3:]) | {errors: rows}
-            if len(y) > _MANY_SAMPLES:
-                # These rows serve every path, so the far larger matrix is seldom needed again.
-                self._matrix = None
         return rows
 
 
@@ -150,6 +158,7 @@ class Rows:
             matrix, y = pooling.rows, pooling(y)
             self.leftover = max(float(total - y @ y), 0.0)
         self.matrix, self.y = matrix, y
+        self.has_offset = has_offset
         self._steps = (scales * reader.shares, whitening, pooling) if has_offset else None
 
     def of(self, changes: Floats) -> Floats:
@@ -170,10 +179,14 @@ class Observations:
     matrix, y : the rows, over the unknowns ordered by node and then state.
     states : the state that each row reads.
     depths : for each state, the most nodes that one row spans.
+    response : (3, states) the fields of each state's `Response`.
+    parts : each state's own rows, if they have offsets.
     """
 
     def __init__(self, parts: Sequence[Rows]) -> None:
-        self.parts, n_states, n_nodes = tuple(parts), len(parts), parts[0].matrix.shape[1]
+        n_states, n_nodes = len(parts), parts[0].matrix.shape[1]
+        self.parts = [part for part in parts if part.has_offset]
+        self.response = np.array([part.response for part in parts]).T
         self.leftover = np.array([part.leftover for part in parts])
         self.rest = sum(part.rest for part in parts)
         self.depths = np.ones(n_states, dtype=int)
@@ -185,12 +198,12 @@ class Observations:
         np.maximum.at(self.depths, states, last - first + 1)
         self._order = order = np.argsort(last, kind="stable")
         self.states, counts = states[order], counts[order]
-        self.read_ends = np.append(0, np.cumsum(counts))
+        self.read_ends = np.append(0, np.cumsum(counts)).astype(np.int32)
         entries = np.repeat(ends[order] - self.read_ends[1:], counts) + np.arange(len(nodes))
         self.matrix = sparse.csr_array(
             (
                 np.concatenate([part.matrix.data for part in parts])[entries],
-                nodes[entries] * n_states + np.repeat(self.states, counts),
+                (nodes[entries] * n_states + np.repeat(self.states, counts)).astype(np.int32),
                 self.read_ends,
             ),
             (len(order), n_nodes * n_states),
@@ -205,11 +218,6 @@ class Observations:
     def by_state(self, values: Floats) -> Floats:
         """The sum of one value for each row, over each state's rows."""
         return np.bincount(self.states, values, len(self.depths)).astype(float)
-
-    @cached_property
-    def response(self) -> Floats:
-        """(3, states): the fields of each state's `Response`."""
-        return np.array([part.response for part in self.parts]).T
 
 
 def rows_of(marked: Bools) -> Bools | slice:

@@ -19,6 +19,8 @@ QUADRATURE_POINTS = 5
 MOST_LAGS = 5000
 # So many nodes are delayed at a time, which keeps them in the processor's cache.
 _RUN = 2048
+# With more lags than this, the sum over them is the inner loop. Else the nodes are.
+_MANY_LAGS = 100
 
 
 def _lagrange(points: int) -> Floats:
@@ -142,14 +144,14 @@ def _spread(weights: Floats, table: Floats, moments: Floats) -> None:
 
 def convolve(values: Floats, weights: Floats, position: Ints, earliest: Ints) -> Floats:
     """Weighted sums of ``values`` back from each ``position``, held before ``earliest``."""
-    result, room = np.zeros(len(position)), np.empty(min(len(position), _RUN) + len(weights))
-    _convolve(result, room, values, weights.copy(), position, earliest)
+    result, room = np.empty(len(position)), np.empty(min(len(position), _RUN) + len(weights))
+    _convolve(result, room, values, weights[::-1].copy(), position, earliest)
     return result
 
 
 @vectorised
 def _convolve(
-    result: Floats, read: Floats, values: Floats, weights: Floats, position: Ints, earliest: Ints
+    result: Floats, read: Floats, values: Floats, backward: Floats, position: Ints, earliest: Ints
 ) -> None:
     """A run of successive nodes at a time. ``read`` is room for the values that one run reads."""
     last = 0
@@ -157,15 +159,21 @@ def _convolve(
         first, last = last, last + 1
         while last < min(len(position), first + _RUN) and earliest[last] == earliest[first]:
             last += 1
-        # At any lag beyond these, the whole run reads the value that is held.
-        n_lags, beyond = min(len(weights), position[last - 1] - earliest[first] + 1), 0.0
-        for lag in range(n_lags, len(weights)):
-            beyond += weights[lag]
-        for i in range(last - first + n_lags):
-            read[i] = values[max(position[first] + i - n_lags, earliest[first])]
-        for lag in range(n_lags + 1):
-            weight = weights[lag] if lag < n_lags else beyond
-            if weight != 0.0:
-                # Unsigned indices cannot wrap around, which lets numba vectorise the loop.
-                for i in range(last - first):
-                    result[np.uint64(first + i)] += weight * read[np.uint64(i + n_lags - lag)]
+        # At the lags that are skipped, the whole run reads the value that is held.
+        skipped = max(len(backward) - (position[last - 1] - earliest[first] + 1), 0)
+        run, weights, held = result[first:last], backward[skipped:], 0.0
+        for k in range(skipped):
+            held += backward[k] * values[earliest[first]]
+        for i in range(len(run) + len(weights) - 1):
+            read[i] = values[max(position[first] + i + 1 - len(weights), earliest[first])]
+        # The inner loop must be long to be fast. Unsigned indices let numba vectorise it.
+        n_dense = len(weights) * (len(weights) > _MANY_LAGS)
+        for i in range(len(run)):
+            total = held
+            for k in range(n_dense):
+                total += weights[k] * read[np.uint64(i + k)]
+            run[i] = total
+        for k in range(n_dense, len(weights)):
+            weight = weights[k]
+            for i in range(len(run) if weight != 0.0 else 0):
+                run[i] += weight * read[np.uint64(i + k)]

@@ -220,7 +220,7 @@ def _column(problem: Problem, segments: list[Segment], state: int, scale: float)
     for segment in segments:
         t, readings = segment.record.t, segment.record.readings
         inside = (t >= segment.start) & (t <= segment.end)
-        rows = np.flatnonzero(inside & np.isfinite(segment.record.x[:, state]))
+        rows = np.flatnonzero(inside & np.isfinite(segment.record.x[:, state])).astype(np.int32)
         own = (table[rows, state] for table in (readings.values, readings.weights, readings.widths))
         parts.append((rows, t[rows], *own, _beside_pulses(segment.record, t[rows])))
     weight, width = 1.0, 0.0
@@ -235,17 +235,19 @@ def _column(problem: Problem, segments: list[Segment], state: int, scale: float)
     series = tuple(
         Series(
             rows,
-            t - widths / 2,
-            widths,
-            widths * unit if how.over == "total" else np.ones(len(t)),
-            np.maximum(values, limit) * unit,
-            weights / weight,
+            _shared(t - widths / 2, segment.record.t),
+            _compact(widths),
+            _compact(widths * unit if how.over == "total" else np.ones(len(t))),
+            _shared(np.maximum(values, limit) * unit, segment.record.x[:, state]),
+            _compact(weights / weight),
             values <= limit,
             (np.arange(len(t)) == 0) & opens,
             abrupt,
             np.ones(len(t), dtype=bool),
         )
-        for (rows, t, values, weights, widths, abrupt), opens in zip(parts, is_open, strict=True)
+        for (rows, t, values, weights, widths, abrupt), opens, segment in zip(
+            parts, is_open, segments, strict=True
+        )
     )
     origins = tuple(float(segment.record.t[0]) for segment in segments)
     if not is_measured:
@@ -256,6 +258,17 @@ def _column(problem: Problem, segments: list[Segment], state: int, scale: float)
             "gap, where it cannot be used. Drop the column."
         )
     return read_column(series, origins, how, unit, LEAST_NOISE * scale)
+
+
+def _compact(values: Floats) -> Floats:
+    """The same values, in next to no memory if they are all equal."""
+    is_even = len(values) and values.min() == values.max()
+    return np.broadcast_to(float(values[0]), values.shape) if is_even else values
+
+
+def _shared(values: Floats, other: Floats) -> Floats:
+    """The other array if it is equal, so that only one is kept."""
+    return other if np.array_equal(values, other) else values
 
 
 def _with_borrowed_noise(columns: list[Column]) -> list[Column]:

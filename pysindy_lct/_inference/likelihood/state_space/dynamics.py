@@ -168,9 +168,9 @@ class AugmentedState:
 
     def slot(self, variables: Ints | int, ages: Ints) -> Ints:
         """Where variables have their values of the nodes of these ages."""
-        # Narrow integers divide faster, and halve the memory of a long record's system.
+        # Narrow integers divide faster, and save much of a long record's memory.
         places = ages.astype(np.int32) % self.depths[variables].astype(np.int32)
-        return places + self.firsts[variables].astype(np.int32)
+        return places.astype(np.int16) + self.firsts[variables].astype(np.int16)
 
     def entries(self, first: int, count: int = 1) -> slice:
         """The entries of a run of assignments."""
@@ -234,12 +234,20 @@ class Dynamics:
                 lags = np.array([chain.n_lags for chain in memory.chains])[mesh.owner]
                 sources = sources.copy()
                 sources[:, run.start + 1] = slots.slot(ring, mesh.age - lags)
-        n_earlier = mesh.earlier_weights.shape[1]
+        n_values = mesh.rule.values.shape[1]
+        n_earlier = n_values + mesh.rule.rates.shape[1] - 1
         for state in range(n):
             own = coefficients[:, slots.entries(first + state)]
-            own[:, :n_earlier] = mesh.earlier_weights if state < mesh.n_dynamic else 0.0
+            if state < mesh.n_dynamic:
+                own[:, :n_values] = mesh.rule.values
+                own[:, n_values:n_earlier] = mesh.rule.rates[:, 1:]
+            else:
+                own[:, :n_earlier] = 0.0
             own[:, n_earlier:] = loads[:, state]
-        coefficients[:, slots.entries(first + n, n)] = self.gain.reshape(mesh.n_nodes, -1)
+        gain = coefficients[:, slots.entries(first + n, n)]
+        gain[:] = self.gain.reshape(mesh.n_nodes, -1)
+        # One copy is enough.
+        self.gain = gain.reshape(self.gain.shape)
         last = coefficients[:, slots.entries(first + 2 * n, n)]
         last[:, ::2], last[:, 1::2] = 1.0, self.newest[:, :, 0]
         for ring, feeds in zip(slots.rings, self._feeds, strict=True):

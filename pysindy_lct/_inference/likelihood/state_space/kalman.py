@@ -64,8 +64,8 @@ def filter_covariance(
 ) -> None:
     """Carry each segment's covariance from its start to its end, in place.
 
-    Fills each sample's gain and predictive variance, and each state's covariance with all slots
-    as it is reported. Unless ``erased`` is empty, it takes each row that is overwritten.
+    Fills each sample's gain and predictive variance. Unless they are empty, ``cross`` takes each
+    state's covariance with all slots as it is reported, and ``erased`` each overwritten row.
     """
     size = covariances.shape[1]
     row = np.empty(size)
@@ -96,7 +96,7 @@ def filter_covariance(
                 for i in range(size):
                     p[target, i] = row[i]
                 state = system.reported[step]
-                if state >= 0:
+                if state >= 0 and len(cross):
                     for i in range(size):
                         cross[node, state, i] = row[i]
             for r in range(system.row_ends[node], system.row_ends[node + 1]):
@@ -172,16 +172,14 @@ def filter_means(
 
 
 @vectorised
-def smooth_means(
+def smooth_errors(
     system: StateSpace,
     gains: Floats,
-    cross: Floats,
     smoothing_errors: Floats,
-    values: Floats,
     process_errors: Floats,
     adjoints: Floats,
 ) -> None:
-    """Let the later samples correct one column's filtered ``values``, in place.
+    """The disturbance smoother, for one column.
 
     ``smoothing_errors`` comes holding v / F, and leaves holding u. ``process_errors`` takes
     the smoothed process noise over its variance, and ``adjoints``, which comes as zeros, r at
@@ -201,17 +199,46 @@ def smooth_means(
                 for e in range(system.read_ends[r], system.read_ends[r + 1]):
                     adjoint[system.read_slots[e]] += system.read_weights[e] * error
             for step in range(len(system.forced) - 1, -1, -1):
-                target, state = system.targets[node, step], system.reported[step]
-                if state >= 0:
-                    total = 0.0
-                    for i in range(size):
-                        total += cross[node, state, i] * adjoint[i]
-                    values[node, state] += total
+                target = system.targets[node, step]
                 error, adjoint[target] = adjoint[target], 0.0
                 if system.forced[step] >= 0:
                     process_errors[node, system.forced[step]] = error
                 for e in range(system.entry_ends[step], system.entry_ends[step + 1]):
                     adjoint[system.sources[node, e]] += system.coefficients[node, e] * error
+
+
+@vectorised
+def smooth_values(
+    system: StateSpace,
+    gains: Floats,
+    smoothing_errors: Floats,
+    process_errors: Floats,
+    starts: Floats,
+    values: Floats,
+) -> None:
+    """Let the later samples correct one column's filtered ``values``, in place.
+
+    The correction is what the smoothed ``starts`` and process noise add. A plain simulation of
+    those can be unstable, so they are filtered against the samples less their smoothed noise.
+    """
+    for segment in range(len(starts)):
+        m = starts[segment]
+        for node in range(system.segment_ends[segment], system.segment_ends[segment + 1]):
+            for step in range(len(system.forced)):
+                total, state = 0.0, system.forced[step]
+                if state >= 0:
+                    total = system.variances[node, state] * process_errors[node, state]
+                for e in range(system.entry_ends[step], system.entry_ends[step + 1]):
+                    total += system.coefficients[node, e] * m[system.sources[node, e]]
+                m[system.targets[node, step]] = total
+                if system.reported[step] >= 0:
+                    values[node, system.reported[step]] += total
+            for r in range(system.row_ends[node], system.row_ends[node + 1]):
+                miss = -system.row_variances[r] * smoothing_errors[r]
+                for e in range(system.read_ends[r], system.read_ends[r + 1]):
+                    miss -= system.read_weights[e] * m[system.read_slots[e]]
+                for i in range(len(m)):
+                    m[i] += gains[r, i] * miss
 
 
 @vectorised
@@ -230,7 +257,7 @@ def smooth_covariance(
     """The gradient of Σ log F, in the variances of the samples and the process noise.
 
     Given ``erased``, the final ``covariances`` are run backward, which also gives the gradient in
-    the watched coefficients. Unless ``path_variances`` is empty, it takes those of the states.
+    the watched coefficients. Given ``cross``, ``path_variances`` takes those of the states.
     """
     size = covariances.shape[1]
     row = np.empty(size)

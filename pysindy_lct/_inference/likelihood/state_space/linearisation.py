@@ -40,6 +40,10 @@ _CHOICE_WORK, _KERNEL_WORK = 1e6, 1e6
 _FELT = 0.3
 # With more entries than this, the memory is dearer than the time.
 _MOST_IDLE = 1e7
+# Further columns are whitened in batches of about this many values.
+_BATCH_VALUES = 1_000_000
+# The matrix that reads the path is several times as large as its result, so it is made in parts.
+_TIMES_AT_ONCE = 100_000
 
 
 class SmoothedPath(NamedTuple):
@@ -243,6 +247,11 @@ class Linearisation:
         columns = self.population.project(columns) if self.population else columns
         return self.drift.ridge.project(columns) if self.drift else columns
 
+    def batches(self, count: int) -> list[slice]:
+        """Runs of so many columns, each small enough to `whiten` at once."""
+        size = max(_BATCH_VALUES // (self.mesh.n_nodes * self.mesh.n_states), 1)
+        return [slice(first, first + size) for first in range(0, count, size)]
+
     def within_records(self, columns: Floats) -> Floats:
         """The part of some whitened columns that can be evidence of something missing.
 
@@ -251,26 +260,32 @@ class Linearisation:
         """
         return self.population.within_records(columns) if self.population else columns
 
-    def _smooth(self, changes: Floats, own: float) -> tuple[Floats, Floats, Floats, Floats]:
-        """The path's move, the two kinds of gradient, and the start's, for a blend of the columns.
+    def _smooth(
+        self, changes: Floats, own: float, move: Floats | None = None
+    ) -> tuple[Floats, Floats, Floats]:
+        """The two kinds of gradient, and the start's, for a blend of the columns.
 
         The ``changes`` are one for all records, or a row for each. ``own`` weighs the residual.
+        The path's move goes into ``move``, if that is given.
         """
         weights = np.concatenate([changes, np.full((*changes.shape[:-1], 1), own)], axis=-1)
         if weights.ndim == 1:
             blend = self._whitened @ weights
-            move = (self._values.reshape(-1, len(weights)) @ weights).reshape(self.mesh.n_nodes, -1)
         else:
             blend = np.einsum("rp,rp->r", self._whitened, weights.take(self._records, axis=0))
-            move = np.einsum("nsp,np->ns", self._values, weights.take(self.mesh.records, axis=0))
+        if move is not None and weights.ndim == 1:
+            np.matmul(self._values.reshape(move.size, -1), weights, out=move.reshape(-1))
+        elif move is not None:
+            np.einsum("nsp,np->ns", self._values, weights.take(self.mesh.records, axis=0), out=move)
         blend /= self._deviations
-        return move, blend, *self.passes.smooth_means(blend, move)
+        return blend, *self.passes.smooth_means(blend, move)
 
     def smoothed(self, change: Floats, share: float = 1.0) -> SmoothedPath:
         """``change`` may be only a ``share`` of a step, which the records' shifts then keep to."""
         change, changes = self.drift.step(change, share) if self.drift else (change, {})
         change, own = self.population.step(change, share) if self.population else (change, {})
-        move, smoothing_errors, process_errors, adjoints = self._smooth(change, 1.0)
+        move = np.empty(self._values.shape[:2])
+        smoothing_errors, process_errors, adjoints = self._smooth(change, 1.0, move)
         path = self.start.moved_past(adjoints)
         path[self.equations.extended.position] += move
         squares = self._squares(smoothing_errors, process_errors)
@@ -285,8 +300,10 @@ class Linearisation:
 
     def path_slopes(self) -> Floats:
         """(nodes, states, columns): how the likeliest path follows each of its own columns."""
-        slopes = [self._smooth(change, 0.0)[0] for change in np.eye(self.n_columns)]
-        return np.dstack([np.empty((*self._values.shape[:2], 0)), *slopes])
+        slopes = np.empty((self.n_columns, *self._values.shape[:2]))
+        for change, move in zip(np.eye(self.n_columns), slopes, strict=True):
+            self._smooth(change, 0.0, move)
+        return np.moveaxis(slopes, 0, 2)
 
     @cached_property
     def taken_by_shifts(self) -> Floats:
@@ -296,18 +313,23 @@ class Linearisation:
             assert population is not None
             changes = np.zeros((len(root), self.n_columns))
             changes[:, population.places] = root * population.scales
-            taken += self._squares(*self._smooth(changes, 0.0)[1:3])
+            taken += self._squares(*self._smooth(changes, 0.0)[:2])
         if self.drift:
             ridge, none = self.drift.ridge, np.zeros(self.columns.shape[1])
             for root in ridge.root.T[ridge.sizes > _FELT]:
-                taken += self._squares(*self._smooth(np.r_[none, root], 0.0)[1:3])
+                taken += self._squares(*self._smooth(np.r_[none, root], 0.0)[:2])
         return taken
 
     def states_at(self, segment: int, t: Floats, widths: Floats | None = None) -> Floats:
         """(times, states): the path at the times, or its means over ``widths`` around them."""
         mesh = self.mesh
         nodes = self.at.path[self.equations.extended.position[mesh.nodes(segment)]]
-        states = mesh.reader(segment, t, widths) @ nodes
+        states = np.empty((len(t), mesh.n_states))
+        for first in range(0, len(t), _TIMES_AT_ONCE):
+            own = slice(first, first + _TIMES_AT_ONCE)
+            states[own] = (
+                mesh.reader(segment, t[own], None if widths is None else widths[own]) @ nodes
+            )
         if self.jumps is not None:
             states += self.jumps.added(shortfall(mesh, segment, t, widths), segment, t)
         return states
@@ -318,7 +340,7 @@ class Linearisation:
 
     def process_errors(self) -> Floats:
         """(nodes, states): minus half the gradient of the deviance in each cell's forcing."""
-        return self._smooth(np.zeros(self.n_columns), 1.0)[2]
+        return self._smooth(np.zeros(self.n_columns), 1.0)[1]
 
     def draw_departures(self, count: int, rng: np.random.Generator) -> Floats:
         """(nodes, states, count): how the true path may differ from the likeliest.
@@ -393,10 +415,9 @@ class Linearisation:
         return np.asarray(count - taken * precision)
 
     @cached_property
-    def variances(self) -> tuple[Floats, Floats]:
-        """`freedom`, and the posterior variance of each state at each node."""
-        freedom, _, variances = self._smooth_covariance(slopes=False, path=True)
-        return freedom - self.taken_by_shifts, np.maximum(variances, 0.0)
+    def path_variances(self) -> Floats:
+        """(nodes, states): the posterior variance of the path, for fixed parameters."""
+        return np.maximum(self._smooth_covariance(slopes=False, path=True)[2], 0.0)
 
     @cached_property
     def adjoint(self) -> Adjoint:

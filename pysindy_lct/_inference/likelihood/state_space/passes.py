@@ -32,11 +32,12 @@ class Passes:
         self.system, self._covariances = system, covariances
         size, n_rows = covariances.shape[1], len(system.row_variances)
         self._gains, self.innovation_variances = np.empty((n_rows, size)), np.empty(n_rows)
-        self._cross = np.empty((*system.variances.shape, size))
         self._gradients: dict[tuple[bool, bool], CovarianceGradient] = {}
         self._record = self._filter_covariance(reversible)
 
-    def _filter_covariance(self, reversible: bool) -> tuple[Floats, Floats] | None:
+    def _filter_covariance(
+        self, reversible: bool, cross: Floats = NOT_WANTED
+    ) -> tuple[Floats, Floats] | None:
         """If ``reversible``, the last covariances and the rows that take them back."""
         shape = (*self.system.targets.shape, self._gains.shape[1])
         erased, covariances = (
@@ -44,7 +45,7 @@ class Passes:
             self._covariances.copy(),
         )
         kalman.filter_covariance(
-            self.system, covariances, self._gains, self.innovation_variances, self._cross, erased
+            self.system, covariances, self._gains, self.innovation_variances, cross, erased
         )
         return (covariances, erased) if reversible else None
 
@@ -62,25 +63,29 @@ class Passes:
         kalman.filter_means(self.system, gains, means, forcing, misses, paths)
         return paths
 
-    def smooth_means(self, smoothing_errors: Floats, values: Floats) -> tuple[Floats, Floats]:
-        """See `kalman.smooth_means`. It corrects both, and returns its last two arrays."""
-        process_errors, adjoints = np.empty(values.shape), np.zeros(self._covariances.shape[:2])
-        kalman.smooth_means(
-            self.system,
-            self._gains,
-            self._cross,
-            smoothing_errors,
-            values,
-            process_errors,
-            adjoints,
-        )
+    def smooth_means(
+        self, smoothing_errors: Floats, values: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Correct one column in place. Returns the last two arrays of `kalman.smooth_errors`."""
+        system, gains = self.system, self._gains
+        process_errors = np.empty(system.variances.shape)
+        adjoints = np.zeros(self._covariances.shape[:2])
+        kalman.smooth_errors(system, gains, smoothing_errors, process_errors, adjoints)
+        if values is not None:
+            starts = (self._covariances @ adjoints[:, :, None])[:, :, 0]
+            kalman.smooth_values(system, gains, smoothing_errors, process_errors, starts, values)
         return process_errors, adjoints
 
     def smooth_covariance(self, slopes: bool, path: bool) -> CovarianceGradient:
         """Its last two parts are empty, unless the ``slopes`` or the ``path`` are asked for."""
         if (slopes, path) in self._gradients:
             return self._gradients[slopes, path]
-        system, gains, cross = self.system, self._gains, self._cross
+        system, gains, cross = self.system, self._gains, NOT_WANTED
+        if path:
+            # It is as large as the gains and seldom needed, so it is not kept from the first pass.
+            self._filter_covariance(
+                False, cross := np.empty((*system.variances.shape, gains.shape[1]))
+            )
         record = (self._record or self._filter_covariance(True)) if slopes else None
         self._record = None
         found = CovarianceGradient(

@@ -26,7 +26,7 @@ from pysindy_lct._inference.search.proposals.terms import better_terms
 from pysindy_lct._inference.search.screening.regression import pace
 from pysindy_lct._inference.search.screening.screen import Screen
 from pysindy_lct._inference.search.screening.weak_form import WeakForm
-from pysindy_lct._inference.search.search import REACH, Search, Start
+from pysindy_lct._inference.search.search import MENDABLE, REACH, Search, Start
 from pysindy_lct._inference.search.starts.smoothings import second_picks, swept
 from pysindy_lct._model.results import Check
 
@@ -52,7 +52,7 @@ def wider_libraries(search: Search, laplace: Laplace) -> Iterator[Challenger]:
         own.run([Start(steady, in_full=True)] * bool(_found_changes(problem, best)))
         yield from _best_of(search, laplace, wide, own)
         if doubted:
-            wide = Widened(linear, best, rates, doubted)
+            wide = wide.without(doubted)
             own = _search_in(search, wide)
             own.run(_without_memory(wide))
             yield from _best_of(search, laplace, wide, own, doubted)
@@ -95,7 +95,9 @@ def _restarted_with_cycles(
     if rates := list(frequencies(linearise(search.mesh, plain), HARMONICS)):
         wide = Widened(linear, best, rates)
         budget = Budget(wide.mesh, 2 * _BUDGET_SHARE * search.budget.effort)
-        own = Search(wide.mesh, wide.table_of(search.table), budget, [better_terms, second_picks])
+        # Its first models are rough, so they are given up only if they lose by very far.
+        proposals, rival = [better_terms, second_picks], score(best) + MENDABLE
+        own = Search(wide.mesh, wide.table_of(search.table), budget, proposals, rival=rival)
         point = np.r_[search.first_point, wide.model.point[-len(rates) :]]
         assert best.trajectory is not None
         own.run(swept(own, WeakForm(wide.mesh, best.trajectory), point, trajectory=best.trajectory))

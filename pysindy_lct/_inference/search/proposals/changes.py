@@ -8,7 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from pysindy_lct._inference.components.changes import ChangeTest, changing_terms
-from pysindy_lct._inference.components.process_noise import believed, process_noise_freedom
+from pysindy_lct._inference.components.process_noise import (
+    believed,
+    needed_loss,
+    process_noise_freedom,
+)
 from pysindy_lct._inference.components.shocks import Shocks
 from pysindy_lct._inference.components.terms import Neighbourhood
 from pysindy_lct._inference.likelihood.laplace import Laplace
@@ -30,7 +34,8 @@ def other_changes(search: Search) -> Iterator[Start]:
     """Add, move or drop a change of the best model."""
     for model in search.untried(other_changes):
         if _may_change(search, model):
-            yield from _best_of(search, model, _by_score_test(search, model), search.bar + REACH)
+            limit = search.bar + REACH
+            yield from _best_of(search, model, _by_score_test(search, model, limit), limit)
 
 
 def changes_in_place_of_noise(search: Search) -> Iterator[Start]:
@@ -60,7 +65,7 @@ def changes_of_rivals(search: Search) -> Iterator[Start]:
         if could_win and search.is_patched(model) and _may_change(search, model):
             # The test underrates a change that the process noise has taken up, by about half.
             limit = (search.score(model) + search.bar + REACH) / 2
-            yield from _best_of(search, model, _by_score_test(search, model), limit)[:1]
+            yield from _best_of(search, model, _by_score_test(search, model, limit), limit)[:1]
 
 
 def changes_with_terms(search: Search) -> Iterator[Start]:
@@ -77,9 +82,10 @@ def changes_with_terms(search: Search) -> Iterator[Start]:
 def _best_of(
     search: Search, model: Model, found: Iterator[tuple[float, Model]], limit: float
 ) -> list[Start]:
-    if not model.changes and search.problem.varying is None:
-        limit = min(limit, *(_with_correlation(search, one) for one in {model, search.best}))
     new = [(score, m) for score, m in found if score < limit and search.ranking.is_new(m, score)]
+    if new and not model.changes and search.problem.varying is None:
+        limit = min(_with_correlation(search, one) for one in {model, search.best})
+        new = [(score, m) for score, m in new if score < limit]
     return [Start(m, score) for score, m in sorted(new, key=lambda pair: pair[0])[:_MOST_STARTS]]
 
 
@@ -124,7 +130,8 @@ def _with_other_terms(search: Search, model: Model) -> Iterator[tuple[float, Mod
     search.budget.spend(linear.work)
 
 
-def _by_score_test(search: Search, model: Model) -> Iterator[tuple[float, Model]]:
+def _by_score_test(search: Search, model: Model, limit: float) -> Iterator[tuple[float, Model]]:
+    """Predicted scores, with their models. Those that must exceed the ``limit`` are left out."""
     score, own = search.score(model), ChangeTest(linearise(search.mesh, model))
     # What shrinks if a change explains the record: the process noise, or else the errors.
     freedom = process_noise_freedom(own.linear, model).sum() or float(search.mesh.n_samples.sum())
@@ -140,10 +147,12 @@ def _by_score_test(search: Search, model: Model) -> Iterator[tuple[float, Model]
         loss = float(test.deviance - own.deviance)
         if base is not model and (only is None or only in base.changes):
             yield predicted(loss), base
+        needed = loss - needed_loss(limit - score, float(freedom))
         is_full = search.problem.varying is None and len(base.changes) >= _MOST_CHANGING
         for row in filter(search.problem.may_change, base.free.rows):
             allowed = only in (None, row.key) and (row.key in base.changes or not is_full)
-            for change, gain, cost in test.options(row, not model.stochastic) if allowed else ():
+            options = test.options(row, not model.stochastic, needed)
+            for change, gain, cost in options if allowed else ():
                 other = base.with_changes(base.changes | {row.key: change})
                 yield predicted(loss - gain) + cost, other
         search.budget.spend(test.linear.work)

@@ -12,7 +12,7 @@ from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import CLEAR_CORRELATION, Model, distinct
 from pysindy_lct._inference.likelihood.refine import path_slopes
 from pysindy_lct._inference.likelihood.state_space.past import has_choice, reads_unknown_past
-from pysindy_lct._inference.search.search import FAR, REACH, Search, Start
+from pysindy_lct._inference.search.search import FAR, MENDABLE, REACH, Search, Start
 
 # Chance births and deaths grow as the root of a population, and a changing rate as all of it.
 _GROWTHS = (0.0, 0.5, 1.0)
@@ -22,8 +22,6 @@ _PAST_SCALES = (0.0, 0.1, 0.3, 1.0)
 _RIVAL_PASTS = 2
 # The correlation of successive errors from which a fit starts.
 _FIRST_CORRELATION = 0.78
-# Mending is dear, and is not tried on a rival this far behind a model that explains the record.
-_MENDABLE = 4 * FAR
 
 
 def other_noise_models(search: Search) -> Iterator[Start]:
@@ -80,7 +78,7 @@ def without_process_noise(search: Search) -> Iterator[Start]:
     """Process noise or correlated errors can take up what varies, which then does not pay."""
     for model in search.untried(without_process_noise, search.ranking.beam()):
         # A rival with other terms is mended first, but a stated model has nothing else to mend.
-        could_win = search.is_patched(search.best) or search.score(model) < search.bar + _MENDABLE
+        could_win = search.is_patched(search.best) or search.score(model) < search.bar + MENDABLE
         is_due = model is search.best or (could_win and not search.problem.is_open.any())
         varies = model.changes or (search.problem.may_differ and is_due)
         if model.is_rough and varies:

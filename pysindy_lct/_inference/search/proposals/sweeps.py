@@ -70,7 +70,7 @@ class KernelSweep:
         if not trusting:
             # Slopes that are wrong by one in a timescale turn the path's error into process noise.
             from_parameters = linear.noise * linear.columns.shape[1] / mesh.n_samples.sum()
-            error = linear.variances[1].mean(axis=0) + from_parameters
+            error = linear.path_variances.mean(axis=0) + from_parameters
             search.budget.spend(linear.work)
             extra = error * mesh.step / mesh.timescale
             linear = linearise(mesh, replace(model, process_noise=model.process_noise + extra))

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
 from pysindy_lct._inference.components.terms import Neighbour, Neighbourhood, related_copies
 from pysindy_lct._inference.likelihood.model import Model, distinct
 from pysindy_lct._inference.likelihood.refine import attainable, linearise
-from pysindy_lct._inference.search.search import FAR, REACH, Search, Start
+from pysindy_lct._inference.search.search import FAR, MENDABLE, REACH, Search, Start
 
 # The neighbours of one model that are fitted in a round: to improve it, and as its rivals.
 _IMPROVEMENTS, _RIVALS = 2, 10
-# While the best model is patched, the truth may lie on a mode that is this far behind.
-_PATCHED_REACH = 4 * FAR
 
 
 def better_terms(search: Search) -> Iterator[Start]:
@@ -24,11 +24,11 @@ def better_terms(search: Search) -> Iterator[Start]:
         return
     for model in search.untried(better_terms, search.ranking.beam()):
         is_open = search.is_patched(search.best) and search.bar < search.rival
-        reach = _PATCHED_REACH if is_open else FAR
+        reach = MENDABLE if is_open else FAR
         if _lag(search, model) > 3 * reach:
             continue
-        near, score, neighbours = _tested(search, model)
-        limit = min(score, search.score(model) - _lag(search, model) + reach)
+        near, score, neighbours = _tested(search, model, 0.0)
+        limit = search.score(model) - _lag(search, model) + reach
         better = [one for one in neighbours if score + one.change < limit]
         # The test predicts an addition well and a swap badly, so the best addition is always tried.
         added = [one for one in better if (one.support >= model.support).all()]
@@ -45,7 +45,7 @@ def related_memories(search: Search) -> Iterator[Start]:
     for model in search.untried(related_memories) if problem.is_open.any() else ():
         key = related_memories, model.support.tobytes()
         if related_copies(problem, model) and search.is_due(key):
-            near, score, neighbours = _tested(search, model, related=True)
+            near, score, neighbours = _tested(search, model, FAR / 2, related=True)
             used, size = problem.used_copies(model.support), model.support.sum()
             # Copies at one kernel are nearly alike, so the test overrates any crowd of them.
             others = [
@@ -55,10 +55,7 @@ def related_memories(search: Search) -> Iterator[Start]:
                 and one.support.sum() <= size + 1
             ]
             for change, support in others[: _IMPROVEMENTS + 1]:
-                if change < FAR / 2:
-                    yield Start(
-                        replace(near.candidate(support), process_noise=None), score + change
-                    )
+                yield Start(replace(near.candidate(support), process_noise=None), score + change)
 
 
 def rivals_of_best(search: Search) -> Iterator[Start]:
@@ -77,7 +74,7 @@ def pruned_models(search: Search) -> Iterator[Start]:
         is_grown = extends and search.ranking.scores[model] < search.bar + REACH / 2
         is_grown |= model.support.tobytes() in search.grown
         if is_grown and _lag(search, model) < 2 * REACH and search.untried(rivals_of_best, [model]):
-            near, score, neighbours = _tested(search, model)
+            near, score, neighbours = _tested(search, model, math.inf)
             for change, support in neighbours[:_IMPROVEMENTS]:
                 yield Start(near.candidate(support), score + change)
 
@@ -103,15 +100,19 @@ def _lag(search: Search, model: Model) -> float:
 
 
 def _within_reach(search: Search, model: Model, count: int) -> list[Start]:
-    near, score, neighbours = _tested(search, model)
-    close = [one for one in neighbours if score + one.change < search.bar + REACH]
-    return [Start(near.candidate(support), score + change) for change, support in close[:count]]
+    near, score, neighbours = _tested(search, model, search.bar + REACH - search.score(model))
+    return [
+        Start(near.candidate(support), score + change) for change, support in neighbours[:count]
+    ]
 
 
 def _tested(
-    search: Search, model: Model, related: bool = False
+    search: Search, model: Model, most: float, related: bool = False
 ) -> tuple[Neighbourhood, float, list[Neighbour]]:
-    """The test at a model, the score that it counts from, and new neighbours, best first."""
+    """The test at a model, the score that it counts from, and new neighbours, best first.
+
+    None of them is predicted to raise that score by the ``most`` or more.
+    """
     score, best = search.score(model), search.best
     if behind := model is not best and _lag(search, model) > FAR:
         # A poor model's own path has left the samples, and is no place to judge other terms.
@@ -124,8 +125,9 @@ def _tested(
     near = Neighbourhood(linear, model, search.score, related)
     neighbours = [
         one
-        for one in near.neighbours()[: 3 * _RIVALS]
-        if search.ranking.is_new(replace(model, support=one.support), score + one.change)
+        for one in islice(near.neighbours(), 3 * _RIVALS)
+        if one.change < most
+        and search.ranking.is_new(replace(model, support=one.support), score + one.change)
     ]
     search.budget.spend(near.work + linear.work)
     return near, score, neighbours

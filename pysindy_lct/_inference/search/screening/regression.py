@@ -71,6 +71,7 @@ class Regression(ABC):
         self.average = sparse.csr_array(windows @ mesh.integral)
         self.changes = windows @ (mesh.increment @ self.trajectory)
         self._windows, self._sources = windows, dict[tuple[int, bytes], Source]()
+        self._grids: dict[object, list[tuple[float, Floats]]] = {}
 
     @abstractmethod
     def target(self, state: int) -> Floats:
@@ -106,23 +107,33 @@ class Regression(ABC):
     def delayed(self, copy: int, kernel: Kernel, constants: Floats) -> Floats:
         return self.source(copy, constants).delayed(self._weights(kernel))
 
-    def _weights(self, kernel: Kernel, n_sources: int = 1) -> Floats:
-        """Its lag weights, with the work of delaying so many sources by them counted."""
+    def _weights(self, kernel: Kernel) -> Floats:
+        """Its lag weights, with the work of delaying a source by them counted."""
         weights = lag_weights(kernel, self.mesh.step, self.mesh.lag_cells(kernel))
-        self.work += _CALL_WORK + len(weights) * n_sources * self.mesh.n_nodes / 4
+        self.work += _CALL_WORK + len(weights) * self.mesh.n_nodes / 4
         return weights
 
-    def delayed_by_each(self, copy: int, kernels: list[Kernel], constants: Floats) -> Floats:
-        """(nodes, kernels, rows of ``constants``); only one row if the copy holds none of them."""
+    def delayed_by_each(
+        self, copy: int, table: ParameterTable, points: Floats, constants: Floats
+    ) -> tuple[Floats, Floats]:
+        """A copy at (nodes, points, rows of ``constants``), and its kernel's mean at each point.
+
+        There is only one row if the copy holds none of the constants.
+        """
         mesh, flow = self.mesh, self.problem.flow_of(copy)
         sources = [
             self.source(copy, row) for row in constants[: None if flow and flow.twins else 1]
         ]
-        values = np.empty((len(kernels), len(sources), mesh.n_nodes))
-        for kernel, block in zip(kernels, values, strict=True):
-            weights = self._weights(kernel, len(sources))
-            block[:] = [source.delayed(weights) for source in sources]
-        return values.transpose(2, 0, 1)
+        # The flows of one variable are all swept over the same grid.
+        if (
+            key := (table.families[copy], points[:, table.parts[copy]].tobytes())
+        ) not in self._grids:
+            kernels = [table.kernel(point, copy) for point in points]
+            self._grids[key] = [(kernel.mean, self._weights(kernel)) for kernel in kernels]
+        means, grid = zip(*self._grids[key], strict=True)
+        self.work += sum(map(len, grid)) * len(sources) * mesh.n_nodes / 4
+        values = np.array([[source.delayed(weights) for source in sources] for weights in grid])
+        return values.transpose(2, 0, 1), np.array(means)
 
     def timescale(self, copy: int) -> float:
         """The lag over which a copy changes much. Sharp fronts make it shorter than the mesh's."""

@@ -257,11 +257,8 @@ class Screen:
             part = points[first : first + batch]
             columns = [column[:, None, None] for column in inputs.T]
             if copy is not None:
-                kernels = [table.kernel(row[0], copy) for row in part]
-                columns[n_present + copy] = delayed = regression.delayed_by_each(
-                    copy, kernels, guesses
-                )
-                means, middle = np.array([kernel.mean for kernel in kernels]), delayed.shape[2] // 2
+                delayed, means = regression.delayed_by_each(copy, table, part[:, 0], guesses)
+                columns[n_present + copy], middle = delayed, delayed.shape[2] // 2
                 ratios[first : first + batch, copy] = regression.slope_ratios(
                     copy, guesses[middle], means, delayed[:, :, middle]
                 )
