@@ -21,7 +21,7 @@ from benchmarks.studies import timed
 from .figures import SLOWEST, TIME, Case, Figure, coverage, faults, hits, value
 
 FIRST_SEED = 21_000
-_DRAWS = {
+DRAWS = {
     "plain": 40,
     "flows": 16,
     "records": 10,
@@ -162,7 +162,7 @@ def cases():
     yield from _experiments()
     yield from _studies()
     yield from _defaults()
-    for name, draws in _DRAWS.items():
+    for name, draws in DRAWS.items():
         terms, silent = TERMS, SILENT
         if name == "mixed":
             terms, silent = TERMS.within(0.92), SILENT.within(high=0.02)

@@ -72,7 +72,7 @@ def _report_growth(title, record, steps):
     rows, timings = [], []
     for size, step in zip(SIZES, steps, strict=True):
         try:
-            timing = isolated(_time_samples, size, step)
+            timing = isolated(time_samples, size, step)
         except Unfinished as error:
             rows.append([f"{size:,}", "", "", "", f"nothing: {error}"])
             break
@@ -110,7 +110,7 @@ def _time_six():
     return _time_one_fit(SIX, SIX.draw(_SIX_NOISE, seed=0))
 
 
-def _time_samples(size, step):
+def time_samples(size, step):
     system = replace(HES1, length=(size - 1) * step, step=step)
     # solve_ivp would take minutes over the longest record.
     x = hes1_equation().simulate(system.start, system.t)

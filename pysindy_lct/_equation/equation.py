@@ -163,7 +163,7 @@ class DelayEquation:
 
     @property
     def control_kinds(self) -> dict[str, str]:
-        """How each control acts between its rows: "smooth", "held", "totals" or "pulses"."""
+        """The kind of each control, which is "smooth", "held", "totals" or "pulses"."""
         pairs = zip(self._system.controls, self._system.kinds, strict=True)
         return {name: kind.name for name, kind in pairs}
 

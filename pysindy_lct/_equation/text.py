@@ -46,6 +46,8 @@ def interval_text(interval: Sequence[float], precision: int = 3) -> str:
 
 def short_text(value: float, digits: int = 4) -> str:
     """At most so many significant digits, but no exponent for a modest whole number."""
+    # Adding 0 turns a negative zero into a plain one.
+    value += 0.0
     return f"{value:.0f}" if 10**digits <= abs(value) < 1e6 else f"{value:.{digits}g}"
 
 

@@ -75,7 +75,7 @@ class Delay:
 
     @property
     def chain_length(self) -> float:
-        """The kernel's shape: mean² / spread²."""
+        """The kernel's shape, which is mean² / spread²."""
         return self.kernel.chain_length
 
     @property

@@ -34,6 +34,9 @@ _FAR_BEHIND = 20.0
 # PySINDy writes a constant term as "0.8 1".
 _BARE_ONE = re.compile(r"(?<=\d) 1(?= \+ |$)")
 
+# A drift's extreme is named if it lies beyond both ends by this share of its range.
+_CLEAR_TURN = 0.05
+
 
 @dataclass(frozen=True)
 class Section:
@@ -228,8 +231,11 @@ def _course_text(fitted: Fitted, row: Parameter, variation: Variation) -> str:
     path = change.value(values[row.key], change.since_end(times))
     texts = [short_text(value, 3) for value in path]
     if not change.steps:
-        turns = dict.fromkeys(texts[at] for at in sorted({path.argmin(), path.argmax()}))
-        between = " and ".join(text for text in turns if text not in (texts[0], texts[-1]))
+        beyond = np.abs(path - np.clip(path, *sorted(path[[0, -1]])))
+        turns = sorted(
+            at for at in {path.argmin(), path.argmax()} if beyond[at] > _CLEAR_TURN * np.ptp(path)
+        )
+        between = " and ".join(texts[at] for at in turns if texts[at] not in (texts[0], texts[-1]))
         return f"it drifts from {texts[0]}{f' by way of {between}' * bool(between)} to {texts[-1]}"
     steps = (
         f"to {text} at {_time_text(time)}"
@@ -264,7 +270,7 @@ def _effect_texts(
             yield f"{name} {'adds' if is_additive else 'multiplies it by'} {', '.join(levels)}"
         elif covariates.is_ratio(at) and not is_additive:
             ratio = f"{name} / {short_text(covariates.reference(at))}"
-            yield f"it goes as {ratio} to the power {text(effect, interval)}"
+            yield f"it is proportional to ({ratio}) to the power {text(effect, interval)}"
         else:
             what = "it" if is_additive else "its logarithm"
             unit = f"log({name})" if covariates.is_ratio(at) else name

@@ -117,7 +117,7 @@ def draw_fit(ax: Axes, fitted: Fitted, record: int, state: int, ahead: Ahead) ->
         entries["detection limit"] = ax.axhline(how.detection_limit, color=GREY, ls=":")
     choose_scale(ax, fitted, values, state)
 
-    title = "Data and fit"
+    title = "Data and fit" if state in fitted.problem.columns else "Unmeasured state"
     if isinstance(ahead, BlowUpError):
         title += " (the forecast blows up)"
     elif ahead is not None and state in ahead.states:
@@ -163,7 +163,9 @@ def choose_scale(ax: Axes, fitted: Fitted, values: Floats, state: int, both: boo
             if np.nanmin(values) > 0:
                 set_scale("log")
             else:
-                set_scale("symlog", linthresh=positive.min(), linscale=0.4)
+                # The ticks lie on powers of ten, so this keeps the lowest one clear of that at 0.
+                threshold = 10 ** np.ceil(np.log10(positive.min()))
+                set_scale("symlog", linthresh=threshold, linscale=0.7)
         ax.set_ylim(_widened(ax, float(np.nanmin(values)), float(positive.max()), 0.05))
 
 

@@ -78,13 +78,19 @@ def grid_of(figure: FigureBase, shown: Sequence[Any]) -> list[Axes]:
 
 
 def draw_records(figure: FigureBase, fitted: Fitted, state: int, records: list[int]) -> None:
-    for ax, record in zip(grid_of(figure, records), records, strict=True):
+    axes = grid_of(figure, records)
+    for ax, record in zip(axes, records, strict=True):
         draw_fit(ax, fitted, record, state, None)
         names = ax.get_xlabel(), ax.get_ylabel()
         label(ax, "", "", f"record {fitted.problem.labels[record]}")
-        ax.tick_params(labelsize="small")
+        ax.tick_params(which="both", labelsize="small")
         if box := ax.get_legend():
             box.remove()
+    # One range for all lets the eye compare the records. Symmetric logs differ in their thresholds.
+    if {ax.get_yscale() for ax in axes} in ({"linear"}, {"log"}):
+        limits = np.array([ax.get_ylim() for ax in axes])
+        for ax in axes:
+            ax.set_ylim(limits.min(), limits.max())
     if len(records) < len(fitted.problem.labels):
         title = f"{len(records)} of the {len(fitted.problem.labels)} records"
         figure.suptitle(title, fontsize="medium")
@@ -173,10 +179,11 @@ def draw_change(ax: Axes, fitted: Fitted, row: Parameter, variation: Variation) 
     if row.key not in fitted.fit.variations:
         times, rows = np.unique(np.concatenate([t for t, _ in paths]), return_index=True)
         paths = [(times, np.hstack(changed.values)[:, rows])]
-    for times, (estimate, lower, upper) in paths[:_MOST_RECORDS]:
+    for at, (times, (estimate, lower, upper)) in enumerate(paths[:_MOST_RECORDS]):
         t = axis_times(fitted, times)
-        ax.fill_between(t, lower, upper, color=SKY, alpha=0.5, lw=0)
-        ax.plot(t, estimate, color=BLUE)
+        # The labels show if the user adds a legend.
+        ax.fill_between(t, lower, upper, color=SKY, alpha=0.5, lw=0, label="95% band" * (not at))
+        ax.plot(t, estimate, color=BLUE, label="estimate" * (not at))
     for ends in changed.step_intervals:
         ax.axvspan(*axis_times(fitted, np.array(ends)), color=GREY, alpha=0.3)
     label_time(ax, fitted, row.words, "Steps" if variation.steps else "Drift")

@@ -233,7 +233,10 @@ def plot_experiment(
         names[column],
         "Rivals, with 90% bands",
     )
-    legend(ax, entries, frameon=False)
+    # The legend gets a strip of its own above the curves.
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(bottom, top + 0.09 * len(entries) * (top - bottom))
+    legend(ax, entries, loc="upper right", frameon=False)
     return ax
 
 

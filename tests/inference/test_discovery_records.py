@@ -121,6 +121,14 @@ def test_a_mixture_invents_no_second_peak(short_driven):
     assert scenarios.wasserstein("gamma", model) < 0.03
 
 
+def test_the_draws_of_a_mixture_put_no_weight_between_two_peaks(short_driven):
+    model = short_driven("two peaks", "mixture")
+    kernels = [one.delays[0].kernel for one in model.posterior_.sample(400)]
+    assert {len(kernel.components) for kernel in kernels} > {2}
+    # The truth has under 1% of its weight there.
+    assert max(kernel.cdf(4.7) - kernel.cdf(3.7) for kernel in kernels) < 0.1
+
+
 @pytest.mark.parametrize("culture", [4, 1])
 @pytest.mark.study
 def test_blowflies_with_no_bound_and_no_sign(data_folder, culture):

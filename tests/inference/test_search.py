@@ -3,6 +3,7 @@
 import itertools
 import math
 import warnings
+from functools import partial
 
 import numpy as np
 import pysindy as ps
@@ -14,7 +15,7 @@ from benchmarks.random_systems import random_system
 from benchmarks.search import MISS
 from pysindy_lct import Between, DistributedDelaySINDy, FitWarning
 from pysindy_lct._inference.components.terms import largest_exhaustive_size
-from pysindy_lct._inference.regression.subsets import all_subsets
+from pysindy_lct._inference.regression.subsets import all_subsets, best_subsets
 from pysindy_lct._inference.search import search
 from pysindy_lct._util import parallel
 
@@ -186,18 +187,19 @@ def test_fits_made_by_workers_do_not_change_the_search(monkeypatch):
     assert [c.score for c in shared.candidates_] == [c.score for c in serial.candidates_]
 
 
-def test_all_subsets_agrees_with_least_squares_on_each():
+@pytest.mark.parametrize("find", [all_subsets, partial(best_subsets, beam=35)])
+def test_the_best_subsets_are_those_of_least_squares_on_each(find):
     chance = np.random.default_rng(0)
     columns = chance.normal(size=(30, 1)) + 0.1 * chance.normal(size=(30, 7))
     target, free = columns[:, :3] @ [5, -9, 4] + 0.1 * chance.normal(size=30), np.full(7, np.inf)
-    gains, chosen = all_subsets(columns.T @ columns, columns.T @ target, -free, free, 4, 2)
+    gains, chosen = find(columns.T @ columns, columns.T @ target, -free, free, 4, 2)
     for size in range(1, 5):
         misfits = {
             subset: np.linalg.lstsq(columns[:, subset], target)[1][0]
             for subset in itertools.combinations(range(7), size)
         }
         best = sorted(misfits, key=misfits.get)[:2]
-        assert list(map(tuple, chosen[size, :, :size])) == best
+        assert [tuple(sorted(one)) for one in chosen[size, :, :size]] == best
         assert target @ target - gains[size] == pytest.approx([misfits[one] for one in best])
 
 

@@ -209,7 +209,7 @@ def test_compartments_that_only_swap_labels_are_one_solution(seed):
 
 def test_the_reports_say_what_their_numbers_are(study, capsys):
     study.print()
-    assert "it goes as WT / 74 to the power" in capsys.readouterr().out
+    assert "it is proportional to (WT / 74) to the power" in capsys.readouterr().out
     assert "SITE is read as 2 levels" in study.summary()
     fixed = stated("-k * x_tau", np.exp(-0.4 * T) + errors(0.01), "k", mean_delay=0.5)
     assert "stated\n" in fixed.summary()

@@ -47,6 +47,7 @@ def test_numbers_keep_significant_digits(value, text):
 def test_a_narrow_interval_shows_its_width():
     assert interval_text((3.99981, 4.00022)) == "3.9998 to 4.0002"
     assert interval_text((8.123, math.inf)) == "8.12 to inf"
+    assert interval_text((-1.33, -0.0)) == "-1.33 to 0"
 
 
 def test_print_gives_the_equations_and_then_the_delay(capsys):

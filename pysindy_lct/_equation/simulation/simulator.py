@@ -49,14 +49,15 @@ _UNCOMPILED = Allowance("simulator", seconds=4.0)
 
 
 class BlowUpError(ArithmeticError):
-    """A simulation could not go on: it blew up, left a term's domain, or ran out of steps.
+    """The error that is raised if a simulation cannot be continued.
 
-    It is made from a ``message`` and a ``time``.
+    The solution grew without limit, or a formula had no value (as for the logarithm of a negative
+    number), or the solver needed too many steps. The ``message`` says which of these happened.
 
     Attributes
     ----------
     time : float
-        The time that it reached.
+        The time at which the simulation stopped.
 
     Examples
     --------

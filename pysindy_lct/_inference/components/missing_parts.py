@@ -20,7 +20,8 @@ from pysindy_lct._inference.likelihood.state_space.added_columns import (
     mean_gain,
     triangle,
 )
-from pysindy_lct._util.typing import Floats
+from pysindy_lct._util.compilation import compiled
+from pysindy_lct._util.typing import Floats, Ints
 
 from .free_function import SIZES, FreeFunction, inputs_of
 
@@ -56,11 +57,9 @@ class MissingParts:
         """The forcing by a memory of the state and of its rate, which begins empty."""
         mesh, at = self.mesh, self.linear.at
         present = np.column_stack([at.inputs[:, state], at.rates[:, state]])
-        kept = np.exp(-mesh.widths[:, None] / (_MEANS * mesh.samples.longest))[:, :, None]
+        kept = np.exp(-mesh.widths[:, None] / (_MEANS * mesh.samples.longest))
         memories = np.zeros((mesh.n_nodes, len(_MEANS), 2))
-        for node in np.flatnonzero(mesh.age).tolist():
-            feed = (present[node] + present[node - 1]) / 2
-            memories[node] = feed + kept[node] * (memories[node - 1] - feed)
+        _remember(memories, present, kept, mesh.age)
         # The sizes leave out the moments of pulses, which would outweigh all else.
         size, rate = np.quantile(np.abs(present), 0.75, axis=0) + 1e-300
         for own in np.moveaxis(memories, 1, 0):
@@ -75,7 +74,20 @@ class MissingParts:
         left = triangle(linear.columns, columns, linear.residual)[known:, known:]
         axes, sizes, _ = np.linalg.svd(left[:, :-1], full_matrices=False)
         along = sizes * (left[:, -1] @ axes)
-        gains = [direction_gains(sizes**2 / v, along / v, SIZES).sum(axis=1) for v in _LEVELS]
+        each = levels[:, :, None]
+        gains = direction_gains(sizes**2 / each, along / each, SIZES).sum(axis=2)
         changes = self._count * np.log(levels) + left[:, -1] @ left[:, -1] / levels - gains
         rest = linear.deviance - linear.residual @ linear.residual
         return float(rest + self._head_start - mean_gain(-changes.min(axis=0)))
+
+
+@compiled
+def _remember(memories: Floats, present: Floats, kept: Floats, ages: Ints) -> None:
+    """Fill (nodes, means, columns) with memories that each keep a share from node to node."""
+    for node in range(len(ages)):
+        for mean in range(kept.shape[1] if ages[node] else 0):
+            for k in range(present.shape[1]):
+                feed = (present[node, k] + present[node - 1, k]) / 2
+                memories[node, mean, k] = feed + kept[node, mean] * (
+                    memories[node - 1, mean, k] - feed
+                )

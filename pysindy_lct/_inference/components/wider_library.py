@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pysindy_lct._data.views import rearranged
+from pysindy_lct._inference.likelihood.discretisation.controls import Controls
 from pysindy_lct._inference.likelihood.discretisation.mesh import Mesh
 from pysindy_lct._inference.likelihood.model import Model
 from pysindy_lct._inference.likelihood.sampling.samples import Samples
@@ -115,13 +116,17 @@ class Widened:
     def without(self, barred: Sequence[int]) -> Widened:
         """The same, where no term may read one of these copies."""
         other = copy.copy(self)
-        other._set_up(self.mesh.problem, barred)
+        other._set_up(self.mesh.problem, barred, self.mesh.driving)
         return other
 
-    def _set_up(self, problem: Problem, barred: Sequence[int]) -> None:
+    def _set_up(
+        self, problem: Problem, barred: Sequence[int], driving: Controls | None = None
+    ) -> None:
         self.is_barred = problem.reads[:, list(barred)].any(axis=1)
         lower, upper = np.where(self.is_barred, 0.0, [problem.lower, problem.upper])
-        self.mesh = Mesh(replace(problem, lower=lower, upper=upper), self._samples, self._spacing)
+        self.mesh = Mesh(
+            replace(problem, lower=lower, upper=upper), self._samples, self._spacing, driving
+        )
         # A curve that is placed on the path can stand in for several true terms, so it pays for its
         # centre and its width. Against a delay, which bears the burden of proof, it does not.
         count, degrees = (

@@ -23,6 +23,7 @@ from pysindy_lct._model.parameters.values import Values
 from pysindy_lct._model.unknowns import Role
 from pysindy_lct._util.typing import Floats
 
+from .mixtures import shortened_along_ridges
 from .profile import Trace
 
 # So many points of a Sobol sequence place a 95% limit within about 0.03 standard errors.
@@ -98,7 +99,7 @@ class Sampler:
     def __init__(self, laplace: Laplace, traces: Sequence[Trace] = (), count: int = DRAWS) -> None:
         self.laplace, self.model, self.count = laplace, laplace.model, count
         self.traces = traces
-        root, free = laplace.corrected_root, laplace.free
+        root, free = shortened_along_ridges(laplace.corrected_root, laplace.model), laplace.free
         # Each parameter has its own column of the sequence, whatever the order of the user's dict.
         columns = np.argsort(np.argsort([row.label for row in free.rows]))
         moves = _normals(len(free))[:count, columns] @ root.T

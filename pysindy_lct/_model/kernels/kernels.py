@@ -17,10 +17,11 @@ DISCRETE_SHAPE = 1e12
 
 
 class Kernel(ABC):
-    """The weight that a model gives to each lag: a blend of gamma densities.
+    """The probability distribution of a delay. It gives the weight of each lag in a delayed copy.
 
-    This is the base of `GammaKernel` and `MixtureKernel`. Every kernel has a ``mean``, a
-    ``spread`` (its standard deviation) and a ``chain_length`` (mean² / spread²).
+    This is the base class of `GammaKernel` and `MixtureKernel`. Every kernel is a weighted sum of
+    gamma densities. It has a ``mean``, a ``spread`` (its standard deviation) and a
+    ``chain_length`` (mean² / spread²).
 
     Examples
     --------
@@ -35,7 +36,7 @@ class Kernel(ABC):
     @property
     @abstractmethod
     def components(self) -> tuple[tuple[float, float, float], ...]:
-        """The weight, mean and shape of each gamma density. An infinite shape is a point mass."""
+        """The (weight, mean, shape) of each gamma density. An infinite shape is one sharp lag."""
 
     @property
     def spread(self) -> float:
@@ -43,7 +44,10 @@ class Kernel(ABC):
         return self.mean / math.sqrt(self.chain_length)
 
     def pdf(self, lag: ArrayLike) -> Any:
-        """The density at each lag. That of a discrete delay is infinite at the delay, else 0."""
+        """Return the probability density at each ``lag``.
+
+        For a discrete delay, it is infinite at the delay and 0 at every other lag.
+        """
         lags = np.asarray(lag, dtype=float)
         total = np.zeros(lags.shape)
         for weight, mean, shape in self.components:
@@ -56,7 +60,7 @@ class Kernel(ABC):
         return total[()]
 
     def cdf(self, lag: ArrayLike) -> Any:
-        """The share of the weight at or below each lag."""
+        """Return the probability that the delay is at most ``lag``."""
         lags = np.asarray(lag, dtype=float)
         total = np.zeros(lags.shape)
         for weight, mean, shape in self.components:
@@ -67,7 +71,10 @@ class Kernel(ABC):
         return total[()]
 
     def laplace(self, s: ArrayLike) -> Any:
-        """The Laplace transform at complex ``s``, on the principal branch."""
+        """Return the Laplace transform of the density at the complex numbers ``s``.
+
+        For a gamma density, it is (1 + s mean / shape)^(-shape), on the principal branch.
+        """
         points = np.asarray(s, dtype=complex)
         total = np.zeros(points.shape, dtype=complex)
         for weight, mean, shape in self.components:
@@ -97,14 +104,17 @@ def _positive(name: str, value: Any, *, may_be_infinite: bool = False) -> float:
 
 @dataclass(frozen=True)
 class GammaKernel(Kernel):
-    """A gamma density: an Erlang chain for a whole shape, a discrete delay for an infinite one.
+    """A delay whose distribution has one peak, given by a gamma density.
+
+    Its standard deviation is mean / √chain_length. For a whole chain length p, it is the time that
+    is needed to pass through p equal stages in a row, which is known as the Erlang distribution.
 
     Parameters
     ----------
     mean : float
         The mean delay.
     chain_length : float
-        The shape. ``math.inf`` gives a discrete delay.
+        The shape parameter. 1 gives an exponential memory, and ``math.inf`` one sharp lag.
 
     Examples
     --------
@@ -123,22 +133,26 @@ class GammaKernel(Kernel):
 
     @property
     def components(self) -> tuple[tuple[float, float, float], ...]:
-        """The weight, mean and shape of the one gamma density."""
+        """A tuple with one entry, which is (1, mean, chain_length)."""
         return ((1.0, self.mean, self.chain_length),)
 
 
 @dataclass(frozen=True, init=False)
 class MixtureKernel(Kernel):
-    """A blend of Erlang densities with one rate, so that a single chain yields them all.
+    """A delay whose distribution may have several peaks, or a long tail.
+
+    It is a weighted sum of gamma densities that share one rate. Component i has the shape
+    ``orders[i]`` and the mean ``orders[i] / rate``. If the orders are whole numbers, one chain of
+    stages gives all the components, so the equation can be written as an ODE.
 
     Parameters
     ----------
     rate : float
-        The rate of each stage of the chain.
+        The rate at which material leaves each stage of the chain.
     orders : sequence of float
-        The stages that are tapped. The model is an ODE when they are whole numbers.
+        For each component, the number of stages that it passes through.
     weights : sequence of float
-        The share of each. They are not negative, and sum to 1.
+        The probability of each component. They must not be negative, and must add up to 1.
 
     Examples
     --------
@@ -168,7 +182,7 @@ class MixtureKernel(Kernel):
 
     @property
     def components(self) -> tuple[tuple[float, float, float], ...]:
-        """The weight, mean and shape of each Erlang density that has any weight."""
+        """The (weight, mean, shape) of each component whose weight is not 0."""
         pairs = zip(self.weights, self.orders, strict=True)
         return tuple((weight, order / self.rate, order) for weight, order in pairs if weight > 0)
 

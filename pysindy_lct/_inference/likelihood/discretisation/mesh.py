@@ -50,9 +50,14 @@ _reach = lru_cache(maxsize=1024)(reach)
 
 
 class Mesh:
-    """The nodes of every segment, numbered one segment after another."""
+    """The nodes of every segment, numbered one segment after another.
 
-    def __init__(self, problem: Problem, samples: Samples, spacing: Spacing) -> None:
+    The controls are slow to place, so ``driving`` may be that of another mesh with the same nodes.
+    """
+
+    def __init__(
+        self, problem: Problem, samples: Samples, spacing: Spacing, driving: Controls | None = None
+    ) -> None:
         self.problem, self.samples, self.spacing = problem, samples, spacing
         self.step = step = spacing.step
         self.segments = samples.segments
@@ -97,7 +102,7 @@ class Mesh:
         self._observations: dict[tuple[Errors, ...], Observations] = {}
         self.shortfalls: list[Floats] | None = None
         place = partial(placed, self.segments, self._times, spacing)
-        self.driving = Controls(samples, place, self.counts)
+        self.driving = driving or Controls(samples, place, self.counts)
         self.controls = self.driving.present
         self.pulsed = list(problem.pulsed)
 
@@ -117,7 +122,8 @@ class Mesh:
 
     def with_samples(self, samples: Samples) -> Mesh:
         """The same problem and spacing, over other samples."""
-        return Mesh(self.problem, samples, self.spacing)
+        is_alike = samples.segments is self.segments
+        return Mesh(self.problem, samples, self.spacing, self.driving if is_alike else None)
 
     def _by_lag(self, weights: Floats) -> sparse.csr_array:
         """Each node's (nodes, lags) weights of itself and the earlier ones, as a matrix."""

@@ -181,11 +181,16 @@ class Stepper:
             values = earlier(source, lead) if lead else self._inputs[source]
             # What is lost from some row on must not spoil the earlier rows.
             changes = np.where(np.abs(values) < 1e100, values - values[0], 0.0)
-            # A past that is still, as before a first dose, adds nothing.
-            still = int(np.argmax(np.append(changes[:lead].any(axis=(1, 2)), True)))
-            changes = changes[still:]
-            delayed = signal.fftconvolve(changes, weights[: len(changes), None], axes=0)
-            self._inputs[index] = delayed[lead - still :][:count] + values[0] + 0 * values[lead:]
+            # Only the rows from the first change to the last add anything, as those of a dose do.
+            moves = np.append(changes.any(axis=(1, 2)).nonzero()[0], lead)
+            first, last = moves.min(), moves.max() + 1
+            added = signal.fftconvolve(
+                changes[first:last], weights[: len(changes) - first, None], axes=0
+            )[lead - first :][:count]
+            delayed = np.empty((count, *added.shape[1:]))
+            delayed[:] = values[0] + 0 * values[lead:]
+            delayed[: len(added)] += added
+            self._inputs[index] = delayed
 
     def _assemble(self, within: list[int]) -> None:
         """The machine that gives the stepped states' rates, by way of the inputs ``within``."""

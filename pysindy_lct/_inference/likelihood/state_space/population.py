@@ -91,7 +91,7 @@ class Population:
         values, axes = np.linalg.eigh(
             information[:, own[:, None], own] * np.outer(spreads, spreads)
         )
-        widening = 1 + np.maximum(values, 0.0)
+        self._widening = widening = 1 + np.maximum(values, 0.0)
         self.roots = spreads[:, None] * axes / np.sqrt(widening)[:, None]
         # The directions in which a record's rows are widened by its shifts, and how to undo that.
         stacked = self.roots.reshape(count * len(own), len(own))
@@ -99,7 +99,6 @@ class Population:
         self._widened = _by_record(widened, records, count)
         self._gathering = self._widened.T
         self._undoing = widening / (widening + np.sqrt(widening))
-        self._removing = widening / np.maximum(widening - 1, _NO_WIDENING)
         self.deviance = float(np.log(widening).sum()) + self.relevance.penalty
 
         self._links = [
@@ -134,9 +133,12 @@ class Population:
         """(records, keys, columns): the products with each record's own directions."""
         return (self._gathering @ columns).reshape(*self._undoing.shape, columns.shape[1])
 
+    def _less(self, columns: Floats, factors: Floats) -> Floats:
+        """Some columns, less a multiple of their part in each of the records' own directions."""
+        return columns - self._widened @ (factors.reshape(-1, 1) * (self._gathering @ columns))
+
     def _decorrelated(self, columns: Floats) -> Floats:
-        along = self._undoing.reshape(-1, 1) * (self._gathering @ columns)
-        return columns - self._widened @ along
+        return self._less(columns, self._undoing)
 
     def project(self, columns: Floats) -> Floats:
         """The filter's columns, with the shifts and the covariates' slopes following."""
@@ -145,8 +147,7 @@ class Population:
 
     def within_records(self, columns: Floats) -> Floats:
         """The part of some columns that no shifts of the records could imitate, however large."""
-        along = self._removing.reshape(-1, 1) * (self._gathering @ columns)
-        return columns - self._widened @ along
+        return self._less(columns, self._widening / np.maximum(self._widening - 1, _NO_WIDENING))
 
     def _following(self, columns: Floats) -> tuple[Floats, Floats]:
         """The (records, keys, columns) shifts that go best with each column, and the slopes."""
