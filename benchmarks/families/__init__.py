@@ -24,5 +24,6 @@ FAMILIES = {
     "stated and right": lambda seed: lacking.right_and_lacking(seed)[0],
     # Keep these two out of development, so that they can judge its result.
     "plants": plants.plant,
+    "plants of two stages": partial(plants.plant, chain_length=2),
     "counts": positive.counted,
 }

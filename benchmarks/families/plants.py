@@ -9,11 +9,12 @@ from .trial import Trial
 _ROWS, _UNSEEN_ROWS = 300, 60
 
 
-def plant(seed):
+def plant(seed, chain_length=None):
     """y' = c - a y + b u_tau. The input is held, and half of the sensors have correlated errors."""
     rng = np.random.default_rng(seed)
     a, b, level = rng.uniform(0.05, 0.4), rng.uniform(0.3, 2), rng.uniform(5, 20)
     mean, stages = rng.uniform(3, 12), int(rng.choice([2, 4, 8, 20]))
+    stages = chain_length or stages
     matrix = stages / mean * (np.eye(stages + 1, k=-1) - np.eye(stages + 1))
     matrix[-1, -2:] = b, -a
     chain = matrix, stages / mean * np.eye(stages + 1, 1), np.eye(1, stages + 1, stages), [[0]]

@@ -33,6 +33,7 @@ DRAWS = {
     "one complication": 14,
     "mixed": 100,
     "plants": 16,
+    "plants of two stages": 20,
     "counts": 16,
     "rings": 8,
     "many subjects": 10,

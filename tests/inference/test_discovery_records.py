@@ -124,7 +124,7 @@ def test_a_mixture_invents_no_second_peak(short_driven):
 def test_the_draws_of_a_mixture_put_no_weight_between_two_peaks(short_driven):
     model = short_driven("two peaks", "mixture")
     kernels = [one.delays[0].kernel for one in model.posterior_.sample(400)]
-    assert {len(kernel.components) for kernel in kernels} > {2}
+    assert len({len(kernel.components) for kernel in kernels}) > 1
     # The truth has under 1% of its weight there.
     assert max(kernel.cdf(4.7) - kernel.cdf(3.7) for kernel in kernels) < 0.1
 

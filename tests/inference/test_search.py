@@ -11,8 +11,10 @@ import pytest
 from sklearn.base import clone
 
 from benchmarks import hard_searches, real_records, systems
+from benchmarks.families import FAMILIES
 from benchmarks.random_systems import random_system
 from benchmarks.search import MISS
+from benchmarks.six_variables import SIX
 from pysindy_lct import Between, DistributedDelaySINDy, FitWarning
 from pysindy_lct._inference.components.terms import largest_exhaustive_size
 from pysindy_lct._inference.regression.subsets import all_subsets, best_subsets
@@ -140,6 +142,20 @@ def test_a_spent_budget_returns_the_best_so_far_and_says_so():
 def test_a_bad_effort_is_refused(effort):
     with pytest.raises(ValueError, match="effort must be a positive"):
         LOGISTIC.fit(X, effort=effort)
+
+
+@pytest.mark.parametrize("seed", [135, 176])
+def test_the_interval_covers_a_stage_that_could_swap_with_the_decay(seed):
+    trial = FAMILIES["plants of two stages"](seed)
+    low, high = trial.fit().delays_[0].mean_interval
+    assert low < trial.means["u_tau"] < high
+
+
+@pytest.mark.study
+def test_three_delays_among_six_variables_are_found_within_the_budget():
+    model = SIX.fit(SIX.draw(0.05, seed=0))
+    assert SIX.has_true_terms(model) and not serious(model)
+    assert [delay.mean for delay in model.delays_] == pytest.approx([0.4, 0.7, 1.2], rel=0.02)
 
 
 def test_effort_is_a_setting_like_any_other():

@@ -38,11 +38,14 @@ def symmetric_models(search: Search) -> Iterator[Start]:
             start = weak.polished(other, 0 if model.includes(other) else _POLISHING_STEPS)
             search.budget.spend(weak.take_work())
             # In their new roles the parameters differ between records in quite other ways.
-            yield Start(replace(model.with_terms_of(start), effects=model.changes))
+            start = replace(model.with_terms_of(start), effects=model.changes)
+            # The modes of one equation can be so shallow that fresh process noise would blur them.
+            is_alike = model.includes(other) and not model.effects
+            yield Start(start.in_place_of(model) if is_alike else start)
 
 
 def _swaps(search: Search, model: Model) -> Iterator[Model]:
-    """Each broad kernel with the response time of the state that it feeds.
+    """Each broad kernel, and one stage of it, with the response time of the state that it feeds.
 
     Copies of that state only draw its response out, so they go into the kernel too. So does the
     present value of a delayed control.
@@ -58,17 +61,18 @@ def _swaps(search: Search, model: Model) -> Iterator[Model]:
         slopes = path_slopes(mesh, model).mean(axis=0)[state]
         echoes = slopes[problem.n_present :][own]
         rate, lag = -slopes[state] - echoes.sum(), echoes @ [kernels[j].mean for j in own]
-        if (
-            rate > 0
-            and lag > -1
-            and abs(math.log((1 + lag) / rate / kernel.mean)) > math.log(_APART)
-        ):
-            support = model.support.copy()
-            shaping = reads[:, own].any(axis=1)
-            if not problem.flow_of(copy) and mesh.sources[copy] >= problem.n_states:
-                shaping |= problem.terms.uses_input[:, mesh.sources[copy]]
-            support[state] &= ~shaping | problem.required[state]
-            point = model.fixing(Key(Role.MEAN, copy), (1 + lag) / rate).point
+        if not (rate > 0 and lag > -1):
+            continue
+        support, response = model.support.copy(), (1 + lag) / rate
+        shaping = reads[:, own].any(axis=1)
+        if not problem.flow_of(copy) and mesh.sources[copy] >= problem.n_states:
+            shaping |= problem.terms.uses_input[:, mesh.sources[copy]]
+        support[state] &= ~shaping | problem.required[state]
+        stage = kernel.mean / max(kernel.chain_length, 1.0)
+        means = [response] * (abs(math.log(response / kernel.mean)) > math.log(_APART))
+        # The two filters together keep their mean delay.
+        for mean in (*means, kernel.mean - stage + response):
+            point = model.fixing(Key(Role.MEAN, copy), mean).point
             yield replace(model, support=support, point=np.clip(point, *model.table.box))
 
 

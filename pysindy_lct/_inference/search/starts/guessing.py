@@ -114,7 +114,8 @@ class Guesses:
             points = points[:count]
             if not len(points):
                 return []
-            fine = Mesh(self.problem, self.mesh.samples, replace(self.mesh.spacing, backward=True))
+            spacing = replace(self.mesh.spacing, backward=True)
+            fine = Mesh(self.problem, self.mesh.samples, spacing, self.mesh.driving)
             paths = self._roll_out(fine, points).path[fine.age, :, fine.owner]
         each = zip(lags.tolist(), points, np.moveaxis(paths, -1, 0), strict=False)
         return [
