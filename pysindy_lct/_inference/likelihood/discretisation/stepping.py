@@ -182,7 +182,7 @@ class Stepper:
             # What is lost from some row on must not spoil the earlier rows.
             changes = np.where(np.abs(values) < 1e100, values - values[0], 0.0)
             # Only the rows from the first change to the last add anything, as those of a dose do.
-            moves = np.append(changes.any(axis=(1, 2)).nonzero()[0], lead)
+            moves = np.append(np.flatnonzero(changes.any(axis=(1, 2))), lead)
             first, last = moves.min(), moves.max() + 1
             added = signal.fftconvolve(
                 changes[first:last], weights[: len(changes) - first, None], axes=0
