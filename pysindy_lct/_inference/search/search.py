@@ -172,7 +172,7 @@ class Search:
         self._guard(0.0)
         if self.bar < bar - REACH:
             self.budget.renew_patience()
-        if self.bar + FAR < bar < math.inf:
+        if self.bar < self.rival and self.is_due(Budget.extend, FAR):
             self.budget.extend()
 
     def _guard(self, reach: float) -> None:

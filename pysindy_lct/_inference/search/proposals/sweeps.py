@@ -26,7 +26,11 @@ def other_delays(search: Search) -> Iterator[Start]:
     """Sweep around the best model. Its Jacobian is trusted if it has no process noise."""
     if _has_choice(search) and search.is_due(other_delays, FAR / 2):
         sweep = KernelSweep(search, search.best, trusting=not search.best.stochastic)
-        yield from sweep.starts(sweep.alone() + sweep.beside(new=search.best.stochastic))
+        # Process noise can stand for a missing delay, and so can a crowd of doubtful terms.
+        new = search.best.stochastic or (
+            search.is_in_doubt() and search.is_due(further_delays, FAR / 2)
+        )
+        yield from sweep.starts(sweep.alone() + sweep.beside(new))
 
 
 def delays_if_disturbed(search: Search) -> Iterator[Start]:

@@ -64,7 +64,8 @@ def linear_response(search: Search) -> Iterator[Start]:
         start = Model(support, np.zeros(support.shape), table, point, 0.0)
         start = weak.with_coefficients(start)
         exact = replace(start, process_noise=np.zeros(mesh.n_states))
-        yield Start(exact)
+        # The delay is only a guess, so a model that is in doubt must not rule it out at once.
+        yield Start(exact, in_full=search.is_in_doubt())
     if search.ranking.leader and search.is_patched(search.best):
         yield Start(replace(start, disturbed=(True,) * mesh.n_states), in_full=True)
         # What looks like process noise may be a sensor that drifts.
