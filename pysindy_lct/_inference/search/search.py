@@ -262,7 +262,9 @@ class Search:
 def _fitted(mesh: Mesh, score: Score, bar: float, job: tuple[Start, float]) -> Model:
     start, deviance = job
     limit = math.inf if start.in_full else deviance + _HOPELESS
-    fit = partial(refine, mesh, give_up_above=limit, loses_above=bar - score.penalty(start.model))
+    # A model within reach carries probability, so its score must be as exact as the best one's.
+    losing = bar + REACH - score.penalty(start.model)
+    fit = partial(refine, mesh, give_up_above=limit, loses_above=losing)
     model = fit(start.model)
     if not math.isfinite(model.deviance) and start.model.process_noise is not None:
         model = fit(replace(start.model, process_noise=None))
