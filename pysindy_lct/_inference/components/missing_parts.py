@@ -42,9 +42,11 @@ class MissingParts:
         # The level of the noise is estimated from the samples that the unknowns leave over.
         rows = len(self.linear.residual) - self.mesh.samples.open_starts.sum()
         self._count = max(rows - len(laplace.free), 1)
-        squares = laplace.linear.residual @ laplace.linear.residual
-        # The best model would gain this much by the same estimate.
-        self._head_start = squares - np.min(self._count * np.log(_LEVELS) + squares / _LEVELS)
+        columns, residual = laplace.linear.columns, laplace.linear.residual
+        left = np.sum(triangle(columns, residual)[columns.shape[1] :, -1] ** 2)
+        # The best model would gain this much by the same estimate, and by the same free step.
+        least = np.min(self._count * np.log(_LEVELS) + left / _LEVELS)
+        self._head_start = residual @ residual - least
         variables = inputs_of(laplace, memories=True)
         self.processes = FreeFunction(laplace, variables).processes if variables else []
 
